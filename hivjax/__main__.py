@@ -1,0 +1,3 @@
+from hivjax.cli import main
+
+main()

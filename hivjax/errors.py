@@ -1,0 +1,15 @@
+"""The one exception that a user's mistake raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file or an option is wrong. The message names the file, the place and the cure."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The cure for an unknown name: the nearest known one, or else all of them."""
+    known = list(known)
+    close = get_close_matches(name.lower(), known, n=1, cutoff=0.7)
+    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(known)}."

@@ -1,0 +1,145 @@
+"""Fit a study: run the samplers, analyse their draws, and keep the work safe in a folder."""
+
+import contextlib
+import dataclasses
+import json
+import shutil
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import xarray as xr
+
+import imisjax
+from hivjax.analysis import Analysis, parameter_table
+from hivjax.errors import InputError
+from hivjax.priors import ANC_BIAS, fixed_values
+from hivjax.report import write_report
+from hivjax.result import FORMAT_VERSION, POSTERIOR, REPORT, Result
+from hivjax.study import DEFAULT_STUDY, Study, load_study
+from imisjax.checkpoint import Checkpoints, claimed
+from imisjax.options import Options
+from imisjax.outputs import plain, verdict_in_words
+from imisjax.progress import Listener, Progress, silent
+
+_CHECKPOINT = "checkpoint"  # the folder of a run that has not finished
+_LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
+
+
+def fit(
+    study: Study | str | Path = DEFAULT_STUDY,
+    out: str | Path | None = None,
+    *,
+    overwrite: bool = False,
+    progress: Listener = silent,
+    **options: Any,
+) -> Result:
+    """Calibrate a study by IMIS, and check the result with NUTS.
+
+    `options` are those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here "both" by default).
+    With `out`, the result and its report are written to that folder, and the same call resumes a run
+    that was stopped. A finished run there is replaced only with `overwrite`.
+    """
+    study = study if isinstance(study, Study) else load_study(study)
+    options = {"sampler": "both", **options}
+    try:
+        settings = dataclasses.asdict(Options(**options))
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    folder = None if out is None else Path(out)
+
+    with jax.enable_x64(True), claimed(folder) if folder else contextlib.nullcontext():
+        if folder:
+            _prepare(folder, study, settings, overwrite)
+        analyse = Analysis(study, settings["seed"])
+
+        def result_of(sampled: xr.DataTree, finished: bool = False) -> Result:
+            progress(Progress("Results", "simulating trends from the posterior"))
+            result = _result(study, settings, sampled, analyse, finished)
+            if folder:
+                result.save(folder, overwrite=True)
+                (folder / REPORT).unlink(missing_ok=True)  # it would describe the run that was replaced
+            return result
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # given below, with our own checks
+            sampled = imisjax.sample(
+                study.numpyro_model,
+                coordinates=_coordinates(study),
+                checkpoint=folder and folder / _CHECKPOINT,
+                progress=progress,
+                before_nuts=result_of if folder else None,
+                **options,
+            )
+        result = result_of(sampled, finished=True)
+        if folder:
+            progress(Progress("Results", "drawing the report"))
+            write_report(result, folder / REPORT)
+            (folder / _CHECKPOINT / "study.npz").unlink()  # from here on the run counts as finished
+            shutil.rmtree(folder / _CHECKPOINT, ignore_errors=True)
+    if not result.converged:
+        warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _coordinates(study: Study) -> imisjax.Coordinates | None:
+    fixed = fixed_values(study.priors)
+    independent = [name for name, prior in study.priors.items() if name not in {*fixed, ANC_BIAS} and not prior.increasing]
+    return study.model.coordinates(independent, fixed)
+
+
+def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bool) -> None:
+    """Refuse to replace a finished run, or to resume one whose inputs have changed, unless told to."""
+    checkpoint = folder / _CHECKPOINT
+    unfinished = (checkpoint / "study.npz").exists()
+    if (folder / POSTERIOR).exists() and not unfinished and not overwrite:
+        raise InputError(f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite.")
+    inputs = {
+        "the model": f"{study.model_name} ({study.variant})",
+        **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
+        **{f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}" for name in ("prevalence", "art") if name in study.sources},
+        **settings,
+        "the version of hivjax": version("hivjax"),
+    }
+    checkpoints = Checkpoints(checkpoint, ())
+    if unfinished:
+        try:
+            return checkpoints.require_same("study", inputs)
+        except imisjax.StorageError as error:
+            if not overwrite:
+                raise imisjax.StorageError(f"{error} (--overwrite also starts afresh.)") from error
+    checkpoint.mkdir(exist_ok=True)
+    checkpoints.clear()
+    return checkpoints.require_same("study", inputs)
+
+
+def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool) -> Result:
+    data, findings = analyse(sampled)
+    figures = imisjax.summary(sampled)
+    problems = figures["problems"] + findings["problems"]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "title": study.title,
+        "model": study.model_name,
+        "variant": study.variant,
+        **figures,
+        "finished": finished,
+        "converged": not problems,
+        "verdict": verdict_in_words(problems, figures["verdict"]),
+        "problems": problems,
+        "warnings": figures["warnings"] + findings["warnings"],
+        "solver_error": findings["solver_error"],
+        "parameters": parameter_table(data["posterior"].to_dataset()) if "posterior" in data else {},
+        "priors": {name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()},
+        "fixed": {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"},
+        "derived": dict(study.model.derived_meanings),
+        "highlights": list(study.model.highlights),
+        "settings": settings,
+        "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},
+        "versions": {name: version(name) for name in _LIBRARIES},
+    }
+    data.attrs["summary"] = json.dumps(plain(summary))
+    data.attrs["input_files"] = json.dumps({name: source.text for name, source in study.sources.items()})
+    return Result(data)

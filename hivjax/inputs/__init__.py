@@ -1,0 +1,1 @@
+"""Readers of users' files. All checking happens here, before anything is compiled."""

@@ -1,0 +1,97 @@
+"""A user's file as text, whichever way it was saved; and as TOML."""
+
+import codecs
+import hashlib
+import math
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hivjax.errors import InputError, suggest
+
+FORMAT_VERSION = 1  # of study and priors files
+_LARGEST_FILE = 50_000_000  # bytes
+
+
+class Source(NamedTuple):
+    """A file, read once: what is hashed and stored with a result is what was fitted."""
+
+    path: Path
+    text: str
+
+    @property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
+
+
+def read(path: str | Path) -> Source:
+    path = Path(path).expanduser()
+    if not path.is_file() and not path.is_fifo():
+        raise InputError(f"{path}: {'this is a folder, not a file' if path.is_dir() else 'no such file'}. Check the path.")
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
+    if len(content) > _LARGEST_FILE:
+        raise InputError(f"{path}: larger than {_LARGEST_FILE / 1e6:.0f} MB, far more than any real input. Check the path.")
+    text = _decode(content)
+    if "\0" in text or content.startswith(b"PK\x03\x04"):
+        raise InputError(f"{path}: this is not a text file. If it is a spreadsheet, save it as CSV.")
+    return Source(path, text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", errors="replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    if len(content) > 3 and (content[:4:2] == b"\0\0") != (content[1:4:2] == b"\0\0"):  # UTF-16 without a mark
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")  # only labels can be affected, never a number
+
+
+def toml(source: Source) -> dict[str, Any]:
+    """The file's content, without its `format_version`, which is checked here."""
+    try:
+        content = tomllib.loads(source.text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{source.path}: not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
+            "and use / in paths."
+        ) from error
+    version = content.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{source.path}: format_version is {version!r}, but this release reads {FORMAT_VERSION}. "
+            "Correct it, or upgrade hivjax."
+        )
+    return content
+
+
+def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str) -> None:
+    required = list(required)
+    known = [*required, *optional]
+    for key in table:
+        if key not in known:
+            raise InputError(f"{place}: '{key}' is not known here. {suggest(key, known)}")
+    for key in required:
+        if key not in table:
+            raise InputError(f"{place}: '{key}' is missing. Add a line `{key} = ...`.")
+
+
+def number(table: Mapping[str, Any], key: str, place: str) -> float:
+    value = table[key]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise InputError(f"{place}: {key} is {value!r}, but must be a finite number. Write it without quotes, as in 0.5.")
+    return float(value)
+
+
+def string(table: Mapping[str, Any], key: str, place: str) -> str:
+    if not isinstance(table[key], str):
+        raise InputError(f"{place}: {key} is {table[key]!r}, but must be text. Put it in quotes.")
+    return table[key].strip()

@@ -1,0 +1,111 @@
+"""Present a simulation of a block of draws as a function of one draw.
+
+NumPyro wants a function of one draw, which it vectorises with `jax.vmap`. That puts the draws on the
+first axis, where a CPU cannot vectorise over them. A model can instead be written for a block, with
+the draws on the last axis; `per_draw` gives it the usual face and sends `vmap` back to the block.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, PyTree
+
+from imisjax.parallel import tuned
+
+Block = Callable[[PyTree], PyTree]  # every array, in and out, has the draws on its last axis
+
+_for_gradient = ContextVar("for_gradient", default=False)
+
+
+def for_speed() -> bool:
+    """Whether the block now being traced should unroll its short loops.
+
+    That pays only where `stored` is honoured, which on a CPU takes the compiler options of imisjax:
+    otherwise the unrolled steps are fused, and repeat each other's work many times over. Nor does it
+    pay in a gradient.
+    """
+    return tuned.get() and not _for_gradient.get()
+
+
+def per_draw(block: Block) -> Callable[[PyTree], PyTree]:
+    """A function of one draw, for `jit`, `vmap` and `grad`. It has first, reverse-mode derivatives only."""
+
+    def rolled(values: PyTree) -> PyTree:
+        token = _for_gradient.set(True)
+        try:
+            return block(values)
+        finally:
+            _for_gradient.reset(token)
+
+    # Under `jit`, each is traced once for each size of block.
+    forward, unrolled = jax.jit(rolled), jax.jit(block)
+    backward = jax.jit(lambda inputs: jax.vjp(forward, inputs[0])[1](inputs[1]))
+
+    def plain(values: PyTree) -> PyTree:
+        return (unrolled if for_speed() else forward)(values)
+
+    @cache
+    def outputs_for(structure: Any, shapes: tuple) -> PyTree:
+        one_draw = structure.unflatten(jax.ShapeDtypeStruct((*shape, 1), float) for shape in shapes)
+        return jax.tree.map(lambda x: ShapedArray(x.shape[:-1], x.dtype), jax.eval_shape(forward, one_draw))
+
+    def call(function: Block, values: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(values)
+        return _bind(function, values, outputs_for(structure, tuple(leaf.shape for leaf in leaves)))
+
+    function = jax.custom_vjp(lambda values: call(plain, values))
+    function.defvjp(
+        lambda values: (call(forward, values), values),
+        lambda values, cotangent: _bind(backward, (values, cotangent), (values,)),
+    )
+    return lambda values: function(jax.tree.map(lambda x: jnp.asarray(x, float), values))
+
+
+def stored(arrays: PyTree) -> PyTree:
+    """The identity. It asks the compiler to compute `arrays` once, not again wherever they are used."""
+    return jax.lax.optimization_barrier(arrays)
+
+
+# A primitive, rather than `custom_vmap`, because it is not traced until the size of the block is known.
+_block = Primitive("block_of_draws")
+_block.multiple_results = True
+
+
+def _bind(function: Block, inputs: PyTree, outputs_like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(inputs)
+    like, output_structure = jax.tree.flatten(outputs_like)
+    shapes = tuple((x.shape, x.dtype) for x in like)
+    outputs = _block.bind(*(x[..., None] for x in leaves), function=function, structure=structure, shapes=shapes)
+    return output_structure.unflatten(x[..., 0] for x in outputs)
+
+
+def _evaluate(*leaves: Array, function: Block, structure: Any, shapes: tuple) -> list[Array]:
+    return jax.tree.leaves(function(structure.unflatten(leaves)))
+
+
+def _shapes(*leaves: ShapedArray, function: Block, structure: Any, shapes: tuple) -> list[ShapedArray]:
+    return [ShapedArray((*shape, leaves[0].shape[-1]), dtype) for shape, dtype in shapes]
+
+
+def _vectorise(leaves: list[Array], axes: list[int | None], **settings: Any) -> tuple[list[Array], list[int]]:
+    """Fold the axis that `vmap` adds into the axis of draws."""
+    size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+    last = [
+        jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if axis is None else jnp.moveaxis(leaf, axis, -1)
+        for leaf, axis in zip(leaves, axes, strict=True)
+    ]
+    outputs = _block.bind(*(x.reshape(*x.shape[:-2], -1) for x in last), **settings)
+    return [x.reshape(*x.shape[:-1], -1, size) for x in outputs], [x.ndim for x in outputs]
+
+
+_block.def_impl(_evaluate)
+_block.def_abstract_eval(_shapes)
+mlir.register_lowering(_block, mlir.lower_fun(_evaluate, multiple_results=True))
+batching.primitive_batchers[_block] = _vectorise

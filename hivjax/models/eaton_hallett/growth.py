@@ -1,0 +1,105 @@
+"""The epidemic's first phase, from the next-generation matrix (SI 4): R0, growth rate and seed.
+
+No eigenvalue routine is needed. With T the transmissions and Σ the transitions, let
+K(r) = T (rI − Σ)⁻¹. Σ is triangular, and K(r) has one 3×3 block for each direction of transmission.
+Its spectral radius ρ(r) gives R0 = ρ(0); the growth rate solves ρ(r) = 1.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hivjax.models.blocks import stored
+from hivjax.models.eaton_hallett.behaviour import (
+    AGEING_RATE,
+    FEMALE,
+    HIGH,
+    LOW,
+    MALE,
+    MEDIUM,
+    RISK_GROUPS,
+    SAME_GROUP,
+    Parameters,
+    behaviour,
+    transmission_probability,
+)
+from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE, natural_history
+from hivjax.models.eaton_hallett.variants import VARIANTS
+
+_UNTREATED = natural_history(VARIANTS["corrected"], starting_stages=())  # the same in every variant
+_POLE = -(AGEING_RATE + min(PROGRESSION_RATE))  # ρ(r) is infinite here: the slowest possible decay
+_SQUARINGS = 8  # the 256th power of a matrix leaves only its leading eigenvector
+_NEWTON_STEPS = 5
+
+Transmission = Float[Array, "stage infecting_sex infected_risk infecting_risk draw"]
+
+
+def reproduction_number(growth_rate: Float[Array, " draw"], p: Parameters) -> Float[Array, " draw"]:
+    """ρ(r): the infections that one case causes, discounted at r per year. R0 is ρ(0)."""
+    return _leading(_transmission(p), _time_spent(growth_rate, p))[0]
+
+
+def initial_growth(p: Parameters) -> tuple[Float[Array, " draw"], Float[Array, "stage sex risk draw"]]:
+    """The leading eigenvalue of T + Σ, per year, and its eigenvector, which sums to 1 (SI 1.7)."""
+    transmission = _transmission(p)
+    frozen_p, frozen_transmission = jax.lax.stop_gradient((p, transmission))
+
+    def newton(_: int, guess: tuple[Array, Array]) -> tuple[Array, Array]:
+        # In terms of u = 1/(r − pole), ρ is nearly a power law, so Newton's method works on logarithms.
+        def log_radius(log_distance: Array) -> Array:
+            return jnp.log(_leading(frozen_transmission, _time_spent(_POLE + jnp.exp(log_distance), frozen_p))[0])
+
+        value, slope = jax.jvp(log_radius, (guess[0],), (jnp.ones_like(guess[0]),))
+        return guess[0] - jnp.clip(value / slope, -2.0, 2.0), slope
+
+    zero = jnp.zeros_like(p["contact_rate"])
+    log_distance, slope = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (zero, zero))
+    # One more step, taken at the root, carries the derivative with respect to the parameters.
+    radius, _ = _leading(transmission, _time_spent(_POLE + jnp.exp(log_distance), p))
+    growth_rate = _POLE + jnp.exp(log_distance - jnp.log(radius) / slope)
+
+    years = _time_spent(growth_rate, p)
+    infected = (years[:, None] * _leading(transmission, years)[1][None, :, None]).sum(axis=3)
+    return growth_rate, infected / infected.sum(axis=(0, 1, 2))
+
+
+def _product(a: Float[Array, "... i j draw"], b: Float[Array, "... j k draw"]) -> Array:
+    return stored((a[..., :, :, None, :] * b[..., None, :, :, :]).sum(axis=-3))
+
+
+def _transmission(p: Parameters) -> Transmission:
+    """T, Eq. S34: infections per year by one infected person, when everyone else is susceptible."""
+    b = behaviour(p)
+    mixing = p["assortativity"] * SAME_GROUP + (1 - p["assortativity"]) * b.contact_share[:, None]
+    probability = jnp.stack([transmission_probability(i, p, b.intensity) for i in _UNTREATED.infectiousness])
+    contact_rate = p["contact_rate"] * b.relative_contact_rate
+    return stored(contact_rate[None, :, None] * (mixing * probability)[:, None])
+
+
+def _time_spent(growth_rate: Float[Array, " draw"], p: Parameters) -> Float[Array, "stage risk origin draw"]:
+    """(rI − Σ)⁻¹, Eq. S36: discounted years in each stage and group, by the group at infection."""
+    movement = p["risk_movement_rate"]
+
+    def through_stage(entering: Array, progression: Array) -> tuple[Array, Array]:
+        leaving = growth_rate + AGEING_RATE + progression
+        high = entering[HIGH] / (leaving + 2 * movement)
+        medium = (entering[MEDIUM] + movement * high) / (leaving + movement)
+        low = (entering[LOW] + movement * (high + medium)) / leaving
+        years = stored(jnp.stack([high, medium, low]))
+        return progression * years, years
+
+    return jax.lax.scan(through_stage, SAME_GROUP * jnp.ones_like(movement), jnp.array(PROGRESSION_RATE))[1]
+
+
+def _leading(
+    transmission: Transmission, time_spent: Float[Array, "stage risk origin draw"]
+) -> tuple[Float[Array, " draw"], Float[Array, "sex risk draw"]]:
+    """The spectral radius of K(r), and its eigenvector: who is newly infected."""
+    from_sex = _product(transmission, time_spent[:, None]).sum(axis=0)
+    men_to_men = _product(from_sex[FEMALE], from_sex[MALE])  # two generations, so its radius is ρ²
+    scaled = men_to_men / jax.lax.stop_gradient(sum(men_to_men[group, group] for group in RISK_GROUPS))
+    power = jax.lax.scan(lambda matrix, _: (_product(matrix, matrix), None), scaled, length=_SQUARINGS)[0]
+    men = power.sum(axis=1)
+    men = men / jax.lax.stop_gradient(men.sum(axis=0))
+    radius = jnp.sqrt((men_to_men * men).sum(axis=(0, 1)) / men.sum(axis=0))
+    return radius, jnp.stack([men, (from_sex[MALE] * men).sum(axis=1) / radius])

@@ -1,0 +1,115 @@
+"""The model as the rest of hivjax sees it: its parameters and what can be asked of one draw."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hivjax.models.blocks import per_draw
+from hivjax.models.eaton_hallett.behaviour import Parameters
+from hivjax.models.eaton_hallett.coordinates import growth_coordinates
+from hivjax.models.eaton_hallett.dynamics import AGED_15_49, ALL_ADULTS, Population, Rates, new_infections, total
+from hivjax.models.eaton_hallett.epidemic import Record, Setting, run
+from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
+from hivjax.models.eaton_hallett.treatment import on_art
+from hivjax.models.eaton_hallett.variants import VARIANTS
+from hivjax.models.protocol import SEXES, ArtHistory, Parameter, Ranges, Simulation, Stratum, Values
+from imisjax import Coordinates
+
+# Table S5. The defaults are round numbers that give an epidemic like South Africa's; no fit uses them.
+PARAMETERS = {
+    "start_year": Parameter("date at which the epidemic is seeded, t0", 1986.55, 1950, 2050),
+    "male_nonlow_share": Parameter("share of men who enter at medium or high risk", 0.15, 0, 1),
+    "female_nonlow_share": Parameter("share of women who enter at medium or high risk", 0.28, 0, 1),
+    "male_high_share": Parameter("share of those men who enter at high risk", 0.57, 0, 1),
+    "female_high_share": Parameter("share of those women who enter at high risk", 0.68, 0, 1),
+    "contact_rate": Parameter("mean contacts per person-year at the start, c0", 3.95),
+    "medium_contact_ratio": Parameter("women's contact rate at medium risk over that at low risk", 47.0),
+    "high_contact_excess": Parameter("what high risk adds to that ratio", 42.0),
+    "assortativity": Parameter("share of contacts kept for one's own risk group, ε", 0.21, 0, 1),
+    "intensity_high": Parameter("intensity of a partnership with someone at high risk, κH", 0.145),
+    "intensity_medium": Parameter("intensity where the riskier partner is at medium risk, κM", 0.78),
+    "intensity_low": Parameter("intensity of a partnership between two at low risk, κL", 0.9),
+    "risk_movement_rate": Parameter("yearly rate of moving to each lower risk group, ψ", 0.007, 0, 2),
+    "contact_decline": Parameter("proportion by which the contact rate falls, Δc", 0.035, 0, 1),
+    "decline_start_year": Parameter("date at which that fall begins", 1999.0, 1900, 2100),
+    "decline_end_year": Parameter("date at which that fall ends", 2008.0, 1900, 2100),
+    "early_infectiousness": Parameter("infectiousness in early infection over that at CD4 > 350", 22.5),
+}
+DERIVED = {
+    "r0_start": "basic reproduction number at the start of the epidemic",
+    "r0_after_decline": "basic reproduction number once the contact rate has fallen",
+    "growth_rate": "exponential growth rate at the start, per year",
+}
+
+
+class EatonHallett:
+    parameters: ClassVar = PARAMETERS
+    derived_meanings: ClassVar = DERIVED
+    variants: ClassVar = tuple(VARIANTS)
+    highlights: ClassVar = ("decline_start_year", "decline_end_year", "contact_decline", "risk_movement_rate")
+
+    def __init__(self, variant: str, art: ArtHistory | None, ranges: Ranges, refinement: int = 1) -> None:
+        self._arguments = (variant, art, ranges)
+        self._setting = Setting(VARIANTS[variant], art, ranges["start_year"][0], refinement)
+        self._simulators: dict[tuple[Stratum, ...], Callable] = {}  # kept, because tracing one takes seconds
+        self.anc_misfit_weight = self._setting.variant.anc_misfit_weight
+
+    def refined(self) -> "EatonHallett":
+        return EatonHallett(*self._arguments, refinement=4 * self._setting.refinement)
+
+    @staticmethod
+    def cannot_predict(stratum: Stratum) -> str | None:
+        if (stratum.age_min, stratum.age_max) != (15, 49):
+            return f"the model gives prevalence for ages 15-49 only, not {stratum.age_min}-{stratum.age_max}"
+        return None
+
+    def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> Coordinates | None:
+        return growth_coordinates(free, fixed)
+
+    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
+        def block(p: Parameters) -> tuple[Float[Array, "stratum draw"], Float[Array, " draw"]]:
+            (susceptible, infected), growth_rate = self._by_stratum(p, strata, _aged_15_49)
+            return infected / (susceptible + infected), growth_rate
+
+        prevalence, growth_rate = self._simulators.setdefault(tuple(strata), per_draw(block))(dict(values))
+        return Simulation(prevalence, possible=~(growth_rate <= 0))  # R0 > 1; NaN is left to count as a failure
+
+    def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
+        def block(p: Parameters) -> tuple[Array, Array]:
+            return reproduction_number(jnp.zeros_like(p["contact_rate"]), p), initial_growth(p)[0]
+
+        r0, growth_rate = per_draw(block)(dict(values))
+        r0_after = r0 * (1 - values["contact_decline"])  # Eq. S38
+        return OrderedDict(r0_start=r0, r0_after_decline=r0_after, growth_rate=growth_rate)  # JAX sorts a dict
+
+    def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
+        def record(date: Array, people: Population, rates: Rates) -> tuple:
+            infections, everyone = new_infections(date, people, rates)
+            treated = on_art(people, rates.history, ALL_ADULTS)
+            return *_aged_15_49(date, people, rates), infections[:, AGED_15_49], treated, everyone[:, ALL_ADULTS]
+
+        def block(p: Parameters) -> dict[str, Float[Array, "stratum draw"]]:
+            (susceptible, infected, infections, treated, adults), _ = self._by_stratum(p, strata, record)
+            return {
+                "prevalence": infected / (susceptible + infected),
+                "incidence": infections / susceptible,
+                "fraction_on_art": treated / adults,
+            }
+
+        return per_draw(block)(dict(values))
+
+    def _by_stratum(self, p: Parameters, strata: Sequence[Stratum], record: Record) -> tuple[tuple, Array]:
+        """Counts that `record` gives by sex, for each stratum; and the initial growth rate."""
+        dates, date_index = np.unique([stratum.date for stratum in strata], return_inverse=True)
+        sex_index = np.array([SEXES.index(stratum.sex) for stratum in strata])
+        records, growth_rate = run(p, self._setting, list(dates), record)
+        with_both = (jnp.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1) for counts in records)
+        return tuple(counts[date_index, sex_index] for counts in with_both), growth_rate
+
+
+def _aged_15_49(date: Array, people: Population, rates: Rates) -> tuple[Array, Array]:
+    return people.susceptible[:, AGED_15_49], total(counts[:, AGED_15_49] for counts in people.infected)

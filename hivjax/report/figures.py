@@ -1,0 +1,127 @@
+"""The report's figures of the epidemic and the parameters. Each takes a result's ArviZ data."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy.ndimage import gaussian_filter
+from scipy.special import expit, logit
+
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#8a8a8a"  # told apart with any colour vision
+_SEX = {"female": ("Women", ORANGE), "male": ("Men", BLUE), "both": ("Both sexes", GREEN)}
+_DRAWS = ("chain", "draw")
+
+
+def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """`count` axes, each of `size` inches."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _band(axes: Axes, draws: xr.DataArray, colour: str, label: str | None = None) -> None:
+    lower, median, upper = draws.quantile([0.025, 0.5, 0.975], _DRAWS).to_numpy()
+    axes.fill_between(draws["date"], lower, upper, color=colour, alpha=0.22, linewidth=0)
+    axes.plot(draws["date"], median, color=colour, label=label)
+
+
+def _over_time(axes: Axes, title: str) -> None:
+    axes.set_title(title)
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def fit(data: xr.DataTree, anc_bias: float) -> Figure:
+    """`anc_bias` is used where γ is fixed, and so is not in the posterior."""
+    about, observed = data["constant_data"], data["observed_data"]["prevalence"].to_numpy()
+    series = list(dict.fromkeys(zip(about["source"].to_numpy(), about["sex"].to_numpy(), strict=True)))
+    figure, all_axes = panels(len(series), 3, (3.4, 3.1))
+    for axes, (source, sex) in zip(all_axes, series, strict=True):
+        curve = data["trends"].to_dataset()["prevalence"].sel(sex=sex)
+        label, colour = _SEX[sex]
+        if source == "anc":
+            bias = data["posterior"].to_dataset().get("anc_bias")
+            curve = curve.copy(data=expit(logit(curve.to_numpy()) + (anc_bias if bias is None else bias.to_numpy()[:, : curve.sizes["draw"], None])))
+            label, colour = "Antenatal clinics", "#7b3294"
+        _band(axes, curve, colour, "Model")
+        rows = ((about["source"] == source) & (about["sex"] == sex)).to_numpy()
+        margin = 1.96 * about["logit_se"].to_numpy()[rows]
+        ends = expit(logit(observed[rows]) + np.array([[-1], [1]]) * margin)
+        errors = np.abs(ends - observed[rows])
+        axes.errorbar(about["date"][rows], observed[rows], errors, fmt="o", color="black", markersize=3, linewidth=1, label="Data")
+        axes.set_title(label if source == "anc" else f"{label} aged 15-49")
+    top = max(axes.get_ylim()[1] for axes in all_axes)
+    for axes in all_axes:
+        _over_time(axes, axes.get_title())
+        axes.set_ylim(0, top)
+    all_axes[0].set_ylabel("HIV prevalence")
+    all_axes[0].legend(loc="upper left")
+    return figure
+
+
+def incidence(data: xr.DataTree) -> Figure:
+    trends, about = data["trends"].to_dataset(), data["constant_data"]
+    figure, all_axes = panels(1 + ("art_target" in about), 2, (5.1, 3.1))
+    for sex in ("female", "male"):
+        _band(all_axes[0], trends["incidence"].sel(sex=sex), _SEX[sex][1], _SEX[sex][0])
+    _over_time(all_axes[0], "Incidence per person-year, ages 15-49")
+    if "art_target" in about:
+        _band(all_axes[1], trends["fraction_on_art"].sel(sex="both"), GREEN, "Model")
+        target = about.to_dataset()["art_target"].sel(art_date=slice(None, float(trends["date"].max())))
+        all_axes[1].plot(target["art_date"], target, "o", color="black", markersize=3, label="Data")
+        _over_time(all_axes[1], "Adults on ART")
+    for axes in all_axes:
+        axes.legend(loc="upper left")
+    return figure
+
+
+def prior_and_posterior(data: xr.DataTree) -> Figure:
+    names = [str(name) for name in data["posterior"].data_vars if name in data["prior"]]
+    figure, all_axes = panels(len(names), 5, (2.05, 1.55))
+    for axes, name in zip(all_axes, names, strict=True):
+        prior, posterior = (data[group][name].to_numpy().ravel() for group in ("prior", "posterior"))
+        ends = np.concatenate([np.quantile(draws, [0.001, 0.999]) for draws in (prior, posterior)])
+        edges = np.histogram_bin_edges(ends, 36)
+        axes.stairs(np.histogram(posterior, edges)[0] / len(posterior), edges, fill=True, color=BLUE, alpha=0.75, label="Posterior")
+        axes.stairs(np.histogram(prior, edges[::3])[0] / len(prior) / 3, edges[::3], color="black", linewidth=1, label="Prior")
+        axes.set_title(name, fontsize=9)
+        axes.set_yticks([])
+        axes.spines["left"].set_visible(False)
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.ticklabel_format(axis="x", useOffset=False)
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    return figure
+
+
+def pairs(data: xr.DataTree, names: Sequence[str]) -> Figure:
+    """Shaded by density, since a scatter of thousands of draws hides which parts hold the mass."""
+    draws = [data["posterior"][name].to_numpy().ravel() for name in names]
+    figure = Figure(figsize=(2.2 * len(names), 2.0 * len(names)), layout="constrained")
+    grid = figure.subplots(len(names), len(names), squeeze=False, sharex="col")
+    shades = LinearSegmentedColormap.from_list("density", ["white", "#9ecae1", BLUE, "#03263b"])
+    for (row, column), axes in np.ndenumerate(grid):
+        if column > row:
+            axes.remove()
+            continue
+        if column == row:
+            axes.hist(draws[row], 36, color=BLUE, alpha=0.75)
+            axes.set_yticks([])
+            axes.spines["left"].set_visible(False)
+        else:
+            counts, across, up = np.histogram2d(draws[column], draws[row], 40)
+            centres = [(edges[1:] + edges[:-1]) / 2 for edges in (across, up)]
+            axes.contourf(*centres, np.sqrt(gaussian_filter(counts.T, 1.3)), 9, cmap=shades)
+            axes.yaxis.set_major_locator(MaxNLocator(4))
+            axes.set_ylabel(names[row] if column == 0 else "")
+            axes.tick_params(labelleft=column == 0)
+        axes.ticklabel_format(useOffset=False)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.set_xlabel(names[column] if row == len(names) - 1 else "")
+    return figure

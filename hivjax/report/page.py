@@ -1,0 +1,87 @@
+"""Gather a result's figures and tables, and fill the template."""
+
+import base64
+import io
+import warnings
+from pathlib import Path
+from typing import Any
+
+import arviz_stats
+import jinja2
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from hivjax import wording
+from hivjax.report import diagnostics, figures
+from hivjax.result import Result
+from imisjax.checkpoint import atomic
+
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+def write_report(result: Result, path: str | Path) -> None:
+    """Write the report of `result` to `path`. It needs no network, and no file beside it."""
+    data, summary = result.data, result.summary
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):  # pyright: ignore[reportArgumentType]
+        warnings.simplefilter("ignore")  # a failed fit has degenerate plots, and its verdict says so already
+        images = {name: _embedded(figure) for name, figure in _figures(data, summary).items()}
+        tables = {"observations": _observations(data), "chains": _chain_summary(data, summary)}
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hivjax.report", "."), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    page = environment.get_template("report.html.j2").render(summary=summary, images=images, words=wording, **tables)
+    with atomic(Path(path)) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
+    drawn = {}
+    if "posterior" in data:
+        drawn["fit"] = figures.fit(data, summary["fixed"].get("anc_bias", 0.0))
+        drawn["incidence"] = figures.incidence(data)
+        drawn["marginals"] = figures.prior_and_posterior(data)
+        if len(names := [name for name in summary["highlights"] if name in data["posterior"]]) > 1:
+            drawn["pairs"] = figures.pairs(data, names)
+    if "imis_history" in data:
+        drawn["convergence"] = diagnostics.convergence(data)
+    if "nuts" in data:
+        drawn["trace"], drawn["rank"] = diagnostics.trace_and_rank(data, [str(name) for name in data["nuts"].data_vars])
+    if summary["cross_check"]:
+        drawn["cross_check"] = diagnostics.cross_check(summary["cross_check"])
+    return drawn
+
+
+def _embedded(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    pyplot.close(figure)  # ArviZ's figures belong to pyplot, which would keep them
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _observations(data: xr.DataTree) -> list[dict[str, Any]]:
+    """Each observation beside the central 95% of what the fitted model predicts for it."""
+    if "posterior_predictive" not in data:
+        return []
+    table = data["constant_data"].to_dataset()[["source", "sex", "date"]].to_dataframe()
+    table["observed"] = data["observed_data"]["prevalence"].to_numpy()
+    predicted = data["posterior_predictive"]["prevalence"].to_numpy()[0]
+    table["lower"], table["upper"] = np.quantile(predicted, [0.025, 0.975], axis=0)
+    table["inside"] = table["observed"].between(table["lower"], table["upper"])
+    return table.to_dict("records")  # pyright: ignore[reportReturnType]
+
+
+def _chain_summary(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, dict[str, float]]:
+    if "nuts" not in data:
+        return {}
+    chains = xr.DataTree.from_dict({"posterior": data["nuts"].to_dataset().drop_vars("superchain")})
+    table: Any = arviz_stats.summary(chains, ci_prob=0.95, ci_kind="eti", round_to="none")
+    return {name: {**row, "nested_rhat": summary["nuts"]["rhat"][name]} for name, row in table.to_dict("index").items()}

@@ -1,0 +1,42 @@
+"""Figures as words, the same in the terminal and in the report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+
+def number(value: float | None, pattern: str) -> str:
+    """A summary holds null for a figure that is infinite or could not be computed."""
+    return "n/a" if value is None else format(value, pattern)
+
+
+def decimals(sd: float | None) -> int:
+    """Enough to show two figures of the standard deviation."""
+    return min(max(1 - math.floor(math.log10(sd)), 0), 8) if sd else 3
+
+
+def estimate(figures: Mapping[str, float]) -> str:
+    mean, lower, upper = (number(figures[key], f".{decimals(figures['sd'])}f") for key in ("mean", "lower", "upper"))
+    return f"{mean:>8}  ({lower} to {upper})"
+
+
+def sentence(text: str, capital: bool = True) -> str:
+    return (text[0].upper() if capital else text[0]) + text[1:] + "."
+
+
+def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    lines = []
+    if imis := summary["imis"]:
+        evidence = f"{number(imis['log_evidence'], '.2f')} ± {number(imis['log_evidence_se'], '.2f')}"
+        lines.append(("IMIS", f"ESS {imis['ess']:,.0f}, Pareto k̂ {number(imis['pareto_k'], '.2f')}, log evidence {evidence}"))
+        cost = f"{imis['evaluations']:,} simulations in {imis['seconds']:.0f} s"
+        lines.append(("IMIS's work", f"{cost}; {imis['failed_evaluations']:,} failed and got zero weight"))
+    if nuts := summary["nuts"]:
+        mixing = f"smallest bulk ESS {number(nuts['min_ess'], ',.0f')}, largest nested R-hat {number(nuts['max_rhat'], '.3f')}"
+        lines.append(("NUTS", f"{mixing}, {nuts['divergences']} divergences, {nuts['seconds']:.0f} s"))
+    if check := summary["cross_check"]:
+        gap = f"largest difference {number(check['largest_z'], '.1f')} Monte Carlo errors, of {check['limit']:.1f} allowed"
+        lines.append(("Cross-check", f"the samplers {'agree' if check['agree'] else 'DISAGREE'}: {gap}"))
+    if mode := summary["map"]:
+        lines.append(("Laplace", f"approximate log evidence {number(mode['log_evidence'], '.2f')}"))
+    return lines

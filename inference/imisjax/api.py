@@ -1,0 +1,199 @@
+"""From a NumPyro model to ArviZ data: the samplers, in order."""
+
+import contextlib
+import dataclasses
+import hashlib
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from imisjax import adapt, classic, evaluate, flow, imis, mixture, nuts, outputs, proposal, weights
+from imisjax.checkpoint import Checkpoints, claimed
+from imisjax.crosscheck import cross_check
+from imisjax.dispersed import dispersed_starts
+from imisjax.evaluate import Evaluator
+from imisjax.mode import Climber
+from imisjax.options import Options
+from imisjax.outputs import Summary
+from imisjax.progress import Listener, Progress, silent
+from imisjax.sample import Budget, Sample, nothing_found
+from imisjax.target import Coordinates, Target
+
+_SAVED_KINDS = (
+    *(adapt.Search, adapt.Step, weights.Diagnostics, evaluate.Batch, imis.Final, nuts.Chains, nuts.Walkers),
+    *(proposal.Proposal, mixture.Mixture, flow.Flow, flow.Weights, flow.Network),
+)
+_FEWEST_DRAWS, _MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
+_MAP_STARTS = 8
+
+
+class ConvergenceWarning(UserWarning):
+    """The result is not to be trusted; its verdict says why."""
+
+
+def sample(
+    model: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    coordinates: Coordinates | None = None,
+    checkpoint: str | Path | None = None,
+    progress: Listener = silent,
+    before_nuts: Callable[[xr.DataTree], object] | None = None,
+    **options: Any,
+) -> xr.DataTree:
+    """The posterior and evidence of the NumPyro model `model(*args, **kwargs)`, as ArviZ data.
+
+    `options` are the fields of `Options`. With a `checkpoint` folder, the same call resumes a run that
+    was stopped. `before_nuts` is handed IMIS's result, so that it can be saved before the check begins.
+    The work is done in float64 whatever JAX's setting. Read the verdict with `summary(result)`.
+    """
+    chosen = Options(**options)
+    folder = None if checkpoint is None else Path(checkpoint)
+    with (
+        jax.enable_x64(True),
+        threadpool_limits(1, user_api="blas"),  # its idle threads would spin on the cores that we use
+        claimed(folder) if folder else contextlib.nullcontext(),
+    ):
+        progress(Progress("IMIS" if chosen.sampler != "map" else "Mode", "compiling the model"))
+        job = _Job(Target(partial(model, *args, **(kwargs or {})), coordinates), chosen, folder, progress)
+        data = job.mode() if chosen.sampler == "map" else job.posterior(before_nuts)
+    if not outputs.summary(data)["converged"]:
+        warnings.warn(data.attrs["verdict"], ConvergenceWarning, stacklevel=2)
+    return data
+
+
+class _Job:
+    def __init__(self, target: Target, options: Options, folder: Path | None, listener: Listener) -> None:
+        self.started = time.monotonic()
+        self.evaluate, self.options, self.listener = Evaluator(target), options, listener
+        self.checkpoints = Checkpoints(folder, _SAVED_KINDS)
+        if folder:
+            self.checkpoints.require_same("inputs", {**dataclasses.asdict(options), **self._fingerprint()})
+
+    def _rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.options.seed, 2000, purpose])
+
+    def _fingerprint(self) -> dict[str, str]:
+        """A model is code, so it is known by what it does: its prior's draws and their likelihoods."""
+        rng = np.random.default_rng(0)
+        values = self.evaluate.prior_values(rng, 500)
+        seen = {
+            "the priors": [*values.values()],
+            "the coordinates": [self.evaluate.prior_positions(rng, 500)],
+            "the data or the likelihood": [self.evaluate.log_likelihood(values)],
+        }
+        with np.errstate(over="ignore"):
+            rounded = {name: b"".join(x.astype(np.float32).tobytes() for x in arrays) for name, arrays in seen.items()}
+        return {name: hashlib.sha256(content).hexdigest()[:8] for name, content in rounded.items()}
+
+    def posterior(self, before_nuts: Callable[[xr.DataTree], object] | None) -> xr.DataTree:
+        options = self.options
+        budget = Budget(options.max_evaluations, options.max_seconds or math.inf)
+        if options.classic:
+            weighted = classic.run(self.evaluate, options.classic, options.seed, budget, self.listener)
+        else:
+            weighted = imis.Run(self.evaluate, options.seed, options.ess, budget, self.checkpoints, self.listener, self.started).finish()
+
+        figures = self._figures(list(weighted.problems), list(weighted.warnings))
+        figures |= {"log_evidence": weighted.diagnostics.log_evidence, "imis": outputs.imis_figures(weighted)}
+        figures["success"] = "IMIS converged. It was not cross-checked by a second sampler."
+        position = weighted.draws.position
+        if len(position):
+            size = options.classic.resample_size if options.classic else int(np.clip(options.ess, _FEWEST_DRAWS, _MOST_DRAWS))
+            position = position[weights.resample(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)]
+        data = outputs.from_draws(self.evaluate, position, self._rng(1))
+        data["imis_history"] = outputs.history(weighted)
+        if options.sampler == "imis" or not len(position):
+            return outputs.with_summary(data, figures)
+        if before_nuts and options.sampler == "both":
+            before_nuts(outputs.with_summary(data.copy(), dict(figures)))
+        return self._with_nuts(data, figures, weighted)
+
+    def _with_nuts(self, data: xr.DataTree, figures: Summary, weighted: Sample) -> xr.DataTree:
+        chains, mixing = run_nuts(self.evaluate, weighted, self.options, self.checkpoints, self.listener)
+        values, inside = nuts.chain_values(self.evaluate, chains)
+        problems = [f"NUTS did not converge: {problem}" for problem in mixing.problems]
+        if self.options.sampler == "nuts":
+            assert chains.position is not None
+            data = outputs.from_draws(self.evaluate, chains.position[inside], self._rng(1))
+            figures = self._figures(problems, [])
+            figures["success"] = "NUTS converged. It was not cross-checked by a second sampler."
+        else:
+            draws = self.evaluate.prior_terms(weighted.draws.position).values
+            check = cross_check(draws, weights.smoothed(weighted.log_weights)[0], values, inside)
+            if not check.agree:
+                worst = check.worst
+                problems.append(
+                    f"the samplers disagree: the {worst.statistic} of {worst.parameter} is {worst.imis:.5g} by IMIS "
+                    f"and {worst.nuts:.5g} by NUTS, {abs(worst.z):.1f} Monte Carlo errors apart"
+                )
+            figures |= {"problems": figures["problems"] + problems, "cross_check": outputs.check_figures(check)}
+            figures["success"] = "IMIS converged, and NUTS, a second sampler, agrees with it."
+        outputs.add_chains(data, chains, {name: values[name] for name in self.evaluate.target.shapes}, inside)
+        return outputs.with_summary(data, figures | {"nuts": outputs.nuts_figures(chains, mixing, inside)})
+
+    def mode(self) -> xr.DataTree:
+        rng = self._rng(2)
+        prior = self.evaluate(self.evaluate.prior_positions(rng, 20_000))
+        if len(prior.position) <= 2 * self.evaluate.target.dimension:
+            nothing = nothing_found(self.evaluate, ((adapt.summary("prior", 1, prior, prior.log_likelihood),),), 0)
+            data = outputs.from_draws(self.evaluate, nothing.draws.position, rng)
+            return outputs.with_summary(data, self._figures(list(nothing.problems), []))
+
+        self.listener(Progress("Mode", f"climbing from {_MAP_STARTS} starts"))
+        climber = Climber(self.evaluate.target, np.linalg.inv(np.atleast_2d(np.cov(prior.position.T))))
+        peaks = climber.climb(prior.position[np.argsort(-prior.log_target())[:_MAP_STARTS]])
+        best = max(peaks, key=lambda peak: peak.log_density)
+        precision = np.linalg.inv(best.covariance)
+        others = [peak for peak in peaks if (peak.position - best.position) @ precision @ (peak.position - best.position) > 1]
+
+        draws = self.evaluate(rng.multivariate_normal(best.position, best.covariance, _FEWEST_DRAWS, method="eigh"))
+        log_normal = -0.5 * np.einsum("ni,ij,nj->n", draws.position - best.position, precision, draws.position - best.position)
+        quality = adapt.summary("laplace", 1, draws, draws.log_target() - log_normal).diagnostics
+        notes = [f"as an importance sampler it would be {quality.ess / draws.drawn:.0%} efficient, with k̂ {quality.pareto_k:.2f}"]
+        notes += [f"{len(others)} of {len(peaks)} starts ended elsewhere, so there may be other modes"] * bool(others)
+        figures = self._figures([] if best.is_maximum else ["no start reached a point that is a maximum in every direction"], notes)
+        mode = {name: x[0] for name, x in self.evaluate.prior_terms(best.position[None]).values.items()}
+        figures["map"] = {"mode": mode, "log_evidence": best.log_evidence, "pareto_k": quality.pareto_k, "gradients": climber.evaluations}
+        figures["success"] = "This is an approximation, not the posterior: a Normal distribution around the mode (Laplace)."
+        return outputs.with_summary(outputs.from_draws(self.evaluate, draws.position, rng), figures)
+
+    def _figures(self, problems: list[str], notes: list[str]) -> Summary:
+        absent = dict.fromkeys(("log_evidence", "imis", "nuts", "cross_check", "map"))
+        return {"success": "", "sampler": self.options.sampler, "problems": problems, "warnings": notes, **absent}
+
+
+def run_nuts(
+    evaluate: Evaluator, weighted: Sample, options: Options, checkpoints: Checkpoints, listener: Listener
+) -> tuple[nuts.Chains, nuts.Mixing]:
+    """NUTS, preconditioned and (unless dispersed) started by an importance sample."""
+    rng = np.random.default_rng([options.seed, 3000])
+    position = weighted.draws.position
+    share = weights.normalised(weights.clipped(weighted.log_weights, 10))
+    centre, scale = jax.device_get(mixture.whitening(position, share))
+    learned = next((each.flow for each in weighted.proposals if each.flow is not None), None)
+    if options.nuts_start == "dispersed":
+        listener(Progress("NUTS", "finding dispersed starts"))
+        level = np.quantile(weighted.draws.log_target(), 0.02, weights=share, method="inverted_cdf")
+        starts = dispersed_starts(evaluate, nuts.SUPERCHAINS, float(level), scale, rng)
+    else:
+        starts = position[rng.choice(len(position), nuts.SUPERCHAINS, p=share)]
+    plan = nuts.Plan(
+        seed=options.seed,
+        ess=options.nuts_ess,
+        warmup=30 if options.nuts_start == "imis" else 100,
+        # A check of a sample that has already failed is not worth a long run.
+        most_draws=100 if weighted.problems and options.sampler == "both" else 50 * math.ceil(options.nuts_ess / 40),
+        softness=weighted.softness,
+    )
+    return nuts.run(evaluate, nuts.geometry_of(learned, centre, scale), starts, plan, checkpoints, listener)

@@ -1,0 +1,129 @@
+"""State on disk: written atomically, without pickle, by one process at a time."""
+
+import contextlib
+import json
+import os
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+class StorageError(OSError):
+    """A folder or file of results cannot be used. The message says which, why, and what to do."""
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary path to write to. It replaces `path` only once it is whole and on the disk."""
+    temporary = path.with_name(f".{path.name}.partial")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise StorageError(
+            f"Could not write {path}: {error.strerror or error}. What was there before is unchanged. "
+            "Free some disk space or check the folder's permissions, then run the same command again."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Hold `folder` for this run. The operating system lets go if the process is killed."""
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise StorageError(f"Another run is using {folder}. Wait for it to end, or choose another folder.") from None
+    except OSError as error:
+        raise StorageError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class Checkpoints:
+    """Named states of one run, as trees of NamedTuples, arrays and plain values. No folder, no saving."""
+
+    def __init__(self, folder: Path | None, kinds: Iterable[type]) -> None:
+        self.folder = folder
+        self._kinds = {kind.__name__: kind for kind in kinds}
+
+    def require_same(self, name: str, inputs: Mapping[str, Any]) -> None:
+        """Record what a run depends on; or, if that is already recorded, refuse to go on with anything else."""
+        inputs, saved = json.loads(json.dumps(inputs)), self.load(name)
+        if saved is None:
+            self.save(name, inputs)
+        elif changes := [
+            f"{key} (was {saved.get(key)}, now {inputs.get(key)})"
+            for key in {**saved, **inputs}
+            if saved.get(key) != inputs.get(key)
+        ]:
+            raise StorageError(
+                f"{self.folder} holds a run that cannot be resumed, because this has changed: {'; '.join(changes)}. "
+                "Undo the change to resume, or choose another folder, or delete this one to start afresh."
+            )
+
+    def clear(self) -> None:
+        for path in self.folder.glob("*.npz") if self.folder else ():
+            path.unlink()
+
+    def save(self, name: str, state: Any) -> None:
+        if self.folder is None:
+            return
+        arrays: list[np.ndarray] = []
+
+        def encode(node: Any) -> Any:
+            if hasattr(node, "_fields"):
+                return {"kind": type(node).__name__, "fields": {k: encode(v) for k, v in node._asdict().items()}}
+            if isinstance(node, dict):
+                return {"fields": {key: encode(value) for key, value in node.items()}}
+            if isinstance(node, tuple | list):
+                return {"tuple" if isinstance(node, tuple) else "list": [encode(item) for item in node]}
+            if hasattr(node, "shape"):
+                arrays.append(np.asarray(node))
+                return {"array": len(arrays) - 1}
+            return node
+
+        outline = json.dumps({"format_version": FORMAT_VERSION, "state": encode(state)})
+        with atomic(self.folder / f"{name}.npz") as temporary, temporary.open("wb") as file:
+            np.savez(file, *arrays, outline=np.array(outline), allow_pickle=False)
+
+    def load(self, name: str) -> Any:
+        """The state saved as `name`, or None."""
+        if self.folder is None or not (path := self.folder / f"{name}.npz").exists():
+            return None
+
+        def decode(node: Any) -> Any:
+            if not isinstance(node, dict):
+                return node
+            if "array" in node:
+                return archive[f"arr_{node['array']}"][()]
+            if "fields" in node:
+                fields = {key: decode(value) for key, value in node["fields"].items()}
+                return self._kinds[node["kind"]](**fields) if "kind" in node else fields
+            return tuple(map(decode, node["tuple"])) if "tuple" in node else list(map(decode, node["list"]))
+
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                outline = json.loads(str(archive["outline"]))
+                if outline["format_version"] <= FORMAT_VERSION:
+                    return decode(outline["state"])
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise StorageError(
+                f"The checkpoint {path} is damaged or cut short. Delete that file and run the same command "
+                "again: its part of the work will be redone."
+            ) from error
+        raise StorageError(f"The checkpoint {path} was written by a newer release. Upgrade to resume it.")

@@ -1,0 +1,117 @@
+"""IMIS exactly as Raftery and Bao (2010, Biometrics 66:1162) give it, for comparison with older results.
+
+It reuses the draws that its proposal was fitted to, so on a hard posterior it can miss mass while its
+own stopping rule is met. One departure: it works on the unbounded form of each parameter.
+"""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import solve_triangular
+from scipy.special import logsumexp
+
+from imisjax import verdict
+from imisjax.adapt import Step, summary
+from imisjax.evaluate import Batch, Evaluator, joined
+from imisjax.mode import Climber
+from imisjax.progress import Listener, Progress
+from imisjax.sample import Budget, Sample, nothing_found
+from imisjax.weights import normalised
+
+
+class Classic(NamedTuple):
+    """The defaults are eppasm's."""
+
+    initial_draws: int = 100_000  # N0
+    draws_per_step: int = 10_000  # B
+    resample_size: int = 3000  # J
+    max_steps: int = 500
+    optimisations: int = 0  # D; 0 leaves out the optimisation stage
+
+
+class _Gaussian(NamedTuple):
+    centre: Float[np.ndarray, " dimension"]
+    scale: Float[np.ndarray, "dimension dimension"]
+
+    def log_density(self, points: np.ndarray) -> Float[np.ndarray, " point"]:
+        white = solve_triangular(self.scale, np.eye(len(self.centre)), lower=True) @ (points - self.centre).T
+        return -0.5 * (white**2).sum(axis=0) - np.log(np.diag(self.scale) * np.sqrt(2 * np.pi)).sum()
+
+
+def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listener: Listener) -> Sample:
+    rng, started = np.random.default_rng(seed), time.monotonic()
+    prior_draws = evaluate.prior_positions(rng, options.initial_draws)
+    pool = evaluate(prior_draws)  # step 1
+    history = [summary("prior", 1.0, pool, pool.log_likelihood)]
+    if not len(pool.position):
+        return nothing_found(evaluate, (tuple(history),), time.monotonic() - started)
+    prior_covariance = np.atleast_2d(np.cov(prior_draws[np.isfinite(prior_draws).all(axis=1)].T))
+    whiten = np.linalg.inv(np.linalg.cholesky(prior_covariance))
+
+    log_weights = pool.log_likelihood
+    pending = _optimisation_stage(evaluate, pool, whiten, options)
+    gaussians: list[_Gaussian] = []
+    log_sum = np.full(len(pool.position), -np.inf)  # log Σ H_s at each draw
+    problems = [f"its stopping rule was not met in {options.max_steps} steps"]
+    for step in range(options.max_steps):
+        weights = normalised(log_weights)
+        unique = (1 - (1 - weights) ** options.resample_size).sum()
+        listener(Progress("IMIS", f"classic step {step}: {unique:,.0f} distinct points"))
+        if not pending and unique > options.resample_size * (1 - np.exp(-1)):  # step 4
+            problems = []
+            break
+        if spent := budget.exhausted(pool.evaluations + options.draws_per_step, time.monotonic() - started):
+            problems = [spent]
+            break
+        gaussian = pending.pop(0) if pending else _at_heaviest(pool.position, weights, whiten, options.draws_per_step)
+        gaussians.append(gaussian)
+        batch = evaluate(gaussian.centre + rng.standard_normal((options.draws_per_step, len(whiten))) @ gaussian.scale.T)
+
+        # Step 3: every draw is weighted against the mixture of the prior and all the Gaussians.
+        old = np.logaddexp(log_sum, gaussian.log_density(pool.position))
+        new = logsumexp([each.log_density(batch.position) for each in gaussians], axis=0)
+        pool, log_sum = joined([pool, batch]), np.concatenate([old, new])
+        log_mixture = np.logaddexp(np.log(options.initial_draws) + pool.log_prior, np.log(options.draws_per_step) + log_sum)
+        log_weights = pool.log_target() - log_mixture + np.log(pool.drawn)
+        costs = {"drawn": batch.drawn, "evaluations": batch.evaluations, "failures": batch.failures}
+        history.append(summary("classic", 1.0, pool, log_weights)._replace(**costs))
+
+    return _sample(pool, log_weights, history, problems, time.monotonic() - started)
+
+
+def _sample(pool: Batch, log_weights: np.ndarray, history: list[Step], problems: list[str], seconds: float) -> Sample:
+    final = history[-1].diagnostics
+    problems += verdict.weight_problems(final, ess_wanted=0)
+    problems += verdict.trend_problems(history[len(history) * 2 // 3].diagnostics, final)
+    warning = "classic IMIS has no independent replicate, and can miss part of the posterior without any sign"
+    return Sample(pool, log_weights, final, (tuple(history),), (), (), tuple(problems), (warning,), seconds)
+
+
+def _at_heaviest(points: np.ndarray, weights: np.ndarray, whiten: np.ndarray, count: int) -> _Gaussian:
+    """Step 2: the weighted covariance, about the heaviest point, of its `count` nearest neighbours."""
+    centre = points[weights.argmax()]
+    nearest = _nearest(points, centre, whiten, count)
+    offsets, local = points[nearest] - centre, weights[nearest] + 1 / len(weights)
+    covariance = (offsets.T * local) @ offsets / local.sum()
+    return _Gaussian(centre, np.linalg.cholesky(covariance + 1e-12 * np.linalg.inv(whiten.T @ whiten)))
+
+
+def _nearest(points: np.ndarray, centre: np.ndarray, whiten: np.ndarray, count: int) -> np.ndarray:
+    distance = (((points - centre) @ whiten.T) ** 2).sum(axis=1)
+    count = min(count, len(points))
+    return np.argpartition(distance, count - 1)[:count]
+
+
+def _optimisation_stage(evaluate: Evaluator, pool: Batch, whiten: np.ndarray, options: Classic) -> list[_Gaussian]:
+    """A Gaussian at each of D optima; the prior draws near one optimum are barred from starting the next."""
+    gaussians, allowed = [], np.ones(len(pool.position), dtype=bool)
+    climber = Climber(evaluate.target, whiten.T @ whiten)
+    while len(gaussians) < options.optimisations and allowed.any():
+        start = np.where(allowed, pool.log_likelihood, -np.inf).argmax()
+        peak = climber.climb(pool.position[start : start + 1])[0]
+        gaussians.append(_Gaussian(peak.position, np.linalg.cholesky(peak.covariance)))
+        allowed[_nearest(pool.position, peak.position, whiten, len(allowed) // options.optimisations)] = False
+        allowed[start] = False
+    return gaussians

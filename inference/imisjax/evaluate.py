@@ -1,0 +1,74 @@
+"""The target, compiled, on batches of draws."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from imisjax.parallel import Batched
+from imisjax.target import Target, softened
+
+Draws = dict[str, np.ndarray]  # site values, with the draws on the first axis
+
+
+class Batch(NamedTuple):
+    """Draws from one proposal. Those with zero posterior density are counted but not kept."""
+
+    position: Float[np.ndarray, "draw dimension"]
+    log_prior: Float[np.ndarray, " draw"]
+    overshoot: Float[np.ndarray, " draw"]
+    log_likelihood: Float[np.ndarray, " draw"]
+    drawn: int
+    evaluations: int  # of the likelihood: a draw outside the prior needs none
+    failures: int  # evaluations that gave NaN or +inf
+
+    def log_target(self, power: float = 1.0, softness: float | None = None) -> Float[np.ndarray, " draw"]:
+        """The posterior's unnormalised density; or, with `power` and `softness`, a stepping stone to it."""
+        if softness is None:
+            return np.where(self.overshoot > 0, -np.inf, self.log_prior) + power * self.log_likelihood
+        return softened(self.log_prior, self.overshoot, softness) + power * self.log_likelihood
+
+
+def joined(batches: list[Batch]) -> Batch:
+    fields = list(zip(*batches, strict=True))
+    return Batch(*map(np.concatenate, fields[:4]), *map(sum, fields[4:]))  # pyright: ignore[reportArgumentType]
+
+
+class Evaluator:
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self.prior_terms = Batched(target.prior_terms)
+        self.likelihood = Batched(target.likelihood)
+        self._position = Batched(target.position)
+        self._sample_prior = Batched(lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32")))
+
+    def log_likelihood(self, values: Draws) -> Float[np.ndarray, " draw"]:
+        return self.likelihood(values, keep=lambda outputs: outputs[0])
+
+    def log_posterior(self, position: Float[np.ndarray, "draw dimension"]) -> Float[np.ndarray, " draw"]:
+        """Unnormalised, with one entry for every row."""
+        log_prior, _, log_likelihood, _ = self._terms(position, reach=0.0)
+        return np.where(np.isfinite(log_likelihood), log_prior + log_likelihood, -np.inf)
+
+    def prior_values(self, rng: np.random.Generator, size: int) -> Draws:
+        return self._sample_prior(rng.integers(2**32, size=(size, 2), dtype=np.uint32))
+
+    def prior_positions(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "draw dimension"]:
+        return self._position(self.prior_values(rng, size))
+
+    def __call__(self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None) -> Batch:
+        """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated."""
+        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, (4 * (softness or 0.0)) ** 2)
+        live = np.isfinite(log_likelihood)
+        failures = int((~live & (log_likelihood != -np.inf)).sum())
+        kept = (x[live] for x in (position, log_prior, overshoot, log_likelihood))
+        return Batch(*kept, len(position), evaluations, failures)  # pyright: ignore[reportArgumentType]
+
+    def _terms(self, position: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        values, log_prior, overshoot = self.prior_terms(position)
+        wanted = np.isfinite(position).all(axis=1) & np.isfinite(log_prior) & (overshoot <= reach)
+        log_likelihood = np.full(len(position), -np.inf)
+        if wanted.any():
+            log_likelihood[wanted] = self.log_likelihood({name: x[wanted] for name, x in values.items()})
+        return log_prior, overshoot, log_likelihood, int(wanted.sum())

@@ -1,0 +1,119 @@
+"""Mixtures of Student-t distributions: the proposal that finds the posterior."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, logsumexp
+from jaxtyping import Array, Float
+
+Points = Float[Array, "point dimension"]
+
+DEGREES_OF_FREEDOM = 12  # tails a little heavier than a Normal's keep the weights bounded
+_EM_STEPS = 6
+LOCAL_COMPONENTS = 3  # Raftery and Bao's, at the heaviest points
+_LOCAL_SHARE = 0.06
+_WIDE_SHARE = 0.02  # one heavy-tailed component over everything, so that mass which was missed can show
+
+
+class Mixture(NamedTuple):
+    log_share: Float[Array, " component"]
+    centre: Float[Array, "component dimension"]
+    scale: Float[Array, "component dimension dimension"]  # lower Cholesky factors
+    freedom: Float[Array, " component"]
+
+
+def log_student(squared_distance: Array, freedom: Array | float, dimension: int) -> Array:
+    """Log density of a standard multivariate Student-t."""
+    power = (freedom + dimension) / 2
+    constant = gammaln(power) - gammaln(freedom / 2) - dimension / 2 * jnp.log(freedom * jnp.pi)
+    return constant - power * jnp.log1p(squared_distance / freedom)
+
+
+def _by_component(mixture: Mixture, points: Points) -> tuple[Float[Array, "component point"], Array]:
+    """Each component's share of the log density, and the squared distances from it."""
+    dimension = points.shape[1]
+    identity = jnp.broadcast_to(jnp.eye(dimension), mixture.scale.shape)
+    whiten = jax.scipy.linalg.solve_triangular(mixture.scale, identity, lower=True)
+    offsets = points.T
+    distances = jax.lax.map(lambda c: ((c[0] @ (offsets - c[1][:, None])) ** 2).sum(axis=0), (whiten, mixture.centre))
+    log_volume = jnp.log(jnp.diagonal(mixture.scale, axis1=1, axis2=2)).sum(axis=1)
+    log_density = log_student(distances, mixture.freedom[:, None], dimension)
+    return (mixture.log_share - log_volume)[:, None] + log_density, distances
+
+
+@jax.jit
+def log_density(mixture: Mixture, points: Points) -> Float[Array, " point"]:
+    return logsumexp(_by_component(mixture, points)[0], axis=0)
+
+
+@jax.jit
+def transform(
+    mixture: Mixture, component: Array, normal: Points, chi_square: Float[Array, " point"]
+) -> Points:
+    """Draws, given each one's component and its standard Normal and chi-square variates."""
+    spread = (mixture.scale[component] * normal[:, None, :]).sum(axis=2)
+    return mixture.centre[component] + spread * jnp.sqrt(mixture.freedom[component] / chi_square)[:, None]
+
+
+def _covariance(points: Points, weights: Float[Array, " point"], centre: Array) -> Array:
+    offsets = points - centre
+    return (weights[:, None] * offsets).T @ offsets
+
+
+def _cholesky(covariance: Array) -> Array:
+    """With each variance raised a little, so that points in a plane or a single point still give a scale."""
+    variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
+    return jnp.linalg.cholesky(covariance + (1e-13 * variance + 1e-30)[..., None] * jnp.eye(variance.shape[-1]))
+
+
+@jax.jit
+def whitening(points: Points, weights: Float[Array, " point"]) -> tuple[Array, Array]:
+    """The mean, and the Cholesky factor of the covariance."""
+    centre = weights @ points
+    return centre, _cholesky(_covariance(points, weights, centre))
+
+
+def local_covariance(points: Points, weights: Float[Array, " point"], centre: Array, whiten: Array, count: int) -> Array:
+    """Raftery and Bao (2010), step 2: of the `count` points nearest to `centre`, about that centre."""
+    distance = (((points - centre) @ whiten.T) ** 2).sum(axis=1)
+    nearest = jax.lax.top_k(-distance.astype(jnp.float32), count)[1]
+    local = weights[nearest] + 1 / len(weights)
+    return _covariance(points[nearest], local / local.sum(), centre)
+
+
+@jax.jit
+def refit(
+    start: Mixture, points: Points, weights: Float[Array, " point"], heaviest: Points
+) -> tuple[Mixture, Mixture]:
+    """EM from `start` on points whose weights sum to 1; and that with local and wide components added."""
+    dimension = points.shape[1]
+    effective = 1 / (weights**2).sum()
+
+    def em_step(_: int, mixture: Mixture) -> Mixture:
+        log_joint, distances = _by_component(mixture, points)
+        responsibility = jax.nn.softmax(log_joint, axis=0) * weights + 1e-300
+        share = responsibility.sum(axis=1)
+        pull = responsibility * (DEGREES_OF_FREEDOM + dimension) / (DEGREES_OF_FREEDOM + distances)
+        centre = pull @ points / pull.sum(axis=1, keepdims=True)
+        scatter = jax.lax.map(lambda c: _covariance(points, *c), (pull, centre))
+        # Components with few points borrow the average shape, as if from a few more points.
+        borrowed = (dimension + 2) / effective
+        covariance = (scatter + borrowed * scatter.sum(axis=0)) / (share + borrowed)[:, None, None]
+        share += 0.05 / len(share)  # no component dies
+        return Mixture(jnp.log(share / share.sum()), centre, _cholesky(covariance), mixture.freedom)
+
+    fitted = jax.lax.fori_loop(0, _EM_STEPS, em_step, start)
+
+    centre, scale = whitening(points, weights)
+    whiten = jax.scipy.linalg.solve_triangular(scale, jnp.eye(dimension), lower=True)
+    count = min(len(points), max(100, 15 * dimension))
+    local = jax.lax.map(lambda point: local_covariance(points, weights, point, whiten, count), heaviest)
+    local += 1e-3 * scale @ scale.T
+    shares = [_LOCAL_SHARE / len(heaviest)] * len(heaviest) + [_WIDE_SHARE]
+    return fitted, Mixture(
+        jnp.concatenate([fitted.log_share + jnp.log1p(-sum(shares)), jnp.log(jnp.array(shares))]),
+        jnp.concatenate([fitted.centre, heaviest, centre[None]]),
+        jnp.concatenate([fitted.scale, _cholesky(local), 1.5 * scale[None]]),
+        jnp.concatenate([fitted.freedom, jnp.array([DEGREES_OF_FREEDOM] * len(heaviest) + [3.0])]),
+    )

@@ -1,0 +1,125 @@
+"""Evaluate a function of one draw on many: in blocks of fixed size, on every core or device."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# (draws in a block, blocks in a call). A CPU wants a block that stays in cache, and whose size is not a
+# power of two, which would make its arrays compete for the same cache lines. A GPU wants a large one.
+_CPU_BLOCKS = (72, 8)
+_ACCELERATOR_BLOCKS = (8192, 1)
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # short sums are faster as plain loops
+    # Honour `optimization_barrier`; and leave the cores to us, who give each a whole block.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_backend_optimization_level": 2,
+}
+
+# True while a function is lowered to be compiled with those options, for models that can make use of it.
+tuned = ContextVar("tuned", default=False)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def workers() -> int:
+    """One for each device; a lone CPU device runs one call on each core."""
+    return cores() if on_cpu() and jax.local_device_count() == 1 else jax.local_device_count()
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of our options that this release of XLA knows: they come and go."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * 2).lower(np.ones(8, "float32")).compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if not on_cpu():
+        return {}
+    return _CPU_OPTIONS if known(_CPU_OPTIONS) else {k: v for k, v in _CPU_OPTIONS.items() if known({k: v})}
+
+
+def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:
+    """`map`, in float64: JAX keeps that setting for each thread apart."""
+
+    def call(item: Item) -> Outcome:
+        with jax.enable_x64(True):
+            return function(item)
+
+    if threads <= 1:
+        return [call(item) for item in items]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(call, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for the queue
+
+
+class Compiled:
+    """A function compiled with our options, once for each device, for the shapes that it is first given."""
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        self._function = jax.jit(function)
+        self._executables: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def prepare(self, turn: int, *args: PyTree) -> Callable[..., PyTree]:
+        """The executable for the device whose turn it is. `args` may be shapes alone."""
+        device = jax.local_devices()[turn % jax.local_device_count()]
+        with self._lock, jax.enable_x64(True):
+            if device not in self._executables:
+                sharding = jax.sharding.SingleDeviceSharding(device)
+                shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
+                token = tuned.set("xla_disable_hlo_passes" in compiler_options())
+                try:
+                    self._executables[device] = self._function.lower(*shapes).compile(compiler_options())
+                finally:
+                    tuned.reset(token)
+        return self._executables[device]
+
+    def __call__(self, turn: int, *args: PyTree) -> PyTree:
+        return jax.device_get(self.prepare(turn, *args)(*args))
+
+
+class Batched:
+    """`function` over the first axis of NumPy arrays. No result depends on the number of workers."""
+
+    def __init__(self, function: Callable[[PyTree], PyTree], blocks: tuple[int, int] | None = None) -> None:
+        self._block, self._blocks = blocks or (_CPU_BLOCKS if on_cpu() else _ACCELERATOR_BLOCKS)
+        self._compiled = Compiled(lambda blocks: jax.lax.map(jax.vmap(function), blocks))
+
+    def __call__(self, draws: PyTree, keep: Callable[[PyTree], PyTree] = lambda outputs: outputs) -> PyTree:
+        """`keep` picks the outputs to bring back from the device."""
+        count, chunk = len(jax.tree.leaves(draws)[0]), self._block * self._blocks
+
+        def evaluate(turn: int) -> PyTree:
+            rows = np.minimum(np.arange(turn * chunk, (turn + 1) * chunk), count - 1)  # padded with the last
+            blocks = jax.tree.map(lambda x: x[rows.reshape(self._blocks, -1)], draws)
+            return jax.device_get(keep(self._compiled.prepare(turn, blocks)(blocks)))
+
+        turns = range(-(-count // chunk))
+        parts = in_threads(evaluate, turns, min(workers(), len(turns)))
+        return jax.tree.map(lambda *xs: np.concatenate(xs).reshape(len(turns) * chunk, *xs[0].shape[2:])[:count], *parts)

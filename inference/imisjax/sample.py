@@ -1,0 +1,57 @@
+"""A weighted sample with its verdict: what every importance sampler here returns."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from imisjax.adapt import Step
+from imisjax.evaluate import Batch, Evaluator
+from imisjax.proposal import Proposal
+from imisjax.verdict import Replicate
+from imisjax.weights import Diagnostics, diagnose
+
+
+class Budget(NamedTuple):
+    evaluations: float
+    seconds: float = math.inf
+
+    def exhausted(self, evaluations: float, seconds: float) -> str | None:
+        if evaluations > self.evaluations:
+            return f"the budget of {self.evaluations:,.0f} likelihood evaluations ran out"
+        if seconds > self.seconds:
+            return f"the budget of {self.seconds:,.0f} seconds ran out"
+        return None
+
+
+class Sample(NamedTuple):
+    draws: Batch
+    log_weights: Float[np.ndarray, " draw"]
+    diagnostics: Diagnostics
+    histories: tuple[tuple[Step, ...], ...]  # one for each replicate
+    proposals: tuple[Proposal, ...]
+    replicates: tuple[Replicate, ...]
+    problems: tuple[str, ...]  # why it has not converged
+    warnings: tuple[str, ...]  # what to know even if it has
+    seconds: float
+    softness: float = 0.15  # of the prior's skirt, as the proposals were fitted
+
+    @property
+    def evaluations(self) -> int:
+        return sum(step.evaluations for history in self.histories for step in history)
+
+    @property
+    def failures(self) -> int:
+        return sum(step.failures for history in self.histories for step in history)
+
+
+def nothing_found(evaluate: Evaluator, histories: tuple[tuple[Step, ...], ...], seconds: float) -> Sample:
+    steps = [step for history in histories for step in history]
+    problem = (
+        f"the likelihood was zero or NaN at all, or nearly all, of {sum(step.drawn for step in steps):,} draws from "
+        f"the prior ({sum(step.failures for step in steps):,} were NaN). Check the model, and that the priors allow the data"
+    )
+    none = np.empty(0)
+    draws = Batch(np.empty((0, evaluate.target.dimension)), none, none, none, 0, 0, 0)
+    return Sample(draws, none, diagnose(none), histories, (), (), (problem,), (), seconds)

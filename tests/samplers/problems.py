@@ -1,0 +1,193 @@
+"""Posteriors whose moments and evidence are known in closed form or by quadrature."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy import special, stats
+
+
+class Known(NamedTuple):
+    model: Callable
+    log_evidence: float
+    moments: dict  # site -> (mean, sd)
+
+
+def by_quadrature(model, log_joint, **grids):
+    """`log_joint` takes one array for each grid, and is written with SciPy, apart from the model."""
+    mesh = np.meshgrid(*grids.values(), indexing="ij")
+    density = log_joint(*mesh)
+    weights = special.softmax(density)
+    means = [(weights * x).sum() for x in mesh]
+    sds = [np.sqrt((weights * (x - mean) ** 2).sum()) for x, mean in zip(mesh, means, strict=True)]
+    cell = np.prod([grid[1] - grid[0] for grid in grids.values()])
+    return Known(model, special.logsumexp(density) + np.log(cell), dict(zip(grids, zip(means, sds, strict=True), strict=True)))
+
+
+def midpoints(low, high, count=1500):
+    return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
+def linear_gaussian(design, data, se):
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([design.shape[1]]).to_event())
+        numpyro.sample("y", dist.Normal(design @ x, se), obs=data)
+
+    marginal = design @ design.T + se**2 * np.eye(len(data))
+    gain = design.T @ np.linalg.inv(marginal)
+    covariance = np.linalg.inv(np.eye(design.shape[1]) + design.T @ design / se**2)
+    return Known(model, stats.multivariate_normal.logpdf(data, cov=marginal), {"x": (gain @ data, np.sqrt(np.diag(covariance)))})
+
+
+def gaussian_30():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(40, 30))
+    return linear_gaussian(design, design @ rng.normal(size=30) + rng.normal(size=40), 1.0)
+
+
+def easy():
+    return linear_gaussian(np.eye(3) + 0.3, np.array([0.5, -1.0, 1.5]), 0.4)
+
+
+def only_a_sum():
+    return linear_gaussian(np.ones((1, 2)), np.array([1.0]), 1e-3)
+
+
+def tiny_error():
+    return linear_gaussian(np.array([[1.0, 0.0]]), np.array([0.7]), 1e-6)
+
+
+def ridge():
+    """Of the kind of Raftery and Bao's: products and ratios of six parameters are observed, not the six.
+
+    The priors are log-normal and the errors multiplicative, so the answer is Gaussian in the logarithms.
+    """
+    design = np.array([[1, 1, 1, 1, 1, 1], [0, 1, 0, 1, 0, 0], [1, 0, 0, 0, -1, 0], [0, 0, 1, 0, 0, 1.0]])
+    data, se = np.array([0.8, -0.4, 0.3, 0.2]), 0.02
+    logs = linear_gaussian(design, data / 0.5, se / 0.5)
+
+    def model():
+        x = numpyro.sample("x", dist.LogNormal(0.0, 0.5).expand([6]))
+        seen = jnp.stack([x.prod(), x[1] * x[3], x[0] / x[4], x[2] * x[5]])
+        numpyro.sample("y", dist.Normal(jnp.log(seen), se), obs=data)
+
+    law = stats.lognorm(0.5 * logs.moments["x"][1], scale=np.exp(0.5 * logs.moments["x"][0]))
+    return Known(model, logs.log_evidence - 4 * np.log(0.5), {"x": (law.mean(), law.std())})
+
+
+def curved_ridge():
+    def model():
+        a, b = numpyro.sample("a", dist.Uniform(0.0, 4.0)), numpyro.sample("b", dist.Normal(1.0, 1.0))
+        numpyro.sample("y", dist.Normal(a * b, 0.03), obs=1.0)
+
+    def log_joint(a, b):
+        return -np.log(4) + stats.norm.logpdf(b, 1) + stats.norm.logpdf(1, a * b, 0.03)
+
+    return by_quadrature(model, log_joint, a=midpoints(0, 4, 2000), b=midpoints(0, 6, 2000))
+
+
+def banana():
+    def model():
+        a, b = numpyro.sample("a", dist.Normal(0.0, 2.0)), numpyro.sample("b", dist.Normal(0.0, 5.0))
+        numpyro.sample("y", dist.Normal(b - a**2, 0.2), obs=-2.0)
+
+    def log_joint(a, b):
+        return stats.norm.logpdf(a, 0, 2) + stats.norm.logpdf(b, 0, 5) + stats.norm.logpdf(-2, b - a**2, 0.2)
+
+    return by_quadrature(model, log_joint, a=midpoints(-6, 6), b=midpoints(-4, 30))
+
+
+def modes(share, centre, sd, dimension):
+    """Modes at ±centre in every coordinate, under a flat prior."""
+
+    def model():
+        with numpyro.plate("coordinate", dimension):
+            x = numpyro.sample("x", dist.Uniform(-10.0, 10.0))
+        each = [dist.Normal(sign * centre, sd).log_prob(x).sum() for sign in (1, -1)]
+        numpyro.factor("modes", jnp.logaddexp(np.log(share) + each[0], np.log(1 - share) + each[1]))
+
+    mean = centre * (2 * share - 1)
+    return Known(model, -dimension * np.log(20), {"x": (mean, np.sqrt(sd**2 + centre**2 - mean**2))})
+
+
+def modes_80_20():
+    return modes(0.8, 5.0, 0.2, 2)
+
+
+def bimodal():
+    """Of the kind of Raftery and Bao's: equal modes, far apart, in four dimensions."""
+    return modes(0.5, 4.5, 0.7, 4)
+
+
+def cauchy_prior():
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Cauchy()), 0.5), obs=2.0)
+
+    return by_quadrature(model, lambda x: stats.cauchy.logpdf(x) + stats.norm.logpdf(2, x, 0.5), x=midpoints(-5, 9))
+
+
+def against_a_bound():
+    def model():
+        numpyro.sample("positives", dist.Binomial(2000, numpyro.sample("p", dist.Uniform())), obs=0)
+        numpyro.sample("cases", dist.Poisson(50 * numpyro.sample("rate", dist.Exponential())), obs=0)
+
+    law = stats.beta(1, 2001)
+    return Known(model, -np.log(2001) - np.log(51), {"p": (law.mean(), law.std()), "rate": (1 / 51, 1 / 51)})
+
+
+def eight_schools():
+    """Centred, so that the priors of the schools depend on other sites."""
+    effect, se = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def model():
+        mu, tau = numpyro.sample("mu", dist.Normal(0.0, 5.0)), numpyro.sample("tau", dist.HalfCauchy(5.0))
+        with numpyro.plate("school", 8):
+            numpyro.sample("effect", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), se), obs=effect)
+
+    def log_joint(mu, tau):
+        schools = stats.norm.logpdf(effect, mu[..., None], np.hypot(tau[..., None], se)).sum(axis=-1)
+        return stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, scale=5) + schools
+
+    return by_quadrature(model, log_joint, mu=midpoints(-20, 30, 200), tau=midpoints(0, 100, 1000))
+
+
+def simplex():
+    counts, concentration = np.array([12, 3, 30, 0]), np.array([1.0, 2.0, 1.5, 3.0])
+
+    def model():
+        shares = numpyro.sample("shares", dist.Dirichlet(concentration))
+        numpyro.sample("counts", dist.Multinomial(45, shares), obs=counts)
+
+    law = stats.dirichlet(concentration + counts)
+    return Known(model, stats.dirichlet_multinomial.logpmf(counts, concentration, 45), {"shares": (law.mean(), np.sqrt(law.var()))})
+
+
+def mostly(nothing):
+    """The likelihood is `nothing` (NaN or minus infinity) over all but 0.13% of the prior."""
+
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([2]))
+        numpyro.factor("tail", jnp.where(x[0] > 3, 0.0, nothing))
+
+    tail = stats.truncnorm(3, np.inf)
+    return Known(model, stats.norm.logsf(3), {"x": (np.array([tail.mean(), 0]), np.array([tail.std(), 1]))})
+
+
+def mostly_nan():
+    return mostly(np.nan)
+
+
+def mostly_zero():
+    return mostly(-np.inf)
+
+
+def assert_right(data, known):
+    """The tolerances are about six Monte Carlo errors for an ESS of 10,000."""
+    assert abs(data.attrs["log_evidence"] - known.log_evidence) < 0.05
+    for name, (mean, sd) in known.moments.items():
+        draws = data["posterior"][name].to_numpy()[0]
+        np.testing.assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=0.07)
+        np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.08)

@@ -1,0 +1,116 @@
+"""Stopping, resuming, and sharing the work out change no result."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import numpyro
+import problems
+import pytest
+import xarray as xr
+from numpyro.distributions import Normal
+
+import imisjax
+from imisjax.checkpoint import Checkpoints, claimed
+
+# Runs in a process of its own, in float32 by default, saving at every step.
+SCRIPT = """
+import os, sys
+import jax, problems, imisjax
+from imisjax import imis, parallel
+
+folder, signal_number, words = sys.argv[1:]
+imis._SAVE_EVERY = 0
+used, prepare = set(), parallel.Compiled.prepare
+
+def spy(self, turn, *args):
+    executable = prepare(self, turn, *args)
+    used.update(*(sharding.device_set for sharding in jax.tree.leaves(executable.output_shardings)))
+    return executable
+
+def listener(progress):
+    if words and words in progress.doing:
+        os.kill(os.getpid(), int(signal_number))
+
+parallel.Compiled.prepare = spy
+data = imisjax.sample(problems.banana().model, sampler="both", nuts_ess=100, checkpoint=folder, progress=listener)
+data.to_netcdf(folder + ".nc", engine="h5netcdf")
+print(len(used))
+"""
+
+
+def run(folder, signal_number=0, words="", **environment):
+    environment = {**os.environ, "JAX_ENABLE_X64": "0", "PYTHONPATH": str(Path(__file__).parent), **environment}
+    arguments = [sys.executable, "-c", SCRIPT, folder, str(int(signal_number)), words]
+    return subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=400)
+
+
+def assert_same_draws(path, expected):
+    found = xr.load_datatree(path, engine="h5netcdf")
+    for group in ("posterior", "imis_history", "nuts"):
+        xr.testing.assert_equal(found[group].to_dataset(), expected[group].to_dataset())
+    assert found.attrs["log_evidence"] == expected.attrs["log_evidence"]
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return imisjax.sample(problems.banana().model, sampler="both", nuts_ess=100)
+
+
+@pytest.mark.xdist_group("banana")
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
+def test_a_run_stopped_in_each_phase_ends_as_an_unbroken_one(tmp_path, unbroken):
+    folder = tmp_path / "run"
+    stops = [(signal.SIGKILL, "fitting the", "search-0"), (signal.SIGINT, "final draws", "final"), (signal.SIGKILL, "draw 25", "nuts")]
+    for signal_number, words, saved in stops:
+        assert run(folder, signal_number, words).returncode == -signal_number
+        assert (folder / f"{saved}.npz").exists()
+    done = run(folder, signal.SIGKILL, "warming up")  # which a resumed run does not do again
+    assert done.returncode == 0, done.stderr
+    assert_same_draws(tmp_path / "run.nc", unbroken)
+
+
+@pytest.mark.xdist_group("banana")
+def test_every_device_is_used_and_the_result_is_the_same(tmp_path, unbroken):
+    done = run(tmp_path / "run", JAX_NUM_CPU_DEVICES="3")
+    assert done.stdout.strip() == "3", done.stderr
+    assert_same_draws(tmp_path / "run.nc", unbroken)
+
+
+def normal_model(observed, prior_sd):
+    numpyro.sample("y", Normal(numpyro.sample("x", Normal(0.0, prior_sd))), obs=observed)
+
+
+def test_a_change_or_damage_is_refused_by_name(tmp_path):
+    def sample(*args, **options):
+        return imisjax.sample(normal_model, args, checkpoint=tmp_path, ess=1000, **options)
+
+    first = sample(1.0, 2.0)
+    for args, options, change in [((1.1, 2.0), {}, "the data"), ((1.0, 3.0), {}, "the priors"), ((1.0, 2.0), {"seed": 1}, "seed")]:
+        with pytest.raises(imisjax.StorageError, match=f"has changed: {change}"):
+            sample(*args, **options)
+
+    damaged = tmp_path / "search-1.npz"
+    damaged.write_bytes(damaged.read_bytes()[:5000])
+    with pytest.raises(imisjax.StorageError, match=r"search-1\.npz is damaged"):
+        sample(1.0, 2.0)
+    damaged.unlink()  # as the message says
+    assert sample(1.0, 2.0)["posterior"].identical(first["posterior"])
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path):
+    with claimed(tmp_path):
+        assert "Another run is using" in run(tmp_path).stderr
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
+    checkpoints = Checkpoints(tmp_path, ())
+    checkpoints.save("state", {"draws": np.arange(3)})
+    (tmp_path / ".state.npz.partial").symlink_to("/dev/full")
+    with pytest.raises(imisjax.StorageError, match="No space left on device"):
+        checkpoints.save("state", {"draws": np.arange(100_000)})
+    assert checkpoints.load("state")["draws"].tolist() == [0, 1, 2]

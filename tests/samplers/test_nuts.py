@@ -1,0 +1,103 @@
+"""NUTS and the cross-check: they agree with a right answer, and can fail on a wrong one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import problems
+import pytest
+from scipy import stats
+
+import imisjax
+from imisjax import flow, imis, nuts
+from imisjax.crosscheck import cross_check
+
+
+def keep_only(monkeypatch, wanted):
+    """Make IMIS miss part of the posterior, with no sign of it."""
+    finish = imis.Run.finish
+
+    def partial(run):
+        sample = finish(run)
+        keep = wanted(run.evaluate.prior_terms(sample.draws.position).values)
+        return sample._replace(log_weights=np.where(keep, sample.log_weights, -np.inf))
+
+    monkeypatch.setattr(imis.Run, "finish", partial)
+
+
+def test_the_samplers_agree_through_coordinates_with_a_wall():
+    """x = exp(u) is sampled in u, so its bound at 1 is a wall, and the likelihood presses on it."""
+
+    def model():
+        x, y = numpyro.sample("x", dist.Uniform(0.0, 1.0)), numpyro.sample("y", dist.Normal())
+        numpyro.sample("seen", dist.Normal(jnp.stack([x, y]), 0.1), obs=np.array([1.1, 0.0]))
+
+    coordinates = imisjax.Coordinates(("x",), lambda v: jnp.log(v["x"])[None], lambda u, _: ({"x": jnp.exp(u[0])}, u[0]))
+    early = []
+    data = imisjax.sample(model, coordinates=coordinates, sampler="both", before_nuts=early.append)
+    law, summary = stats.truncnorm(-11, -1, 1.1, 0.1), imisjax.summary(data)
+    log_evidence = stats.norm.logcdf(-1) + stats.norm.logpdf(0, 0, np.sqrt(1.01))
+    problems.assert_right(data, problems.Known(model, log_evidence, {"x": (law.mean(), law.std())}))
+    assert summary["converged"] and summary["cross_check"]["agree"]
+    assert summary["nuts"]["min_ess"] >= 400 and 0.6 < summary["nuts"]["share_within_bounds"] < 0.99
+    assert "nuts" not in early[0] and early[0]["posterior"].identical(data["posterior"])
+
+
+def test_nuts_alone_is_right():
+    known = problems.simplex()
+    data = imisjax.sample(known.model, sampler="nuts", nuts_ess=2000)
+    mean, sd = known.moments["shares"]
+    assert imisjax.summary(data)["converged"] and imisjax.summary(data)["imis"] is None
+    np.testing.assert_allclose((data["posterior"]["shares"].mean(("chain", "draw")) - mean) / sd, 0, atol=0.1)
+
+
+def test_a_missed_lobe_is_a_disagreement(monkeypatch):
+    keep_only(monkeypatch, lambda values: values["x"][:, 0] > 0)
+    with pytest.warns(imisjax.ConvergenceWarning, match=r"the samplers disagree: the \S+ of x\[0\]"):
+        imisjax.sample(problems.modes(0.5, 1.0, 0.7, 1).model, sampler="both")
+
+
+def test_only_dispersed_starts_find_a_mode_that_is_cut_off(monkeypatch):
+    keep_only(monkeypatch, lambda values: values["x"][:, 0] > 0)
+    model = problems.modes(0.5, 5.0, 0.3, 1).model
+    assert imisjax.summary(imisjax.sample(model, sampler="both"))["converged"]  # the limit that the docs state
+    with pytest.warns(imisjax.ConvergenceWarning, match="have not mixed"):
+        imisjax.sample(model, sampler="both", nuts_start="dispersed", nuts_ess=100)
+
+
+def test_chains_that_barely_move_have_not_mixed_though_they_start_from_the_posterior():
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=nuts.SUPERCHAINS)[nuts.SUPERCHAIN_OF, None] + 0.01 * rng.normal(size=(nuts.CHAINS, 200))
+    chains = nuts.Chains(None, 0.1, stats={"diverging": np.zeros(draws.shape, bool)})
+    for values in (draws, np.repeat(draws[:, :1], 200, axis=1)):
+        assert "have not mixed" in " ".join(nuts.diagnose(chains, {"x": values}, 400).problems)
+
+
+def test_the_cross_checks_errors_are_calibrated():
+    """Autocorrelated chains with draws dropped, against a weighted sample: z should be standard Normal."""
+    rng, count = np.random.default_rng(0), 150
+    chains = rng.normal(size=(32, 150, count))
+    for draw in range(1, 150):
+        chains[:, draw] = 0.7 * chains[:, draw - 1] + np.sqrt(1 - 0.49) * chains[:, draw]
+    z = []
+    for index in range(count):
+        proposed = rng.normal(0, 1.5, 5000)
+        weights = stats.norm.pdf(proposed) / stats.norm.pdf(proposed, 0, 1.5) * (proposed < 1)
+        check = cross_check({"x": proposed}, weights / weights.sum(), {"x": chains[..., index]}, chains[..., index] < 1)
+        z.append([comparison.z for comparison in check.comparisons])
+    np.testing.assert_allclose(np.std(z, axis=0), 1, atol=0.2)
+    np.testing.assert_allclose(np.mean(z, axis=0), 0, atol=0.35)
+
+
+def test_the_flow_inverts_and_its_jacobian_matches_its_density():
+    rng = np.random.default_rng(0)
+    start = flow.initial(rng, np.array([2, 0, 1]), np.array([1.0, 0, -1]), np.tril(rng.uniform(0.5, 1, (3, 3))))
+    bent = start._replace(weights=jax.tree.map(lambda x: x + 0.1 * rng.normal(size=x.shape), start.weights))
+    geometry, base = nuts.geometry_of(bent, None, None), rng.normal(size=(20, 3))
+    points, log_jacobian = jax.jit(jax.vmap(geometry.position))(base)
+    np.testing.assert_allclose(geometry.points(points), base, atol=1e-9)
+    exact = np.linalg.slogdet(jax.jit(jax.vmap(jax.jacfwd(lambda z: geometry.position(z)[0])))(base))[1]
+    assert np.ptp(exact) > 0.1 and np.ptp(exact - log_jacobian) < 1e-9
+    base_density = stats.multivariate_t.logpdf(base, shape=np.eye(3), df=flow.DEGREES_OF_FREEDOM)
+    np.testing.assert_allclose(flow.log_density(geometry.learned, points), base_density - exact, atol=1e-9)
