@@ -1,6 +1,6 @@
 """Bayesian calibration of HIV transmission models.
 
-    result = hivjax.fit("south-africa", out="results/south-africa")
+result = hivjax.fit("south-africa", out="results/south-africa")
 """
 
 from importlib import import_module

@@ -26,27 +26,56 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: object, summary: str) -> argparse.ArgumentParser:
-        subparser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False)
+        subparser = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+        )
         subparser.set_defaults(run=run)
         return subparser
 
     fit = command("fit", _fit, "calibrate a study by IMIS, check it with NUTS, and write a report")
-    fit.add_argument("study", metavar="STUDY", nargs="?", default="south-africa", help="a TOML file or a bundled name (south-africa)")
-    fit.add_argument("--out", metavar="DIR", type=Path, help="folder for the results (results/STUDY); a stopped run there resumes")
+    fit.add_argument(
+        "study",
+        metavar="STUDY",
+        nargs="?",
+        default="south-africa",
+        help="a TOML file or a bundled name (south-africa)",
+    )
+    fit.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        help="folder for the results (results/STUDY); a stopped run there resumes",
+    )
     fit.add_argument("--overwrite", action="store_true", help="replace a finished run in that folder")
     study = fit.add_argument_group("changes to the study")
-    study.add_argument("--variant", metavar="V", help="corrected (as the paper's text) or published (as its program)")
+    study.add_argument(
+        "--variant", metavar="V", help="corrected (as the paper's text) or published (as its program)"
+    )
     study.add_argument("--priors", metavar="FILE", help="a priors file")
     study.add_argument("--prevalence", metavar="FILE", help="survey and antenatal prevalence, as CSV")
     study.add_argument("--art", metavar="FILE", help="the fraction of adults on ART, as CSV")
-    study.add_argument("--fix", metavar="NAME=VALUE", action="append", default=[], help="hold a parameter fixed; may be repeated")
+    study.add_argument(
+        "--fix",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="hold a parameter fixed; may be repeated",
+    )
     sampling = fit.add_argument_group("sampling")
-    sampling.add_argument("--sampler", choices=("both", "imis", "nuts", "map"), help="map is only an approximation (both)")
+    sampling.add_argument(
+        "--sampler", choices=("both", "imis", "nuts", "map"), help="map is only an approximation (both)"
+    )
     sampling.add_argument("--seed", metavar="N", type=int, help="random seed (0)")
-    sampling.add_argument("--ess", metavar="N", type=float, help="effective sample size wanted from IMIS (10000)")
-    sampling.add_argument("--max-evaluations", metavar="N", type=float, help="IMIS's budget of likelihoods (5000000)")
+    sampling.add_argument(
+        "--ess", metavar="N", type=float, help="effective sample size wanted from IMIS (10000)"
+    )
+    sampling.add_argument(
+        "--max-evaluations", metavar="N", type=float, help="IMIS's budget of likelihoods (5000000)"
+    )
     sampling.add_argument("--max-seconds", metavar="S", type=float, help="IMIS's budget of time (none)")
-    sampling.add_argument("--nuts-start", choices=("imis", "dispersed"), help="dispersed is a stronger, slower check (imis)")
+    sampling.add_argument(
+        "--nuts-start", choices=("imis", "dispersed"), help="dispersed is a stronger, slower check (imis)"
+    )
     sampling.add_argument(
         "--classic",
         metavar="D",
@@ -59,7 +88,9 @@ def _parser() -> argparse.ArgumentParser:
     simulate = command("simulate", _simulate, "run the model at given parameters and print CSV")
     simulate.add_argument("--model", metavar="M", default="eaton-hallett", help="(eaton-hallett)")
     simulate.add_argument("--variant", metavar="V", help="corrected or published (corrected)")
-    simulate.add_argument("--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)")
+    simulate.add_argument(
+        "--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)"
+    )
 
     report = command("report", _report, "draw the report of a fit again")
     report.add_argument("folder", metavar="DIR", type=Path, help="the folder that `hivjax fit` wrote")
@@ -77,7 +108,11 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
         print(f"hivjax: {error}", file=sys.stderr)
         status = BAD_INPUT
     except KeyboardInterrupt:
-        print("\nStopped." + " Run the same command to resume." * (arguments.run is _fit), file=sys.stderr, flush=True)
+        print(
+            "\nStopped." + " Run the same command to resume." * (arguments.run is _fit),
+            file=sys.stderr,
+            flush=True,
+        )
         os._exit(INTERRUPTED)  # without waiting for threads that are busy compiling
     sys.exit(status)
 
@@ -120,7 +155,9 @@ def _assignment(text: str) -> tuple[str, float]:
     try:
         return name.strip(), float(value)
     except ValueError:
-        raise InputError(f"--fix {text}: give a name and a number, as in --fix early_infectiousness=9.2.") from None
+        raise InputError(
+            f"--fix {text}: give a name and a number, as in --fix early_infectiousness=9.2."
+        ) from None
 
 
 def _simulate(arguments: argparse.Namespace) -> int:

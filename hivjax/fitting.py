@@ -86,7 +86,11 @@ def fit(
 
 def _coordinates(study: Study) -> imisjax.Coordinates | None:
     fixed = fixed_values(study.priors)
-    independent = [name for name, prior in study.priors.items() if name not in {*fixed, ANC_BIAS} and not prior.increasing]
+    independent = [
+        name
+        for name, prior in study.priors.items()
+        if name not in {*fixed, ANC_BIAS} and not prior.increasing
+    ]
     return study.model.coordinates(independent, fixed)
 
 
@@ -95,11 +99,17 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
     checkpoint = folder / _CHECKPOINT
     unfinished = (checkpoint / "study.npz").exists()
     if (folder / POSTERIOR).exists() and not unfinished and not overwrite:
-        raise InputError(f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite.")
+        raise InputError(
+            f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite."
+        )
     inputs = {
         "the model": f"{study.model_name} ({study.variant})",
         **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
-        **{f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}" for name in ("prevalence", "art") if name in study.sources},
+        **{
+            f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}"
+            for name in ("prevalence", "art")
+            if name in study.sources
+        },
         **settings,
         "the version of hivjax": version("hivjax"),
     }
@@ -115,7 +125,9 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
     return checkpoints.require_same("study", inputs)
 
 
-def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool) -> Result:
+def _result(
+    study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool
+) -> Result:
     data, findings = analyse(sampled)
     figures = imisjax.summary(sampled)
     problems = figures["problems"] + findings["problems"]
@@ -132,12 +144,20 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "warnings": figures["warnings"] + findings["warnings"],
         "solver_error": findings["solver_error"],
         "parameters": parameter_table(data["posterior"].to_dataset()) if "posterior" in data else {},
-        "priors": {name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()},
-        "fixed": {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"},
+        "priors": {
+            name: {"prior": str(p), "meaning": p.meaning, "source": p.source}
+            for name, p in study.priors.items()
+        },
+        "fixed": {
+            name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"
+        },
         "derived": dict(study.model.derived_meanings),
         "highlights": list(study.model.highlights),
         "settings": settings,
-        "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},
+        "inputs": {
+            name: {"file": source.path.name, "sha256": source.sha256}
+            for name, source in study.sources.items()
+        },
         "versions": {name: version(name) for name in _LIBRARIES},
     }
     data.attrs["summary"] = json.dumps(plain(summary))

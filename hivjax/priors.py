@@ -27,7 +27,9 @@ _ANY, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 FAMILIES = {
     "uniform": Family(("low", "high"), (), _ANY, dist.Uniform),
     "normal": Family(("mean", "sd"), ("low", "high"), _ANY, _normal),
-    "lognormal": Family(("log_mean", "log_sd"), (), _POSITIVE, lambda log_mean, log_sd: dist.LogNormal(log_mean, log_sd)),
+    "lognormal": Family(
+        ("log_mean", "log_sd"), (), _POSITIVE, lambda log_mean, log_sd: dist.LogNormal(log_mean, log_sd)
+    ),
     "beta": Family(("a", "b"), (), (0.0, 1.0), lambda a, b: dist.Beta(a, b)),
     "gamma": Family(("shape", "rate"), (), _POSITIVE, lambda shape, rate: dist.Gamma(shape, rate)),
     "fixed": Family(("value",), (), _ANY, lambda value: dist.Delta(value)),
@@ -54,7 +56,9 @@ class Prior(NamedTuple):
         if self.family == "fixed":
             return f"fixed at {self.settings['value']:g}"
         if self.increasing:
-            return "uniform on {:g} < {} < {:g}".format(self.support[0], " < ".join(self.increasing), self.support[1])
+            return "uniform on {:g} < {} < {:g}".format(
+                self.support[0], " < ".join(self.increasing), self.support[1]
+            )
         return f"{self.family}({', '.join(f'{key} {value:g}' for key, value in self.settings.items())})"
 
 
@@ -62,7 +66,11 @@ Priors = dict[str, Prior]  # by parameter
 
 
 def fixed_values(priors: Priors) -> dict[str, float]:
-    return {name: prior.settings["value"] for name, prior in priors.items() if prior.family == "fixed" and name != ANC_BIAS}
+    return {
+        name: prior.settings["value"]
+        for name, prior in priors.items()
+        if prior.family == "fixed" and name != ANC_BIAS
+    }
 
 
 def sample_parameters(priors: Priors) -> dict[str, Array]:

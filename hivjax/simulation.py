@@ -15,7 +15,9 @@ from imisjax.parallel import Batched
 _YEARS = range(1990, 2011)
 
 
-def simulation_table(model_name: str, variant: str | None, parameters: str | Path | None) -> dict[str, np.ndarray]:
+def simulation_table(
+    model_name: str, variant: str | None, parameters: str | Path | None
+) -> dict[str, np.ndarray]:
     """By column: the parameters, the log-likelihood of the bundled data, derived quantities and prevalence."""
     variant = checked_variant(model_name, variant, "--model", "--variant")
     kind, study = MODELS[model_name], load_study(DEFAULT_STUDY, variant=variant)
@@ -25,7 +27,11 @@ def simulation_table(model_name: str, variant: str | None, parameters: str | Pat
         values = read_parameters(text.read(parameters), kind.parameters)
     # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
     model = kind(variant, study.art, {name: (x.min(), x.max()) for name, x in values.items()}).refined()
-    columns = {f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5) for sex in ("male", "female") for year in _YEARS}
+    columns = {
+        f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
+        for sex in ("male", "female")
+        for year in _YEARS
+    }
 
     def simulate(draw: dict) -> tuple:
         prevalence, possible = model.simulate(draw, [*columns.values(), *study.strata])
@@ -34,4 +40,9 @@ def simulation_table(model_name: str, variant: str | None, parameters: str | Pat
 
     with jax.enable_x64(True):
         log_likelihood, derived, prevalence = Batched(simulate, blocks=(24, 1))(values)
-    return {**values, "log_likelihood": log_likelihood, **derived, **dict(zip(columns, prevalence.T, strict=True))}
+    return {
+        **values,
+        "log_likelihood": log_likelihood,
+        **derived,
+        **dict(zip(columns, prevalence.T, strict=True)),
+    }

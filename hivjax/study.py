@@ -58,7 +58,13 @@ class Study:
         return sum(site["fn"].log_prob(site["value"]) for site in sites if site["type"] == "sample")  # pyright: ignore[reportReturnType]
 
     def _observe(self, simulation: Simulation, predict: bool = False) -> None:
-        observe(simulation, Data.of(self.observations), self.priors.get(ANC_BIAS), self.model.anc_misfit_weight, predict)
+        observe(
+            simulation,
+            Data.of(self.observations),
+            self.priors.get(ANC_BIAS),
+            self.model.anc_misfit_weight,
+            predict,
+        )
 
 
 def load_study(
@@ -79,7 +85,9 @@ def load_study(
     text.check_keys(content, ("model", "priors", "data"), ("title", "variant", "fix"), place)
     for key in ("data", "fix"):
         if not isinstance(content.setdefault(key, {}), dict):
-            raise InputError(f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below.")
+            raise InputError(
+                f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
+            )
     text.check_keys(content["data"], ("prevalence",), ("art",), f"{place}, [data]")
 
     model_name = text.string(content, "model", place)
@@ -92,12 +100,21 @@ def load_study(
     sources["priors"] = text.read(_file_or_bundled(*wanted, bundled("priors"), "priors"))
     for key, replacement in (("prevalence", prevalence), ("art", art)):
         if replacement or key in content["data"]:
-            sources[key] = text.read(replacement or folder / text.string(content["data"], key, f"{place}, [data]"))
+            sources[key] = text.read(
+                replacement or folder / text.string(content["data"], key, f"{place}, [data]")
+            )
 
     observations = read_prevalence(sources["prevalence"], kind.cannot_predict)
     history = read_art(sources["art"]) if "art" in sources else None
-    chosen = read_priors(sources["priors"], kind.parameters, has_anc=any(each.source == "anc" for each in observations))
-    chosen = with_fixed(chosen, content["fix"], kind.parameters, f"{place}, [fix]" if content["fix"] else str(sources["priors"].path))
+    chosen = read_priors(
+        sources["priors"], kind.parameters, has_anc=any(each.source == "anc" for each in observations)
+    )
+    chosen = with_fixed(
+        chosen,
+        content["fix"],
+        kind.parameters,
+        f"{place}, [fix]" if content["fix"] else str(sources["priors"].path),
+    )
     chosen = with_fixed(chosen, fix or {}, kind.parameters, "--fix")
 
     title = text.string(content, "title", place) if "title" in content else source.path.stem
@@ -113,7 +130,9 @@ def checked_variant(model_name: str, variant: str | None, model_place: str, vari
         raise InputError(f"{model_place}: there is no model '{model_name}'. {suggest(model_name, MODELS)}")
     variants = MODELS[model_name].variants
     if variant is not None and variant not in variants:
-        raise InputError(f"{variant_place}: {model_name} has no variant '{variant}'. {suggest(variant, variants)}")
+        raise InputError(
+            f"{variant_place}: {model_name} has no variant '{variant}'. {suggest(variant, variants)}"
+        )
     return variant or variants[0]
 
 
@@ -124,4 +143,6 @@ def _file_or_bundled(name: str | Path, folder: Path, library: Path, what: str) -
         return path
     if str(name) in names:
         return library / f"{name}.toml"
-    raise InputError(f"{path}: there is no such {what} file. Check the path, or use a bundled name: {', '.join(names)}.")
+    raise InputError(
+        f"{path}: there is no such {what} file. Check the path, or use a bundled name: {', '.join(names)}."
+    )

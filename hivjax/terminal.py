@@ -12,7 +12,7 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
-from hivjax.wording import estimate, headline_figures, sentence
+from hivjax.wording import estimate, headline_figures
 from imisjax.progress import Listener, Progress
 
 _LOG_EVERY = 10.0  # seconds between lines, where there is no terminal to redraw
@@ -24,7 +24,11 @@ def progress_display() -> Iterator[Listener]:
     if not console.is_terminal:
         yield _Log()
         return
-    columns = (bars.SpinnerColumn(), bars.TimeElapsedColumn(), bars.TextColumn("{task.description}", markup=False))
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+    )
     with bars.Progress(*columns, console=console, transient=True, refresh_per_second=4) as display:
         task = display.add_task("Starting", total=None)
         yield lambda progress: display.update(task, description=_describe(progress))
@@ -36,7 +40,11 @@ class _Log:
 
     def __call__(self, progress: Progress) -> None:
         now = time.monotonic()
-        if progress.sampler != self.sampler or progress.seconds_left is None or now - self.shown >= _LOG_EVERY:
+        if (
+            progress.sampler != self.sampler
+            or progress.seconds_left is None
+            or now - self.shown >= _LOG_EVERY
+        ):
             self.shown, self.sampler = now, progress.sampler
             print(f"[{now - self.started:4.0f} s] {_describe(progress)}", file=sys.stderr, flush=True)
 
@@ -57,6 +65,6 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         print("  (posterior mean and 95% interval)\n")
     for label, text in headline_figures(summary):
         print(f"{label + ':':<13}{text}")
-    for paragraph in (summary["verdict"], *(f"Note: {sentence(warning, capital=False)}" for warning in summary["warnings"])):
+    for paragraph in (summary["verdict"], *(f"Note: {warning}." for warning in summary["warnings"])):
         print("\n" + textwrap.fill(paragraph, 100))
     print(f"\nReport: {folder / 'report.html'}")

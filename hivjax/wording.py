@@ -16,19 +16,26 @@ def decimals(sd: float | None) -> int:
 
 
 def estimate(figures: Mapping[str, float]) -> str:
-    mean, lower, upper = (number(figures[key], f".{decimals(figures['sd'])}f") for key in ("mean", "lower", "upper"))
+    mean, lower, upper = (
+        number(figures[key], f".{decimals(figures['sd'])}f") for key in ("mean", "lower", "upper")
+    )
     return f"{mean:>8}  ({lower} to {upper})"
 
 
-def sentence(text: str, capital: bool = True) -> str:
-    return (text[0].upper() if capital else text[0]) + text[1:] + "."
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:] if text[:1].isascii() else text  # a Greek letter's case is its meaning
 
 
 def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = []
     if imis := summary["imis"]:
         evidence = f"{number(imis['log_evidence'], '.2f')} ± {number(imis['log_evidence_se'], '.2f')}"
-        lines.append(("IMIS", f"ESS {imis['ess']:,.0f}, Pareto k̂ {number(imis['pareto_k'], '.2f')}, log evidence {evidence}"))
+        lines.append(
+            (
+                "IMIS",
+                f"ESS {imis['ess']:,.0f}, Pareto k̂ {number(imis['pareto_k'], '.2f')}, log evidence {evidence}",
+            )
+        )
         cost = f"{imis['evaluations']:,} simulations in {imis['seconds']:.0f} s"
         lines.append(("IMIS's work", f"{cost}; {imis['failed_evaluations']:,} failed and got zero weight"))
     if nuts := summary["nuts"]:

@@ -33,9 +33,13 @@ def read_prevalence(source: Source, cannot_predict: Callable[[Stratum], str | No
         if reason := cannot_predict(observation.stratum):
             raise InputError(f"{row.place}: {reason}. Remove the row.")
         if row.text("site"):
-            raise InputError(f"{row.place}: this row is for one site, and sites are not modelled. Give one pooled estimate a year.")
+            raise InputError(
+                f"{row.place}: this row is for one site, and sites are not modelled. Give one pooled estimate a year."
+            )
         if row.text("region").lower() != table[0].text("region").lower():
-            raise InputError(f"{row.place}: the region differs from the first row's. Fit one region at a time.")
+            raise InputError(
+                f"{row.place}: the region differs from the first row's. Fit one region at a time."
+            )
         for earlier, other in zip(table[:index], observations, strict=False):
             if _overlap(observation, other):
                 raise InputError(
@@ -48,14 +52,24 @@ def read_prevalence(source: Source, cannot_predict: Callable[[Stratum], str | No
 def _overlap(one: Observation, other: Observation) -> bool:
     a, b = one.stratum, other.stratum
     same_sex = a.sex == b.sex or "both" in (a.sex, b.sex)
-    return one.source == other.source and a.date == b.date and same_sex and a.age_min <= b.age_max and b.age_min <= a.age_max
+    return (
+        one.source == other.source
+        and a.date == b.date
+        and same_sex
+        and a.age_min <= b.age_max
+        and b.age_min <= a.age_max
+    )
 
 
 def _observation(row: Row) -> Observation:
     source, sex = row.choice("source", _SOURCES), row.choice("sex", _SEXES)
     if source == "anc" and sex != "female":
-        raise InputError(f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female.")
-    stratum = Stratum(sex, round(row.number("age_min")), round(row.number("age_max")), row.date(whole_year_means=0.5))
+        raise InputError(
+            f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
+        )
+    stratum = Stratum(
+        sex, round(row.number("age_min")), round(row.number("age_max")), row.date(whole_year_means=0.5)
+    )
     row.number("prevalence")
     return Observation(source, stratum, *_estimate(row, source, row.proportion("prevalence") or 0.0))
 
@@ -65,7 +79,9 @@ def _estimate(row: Row, source: str, prevalence: float) -> tuple[float, float]:
     lower, upper, se = map(row.proportion, ("lower", "upper", "se"))
     tested = row.optional("n", count=True)
     if (lower is None) != (upper is None):
-        raise InputError(f"{row.place}: the interval has only one end. Give both lower and upper, or neither.")
+        raise InputError(
+            f"{row.place}: the interval has only one end. Give both lower and upper, or neither."
+        )
     if se == 0 or (tested is not None and tested < 1):
         raise InputError(f"{row.place}: se and n must be above zero. Correct them, or leave them blank.")
     if lower is not None and upper is not None and not (lower <= prevalence <= upper and lower < upper):
@@ -76,7 +92,9 @@ def _estimate(row: Row, source: str, prevalence: float) -> tuple[float, float]:
 
     if 0 < prevalence < 1:
         if lower is not None and upper is not None:
-            if source == "survey" and lower > 0 and upper < 1:  # household surveys' intervals are built on the logit
+            if (
+                source == "survey" and lower > 0 and upper < 1
+            ):  # household surveys' intervals are built on the logit
                 return prevalence, float(logit(upper) - logit(lower)) / _INTERVAL_WIDTH
             se = se or (upper - lower) / _INTERVAL_WIDTH
         if se is not None:
@@ -84,5 +102,9 @@ def _estimate(row: Row, source: str, prevalence: float) -> tuple[float, float]:
     if tested is not None:
         prevalence = (prevalence * tested + 0.5) / (tested + 1)  # so that no positives at all has a logit
         return prevalence, (tested * prevalence * (1 - prevalence)) ** -0.5
-    needs = "lower and upper (a 95% interval), se, or n" if 0 < prevalence < 1 else f"n, since a prevalence of {prevalence:g} has no logit"
+    needs = (
+        "lower and upper (a 95% interval), se, or n"
+        if 0 < prevalence < 1
+        else f"n, since a prevalence of {prevalence:g} has no logit"
+    )
     raise InputError(f"{row.place}: its uncertainty is not known. Give {needs}.")

@@ -16,12 +16,17 @@ _ANC_BIAS_FAMILIES = ("uniform", "normal", "fixed")  # those that integrate out 
 
 
 def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bool) -> Priors:
-    known = {**parameters, ANC_BIAS: Parameter("log odds ratio of antenatal to women's prevalence, γ", 0, -math.inf)}
+    known = {
+        **parameters,
+        ANC_BIAS: Parameter("log odds ratio of antenatal to women's prevalence, γ", 0, -math.inf),
+    }
     priors: Priors = {}
     for title, table in text.toml(source).items():
         place = f"{source.path}, [{title}]"
         if not isinstance(table, dict):
-            raise InputError(f"{source.path}: '{title}' stands outside any table. Put it under a heading such as [start_year].")
+            raise InputError(
+                f"{source.path}: '{title}' stands outside any table. Put it under a heading such as [start_year]."
+            )
         prior = _prior(table, place)
         for name in prior.increasing or (title,):
             if name not in known:
@@ -42,7 +47,9 @@ def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bo
     return {name: priors[name] for name in known}
 
 
-def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[str, Parameter], place: str) -> Priors:
+def with_fixed(
+    priors: Priors, fixed: Mapping[str, float], parameters: Mapping[str, Parameter], place: str
+) -> Priors:
     """`priors`, conditional on the values in `fixed`."""
     priors = dict(priors)
     for name in fixed:
@@ -59,9 +66,13 @@ def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[s
             values = [low, *(prior.settings["value"] for prior in chain if prior.family == "fixed"), high]
             if values != sorted(set(values)):
                 order = " < ".join([f"{low:g}", *priors[name].increasing, f"{high:g}"])
-                raise InputError(f"{place}: the prior requires {order}. Fix values that leave room for that, or fix them all.")
+                raise InputError(
+                    f"{place}: the prior requires {order}. Fix values that leave room for that, or fix them all."
+                )
     if all(prior.family == "fixed" for name, prior in priors.items() if name != ANC_BIAS):
-        raise InputError(f"{place}: every parameter is fixed, so there is nothing to fit. Use `hivjax simulate` for one set.")
+        raise InputError(
+            f"{place}: every parameter is fixed, so there is nothing to fit. Use `hivjax simulate` for one set."
+        )
     return priors
 
 
@@ -72,28 +83,47 @@ def _prior(table: dict[str, Any], place: str) -> Prior:
     if name not in FAMILIES:
         raise InputError(f"{place}: the distribution '{name}' is not known. {suggest(name, FAMILIES)}")
     family, ordered = FAMILIES[name], name == "ordered_uniform"
-    text.check_keys(table, ("distribution", *family.required, *["increasing"] * ordered), (*family.optional, *_NOTES), place)
+    text.check_keys(
+        table,
+        ("distribution", *family.required, *["increasing"] * ordered),
+        (*family.optional, *_NOTES),
+        place,
+    )
 
-    settings = {key: text.number(table, key, place) for key in (*family.required, *family.optional) if key in table}
+    settings = {
+        key: text.number(table, key, place) for key in (*family.required, *family.optional) if key in table
+    }
     for key, value in settings.items():
         if key in _POSITIVE and value <= 0:
-            raise InputError(f"{place}: {key} is {value:g}, but must be above zero. For one value, use distribution = \"fixed\".")
+            raise InputError(
+                f'{place}: {key} is {value:g}, but must be above zero. For one value, use distribution = "fixed".'
+            )
     low, high = settings.get("low", -math.inf), settings.get("high", math.inf)
     if low >= high:
-        raise InputError(f"{place}: low ({low:g}) must be below high ({high:g}). For one value, use distribution = \"fixed\".")
+        raise InputError(
+            f'{place}: low ({low:g}) must be below high ({high:g}). For one value, use distribution = "fixed".'
+        )
     if name == "normal" and max(low - settings["mean"], settings["mean"] - high) > 5 * settings["sd"]:
-        raise InputError(f"{place}: low and high leave out nearly all of this Normal. Move its mean between them.")
+        raise InputError(
+            f"{place}: low and high leave out nearly all of this Normal. Move its mean between them."
+        )
 
     increasing = table.get("increasing", [])
-    if ordered and not (isinstance(increasing, list) and len(increasing) > 1 and all(isinstance(x, str) for x in increasing)):
-        raise InputError(f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].')
+    if ordered and not (
+        isinstance(increasing, list) and len(increasing) > 1 and all(isinstance(x, str) for x in increasing)
+    ):
+        raise InputError(
+            f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].'
+        )
     meaning, source = (text.string(table, key, place) if key in table else "" for key in _NOTES)
     return Prior(name, settings, meaning, source, tuple(increasing))
 
 
 def _check_range(name: str, prior: Prior, parameter: Parameter, place: str) -> None:
     if name == ANC_BIAS and prior.family not in _ANC_BIAS_FAMILIES:
-        raise InputError(f"{place}: {ANC_BIAS} is integrated out, so its distribution must be one of: {', '.join(_ANC_BIAS_FAMILIES)}.")
+        raise InputError(
+            f"{place}: {ANC_BIAS} is integrated out, so its distribution must be one of: {', '.join(_ANC_BIAS_FAMILIES)}."
+        )
     low, high = prior.support
     if low < parameter.lowest or high > parameter.highest:
         cure = {"fixed": "Choose a value in that range.", "normal": "Set low and high to truncate it."}

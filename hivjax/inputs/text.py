@@ -28,14 +28,18 @@ class Source(NamedTuple):
 def read(path: str | Path) -> Source:
     path = Path(path).expanduser()
     if not path.is_file() and not path.is_fifo():
-        raise InputError(f"{path}: {'this is a folder, not a file' if path.is_dir() else 'no such file'}. Check the path.")
+        raise InputError(
+            f"{path}: {'this is a folder, not a file' if path.is_dir() else 'no such file'}. Check the path."
+        )
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_FILE + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
     if len(content) > _LARGEST_FILE:
-        raise InputError(f"{path}: larger than {_LARGEST_FILE / 1e6:.0f} MB, far more than any real input. Check the path.")
+        raise InputError(
+            f"{path}: larger than {_LARGEST_FILE / 1e6:.0f} MB, far more than any real input. Check the path."
+        )
     text = _decode(content)
     if "\0" in text or content.startswith(b"PK\x03\x04"):
         raise InputError(f"{path}: this is not a text file. If it is a spreadsheet, save it as CSV.")
@@ -47,7 +51,9 @@ def _decode(content: bytes) -> str:
         return content.decode("utf-32", errors="replace")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace")
-    if len(content) > 3 and (content[:4:2] == b"\0\0") != (content[1:4:2] == b"\0\0"):  # UTF-16 without a mark
+    if len(content) > 3 and (content[:4:2] == b"\0\0") != (
+        content[1:4:2] == b"\0\0"
+    ):  # UTF-16 without a mark
         return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
     try:
         return content.decode("utf-8")
@@ -73,7 +79,9 @@ def toml(source: Source) -> dict[str, Any]:
     return content
 
 
-def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str) -> None:
+def check_keys(
+    table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str
+) -> None:
     required = list(required)
     known = [*required, *optional]
     for key in table:
@@ -87,7 +95,9 @@ def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iter
 def number(table: Mapping[str, Any], key: str, place: str) -> float:
     value = table[key]
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise InputError(f"{place}: {key} is {value!r}, but must be a finite number. Write it without quotes, as in 0.5.")
+        raise InputError(
+            f"{place}: {key} is {value!r}, but must be a finite number. Write it without quotes, as in 0.5."
+        )
     return float(value)
 
 

@@ -48,14 +48,28 @@ def fit(data: xr.DataTree, anc_bias: float) -> Figure:
         label, colour = _SEX[sex]
         if source == "anc":
             bias = data["posterior"].to_dataset().get("anc_bias")
-            curve = curve.copy(data=expit(logit(curve.to_numpy()) + (anc_bias if bias is None else bias.to_numpy()[:, : curve.sizes["draw"], None])))
+            curve = curve.copy(
+                data=expit(
+                    logit(curve.to_numpy())
+                    + (anc_bias if bias is None else bias.to_numpy()[:, : curve.sizes["draw"], None])
+                )
+            )
             label, colour = "Antenatal clinics", "#7b3294"
         _band(axes, curve, colour, "Model")
         rows = ((about["source"] == source) & (about["sex"] == sex)).to_numpy()
         margin = 1.96 * about["logit_se"].to_numpy()[rows]
         ends = expit(logit(observed[rows]) + np.array([[-1], [1]]) * margin)
         errors = np.abs(ends - observed[rows])
-        axes.errorbar(about["date"][rows], observed[rows], errors, fmt="o", color="black", markersize=3, linewidth=1, label="Data")
+        axes.errorbar(
+            about["date"][rows],
+            observed[rows],
+            errors,
+            fmt="o",
+            color="black",
+            markersize=3,
+            linewidth=1,
+            label="Data",
+        )
         axes.set_title(label if source == "anc" else f"{label} aged 15-49")
     top = max(axes.get_ylim()[1] for axes in all_axes)
     for axes in all_axes:
@@ -89,8 +103,21 @@ def prior_and_posterior(data: xr.DataTree) -> Figure:
         prior, posterior = (data[group][name].to_numpy().ravel() for group in ("prior", "posterior"))
         ends = np.concatenate([np.quantile(draws, [0.001, 0.999]) for draws in (prior, posterior)])
         edges = np.histogram_bin_edges(ends, 36)
-        axes.stairs(np.histogram(posterior, edges)[0] / len(posterior), edges, fill=True, color=BLUE, alpha=0.75, label="Posterior")
-        axes.stairs(np.histogram(prior, edges[::3])[0] / len(prior) / 3, edges[::3], color="black", linewidth=1, label="Prior")
+        axes.stairs(
+            np.histogram(posterior, edges)[0] / len(posterior),
+            edges,
+            fill=True,
+            color=BLUE,
+            alpha=0.75,
+            label="Posterior",
+        )
+        axes.stairs(
+            np.histogram(prior, edges[::3])[0] / len(prior) / 3,
+            edges[::3],
+            color="black",
+            linewidth=1,
+            label="Prior",
+        )
         axes.set_title(name, fontsize=9)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
@@ -105,7 +132,7 @@ def pairs(data: xr.DataTree, names: Sequence[str]) -> Figure:
     draws = [data["posterior"][name].to_numpy().ravel() for name in names]
     figure = Figure(figsize=(2.2 * len(names), 2.0 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), len(names), squeeze=False, sharex="col")
-    shades = LinearSegmentedColormap.from_list("density", ["white", "#9ecae1", BLUE, "#03263b"])
+    shades = LinearSegmentedColormap.from_list("density", ["white", "#8fc1dd", BLUE, "#03263b"])
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
             axes.remove()
@@ -117,11 +144,11 @@ def pairs(data: xr.DataTree, names: Sequence[str]) -> Figure:
         else:
             counts, across, up = np.histogram2d(draws[column], draws[row], 40)
             centres = [(edges[1:] + edges[:-1]) / 2 for edges in (across, up)]
-            axes.contourf(*centres, np.sqrt(gaussian_filter(counts.T, 1.3)), 9, cmap=shades)
+            axes.contourf(*centres, gaussian_filter(counts.T, 1.8), 10, cmap=shades)
             axes.yaxis.set_major_locator(MaxNLocator(4))
             axes.set_ylabel(names[row] if column == 0 else "")
             axes.tick_params(labelleft=column == 0)
         axes.ticklabel_format(useOffset=False)
-        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 4, 5, 10]))
         axes.set_xlabel(names[column] if row == len(names) - 1 else "")
     return figure

@@ -36,9 +36,14 @@ def write_report(result: Result, path: str | Path) -> None:
         images = {name: _embedded(figure) for name, figure in _figures(data, summary).items()}
         tables = {"observations": _observations(data), "chains": _chain_summary(data, summary)}
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hivjax.report", "."), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        loader=jinja2.PackageLoader("hivjax.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
-    page = environment.get_template("report.html.j2").render(summary=summary, images=images, words=wording, **tables)
+    page = environment.get_template("report.html.j2").render(
+        summary=summary, images=images, words=wording, **tables
+    )
     with atomic(Path(path)) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
@@ -54,7 +59,10 @@ def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
     if "imis_history" in data:
         drawn["convergence"] = diagnostics.convergence(data)
     if "nuts" in data:
-        drawn["trace"], drawn["rank"] = diagnostics.trace_and_rank(data, [str(name) for name in data["nuts"].data_vars])
+        sampled = [str(name) for name in data["nuts"].data_vars]
+        drawn["trace"], drawn["rank"] = diagnostics.trace_and_rank(
+            data, sampled, summary["nuts"]["min_ess"] or 0
+        )
     if summary["cross_check"]:
         drawn["cross_check"] = diagnostics.cross_check(summary["cross_check"])
     return drawn
@@ -84,4 +92,7 @@ def _chain_summary(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, dict
         return {}
     chains = xr.DataTree.from_dict({"posterior": data["nuts"].to_dataset().drop_vars("superchain")})
     table: Any = arviz_stats.summary(chains, ci_prob=0.95, ci_kind="eti", round_to="none")
-    return {name: {**row, "nested_rhat": summary["nuts"]["rhat"][name]} for name, row in table.to_dict("index").items()}
+    return {
+        name: {**row, "nested_rhat": summary["nuts"]["rhat"][name]}
+        for name, row in table.to_dict("index").items()
+    }

@@ -20,7 +20,9 @@ from imisjax.mixture import Mixture
 from imisjax.proposal import Proposal
 from imisjax.weights import Diagnostics, clipped, diagnose, effective_size, normalised, resample
 
-_WINDOW = 10  # batches that the next proposal is fitted to
+_WINDOW = (
+    10  # batches that the next proposal is fitted to; half as many while they age quickly, below full power
+)
 _CLIPPED = 100  # largest weights made equal before a fit
 _SOFTEST = 0.15  # the skirt beyond a bound, in widths of the prior
 _MOST_OVERSHOOT = 0.25  # share of the mass allowed in that skirt
@@ -73,7 +75,7 @@ def step(search: Search, evaluate: Evaluator, rng: np.random.Generator) -> Searc
     pool = joined(list(search.batches))
     shares = np.array([batch.drawn for batch in search.batches])[:, None] / pool.drawn
     log_proposal = logsumexp(np.concatenate(search.log_proposals, axis=1), b=shares, axis=0)
-    power = _next_power(pool, log_proposal, search, wanted=size / 5)
+    power = _next_power(pool, log_proposal, search, wanted=size / 7)
     softness = _next_softness(pool, log_proposal, power, search.softness)
     # Proposals are fitted to a slightly flattened posterior. Fitted to the posterior itself they learn its
     # tails from too few points, fall short there, and narrow onto their own draws.
@@ -94,13 +96,21 @@ def step(search: Search, evaluate: Evaluator, rng: np.random.Generator) -> Searc
 
 
 def draw(
-    proposal: Proposal | None, evaluate: Evaluator, rng: np.random.Generator, size: int, softness: float | None = None
+    proposal: Proposal | None,
+    evaluate: Evaluator,
+    rng: np.random.Generator,
+    size: int,
+    softness: float | None = None,
 ) -> Batch:
-    return evaluate(evaluate.prior_positions(rng, size) if proposal is None else proposal.sample(rng, size), softness)
+    return evaluate(
+        evaluate.prior_positions(rng, size) if proposal is None else proposal.sample(rng, size), softness
+    )
 
 
 def log_densities(proposals: Sequence[Proposal | None], batch: Batch) -> Float[np.ndarray, "proposal draw"]:
-    return np.vstack([batch.log_target(0.0) if q is None else q.log_density(batch.position) for q in proposals])
+    return np.vstack(
+        [batch.log_target(0.0) if q is None else q.log_density(batch.position) for q in proposals]
+    )
 
 
 def summary(stage: str, power: float, batch: Batch, log_weights: Float[np.ndarray, " draw"]) -> Step:
@@ -112,19 +122,31 @@ def _with_prior_batch(search: Search, batch: Batch) -> Search:
     """Prior draws pile up in one batch until enough of them have a likelihood."""
     record = summary("prior", 0.0, batch, np.zeros(len(batch.position)))
     batch = joined([*(b for b, q in zip(search.batches, search.proposals, strict=True) if q is None), batch])
-    spread = np.subtract(*np.quantile(batch.position, [0.84, 0.16], axis=0)) if len(batch.position) > 1 else np.ones(())
-    return Search((batch,), (None,), (log_densities([None], batch),), history=(*search.history, record), prior_spread=spread)
+    spread = (
+        np.subtract(*np.quantile(batch.position, [0.84, 0.16], axis=0))
+        if len(batch.position) > 1
+        else np.ones(())
+    )
+    return Search(
+        (batch,),
+        (None,),
+        (log_densities([None], batch),),
+        history=(*search.history, record),
+        prior_spread=spread,
+    )
 
 
 def _with_batch(search: Search, batch: Batch, proposal: Proposal) -> Search:
-    kept = slice(-(_WINDOW - 1), None)
+    kept = slice(1 - (_WINDOW if search.power == 1 or proposal.flow else _WINDOW // 2), None)
     proposals = (*search.proposals[kept], proposal)
     older = [
         np.vstack([known[kept], proposal.log_density(old.position)])
         for old, known in zip(search.batches[kept], search.log_proposals[kept], strict=True)
     ]
     newest = log_densities(proposals, batch)
-    return search._replace(batches=(*search.batches[kept], batch), proposals=proposals, log_proposals=(*older, newest))
+    return search._replace(
+        batches=(*search.batches[kept], batch), proposals=proposals, log_proposals=(*older, newest)
+    )
 
 
 def _fitting_weights(log_weights: Float[np.ndarray, " draw"]) -> Float[np.ndarray, " draw"]:
@@ -161,7 +183,11 @@ def _next_softness(pool: Batch, log_proposal: np.ndarray, power: float, softness
 
 
 def _refit_mixture(
-    start: Mixture | None, points: np.ndarray, weights: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator
+    start: Mixture | None,
+    points: np.ndarray,
+    weights: np.ndarray,
+    log_weights: np.ndarray,
+    rng: np.random.Generator,
 ) -> tuple[Mixture, Mixture]:
     dimension = points.shape[1]
     heaviest = points[np.argsort(log_weights)[-mixture.LOCAL_COMPONENTS :]]
@@ -181,7 +207,12 @@ def _refit_mixture(
 
 
 def _train_flow(
-    start: flow.Flow | None, prior_spread: np.ndarray, points: np.ndarray, weights: np.ndarray, log_target: np.ndarray, rng: np.random.Generator
+    start: flow.Flow | None,
+    prior_spread: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    log_target: np.ndarray,
+    rng: np.random.Generator,
 ) -> flow.Flow:
     capacity = _WINDOW * batch_size(points.shape[1])
     rows = np.resize(np.argsort(-weights)[:capacity], capacity)  # one shape, so that it is compiled once
@@ -220,7 +251,9 @@ def has_settled(search: Search, ess_wanted: float) -> bool:
         return False
     if len(steps) >= _MOST_FLOW_STEPS:
         return True
-    if verdict.evidence_rose(verdict.averaged([record.diagnostics for record in steps[-3:-1]]), steps[-1].diagnostics):
+    if verdict.evidence_rose(
+        verdict.averaged([record.diagnostics for record in steps[-3:-1]]), steps[-1].diagnostics
+    ):
         return False
     if all(map(_is_good, steps[-2:])):
         return True

@@ -93,7 +93,10 @@ class _Job:
             "the data or the likelihood": [self.evaluate.log_likelihood(values)],
         }
         with np.errstate(over="ignore"):
-            rounded = {name: b"".join(x.astype(np.float32).tobytes() for x in arrays) for name, arrays in seen.items()}
+            rounded = {
+                name: b"".join(x.astype(np.float32).tobytes() for x in arrays)
+                for name, arrays in seen.items()
+            }
         return {name: hashlib.sha256(content).hexdigest()[:8] for name, content in rounded.items()}
 
     def posterior(self, before_nuts: Callable[[xr.DataTree], object] | None) -> xr.DataTree:
@@ -102,15 +105,29 @@ class _Job:
         if options.classic:
             weighted = classic.run(self.evaluate, options.classic, options.seed, budget, self.listener)
         else:
-            weighted = imis.Run(self.evaluate, options.seed, options.ess, budget, self.checkpoints, self.listener, self.started).finish()
+            weighted = imis.Run(
+                self.evaluate,
+                options.seed,
+                options.ess,
+                budget,
+                self.checkpoints,
+                self.listener,
+                self.started,
+            ).finish()
 
         figures = self._figures(list(weighted.problems), list(weighted.warnings))
         figures |= {"log_evidence": weighted.diagnostics.log_evidence, "imis": outputs.imis_figures(weighted)}
         figures["success"] = "IMIS converged. It was not cross-checked by a second sampler."
         position = weighted.draws.position
         if len(position):
-            size = options.classic.resample_size if options.classic else int(np.clip(options.ess, _FEWEST_DRAWS, _MOST_DRAWS))
-            position = position[weights.resample(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)]
+            size = (
+                options.classic.resample_size
+                if options.classic
+                else int(np.clip(options.ess, _FEWEST_DRAWS, _MOST_DRAWS))
+            )
+            position = position[
+                weights.resample(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)
+            ]
         data = outputs.from_draws(self.evaluate, position, self._rng(1))
         data["imis_history"] = outputs.history(weighted)
         if options.sampler == "imis" or not len(position):
@@ -137,7 +154,10 @@ class _Job:
                     f"the samplers disagree: the {worst.statistic} of {worst.parameter} is {worst.imis:.5g} by IMIS "
                     f"and {worst.nuts:.5g} by NUTS, {abs(worst.z):.1f} Monte Carlo errors apart"
                 )
-            figures |= {"problems": figures["problems"] + problems, "cross_check": outputs.check_figures(check)}
+            figures |= {
+                "problems": figures["problems"] + problems,
+                "cross_check": outputs.check_figures(check),
+            }
             figures["success"] = "IMIS converged, and NUTS, a second sampler, agrees with it."
         outputs.add_chains(data, chains, {name: values[name] for name in self.evaluate.target.shapes}, inside)
         return outputs.with_summary(data, figures | {"nuts": outputs.nuts_figures(chains, mixing, inside)})
@@ -146,31 +166,61 @@ class _Job:
         rng = self._rng(2)
         prior = self.evaluate(self.evaluate.prior_positions(rng, 20_000))
         if len(prior.position) <= 2 * self.evaluate.target.dimension:
-            nothing = nothing_found(self.evaluate, ((adapt.summary("prior", 1, prior, prior.log_likelihood),),), 0)
+            nothing = nothing_found(
+                self.evaluate, ((adapt.summary("prior", 1, prior, prior.log_likelihood),),), 0
+            )
             data = outputs.from_draws(self.evaluate, nothing.draws.position, rng)
             return outputs.with_summary(data, self._figures(list(nothing.problems), []))
 
         self.listener(Progress("Mode", f"climbing from {_MAP_STARTS} starts"))
-        climber = Climber(self.evaluate.target, np.linalg.inv(np.atleast_2d(np.cov(prior.position.T))))
-        peaks = climber.climb(prior.position[np.argsort(-prior.log_target())[:_MAP_STARTS]])
+        climber = Climber(self.evaluate.target, np.atleast_2d(np.cov(prior.position.T)))
+        peaks = climber.peaks(prior, _MAP_STARTS)
         best = max(peaks, key=lambda peak: peak.log_density)
         precision = np.linalg.inv(best.covariance)
-        others = [peak for peak in peaks if (peak.position - best.position) @ precision @ (peak.position - best.position) > 1]
+        others = [
+            peak
+            for peak in peaks
+            if (peak.position - best.position) @ precision @ (peak.position - best.position) > 1
+        ]
 
-        draws = self.evaluate(rng.multivariate_normal(best.position, best.covariance, _FEWEST_DRAWS, method="eigh"))
-        log_normal = -0.5 * np.einsum("ni,ij,nj->n", draws.position - best.position, precision, draws.position - best.position)
+        draws = self.evaluate(
+            rng.multivariate_normal(best.position, best.covariance, _FEWEST_DRAWS, method="eigh")
+        )
+        log_normal = -0.5 * np.einsum(
+            "ni,ij,nj->n", draws.position - best.position, precision, draws.position - best.position
+        )
         quality = adapt.summary("laplace", 1, draws, draws.log_target() - log_normal).diagnostics
-        notes = [f"as an importance sampler it would be {quality.ess / draws.drawn:.0%} efficient, with k̂ {quality.pareto_k:.2f}"]
-        notes += [f"{len(others)} of {len(peaks)} starts ended elsewhere, so there may be other modes"] * bool(others)
-        figures = self._figures([] if best.is_maximum else ["no start reached a point that is a maximum in every direction"], notes)
+        notes = [
+            f"as an importance sampler it would be {quality.ess / draws.drawn:.0%} efficient, with k̂ {quality.pareto_k:.2f}"
+        ]
+        notes += [
+            f"{len(others)} of {len(peaks)} starts ended elsewhere, so there may be other modes"
+        ] * bool(others)
+        figures = self._figures(
+            [] if best.is_maximum else ["no start reached a point that is a maximum in every direction"],
+            notes,
+        )
         mode = {name: x[0] for name, x in self.evaluate.prior_terms(best.position[None]).values.items()}
-        figures["map"] = {"mode": mode, "log_evidence": best.log_evidence, "pareto_k": quality.pareto_k, "gradients": climber.evaluations}
-        figures["success"] = "This is an approximation, not the posterior: a Normal distribution around the mode (Laplace)."
+        figures["map"] = {
+            "mode": mode,
+            "log_evidence": best.log_evidence,
+            "pareto_k": quality.pareto_k,
+            "gradients": climber.evaluations,
+        }
+        figures["success"] = (
+            "This is an approximation, not the posterior: a Normal distribution around the mode (Laplace)."
+        )
         return outputs.with_summary(outputs.from_draws(self.evaluate, draws.position, rng), figures)
 
     def _figures(self, problems: list[str], notes: list[str]) -> Summary:
         absent = dict.fromkeys(("log_evidence", "imis", "nuts", "cross_check", "map"))
-        return {"success": "", "sampler": self.options.sampler, "problems": problems, "warnings": notes, **absent}
+        return {
+            "success": "",
+            "sampler": self.options.sampler,
+            "problems": problems,
+            "warnings": notes,
+            **absent,
+        }
 
 
 def run_nuts(
@@ -191,9 +241,11 @@ def run_nuts(
     plan = nuts.Plan(
         seed=options.seed,
         ess=options.nuts_ess,
-        warmup=30 if options.nuts_start == "imis" else 100,
+        warmup=20 if options.nuts_start == "imis" else 60,
         # A check of a sample that has already failed is not worth a long run.
-        most_draws=100 if weighted.problems and options.sampler == "both" else 50 * math.ceil(options.nuts_ess / 40),
+        most_draws=100
+        if weighted.problems and options.sampler == "both"
+        else 50 * math.ceil(options.nuts_ess / 40),
         softness=weighted.softness,
     )
     return nuts.run(evaluate, nuts.geometry_of(learned, centre, scale), starts, plan, checkpoints, listener)

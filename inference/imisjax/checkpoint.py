@@ -45,9 +45,13 @@ def claimed(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
-        raise StorageError(f"Another run is using {folder}. Wait for it to end, or choose another folder.") from None
+        raise StorageError(
+            f"Another run is using {folder}. Wait for it to end, or choose another folder."
+        ) from None
     except OSError as error:
-        raise StorageError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from error
+        raise StorageError(
+            f"Cannot write to {folder}: {error.strerror or error}. Choose another folder."
+        ) from error
     try:
         yield
     finally:
@@ -87,7 +91,10 @@ class Checkpoints:
 
         def encode(node: Any) -> Any:
             if hasattr(node, "_fields"):
-                return {"kind": type(node).__name__, "fields": {k: encode(v) for k, v in node._asdict().items()}}
+                return {
+                    "kind": type(node).__name__,
+                    "fields": {k: encode(v) for k, v in node._asdict().items()},
+                }
             if isinstance(node, dict):
                 return {"fields": {key: encode(value) for key, value in node.items()}}
             if isinstance(node, tuple | list):

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from imisjax import verdict
 from imisjax.adapt import Step, summary
 from imisjax.evaluate import Batch, Evaluator, joined
-from imisjax.mode import Climber
+from imisjax.mode import Climber, nearest
 from imisjax.progress import Listener, Progress
 from imisjax.sample import Budget, Sample, nothing_found
 from imisjax.weights import normalised
@@ -48,10 +48,12 @@ def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listen
     if not len(pool.position):
         return nothing_found(evaluate, (tuple(history),), time.monotonic() - started)
     prior_covariance = np.atleast_2d(np.cov(prior_draws[np.isfinite(prior_draws).all(axis=1)].T))
-    whiten = np.linalg.inv(np.linalg.cholesky(prior_covariance))
 
     log_weights = pool.log_likelihood
-    pending = _optimisation_stage(evaluate, pool, whiten, options)
+    peaks = Climber(evaluate.target, prior_covariance).peaks(
+        pool, options.optimisations
+    )  # the optimisation stage
+    pending = [_Gaussian(peak.position, np.linalg.cholesky(peak.covariance)) for peak in peaks]
     gaussians: list[_Gaussian] = []
     log_sum = np.full(len(pool.position), -np.inf)  # log Σ H_s at each draw
     problems = [f"its stopping rule was not met in {options.max_steps} steps"]
@@ -65,15 +67,24 @@ def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listen
         if spent := budget.exhausted(pool.evaluations + options.draws_per_step, time.monotonic() - started):
             problems = [spent]
             break
-        gaussian = pending.pop(0) if pending else _at_heaviest(pool.position, weights, whiten, options.draws_per_step)
+        gaussian = (
+            pending.pop(0)
+            if pending
+            else _at_heaviest(pool.position, weights, prior_covariance, options.draws_per_step)
+        )
         gaussians.append(gaussian)
-        batch = evaluate(gaussian.centre + rng.standard_normal((options.draws_per_step, len(whiten))) @ gaussian.scale.T)
+        batch = evaluate(
+            gaussian.centre
+            + rng.standard_normal((options.draws_per_step, len(prior_covariance))) @ gaussian.scale.T
+        )
 
         # Step 3: every draw is weighted against the mixture of the prior and all the Gaussians.
         old = np.logaddexp(log_sum, gaussian.log_density(pool.position))
         new = logsumexp([each.log_density(batch.position) for each in gaussians], axis=0)
         pool, log_sum = joined([pool, batch]), np.concatenate([old, new])
-        log_mixture = np.logaddexp(np.log(options.initial_draws) + pool.log_prior, np.log(options.draws_per_step) + log_sum)
+        log_mixture = np.logaddexp(
+            np.log(options.initial_draws) + pool.log_prior, np.log(options.draws_per_step) + log_sum
+        )
         log_weights = pool.log_target() - log_mixture + np.log(pool.drawn)
         costs = {"drawn": batch.drawn, "evaluations": batch.evaluations, "failures": batch.failures}
         history.append(summary("classic", 1.0, pool, log_weights)._replace(**costs))
@@ -81,7 +92,9 @@ def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listen
     return _sample(pool, log_weights, history, problems, time.monotonic() - started)
 
 
-def _sample(pool: Batch, log_weights: np.ndarray, history: list[Step], problems: list[str], seconds: float) -> Sample:
+def _sample(
+    pool: Batch, log_weights: np.ndarray, history: list[Step], problems: list[str], seconds: float
+) -> Sample:
     final = history[-1].diagnostics
     problems += verdict.weight_problems(final, ess_wanted=0)
     problems += verdict.trend_problems(history[len(history) * 2 // 3].diagnostics, final)
@@ -89,29 +102,13 @@ def _sample(pool: Batch, log_weights: np.ndarray, history: list[Step], problems:
     return Sample(pool, log_weights, final, (tuple(history),), (), (), tuple(problems), (warning,), seconds)
 
 
-def _at_heaviest(points: np.ndarray, weights: np.ndarray, whiten: np.ndarray, count: int) -> _Gaussian:
+def _at_heaviest(
+    points: np.ndarray, weights: np.ndarray, prior_covariance: np.ndarray, count: int
+) -> _Gaussian:
     """Step 2: the weighted covariance, about the heaviest point, of its `count` nearest neighbours."""
     centre = points[weights.argmax()]
-    nearest = _nearest(points, centre, whiten, count)
-    offsets, local = points[nearest] - centre, weights[nearest] + 1 / len(weights)
-    covariance = (offsets.T * local) @ offsets / local.sum()
-    return _Gaussian(centre, np.linalg.cholesky(covariance + 1e-12 * np.linalg.inv(whiten.T @ whiten)))
-
-
-def _nearest(points: np.ndarray, centre: np.ndarray, whiten: np.ndarray, count: int) -> np.ndarray:
-    distance = (((points - centre) @ whiten.T) ** 2).sum(axis=1)
-    count = min(count, len(points))
-    return np.argpartition(distance, count - 1)[:count]
-
-
-def _optimisation_stage(evaluate: Evaluator, pool: Batch, whiten: np.ndarray, options: Classic) -> list[_Gaussian]:
-    """A Gaussian at each of D optima; the prior draws near one optimum are barred from starting the next."""
-    gaussians, allowed = [], np.ones(len(pool.position), dtype=bool)
-    climber = Climber(evaluate.target, whiten.T @ whiten)
-    while len(gaussians) < options.optimisations and allowed.any():
-        start = np.where(allowed, pool.log_likelihood, -np.inf).argmax()
-        peak = climber.climb(pool.position[start : start + 1])[0]
-        gaussians.append(_Gaussian(peak.position, np.linalg.cholesky(peak.covariance)))
-        allowed[_nearest(pool.position, peak.position, whiten, len(allowed) // options.optimisations)] = False
-        allowed[start] = False
-    return gaussians
+    rows = nearest(points, centre, np.linalg.inv(prior_covariance), count)
+    offsets, local = points[rows] - centre, weights[rows] + 1 / len(weights)
+    return _Gaussian(
+        centre, np.linalg.cholesky((offsets.T * local) @ offsets / local.sum() + 1e-12 * prior_covariance)
+    )

@@ -46,17 +46,24 @@ def scalars(draws: Draws, leading_axes: int) -> Draws:
 
 
 def cross_check(
-    weighted: Draws, weights: Float[np.ndarray, " draw"], chains: Draws, inside: Bool[np.ndarray, "chain draw"]
+    weighted: Draws,
+    weights: Float[np.ndarray, " draw"],
+    chains: Draws,
+    inside: Bool[np.ndarray, "chain draw"],
 ) -> CrossCheck:
     """Compare an importance sample with those draws of the chains that lie `inside` the prior's bounds."""
     comparisons = []
-    for (name, imis), nuts in zip(scalars(weighted, 1).items(), (scalars({n: chains[n] for n in weighted}, 2)).values(), strict=True):
+    for (name, imis), nuts in zip(
+        scalars(weighted, 1).items(), (scalars({n: chains[n] for n in weighted}, 2)).values(), strict=True
+    ):
         if np.ptp(imis) == 0 and np.ptp(nuts) == 0 and imis[0] == nuts[0, 0]:
             continue
         mean, mean_se = mean_and_error(imis, weights)
         chain_mean, chain_ess = _ratio_estimate(nuts, inside)
         spread = np.sqrt(((nuts - chain_mean) ** 2 * inside).sum() / max(inside.sum(), 1))
-        comparisons.append(_compare(name, "mean", mean, chain_mean, chain_mean - mean, mean_se, spread / np.sqrt(chain_ess)))
+        comparisons.append(
+            _compare(name, "mean", mean, chain_mean, chain_mean - mean, mean_se, spread / np.sqrt(chain_ess))
+        )
 
         for label, probability in QUANTILES.items():
             # Compared as the share of each sample below one point, whose error needs no density estimate.
@@ -67,7 +74,9 @@ def cross_check(
             variance = max(share * (1 - share), chain_share * (1 - chain_share))
             chain_se = np.sqrt(variance / (share_ess if 0 < chain_share < 1 else chain_ess))
             chain_quantile = np.quantile(nuts[inside], probability) if inside.any() else np.nan
-            comparisons.append(_compare(name, label, quantile, chain_quantile, share - chain_share, share_se, chain_se))
+            comparisons.append(
+                _compare(name, label, quantile, chain_quantile, share - chain_share, share_se, chain_se)
+            )
     return CrossCheck(comparisons, max(_LEAST_LIMIT, float(norm.isf(_FALSE_ALARMS / 2 / len(comparisons)))))
 
 

@@ -41,7 +41,9 @@ class Evaluator:
         self.prior_terms = Batched(target.prior_terms)
         self.likelihood = Batched(target.likelihood)
         self._position = Batched(target.position)
-        self._sample_prior = Batched(lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32")))
+        self._sample_prior = Batched(
+            lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32"))
+        )
 
     def log_likelihood(self, values: Draws) -> Float[np.ndarray, " draw"]:
         return self.likelihood(values, keep=lambda outputs: outputs[0])
@@ -59,7 +61,9 @@ class Evaluator:
 
     def __call__(self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None) -> Batch:
         """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated."""
-        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, (4 * (softness or 0.0)) ** 2)
+        log_prior, overshoot, log_likelihood, evaluations = self._terms(
+            position, (4 * (softness or 0.0)) ** 2
+        )
         live = np.isfinite(log_likelihood)
         failures = int((~live & (log_likelihood != -np.inf)).sum())
         kept = (x[live] for x in (position, log_prior, overshoot, log_likelihood))

@@ -55,14 +55,21 @@ def initial(rng: np.random.Generator, order: Array, centre: Array, scale: Array)
 
     def networks(count: int, inputs: int, outputs: int) -> Network:
         first = rng.normal(size=(count, _WIDTH, inputs + 1)) / np.sqrt(inputs + 1)
-        return Network(jnp.asarray(first.astype("float32")), jnp.asarray(np.zeros((count, outputs, _WIDTH + 1), "float32")))
+        return Network(
+            jnp.asarray(first.astype("float32")),
+            jnp.asarray(np.zeros((count, outputs, _WIDTH + 1), "float32")),
+        )
 
     mixing = jnp.asarray(np.zeros((_COUPLINGS, dimension, dimension), np.float32))
-    weights = Weights(networks(dimension, 2 * dimension, 2), networks(_COUPLINGS, kept, 2 * (dimension - kept)), mixing)
+    weights = Weights(
+        networks(dimension, 2 * dimension, 2), networks(_COUPLINGS, kept, 2 * (dimension - kept)), mixing
+    )
     return Flow(order, centre, scale, weights)
 
 
-def _shift_and_log_scale(network: Network, inputs: Array, visible: Array | float = 1.0) -> tuple[Array, Array]:
+def _shift_and_log_scale(
+    network: Network, inputs: Array, visible: Array | float = 1.0
+) -> tuple[Array, Array]:
     hidden = (network.first[..., 1:] * visible) @ inputs + network.first[..., :1]
     hidden *= 0.5 + 0.5 * hidden * jax.lax.rsqrt(1 + hidden**2)  # smooth, and cheaper than SiLU
     shift, log_scale = jnp.split(network.last[..., 1:] @ hidden + network.last[..., :1], 2, axis=-2)
@@ -123,7 +130,7 @@ def to_base(flow: Flow, points: Points) -> Points:
 
 
 def inverse_maps(flow: Flow) -> Float[Array, "layer dimension dimension"]:
-    return jnp.linalg.inv(_linear_maps(flow.weights.mixing)[0])
+    return jax.lax.map(jnp.linalg.inv, _linear_maps(flow.weights.mixing)[0])
 
 
 def from_base(flow: Flow, inverses: Array, base: Points) -> tuple[Points, Float[Array, " point"]]:
@@ -141,7 +148,12 @@ def from_base(flow: Flow, inverses: Array, base: Points) -> tuple[Points, Float[
 
     layers = (flow.weights.couplings, inverses)
     residuals, coupled = jax.lax.scan(uncouple, base.T.astype(inverses.dtype), layers, reverse=True)
-    coordinates = (flow.weights.predictors, _earlier(residuals), jnp.eye(len(residuals), dtype=inverses.dtype), residuals)
+    coordinates = (
+        flow.weights.predictors,
+        _earlier(residuals),
+        jnp.eye(len(residuals), dtype=inverses.dtype),
+        residuals,
+    )
     white, predicted = jax.lax.scan(predict, jnp.zeros_like(residuals), coordinates)
     points = flow.centre + (flow.scale @ white).T
     return points[:, jnp.argsort(flow.order)], coupled.sum(axis=0) + predicted.sum(axis=0)

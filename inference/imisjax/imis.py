@@ -43,7 +43,14 @@ class Run:
     """Every random number comes from the seed and a position in the run, so a resumed run is the same run."""
 
     def __init__(
-        self, evaluate: Evaluator, seed: int, ess: int, budget: Budget, checkpoints: Checkpoints, listener: Listener, started: float
+        self,
+        evaluate: Evaluator,
+        seed: int,
+        ess: int,
+        budget: Budget,
+        checkpoints: Checkpoints,
+        listener: Listener,
+        started: float,
     ) -> None:
         self.evaluate, self.seed, self.ess, self.budget = evaluate, seed, ess, budget
         self.checkpoints, self.listener = checkpoints, listener
@@ -72,7 +79,9 @@ class Run:
             sample, spent = self._draw_final()
             reasons = list(dict.fromkeys(stop for stop in (*stops, spent) if stop))
             power = min(search.power for search in self.searches)
-            unfinished = [f"a search raised the likelihood's power only to {power:.2g} of 1"] if power < 1 else []
+            unfinished = (
+                [f"a search raised the likelihood's power only to {power:.2g} of 1"] if power < 1 else []
+            )
             problems = (*unfinished, *sample.problems)
             if not problems or reasons or self.final.attempt == _ATTEMPTS:
                 return sample._replace(problems=(*reasons, *problems) if problems else ())
@@ -85,14 +94,19 @@ class Run:
         if self.final.batches:  # resumed among the final draws
             return self.final.stops[replicate]
         while len(search.settled_at) < self.final.attempt and not self._abandoned.is_set():
-            drawn = sum(step.drawn for step in search.history) + adapt.batch_size(self.evaluate.target.dimension)
+            drawn = sum(step.drawn for step in search.history) + adapt.batch_size(
+                self.evaluate.target.dimension
+            )
             drawn = REPLICATES * drawn + sum(step.drawn for step in self.final.history)
             if search.history and (
-                stop := adapt.dead_end(search) or self.budget.exhausted(drawn / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE)
+                stop := adapt.dead_end(search)
+                or self.budget.exhausted(drawn / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE)
             ):
                 break
             began = time.monotonic()
-            search = adapt.step(search, self.evaluate, np.random.default_rng([self.seed, replicate, len(search.history)]))
+            search = adapt.step(
+                search, self.evaluate, np.random.default_rng([self.seed, replicate, len(search.history)])
+            )
             if adapt.has_settled(search, self.ess / REPLICATES):
                 search = search._replace(settled_at=(*search.settled_at, len(search.history)))
             self.searches[replicate] = search
@@ -118,19 +132,28 @@ class Run:
     def _draw_final(self) -> tuple[Sample, str | None]:
         """Draw until the ESS wanted is reached. Returns the sample, and the budget that ran out if one did."""
         smallest = adapt.batch_size(self.evaluate.target.dimension)
+        arrived = all(
+            search.power == 1 for search in self.searches
+        )  # if not, a small sample shows the failure
         while True:
             sample = self._assess() if self.final.batches else None
             used = sum(step.drawn for part in (*self.searches, self.final) for step in part.history)
             affordable = (self.budget.evaluations - used) // REPLICATES
             if sample is None:
                 last = self.searches[0].history[-1]
-                size = self.ess * last.drawn / max(last.diagnostics.ess, 1) / REPLICATES / 2
+                size = self.ess * last.drawn / max(last.diagnostics.ess, 1) / REPLICATES / 2 * arrived
             else:
-                if sample.diagnostics.ess >= self.ess or sample.draws.drawn > _MOST_FINAL_DRAWS * self.ess:
+                if (
+                    sample.diagnostics.ess >= self.ess
+                    or not arrived
+                    or sample.draws.drawn > _MOST_FINAL_DRAWS * self.ess
+                ):
                     return sample, None
                 if spent := self.budget.exhausted(used + REPLICATES * 100, self.seconds):
                     return sample, spent
-                size = sample.draws.drawn * (1.05 * self.ess / max(sample.diagnostics.ess, 1) - 1) / REPLICATES
+                size = (
+                    sample.draws.drawn * (1.05 * self.ess / max(sample.diagnostics.ess, 1) - 1) / REPLICATES
+                )
             self._add_round(int(max(min(max(size, smallest), _LARGEST_ROUND, affordable), 100)))
 
     def _add_round(self, size: int) -> None:
@@ -146,7 +169,9 @@ class Run:
         fresh = joined(list(batches))
         if final.batches:
             batches = tuple(joined([old, new]) for old, new in zip(final.batches, batches, strict=True))
-            log_proposals = tuple(np.hstack(pair) for pair in zip(final.log_proposals, log_proposals, strict=True))
+            log_proposals = tuple(
+                np.hstack(pair) for pair in zip(final.log_proposals, log_proposals, strict=True)
+            )
         final = final._replace(batches=batches, log_proposals=log_proposals)
         record = adapt.summary("final", 1.0, *_pooled(final))
         record = record._replace(drawn=fresh.drawn, evaluations=fresh.evaluations, failures=fresh.failures)
@@ -161,12 +186,16 @@ class Run:
         draws, log_weights = _pooled(self.final)
         diagnostics = self.final.history[-1].diagnostics
         replicates = []
-        for own, (batch, log_proposals) in enumerate(zip(self.final.batches, self.final.log_proposals, strict=True)):
+        for own, (batch, log_proposals) in enumerate(
+            zip(self.final.batches, self.final.log_proposals, strict=True)
+        ):
             alone = batch.log_target() - log_proposals[own]
             summary = adapt.summary("final", 1.0, batch, alone)
             replicates.append(verdict.Replicate(summary.diagnostics, *verdict.moments(batch.position, alone)))
 
-        recent = [step.diagnostics for search in self.searches for step in search.history[-2:] if step.power == 1]
+        recent = [
+            step.diagnostics for search in self.searches for step in search.history[-2:] if step.power == 1
+        ]
         problems = verdict.weight_problems(diagnostics, self.ess)
         problems += verdict.trend_problems(verdict.averaged(recent), diagnostics) if recent else []
         problems += verdict.replicate_problems(replicates, self.evaluate.target.coordinate_names)

@@ -30,13 +30,19 @@ def log_student(squared_distance: Array, freedom: Array | float, dimension: int)
     return constant - power * jnp.log1p(squared_distance / freedom)
 
 
+def _inverse(scale: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(scale, jnp.eye(len(scale)), lower=True)
+
+
 def _by_component(mixture: Mixture, points: Points) -> tuple[Float[Array, "component point"], Array]:
     """Each component's share of the log density, and the squared distances from it."""
     dimension = points.shape[1]
-    identity = jnp.broadcast_to(jnp.eye(dimension), mixture.scale.shape)
-    whiten = jax.scipy.linalg.solve_triangular(mixture.scale, identity, lower=True)
-    offsets = points.T
-    distances = jax.lax.map(lambda c: ((c[0] @ (offsets - c[1][:, None])) ** 2).sum(axis=0), (whiten, mixture.centre))
+
+    def squared_distances(component: tuple[Array, Array]) -> Array:
+        scale, centre = component
+        return ((_inverse(scale) @ (points.T - centre[:, None])) ** 2).sum(axis=0)
+
+    distances = jax.lax.map(squared_distances, (mixture.scale, mixture.centre))
     log_volume = jnp.log(jnp.diagonal(mixture.scale, axis1=1, axis2=2)).sum(axis=1)
     log_density = log_student(distances, mixture.freedom[:, None], dimension)
     return (mixture.log_share - log_volume)[:, None] + log_density, distances
@@ -63,8 +69,9 @@ def _covariance(points: Points, weights: Float[Array, " point"], centre: Array) 
 
 def _cholesky(covariance: Array) -> Array:
     """With each variance raised a little, so that points in a plane or a single point still give a scale."""
-    variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
-    return jnp.linalg.cholesky(covariance + (1e-13 * variance + 1e-30)[..., None] * jnp.eye(variance.shape[-1]))
+    if covariance.ndim > 2:  # one at a time: see `_ONE_AT_A_TIME` in parallel.py
+        return jax.lax.map(_cholesky, covariance)
+    return jnp.linalg.cholesky(covariance + jnp.diag(1e-13 * jnp.diag(covariance) + 1e-30))
 
 
 @jax.jit
@@ -74,7 +81,9 @@ def whitening(points: Points, weights: Float[Array, " point"]) -> tuple[Array, A
     return centre, _cholesky(_covariance(points, weights, centre))
 
 
-def local_covariance(points: Points, weights: Float[Array, " point"], centre: Array, whiten: Array, count: int) -> Array:
+def _local_covariance(
+    points: Points, weights: Float[Array, " point"], centre: Array, whiten: Array, count: int
+) -> Array:
     """Raftery and Bao (2010), step 2: of the `count` points nearest to `centre`, about that centre."""
     distance = (((points - centre) @ whiten.T) ** 2).sum(axis=1)
     nearest = jax.lax.top_k(-distance.astype(jnp.float32), count)[1]
@@ -97,8 +106,8 @@ def refit(
         pull = responsibility * (DEGREES_OF_FREEDOM + dimension) / (DEGREES_OF_FREEDOM + distances)
         centre = pull @ points / pull.sum(axis=1, keepdims=True)
         scatter = jax.lax.map(lambda c: _covariance(points, *c), (pull, centre))
-        # Components with few points borrow the average shape, as if from a few more points.
-        borrowed = (dimension + 2) / effective
+        # Components with few points borrow the average shape, as if from more points.
+        borrowed = (2 + dimension + dimension**2 / 5) / effective
         covariance = (scatter + borrowed * scatter.sum(axis=0)) / (share + borrowed)[:, None, None]
         share += 0.05 / len(share)  # no component dies
         return Mixture(jnp.log(share / share.sum()), centre, _cholesky(covariance), mixture.freedom)
@@ -106,9 +115,9 @@ def refit(
     fitted = jax.lax.fori_loop(0, _EM_STEPS, em_step, start)
 
     centre, scale = whitening(points, weights)
-    whiten = jax.scipy.linalg.solve_triangular(scale, jnp.eye(dimension), lower=True)
+    whiten = _inverse(scale)
     count = min(len(points), max(100, 15 * dimension))
-    local = jax.lax.map(lambda point: local_covariance(points, weights, point, whiten, count), heaviest)
+    local = jax.lax.map(lambda point: _local_covariance(points, weights, point, whiten, count), heaviest)
     local += 1e-3 * scale @ scale.T
     shares = [_LOCAL_SHARE / len(heaviest)] * len(heaviest) + [_WIDE_SHARE]
     return fitted, Mixture(

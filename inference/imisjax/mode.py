@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from imisjax.evaluate import Batch
 from imisjax.parallel import Compiled
 from imisjax.target import Target
 
@@ -33,23 +34,42 @@ class Peak(NamedTuple):
         return self.log_density + 0.5 * float(np.linalg.slogdet(2 * np.pi * self.covariance)[1])
 
 
+def nearest(points: np.ndarray, centre: np.ndarray, precision: np.ndarray, count: int) -> np.ndarray:
+    """The rows of the `count` points nearest to `centre`, by Mahalanobis distance."""
+    offsets, count = points - centre, min(count, len(points))
+    return np.argpartition((offsets @ precision * offsets).sum(axis=1), count - 1)[:count]
+
+
 class Climber:
     """L-BFGS from optax. Its line search tries a block of steps at once, which is what a model is fast at."""
 
-    def __init__(self, target: Target, prior_precision: Float[np.ndarray, "dimension dimension"]) -> None:
-        self._prior_precision = prior_precision
-        self._block = Compiled(jax.vmap(jax.value_and_grad(lambda x: target.log_density(x, jnp.array(_SOFTNESS)))))
+    def __init__(self, target: Target, prior_covariance: Float[np.ndarray, "dimension dimension"]) -> None:
+        self._prior_precision = np.linalg.inv(prior_covariance)
+        self._block = Compiled(
+            jax.vmap(jax.value_and_grad(lambda x: target.log_density(x, jnp.array(_SOFTNESS))))
+        )
         self._lbfgs = optax.scale_by_lbfgs(memory_size=30)
         self._direction: Callable[..., tuple[Array, optax.OptState]] = jax.jit(self._lbfgs.update)
         self.evaluations = 0
 
-    def climb(self, starts: Float[np.ndarray, "start dimension"]) -> list[Peak]:
-        return [self._climb(start) for start in starts]
+    def peaks(self, prior: Batch, count: int) -> list[Peak]:
+        """Raftery and Bao's starts: each is the best prior draw that is not near an earlier peak."""
+        peaks, allowed = [], np.ones(len(prior.position), dtype=bool)
+        while len(peaks) < count and allowed.any():
+            start = np.where(allowed, prior.log_likelihood, -np.inf).argmax()
+            peaks.append(self._climb(prior.position[start]))
+            allowed[
+                nearest(prior.position, peaks[-1].position, self._prior_precision, len(allowed) // count)
+            ] = False
+            allowed[start] = False
+        return peaks
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.evaluations += len(points)
         blocks = np.resize(points, (-(-len(points) // _BLOCK), _BLOCK, points.shape[1]))
-        values, gradients = (np.concatenate(x)[: len(points)] for x in zip(*(self._block(0, b) for b in blocks), strict=True))
+        values, gradients = (
+            np.concatenate(x)[: len(points)] for x in zip(*(self._block(0, b) for b in blocks), strict=True)
+        )
         return np.where(np.isfinite(values) & np.isfinite(gradients).all(axis=1), values, -np.inf), gradients
 
     def _climb(self, position: np.ndarray) -> Peak:
@@ -67,7 +87,9 @@ class Climber:
 
         precision, definite = self._precision(position)
         covariance = np.linalg.inv(precision)
-        return Peak(position, float(value), covariance, definite and bool(gradient @ covariance @ gradient < 0.01))
+        return Peak(
+            position, float(value), covariance, definite and bool(gradient @ covariance @ gradient < 0.01)
+        )
 
     def _precision(self, position: np.ndarray) -> tuple[np.ndarray, bool]:
         """Minus the Hessian, by differences of the gradient: many models have no second derivative."""

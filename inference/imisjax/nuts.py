@@ -26,15 +26,17 @@ from imisjax.progress import Listener, Progress
 from imisjax.target import Target
 
 SUPERCHAINS = 8
-CHAINS = 32
-BLOCK = 16  # chains advanced by one call
+CHAINS = 48
+BLOCK = 24  # chains advanced by one call
 HIGHEST_RHAT = 1.02
 MOST_DIVERGENT = 0.01  # share of the transitions
 SUPERCHAIN_OF = np.repeat(np.arange(SUPERCHAINS), CHAINS // SUPERCHAINS)
 
-_ACCEPTANCE = 0.8
-_DEPTH = 5  # of the tree: a block waits for its longest trajectory, and a round posterior needs no more
-_DEPTH_WITHOUT_FLOW = 7
+_ACCEPTANCE = 0.91  # high, because the tails are stiffer than the bulk, and longer steps diverge there
+# A block waits for its longest trajectory. So trees are kept shallow while that still crosses a round posterior.
+_DEEP, _SHALLOW, _SHORTEST_TRAJECTORY = 7, 5, 1.5
+_RESTARTS = 2  # with shorter steps, after too many divergences
+_NO_STEP = 1e-13
 _ROUND = 25  # draws between looks at the diagnostics
 
 
@@ -73,6 +75,7 @@ class Chains(NamedTuple):
     gradients: int = 0
     position: np.ndarray | None = None  # (chain, draw, dimension)
     stats: dict[str, np.ndarray] | None = None  # each (chain, draw)
+    restarts: int = 0
     seconds: float = 0.0
 
 
@@ -80,6 +83,7 @@ class Mixing(NamedTuple):
     ess: Draws  # bulk, by site
     rhat: Draws  # nested
     divergences: int
+    too_divergent: bool
     problems: list[str]
 
     @property
@@ -115,11 +119,13 @@ def run(
     listener: Listener,
 ) -> tuple[Chains, Mixing]:
     """Warm up, then draw until the chains have mixed and are worth `plan.ess`, or `plan.most_draws`."""
-    kernel = _compiled_transition(evaluate.target, _DEPTH_WITHOUT_FLOW if geometry.learned is None else _DEPTH)
+    kernel = _compiled_transition(evaluate.target)
     began = time.monotonic()
 
     def advance(chains: Chains, step_size: float) -> tuple[Chains, np.ndarray, dict[str, np.ndarray]]:
-        keys = np.random.default_rng([plan.seed, 1000, chains.iteration]).integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
+        keys = np.random.default_rng([plan.seed, 1000, chains.iteration]).integers(
+            2**32, size=(CHAINS, 2), dtype=np.uint32
+        )
 
         def block(turn: int) -> Any:
             mine = jax.tree.map(lambda x: x[turn * BLOCK : (turn + 1) * BLOCK], (chains.walkers, keys))
@@ -128,31 +134,44 @@ def run(
         blocks = in_threads(block, range(CHAINS // BLOCK), workers())
         walkers, position, stats = jax.tree.map(lambda *x: np.concatenate(x), *blocks)
         gradients = chains.gradients + int(stats["n_steps"].sum())
-        return chains._replace(walkers=walkers, iteration=chains.iteration + 1, gradients=gradients), position, stats
+        return (
+            chains._replace(walkers=walkers, iteration=chains.iteration + 1, gradients=gradients),
+            position,
+            stats,
+        )
 
     listener(Progress("NUTS", "compiling the gradient"))
     if (chains := checkpoints.load("nuts")) is None:
         # From a huge potential, a vanishing step is always accepted. That fills in the true potential and
         # gradient without moving, and saves compiling the gradient a second time.
         points = geometry.points(starts)[SUPERCHAIN_OF]
-        chains, _, _ = advance(Chains(Walkers(points, np.full(CHAINS, 1e12), np.zeros_like(points)), 0.2), 1e-13)
+        chains, _, _ = advance(
+            Chains(Walkers(points, np.full(CHAINS, 1e12), np.zeros_like(points)), 0.15), _NO_STEP
+        )
     earlier_seconds, first_iteration, compiled = chains.seconds, chains.iteration, time.monotonic()
 
-    expected_draws = 4 * _ROUND
+    expected_draws = 3 * _ROUND
     while True:
         drawn = 0 if chains.position is None else chains.position.shape[1]
         if drawn >= 2 * _ROUND and drawn % _ROUND == 0:
             mixing = diagnose(chains, chain_values(evaluate, chains)[0], plan.ess)
-            if not mixing.problems or drawn >= plan.most_draws:
+            if mixing.too_divergent and chains.restarts < _RESTARTS:
+                chains = chains._replace(
+                    step_size=0.65 * chains.step_size, position=None, stats=None, restarts=chains.restarts + 1
+                )
+                continue
+            if (
+                len(mixing.problems) == mixing.too_divergent or drawn >= plan.most_draws
+            ):  # more draws cure no divergence
                 return chains._replace(seconds=earlier_seconds + time.monotonic() - began), mixing
             expected_draws = min(plan.most_draws, drawn * plan.ess / max(mixing.min_ess, 1))
 
         chains, position, stats = advance(chains, chains.step_size)
         if chains.iteration <= plan.warmup:
             # All chains share one step size, so their mean acceptance tunes it in a few iterations.
-            gain = 3 / np.sqrt(chains.iteration)
+            gain = 5 / np.sqrt(chains.iteration)
             error = np.nan_to_num(stats["acceptance_rate"]).mean() - _ACCEPTANCE
-            chains = chains._replace(step_size=float(chains.step_size * np.exp(gain * error)))
+            chains = chains._replace(step_size=float(chains.step_size * np.exp(max(gain * error, -1.0))))
         else:
             new = jax.tree.map(lambda x: x[:, None], (position, stats))
             if drawn:
@@ -162,13 +181,23 @@ def run(
         if chains.iteration % 10 == 0:
             checkpoints.save("nuts", chains._replace(seconds=earlier_seconds + time.monotonic() - began))
         pace = (time.monotonic() - compiled) / (chains.iteration - first_iteration)
-        left = plan.warmup + _ROUND * np.ceil(max(expected_draws, drawn + 1) / _ROUND) - chains.iteration
-        doing = f"{CHAINS} chains, draw {drawn + 1}" if chains.position is not None else f"warming up {CHAINS} chains"
+        left = (
+            max(plan.warmup - chains.iteration, 0)
+            + _ROUND * np.ceil(max(expected_draws, drawn + 1) / _ROUND)
+            - drawn
+        )
+        doing = (
+            f"{CHAINS} chains, draw {drawn + 1}"
+            if chains.position is not None
+            else f"warming up {CHAINS} chains"
+        )
         listener(Progress("NUTS", doing, pace * left))
 
 
-def _compiled_transition(target: Target, depth: int) -> Compiled:
-    def transition(walker: Walkers, key: Array, step_size: Array, geometry: Geometry, softness: Array) -> tuple:
+def _compiled_transition(target: Target) -> Compiled:
+    def transition(
+        walker: Walkers, key: Array, step_size: Array, geometry: Geometry, softness: Array
+    ) -> tuple:
         def potential(point: Array) -> Array:
             position, log_jacobian = geometry.position(point)
             return -target.log_density(position, softness) - log_jacobian
@@ -176,14 +205,15 @@ def _compiled_transition(target: Target, depth: int) -> Compiled:
         start, sample = hmc(potential_fn=potential, algo="NUTS")
         state = start(
             ParamInfo(*walker),
-            num_warmup=0,
+            num_warmup=1,  # nothing adapts: this only lets `i`, below, choose between the two depths
             step_size=step_size,
             adapt_step_size=False,
             adapt_mass_matrix=False,
-            max_tree_depth=depth,
+            max_tree_depth=(_DEEP, _SHALLOW),  # pyright: ignore[reportArgumentType]
             rng_key=jax.random.wrap_key_data(key, impl="threefry2x32"),
         )
-        state = sample(state)
+        too_short = (step_size * (2**_SHALLOW - 1) < _SHORTEST_TRAJECTORY) & (step_size > _NO_STEP)
+        state = sample(state._replace(i=jnp.where(too_short, 0, 1)))
         stats = {
             "diverging": state.diverging,
             "n_steps": state.num_steps,
@@ -202,7 +232,9 @@ def chain_values(evaluate: Evaluator, chains: Chains) -> tuple[Draws, np.ndarray
     assert chains.position is not None
     shape = chains.position.shape[:2]
     values, _, overshoot = evaluate.prior_terms(chains.position.reshape(-1, chains.position.shape[2]))
-    return {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}, overshoot.reshape(shape) == 0
+    return {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}, overshoot.reshape(
+        shape
+    ) == 0
 
 
 def diagnose(chains: Chains, values: Draws, ess_wanted: int) -> Mixing:
@@ -211,21 +243,33 @@ def diagnose(chains: Chains, values: Draws, ess_wanted: int) -> Mixing:
     axes = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(all="ignore"):
         ess = {name: np.nan_to_num(array_stats.ess(x, method="bulk", **axes)) for name, x in values.items()}
-        rhat = {name: array_stats.rhat_nested(x, SUPERCHAIN_OF, method="rank", **axes) for name, x in values.items()}
+        rhat = {
+            name: array_stats.rhat_nested(x, SUPERCHAIN_OF, method="rank", **axes)
+            for name, x in values.items()
+        }
     for name, x in values.items():
         moved = (np.ptp(x, axis=1) > 0).any(axis=0)
         constant = np.ptp(x, axis=(0, 1)) == 0  # such as the diagonal of a correlation matrix
         fixed_element = constant & np.any(moved)
         ess[name] = np.where(fixed_element, np.inf, np.where(moved, ess[name], 0.0))
-        rhat[name] = np.where(fixed_element, 1.0, np.where(moved & np.isfinite(rhat[name]), rhat[name], np.inf))
+        rhat[name] = np.where(
+            fixed_element, 1.0, np.where(moved & np.isfinite(rhat[name]), rhat[name], np.inf)
+        )
 
-    mixing = Mixing(ess, rhat, int(chains.stats["diverging"].sum()), [])
+    diverging = chains.stats["diverging"]
+    mixing = Mixing(ess, rhat, int(diverging.sum()), bool(diverging.mean() > MOST_DIVERGENT), [])
     if mixing.min_ess < ess_wanted:
         name = min(ess, key=lambda name: ess[name].min())
-        mixing.problems.append(f"its bulk ESS for {name} is {mixing.min_ess:,.0f}, short of the {ess_wanted:,} wanted")
+        mixing.problems.append(
+            f"its bulk ESS for {name} is {mixing.min_ess:,.0f}, short of the {ess_wanted:,} wanted"
+        )
     if mixing.max_rhat > HIGHEST_RHAT:
         name = max(rhat, key=lambda name: rhat[name].max())
-        mixing.problems.append(f"its chains have not mixed (nested R-hat for {name} is {mixing.max_rhat:.3f}, above {HIGHEST_RHAT})")
-    if (share := chains.stats["diverging"].mean()) > MOST_DIVERGENT:
-        mixing.problems.append(f"{share:.1%} of its transitions diverged, so it may be avoiding part of the posterior")
+        mixing.problems.append(
+            f"its chains have not mixed (nested R-hat for {name} is {mixing.max_rhat:.3f}, above {HIGHEST_RHAT})"
+        )
+    if mixing.too_divergent:
+        mixing.problems.append(
+            f"{diverging.mean():.1%} of its transitions diverged, so it may be avoiding part of the posterior"
+        )
     return mixing

@@ -33,7 +33,9 @@ class Options:
     def __post_init__(self) -> None:
         for name, kind in (("sampler", Sampler), ("nuts_start", NutsStart)):
             if getattr(self, name) not in get_args(kind):
-                raise ValueError(f"{name} is {getattr(self, name)!r}. Choose from: {', '.join(get_args(kind))}.")
+                raise ValueError(
+                    f"{name} is {getattr(self, name)!r}. Choose from: {', '.join(get_args(kind))}."
+                )
         for name, least in (("seed", 0), ("ess", 100), ("nuts_ess", 100), ("max_evaluations", 1000)):
             value = getattr(self, name)
             if not (value >= least and math.isfinite(value) and value == int(value)):
@@ -41,5 +43,7 @@ class Options:
             object.__setattr__(self, name, int(value))
         if self.max_seconds is not None and not self.max_seconds > 0:
             raise ValueError(f"max_seconds is {self.max_seconds}, but must be positive.")
+        if self.classic is not None and (self.classic.optimisations < 0 or min(self.classic[:4]) < 1):
+            raise ValueError(f"{self.classic} needs positive sizes, and no fewer than 0 optimisations.")
         if self.classic is not None and self.sampler != "imis":
             raise ValueError(f"Classic IMIS runs alone, so sampler must be 'imis' and not {self.sampler!r}.")

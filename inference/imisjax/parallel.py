@@ -1,5 +1,6 @@
 """Evaluate a function of one draw on many: in blocks of fixed size, on every core or device."""
 
+import contextlib
 import functools
 import os
 import threading
@@ -32,6 +33,14 @@ _CPU_OPTIONS = {
 # True while a function is lowered to be compiled with those options, for models that can make use of it.
 tuned = ContextVar("tuned", default=False)
 
+# A batched LAPACK call shares itself among XLA's threads and waits for them. If every thread is in such
+# a call, they wait for each other for ever. So programs that make one take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def _everything(outputs: PyTree) -> PyTree:
+    return outputs
+
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
@@ -52,7 +61,9 @@ def compiler_options() -> dict[str, Any]:
 
     def known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * 2).lower(np.ones(8, "float32")).compile(options)
+            jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * 2).lower(np.ones(8, "float32")).compile(
+                options
+            )
         except jax.errors.JaxRuntimeError:
             return False
         return True
@@ -84,24 +95,33 @@ class Compiled:
     def __init__(self, function: Callable[..., PyTree]) -> None:
         self._function = jax.jit(function)
         self._executables: dict[Any, Any] = {}
-        self._lock = threading.Lock()
+        self._compiling = threading.Lock()
+        self._running: Any = contextlib.nullcontext()
 
     def prepare(self, turn: int, *args: PyTree) -> Callable[..., PyTree]:
-        """The executable for the device whose turn it is. `args` may be shapes alone."""
+        """The executable for the device whose turn it is."""
         device = jax.local_devices()[turn % jax.local_device_count()]
-        with self._lock, jax.enable_x64(True):
+        with self._compiling:
             if device not in self._executables:
                 sharding = jax.sharding.SingleDeviceSharding(device)
-                shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
+                shapes = jax.tree.map(
+                    lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args
+                )
                 token = tuned.set("xla_disable_hlo_passes" in compiler_options())
                 try:
-                    self._executables[device] = self._function.lower(*shapes).compile(compiler_options())
+                    lowered = self._function.lower(*shapes)
                 finally:
                     tuned.reset(token)
+                if "@lapack_" in lowered.as_text():
+                    self._running = _ONE_AT_A_TIME
+                self._executables[device] = lowered.compile(compiler_options())
         return self._executables[device]
 
-    def __call__(self, turn: int, *args: PyTree) -> PyTree:
-        return jax.device_get(self.prepare(turn, *args)(*args))
+    def __call__(self, turn: int, *args: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
+        """`keep` picks the outputs to bring back from the device."""
+        executable = self.prepare(turn, *args)
+        with self._running:
+            return jax.device_get(keep(executable(*args)))
 
 
 class Batched:
@@ -111,15 +131,16 @@ class Batched:
         self._block, self._blocks = blocks or (_CPU_BLOCKS if on_cpu() else _ACCELERATOR_BLOCKS)
         self._compiled = Compiled(lambda blocks: jax.lax.map(jax.vmap(function), blocks))
 
-    def __call__(self, draws: PyTree, keep: Callable[[PyTree], PyTree] = lambda outputs: outputs) -> PyTree:
-        """`keep` picks the outputs to bring back from the device."""
+    def __call__(self, draws: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
         count, chunk = len(jax.tree.leaves(draws)[0]), self._block * self._blocks
 
         def evaluate(turn: int) -> PyTree:
             rows = np.minimum(np.arange(turn * chunk, (turn + 1) * chunk), count - 1)  # padded with the last
             blocks = jax.tree.map(lambda x: x[rows.reshape(self._blocks, -1)], draws)
-            return jax.device_get(keep(self._compiled.prepare(turn, blocks)(blocks)))
+            return self._compiled(turn, blocks, keep=keep)
 
         turns = range(-(-count // chunk))
         parts = in_threads(evaluate, turns, min(workers(), len(turns)))
-        return jax.tree.map(lambda *xs: np.concatenate(xs).reshape(len(turns) * chunk, *xs[0].shape[2:])[:count], *parts)
+        return jax.tree.map(
+            lambda *xs: np.concatenate(xs).reshape(len(turns) * chunk, *xs[0].shape[2:])[:count], *parts
+        )

@@ -71,7 +71,9 @@ class Target:
                 self._slices[name] = slice(self.dimension, self.dimension + math.prod(shape))
                 self.dimension += math.prod(shape)
         self.coordinate_names = [*replaced] + [
-            name + (str(list(index)) if index else "") for name in self._slices for index in np.ndindex(self.shapes[name])
+            name + (str(list(index)) if index else "")
+            for name in self._slices
+            for index in np.ndindex(self.shapes[name])
         ]
 
     def sample_prior(self, key: PRNGKeyArray) -> Values:
@@ -113,7 +115,11 @@ class Target:
         """The log-likelihood (NaN where the model fails), the deterministic sites, and each observation's term."""
         sites = handlers.trace(handlers.substitute(self.model, data=values)).get_trace()
         terms = {name: _log_density(site) for name, site in sites.items() if site.get("is_observed")}
-        deterministic = {name: jnp.asarray(site["value"]) for name, site in sites.items() if site["type"] == "deterministic"}
+        deterministic = {
+            name: jnp.asarray(site["value"])
+            for name, site in sites.items()
+            if site["type"] == "deterministic"
+        }
         return sum((term.sum() for term in terms.values()), jnp.zeros(())), deterministic, terms
 
     def log_density(self, position: Position, softness: Array) -> Float[Array, ""]:
@@ -122,7 +128,10 @@ class Target:
 
     def site_log_priors(self, values: Values) -> Values:
         """Each site's prior density in the model's own terms."""
-        return {name: prior.log_prob(values[name]) for name, prior in self._walk(lambda n, _: values[n])[1].items()}
+        return {
+            name: prior.log_prob(values[name])
+            for name, prior in self._walk(lambda n, _: values[n])[1].items()
+        }
 
     def _walk(self, choose: Callable[[str, Any], Array]) -> tuple[Values, dict[str, Any]]:
         """Run the model as far as its last latent site, so that a costly simulation is never reached."""
@@ -151,7 +160,9 @@ class _Walk(Messenger):
             if msg["kwargs"].get("sample_shape"):
                 prior = prior.expand_by(msg["kwargs"]["sample_shape"])
             if msg["scale"] is not None:
-                raise ModelError(f"The prior of '{name}' is scaled or subsampled, so the evidence is undefined.")
+                raise ModelError(
+                    f"The prior of '{name}' is scaled or subsampled, so the evidence is undefined."
+                )
             self.priors[name] = prior
             self.values[name] = msg["value"] = self.choose(name, prior)
             if name == self.last:
@@ -169,7 +180,9 @@ def _inspect(model: Callable[[], Any]) -> tuple[dict[str, tuple[int, ...]], dict
                 "continuous sites only. Sum it out of the model, for example with dist.MixtureSameFamily."
             )
         if isinstance(_base(prior), dist.ImproperUniform | dist.MaskedDistribution):
-            raise ModelError(f"The prior of '{name}' is improper or masked. IMIS starts from the prior: give it a proper one.")
+            raise ModelError(
+                f"The prior of '{name}' is improper or masked. IMIS starts from the prior: give it a proper one."
+            )
         shapes[name] = tuple(biject_to(prior.support).inverse_shape(prior.shape()))
         return prior.sample(jax.random.key(0))
 
@@ -178,7 +191,11 @@ def _inspect(model: Callable[[], Any]) -> tuple[dict[str, tuple[int, ...]], dict
             model()
         for name, site in sites.items():
             # Factors have no data, and a value that the model computes is not at hand here.
-            if site.get("is_observed") and not isinstance(site["value"], jax.core.Tracer) and np.size(site["value"]):
+            if (
+                site.get("is_observed")
+                and not isinstance(site["value"], jax.core.Tracer)
+                and np.size(site["value"])
+            ):
                 observed[name] = np.asarray(site["value"])
 
     jax.eval_shape(run)  # traced and not run: nothing is compiled

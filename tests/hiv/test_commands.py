@@ -30,18 +30,24 @@ FIXED = {name: float(table("corrected")[0][name]) for name in PARAMETERS if name
 
 def run(*arguments, status=0, program=("-m", "hivjax")):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
-    done = subprocess.run([sys.executable, *program, *map(str, arguments)], capture_output=True, text=True, env=environment)
+    done = subprocess.run(
+        [sys.executable, *program, *map(str, arguments)], capture_output=True, text=True, env=environment
+    )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
 
 
-@pytest.mark.parametrize(("variant", "relative", "absolute"), [("published", 1e-6, 1e-3), ("corrected", 1e-3, 0.05)])
+@pytest.mark.parametrize(
+    ("variant", "relative", "absolute"), [("published", 1e-6, 1e-3), ("corrected", 1e-3, 0.05)]
+)
 def test_simulate_matches_the_reference_table(variant, relative, absolute, tmp_path):
     expected, path = table(variant), tmp_path / "sets.csv"
     lines = (REFERENCE / f"eaton-hallett-{variant}.csv").read_text().splitlines()
     path.write_text("\n".join([*lines, lines[1].replace("1986.55", "1986.58")]))
-    *found, between_steps = csv.DictReader(io.StringIO(run("simulate", "--variant", variant, "--parameters", path).stdout))
+    *found, between_steps = csv.DictReader(
+        io.StringIO(run("simulate", "--variant", variant, "--parameters", path).stdout)
+    )
     assert list(found[0]) == list(expected[0])
     for ours, theirs in zip(found, expected, strict=True):
         for name in theirs.keys() - {"log_likelihood"}:
@@ -49,7 +55,9 @@ def test_simulate_matches_the_reference_table(variant, relative, absolute, tmp_p
         if not theirs["log_likelihood"]:
             assert float(ours["log_likelihood"]) < -500
         elif variant == "published" or float(theirs["log_likelihood"]) > 0:
-            assert float(ours["log_likelihood"]) == pytest.approx(float(theirs["log_likelihood"]), abs=absolute)
+            assert float(ours["log_likelihood"]) == pytest.approx(
+                float(theirs["log_likelihood"]), abs=absolute
+            )
     if variant == "published":  # a start between two Euler steps
         assert float(between_steps["prevalence_female_1995"]) == pytest.approx(0.066836, abs=1e-6)
         assert float(between_steps["log_likelihood"]) == pytest.approx(17.958, abs=1e-3)
@@ -65,29 +73,49 @@ def fitted(tmp_path_factory):
         f"[data]\nprevalence = '{bundled['prevalence'].path}'\nart = '{bundled['art'].path}'\n"
     )
     fixes = [f"--fix={name}={value}" for name, value in FIXED.items()]
-    done = run("fit", folder / "study.toml", "--out", folder / "out", "--sampler", "imis", "--ess", 4000, *fixes)
+    done = run(
+        "fit", folder / "study.toml", "--out", folder / "out", "--sampler", "imis", "--ess", 4000, *fixes
+    )
     return folder / "out", done
 
 
 def test_a_fit_of_one_parameter_matches_quadrature(fitted):
     summary = json.loads((fitted[0] / "summary.json").read_text())
     grid = np.linspace(3.80025, 3.99975, 400)  # the posterior's sd is 0.02, and the prior ends at 4
-    log_likelihood = Batched(Target(hivjax.load_study(fix=FIXED).numpyro_model).likelihood)({"contact_rate": grid})[0]
+    log_likelihood = Batched(Target(hivjax.load_study(fix=FIXED).numpyro_model).likelihood)(
+        {"contact_rate": grid}
+    )[0]
     assert log_likelihood[0] < log_likelihood.max() - 10
     mean = softmax(log_likelihood) @ grid
     sd = np.sqrt(softmax(log_likelihood) @ (grid - mean) ** 2)
     assert summary["converged"] and summary["nuts"] is None and summary["format_version"] == 1
     assert summary["parameters"]["contact_rate"]["mean"] == pytest.approx(mean, abs=0.08 * sd)
     assert summary["parameters"]["contact_rate"]["sd"] == pytest.approx(sd, rel=0.06)
-    assert summary["imis"]["log_evidence"] == pytest.approx(logsumexp(log_likelihood) + np.log(0.0005 / 3.5), abs=0.04)
+    assert summary["imis"]["log_evidence"] == pytest.approx(
+        logsumexp(log_likelihood) + np.log(0.0005 / 3.5), abs=0.04
+    )
     assert "not cross-checked" in fitted[1].stdout and "IMIS" in fitted[1].stderr
 
 
 def test_the_result_is_arviz_data(fitted):
     data = hivjax.load_result(fitted[0]).data
-    groups = {"posterior", "prior", "posterior_predictive", "log_likelihood", "log_prior", "sample_stats", "observed_data"}
+    groups = {
+        "posterior",
+        "prior",
+        "posterior_predictive",
+        "log_likelihood",
+        "log_prior",
+        "sample_stats",
+        "observed_data",
+    }
     assert groups <= set(data.children)
-    assert set(data["posterior"].data_vars) == {"contact_rate", "anc_bias", "r0_start", "r0_after_decline", "growth_rate"}
+    assert set(data["posterior"].data_vars) == {
+        "contact_rate",
+        "anc_bias",
+        "r0_start",
+        "r0_after_decline",
+        "growth_rate",
+    }
     assert data["posterior"].sizes["chain"] == 1  # so that ArviZ cannot make an R-hat of it
     assert data["log_likelihood"]["prevalence"].shape == (1, 4000, 25)
     assert 1 < arviz_stats.loo(data).p < 5  # two free parameters
@@ -150,13 +178,18 @@ def test_a_budget_that_runs_out_ends_with_status_3(fitted, tmp_path):
 def test_a_changed_study_is_not_resumed_and_the_change_is_named(tmp_path):
     _prepare(tmp_path, hivjax.load_study(), {"seed": 0}, overwrite=False)
     _prepare(tmp_path, hivjax.load_study(), {"seed": 0}, overwrite=False)
-    with pytest.raises(StorageError, match=r"prior of contact_rate \(was uniform.*now fixed at 2\); seed \(was 0, now 1\)"):
+    with pytest.raises(
+        StorageError, match=r"prior of contact_rate \(was uniform.*now fixed at 2\); seed \(was 0, now 1\)"
+    ):
         _prepare(tmp_path, hivjax.load_study(fix={"contact_rate": 2}), {"seed": 1}, overwrite=False)
     _prepare(tmp_path, hivjax.load_study(), {"seed": 1}, overwrite=True)
 
 
 def test_bad_input_ends_with_status_2_and_writes_nothing(tmp_path):
-    assert "a name and a number" in run("fit", "--out", tmp_path / "out", "--fix", "contact_rate", status=2).stderr
+    assert (
+        "a name and a number"
+        in run("fit", "--out", tmp_path / "out", "--fix", "contact_rate", status=2).stderr
+    )
     assert "ess is 3" in run("fit", "--out", tmp_path / "out", "--ess", 3, status=2).stderr
     assert not (tmp_path / "out").exists()
 

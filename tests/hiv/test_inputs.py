@@ -77,7 +77,12 @@ def test_a_whole_year_is_mid_year_for_prevalence_and_its_end_for_art():
         ("prevalence", "2005,male", "2005,both", "row 25: it covers the same people as row 22"),
         ("prevalence", "1991,female,15,49", "1991,female,15,24", "row 3: .*ages 15-49 only"),
         ("prevalence", "anc,1991", "anc,91", "row 3: year is 91"),
-        ("prevalence", ",prevalence,", ",prevalance,", "row 1: there is no column 'prevalence'. Is 'prevalance'"),
+        (
+            "prevalence",
+            ",prevalence,",
+            ",prevalance,",
+            "row 1: there is no column 'prevalence'. Is 'prevalance'",
+        ),
         ("prevalence", PREVALENCE, "", "the file is empty"),
         ("art", "2004.5,,,0\n", "", "row 2: the series begins with people already on ART"),
         ("art", "2006.5", "2005.5", "row 4: there are two rows for this date"),

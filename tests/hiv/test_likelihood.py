@@ -26,7 +26,7 @@ BIAS_PRIORS = [
 
 
 def joint_on_grid(difference, law):
-    bias = np.linspace(*np.clip(law.support(), -3, 3), 200_001)
+    bias = np.linspace(*np.clip(law.support(), -4, 4), 300_001)
     return bias, stats.norm.logpdf(difference, bias[:, None], SE).sum(axis=1) + law.logpdf(bias)
 
 
@@ -56,7 +56,9 @@ def test_the_bias_is_drawn_from_its_conditional_posterior(prior, law):
 
 def test_without_antenatal_data_the_bias_drops_out(tmp_path):
     path = tmp_path / "surveys.csv"
-    path.write_text("source,year,sex,age_min,age_max,prevalence,lower,upper\nsurvey,2002,male,15,49,0.128,0.108,0.152\n")
+    path.write_text(
+        "source,year,sex,age_min,age_max,prevalence,lower,upper\nsurvey,2002,male,15,49,0.128,0.108,0.152\n"
+    )
     study = hivjax.load_study(prevalence=path)
     assert "anc_bias" not in study.priors
     se = (special.logit(0.152) - special.logit(0.108)) / (2 * 1.959964)
@@ -77,10 +79,12 @@ def test_numpyros_log_density_is_prior_plus_likelihood(before_art):
     study, row = hivjax.load_study(prevalence=before_art), table("corrected")[0]
     values = {name: float(row[name]) for name in PARAMETERS}
     widths = [5, 0.65, 0.65, 0.6, 0.6, 3.5, 69, 50, 0.6, 0.15, 0.7, 12, 8]
-    log_prior = np.log(6 / np.prod(widths)) + stats.lognorm.logpdf(values["early_infectiousness"], 0.34, scale=np.exp(3.2))
+    log_prior = np.log(6 / np.prod(widths)) + stats.lognorm.logpdf(
+        values["early_infectiousness"], 0.34, scale=np.exp(3.2)
+    )
     prevalence = jnp.array([float(row[f"prevalence_{s.sex}_{int(s.date)}"]) for s in study.strata])
     expected = log_prior + study.log_likelihood(Simulation(prevalence, jnp.array(True)))
-    assert log_density(study.numpyro_model, (), {}, values)[0] == pytest.approx(expected, abs=0.02)
+    assert log_density(study.numpyro_model, (), {}, values)[0] == pytest.approx(float(expected), abs=0.02)
 
 
 def test_numpyros_predictive_draws_data_around_the_model(before_art):
@@ -91,13 +95,17 @@ def test_numpyros_predictive_draws_data_around_the_model(before_art):
     expected = special.logit(np.asarray(predicted["prevalence"][0]))
     np.testing.assert_allclose(predicted["survey"].mean(axis=0), expected[~data.is_anc], atol=0.01)
     np.testing.assert_allclose(predicted["anc"].mean(axis=0), expected[data.is_anc] + 0.5, atol=0.03)
-    np.testing.assert_allclose(predicted["anc"].var(axis=0), 1 / 12 + data.logit_se[data.is_anc] ** 2, rtol=0.1)
+    np.testing.assert_allclose(
+        predicted["anc"].var(axis=0), 1 / 12 + data.logit_se[data.is_anc] ** 2, rtol=0.1
+    )
 
 
 @pytest.mark.slow
 def test_numpyros_own_mcmc_runs_the_model(before_art):
     row = table("corrected")[0]
-    study = hivjax.load_study(prevalence=before_art, fix={n: float(row[n]) for n in PARAMETERS if n != "contact_decline"})
+    study = hivjax.load_study(
+        prevalence=before_art, fix={n: float(row[n]) for n in PARAMETERS if n != "contact_decline"}
+    )
     mcmc = MCMC(NUTS(study.numpyro_model), num_warmup=100, num_samples=400, progress_bar=False)
     mcmc.run(jax.random.key(0))
     grid = np.linspace(0.0005, 0.6995, 700)
@@ -109,11 +117,17 @@ def test_numpyros_own_mcmc_runs_the_model(before_art):
 
 @pytest.mark.parametrize(
     ("fix", "means"),
-    [({}, (1 / 4, 2 / 4, 3 / 4)), ({"intensity_medium": 0.2}, (0.1, 0.2, 0.6)), ({"intensity_high": 0.4}, (0.4, 0.6, 0.8))],
+    [
+        ({}, (1 / 4, 2 / 4, 3 / 4)),
+        ({"intensity_medium": 0.2}, (0.1, 0.2, 0.6)),
+        ({"intensity_high": 0.4}, (0.4, 0.6, 0.8)),
+    ],
 )
 def test_intensities_are_ordered_uniforms_given_those_that_are_fixed(fix, means):
     priors = hivjax.load_study(fix=fix).priors
-    draws = fix | Predictive(lambda: sample_parameters(priors), num_samples=20_000, parallel=True)(jax.random.key(0))
+    draws = fix | Predictive(lambda: sample_parameters(priors), num_samples=20_000, parallel=True)(
+        jax.random.key(0)
+    )
     high, medium, low = (draws[f"intensity_{group}"] for group in ("high", "medium", "low"))
     assert np.all((high < medium) & (medium < low))
     np.testing.assert_allclose([np.mean(x) for x in (high, medium, low)], means, atol=0.006)

@@ -32,7 +32,11 @@ def checks(result):
         ("converged", summary["converged"], summary["converged"]),
         ("worst mean error (sd)", worst, worst <= 0.1),
         ("log evidence error", evidence, abs(evidence) <= 0.15),
-        ("early lobe error", early - EARLY_LOBE_SHARE[variant], abs(early - EARLY_LOBE_SHARE[variant]) <= 0.05),
+        (
+            "early lobe error",
+            early - EARLY_LOBE_SHARE[variant],
+            abs(early - EARLY_LOBE_SHARE[variant]) <= 0.05,
+        ),
         ("IMIS ESS", imis["ess"], imis["ess"] >= 5000),
         ("Pareto k", imis["pareto_k"], imis["pareto_k"] <= 0.7),
     ]

@@ -24,7 +24,11 @@ def by_quadrature(model, log_joint, **grids):
     means = [(weights * x).sum() for x in mesh]
     sds = [np.sqrt((weights * (x - mean) ** 2).sum()) for x, mean in zip(mesh, means, strict=True)]
     cell = np.prod([grid[1] - grid[0] for grid in grids.values()])
-    return Known(model, special.logsumexp(density) + np.log(cell), dict(zip(grids, zip(means, sds, strict=True), strict=True)))
+    return Known(
+        model,
+        special.logsumexp(density) + np.log(cell),
+        dict(zip(grids, zip(means, sds, strict=True), strict=True)),
+    )
 
 
 def midpoints(low, high, count=1500):
@@ -39,7 +43,11 @@ def linear_gaussian(design, data, se):
     marginal = design @ design.T + se**2 * np.eye(len(data))
     gain = design.T @ np.linalg.inv(marginal)
     covariance = np.linalg.inv(np.eye(design.shape[1]) + design.T @ design / se**2)
-    return Known(model, stats.multivariate_normal.logpdf(data, cov=marginal), {"x": (gain @ data, np.sqrt(np.diag(covariance)))})
+    return Known(
+        model,
+        stats.multivariate_normal.logpdf(data, cov=marginal),
+        {"x": (gain @ data, np.sqrt(np.diag(covariance)))},
+    )
 
 
 def gaussian_30():
@@ -126,7 +134,9 @@ def cauchy_prior():
     def model():
         numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Cauchy()), 0.5), obs=2.0)
 
-    return by_quadrature(model, lambda x: stats.cauchy.logpdf(x) + stats.norm.logpdf(2, x, 0.5), x=midpoints(-5, 9))
+    return by_quadrature(
+        model, lambda x: stats.cauchy.logpdf(x) + stats.norm.logpdf(2, x, 0.5), x=midpoints(-5, 9)
+    )
 
 
 def against_a_bound():
@@ -145,7 +155,9 @@ def eight_schools():
     def model():
         mu, tau = numpyro.sample("mu", dist.Normal(0.0, 5.0)), numpyro.sample("tau", dist.HalfCauchy(5.0))
         with numpyro.plate("school", 8):
-            numpyro.sample("effect", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), se), obs=effect)
+            numpyro.sample(
+                "effect", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), se), obs=effect
+            )
 
     def log_joint(mu, tau):
         schools = stats.norm.logpdf(effect, mu[..., None], np.hypot(tau[..., None], se)).sum(axis=-1)
@@ -162,7 +174,11 @@ def simplex():
         numpyro.sample("counts", dist.Multinomial(45, shares), obs=counts)
 
     law = stats.dirichlet(concentration + counts)
-    return Known(model, stats.dirichlet_multinomial.logpmf(counts, concentration, 45), {"shares": (law.mean(), np.sqrt(law.var()))})
+    return Known(
+        model,
+        stats.dirichlet_multinomial.logpmf(counts, concentration, 45),
+        {"shares": (law.mean(), np.sqrt(law.var()))},
+    )
 
 
 def mostly(nothing):

@@ -24,7 +24,17 @@ def sir(seen=None):
         return jnp.array([-transmission * y[0] * y[1], (transmission * y[0] - recovery) * y[1]])
 
     term, saveat = diffrax.ODETerm(change), diffrax.SaveAt(steps=6)
-    solution = diffrax.diffeqsolve(term, diffrax.Heun(), 0, 18, 0.5, jnp.array([1 - seed, seed]), saveat=saveat, max_steps=36, throw=False)
+    solution = diffrax.diffeqsolve(
+        term,
+        diffrax.Heun(),
+        0,
+        18,
+        0.5,
+        jnp.array([1 - seed, seed]),
+        saveat=saveat,
+        max_steps=36,
+        throw=False,
+    )
     numpyro.sample("seen", dist.Normal(jnp.log(solution.ys[:, 1]), 0.15), obs=seen)
 
 

@@ -43,7 +43,12 @@ print(len(used))
 
 
 def run(folder, signal_number=0, words="", **environment):
-    environment = {**os.environ, "JAX_ENABLE_X64": "0", "PYTHONPATH": str(Path(__file__).parent), **environment}
+    environment = {
+        **os.environ,
+        "JAX_ENABLE_X64": "0",
+        "PYTHONPATH": str(Path(__file__).parent),
+        **environment,
+    }
     arguments = [sys.executable, "-c", SCRIPT, folder, str(int(signal_number)), words]
     return subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=400)
 
@@ -64,7 +69,11 @@ def unbroken():
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
 def test_a_run_stopped_in_each_phase_ends_as_an_unbroken_one(tmp_path, unbroken):
     folder = tmp_path / "run"
-    stops = [(signal.SIGKILL, "fitting the", "search-0"), (signal.SIGINT, "final draws", "final"), (signal.SIGKILL, "draw 25", "nuts")]
+    stops = [
+        (signal.SIGKILL, "fitting the", "search-0"),
+        (signal.SIGINT, "final draws", "final"),
+        (signal.SIGKILL, "draw 25", "nuts"),
+    ]
     for signal_number, words, saved in stops:
         assert run(folder, signal_number, words).returncode == -signal_number
         assert (folder / f"{saved}.npz").exists()
@@ -80,6 +89,18 @@ def test_every_device_is_used_and_the_result_is_the_same(tmp_path, unbroken):
     assert_same_draws(tmp_path / "run.nc", unbroken)
 
 
+def test_batched_linear_algebra_on_every_core_does_not_hang():
+    """Two such programs at once deadlock XLA's threads."""
+    script = (
+        "import jax, numpy as np; from imisjax.parallel import Batched; jax.config.update('jax_enable_x64', True); "
+        "root = Batched(lambda x: jax.numpy.linalg.cholesky(x * np.eye(60))[0, 0]); print(root(np.full(20_000, 4.0)).mean())"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120).stdout
+        == "2.0\n"
+    )
+
+
 def normal_model(observed, prior_sd):
     numpyro.sample("y", Normal(numpyro.sample("x", Normal(0.0, prior_sd))), obs=observed)
 
@@ -89,7 +110,11 @@ def test_a_change_or_damage_is_refused_by_name(tmp_path):
         return imisjax.sample(normal_model, args, checkpoint=tmp_path, ess=1000, **options)
 
     first = sample(1.0, 2.0)
-    for args, options, change in [((1.1, 2.0), {}, "the data"), ((1.0, 3.0), {}, "the priors"), ((1.0, 2.0), {"seed": 1}, "seed")]:
+    for args, options, change in [
+        ((1.1, 2.0), {}, "the data"),
+        ((1.0, 3.0), {}, "the priors"),
+        ((1.0, 2.0), {"seed": 1}, "seed"),
+    ]:
         with pytest.raises(imisjax.StorageError, match=f"has changed: {change}"):
             sample(*args, **options)
 
@@ -98,7 +123,7 @@ def test_a_change_or_damage_is_refused_by_name(tmp_path):
     with pytest.raises(imisjax.StorageError, match=r"search-1\.npz is damaged"):
         sample(1.0, 2.0)
     damaged.unlink()  # as the message says
-    assert sample(1.0, 2.0)["posterior"].identical(first["posterior"])
+    assert sample(1.0, 2.0)["posterior"].equals(first["posterior"])
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):

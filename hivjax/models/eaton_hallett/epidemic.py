@@ -10,7 +10,13 @@ from jaxtyping import Array, Float, PyTree
 
 from hivjax.models.blocks import for_speed
 from hivjax.models.eaton_hallett.behaviour import Parameters
-from hivjax.models.eaton_hallett.dynamics import Population, Rates, initial_population, rates_from, vector_field
+from hivjax.models.eaton_hallett.dynamics import (
+    Population,
+    Rates,
+    initial_population,
+    rates_from,
+    vector_field,
+)
 from hivjax.models.eaton_hallett.growth import initial_growth
 from hivjax.models.eaton_hallett.natural_history import natural_history
 from hivjax.models.eaton_hallett.treatment import START_WEIGHT, after_starts, with_starts
@@ -100,7 +106,7 @@ def _run_with_art(
         Population(people.susceptible, people.infected + nobody),
         grid,
         lambda now, people: record(now.date, people, rates),
-        p["start_year"],
+        jax.lax.stop_gradient(p["start_year"]),  # it matters here only for an epidemic seeded after ART began
     )[1]
 
 
@@ -112,7 +118,9 @@ def _grids(setting: Setting, dates: Float[np.ndarray, " date"], lag: float) -> t
     art_begins = np.clip(art_dates[0] + lag, first + 1, last + 1)
 
     if setting.variant.euler:
-        grid = (first - 0.05 + EULER_STEP * np.arange(np.ceil((last - first + 0.05) / EULER_STEP - 1e-6) + 1)).round(9)
+        grid = (
+            first - 0.05 + EULER_STEP * np.arange(np.ceil((last - first + 0.05) / EULER_STEP - 1e-6) + 1)
+        ).round(9)
         join = np.searchsorted(grid, art_begins + 1e-6) - 1
         return grid[: join + 1], grid[join:]
 

@@ -11,7 +11,14 @@ from jaxtyping import Array, Float
 from hivjax.models.blocks import per_draw
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.coordinates import growth_coordinates
-from hivjax.models.eaton_hallett.dynamics import AGED_15_49, ALL_ADULTS, Population, Rates, new_infections, total
+from hivjax.models.eaton_hallett.dynamics import (
+    AGED_15_49,
+    ALL_ADULTS,
+    Population,
+    Rates,
+    new_infections,
+    total,
+)
 from hivjax.models.eaton_hallett.epidemic import Record, Setting, run
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
 from hivjax.models.eaton_hallett.treatment import on_art
@@ -76,7 +83,9 @@ class EatonHallett:
             return infected / (susceptible + infected), growth_rate
 
         prevalence, growth_rate = self._simulators.setdefault(tuple(strata), per_draw(block))(dict(values))
-        return Simulation(prevalence, possible=~(growth_rate <= 0))  # R0 > 1; NaN is left to count as a failure
+        return Simulation(
+            prevalence, possible=~(growth_rate <= 0)
+        )  # R0 > 1; NaN is left to count as a failure
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
         def block(p: Parameters) -> tuple[Array, Array]:
@@ -84,13 +93,20 @@ class EatonHallett:
 
         r0, growth_rate = per_draw(block)(dict(values))
         r0_after = r0 * (1 - values["contact_decline"])  # Eq. S38
-        return OrderedDict(r0_start=r0, r0_after_decline=r0_after, growth_rate=growth_rate)  # JAX sorts a dict
+        return OrderedDict(
+            r0_start=r0, r0_after_decline=r0_after, growth_rate=growth_rate
+        )  # JAX sorts a dict
 
     def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
         def record(date: Array, people: Population, rates: Rates) -> tuple:
             infections, everyone = new_infections(date, people, rates)
             treated = on_art(people, rates.history, ALL_ADULTS)
-            return *_aged_15_49(date, people, rates), infections[:, AGED_15_49], treated, everyone[:, ALL_ADULTS]
+            return (
+                *_aged_15_49(date, people, rates),
+                infections[:, AGED_15_49],
+                treated,
+                everyone[:, ALL_ADULTS],
+            )
 
         def block(p: Parameters) -> dict[str, Float[Array, "stratum draw"]]:
             (susceptible, infected, infections, treated, adults), _ = self._by_stratum(p, strata, record)
@@ -107,7 +123,9 @@ class EatonHallett:
         dates, date_index = np.unique([stratum.date for stratum in strata], return_inverse=True)
         sex_index = np.array([SEXES.index(stratum.sex) for stratum in strata])
         records, growth_rate = run(p, self._setting, list(dates), record)
-        with_both = (jnp.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1) for counts in records)
+        with_both = (
+            jnp.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1) for counts in records
+        )
         return tuple(counts[date_index, sex_index] for counts in with_both), growth_rate
 
 

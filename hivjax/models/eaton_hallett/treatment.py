@@ -32,13 +32,16 @@ def with_starts(
     )
     treated_over_50 = (on_art(people, history, ALL_ADULTS) - on_art(people, history, AGED_15_49)).sum(axis=0)
     treated_change = (
-        weighted_sum(history.on_art @ history.flow, infected).sum(axis=0) - OVER_50_DEATH_RATE * treated_over_50
+        weighted_sum(history.on_art @ history.flow, infected).sum(axis=0)
+        - OVER_50_DEATH_RATE * treated_over_50
     )
     needed = target_slope * adults + target * adults_change - treated_change
     return _start(change, people, needed, FASTEST_START_RATE, history, variant)
 
 
-def after_starts(people: Population, target: Float[Array, ""], history: NaturalHistory, variant: Variant) -> Population:
+def after_starts(
+    people: Population, target: Float[Array, ""], history: NaturalHistory, variant: Variant
+) -> Population:
     """The authors' program: move the shortfall f·N − A onto ART at once, as far as people are eligible."""
     shortfall = target * _headcount(people, ALL_ADULTS) - on_art(people, history, ALL_ADULTS).sum(axis=0)
     eligible = total(people.infected[stage][:, ALL_ADULTS] for stage in START_WEIGHT).sum(axis=0)
