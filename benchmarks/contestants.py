@@ -20,12 +20,8 @@ STUDY = load_study()
 COORDINATES = STUDY.model.coordinates(list(STUDY.model.parameters), {})
 
 
-def outcome(
-    evaluations: int, ess: Any, log_evidence: Any, draws: Any, says: str, weights: Any = None
-) -> dict:
-    means = {
-        name: float(np.average(np.ravel(draws[name]), weights=weights)) for name in STUDY.model.parameters
-    }
+def outcome(evaluations: int, ess: Any, log_evidence: Any, draws: Any, says: str, weights: Any = None) -> dict:
+    means = {name: float(np.average(np.ravel(draws[name]), weights=weights)) for name in STUDY.model.parameters}
     figures = {"ess": ess and float(ess), "log_evidence": log_evidence and float(log_evidence)}
     return {"evaluations": int(evaluations), **figures, "means": means, "says": says}
 
@@ -63,11 +59,7 @@ def plain_nuts(cap: float, seed: int) -> dict:
     kernel = NUTS(STUDY.numpyro_model, dense_mass=True, max_tree_depth=8, init_strategy=init_to_median)
     state = kernel.init(jax.random.key(seed), warmup, model_args=(), model_kwargs={})
     step, points, gradients = (
-        Compiled(
-            lambda state: kernel.sample(
-                state._replace(rng_key=jax.random.wrap_key_data(state.rng_key)), (), {}
-            )
-        ),
+        Compiled(lambda state: kernel.sample(state._replace(rng_key=jax.random.wrap_key_data(state.rng_key)), (), {})),
         [],
         0,
     )
@@ -78,14 +70,10 @@ def plain_nuts(cap: float, seed: int) -> dict:
         gradients += int(state.num_steps)
 
     kept = points[warmup:] if len(points) > warmup + 20 else points[len(points) // 2 :]
-    constrain = jax.jit(
-        jax.vmap(lambda z: {n: x for n, x in kernel.postprocess_fn((), {})(z).items() if n in z})
-    )
+    constrain = jax.jit(jax.vmap(lambda z: {n: x for n, x in kernel.postprocess_fn((), {})(z).items() if n in z}))
     draws = constrain(jax.tree.map(lambda *x: np.array(x), *kept))
     ess = min(array_stats.ess(np.asarray(x)[None]) for x in draws.values()) if len(kept) > 8 else None
-    return outcome(
-        gradients, ess, None, draws, f"stopped at iteration {len(points)}, of which {warmup} are warm-up"
-    )
+    return outcome(gradients, ess, None, draws, f"stopped at iteration {len(points)}, of which {warmup} are warm-up")
 
 
 def blackjax_smc(cap: float, seed: int) -> dict:
@@ -102,9 +90,7 @@ def blackjax_smc(cap: float, seed: int) -> dict:
         return jnp.where(terms.overshoot > 0, -jnp.inf, terms.log_prior)
 
     def log_likelihood(position: jax.Array) -> jax.Array:
-        return jnp.nan_to_num(
-            target.likelihood(target.prior_terms(position).values)[0], nan=-1e12, neginf=-1e12
-        )
+        return jnp.nan_to_num(target.likelihood(target.prior_terms(position).values)[0], nan=-1e12, neginf=-1e12)
 
     def move(key: jax.Array, state: Any, log_density: Any, scale: jax.Array) -> Any:
         walk = blackjax.additive_step_random_walk.build_kernel()
@@ -155,6 +141,4 @@ def nautilus(cap: float, seed: int) -> dict:
         evaluate.prior_terms(position[live]).values,
         "finished" if finished else "stopped unfinished",
     )
-    return outcome(
-        sampler.n_like, sampler.n_eff, sampler.log_z, draws, says, special.softmax(log_weights[live])
-    )
+    return outcome(sampler.n_like, sampler.n_eff, sampler.log_z, draws, says, special.softmax(log_weights[live]))

@@ -24,9 +24,7 @@ SAMPLERS = ("hivjax", "classic_imis", "plain_nuts", "blackjax_smc", "nautilus")
 
 def row(name: str, found: dict) -> str:
     mean_error = worst_mean_error(found["means"], "corrected")
-    evidence_error = (
-        None if found["log_evidence"] is None else found["log_evidence"] - LOG_EVIDENCE["corrected"]
-    )
+    evidence_error = None if found["log_evidence"] is None else found["log_evidence"] - LOG_EVIDENCE["corrected"]
     right = mean_error <= 0.1 and abs(evidence_error or 0) <= 0.15
     cells = [
         name,
@@ -74,11 +72,7 @@ def main() -> None:
         environment = {**os.environ, "JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
         done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)
         idle.put(core)
-        return (
-            f"| {name} | failed to run |"
-            if done.returncode
-            else row(name, json.loads(done.stdout.splitlines()[-1]))
-        )
+        return f"| {name} | failed to run |" if done.returncode else row(name, json.loads(done.stdout.splitlines()[-1]))
 
     print(
         "| Sampler | Evaluations | Core-seconds | ESS | Log evidence error | Worst mean error, sd | Answer | It says |"

@@ -64,10 +64,9 @@ def job(name: str, folder: Path, *options: str) -> None:
     wall, core = time.monotonic() - began, usage.ru_utime + usage.ru_stime
     summary = json.loads((out / "summary.json").read_text())
     imis, gigabytes = summary["imis"], usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    line = (
-        f"{name}: exit {os.waitstatus_to_exitcode(status)}, {wall:.0f} s in all, IMIS {imis['seconds']:.0f} s"
-    )
-    line += f", {core / wall:.2f} cores busy, {gigabytes:.2f} GB, ESS {imis['ess']:,.0f}, {imis['evaluations']:,} likelihoods"
+    line = f"{name}: exit {os.waitstatus_to_exitcode(status)}, {wall:.0f} s in all, IMIS {imis['seconds']:.0f} s"
+    line += f", {core / wall:.2f} cores busy, {gigabytes:.2f} GB"
+    line += f", ESS {imis['ess']:,.0f}, {imis['evaluations']:,} likelihoods"
     if summary["nuts"]:
         line += f", NUTS {summary['nuts']['seconds']:.0f} s for ESS {summary['nuts']['min_ess']:.0f}"
     per_draw = core / imis["ess"] * 1e3

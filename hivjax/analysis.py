@@ -33,9 +33,7 @@ class Analysis:
         def indicators(values: dict) -> tuple[dict, jax.Array]:
             found = refined.indicators(fixed | values, [*study.strata, *curves])
             log_likelihood = study.log_likelihood(Simulation(found["prevalence"][: len(dates)], np.True_))  # pyright: ignore[reportArgumentType]
-            return {
-                name: x[len(dates) :].reshape(len(SEXES), -1) for name, x in found.items()
-            }, log_likelihood
+            return {name: x[len(dates) :].reshape(len(SEXES), -1) for name, x in found.items()}, log_likelihood
 
         self._indicators = Batched(indicators)
         self._derived = Batched(lambda values: study.model.derived(fixed | values))
@@ -65,9 +63,7 @@ class Analysis:
             variables = {name: ((*_PER_DRAW, "sex", "date"), x[None]) for name, x in trends.items()}
             groups["trends"] = xr.Dataset(variables, {"sex": list(SEXES), "date": self.dates})
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
-            findings |= _solver_findings(log_likelihood - coarse) | {
-                "warnings": self._art_warnings(groups["trends"])
-            }
+            findings |= _solver_findings(log_likelihood - coarse) | {"warnings": self._art_warnings(groups["trends"])}
         if self.study.model.anc_misfit_weight != 0.5 and self.data.is_anc.any():
             findings["warnings"].append(
                 "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
@@ -91,30 +87,22 @@ class Analysis:
     def _observed(self) -> dict[str, xr.Dataset]:
         observations = self.study.observations
         columns = {"source": [each.source for each in observations], "logit_se": self.data.logit_se}
-        columns |= {
-            field: [getattr(each.stratum, field) for each in observations] for field in Stratum._fields
-        }
+        columns |= {field: [getattr(each.stratum, field) for each in observations] for field in Stratum._fields}
         constant = xr.Dataset({name: ("observation", column) for name, column in columns.items()})
         if (art := self.study.art) is not None:
             constant["art_target"] = xr.DataArray(art.fractions, coords={"art_date": art.dates})
         observed = xr.Dataset({"prevalence": ("observation", [each.prevalence for each in observations])})
         return {"observed_data": observed, "constant_data": constant}
 
-    def _predictions(
-        self, prevalence: np.ndarray, bias: np.ndarray, rng: np.random.Generator
-    ) -> dict[str, xr.Dataset]:
+    def _predictions(self, prevalence: np.ndarray, bias: np.ndarray, rng: np.random.Generator) -> dict[str, xr.Dataset]:
         """Given γ the observations are independent, so these terms are valid for leave-one-out."""
         expected = special.logit(prevalence) + bias[:, None] * self.data.is_anc
         by_group = {
             "fitted": special.expit(expected),
-            "posterior_predictive": special.expit(
-                expected + self.data.logit_se * rng.standard_normal(expected.shape)
-            ),
+            "posterior_predictive": special.expit(expected + self.data.logit_se * rng.standard_normal(expected.shape)),
             "log_likelihood": stats.norm.logpdf(self.data.logit_prevalence, expected, self.data.logit_se),
         }
-        return {
-            group: xr.Dataset({"prevalence": (_PER_OBSERVATION, x[None])}) for group, x in by_group.items()
-        }
+        return {group: xr.Dataset({"prevalence": (_PER_OBSERVATION, x[None])}) for group, x in by_group.items()}
 
     def _art_warnings(self, trends: xr.Dataset) -> list[str]:
         if (art := self.study.art) is None:
@@ -140,9 +128,7 @@ def _solver_findings(errors: np.ndarray) -> dict[str, Any]:
 
 
 def _numbered(group: xr.Dataset) -> xr.Dataset:
-    return group.assign_coords(
-        {name: np.arange(group.sizes[name]) for name in _PER_OBSERVATION if name in group.dims}
-    )
+    return group.assign_coords({name: np.arange(group.sizes[name]) for name in _PER_OBSERVATION if name in group.dims})
 
 
 def parameter_table(posterior: xr.Dataset) -> dict[str, dict[str, float]]:

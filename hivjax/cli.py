@@ -48,9 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--overwrite", action="store_true", help="replace a finished run in that folder")
     study = fit.add_argument_group("changes to the study")
-    study.add_argument(
-        "--variant", metavar="V", help="corrected (as the paper's text) or published (as its program)"
-    )
+    study.add_argument("--variant", metavar="V", help="corrected (as the paper's text) or published (as its program)")
     study.add_argument("--priors", metavar="FILE", help="a priors file")
     study.add_argument("--prevalence", metavar="FILE", help="survey and antenatal prevalence, as CSV")
     study.add_argument("--art", metavar="FILE", help="the fraction of adults on ART, as CSV")
@@ -66,12 +64,8 @@ def _parser() -> argparse.ArgumentParser:
         "--sampler", choices=("both", "imis", "nuts", "map"), help="map is only an approximation (both)"
     )
     sampling.add_argument("--seed", metavar="N", type=int, help="random seed (0)")
-    sampling.add_argument(
-        "--ess", metavar="N", type=float, help="effective sample size wanted from IMIS (10000)"
-    )
-    sampling.add_argument(
-        "--max-evaluations", metavar="N", type=float, help="IMIS's budget of likelihoods (5000000)"
-    )
+    sampling.add_argument("--ess", metavar="N", type=float, help="effective sample size wanted from IMIS (10000)")
+    sampling.add_argument("--max-evaluations", metavar="N", type=float, help="IMIS's budget of likelihoods (5000000)")
     sampling.add_argument("--max-seconds", metavar="S", type=float, help="IMIS's budget of time (none)")
     sampling.add_argument(
         "--nuts-start", choices=("imis", "dispersed"), help="dispersed is a stronger, slower check (imis)"
@@ -88,9 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     simulate = command("simulate", _simulate, "run the model at given parameters and print CSV")
     simulate.add_argument("--model", metavar="M", default="eaton-hallett", help="(eaton-hallett)")
     simulate.add_argument("--variant", metavar="V", help="corrected or published (corrected)")
-    simulate.add_argument(
-        "--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)"
-    )
+    simulate.add_argument("--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)")
 
     report = command("report", _report, "draw the report of a fit again")
     report.add_argument("folder", metavar="DIR", type=Path, help="the folder that `hivjax fit` wrote")
@@ -155,9 +147,7 @@ def _assignment(text: str) -> tuple[str, float]:
     try:
         return name.strip(), float(value)
     except ValueError:
-        raise InputError(
-            f"--fix {text}: give a name and a number, as in --fix early_infectiousness=9.2."
-        ) from None
+        raise InputError(f"--fix {text}: give a name and a number, as in --fix early_infectiousness=9.2.") from None
 
 
 def _simulate(arguments: argparse.Namespace) -> int:

@@ -87,9 +87,7 @@ def fit(
 def _coordinates(study: Study) -> imisjax.Coordinates | None:
     fixed = fixed_values(study.priors)
     independent = [
-        name
-        for name, prior in study.priors.items()
-        if name not in {*fixed, ANC_BIAS} and not prior.increasing
+        name for name, prior in study.priors.items() if name not in {*fixed, ANC_BIAS} and not prior.increasing
     ]
     return study.model.coordinates(independent, fixed)
 
@@ -125,9 +123,7 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
     return checkpoints.require_same("study", inputs)
 
 
-def _result(
-    study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool
-) -> Result:
+def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool) -> Result:
     data, findings = analyse(sampled)
     figures = imisjax.summary(sampled)
     problems = figures["problems"] + findings["problems"]
@@ -141,23 +137,17 @@ def _result(
         "converged": not problems,
         "verdict": verdict_in_words(problems, figures["verdict"]),
         "problems": problems,
-        "warnings": figures["warnings"] + findings["warnings"],
+        "warnings": [*study.notes, *figures["warnings"], *findings["warnings"]],
         "solver_error": findings["solver_error"],
         "parameters": parameter_table(data["posterior"].to_dataset()) if "posterior" in data else {},
         "priors": {
-            name: {"prior": str(p), "meaning": p.meaning, "source": p.source}
-            for name, p in study.priors.items()
+            name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()
         },
-        "fixed": {
-            name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"
-        },
+        "fixed": {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"},
         "derived": dict(study.model.derived_meanings),
         "highlights": list(study.model.highlights),
         "settings": settings,
-        "inputs": {
-            name: {"file": source.path.name, "sha256": source.sha256}
-            for name, source in study.sources.items()
-        },
+        "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},
         "versions": {name: version(name) for name in _LIBRARIES},
     }
     data.attrs["summary"] = json.dumps(plain(summary))

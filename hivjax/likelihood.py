@@ -45,33 +45,25 @@ class AncPrevalence(dist.Distribution):
     """
 
     arg_constraints: ClassVar = {"loc": dist.constraints.real_vector}  # pyright: ignore[reportIncompatibleVariableOverride]
-    support = dist.constraints.real_vector  # pyright: ignore[reportIncompatibleMethodOverride]
+    support = dist.constraints.real_vector  # pyright: ignore[reportIncompatibleMethodOverride, reportAssignmentType]
     pytree_data_fields = ("loc", "scale")
     pytree_aux_fields = ("bias", "misfit_weight")
 
-    def __init__(
-        self, loc: Float[Array, "... year"], scale: Any, bias: Prior, misfit_weight: float = 0.5
-    ) -> None:
+    def __init__(self, loc: Float[Array, "... year"], scale: Any, bias: Prior, misfit_weight: float = 0.5) -> None:
         self.loc, self.scale, self.bias, self.misfit_weight = loc, scale, bias, misfit_weight
-        super().__init__(
-            batch_shape=jnp.shape(loc)[:-1], event_shape=jnp.shape(loc)[-1:], validate_args=False
-        )
+        super().__init__(batch_shape=jnp.shape(loc)[:-1], event_shape=jnp.shape(loc)[-1:], validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         bias_key, error_key = jax.random.split(key)
         bias = jnp.asarray(self.bias.distribution().sample(bias_key, sample_shape + self.batch_shape))
-        return (
-            self.loc + bias[..., None] + self.scale * jax.random.normal(error_key, self.shape(sample_shape))
-        )
+        return self.loc + bias[..., None] + self.scale * jax.random.normal(error_key, self.shape(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         difference, variance = value - self.loc, self.scale**2
         mean, pooled_variance = _pooled(difference, variance)
         misfit = ((difference - mean[..., None]) ** 2 / variance).sum(axis=-1)
         constant = 0.5 * (jnp.log(2 * jnp.pi * pooled_variance) - jnp.log(2 * jnp.pi * variance).sum(axis=-1))
-        return (
-            constant - self.misfit_weight * misfit + _log_marginal(mean, pooled_variance, self.bias)
-        )  # Eq. S31
+        return constant - self.misfit_weight * misfit + _log_marginal(mean, pooled_variance, self.bias)  # Eq. S31
 
 
 def _pooled(difference: Any, variance: Any) -> tuple[Any, Any]:
@@ -96,11 +88,7 @@ def _log_marginal(mean: Array, variance: Array, bias: Prior) -> Array:
     if bias.family == "uniform":
         return within - math.log(high - low)
     centre, sd = bias.settings["mean"], bias.settings["sd"]
-    return (
-        norm.logpdf(mean, centre, jnp.sqrt(variance + sd**2))
-        + within
-        - _log_normal_mass(low, high, centre, sd)
-    )
+    return norm.logpdf(mean, centre, jnp.sqrt(variance + sd**2)) + within - _log_normal_mass(low, high, centre, sd)
 
 
 def _log_normal_mass(low: float, high: float, mean: Any, sd: Any) -> Array:
@@ -139,6 +127,4 @@ def draw_anc_bias(
     difference = (data.logit_prevalence - special.logit(prevalence))[:, data.is_anc]
     mean, sd = _updated(*_pooled(difference, data.logit_se[data.is_anc] ** 2), bias)
     low, high = bias.support
-    return np.asarray(
-        stats.truncnorm.ppf(rng.uniform(size=len(mean)), (low - mean) / sd, (high - mean) / sd, mean, sd)
-    )
+    return np.asarray(stats.truncnorm.ppf(rng.uniform(size=len(mean)), (low - mean) / sd, (high - mean) / sd, mean, sd))

@@ -19,7 +19,7 @@ class Family(NamedTuple):
     build: Callable[..., Any]
 
 
-def _normal(mean: float, sd: float, **bounds: float) -> Any:
+def _normal(mean: float, sd: float, **bounds: Any) -> Any:
     return dist.TruncatedNormal(mean, sd, **bounds) if bounds else dist.Normal(mean, sd)
 
 
@@ -56,9 +56,7 @@ class Prior(NamedTuple):
         if self.family == "fixed":
             return f"fixed at {self.settings['value']:g}"
         if self.increasing:
-            return "uniform on {:g} < {} < {:g}".format(
-                self.support[0], " < ".join(self.increasing), self.support[1]
-            )
+            return "uniform on {:g} < {} < {:g}".format(self.support[0], " < ".join(self.increasing), self.support[1])
         return f"{self.family}({', '.join(f'{key} {value:g}' for key, value in self.settings.items())})"
 
 
@@ -67,9 +65,7 @@ Priors = dict[str, Prior]  # by parameter
 
 def fixed_values(priors: Priors) -> dict[str, float]:
     return {
-        name: prior.settings["value"]
-        for name, prior in priors.items()
-        if prior.family == "fixed" and name != ANC_BIAS
+        name: prior.settings["value"] for name, prior in priors.items() if prior.family == "fixed" and name != ANC_BIAS
     }
 
 

@@ -36,15 +36,11 @@ class Result:
         """Write posterior.nc and summary.json. Neither replaces an earlier file until both are whole."""
         folder = Path(folder)
         if (folder / POSTERIOR).exists() and not overwrite:
-            raise InputError(
-                f"{folder} already holds a result. Choose another folder, or pass overwrite=True."
-            )
+            raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
         # Made in memory, because HDF5 does not fail cleanly on a full disk.
         compressed = {
             f"/{name}": {
-                key: {"zlib": True, "complevel": 1}
-                for key, x in group.data_vars.items()
-                if x.dtype.kind == "f"
+                key: {"zlib": True, "complevel": 1} for key, x in group.data_vars.items() if x.dtype.kind == "f"
             }
             for name, group in self.data.children.items()
         }

@@ -15,9 +15,7 @@ from imisjax.parallel import Batched
 _YEARS = range(1990, 2011)
 
 
-def simulation_table(
-    model_name: str, variant: str | None, parameters: str | Path | None
-) -> dict[str, np.ndarray]:
+def simulation_table(model_name: str, variant: str | None, parameters: str | Path | None) -> dict[str, np.ndarray]:
     """By column: the parameters, the log-likelihood of the bundled data, derived quantities and prevalence."""
     variant = checked_variant(model_name, variant, "--model", "--variant")
     kind, study = MODELS[model_name], load_study(DEFAULT_STUDY, variant=variant)
@@ -28,9 +26,7 @@ def simulation_table(
     # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
     model = kind(variant, study.art, {name: (x.min(), x.max()) for name, x in values.items()}).refined()
     columns = {
-        f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
-        for sex in ("male", "female")
-        for year in _YEARS
+        f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5) for sex in ("male", "female") for year in _YEARS
     }
 
     def simulate(draw: dict) -> tuple:

@@ -36,6 +36,7 @@ class Study:
     observations: list[Observation]
     art: ArtHistory | None
     sources: Mapping[str, Source]  # the files: "study", "priors", "prevalence" and perhaps "art"
+    notes: tuple[str, ...] = ()  # for the verdict
 
     def __repr__(self) -> str:
         return f"<Study '{self.title}': {self.model_name} ({self.variant}), {len(self.observations)} observations>"
@@ -47,9 +48,7 @@ class Study:
     def numpyro_model(self, predict: bool = False) -> None:
         """The NumPyro model, with γ integrated out. With `predict`, `survey` and `anc` are drawn, not observed."""
         if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
-            raise RuntimeError(
-                "This model needs float64, and JAX is set to float32. Call numpyro.enable_x64() first."
-            )
+            raise RuntimeError("This model needs float64, and JAX is set to float32. Call numpyro.enable_x64() first.")
         self._observe(self.model.simulate(sample_parameters(self.priors), self.strata), predict)
 
     def log_likelihood(self, simulation: Simulation) -> Float[Array, ""]:
@@ -100,15 +99,11 @@ def load_study(
     sources["priors"] = text.read(_file_or_bundled(*wanted, bundled("priors"), "priors"))
     for key, replacement in (("prevalence", prevalence), ("art", art)):
         if replacement or key in content["data"]:
-            sources[key] = text.read(
-                replacement or folder / text.string(content["data"], key, f"{place}, [data]")
-            )
+            sources[key] = text.read(replacement or folder / text.string(content["data"], key, f"{place}, [data]"))
 
     observations = read_prevalence(sources["prevalence"], kind.cannot_predict)
     history = read_art(sources["art"]) if "art" in sources else None
-    chosen = read_priors(
-        sources["priors"], kind.parameters, has_anc=any(each.source == "anc" for each in observations)
-    )
+    chosen = read_priors(sources["priors"], kind.parameters, has_anc=any(each.source == "anc" for each in observations))
     chosen = with_fixed(
         chosen,
         content["fix"],
@@ -118,10 +113,13 @@ def load_study(
     chosen = with_fixed(chosen, fix or {}, kind.parameters, "--fix")
 
     title = text.string(content, "title", place) if "title" in content else source.path.stem
+    notes = ()
+    if prevalence and history and not art:
+        notes = (f"the prevalence data were replaced, but the ART history is still that of '{title}'",)
     if prevalence:  # the study's title describes other data
         title = Path(prevalence).name
     model = kind(variant, history, {name: prior.support for name, prior in chosen.items()})
-    return Study(source.path.stem, title, model_name, variant, model, chosen, observations, history, sources)
+    return Study(source.path.stem, title, model_name, variant, model, chosen, observations, history, sources, notes)
 
 
 def checked_variant(model_name: str, variant: str | None, model_place: str, variant_place: str) -> str:
@@ -130,9 +128,7 @@ def checked_variant(model_name: str, variant: str | None, model_place: str, vari
         raise InputError(f"{model_place}: there is no model '{model_name}'. {suggest(model_name, MODELS)}")
     variants = MODELS[model_name].variants
     if variant is not None and variant not in variants:
-        raise InputError(
-            f"{variant_place}: {model_name} has no variant '{variant}'. {suggest(variant, variants)}"
-        )
+        raise InputError(f"{variant_place}: {model_name} has no variant '{variant}'. {suggest(variant, variants)}")
     return variant or variants[0]
 
 

@@ -40,11 +40,7 @@ class _Log:
 
     def __call__(self, progress: Progress) -> None:
         now = time.monotonic()
-        if (
-            progress.sampler != self.sampler
-            or progress.seconds_left is None
-            or now - self.shown >= _LOG_EVERY
-        ):
+        if progress.sampler != self.sampler or progress.seconds_left is None or now - self.shown >= _LOG_EVERY:
             self.shown, self.sampler = now, progress.sampler
             print(f"[{now - self.started:4.0f} s] {_describe(progress)}", file=sys.stderr, flush=True)
 

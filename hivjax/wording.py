@@ -16,9 +16,7 @@ def decimals(sd: float | None) -> int:
 
 
 def estimate(figures: Mapping[str, float]) -> str:
-    mean, lower, upper = (
-        number(figures[key], f".{decimals(figures['sd'])}f") for key in ("mean", "lower", "upper")
-    )
+    mean, lower, upper = (number(figures[key], f".{decimals(figures['sd'])}f") for key in ("mean", "lower", "upper"))
     return f"{mean:>8}  ({lower} to {upper})"
 
 
@@ -39,10 +37,12 @@ def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         cost = f"{imis['evaluations']:,} simulations in {imis['seconds']:.0f} s"
         lines.append(("IMIS's work", f"{cost}; {imis['failed_evaluations']:,} failed and got zero weight"))
     if nuts := summary["nuts"]:
-        mixing = f"smallest bulk ESS {number(nuts['min_ess'], ',.0f')}, largest nested R-hat {number(nuts['max_rhat'], '.3f')}"
+        mixing = f"smallest bulk ESS {number(nuts['min_ess'], ',.0f')}"
+        mixing += f", largest nested R-hat {number(nuts['max_rhat'], '.3f')}"
         lines.append(("NUTS", f"{mixing}, {nuts['divergences']} divergences, {nuts['seconds']:.0f} s"))
     if check := summary["cross_check"]:
-        gap = f"largest difference {number(check['largest_z'], '.1f')} Monte Carlo errors, of {check['limit']:.1f} allowed"
+        gap = f"largest difference {number(check['largest_z'], '.1f')} Monte Carlo errors"
+        gap += f", of {check['limit']:.1f} allowed"
         lines.append(("Cross-check", f"the samplers {'agree' if check['agree'] else 'DISAGREE'}: {gap}"))
     if mode := summary["map"]:
         lines.append(("Laplace", f"approximate log evidence {number(mode['log_evidence'], '.2f')}"))

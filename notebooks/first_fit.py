@@ -31,6 +31,4 @@ pyplot.hexbin(posterior["decline_start_year"], posterior["risk_movement_rate"], 
 pyplot.xlabel("Year in which the contact rate begins to fall")
 pyplot.ylabel("Yearly rate of moving to lower risk")
 pyplot.show()
-print(
-    f"Probability that the fall began before 1999: {float((posterior['decline_start_year'] < 1999).mean()):.0%}"
-)
+print(f"Probability that the fall began before 1999: {float((posterior['decline_start_year'] < 1999).mean()):.0%}")

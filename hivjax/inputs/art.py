@@ -32,11 +32,7 @@ def _fraction(row: Row) -> float:
         return fraction
     on_art, adults = row.optional("on_art", count=True), row.optional("adults", count=True)
     if on_art is None or adults is None:
-        raise InputError(
-            f"{row.place}: give fraction_on_art (of all adults aged 15+), or both on_art and adults."
-        )
+        raise InputError(f"{row.place}: give fraction_on_art (of all adults aged 15+), or both on_art and adults.")
     if not 0 <= on_art < adults:
-        raise InputError(
-            f"{row.place}: on_art is {on_art:g} of {adults:g} adults. Give both as numbers of people."
-        )
+        raise InputError(f"{row.place}: on_art is {on_art:g} of {adults:g} adults. Give both as numbers of people.")
     return on_art / adults

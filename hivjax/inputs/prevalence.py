@@ -37,9 +37,7 @@ def read_prevalence(source: Source, cannot_predict: Callable[[Stratum], str | No
                 f"{row.place}: this row is for one site, and sites are not modelled. Give one pooled estimate a year."
             )
         if row.text("region").lower() != table[0].text("region").lower():
-            raise InputError(
-                f"{row.place}: the region differs from the first row's. Fit one region at a time."
-            )
+            raise InputError(f"{row.place}: the region differs from the first row's. Fit one region at a time.")
         for earlier, other in zip(table[:index], observations, strict=False):
             if _overlap(observation, other):
                 raise InputError(
@@ -67,9 +65,7 @@ def _observation(row: Row) -> Observation:
         raise InputError(
             f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
         )
-    stratum = Stratum(
-        sex, round(row.number("age_min")), round(row.number("age_max")), row.date(whole_year_means=0.5)
-    )
+    stratum = Stratum(sex, round(row.number("age_min")), round(row.number("age_max")), row.date(whole_year_means=0.5))
     row.number("prevalence")
     return Observation(source, stratum, *_estimate(row, source, row.proportion("prevalence") or 0.0))
 
@@ -79,9 +75,7 @@ def _estimate(row: Row, source: str, prevalence: float) -> tuple[float, float]:
     lower, upper, se = map(row.proportion, ("lower", "upper", "se"))
     tested = row.optional("n", count=True)
     if (lower is None) != (upper is None):
-        raise InputError(
-            f"{row.place}: the interval has only one end. Give both lower and upper, or neither."
-        )
+        raise InputError(f"{row.place}: the interval has only one end. Give both lower and upper, or neither.")
     if se == 0 or (tested is not None and tested < 1):
         raise InputError(f"{row.place}: se and n must be above zero. Correct them, or leave them blank.")
     if lower is not None and upper is not None and not (lower <= prevalence <= upper and lower < upper):
@@ -92,9 +86,7 @@ def _estimate(row: Row, source: str, prevalence: float) -> tuple[float, float]:
 
     if 0 < prevalence < 1:
         if lower is not None and upper is not None:
-            if (
-                source == "survey" and lower > 0 and upper < 1
-            ):  # household surveys' intervals are built on the logit
+            if source == "survey" and lower > 0 and upper < 1:  # household surveys' intervals are built on the logit
                 return prevalence, float(logit(upper) - logit(lower)) / _INTERVAL_WIDTH
             se = se or (upper - lower) / _INTERVAL_WIDTH
         if se is not None:

@@ -47,9 +47,7 @@ def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bo
     return {name: priors[name] for name in known}
 
 
-def with_fixed(
-    priors: Priors, fixed: Mapping[str, float], parameters: Mapping[str, Parameter], place: str
-) -> Priors:
+def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[str, Parameter], place: str) -> Priors:
     """`priors`, conditional on the values in `fixed`."""
     priors = dict(priors)
     for name in fixed:
@@ -90,9 +88,7 @@ def _prior(table: dict[str, Any], place: str) -> Prior:
         place,
     )
 
-    settings = {
-        key: text.number(table, key, place) for key in (*family.required, *family.optional) if key in table
-    }
+    settings = {key: text.number(table, key, place) for key in (*family.required, *family.optional) if key in table}
     for key, value in settings.items():
         if key in _POSITIVE and value <= 0:
             raise InputError(
@@ -104,17 +100,13 @@ def _prior(table: dict[str, Any], place: str) -> Prior:
             f'{place}: low ({low:g}) must be below high ({high:g}). For one value, use distribution = "fixed".'
         )
     if name == "normal" and max(low - settings["mean"], settings["mean"] - high) > 5 * settings["sd"]:
-        raise InputError(
-            f"{place}: low and high leave out nearly all of this Normal. Move its mean between them."
-        )
+        raise InputError(f"{place}: low and high leave out nearly all of this Normal. Move its mean between them.")
 
     increasing = table.get("increasing", [])
     if ordered and not (
         isinstance(increasing, list) and len(increasing) > 1 and all(isinstance(x, str) for x in increasing)
     ):
-        raise InputError(
-            f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].'
-        )
+        raise InputError(f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].')
     meaning, source = (text.string(table, key, place) if key in table else "" for key in _NOTES)
     return Prior(name, settings, meaning, source, tuple(increasing))
 
@@ -122,7 +114,7 @@ def _prior(table: dict[str, Any], place: str) -> Prior:
 def _check_range(name: str, prior: Prior, parameter: Parameter, place: str) -> None:
     if name == ANC_BIAS and prior.family not in _ANC_BIAS_FAMILIES:
         raise InputError(
-            f"{place}: {ANC_BIAS} is integrated out, so its distribution must be one of: {', '.join(_ANC_BIAS_FAMILIES)}."
+            f"{place}: {ANC_BIAS} is integrated out, so its prior must be one of: {', '.join(_ANC_BIAS_FAMILIES)}."
         )
     low, high = prior.support
     if low < parameter.lowest or high > parameter.highest:

@@ -36,9 +36,7 @@ class Row(NamedTuple):
         digits = text.removesuffix("%").strip()
         digits = digits.replace(",", ".") if self.decimal_comma or digits.startswith("0,") else digits
         if not _NUMBER.fullmatch(digits) or not math.isfinite(float(digits)):
-            raise InputError(
-                f"{self.place}: {column} is '{text}', which is not a number. Write it as in 0.128."
-            )
+            raise InputError(f"{self.place}: {column} is '{text}', which is not a number. Write it as in 0.128.")
         return float(digits) / (100 if text.endswith("%") else 1)
 
     def number(self, column: str) -> float:
@@ -81,8 +79,7 @@ def rows(source: Source, required: Sequence[str]) -> list[Row]:
     """The rows under the header, which is the line that has most of the `required` column names."""
     try:
         readings = {
-            sep: list(csv.reader(io.StringIO(source.text), delimiter=sep, skipinitialspace=True))
-            for sep in _SEPARATORS
+            sep: list(csv.reader(io.StringIO(source.text), delimiter=sep, skipinitialspace=True)) for sep in _SEPARATORS
         }
     except csv.Error as error:
         raise InputError(
@@ -91,9 +88,7 @@ def rows(source: Source, required: Sequence[str]) -> list[Row]:
     candidates = [(sep, index) for sep, lines in readings.items() for index in range(min(len(lines), 50))]
     if not source.text.strip():
         raise InputError(f"{source.path}: the file is empty. It needs a header with: {', '.join(required)}.")
-    separator, first = max(
-        candidates, key=lambda c: len(set(required) & set(map(_column, readings[c[0]][c[1]])))
-    )
+    separator, first = max(candidates, key=lambda c: len(set(required) & set(map(_column, readings[c[0]][c[1]]))))
     lines = readings[separator]
     header = [_column(cell) for cell in lines[first]]
     _check_header(header, required, f"{source.path}, row {first + 1}")
@@ -109,9 +104,7 @@ def rows(source: Source, required: Sequence[str]) -> list[Row]:
                 "If a number has a decimal comma, write it with a point."
             )
         if any("\n" in cell and separator in cell for cell in line):
-            raise InputError(
-                f"{place}: a quote is not closed, so later rows have run into this one. Remove it."
-            )
+            raise InputError(f"{place}: a quote is not closed, so later rows have run into this one. Remove it.")
         found.append(Row(place, dict(zip(header, cells, strict=False)), decimal_comma=separator != ","))
     if not found:
         raise InputError(f"{source.path}: there are no rows under the header. Add the data.")

@@ -19,6 +19,7 @@ class Source(NamedTuple):
 
     path: Path
     text: str
+    code_page_guessed: bool = False
 
     @property
     def sha256(self) -> str:
@@ -40,10 +41,13 @@ def read(path: str | Path) -> Source:
         raise InputError(
             f"{path}: larger than {_LARGEST_FILE / 1e6:.0f} MB, far more than any real input. Check the path."
         )
-    text = _decode(content)
+    try:
+        text, guessed = _decode(content), False
+    except UnicodeDecodeError:
+        text, guessed = content.decode("cp1252", errors="replace"), True  # a wrong guess can spoil no number
     if "\0" in text or content.startswith(b"PK\x03\x04"):
         raise InputError(f"{path}: this is not a text file. If it is a spreadsheet, save it as CSV.")
-    return Source(path, text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"))
+    return Source(path, text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), guessed)
 
 
 def _decode(content: bytes) -> str:
@@ -51,18 +55,18 @@ def _decode(content: bytes) -> str:
         return content.decode("utf-32", errors="replace")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace")
-    if len(content) > 3 and (content[:4:2] == b"\0\0") != (
-        content[1:4:2] == b"\0\0"
-    ):  # UTF-16 without a mark
+    if len(content) > 3 and (content[:4:2] == b"\0\0") != (content[1:4:2] == b"\0\0"):  # UTF-16 without a mark
         return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")  # only labels can be affected, never a number
+    return content.decode("utf-8")
 
 
 def toml(source: Source) -> dict[str, Any]:
     """The file's content, without its `format_version`, which is checked here."""
+    if source.code_page_guessed:
+        line = next(number for number, line in enumerate(source.text.split("\n"), start=1) if not line.isascii())
+        raise InputError(
+            f"{source.path}, line {line}: this text is not UTF-8, as TOML must be. Save the file as UTF-8."
+        )
     try:
         content = tomllib.loads(source.text)
     except tomllib.TOMLDecodeError as error:
@@ -74,14 +78,12 @@ def toml(source: Source) -> dict[str, Any]:
     if version != FORMAT_VERSION:
         raise InputError(
             f"{source.path}: format_version is {version!r}, but this release reads {FORMAT_VERSION}. "
-            "Correct it, or upgrade hivjax."
+            "Write that, without quotes, or upgrade hivjax."
         )
     return content
 
 
-def check_keys(
-    table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str
-) -> None:
+def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str) -> None:
     required = list(required)
     known = [*required, *optional]
     for key in table:

@@ -82,9 +82,7 @@ def _bind(function: Block, inputs: PyTree, outputs_like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(inputs)
     like, output_structure = jax.tree.flatten(outputs_like)
     shapes = tuple((x.shape, x.dtype) for x in like)
-    outputs = _block.bind(
-        *(x[..., None] for x in leaves), function=function, structure=structure, shapes=shapes
-    )
+    outputs = _block.bind(*(x[..., None] for x in leaves), function=function, structure=structure, shapes=shapes)
     return output_structure.unflatten(x[..., 0] for x in outputs)
 
 
@@ -100,9 +98,7 @@ def _vectorise(leaves: list[Array], axes: list[int | None], **settings: Any) -> 
     """Fold the axis that `vmap` adds into the axis of draws."""
     size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
     last = [
-        jnp.broadcast_to(leaf[..., None], (*leaf.shape, size))
-        if axis is None
-        else jnp.moveaxis(leaf, axis, -1)
+        jnp.broadcast_to(leaf[..., None], (*leaf.shape, size)) if axis is None else jnp.moveaxis(leaf, axis, -1)
         for leaf, axis in zip(leaves, axes, strict=True)
     ]
     outputs = _block.bind(*(x.reshape(*x.shape[:-2], -1) for x in last), **settings)

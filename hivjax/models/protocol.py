@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,7 +11,7 @@ from imisjax import Coordinates
 
 SEXES = ("male", "female", "both")
 
-Values = Mapping[str, Float[Array, ""]]  # one draw of the parameters, by name
+Values = Mapping[str, Any]  # one draw of the parameters, by name: each a float or a scalar array
 Ranges = Mapping[str, tuple[float, float]]  # the lowest and highest value that each parameter will take
 
 

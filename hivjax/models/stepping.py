@@ -67,9 +67,7 @@ class RungeKutta4(_FixedStep):
 
         # With trial states y1, y2, y3, the step ends at (y1 + 2·y2 + y3 − y0)/3 + k4/6, so no slope need
         # be kept. The last stage stays just inside the step, to see this step's inputs and not the next's.
-        tableau = np.array(
-            [[0, 1 / 2, 1 / 3], [1 / 2, 1 / 2, 2 / 3], [1 / 2, 1, 1 / 3], [1 - 1e-10, 1 / 6, 0]]
-        )
+        tableau = jnp.array([[0, 1 / 2, 1 / 3], [1 / 2, 1 / 2, 2 / 3], [1 / 2, 1, 1 / 3], [1 - 1e-10, 1 / 6, 0]])
         carry = (y0, jax.tree.map(lambda y: y * (-1 / 3), y0))
         stage = jax.checkpoint(stage, prevent_cse=False)
         return jax.lax.scan(stage, carry, tableau, unroll=self.unrolled)[0][0]

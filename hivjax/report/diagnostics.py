@@ -80,11 +80,7 @@ def superchains(data: xr.DataTree, names: Sequence[str]) -> xr.DataTree:
     joined = {name: (("chain", "draw"), chains[name].to_numpy().reshape(count, -1)) for name in names}
     posterior = xr.Dataset(joined)
     return xr.DataTree.from_dict(
-        {
-            "posterior": posterior.assign_coords(
-                {dim: np.arange(posterior.sizes[dim]) for dim in posterior.dims}
-            )
-        }
+        {"posterior": posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in posterior.dims})}
     )
 
 

@@ -41,9 +41,7 @@ def write_report(result: Result, path: str | Path) -> None:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    page = environment.get_template("report.html.j2").render(
-        summary=summary, images=images, words=wording, **tables
-    )
+    page = environment.get_template("report.html.j2").render(summary=summary, images=images, words=wording, **tables)
     with atomic(Path(path)) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
@@ -60,9 +58,7 @@ def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
         drawn["convergence"] = diagnostics.convergence(data)
     if "nuts" in data:
         sampled = [str(name) for name in data["nuts"].data_vars]
-        drawn["trace"], drawn["rank"] = diagnostics.trace_and_rank(
-            data, sampled, summary["nuts"]["min_ess"] or 0
-        )
+        drawn["trace"], drawn["rank"] = diagnostics.trace_and_rank(data, sampled, summary["nuts"]["min_ess"] or 0)
     if summary["cross_check"]:
         drawn["cross_check"] = diagnostics.cross_check(summary["cross_check"])
     return drawn
@@ -91,8 +87,5 @@ def _chain_summary(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, dict
     if "nuts" not in data:
         return {}
     chains = xr.DataTree.from_dict({"posterior": data["nuts"].to_dataset().drop_vars("superchain")})
-    table: Any = arviz_stats.summary(chains, ci_prob=0.95, ci_kind="eti", round_to="none")
-    return {
-        name: {**row, "nested_rhat": summary["nuts"]["rhat"][name]}
-        for name, row in table.to_dict("index").items()
-    }
+    table: Any = arviz_stats.summary(chains, ci_prob=0.95, ci_kind="eti", round_to="none")  # pyright: ignore[reportArgumentType]
+    return {name: {**row, "nested_rhat": summary["nuts"]["rhat"][name]} for name, row in table.to_dict("index").items()}

@@ -20,11 +20,9 @@ from imisjax.mixture import Mixture
 from imisjax.proposal import Proposal
 from imisjax.weights import Diagnostics, clipped, diagnose, effective_size, normalised, resample
 
-_WINDOW = (
-    10  # batches that the next proposal is fitted to; half as many while they age quickly, below full power
-)
+_WINDOW = 10  # batches that the next proposal is fitted to; half as many while they age quickly, below full power
 _CLIPPED = 100  # largest weights made equal before a fit
-_SOFTEST = 0.15  # the skirt beyond a bound, in widths of the prior
+SOFTEST = 0.15  # the skirt beyond a bound, in widths of the prior
 _MOST_OVERSHOOT = 0.25  # share of the mass allowed in that skirt
 _TRAINING_STEPS = 800
 _GOOD_EFFICIENCY = 0.3  # effective draws per draw at which there is little left to gain
@@ -50,7 +48,7 @@ class Search(NamedTuple):
     log_proposals: tuple[Float[np.ndarray, "proposal draw"], ...] = ()  # of each batch under each proposal
     fitted: Mixture | None = None  # where EM resumes
     power: float = 0.0
-    softness: float = _SOFTEST
+    softness: float = SOFTEST
     history: tuple[Step, ...] = ()
     prior_spread: Float[np.ndarray, " dimension"] = np.ones(())
     settled_at: tuple[int, ...] = ()  # the length of the history each time that the proposal was frozen
@@ -102,15 +100,11 @@ def draw(
     size: int,
     softness: float | None = None,
 ) -> Batch:
-    return evaluate(
-        evaluate.prior_positions(rng, size) if proposal is None else proposal.sample(rng, size), softness
-    )
+    return evaluate(evaluate.prior_positions(rng, size) if proposal is None else proposal.sample(rng, size), softness)
 
 
 def log_densities(proposals: Sequence[Proposal | None], batch: Batch) -> Float[np.ndarray, "proposal draw"]:
-    return np.vstack(
-        [batch.log_target(0.0) if q is None else q.log_density(batch.position) for q in proposals]
-    )
+    return np.vstack([batch.log_target(0.0) if q is None else q.log_density(batch.position) for q in proposals])
 
 
 def summary(stage: str, power: float, batch: Batch, log_weights: Float[np.ndarray, " draw"]) -> Step:
@@ -122,11 +116,7 @@ def _with_prior_batch(search: Search, batch: Batch) -> Search:
     """Prior draws pile up in one batch until enough of them have a likelihood."""
     record = summary("prior", 0.0, batch, np.zeros(len(batch.position)))
     batch = joined([*(b for b, q in zip(search.batches, search.proposals, strict=True) if q is None), batch])
-    spread = (
-        np.subtract(*np.quantile(batch.position, [0.84, 0.16], axis=0))
-        if len(batch.position) > 1
-        else np.ones(())
-    )
+    spread = np.subtract(*np.quantile(batch.position, [0.84, 0.16], axis=0)) if len(batch.position) > 1 else np.ones(())
     return Search(
         (batch,),
         (None,),
@@ -144,9 +134,7 @@ def _with_batch(search: Search, batch: Batch, proposal: Proposal) -> Search:
         for old, known in zip(search.batches[kept], search.log_proposals[kept], strict=True)
     ]
     newest = log_densities(proposals, batch)
-    return search._replace(
-        batches=(*search.batches[kept], batch), proposals=proposals, log_proposals=(*older, newest)
-    )
+    return search._replace(batches=(*search.batches[kept], batch), proposals=proposals, log_proposals=(*older, newest))
 
 
 def _fitting_weights(log_weights: Float[np.ndarray, " draw"]) -> Float[np.ndarray, " draw"]:
@@ -173,7 +161,7 @@ def _next_power(pool: Batch, log_proposal: np.ndarray, search: Search, wanted: f
 
 def _next_softness(pool: Batch, log_proposal: np.ndarray, power: float, softness: float) -> float:
     """Draw the skirt in where the likelihood pulls much of the mass beyond a bound."""
-    softness = min(_SOFTEST, softness / 0.8)
+    softness = min(SOFTEST, softness / 0.8)
     for _ in range(5):
         weights = _fitting_weights(pool.log_target(power, softness) - log_proposal)
         if weights[pool.overshoot > 0].sum() <= _MOST_OVERSHOOT:
@@ -251,9 +239,7 @@ def has_settled(search: Search, ess_wanted: float) -> bool:
         return False
     if len(steps) >= _MOST_FLOW_STEPS:
         return True
-    if verdict.evidence_rose(
-        verdict.averaged([record.diagnostics for record in steps[-3:-1]]), steps[-1].diagnostics
-    ):
+    if verdict.evidence_rose(verdict.averaged([record.diagnostics for record in steps[-3:-1]]), steps[-1].diagnostics):
         return False
     if all(map(_is_good, steps[-2:])):
         return True
@@ -269,7 +255,8 @@ def has_settled(search: Search, ess_wanted: float) -> bool:
 def dead_end(search: Search) -> str | None:
     """Why going on would be of no use, if it would not be."""
     if search.proposal is None and search.batches[-1].drawn >= _MOST_PRIOR_DRAWS:
-        return f"only {len(search.batches[-1].position)} of {search.batches[-1].drawn:,} prior draws had a likelihood above zero"
+        prior = search.batches[-1]
+        return f"only {len(prior.position)} of {prior.drawn:,} prior draws had a likelihood above zero"
     recent = [record.power for record in search.history[-_PATIENCE:] if record.stage != "prior"]
     if len(recent) == _PATIENCE and search.power < min(1, 1.05 * recent[0] + 1e-300):
         return f"the proposal made no progress in {_PATIENCE} steps"

@@ -93,10 +93,7 @@ class _Job:
             "the data or the likelihood": [self.evaluate.log_likelihood(values)],
         }
         with np.errstate(over="ignore"):
-            rounded = {
-                name: b"".join(x.astype(np.float32).tobytes() for x in arrays)
-                for name, arrays in seen.items()
-            }
+            rounded = {name: b"".join(x.astype(np.float32).tobytes() for x in arrays) for name, arrays in seen.items()}
         return {name: hashlib.sha256(content).hexdigest()[:8] for name, content in rounded.items()}
 
     def posterior(self, before_nuts: Callable[[xr.DataTree], object] | None) -> xr.DataTree:
@@ -125,9 +122,7 @@ class _Job:
                 if options.classic
                 else int(np.clip(options.ess, _FEWEST_DRAWS, _MOST_DRAWS))
             )
-            position = position[
-                weights.resample(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)
-            ]
+            position = position[weights.resample(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)]
         data = outputs.from_draws(self.evaluate, position, self._rng(1))
         data["imis_history"] = outputs.history(weighted)
         if options.sampler == "imis" or not len(position):
@@ -166,9 +161,7 @@ class _Job:
         rng = self._rng(2)
         prior = self.evaluate(self.evaluate.prior_positions(rng, 20_000))
         if len(prior.position) <= 2 * self.evaluate.target.dimension:
-            nothing = nothing_found(
-                self.evaluate, ((adapt.summary("prior", 1, prior, prior.log_likelihood),),), 0
-            )
+            nothing = nothing_found(self.evaluate, ((adapt.summary("prior", 1, prior, prior.log_likelihood),),), 0)
             data = outputs.from_draws(self.evaluate, nothing.draws.position, rng)
             return outputs.with_summary(data, self._figures(list(nothing.problems), []))
 
@@ -178,24 +171,19 @@ class _Job:
         best = max(peaks, key=lambda peak: peak.log_density)
         precision = np.linalg.inv(best.covariance)
         others = [
-            peak
-            for peak in peaks
-            if (peak.position - best.position) @ precision @ (peak.position - best.position) > 1
+            peak for peak in peaks if (peak.position - best.position) @ precision @ (peak.position - best.position) > 1
         ]
 
-        draws = self.evaluate(
-            rng.multivariate_normal(best.position, best.covariance, _FEWEST_DRAWS, method="eigh")
-        )
+        draws = self.evaluate(rng.multivariate_normal(best.position, best.covariance, _FEWEST_DRAWS, method="eigh"))
         log_normal = -0.5 * np.einsum(
             "ni,ij,nj->n", draws.position - best.position, precision, draws.position - best.position
         )
         quality = adapt.summary("laplace", 1, draws, draws.log_target() - log_normal).diagnostics
         notes = [
-            f"as an importance sampler it would be {quality.ess / draws.drawn:.0%} efficient, with k̂ {quality.pareto_k:.2f}"
+            f"as an importance sampler the approximation would be {quality.ess / draws.drawn:.0%} efficient, "
+            f"with Pareto k̂ {quality.pareto_k:.2f}"
         ]
-        notes += [
-            f"{len(others)} of {len(peaks)} starts ended elsewhere, so there may be other modes"
-        ] * bool(others)
+        notes += [f"{len(others)} of {len(peaks)} starts ended elsewhere, so there may be other modes"] * bool(others)
         figures = self._figures(
             [] if best.is_maximum else ["no start reached a point that is a maximum in every direction"],
             notes,
@@ -243,9 +231,7 @@ def run_nuts(
         ess=options.nuts_ess,
         warmup=20 if options.nuts_start == "imis" else 60,
         # A check of a sample that has already failed is not worth a long run.
-        most_draws=100
-        if weighted.problems and options.sampler == "both"
-        else 50 * math.ceil(options.nuts_ess / 40),
+        most_draws=100 if weighted.problems and options.sampler == "both" else 50 * math.ceil(options.nuts_ess / 40),
         softness=weighted.softness,
     )
     return nuts.run(evaluate, nuts.geometry_of(learned, centre, scale), starts, plan, checkpoints, listener)

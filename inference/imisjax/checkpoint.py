@@ -45,13 +45,9 @@ def claimed(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
-        raise StorageError(
-            f"Another run is using {folder}. Wait for it to end, or choose another folder."
-        ) from None
+        raise StorageError(f"Another run is using {folder}. Wait for it to end, or choose another folder.") from None
     except OSError as error:
-        raise StorageError(
-            f"Cannot write to {folder}: {error.strerror or error}. Choose another folder."
-        ) from error
+        raise StorageError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from error
     try:
         yield
     finally:

@@ -50,9 +50,7 @@ def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listen
     prior_covariance = np.atleast_2d(np.cov(prior_draws[np.isfinite(prior_draws).all(axis=1)].T))
 
     log_weights = pool.log_likelihood
-    peaks = Climber(evaluate.target, prior_covariance).peaks(
-        pool, options.optimisations
-    )  # the optimisation stage
+    peaks = Climber(evaluate.target, prior_covariance).peaks(pool, options.optimisations)  # the optimisation stage
     pending = [_Gaussian(peak.position, np.linalg.cholesky(peak.covariance)) for peak in peaks]
     gaussians: list[_Gaussian] = []
     log_sum = np.full(len(pool.position), -np.inf)  # log Σ H_s at each draw
@@ -74,8 +72,7 @@ def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listen
         )
         gaussians.append(gaussian)
         batch = evaluate(
-            gaussian.centre
-            + rng.standard_normal((options.draws_per_step, len(prior_covariance))) @ gaussian.scale.T
+            gaussian.centre + rng.standard_normal((options.draws_per_step, len(prior_covariance))) @ gaussian.scale.T
         )
 
         # Step 3: every draw is weighted against the mixture of the prior and all the Gaussians.
@@ -92,9 +89,7 @@ def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listen
     return _sample(pool, log_weights, history, problems, time.monotonic() - started)
 
 
-def _sample(
-    pool: Batch, log_weights: np.ndarray, history: list[Step], problems: list[str], seconds: float
-) -> Sample:
+def _sample(pool: Batch, log_weights: np.ndarray, history: list[Step], problems: list[str], seconds: float) -> Sample:
     final = history[-1].diagnostics
     problems += verdict.weight_problems(final, ess_wanted=0)
     problems += verdict.trend_problems(history[len(history) * 2 // 3].diagnostics, final)
@@ -102,13 +97,9 @@ def _sample(
     return Sample(pool, log_weights, final, (tuple(history),), (), (), tuple(problems), (warning,), seconds)
 
 
-def _at_heaviest(
-    points: np.ndarray, weights: np.ndarray, prior_covariance: np.ndarray, count: int
-) -> _Gaussian:
+def _at_heaviest(points: np.ndarray, weights: np.ndarray, prior_covariance: np.ndarray, count: int) -> _Gaussian:
     """Step 2: the weighted covariance, about the heaviest point, of its `count` nearest neighbours."""
     centre = points[weights.argmax()]
     rows = nearest(points, centre, np.linalg.inv(prior_covariance), count)
     offsets, local = points[rows] - centre, weights[rows] + 1 / len(weights)
-    return _Gaussian(
-        centre, np.linalg.cholesky((offsets.T * local) @ offsets / local.sum() + 1e-12 * prior_covariance)
-    )
+    return _Gaussian(centre, np.linalg.cholesky((offsets.T * local) @ offsets / local.sum() + 1e-12 * prior_covariance))

@@ -1,5 +1,6 @@
 """Do two samplers describe the same posterior? Means and outer quantiles, in Monte Carlo errors."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -74,14 +75,12 @@ def cross_check(
             variance = max(share * (1 - share), chain_share * (1 - chain_share))
             chain_se = np.sqrt(variance / (share_ess if 0 < chain_share < 1 else chain_ess))
             chain_quantile = np.quantile(nuts[inside], probability) if inside.any() else np.nan
-            comparisons.append(
-                _compare(name, label, quantile, chain_quantile, share - chain_share, share_se, chain_se)
-            )
+            comparisons.append(_compare(name, label, quantile, chain_quantile, share - chain_share, share_se, chain_se))
     return CrossCheck(comparisons, max(_LEAST_LIMIT, float(norm.isf(_FALSE_ALARMS / 2 / len(comparisons)))))
 
 
 def _compare(name: str, statistic: str, imis: float, nuts: float, gap: float, *errors: float) -> Comparison:
-    error = np.hypot(*errors)
+    error = math.hypot(*errors)
     z = gap / error if error > 0 and np.isfinite(gap) else np.inf
     return Comparison(name, statistic, float(imis), float(nuts), float(z))
 

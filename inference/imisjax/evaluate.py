@@ -61,13 +61,13 @@ class Evaluator:
 
     def __call__(self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None) -> Batch:
         """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated."""
-        log_prior, overshoot, log_likelihood, evaluations = self._terms(
-            position, (4 * (softness or 0.0)) ** 2
-        )
+        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, (4 * (softness or 0.0)) ** 2)
         live = np.isfinite(log_likelihood)
         failures = int((~live & (log_likelihood != -np.inf)).sum())
-        kept = (x[live] for x in (position, log_prior, overshoot, log_likelihood))
-        return Batch(*kept, len(position), evaluations, failures)  # pyright: ignore[reportArgumentType]
+        drawn = len(position)
+        return Batch(
+            position[live], log_prior[live], overshoot[live], log_likelihood[live], drawn, evaluations, failures
+        )
 
     def _terms(self, position: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         values, log_prior, overshoot = self.prior_terms(position)

@@ -8,7 +8,7 @@ Arrays inside have the points on their last axis. The flow works on whitened poi
 enough to train it; it is evaluated in whatever precision its weights have.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class Flow(NamedTuple):
     weights: Weights
 
 
-def initial(rng: np.random.Generator, order: Array, centre: Array, scale: Array) -> Flow:
+def initial(rng: np.random.Generator, order: Any, centre: Array, scale: Array) -> Flow:
     """A flow that begins as one Student-t distribution."""
     dimension = len(centre)
     kept = (dimension + 1) // 2
@@ -61,15 +61,11 @@ def initial(rng: np.random.Generator, order: Array, centre: Array, scale: Array)
         )
 
     mixing = jnp.asarray(np.zeros((_COUPLINGS, dimension, dimension), np.float32))
-    weights = Weights(
-        networks(dimension, 2 * dimension, 2), networks(_COUPLINGS, kept, 2 * (dimension - kept)), mixing
-    )
+    weights = Weights(networks(dimension, 2 * dimension, 2), networks(_COUPLINGS, kept, 2 * (dimension - kept)), mixing)
     return Flow(order, centre, scale, weights)
 
 
-def _shift_and_log_scale(
-    network: Network, inputs: Array, visible: Array | float = 1.0
-) -> tuple[Array, Array]:
+def _shift_and_log_scale(network: Network, inputs: Array, visible: Array | float = 1.0) -> tuple[Array, Array]:
     hidden = (network.first[..., 1:] * visible) @ inputs + network.first[..., :1]
     hidden *= 0.5 + 0.5 * hidden * jax.lax.rsqrt(1 + hidden**2)  # smooth, and cheaper than SiLU
     shift, log_scale = jnp.split(network.last[..., 1:] @ hidden + network.last[..., :1], 2, axis=-2)
@@ -194,7 +190,7 @@ def train(
         weights, moments = state
         gradient = jax.grad(loss)(weights, rows)
         updates, moments = optimiser.update(jnp.where(jnp.isfinite(gradient), gradient, 0), moments, weights)
-        return (weights + (learning_rate * updates).astype(weights.dtype), moments), None
+        return (weights + (learning_rate * jnp.asarray(updates)).astype(weights.dtype), moments), None
 
     (weights, _), _ = jax.lax.scan(step, (weights, optimiser.init(weights)), minibatches)
     return flow._replace(weights=rebuild(weights))

@@ -79,9 +79,7 @@ class Run:
             sample, spent = self._draw_final()
             reasons = list(dict.fromkeys(stop for stop in (*stops, spent) if stop))
             power = min(search.power for search in self.searches)
-            unfinished = (
-                [f"a search raised the likelihood's power only to {power:.2g} of 1"] if power < 1 else []
-            )
+            unfinished = [f"a search raised the likelihood's power only to {power:.2g} of 1"] if power < 1 else []
             problems = (*unfinished, *sample.problems)
             if not problems or reasons or self.final.attempt == _ATTEMPTS:
                 return sample._replace(problems=(*reasons, *problems) if problems else ())
@@ -94,9 +92,7 @@ class Run:
         if self.final.batches:  # resumed among the final draws
             return self.final.stops[replicate]
         while len(search.settled_at) < self.final.attempt and not self._abandoned.is_set():
-            drawn = sum(step.drawn for step in search.history) + adapt.batch_size(
-                self.evaluate.target.dimension
-            )
+            drawn = sum(step.drawn for step in search.history) + adapt.batch_size(self.evaluate.target.dimension)
             drawn = REPLICATES * drawn + sum(step.drawn for step in self.final.history)
             if search.history and (
                 stop := adapt.dead_end(search)
@@ -132,9 +128,7 @@ class Run:
     def _draw_final(self) -> tuple[Sample, str | None]:
         """Draw until the ESS wanted is reached. Returns the sample, and the budget that ran out if one did."""
         smallest = adapt.batch_size(self.evaluate.target.dimension)
-        arrived = all(
-            search.power == 1 for search in self.searches
-        )  # if not, a small sample shows the failure
+        arrived = all(search.power == 1 for search in self.searches)  # if not, a small sample shows the failure
         while True:
             sample = self._assess() if self.final.batches else None
             used = sum(step.drawn for part in (*self.searches, self.final) for step in part.history)
@@ -151,9 +145,7 @@ class Run:
                     return sample, None
                 if spent := self.budget.exhausted(used + REPLICATES * 100, self.seconds):
                     return sample, spent
-                size = (
-                    sample.draws.drawn * (1.05 * self.ess / max(sample.diagnostics.ess, 1) - 1) / REPLICATES
-                )
+                size = sample.draws.drawn * (1.05 * self.ess / max(sample.diagnostics.ess, 1) - 1) / REPLICATES
             self._add_round(int(max(min(max(size, smallest), _LARGEST_ROUND, affordable), 100)))
 
     def _add_round(self, size: int) -> None:
@@ -169,9 +161,7 @@ class Run:
         fresh = joined(list(batches))
         if final.batches:
             batches = tuple(joined([old, new]) for old, new in zip(final.batches, batches, strict=True))
-            log_proposals = tuple(
-                np.hstack(pair) for pair in zip(final.log_proposals, log_proposals, strict=True)
-            )
+            log_proposals = tuple(np.hstack(pair) for pair in zip(final.log_proposals, log_proposals, strict=True))
         final = final._replace(batches=batches, log_proposals=log_proposals)
         record = adapt.summary("final", 1.0, *_pooled(final))
         record = record._replace(drawn=fresh.drawn, evaluations=fresh.evaluations, failures=fresh.failures)
@@ -186,16 +176,12 @@ class Run:
         draws, log_weights = _pooled(self.final)
         diagnostics = self.final.history[-1].diagnostics
         replicates = []
-        for own, (batch, log_proposals) in enumerate(
-            zip(self.final.batches, self.final.log_proposals, strict=True)
-        ):
+        for own, (batch, log_proposals) in enumerate(zip(self.final.batches, self.final.log_proposals, strict=True)):
             alone = batch.log_target() - log_proposals[own]
             summary = adapt.summary("final", 1.0, batch, alone)
             replicates.append(verdict.Replicate(summary.diagnostics, *verdict.moments(batch.position, alone)))
 
-        recent = [
-            step.diagnostics for search in self.searches for step in search.history[-2:] if step.power == 1
-        ]
+        recent = [step.diagnostics for search in self.searches for step in search.history[-2:] if step.power == 1]
         problems = verdict.weight_problems(diagnostics, self.ess)
         problems += verdict.trend_problems(verdict.averaged(recent), diagnostics) if recent else []
         problems += verdict.replicate_problems(replicates, self.evaluate.target.coordinate_names)

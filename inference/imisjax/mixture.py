@@ -1,6 +1,6 @@
 """Mixtures of Student-t distributions: the proposal that finds the posterior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,12 @@ _WIDE_SHARE = 0.02  # one heavy-tailed component over everything, so that mass w
 
 
 class Mixture(NamedTuple):
-    log_share: Float[Array, " component"]
-    centre: Float[Array, "component dimension"]
-    scale: Float[Array, "component dimension dimension"]  # lower Cholesky factors
-    freedom: Float[Array, " component"]
+    """Its arrays are JAX's while it is fitted, and NumPy's while it is kept."""
+
+    log_share: Float[Any, " component"]
+    centre: Float[Any, "component dimension"]
+    scale: Float[Any, "component dimension dimension"]  # lower Cholesky factors
+    freedom: Float[Any, " component"]
 
 
 def log_student(squared_distance: Array, freedom: Array | float, dimension: int) -> Array:
@@ -54,9 +56,7 @@ def log_density(mixture: Mixture, points: Points) -> Float[Array, " point"]:
 
 
 @jax.jit
-def transform(
-    mixture: Mixture, component: Array, normal: Points, chi_square: Float[Array, " point"]
-) -> Points:
+def transform(mixture: Mixture, component: Array, normal: Points, chi_square: Float[Array, " point"]) -> Points:
     """Draws, given each one's component and its standard Normal and chi-square variates."""
     spread = (mixture.scale[component] * normal[:, None, :]).sum(axis=2)
     return mixture.centre[component] + spread * jnp.sqrt(mixture.freedom[component] / chi_square)[:, None]
@@ -92,9 +92,7 @@ def _local_covariance(
 
 
 @jax.jit
-def refit(
-    start: Mixture, points: Points, weights: Float[Array, " point"], heaviest: Points
-) -> tuple[Mixture, Mixture]:
+def refit(start: Mixture, points: Points, weights: Float[Array, " point"], heaviest: Points) -> tuple[Mixture, Mixture]:
     """EM from `start` on points whose weights sum to 1; and that with local and wide components added."""
     dimension = points.shape[1]
     effective = 1 / (weights**2).sum()

@@ -45,9 +45,7 @@ class Climber:
 
     def __init__(self, target: Target, prior_covariance: Float[np.ndarray, "dimension dimension"]) -> None:
         self._prior_precision = np.linalg.inv(prior_covariance)
-        self._block = Compiled(
-            jax.vmap(jax.value_and_grad(lambda x: target.log_density(x, jnp.array(_SOFTNESS))))
-        )
+        self._block = Compiled(jax.vmap(jax.value_and_grad(lambda x: target.log_density(x, jnp.array(_SOFTNESS)))))
         self._lbfgs = optax.scale_by_lbfgs(memory_size=30)
         self._direction: Callable[..., tuple[Array, optax.OptState]] = jax.jit(self._lbfgs.update)
         self.evaluations = 0
@@ -58,9 +56,7 @@ class Climber:
         while len(peaks) < count and allowed.any():
             start = np.where(allowed, prior.log_likelihood, -np.inf).argmax()
             peaks.append(self._climb(prior.position[start]))
-            allowed[
-                nearest(prior.position, peaks[-1].position, self._prior_precision, len(allowed) // count)
-            ] = False
+            allowed[nearest(prior.position, peaks[-1].position, self._prior_precision, len(allowed) // count)] = False
             allowed[start] = False
         return peaks
 
@@ -87,9 +83,7 @@ class Climber:
 
         precision, definite = self._precision(position)
         covariance = np.linalg.inv(precision)
-        return Peak(
-            position, float(value), covariance, definite and bool(gradient @ covariance @ gradient < 0.01)
-        )
+        return Peak(position, float(value), covariance, definite and bool(gradient @ covariance @ gradient < 0.01))
 
     def _precision(self, position: np.ndarray) -> tuple[np.ndarray, bool]:
         """Minus the Hessian, by differences of the gradient: many models have no second derivative."""

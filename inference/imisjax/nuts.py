@@ -50,7 +50,7 @@ class Geometry(NamedTuple):
 
     def position(self, point: Array) -> tuple[Array, Array]:
         if self.learned is None or self.inverses is None:
-            return self.centre + self.scale @ point, jnp.zeros(())
+            return jnp.dot(self.scale, point) + self.centre, jnp.zeros(())
         position, log_jacobian = flow.from_base(self.learned, self.inverses, point[None])
         return position[0], log_jacobian[0]
 
@@ -145,9 +145,7 @@ def run(
         # From a huge potential, a vanishing step is always accepted. That fills in the true potential and
         # gradient without moving, and saves compiling the gradient a second time.
         points = geometry.points(starts)[SUPERCHAIN_OF]
-        chains, _, _ = advance(
-            Chains(Walkers(points, np.full(CHAINS, 1e12), np.zeros_like(points)), 0.15), _NO_STEP
-        )
+        chains, _, _ = advance(Chains(Walkers(points, np.full(CHAINS, 1e12), np.zeros_like(points)), 0.15), _NO_STEP)
     earlier_seconds, first_iteration, compiled = chains.seconds, chains.iteration, time.monotonic()
 
     expected_draws = 3 * _ROUND
@@ -182,22 +180,14 @@ def run(
             checkpoints.save("nuts", chains._replace(seconds=earlier_seconds + time.monotonic() - began))
         pace = (time.monotonic() - compiled) / (chains.iteration - first_iteration)
         left = (
-            max(plan.warmup - chains.iteration, 0)
-            + _ROUND * np.ceil(max(expected_draws, drawn + 1) / _ROUND)
-            - drawn
+            max(plan.warmup - chains.iteration, 0) + _ROUND * np.ceil(max(expected_draws, drawn + 1) / _ROUND) - drawn
         )
-        doing = (
-            f"{CHAINS} chains, draw {drawn + 1}"
-            if chains.position is not None
-            else f"warming up {CHAINS} chains"
-        )
+        doing = f"{CHAINS} chains, draw {drawn + 1}" if chains.position is not None else f"warming up {CHAINS} chains"
         listener(Progress("NUTS", doing, pace * left))
 
 
 def _compiled_transition(target: Target) -> Compiled:
-    def transition(
-        walker: Walkers, key: Array, step_size: Array, geometry: Geometry, softness: Array
-    ) -> tuple:
+    def transition(walker: Walkers, key: Array, step_size: Any, geometry: Geometry, softness: Array) -> tuple:
         def potential(point: Array) -> Array:
             position, log_jacobian = geometry.position(point)
             return -target.log_density(position, softness) - log_jacobian
@@ -232,37 +222,30 @@ def chain_values(evaluate: Evaluator, chains: Chains) -> tuple[Draws, np.ndarray
     assert chains.position is not None
     shape = chains.position.shape[:2]
     values, _, overshoot = evaluate.prior_terms(chains.position.reshape(-1, chains.position.shape[2]))
-    return {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}, overshoot.reshape(
-        shape
-    ) == 0
+    return {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}, overshoot.reshape(shape) == 0
 
 
 def diagnose(chains: Chains, values: Draws, ess_wanted: int) -> Mixing:
     """Of the whole chains, draws beyond the bounds included."""
     assert chains.stats is not None
-    axes = {"chain_axis": 0, "draw_axis": 1}
+    axes: dict[str, Any] = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(all="ignore"):
         ess = {name: np.nan_to_num(array_stats.ess(x, method="bulk", **axes)) for name, x in values.items()}
-        rhat = {
-            name: array_stats.rhat_nested(x, SUPERCHAIN_OF, method="rank", **axes)
-            for name, x in values.items()
+        rhat: dict[str, Any] = {
+            name: array_stats.rhat_nested(x, SUPERCHAIN_OF, method="rank", **axes) for name, x in values.items()
         }
     for name, x in values.items():
         moved = (np.ptp(x, axis=1) > 0).any(axis=0)
         constant = np.ptp(x, axis=(0, 1)) == 0  # such as the diagonal of a correlation matrix
         fixed_element = constant & np.any(moved)
         ess[name] = np.where(fixed_element, np.inf, np.where(moved, ess[name], 0.0))
-        rhat[name] = np.where(
-            fixed_element, 1.0, np.where(moved & np.isfinite(rhat[name]), rhat[name], np.inf)
-        )
+        rhat[name] = np.where(fixed_element, 1.0, np.where(moved & np.isfinite(rhat[name]), rhat[name], np.inf))
 
     diverging = chains.stats["diverging"]
     mixing = Mixing(ess, rhat, int(diverging.sum()), bool(diverging.mean() > MOST_DIVERGENT), [])
     if mixing.min_ess < ess_wanted:
         name = min(ess, key=lambda name: ess[name].min())
-        mixing.problems.append(
-            f"its bulk ESS for {name} is {mixing.min_ess:,.0f}, short of the {ess_wanted:,} wanted"
-        )
+        mixing.problems.append(f"its bulk ESS for {name} is {mixing.min_ess:,.0f}, short of the {ess_wanted:,} wanted")
     if mixing.max_rhat > HIGHEST_RHAT:
         name = max(rhat, key=lambda name: rhat[name].max())
         mixing.problems.append(

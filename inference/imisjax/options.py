@@ -33,9 +33,7 @@ class Options:
     def __post_init__(self) -> None:
         for name, kind in (("sampler", Sampler), ("nuts_start", NutsStart)):
             if getattr(self, name) not in get_args(kind):
-                raise ValueError(
-                    f"{name} is {getattr(self, name)!r}. Choose from: {', '.join(get_args(kind))}."
-                )
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Choose from: {', '.join(get_args(kind))}.")
         for name, least in (("seed", 0), ("ess", 100), ("nuts_ess", 100), ("max_evaluations", 1000)):
             value = getattr(self, name)
             if not (value >= least and math.isfinite(value) and value == int(value)):

@@ -68,10 +68,7 @@ def from_draws(evaluate: Evaluator, position: np.ndarray, rng: np.random.Generat
             "log_prior": log_priors,
             "sample_stats": stats,
         }
-        groups |= {
-            group: {name: x[copies.ravel()] for name, x in draws.items()}
-            for group, draws in described.items()
-        }
+        groups |= {group: {name: x[copies.ravel()] for name, x in draws.items()} for group, draws in described.items()}
     data = xr.DataTree.from_dict(
         {group: _dataset({n: x[None] for n, x in draws.items()}) for group, draws in groups.items()}
     )
@@ -85,17 +82,13 @@ def _dataset(arrays: Draws, sample_dims: tuple[str, ...] = ("chain", "draw")) ->
 
 def history(sample: Sample) -> xr.Dataset:
     """One row for each step. Replicate 0 is the final draws, pooled; 1 and 2 are the searches."""
-    numbers = (
-        [*range(1, len(sample.histories)), 0] if sample.replicates else range(1, len(sample.histories) + 1)
-    )
+    numbers = [*range(1, len(sample.histories)), 0] if sample.replicates else range(1, len(sample.histories) + 1)
     rows = [
         {"replicate": number, **step._asdict(), **step.diagnostics._asdict()}
         for number, steps in zip(numbers, sample.histories, strict=True)
         for step in steps
     ]
-    return xr.Dataset(
-        {name: ("step", [row[name] for row in rows]) for name in rows[0] if name != "diagnostics"}
-    )
+    return xr.Dataset({name: ("step", [row[name] for row in rows]) for name in rows[0] if name != "diagnostics"})
 
 
 def imis_figures(sample: Sample) -> Summary:

@@ -61,9 +61,7 @@ def compiler_options() -> dict[str, Any]:
 
     def known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * 2).lower(np.ones(8, "float32")).compile(
-                options
-            )
+            jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * 2).lower(np.ones(8, "float32")).compile(options)
         except jax.errors.JaxRuntimeError:
             return False
         return True
@@ -104,9 +102,7 @@ class Compiled:
         with self._compiling:
             if device not in self._executables:
                 sharding = jax.sharding.SingleDeviceSharding(device)
-                shapes = jax.tree.map(
-                    lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args
-                )
+                shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
                 token = tuned.set("xla_disable_hlo_passes" in compiler_options())
                 try:
                     lowered = self._function.lower(*shapes)

@@ -33,12 +33,8 @@ class Proposal(NamedTuple):
             transform = partial(mixture.transform, self.mixture)
             points[~from_flow] = in_chunks(transform, component, normal[~from_flow], chi_square)
         if from_flow.any():
-            spread = np.sqrt(
-                flow.DEGREES_OF_FREEDOM / rng.chisquare(flow.DEGREES_OF_FREEDOM, from_flow.sum())
-            )
-            points[from_flow] = in_chunks(
-                partial(flow.transform, self.flow), normal[from_flow] * spread[:, None]
-            )
+            spread = np.sqrt(flow.DEGREES_OF_FREEDOM / rng.chisquare(flow.DEGREES_OF_FREEDOM, from_flow.sum()))
+            points[from_flow] = in_chunks(partial(flow.transform, self.flow), normal[from_flow] * spread[:, None])
         return points
 
     def log_density(self, points: Points) -> Float[np.ndarray, " point"]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from imisjax.adapt import Step
+from imisjax.adapt import SOFTEST, Step
 from imisjax.evaluate import Batch, Evaluator
 from imisjax.proposal import Proposal
 from imisjax.verdict import Replicate
@@ -35,7 +35,7 @@ class Sample(NamedTuple):
     problems: tuple[str, ...]  # why it has not converged
     warnings: tuple[str, ...]  # what to know even if it has
     seconds: float
-    softness: float = 0.15  # of the prior's skirt, as the proposals were fitted
+    softness: float = SOFTEST  # of the prior's skirt, as the proposals were fitted
 
     @property
     def evaluations(self) -> int:
@@ -50,7 +50,8 @@ def nothing_found(evaluate: Evaluator, histories: tuple[tuple[Step, ...], ...], 
     steps = [step for history in histories for step in history]
     problem = (
         f"the likelihood was zero or NaN at all, or nearly all, of {sum(step.drawn for step in steps):,} draws from "
-        f"the prior ({sum(step.failures for step in steps):,} were NaN). Check the model, and that the priors allow the data"
+        f"the prior ({sum(step.failures for step in steps):,} were NaN). "
+        "Check the model, and that the priors allow the data"
     )
     none = np.empty(0)
     draws = Batch(np.empty((0, evaluate.target.dimension)), none, none, none, 0, 0, 0)

@@ -116,9 +116,7 @@ class Target:
         sites = handlers.trace(handlers.substitute(self.model, data=values)).get_trace()
         terms = {name: _log_density(site) for name, site in sites.items() if site.get("is_observed")}
         deterministic = {
-            name: jnp.asarray(site["value"])
-            for name, site in sites.items()
-            if site["type"] == "deterministic"
+            name: jnp.asarray(site["value"]) for name, site in sites.items() if site["type"] == "deterministic"
         }
         return sum((term.sum() for term in terms.values()), jnp.zeros(())), deterministic, terms
 
@@ -128,10 +126,7 @@ class Target:
 
     def site_log_priors(self, values: Values) -> Values:
         """Each site's prior density in the model's own terms."""
-        return {
-            name: prior.log_prob(values[name])
-            for name, prior in self._walk(lambda n, _: values[n])[1].items()
-        }
+        return {name: prior.log_prob(values[name]) for name, prior in self._walk(lambda n, _: values[n])[1].items()}
 
     def _walk(self, choose: Callable[[str, Any], Array]) -> tuple[Values, dict[str, Any]]:
         """Run the model as far as its last latent site, so that a costly simulation is never reached."""
@@ -160,9 +155,7 @@ class _Walk(Messenger):
             if msg["kwargs"].get("sample_shape"):
                 prior = prior.expand_by(msg["kwargs"]["sample_shape"])
             if msg["scale"] is not None:
-                raise ModelError(
-                    f"The prior of '{name}' is scaled or subsampled, so the evidence is undefined."
-                )
+                raise ModelError(f"The prior of '{name}' is scaled or subsampled, so the evidence is undefined.")
             self.priors[name] = prior
             self.values[name] = msg["value"] = self.choose(name, prior)
             if name == self.last:
@@ -191,11 +184,7 @@ def _inspect(model: Callable[[], Any]) -> tuple[dict[str, tuple[int, ...]], dict
             model()
         for name, site in sites.items():
             # Factors have no data, and a value that the model computes is not at hand here.
-            if (
-                site.get("is_observed")
-                and not isinstance(site["value"], jax.core.Tracer)
-                and np.size(site["value"])
-            ):
+            if site.get("is_observed") and not isinstance(site["value"], jax.core.Tracer) and np.size(site["value"]):
                 observed[name] = np.asarray(site["value"])
 
     jax.eval_shape(run)  # traced and not run: nothing is compiled
@@ -214,7 +203,11 @@ def _base(prior: Any) -> Any:
     return prior
 
 
-def _interval(prior: Any) -> tuple[Array, Array] | None:
+def _is_normal(prior: Any) -> bool:
+    return type(prior) is dist.Normal  # a subclass may have another density
+
+
+def _interval(prior: Any) -> tuple[Any, Any] | None:
     support = _base(prior).support
     return (support.lower_bound, support.upper_bound) if isinstance(support, constraints.interval) else None
 
@@ -226,7 +219,7 @@ def _constrain(prior: Any, free: Array) -> tuple[Array, Array]:
     un-centres a hierarchy of Normals.
     """
     base = _base(prior)
-    if type(base) is dist.Normal:
+    if _is_normal(base):
         return base.loc + base.scale * free, norm.logpdf(free).sum()
     if bounds := _interval(prior):
         low, high = bounds
@@ -239,7 +232,7 @@ def _constrain(prior: Any, free: Array) -> tuple[Array, Array]:
 
 def _unconstrain(prior: Any, value: Array) -> Array:
     base = _base(prior)
-    if type(base) is dist.Normal:
+    if _is_normal(base):
         return (value - base.loc) / base.scale
     if bounds := _interval(prior):
         return ndtri(jnp.clip((value - bounds[0]) / (bounds[1] - bounds[0]), 1e-300, 1 - 1e-15))

@@ -31,9 +31,7 @@ def moments(position: Float[np.ndarray, "draw dimension"], log_weights: LogWeigh
     if not np.isfinite(log_weights).any():
         return (np.full(position.shape[1], np.nan),) * 3
     weights = smoothed(log_weights)[0]
-    position = np.clip(
-        position, *np.quantile(position, [0.01, 0.99], axis=0, weights=weights, method="inverted_cdf")
-    )
+    position = np.clip(position, *np.quantile(position, [0.01, 0.99], axis=0, weights=weights, method="inverted_cdf"))
     mean, mean_se = mean_and_error(position, weights)
     return mean, mean_se, np.sqrt(weights @ (position - mean) ** 2)
 
@@ -48,17 +46,13 @@ def averaged(steps: Sequence[Diagnostics]) -> Diagnostics:
 
 def evidence_rose(earlier: Diagnostics, later: Diagnostics) -> bool:
     gap = later.log_evidence - earlier.log_evidence
-    return bool(
-        gap > max(_EVIDENCE_GAP, _STANDARD_ERRORS * np.hypot(earlier.log_evidence_se, later.log_evidence_se))
-    )
+    return bool(gap > max(_EVIDENCE_GAP, _STANDARD_ERRORS * np.hypot(earlier.log_evidence_se, later.log_evidence_se)))
 
 
 def weight_problems(diagnostics: Diagnostics, ess_wanted: float) -> list[str]:
     problems = []
     if diagnostics.ess < ess_wanted:
-        problems.append(
-            f"the effective sample size is {diagnostics.ess:,.0f}, short of the {ess_wanted:,.0f} wanted"
-        )
+        problems.append(f"the effective sample size is {diagnostics.ess:,.0f}, short of the {ess_wanted:,.0f} wanted")
     if diagnostics.pareto_k > HIGHEST_PARETO_K:
         problems.append(
             f"a few draws carry too much weight (Pareto k̂ is {diagnostics.pareto_k:.2f}, above {HIGHEST_PARETO_K}), "
@@ -90,7 +84,7 @@ def replicate_problems(replicates: Sequence[Replicate], names: Sequence[str]) ->
         excess = np.abs(one.mean - other.mean) - allowed
         if excess.max() > 0:
             return [
-                f"independent replicates disagree on the mean of {names[excess.argmax()]}, "
+                f"independent replicates disagree on the mean of {names[int(excess.argmax())]}, "
                 "so at least one has missed part of the posterior"
             ]
     return []

@@ -74,14 +74,10 @@ def diagnose(log_weights: LogWeights) -> Diagnostics:
     )
 
 
-def resample(
-    rng: np.random.Generator, weights: Float[np.ndarray, " draw"], size: int
-) -> Int[np.ndarray, " size"]:
+def resample(rng: np.random.Generator, weights: Float[np.ndarray, " draw"], size: int) -> Int[np.ndarray, " size"]:
     """Systematic resampling, in random order."""
     cumulative = np.cumsum(weights)
-    chosen = np.searchsorted(
-        cumulative, (np.arange(size) + rng.uniform()) / size * cumulative[-1], side="right"
-    )
+    chosen = np.searchsorted(cumulative, (np.arange(size) + rng.uniform()) / size * cumulative[-1], side="right")
     return rng.permutation(np.minimum(chosen, np.flatnonzero(weights)[-1]))
 
 

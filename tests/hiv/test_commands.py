@@ -38,9 +38,7 @@ def run(*arguments, status=0, program=("-m", "hivjax")):
     return done
 
 
-@pytest.mark.parametrize(
-    ("variant", "relative", "absolute"), [("published", 1e-6, 1e-3), ("corrected", 1e-3, 0.05)]
-)
+@pytest.mark.parametrize(("variant", "relative", "absolute"), [("published", 1e-6, 1e-3), ("corrected", 1e-3, 0.05)])
 def test_simulate_matches_the_reference_table(variant, relative, absolute, tmp_path):
     expected, path = table(variant), tmp_path / "sets.csv"
     lines = (REFERENCE / f"eaton-hallett-{variant}.csv").read_text().splitlines()
@@ -55,9 +53,7 @@ def test_simulate_matches_the_reference_table(variant, relative, absolute, tmp_p
         if not theirs["log_likelihood"]:
             assert float(ours["log_likelihood"]) < -500
         elif variant == "published" or float(theirs["log_likelihood"]) > 0:
-            assert float(ours["log_likelihood"]) == pytest.approx(
-                float(theirs["log_likelihood"]), abs=absolute
-            )
+            assert float(ours["log_likelihood"]) == pytest.approx(float(theirs["log_likelihood"]), abs=absolute)
     if variant == "published":  # a start between two Euler steps
         assert float(between_steps["prevalence_female_1995"]) == pytest.approx(0.066836, abs=1e-6)
         assert float(between_steps["log_likelihood"]) == pytest.approx(17.958, abs=1e-3)
@@ -73,27 +69,21 @@ def fitted(tmp_path_factory):
         f"[data]\nprevalence = '{bundled['prevalence'].path}'\nart = '{bundled['art'].path}'\n"
     )
     fixes = [f"--fix={name}={value}" for name, value in FIXED.items()]
-    done = run(
-        "fit", folder / "study.toml", "--out", folder / "out", "--sampler", "imis", "--ess", 4000, *fixes
-    )
+    done = run("fit", folder / "study.toml", "--out", folder / "out", "--sampler", "imis", "--ess", 4000, *fixes)
     return folder / "out", done
 
 
 def test_a_fit_of_one_parameter_matches_quadrature(fitted):
     summary = json.loads((fitted[0] / "summary.json").read_text())
     grid = np.linspace(3.80025, 3.99975, 400)  # the posterior's sd is 0.02, and the prior ends at 4
-    log_likelihood = Batched(Target(hivjax.load_study(fix=FIXED).numpyro_model).likelihood)(
-        {"contact_rate": grid}
-    )[0]
+    log_likelihood = Batched(Target(hivjax.load_study(fix=FIXED).numpyro_model).likelihood)({"contact_rate": grid})[0]
     assert log_likelihood[0] < log_likelihood.max() - 10
     mean = softmax(log_likelihood) @ grid
     sd = np.sqrt(softmax(log_likelihood) @ (grid - mean) ** 2)
     assert summary["converged"] and summary["nuts"] is None and summary["format_version"] == 1
     assert summary["parameters"]["contact_rate"]["mean"] == pytest.approx(mean, abs=0.08 * sd)
     assert summary["parameters"]["contact_rate"]["sd"] == pytest.approx(sd, rel=0.06)
-    assert summary["imis"]["log_evidence"] == pytest.approx(
-        logsumexp(log_likelihood) + np.log(0.0005 / 3.5), abs=0.04
-    )
+    assert summary["imis"]["log_evidence"] == pytest.approx(logsumexp(log_likelihood) + np.log(0.0005 / 3.5), abs=0.04)
     assert "not cross-checked" in fitted[1].stdout and "IMIS" in fitted[1].stderr
 
 
@@ -186,10 +176,7 @@ def test_a_changed_study_is_not_resumed_and_the_change_is_named(tmp_path):
 
 
 def test_bad_input_ends_with_status_2_and_writes_nothing(tmp_path):
-    assert (
-        "a name and a number"
-        in run("fit", "--out", tmp_path / "out", "--fix", "contact_rate", status=2).stderr
-    )
+    assert "a name and a number" in run("fit", "--out", tmp_path / "out", "--fix", "contact_rate", status=2).stderr
     assert "ess is 3" in run("fit", "--out", tmp_path / "out", "--ess", 3, status=2).stderr
     assert not (tmp_path / "out").exists()
 

@@ -123,6 +123,12 @@ def test_a_bad_option_is_named(changes, message):
         hivjax.load_study(**changes)
 
 
+def test_toml_in_a_legacy_code_page_is_refused_and_not_garbled(tmp_path):
+    (tmp_path / "mine.toml").write_bytes('model = "eaton-hallett"\ntitle = "Côte d\'Ivoire"'.encode("cp1252"))
+    with pytest.raises(hivjax.InputError, match=r"mine\.toml, line 2: .*Save the file as UTF-8"):
+        hivjax.load_study(tmp_path / "mine.toml")
+
+
 def test_a_study_file_finds_its_files_beside_itself(tmp_path):
     (tmp_path / "p.csv").write_text(PREVALENCE)
     path = tmp_path / "mine.toml"

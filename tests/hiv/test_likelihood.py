@@ -95,9 +95,7 @@ def test_numpyros_predictive_draws_data_around_the_model(before_art):
     expected = special.logit(np.asarray(predicted["prevalence"][0]))
     np.testing.assert_allclose(predicted["survey"].mean(axis=0), expected[~data.is_anc], atol=0.01)
     np.testing.assert_allclose(predicted["anc"].mean(axis=0), expected[data.is_anc] + 0.5, atol=0.03)
-    np.testing.assert_allclose(
-        predicted["anc"].var(axis=0), 1 / 12 + data.logit_se[data.is_anc] ** 2, rtol=0.1
-    )
+    np.testing.assert_allclose(predicted["anc"].var(axis=0), 1 / 12 + data.logit_se[data.is_anc] ** 2, rtol=0.1)
 
 
 @pytest.mark.slow
@@ -125,9 +123,7 @@ def test_numpyros_own_mcmc_runs_the_model(before_art):
 )
 def test_intensities_are_ordered_uniforms_given_those_that_are_fixed(fix, means):
     priors = hivjax.load_study(fix=fix).priors
-    draws = fix | Predictive(lambda: sample_parameters(priors), num_samples=20_000, parallel=True)(
-        jax.random.key(0)
-    )
+    draws = fix | Predictive(lambda: sample_parameters(priors), num_samples=20_000, parallel=True)(jax.random.key(0))
     high, medium, low = (draws[f"intensity_{group}"] for group in ("high", "medium", "low"))
     assert np.all((high < medium) & (medium < low))
     np.testing.assert_allclose([np.mean(x) for x in (high, medium, low)], means, atol=0.006)

@@ -42,9 +42,7 @@ def test_gradients_match_finite_differences_in_all_17_parameters(variant):
     point = {name: values[8] for name, values in parameter_sets().items()} | {"start_year": 1986.88}
     steps = 1e-6 * np.vstack([np.zeros(17), np.eye(17), -np.eye(17)])
     points = {name: point[name] + steps[:, index] for index, name in enumerate(PARAMETERS)}
-    function = jax.value_and_grad(
-        lambda values: study.log_likelihood(study.model.simulate(values, study.strata))
-    )
+    function = jax.value_and_grad(lambda values: study.log_likelihood(study.model.simulate(values, study.strata)))
     values, gradients = Batched(function, blocks=(35, 1))(points)
     gradient = np.array([gradients[name][0] for name in PARAMETERS])
     assert (gradient != 0).all()
@@ -61,9 +59,7 @@ def test_the_hot_path_has_no_host_callback_and_no_float32():
 
 def linearised(p):
     """T and Σ of Eqs. S32-S36, written out in full, in the order (stage, sex, risk)."""
-    b = jax.tree.map(
-        lambda x: np.asarray(x)[..., 0], behaviour.behaviour({k: jnp.array([v]) for k, v in p.items()})
-    )
+    b = jax.tree.map(lambda x: np.asarray(x)[..., 0], behaviour.behaviour({k: jnp.array([v]) for k, v in p.items()}))
     beta = np.array(natural_history.TRANSMISSION_RATE) * [p["early_infectiousness"], 1, 1, 1, 1]
     sigma, psi, epsilon = (
         np.array(natural_history.PROGRESSION_RATE),
@@ -110,9 +106,7 @@ def test_growth_coordinates_invert_with_the_right_jacobian():
     for name in coordinates.sites:
         np.testing.assert_allclose(back[name], values[name], rtol=1e-9)
     shifted = [[inverse(new + sign * 1e-5 * unit, others)[0] for sign in (1, -1)] for unit in np.eye(2)]
-    jacobian = np.array(
-        [[(up[name] - down[name]) / 2e-5 for name in coordinates.sites] for up, down in shifted]
-    )
+    jacobian = np.array([[(up[name] - down[name]) / 2e-5 for name in coordinates.sites] for up, down in shifted])
     np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(jacobian.transpose(2, 0, 1))[1], atol=1e-6)
 
 
@@ -128,23 +122,17 @@ def test_people_change_only_by_entry_and_death(variant, conserved):
     assert {art_state for _, art_state in history.states} == set(range(13))
     people, rates = everyone_somewhere(history), dynamics.rates_from(parameter_sets(slice(1)), history)
     change = dynamics.vector_field(jnp.array([2006.0]), people, rates)
-    change = treatment.with_starts(
-        change, people, jnp.array([0.3]), jnp.array(0.05), history, VARIANTS[variant]
-    )
+    change = treatment.with_starts(change, people, jnp.array([0.3]), jnp.array(0.05), history, VARIANTS[variant])
 
     everyone = people.susceptible + sum(people.infected)
     young, adults = everyone[:, 2].sum(), everyone[:, 3].sum()
     aids_death_rate = {(4, 0): 0.9735592, (4, 6): 2 * 0.9735592, (4, 12): 2 * 0.9735592}
     aids_death_rate |= {(stage, very_sick): 1.947118 for stage in range(5) for very_sick in (5, 11)}
     aids_deaths = sum(
-        aids_death_rate.get(s, 0) * x[:, 3].sum()
-        for s, x in zip(history.states, people.infected, strict=True)
+        aids_death_rate.get(s, 0) * x[:, 3].sum() for s, x in zip(history.states, people.infected, strict=True)
     )
     expected = (0.02261967 + 1 / 35) * young - 0.087318 * (adults - young) - aids_deaths
-    assert (
-        bool(np.isclose((change.susceptible + sum(change.infected))[:, 3].sum(), expected, rtol=1e-10))
-        == conserved
-    )
+    assert bool(np.isclose((change.susceptible + sum(change.infected))[:, 3].sum(), expected, rtol=1e-10)) == conserved
 
 
 def test_merging_states_changes_nothing():
@@ -152,9 +140,7 @@ def test_merging_states_changes_nothing():
     assert len(merged.states) == 30 < len(full.states)
 
     def after_ten_years(history):
-        people = jax.scipy.linalg.expm(10 * history.flow)[
-            :, history.states.index((4, natural_history.SUPPRESSING))
-        ]
+        people = jax.scipy.linalg.expm(10 * history.flow)[:, history.states.index((4, natural_history.SUPPRESSING))]
         return (
             people.sum(),
             people @ history.on_art,

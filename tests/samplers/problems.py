@@ -134,9 +134,7 @@ def cauchy_prior():
     def model():
         numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Cauchy()), 0.5), obs=2.0)
 
-    return by_quadrature(
-        model, lambda x: stats.cauchy.logpdf(x) + stats.norm.logpdf(2, x, 0.5), x=midpoints(-5, 9)
-    )
+    return by_quadrature(model, lambda x: stats.cauchy.logpdf(x) + stats.norm.logpdf(2, x, 0.5), x=midpoints(-5, 9))
 
 
 def against_a_bound():
@@ -155,9 +153,7 @@ def eight_schools():
     def model():
         mu, tau = numpyro.sample("mu", dist.Normal(0.0, 5.0)), numpyro.sample("tau", dist.HalfCauchy(5.0))
         with numpyro.plate("school", 8):
-            numpyro.sample(
-                "effect", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), se), obs=effect
-            )
+            numpyro.sample("effect", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau)), se), obs=effect)
 
     def log_joint(mu, tau):
         schools = stats.norm.logpdf(effect, mu[..., None], np.hypot(tau[..., None], se)).sum(axis=-1)

@@ -43,9 +43,7 @@ def test_laplace_is_exact_for_a_gaussian_and_is_labelled():
     assert "approximation" in summary["verdict"] and summary["log_evidence"] is None
     assert summary["map"]["mode"]["x"] == pytest.approx(known.moments["x"][0], abs=1e-4)
     assert summary["map"]["log_evidence"] == pytest.approx(known.log_evidence, abs=1e-4)
-    assert data["posterior"]["x"].std(("chain", "draw")).to_numpy() == pytest.approx(
-        known.moments["x"][1], rel=0.05
-    )
+    assert data["posterior"]["x"].std(("chain", "draw")).to_numpy() == pytest.approx(known.moments["x"][1], rel=0.05)
 
 
 def test_laplace_takes_the_higher_mode_and_mentions_the_other():

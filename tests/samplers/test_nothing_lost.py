@@ -93,12 +93,10 @@ def test_batched_linear_algebra_on_every_core_does_not_hang():
     """Two such programs at once deadlock XLA's threads."""
     script = (
         "import jax, numpy as np; from imisjax.parallel import Batched; jax.config.update('jax_enable_x64', True); "
-        "root = Batched(lambda x: jax.numpy.linalg.cholesky(x * np.eye(60))[0, 0]); print(root(np.full(20_000, 4.0)).mean())"
+        "root = Batched(lambda x: jax.numpy.linalg.cholesky(x * np.eye(60))[0, 0]); "
+        "print(root(np.full(20_000, 4.0)).mean())"
     )
-    assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120).stdout
-        == "2.0\n"
-    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120).stdout == "2.0\n"
 
 
 def normal_model(observed, prior_sd):

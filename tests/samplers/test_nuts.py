@@ -63,18 +63,14 @@ def test_a_missed_lobe_is_a_disagreement(monkeypatch):
 def test_only_dispersed_starts_find_a_mode_that_is_cut_off(monkeypatch):
     keep_only(monkeypatch, lambda values: values["x"][:, 0] > 0)
     model = problems.modes(0.5, 5.0, 0.3, 1).model
-    assert imisjax.summary(imisjax.sample(model, sampler="both"))[
-        "converged"
-    ]  # the limit that the docs state
+    assert imisjax.summary(imisjax.sample(model, sampler="both"))["converged"]  # the limit that the docs state
     with pytest.warns(imisjax.ConvergenceWarning, match="have not mixed"):
         imisjax.sample(model, sampler="both", nuts_start="dispersed", nuts_ess=100)
 
 
 def test_chains_that_barely_move_have_not_mixed_though_they_start_from_the_posterior():
     rng = np.random.default_rng(0)
-    draws = rng.normal(size=nuts.SUPERCHAINS)[nuts.SUPERCHAIN_OF, None] + 0.01 * rng.normal(
-        size=(nuts.CHAINS, 200)
-    )
+    draws = rng.normal(size=nuts.SUPERCHAINS)[nuts.SUPERCHAIN_OF, None] + 0.01 * rng.normal(size=(nuts.CHAINS, 200))
     chains = nuts.Chains(None, 0.1, stats={"diverging": np.zeros(draws.shape, bool)})
     for values in (draws, np.repeat(draws[:, :1], 200, axis=1)):
         assert "have not mixed" in " ".join(nuts.diagnose(chains, {"x": values}, 400).problems)
@@ -90,9 +86,7 @@ def test_the_cross_checks_errors_are_calibrated():
     for index in range(count):
         proposed = rng.normal(0, 1.5, 5000)
         weights = stats.norm.pdf(proposed) / stats.norm.pdf(proposed, 0, 1.5) * (proposed < 1)
-        check = cross_check(
-            {"x": proposed}, weights / weights.sum(), {"x": chains[..., index]}, chains[..., index] < 1
-        )
+        check = cross_check({"x": proposed}, weights / weights.sum(), {"x": chains[..., index]}, chains[..., index] < 1)
         z.append([comparison.z for comparison in check.comparisons])
     np.testing.assert_allclose(np.std(z, axis=0), 1, atol=0.2)
     np.testing.assert_allclose(np.mean(z, axis=0), 0, atol=0.35)
@@ -100,9 +94,7 @@ def test_the_cross_checks_errors_are_calibrated():
 
 def test_the_flow_inverts_and_its_jacobian_matches_its_density():
     rng = np.random.default_rng(0)
-    start = flow.initial(
-        rng, np.array([2, 0, 1]), np.array([1.0, 0, -1]), np.tril(rng.uniform(0.5, 1, (3, 3)))
-    )
+    start = flow.initial(rng, np.array([2, 0, 1]), np.array([1.0, 0, -1]), np.tril(rng.uniform(0.5, 1, (3, 3))))
     bent = start._replace(weights=jax.tree.map(lambda x: x + 0.1 * rng.normal(size=x.shape), start.weights))
     geometry, base = nuts.geometry_of(bent, None, None), rng.normal(size=(20, 3))
     points, log_jacobian = jax.jit(jax.vmap(geometry.position))(base)

@@ -48,9 +48,7 @@ def test_a_mode_that_one_replicate_never_sees_is_noticed(monkeypatch):
         search = step(search, evaluate, rng)
         if rng.bit_generator.seed_seq.entropy[1] != 0:
             return search
-        batches = [
-            batch._replace(overshoot=1e6 * (batch.position.sum(axis=1) < 0)) for batch in search.batches
-        ]
+        batches = [batch._replace(overshoot=1e6 * (batch.position.sum(axis=1) < 0)) for batch in search.batches]
         return search._replace(batches=tuple(batches))
 
     monkeypatch.setattr(adapt, "step", blinded)
@@ -62,13 +60,8 @@ def test_a_difference_counts_when_beyond_chance_and_large_enough():
     same = verdict.Replicate(one, np.zeros(2), np.full(2, 0.02), np.ones(2))
     assert verdict.replicate_problems([same, same._replace(diagnostics=other)], ["a", "b"]) == []
     short = other._replace(log_evidence=other.log_evidence + np.log(0.8))
-    assert (
-        "log evidence" in verdict.replicate_problems([same, same._replace(diagnostics=short)], ["a", "b"])[0]
-    )
-    assert (
-        "mean of b"
-        in verdict.replicate_problems([same, same._replace(mean=np.array([0, 0.3]))], ["a", "b"])[0]
-    )
+    assert "log evidence" in verdict.replicate_problems([same, same._replace(diagnostics=short)], ["a", "b"])[0]
+    assert "mean of b" in verdict.replicate_problems([same, same._replace(mean=np.array([0, 0.3]))], ["a", "b"])[0]
     assert "still rising" in verdict.trend_problems(short, one)[0]
     assert verdict.trend_problems(one, short) == []
 

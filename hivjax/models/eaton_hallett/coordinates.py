@@ -30,9 +30,7 @@ def growth_coordinates(free: Sequence[str], fixed: Mapping[str, float]) -> Coord
 
     def forward(values: Values) -> Float[Array, " site"]:
         values = {**fixed, **values}
-        growth_rate = growth_rate_of(
-            values
-        )  # negative, so NaN below, where R0 < 1 and the likelihood is zero
+        growth_rate = growth_rate_of(values)  # negative, so NaN below, where R0 < 1 and the likelihood is zero
         take_off = values["start_year"] + _LOG_RISE / growth_rate - _REFERENCE_YEAR
         return jnp.stack([jnp.log(growth_rate), take_off])[: len(sites)]
 

@@ -106,9 +106,7 @@ def new_infections(date: Float[Array, " draw"], people: Population, rates: Rates
     contacts = stored(stored(mean_contact_rate(date, rates.parameters)) * jnp.sqrt(men_want * women_want))
 
     # Eq. S16: the chance of transmission from a partner, indexed (partner's sex and group, own group).
-    chance = total(
-        rates.transmission_probability[k] * by_risk(counts)[:, :, None] for k, counts in alike.items()
-    )
+    chance = total(rates.transmission_probability[k] * by_risk(counts)[:, :, None] for k, counts in alike.items())
     chance = stored(chance * per_person[:, :, None])
     exposures = jnp.stack(
         [(contacts.swapaxes(0, 1) * chance[FEMALE]).sum(axis=0), (contacts * chance[MALE]).sum(axis=0)]

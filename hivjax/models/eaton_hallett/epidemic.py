@@ -118,9 +118,7 @@ def _grids(setting: Setting, dates: Float[np.ndarray, " date"], lag: float) -> t
     art_begins = np.clip(art_dates[0] + lag, first + 1, last + 1)
 
     if setting.variant.euler:
-        grid = (
-            first - 0.05 + EULER_STEP * np.arange(np.ceil((last - first + 0.05) / EULER_STEP - 1e-6) + 1)
-        ).round(9)
+        grid = (first - 0.05 + EULER_STEP * np.arange(np.ceil((last - first + 0.05) / EULER_STEP - 1e-6) + 1)).round(9)
         join = np.searchsorted(grid, art_begins + 1e-6) - 1
         return grid[: join + 1], grid[join:]
 

@@ -47,9 +47,7 @@ def initial_growth(p: Parameters) -> tuple[Float[Array, " draw"], Float[Array, "
     def newton(_: int, guess: tuple[Array, Array]) -> tuple[Array, Array]:
         # In terms of u = 1/(r − pole), ρ is nearly a power law, so Newton's method works on logarithms.
         def log_radius(log_distance: Array) -> Array:
-            return jnp.log(
-                _leading(frozen_transmission, _time_spent(_POLE + jnp.exp(log_distance), frozen_p))[0]
-            )
+            return jnp.log(_leading(frozen_transmission, _time_spent(_POLE + jnp.exp(log_distance), frozen_p))[0])
 
         value, slope = jax.jvp(log_radius, (guess[0],), (jnp.ones_like(guess[0]),))
         return guess[0] - jnp.clip(value / slope, -2.0, 2.0), slope
@@ -90,7 +88,7 @@ def _time_spent(growth_rate: Float[Array, " draw"], p: Parameters) -> Float[Arra
         years = stored(jnp.stack([high, medium, low]))
         return progression * years, years
 
-    return jax.lax.scan(through_stage, SAME_GROUP * jnp.ones_like(movement), jnp.array(PROGRESSION_RATE))[1]
+    return jax.lax.scan(through_stage, jnp.ones_like(movement) * SAME_GROUP, jnp.array(PROGRESSION_RATE))[1]
 
 
 def _leading(

@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,10 +53,10 @@ DERIVED = {
 
 
 class EatonHallett:
-    parameters: ClassVar = PARAMETERS
-    derived_meanings: ClassVar = DERIVED
-    variants: ClassVar = tuple(VARIANTS)
-    highlights: ClassVar = ("decline_start_year", "decline_end_year", "contact_decline", "risk_movement_rate")
+    parameters = PARAMETERS
+    derived_meanings = DERIVED
+    variants = tuple(VARIANTS)
+    highlights = ("decline_start_year", "decline_end_year", "contact_decline", "risk_movement_rate")
 
     def __init__(self, variant: str, art: ArtHistory | None, ranges: Ranges, refinement: int = 1) -> None:
         self._arguments = (variant, art, ranges)
@@ -83,9 +82,7 @@ class EatonHallett:
             return infected / (susceptible + infected), growth_rate
 
         prevalence, growth_rate = self._simulators.setdefault(tuple(strata), per_draw(block))(dict(values))
-        return Simulation(
-            prevalence, possible=~(growth_rate <= 0)
-        )  # R0 > 1; NaN is left to count as a failure
+        return Simulation(prevalence, possible=~(growth_rate <= 0))  # R0 > 1; NaN is left to count as a failure
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
         def block(p: Parameters) -> tuple[Array, Array]:
@@ -93,9 +90,7 @@ class EatonHallett:
 
         r0, growth_rate = per_draw(block)(dict(values))
         r0_after = r0 * (1 - values["contact_decline"])  # Eq. S38
-        return OrderedDict(
-            r0_start=r0, r0_after_decline=r0_after, growth_rate=growth_rate
-        )  # JAX sorts a dict
+        return OrderedDict(r0_start=r0, r0_after_decline=r0_after, growth_rate=growth_rate)  # JAX sorts a dict
 
     def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
         def record(date: Array, people: Population, rates: Rates) -> tuple:
@@ -123,9 +118,7 @@ class EatonHallett:
         dates, date_index = np.unique([stratum.date for stratum in strata], return_inverse=True)
         sex_index = np.array([SEXES.index(stratum.sex) for stratum in strata])
         records, growth_rate = run(p, self._setting, list(dates), record)
-        with_both = (
-            jnp.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1) for counts in records
-        )
+        with_both = (jnp.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1) for counts in records)
         return tuple(counts[date_index, sex_index] for counts in with_both), growth_rate
 
 

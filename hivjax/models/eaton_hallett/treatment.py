@@ -32,16 +32,13 @@ def with_starts(
     )
     treated_over_50 = (on_art(people, history, ALL_ADULTS) - on_art(people, history, AGED_15_49)).sum(axis=0)
     treated_change = (
-        weighted_sum(history.on_art @ history.flow, infected).sum(axis=0)
-        - OVER_50_DEATH_RATE * treated_over_50
+        weighted_sum(history.on_art @ history.flow, infected).sum(axis=0) - OVER_50_DEATH_RATE * treated_over_50
     )
     needed = target_slope * adults + target * adults_change - treated_change
     return _start(change, people, needed, FASTEST_START_RATE, history, variant)
 
 
-def after_starts(
-    people: Population, target: Float[Array, ""], history: NaturalHistory, variant: Variant
-) -> Population:
+def after_starts(people: Population, target: Float[Array, ""], history: NaturalHistory, variant: Variant) -> Population:
     """The authors' program: move the shortfall f·N − A onto ART at once, as far as people are eligible."""
     shortfall = target * _headcount(people, ALL_ADULTS) - on_art(people, history, ALL_ADULTS).sum(axis=0)
     eligible = total(people.infected[stage][:, ALL_ADULTS] for stage in START_WEIGHT).sum(axis=0)
@@ -66,7 +63,7 @@ def _start(
 ) -> Population:
     """Share `needed` starts among the eligible, in proportion to number times weight, and add them `onto`."""
     by_sex = np.array([1.0, variant.womens_start_ratio])[:, None, None]
-    weighted = total(weight * by_sex * people.infected[stage] for stage, weight in START_WEIGHT.items())
+    weighted = total(people.infected[stage] * (weight * by_sex) for stage, weight in START_WEIGHT.items())
     per_weight = stored(jnp.maximum(needed, 0) / jnp.maximum(weighted[:, ALL_ADULTS].sum(axis=0), 1e-12))
     infected = list(onto.infected)
     for stage, weight in START_WEIGHT.items():
