@@ -17,7 +17,7 @@ from hivjax.analysis import Analysis, parameter_table
 from hivjax.errors import InputError
 from hivjax.priors import ANC_BIAS, fixed_values
 from hivjax.report import write_report
-from hivjax.result import FORMAT_VERSION, POSTERIOR, REPORT, Result
+from hivjax.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result
 from hivjax.study import DEFAULT_STUDY, Study, load_study
 from imisjax.checkpoint import Checkpoints, claimed
 from imisjax.options import Options
@@ -96,7 +96,7 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
     """Refuse to replace a finished run, or to resume one whose inputs have changed, unless told to."""
     checkpoint = folder / _CHECKPOINT
     unfinished = (checkpoint / "study.npz").exists()
-    if (folder / POSTERIOR).exists() and not unfinished and not overwrite:
+    if not unfinished and not overwrite and _holds_finished_run(folder):
         raise InputError(
             f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite."
         )
@@ -121,6 +121,13 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
     checkpoint.mkdir(exist_ok=True)
     checkpoints.clear()
     return checkpoints.require_same("study", inputs)
+
+
+def _holds_finished_run(folder: Path) -> bool:
+    try:
+        return (folder / POSTERIOR).exists() and load_result(folder).summary["finished"]
+    except InputError:
+        return True  # not ours to judge, so not ours to replace
 
 
 def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool) -> Result:

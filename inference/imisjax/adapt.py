@@ -24,7 +24,7 @@ _WINDOW = 10  # batches that the next proposal is fitted to; half as many while 
 _CLIPPED = 100  # largest weights made equal before a fit
 SOFTEST = 0.15  # the skirt beyond a bound, in widths of the prior
 _MOST_OVERSHOOT = 0.25  # share of the mass allowed in that skirt
-_TRAINING_STEPS = 800
+_TRAINING_STEPS = 1200
 _GOOD_EFFICIENCY = 0.3  # effective draws per draw at which there is little left to gain
 _FEWEST_FLOW_STEPS, _MOST_FLOW_STEPS = 6, 16  # at full power, before the final draws are tried
 _MOST_PRIOR_DRAWS = 200_000  # in search of any with a likelihood
@@ -52,6 +52,7 @@ class Search(NamedTuple):
     history: tuple[Step, ...] = ()
     prior_spread: Float[np.ndarray, " dimension"] = np.ones(())
     settled_at: tuple[int, ...] = ()  # the length of the history each time that the proposal was frozen
+    leads: tuple[np.ndarray, ...] = ()  # the heaviest draw of each failed attempt, where a scout then stays
     seconds: float = 0.0
 
     @property
@@ -63,12 +64,12 @@ def batch_size(dimension: int) -> int:
     return int(np.clip(500 * dimension, 2000, 20_000))
 
 
-def step(search: Search, evaluate: Evaluator, rng: np.random.Generator) -> Search:
+def step(search: Search, evaluate: Evaluator, rng: np.random.Generator, prior_draws: int) -> Search:
     """Fit a proposal to what is known, draw a batch from it, and evaluate that."""
     dimension = evaluate.target.dimension
     size = batch_size(dimension)
     if sum(len(batch.position) for batch in search.batches) < 2 * dimension + 20:
-        return _with_prior_batch(search, draw(None, evaluate, rng, size))
+        return _with_prior_batch(search, draw(None, evaluate, rng, prior_draws))
 
     pool = joined(list(search.batches))
     shares = np.array([batch.drawn for batch in search.batches])[:, None] / pool.drawn
@@ -80,7 +81,11 @@ def step(search: Search, evaluate: Evaluator, rng: np.random.Generator) -> Searc
     log_target = max(0.78, 1 - 0.9 / np.sqrt(dimension)) * pool.log_target(power, softness)
     weights = _fitting_weights(log_target - log_proposal)
 
-    fitted, components = _refit_mixture(search.fitted, pool.position, weights, log_target - log_proposal, rng)
+    # A narrow mode has little mass at a low power, so scouts go where the weights at full power are highest.
+    promising = pool.position[np.argsort(log_proposal - pool.log_target(1.0, softness))[: mixture.SCOUTS]]
+    scouts = np.array([*search.leads, *promising][: mixture.SCOUTS])
+    heaviest = pool.position[np.argsort(log_target - log_proposal)[-mixture.LOCAL_COMPONENTS :]]
+    fitted, components = _refit_mixture(search.fitted, pool.position, weights, heaviest, scouts, rng)
     learned = search.proposal.flow if search.proposal else None
     if learned is not None or (dimension > 1 and _mixture_has_stalled(search.history)):
         learned = _train_flow(learned, search.prior_spread, pool.position, weights, log_target, rng)
@@ -174,11 +179,11 @@ def _refit_mixture(
     start: Mixture | None,
     points: np.ndarray,
     weights: np.ndarray,
-    log_weights: np.ndarray,
+    heaviest: np.ndarray,
+    scouts: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[Mixture, Mixture]:
     dimension = points.shape[1]
-    heaviest = points[np.argsort(log_weights)[-mixture.LOCAL_COMPONENTS :]]
     size = batch_size(dimension) * 2 // 3
     rows, counts = np.unique(resample(rng, weights, size), return_counts=True)
     points, weights = points[np.resize(rows, size)], np.pad(counts / size, (0, size - len(rows)))
@@ -191,7 +196,8 @@ def _refit_mixture(
             scale=np.repeat(scale[None], count, axis=0),
             freedom=np.full(count, float(mixture.DEGREES_OF_FREEDOM)),
         )
-    return jax.device_get(mixture.refit(start, points, weights, heaviest))
+    scout_widths = rng.permutation(np.geomspace(0.08, 0.5, mixture.SCOUTS))
+    return jax.device_get(mixture.refit(start, points, weights, heaviest, scouts, scout_widths))
 
 
 def _train_flow(
@@ -229,7 +235,7 @@ def _mixture_has_stalled(history: tuple[Step, ...]) -> bool:
 
 
 def _is_good(record: Step) -> bool:
-    return _efficiency(record) >= _GOOD_EFFICIENCY and record.diagnostics.pareto_k <= verdict.HIGHEST_PARETO_K
+    return _efficiency(record) >= _GOOD_EFFICIENCY and not verdict.weight_problems(record.diagnostics, ess_wanted=0)
 
 
 def has_settled(search: Search, ess_wanted: float) -> bool:

@@ -24,6 +24,7 @@ from imisjax.evaluate import Evaluator
 from imisjax.mode import Climber
 from imisjax.options import Options
 from imisjax.outputs import Summary
+from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress, silent
 from imisjax.sample import Budget, Sample, nothing_found
 from imisjax.target import Coordinates, Target
@@ -90,7 +91,10 @@ class _Job:
         seen = {
             "the priors": [*values.values()],
             "the coordinates": [self.evaluate.prior_positions(rng, 500)],
-            "the data or the likelihood": [self.evaluate.log_likelihood(values)],
+            "the data or the likelihood": [
+                self.evaluate.log_likelihood(values),
+                *self.evaluate.target.observed.values(),
+            ],
         }
         with np.errstate(over="ignore"):
             rounded = {name: b"".join(x.astype(np.float32).tobytes() for x in arrays) for name, arrays in seen.items()}
@@ -100,7 +104,9 @@ class _Job:
         options = self.options
         budget = Budget(options.max_evaluations, options.max_seconds or math.inf)
         if options.classic:
-            weighted = classic.run(self.evaluate, options.classic, options.seed, budget, self.listener)
+            weighted = classic.run(
+                self.evaluate, options.classic, options.seed, budget, self.checkpoints, self.listener
+            )
         else:
             weighted = imis.Run(
                 self.evaluate,
@@ -112,7 +118,8 @@ class _Job:
                 self.started,
             ).finish()
 
-        figures = self._figures(list(weighted.problems), list(weighted.warnings))
+        problems = [*weighted.problems, *self._rounding_problems(weighted.diagnostics.log_evidence)]
+        figures = self._figures(problems, list(weighted.warnings))
         figures |= {"log_evidence": weighted.diagnostics.log_evidence, "imis": outputs.imis_figures(weighted)}
         figures["success"] = "IMIS converged. It was not cross-checked by a second sampler."
         position = weighted.draws.position
@@ -127,35 +134,47 @@ class _Job:
         data["imis_history"] = outputs.history(weighted)
         if options.sampler == "imis" or not len(position):
             return outputs.with_summary(data, figures)
-        if before_nuts and options.sampler == "both":
+        if before_nuts:
             before_nuts(outputs.with_summary(data.copy(), dict(figures)))
         return self._with_nuts(data, figures, weighted)
 
+    def _rounding_problems(self, log_evidence: float) -> list[str]:
+        """A prior can put mass nearer to its bound than float64 can hold. That matters if the data allow it."""
+        values = self.evaluate.prior_values(self._rng(3), 4000)
+        problems = []
+        for name, lost in Batched(self.evaluate.target.lost_to_rounding)(values).items():
+            if lost.any():
+                log_likelihood = self.evaluate.log_likelihood({site: x[lost] for site, x in values.items()})
+                log_mass = np.logaddexp.reduce(np.nan_to_num(log_likelihood, nan=-np.inf)) - np.log(len(lost))
+                if log_mass > log_evidence + np.log(0.01):
+                    problems.append(
+                        f"{lost.mean():.0%} of the prior of '{name}' lies closer to a bound than floating point "
+                        "can tell, and the data do not rule that part out. Use a less extreme prior"
+                    )
+        return problems
+
     def _with_nuts(self, data: xr.DataTree, figures: Summary, weighted: Sample) -> xr.DataTree:
-        chains, mixing = run_nuts(self.evaluate, weighted, self.options, self.checkpoints, self.listener)
+        chains, mixing = _run_nuts(self.evaluate, weighted, self.options, self.checkpoints, self.listener)
         values, inside = nuts.chain_values(self.evaluate, chains)
         problems = [f"NUTS did not converge: {problem}" for problem in mixing.problems]
+        draws = self.evaluate.prior_terms(weighted.draws.position).values
+        check = cross_check(draws, weights.smoothed(weighted.log_weights)[0], values, inside)
+        if not check.agree:
+            worst = check.worst
+            problems.append(
+                f"the samplers disagree: the {worst.statistic} of {worst.parameter} is {worst.imis:.5g} by IMIS "
+                f"and {worst.nuts:.5g} by NUTS, {abs(worst.z):.1f} Monte Carlo errors apart"
+            )
+        figures["problems"] = figures["problems"] + problems
+        figures["success"] = "IMIS converged, and NUTS, a second sampler, agrees with it."
         if self.options.sampler == "nuts":
             assert chains.position is not None
-            data = outputs.from_draws(self.evaluate, chains.position[inside], self._rng(1))
-            figures = self._figures(problems, [])
-            figures["success"] = "NUTS converged. It was not cross-checked by a second sampler."
-        else:
-            draws = self.evaluate.prior_terms(weighted.draws.position).values
-            check = cross_check(draws, weights.smoothed(weighted.log_weights)[0], values, inside)
-            if not check.agree:
-                worst = check.worst
-                problems.append(
-                    f"the samplers disagree: the {worst.statistic} of {worst.parameter} is {worst.imis:.5g} by IMIS "
-                    f"and {worst.nuts:.5g} by NUTS, {abs(worst.z):.1f} Monte Carlo errors apart"
-                )
-            figures |= {
-                "problems": figures["problems"] + problems,
-                "cross_check": outputs.check_figures(check),
-            }
-            figures["success"] = "IMIS converged, and NUTS, a second sampler, agrees with it."
+            data = outputs.from_draws(self.evaluate, self._rng(0).permutation(chains.position[inside]), self._rng(1))
+            data["imis_history"] = outputs.history(weighted)
+            figures["success"] = "NUTS converged, and IMIS, a second sampler, agrees with it. The draws are NUTS's."
         outputs.add_chains(data, chains, {name: values[name] for name in self.evaluate.target.shapes}, inside)
-        return outputs.with_summary(data, figures | {"nuts": outputs.nuts_figures(chains, mixing, inside)})
+        figures |= {"nuts": outputs.nuts_figures(chains, mixing, inside), "cross_check": outputs.check_figures(check)}
+        return outputs.with_summary(data, figures)
 
     def mode(self) -> xr.DataTree:
         rng = self._rng(2)
@@ -211,7 +230,7 @@ class _Job:
         }
 
 
-def run_nuts(
+def _run_nuts(
     evaluate: Evaluator, weighted: Sample, options: Options, checkpoints: Checkpoints, listener: Listener
 ) -> tuple[nuts.Chains, nuts.Mixing]:
     """NUTS, preconditioned and (unless dispersed) started by an importance sample."""
@@ -231,7 +250,7 @@ def run_nuts(
         ess=options.nuts_ess,
         warmup=20 if options.nuts_start == "imis" else 60,
         # A check of a sample that has already failed is not worth a long run.
-        most_draws=100 if weighted.problems and options.sampler == "both" else 50 * math.ceil(options.nuts_ess / 40),
+        most_draws=100 if weighted.problems else 50 * math.ceil(options.nuts_ess / 40),
         softness=weighted.softness,
     )
     return nuts.run(evaluate, nuts.geometry_of(learned, centre, scale), starts, plan, checkpoints, listener)

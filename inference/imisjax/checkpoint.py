@@ -71,10 +71,13 @@ class Checkpoints:
             for key in {**saved, **inputs}
             if saved.get(key) != inputs.get(key)
         ]:
-            raise StorageError(
-                f"{self.folder} holds a run that cannot be resumed, because this has changed: {'; '.join(changes)}. "
-                "Undo the change to resume, or choose another folder, or delete this one to start afresh."
-            )
+            raise self.changed(changes)
+
+    def changed(self, changes: list[str]) -> StorageError:
+        return StorageError(
+            f"{self.folder} holds a run that cannot be resumed, because this has changed: {'; '.join(changes)}. "
+            "Undo the change to resume, or choose another folder, or delete this one to start afresh."
+        )
 
     def clear(self) -> None:
         for path in self.folder.glob("*.npz") if self.folder else ():
@@ -126,7 +129,7 @@ class Checkpoints:
                     return decode(outline["state"])
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise StorageError(
-                f"The checkpoint {path} is damaged or cut short. Delete that file and run the same command "
-                "again: its part of the work will be redone."
+                f"The checkpoint {path} is damaged or cut short. Delete the folder {self.folder} and run the same "
+                "command again, which starts afresh."
             ) from error
         raise StorageError(f"The checkpoint {path} was written by a newer release. Upgrade to resume it.")

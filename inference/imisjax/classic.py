@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 
 from imisjax import verdict
 from imisjax.adapt import Step, summary
+from imisjax.checkpoint import Checkpoints
 from imisjax.evaluate import Batch, Evaluator, joined
 from imisjax.mode import Climber, nearest
 from imisjax.progress import Listener, Progress
@@ -40,11 +41,22 @@ class _Gaussian(NamedTuple):
         return -0.5 * (white**2).sum(axis=0) - np.log(np.diag(self.scale) * np.sqrt(2 * np.pi)).sum()
 
 
-def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listener: Listener) -> Sample:
+def run(
+    evaluate: Evaluator, options: Classic, seed: int, budget: Budget, checkpoints: Checkpoints, listener: Listener
+) -> Sample:
     rng, started = np.random.default_rng(seed), time.monotonic()
+
+    def evaluated(position: np.ndarray) -> Batch:
+        """Each batch is saved, so a resumed run retraces its steps without simulating them again."""
+        name = f"classic-{len(history)}"
+        if (batch := checkpoints.load(name)) is None:
+            checkpoints.save(name, batch := evaluate(position))
+        return batch
+
+    history: list[Step] = []
     prior_draws = evaluate.prior_positions(rng, options.initial_draws)
-    pool = evaluate(prior_draws)  # step 1
-    history = [summary("prior", 1.0, pool, pool.log_likelihood)]
+    pool = evaluated(prior_draws)  # step 1
+    history.append(summary("prior", 1.0, pool, pool.log_likelihood))
     if not len(pool.position):
         return nothing_found(evaluate, (tuple(history),), time.monotonic() - started)
     prior_covariance = np.atleast_2d(np.cov(prior_draws[np.isfinite(prior_draws).all(axis=1)].T))
@@ -71,7 +83,7 @@ def run(evaluate: Evaluator, options: Classic, seed: int, budget: Budget, listen
             else _at_heaviest(pool.position, weights, prior_covariance, options.draws_per_step)
         )
         gaussians.append(gaussian)
-        batch = evaluate(
+        batch = evaluated(
             gaussian.centre + rng.standard_normal((options.draws_per_step, len(prior_covariance))) @ gaussian.scale.T
         )
 

@@ -46,6 +46,11 @@ def scalars(draws: Draws, leading_axes: int) -> Draws:
     }
 
 
+def is_constant(draws: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """To within rounding, as the diagonal of a correlation matrix is."""
+    return np.ptp(draws, axis=axis) <= 1e-13 * np.abs(draws).max(axis=axis)
+
+
 def cross_check(
     weighted: Draws,
     weights: Float[np.ndarray, " draw"],
@@ -57,7 +62,7 @@ def cross_check(
     for (name, imis), nuts in zip(
         scalars(weighted, 1).items(), (scalars({n: chains[n] for n in weighted}, 2)).values(), strict=True
     ):
-        if np.ptp(imis) == 0 and np.ptp(nuts) == 0 and imis[0] == nuts[0, 0]:
+        if is_constant(np.append(imis, nuts), axis=0):
             continue
         mean, mean_se = mean_and_error(imis, weights)
         chain_mean, chain_ess = _ratio_estimate(nuts, inside)

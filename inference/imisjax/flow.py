@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from imisjax.mixture import Points, log_student
@@ -115,8 +116,12 @@ def _whitened(flow: Flow, points: Points) -> Columns:
 
 
 @jax.jit
-def log_density(flow: Flow, points: Points) -> Float[Array, " point"]:
-    density = _log_density(flow, _whitened(flow, points)) - jnp.log(jnp.diag(flow.scale)).sum()
+def log_density(flow: Flow, points: Points, widths: Array, shares: Array) -> Float[Array, " point"]:
+    """Of the flow with its base replaced by a mixture of copies, each widened by one of `widths`."""
+    base, log_volume = _to_base(flow, _whitened(flow, points))
+    copies = log_student((base**2).sum(axis=0) / widths[:, None] ** 2, float(DEGREES_OF_FREEDOM), len(base))
+    density = logsumexp(copies + (jnp.log(shares) - len(base) * jnp.log(widths))[:, None], axis=0)
+    density += log_volume - jnp.log(jnp.diag(flow.scale)).sum()
     return jnp.where(jnp.isnan(density), -jnp.inf, density)  # float32 overflows far out in the tails
 
 

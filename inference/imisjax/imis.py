@@ -21,6 +21,7 @@ from imisjax.progress import Listener, Progress
 from imisjax.sample import Budget, Sample, nothing_found
 
 REPLICATES = 2
+_PRIOR_DRAWS = 10_000  # in each first batch, at least: the best chance of touching a narrow mode
 _ATTEMPTS = 3  # times that a failed verdict sends the searches back to work, the first included
 _SEARCH_SHARE = 0.8  # of the budget; the rest is kept for the final draws
 _LARGEST_ROUND = 100_000  # final draws from each replicate between looks at the ESS
@@ -36,6 +37,7 @@ class Final(NamedTuple):
     log_proposals: tuple[Float[np.ndarray, "replicate draw"], ...] = ()
     history: tuple[Step, ...] = ()  # of earlier attempts too
     stops: tuple[str | None, ...] = ()  # why each search ended early, if it did
+    leads: tuple[np.ndarray, ...] = ()  # the heaviest draw of each earlier attempt
     seconds: float = 0.0
 
 
@@ -56,8 +58,7 @@ class Run:
         self.checkpoints, self.listener = checkpoints, listener
         self.final: Final = checkpoints.load("final") or Final()
         self.searches: list[Search] = [checkpoints.load(f"search-{i}") or Search() for i in range(REPLICATES)]
-        if not all(search.history for search in self.searches):
-            self.final = Final()  # a damaged search was deleted, and these draws came from its proposal
+        self._require_same_likelihood()
         self._earlier_seconds = max(self.final.seconds, *(search.seconds for search in self.searches))
         self._started = started
         self._abandoned = threading.Event()
@@ -65,6 +66,14 @@ class Run:
     @property
     def seconds(self) -> float:
         return self._earlier_seconds + time.monotonic() - self._started
+
+    def _require_same_likelihood(self) -> None:
+        """Prior draws may all have zero likelihood, whatever the data. The saved draws cannot."""
+        for search in self.searches:
+            if search.batches and len(saved := search.batches[-1].log_likelihood[:100]):
+                values = self.evaluate.prior_terms(search.batches[-1].position[:100]).values
+                if not np.allclose(self.evaluate.log_likelihood(values), saved, rtol=1e-7, atol=1e-7):
+                    raise self.checkpoints.changed(["the data or the likelihood"])
 
     def finish(self) -> Sample:
         while True:
@@ -83,7 +92,10 @@ class Run:
             problems = (*unfinished, *sample.problems)
             if not problems or reasons or self.final.attempt == _ATTEMPTS:
                 return sample._replace(problems=(*reasons, *problems) if problems else ())
-            self.final = Final(self.final.attempt + 1, history=self.final.history, seconds=self.seconds)
+            leads = self.final.leads
+            if len(sample.log_weights):
+                leads += (sample.draws.position[sample.log_weights.argmax()],)
+            self.final = Final(self.final.attempt + 1, history=self.final.history, leads=leads, seconds=self.seconds)
             self.checkpoints.save("final", self.final)
 
     def _search(self, replicate: int) -> str | None:
@@ -91,18 +103,17 @@ class Run:
         search, saved, stop = self.searches[replicate], time.monotonic(), None
         if self.final.batches:  # resumed among the final draws
             return self.final.stops[replicate]
+        size = adapt.batch_size(self.evaluate.target.dimension)
+        prior_draws = int(min(max(size, _PRIOR_DRAWS), self.budget.evaluations / 4 / REPLICATES))
         while len(search.settled_at) < self.final.attempt and not self._abandoned.is_set():
-            drawn = sum(step.drawn for step in search.history) + adapt.batch_size(self.evaluate.target.dimension)
-            drawn = REPLICATES * drawn + sum(step.drawn for step in self.final.history)
-            if search.history and (
-                stop := adapt.dead_end(search)
-                or self.budget.exhausted(drawn / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE)
-            ):
+            drawn = REPLICATES * (sum(step.drawn for step in search.history) + size)
+            drawn += sum(step.drawn for step in self.final.history)
+            spent = self.budget.exhausted(drawn / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE)
+            if search.history and (stop := adapt.dead_end(search) or spent):
                 break
             began = time.monotonic()
-            search = adapt.step(
-                search, self.evaluate, np.random.default_rng([self.seed, replicate, len(search.history)])
-            )
+            rng = np.random.default_rng([self.seed, replicate, len(search.history)])
+            search = adapt.step(search._replace(leads=self.final.leads), self.evaluate, rng, prior_draws)
             if adapt.has_settled(search, self.ess / REPLICATES):
                 search = search._replace(settled_at=(*search.settled_at, len(search.history)))
             self.searches[replicate] = search

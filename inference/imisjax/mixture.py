@@ -12,7 +12,8 @@ Points = Float[Array, "point dimension"]
 DEGREES_OF_FREEDOM = 12  # tails a little heavier than a Normal's keep the weights bounded
 _EM_STEPS = 6
 LOCAL_COMPONENTS = 3  # Raftery and Bao's, at the heaviest points
-_LOCAL_SHARE = 0.06
+SCOUTS = 3
+_LOCAL_SHARE = 0.015  # for each of those
 _WIDE_SHARE = 0.02  # one heavy-tailed component over everything, so that mass which was missed can show
 
 
@@ -39,12 +40,10 @@ def _inverse(scale: Array) -> Array:
 def _by_component(mixture: Mixture, points: Points) -> tuple[Float[Array, "component point"], Array]:
     """Each component's share of the log density, and the squared distances from it."""
     dimension = points.shape[1]
-
-    def squared_distances(component: tuple[Array, Array]) -> Array:
-        scale, centre = component
-        return ((_inverse(scale) @ (points.T - centre[:, None])) ** 2).sum(axis=0)
-
-    distances = jax.lax.map(squared_distances, (mixture.scale, mixture.centre))
+    inverses, origin = jax.lax.map(_inverse, mixture.scale), mixture.centre[0]
+    # One product serves all components. Measuring from `origin` keeps a narrow posterior's digits.
+    white = (inverses.reshape(-1, dimension) @ (points - origin).T).reshape(len(inverses), dimension, -1)
+    distances = ((white - inverses @ (mixture.centre - origin)[:, :, None]) ** 2).sum(axis=1)
     log_volume = jnp.log(jnp.diagonal(mixture.scale, axis1=1, axis2=2)).sum(axis=1)
     log_density = log_student(distances, mixture.freedom[:, None], dimension)
     return (mixture.log_share - log_volume)[:, None] + log_density, distances
@@ -92,8 +91,18 @@ def _local_covariance(
 
 
 @jax.jit
-def refit(start: Mixture, points: Points, weights: Float[Array, " point"], heaviest: Points) -> tuple[Mixture, Mixture]:
-    """EM from `start` on points whose weights sum to 1; and that with local and wide components added."""
+def refit(
+    start: Mixture,
+    points: Points,
+    weights: Float[Array, " point"],
+    heaviest: Points,
+    scouts: Points,
+    scout_widths: Float[Array, " scout"],
+) -> tuple[Mixture, Mixture]:
+    """EM from `start` on points whose weights sum to 1; and that with local, scout and wide components added.
+
+    A scout is a small copy of the points' overall shape, placed where a narrow mode may be hiding.
+    """
     dimension = points.shape[1]
     effective = 1 / (weights**2).sum()
 
@@ -110,17 +119,23 @@ def refit(start: Mixture, points: Points, weights: Float[Array, " point"], heavi
         share += 0.05 / len(share)  # no component dies
         return Mixture(jnp.log(share / share.sum()), centre, _cholesky(covariance), mixture.freedom)
 
+    centre, scale = whitening(points, weights)
+    count = min(len(points), max(100, 15 * dimension))
+    local = jax.lax.map(lambda point: _local_covariance(points, weights, point, _inverse(scale), count), heaviest)
+    local_scales = _cholesky(local + 1e-3 * scale @ scale.T)
+
+    # EM moves components only a little, so the least used one starts again at the heaviest point.
+    idle = start.log_share.argmin()
+    start = start._replace(
+        centre=start.centre.at[idle].set(heaviest[-1]), scale=start.scale.at[idle].set(0.5 * local_scales[-1])
+    )
     fitted = jax.lax.fori_loop(0, _EM_STEPS, em_step, start)
 
-    centre, scale = whitening(points, weights)
-    whiten = _inverse(scale)
-    count = min(len(points), max(100, 15 * dimension))
-    local = jax.lax.map(lambda point: _local_covariance(points, weights, point, whiten, count), heaviest)
-    local += 1e-3 * scale @ scale.T
-    shares = [_LOCAL_SHARE / len(heaviest)] * len(heaviest) + [_WIDE_SHARE]
+    extras = len(heaviest) + len(scouts)
+    shares = [_LOCAL_SHARE] * extras + [_WIDE_SHARE]
     return fitted, Mixture(
         jnp.concatenate([fitted.log_share + jnp.log1p(-sum(shares)), jnp.log(jnp.array(shares))]),
-        jnp.concatenate([fitted.centre, heaviest, centre[None]]),
-        jnp.concatenate([fitted.scale, _cholesky(local), 1.5 * scale[None]]),
-        jnp.concatenate([fitted.freedom, jnp.array([DEGREES_OF_FREEDOM] * len(heaviest) + [3.0])]),
+        jnp.concatenate([fitted.centre, heaviest, scouts, centre[None]]),
+        jnp.concatenate([fitted.scale, local_scales, scout_widths[:, None, None] * scale, 1.5 * scale[None]]),
+        jnp.concatenate([fitted.freedom, jnp.array([DEGREES_OF_FREEDOM] * extras + [3.0])]),
     )

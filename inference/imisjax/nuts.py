@@ -20,6 +20,7 @@ from numpyro.infer.util import ParamInfo
 
 from imisjax import flow
 from imisjax.checkpoint import Checkpoints
+from imisjax.crosscheck import is_constant
 from imisjax.evaluate import Draws, Evaluator
 from imisjax.parallel import Compiled, in_threads, workers
 from imisjax.progress import Listener, Progress
@@ -235,9 +236,8 @@ def diagnose(chains: Chains, values: Draws, ess_wanted: int) -> Mixing:
             name: array_stats.rhat_nested(x, SUPERCHAIN_OF, method="rank", **axes) for name, x in values.items()
         }
     for name, x in values.items():
-        moved = (np.ptp(x, axis=1) > 0).any(axis=0)
-        constant = np.ptp(x, axis=(0, 1)) == 0  # such as the diagonal of a correlation matrix
-        fixed_element = constant & np.any(moved)
+        moved = (~is_constant(x, axis=1)).any(axis=0)
+        fixed_element = is_constant(x, axis=(0, 1)) & np.any(moved)
         ess[name] = np.where(fixed_element, np.inf, np.where(moved, ess[name], 0.0))
         rhat[name] = np.where(fixed_element, 1.0, np.where(moved & np.isfinite(rhat[name]), rhat[name], np.inf))
 

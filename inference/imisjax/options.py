@@ -43,5 +43,7 @@ class Options:
             raise ValueError(f"max_seconds is {self.max_seconds}, but must be positive.")
         if self.classic is not None and (self.classic.optimisations < 0 or min(self.classic[:4]) < 1):
             raise ValueError(f"{self.classic} needs positive sizes, and no fewer than 0 optimisations.")
+        if self.classic is not None and self.classic.initial_draws > self.max_evaluations:
+            raise ValueError(f"Classic IMIS begins with {self.classic.initial_draws:,} draws. Raise max_evaluations.")
         if self.classic is not None and self.sampler != "imis":
             raise ValueError(f"Classic IMIS runs alone, so sampler must be 'imis' and not {self.sampler!r}.")

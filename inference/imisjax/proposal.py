@@ -14,6 +14,8 @@ from imisjax.mixture import Mixture
 Points = Float[np.ndarray, "point dimension"]
 
 _FLOW_SHARE = 0.9
+# Some of the flow's draws come from a widened base. That cuts the rare huge weight from its tails many times over.
+_WIDTHS, _WIDTH_SHARES = np.array([1.0, 1.5]), np.array([0.8, 0.2])
 _CHUNK = 2048  # points go to compiled code in chunks of one size, so that it is compiled once
 
 
@@ -34,6 +36,7 @@ class Proposal(NamedTuple):
             points[~from_flow] = in_chunks(transform, component, normal[~from_flow], chi_square)
         if from_flow.any():
             spread = np.sqrt(flow.DEGREES_OF_FREEDOM / rng.chisquare(flow.DEGREES_OF_FREEDOM, from_flow.sum()))
+            spread *= rng.choice(_WIDTHS, size=len(spread), p=_WIDTH_SHARES)
             points[from_flow] = in_chunks(partial(flow.transform, self.flow), normal[from_flow] * spread[:, None])
         return points
 
@@ -43,7 +46,7 @@ class Proposal(NamedTuple):
         density = in_chunks(partial(mixture.log_density, self.mixture), points)
         if self.flow is None:
             return density
-        learned = in_chunks(partial(flow.log_density, self.flow), points)
+        learned = in_chunks(partial(flow.log_density, self.flow, widths=_WIDTHS, shares=_WIDTH_SHARES), points)
         return np.logaddexp(np.log(_FLOW_SHARE) + learned, np.log1p(-_FLOW_SHARE) + density)
 
 

@@ -10,13 +10,12 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import ndtr, ndtri
-from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
+
+from imisjax import unbounded
 
 Values = dict[str, Array]  # one draw of the latent sites, by name
 Position = Float[Array, " dimension"]
@@ -60,7 +59,7 @@ class Target:
 
     def __init__(self, model: Callable[[], Any], coordinates: Coordinates | None = None) -> None:
         self.model, self.coordinates = model, coordinates
-        self.shapes, self.observed = _inspect(model)
+        self.shapes, self._scanned, self.observed = _inspect(model)
         replaced = coordinates.sites if coordinates else ()
         if any(self.shapes.get(name) != () for name in replaced):
             raise ModelError(f"Coordinates can replace only scalar latent sites, but were given {replaced}.")
@@ -77,33 +76,44 @@ class Target:
         ]
 
     def sample_prior(self, key: PRNGKeyArray) -> Values:
-        keys = dict(zip(self.shapes, jax.random.split(key, len(self.shapes)), strict=True))
-        return self._walk(lambda name, prior: prior.sample(keys[name]))[0]
+        scan_key, *keys = jax.random.split(key, len(self.shapes) + 1)
+        key_of = dict(zip(self.shapes, keys, strict=True))
+        with handlers.seed(rng_seed=scan_key):
+            return self._walk(lambda name, prior: prior.sample(key_of[name]), {})[0]
 
     def position(self, values: Values) -> Position:
-        _, priors = self._walk(lambda name, prior: values[name])
-        parts = [_unconstrain(priors[name], values[name]).ravel() for name in self._slices]
-        return jnp.concatenate(([self.coordinates.forward(values)] if self.coordinates else []) + parts)
+        priors = self._priors_at(values)
+        parts = [self.coordinates.forward(values)] if self.coordinates else []
+        for name in self._slices:
+            if name in self._scanned:
+                parts.append(jnp.ravel(biject_to(self._scanned[name]).inv(values[name])))
+            else:
+                parts.append(unbounded.unconstrain(priors[name], values[name]).ravel())
+        return jnp.concatenate(parts)
 
     def prior_terms(self, position: Position) -> PriorTerms:
+        free = {name: position[part].reshape(self.shapes[name]) for name, part in self._slices.items()}
         log_prior = overshoot = jnp.zeros(())
 
         def constrain(name: str, prior: dist.Distribution) -> Array:
             nonlocal log_prior
-            if name not in self._slices:
+            if name not in free:
                 return jnp.full((), jnp.nan)  # so that a prior which depends on it cannot pass unnoticed
-            value, log_density = _constrain(prior, position[self._slices[name]].reshape(self.shapes[name]))
+            value, log_density = unbounded.constrain(prior, free[name])
             log_prior += log_density
             return value
 
-        values, priors = self._walk(constrain)
+        scanned = {name: unbounded.onto_support(support, free[name]) for name, support in self._scanned.items()}
+        values, priors = self._walk(constrain, {name: value for name, (value, _) in scanned.items()})
+        for name, (value, log_jacobian) in scanned.items():
+            log_prior += priors[name].log_prob(value).sum() + log_jacobian
         if self.coordinates:
             others = {name: values[name] for name in self._slices}
             replaced, log_jacobian = self.coordinates.inverse(position[: len(self.coordinates.sites)], others)
             values |= replaced
             log_prior += log_jacobian
             for name, value in replaced.items():
-                if bounds := _interval(priors[name]):
+                if bounds := unbounded.interval_of(priors[name]):
                     low, high = bounds
                     inside = jnp.clip(value, low + 1e-12 * (high - low), high - 1e-12 * (high - low))
                     overshoot += ((value - jnp.clip(value, low, high)) / (high - low)) ** 2
@@ -126,12 +136,19 @@ class Target:
 
     def site_log_priors(self, values: Values) -> Values:
         """Each site's prior density in the model's own terms."""
-        return {name: prior.log_prob(values[name]) for name, prior in self._walk(lambda n, _: values[n])[1].items()}
+        return {name: prior.log_prob(values[name]) for name, prior in self._priors_at(values).items()}
 
-    def _walk(self, choose: Callable[[str, Any], Array]) -> tuple[Values, dict[str, Any]]:
+    def lost_to_rounding(self, values: Values) -> Values:
+        priors = self._priors_at(values)
+        return {name: unbounded.lost_to_rounding(priors[name], values[name]) for name in self._slices}
+
+    def _priors_at(self, values: Values) -> dict[str, Any]:
+        return self._walk(lambda name, prior: values[name], {name: values[name] for name in self._scanned})[1]
+
+    def _walk(self, choose: Callable[[str, Any], Array], scanned: Values) -> tuple[Values, dict[str, Any]]:
         """Run the model as far as its last latent site, so that a costly simulation is never reached."""
         walk = _Walk(choose, last=list(self.shapes)[-1])
-        with contextlib.suppress(_Finished), handlers.block(), walk:
+        with contextlib.suppress(_Finished), handlers.substitute(data=scanned), walk:
             self.model()
         return walk.values, walk.priors
 
@@ -141,47 +158,50 @@ class _Finished(Exception):
 
 
 class _Walk(Messenger):
-    """Give each latent site the value `choose(name, prior)`, and remember both."""
+    """Give each latent site the value `choose(name, prior)`, and remember both.
+
+    Sites inside NumPyro's `scan` are seen only once it has run, so their values must come from elsewhere.
+    """
 
     def __init__(self, choose: Callable[[str, Any], Array], last: str | None) -> None:
         super().__init__()
         self.choose, self.last = choose, last
         self.values: Values = {}
         self.priors: dict[str, Any] = {}
+        self.scanned: list[str] = []
 
     def process_message(self, msg: dict[str, Any]) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
-        if msg["type"] == "sample" and not msg["is_observed"] and msg["value"] is None:
-            name, prior = msg["name"], msg["fn"]
-            if msg["kwargs"].get("sample_shape"):
-                prior = prior.expand_by(msg["kwargs"]["sample_shape"])
-            if msg["scale"] is not None:
-                raise ModelError(f"The prior of '{name}' is scaled or subsampled, so the evidence is undefined.")
-            self.priors[name] = prior
-            self.values[name] = msg["value"] = self.choose(name, prior)
-            if name == self.last:
-                raise _Finished
+        in_scan = msg.get("_control_flow_done", False)
+        if msg["type"] != "sample" or msg["is_observed"] or not (in_scan or msg["value"] is None):
+            return
+        name, prior = msg["name"], msg["fn"]
+        if msg["scale"] is not None:
+            raise ModelError(f"The prior of '{name}' is scaled or subsampled, so the evidence is undefined.")
+        if in_scan:
+            self.scanned.append(name)
+        else:
+            prior = prior.expand_by(msg["kwargs"]["sample_shape"]) if msg["kwargs"].get("sample_shape") else prior
+            msg["value"] = self.choose(name, prior)
+        self.priors[name], self.values[name] = prior, msg["value"]
+        if name == self.last:
+            raise _Finished
 
 
-def _inspect(model: Callable[[], Any]) -> tuple[dict[str, tuple[int, ...]], dict[str, np.ndarray]]:
-    """The shape of each latent site's unbounded form, and the observations."""
-    shapes, observed = {}, {}
-
-    def inspect(name: str, prior: Any) -> Array:
-        if prior.support.is_discrete:
-            raise ModelError(
-                f"The latent site '{name}' is discrete ({type(_base(prior)).__name__}), and imisjax samples "
-                "continuous sites only. Sum it out of the model, for example with dist.MixtureSameFamily."
-            )
-        if isinstance(_base(prior), dist.ImproperUniform | dist.MaskedDistribution):
-            raise ModelError(
-                f"The prior of '{name}' is improper or masked. IMIS starts from the prior: give it a proper one."
-            )
-        shapes[name] = tuple(biject_to(prior.support).inverse_shape(prior.shape()))
-        return prior.sample(jax.random.key(0))
+def _inspect(model: Callable[[], Any]) -> tuple[dict[str, tuple[int, ...]], dict[str, Any], dict[str, np.ndarray]]:
+    """The shape of each latent site's unbounded form; the supports of those in a `scan`; the observations."""
+    shapes, scanned, observed = {}, {}, {}
 
     def run() -> None:
-        with handlers.block(), handlers.trace() as sites, _Walk(inspect, last=None):
+        walk = _Walk(lambda name, prior: _checked(name, prior).sample(jax.random.key(0)), last=None)
+        with handlers.trace() as sites, handlers.seed(rng_seed=0), walk:
             model()
+        for name, prior in walk.priors.items():
+            support = _checked(name, prior).support
+            shapes[name] = tuple(biject_to(support).inverse_shape(jnp.shape(walk.values[name])))
+            if name in walk.scanned:
+                scanned[name] = support
+                if any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(support)):
+                    raise ModelError(f"The site '{name}' is inside `scan` and has bounds. Sample it before the scan.")
         for name, site in sites.items():
             # Factors have no data, and a value that the model computes is not at hand here.
             if site.get("is_observed") and not isinstance(site["value"], jax.core.Tracer) and np.size(site["value"]):
@@ -190,50 +210,25 @@ def _inspect(model: Callable[[], Any]) -> tuple[dict[str, tuple[int, ...]], dict
     jax.eval_shape(run)  # traced and not run: nothing is compiled
     if not shapes:
         raise ModelError("The model has no latent sites, so there is nothing to sample.")
-    return shapes, observed
+    return shapes, scanned, observed
+
+
+def _checked(name: str, prior: Any) -> Any:
+    base = unbounded.base_of(prior)
+    if prior.support.is_discrete:
+        raise ModelError(
+            f"The latent site '{name}' is discrete ({type(base).__name__}), and imisjax samples continuous "
+            "sites only. Sum it out of the model, for example with dist.MixtureSameFamily."
+        )
+    if isinstance(base, dist.Delta):
+        raise ModelError(f"The latent site '{name}' is a Delta, which has no density. Use numpyro.deterministic.")
+    if isinstance(base, dist.ImproperUniform | dist.MaskedDistribution):
+        raise ModelError(
+            f"The prior of '{name}' is improper or masked, and IMIS starts from the prior: give it a proper one. "
+            "For missing data, use numpyro.handlers.mask in place of obs_mask."
+        )
+    return prior
 
 
 def _log_density(site: dict[str, Any]) -> Array:
     return site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
-
-
-def _base(prior: Any) -> Any:
-    while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
-        prior = prior.base_dist
-    return prior
-
-
-def _is_normal(prior: Any) -> bool:
-    return type(prior) is dist.Normal  # a subclass may have another density
-
-
-def _interval(prior: Any) -> tuple[Any, Any] | None:
-    support = _base(prior).support
-    return (support.lower_bound, support.upper_bound) if isinstance(support, constraints.interval) else None
-
-
-def _constrain(prior: Any, free: Array) -> tuple[Array, Array]:
-    """A site's value, and the log prior density of its unbounded form `free`.
-
-    Normal and uniform priors become standard Normal. That gives light tails at a bound, and
-    un-centres a hierarchy of Normals.
-    """
-    base = _base(prior)
-    if _is_normal(base):
-        return base.loc + base.scale * free, norm.logpdf(free).sum()
-    if bounds := _interval(prior):
-        low, high = bounds
-        value = low + (high - low) * jnp.clip(ndtr(free), 1e-300, 1 - 1e-15)
-        return value, prior.log_prob(value).sum() + (jnp.log(high - low) + norm.logpdf(free)).sum()
-    transform = biject_to(prior.support)
-    value = transform(free)
-    return value, prior.log_prob(value).sum() + jnp.sum(transform.log_abs_det_jacobian(free, value))
-
-
-def _unconstrain(prior: Any, value: Array) -> Array:
-    base = _base(prior)
-    if _is_normal(base):
-        return (value - base.loc) / base.scale
-    if bounds := _interval(prior):
-        return ndtri(jnp.clip((value - bounds[0]) / (bounds[1] - bounds[0]), 1e-300, 1 - 1e-15))
-    return jnp.asarray(biject_to(prior.support).inv(value))

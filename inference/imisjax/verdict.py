@@ -10,9 +10,11 @@ from jaxtyping import Float
 from imisjax.weights import Diagnostics, LogWeights, mean_and_error, smoothed
 
 HIGHEST_PARETO_K = 0.7
+HIGHEST_WEIGHT = 0.05  # of one draw, before smoothing, which would hide a lone draw from a missed mode
 # A difference counts when it is both beyond chance and large enough to matter.
 _STANDARD_ERRORS = 4.0
 _EVIDENCE_GAP = 0.15  # in log evidence
+_SURE_EVIDENCE_GAP = 0.5  # counts whatever the errors, since one huge weight inflates its own error
 _MEAN_GAP = 0.15  # in posterior standard deviations
 _MOST_FAILURES = 0.01  # share of the final draws at which the likelihood may be NaN
 
@@ -46,7 +48,8 @@ def averaged(steps: Sequence[Diagnostics]) -> Diagnostics:
 
 def evidence_rose(earlier: Diagnostics, later: Diagnostics) -> bool:
     gap = later.log_evidence - earlier.log_evidence
-    return bool(gap > max(_EVIDENCE_GAP, _STANDARD_ERRORS * np.hypot(earlier.log_evidence_se, later.log_evidence_se)))
+    chance = _STANDARD_ERRORS * np.hypot(earlier.log_evidence_se, later.log_evidence_se)
+    return bool(gap > np.clip(chance, _EVIDENCE_GAP, _SURE_EVIDENCE_GAP))
 
 
 def weight_problems(diagnostics: Diagnostics, ess_wanted: float) -> list[str]:
@@ -57,6 +60,10 @@ def weight_problems(diagnostics: Diagnostics, ess_wanted: float) -> list[str]:
         problems.append(
             f"a few draws carry too much weight (Pareto k̂ is {diagnostics.pareto_k:.2f}, above {HIGHEST_PARETO_K}), "
             "so part of the posterior is under-explored"
+        )
+    if diagnostics.max_weight > HIGHEST_WEIGHT:
+        problems.append(
+            f"one draw carries {diagnostics.max_weight:.0%} of the weight, so it may be from a mode that was missed"
         )
     return problems
 

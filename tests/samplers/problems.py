@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 
@@ -128,6 +129,54 @@ def modes_80_20():
 def bimodal():
     """Of the kind of Raftery and Bao's: equal modes, far apart, in four dimensions."""
     return modes(0.5, 4.5, 0.7, 4)
+
+
+def narrow_mode():
+    """Most of the mass is in a mode so narrow that tempering alone passes it by."""
+
+    def model():
+        x = numpyro.sample("x", dist.Normal(0.0, 3.0).expand([4]))
+        broad, narrow = dist.Normal(-2.0, 1.0).log_prob(x).sum(), dist.Normal(2.0, 0.2).log_prob(x).sum()
+        numpyro.factor("modes", jnp.logaddexp(np.log(0.2) + broad, np.log(0.8) + narrow))
+
+    centre, variance = np.array([-2, 2]), np.array([1, 0.04])
+    log_mass = np.log([0.2, 0.8]) + 4 * stats.norm.logpdf(centre, 0, np.sqrt(9 + variance))
+    share, shrink = special.softmax(log_mass), 9 / (9 + variance)
+    mean = share @ (shrink * centre)
+    sd = np.sqrt(share @ (shrink * variance + (shrink * centre - mean) ** 2))
+    return Known(model, special.logsumexp(log_mass), {"x": (mean, sd)})
+
+
+def vague_priors():
+    """Much of each prior is nearer to its bound than floating point can tell."""
+
+    def model():
+        numpyro.sample("positives", dist.Binomial(10, numpyro.sample("p", dist.Beta(0.02, 0.02))), obs=10)
+        numpyro.sample("cases", dist.Poisson(numpyro.sample("rate", dist.Gamma(0.002, 0.002))), obs=0)
+
+    return Known(model, stats.betabinom.logpmf(10, 10, 0.02, 0.02) + 0.002 * np.log(0.002 / 1.002), {})
+
+
+def random_walk():
+    """With latent sites inside `scan`, and a truncated prior whose upper end is infinite."""
+    seen = np.array([0.5, 1.5, 1.0])
+
+    def model():
+        def step(level, value):
+            level = numpyro.sample("level", dist.Normal(level, 1.0))
+            numpyro.sample("seen", dist.Normal(level, 0.5), obs=value)
+            return level, None
+
+        scan(step, 0.0, seen)
+        numpyro.sample("apart", dist.TruncatedNormal(0.0, 1.0, low=0.0, high=np.inf))
+
+    prior = np.tri(3) @ np.tri(3).T
+    covariance = np.linalg.inv(np.linalg.inv(prior) + 4 * np.eye(3))
+    moments = {
+        "level": (4 * covariance @ seen, np.sqrt(np.diag(covariance))),
+        "apart": (stats.halfnorm.mean(), stats.halfnorm.std()),
+    }
+    return Known(model, stats.multivariate_normal.logpdf(seen, cov=prior + np.eye(3) / 4), moments)
 
 
 def cauchy_prior():

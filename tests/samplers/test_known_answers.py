@@ -7,7 +7,7 @@ import imisjax
 PROBLEMS = [
     *(problems.easy, problems.gaussian_30, problems.ridge, problems.curved_ridge, problems.banana),
     *(problems.modes_80_20, problems.bimodal, problems.cauchy_prior, problems.against_a_bound),
-    *(problems.eight_schools, problems.simplex),
+    *(problems.eight_schools, problems.simplex, problems.narrow_mode, problems.vague_priors, problems.random_walk),
     *(problems.only_a_sum, problems.tiny_error, problems.mostly_nan, problems.mostly_zero),
 ]
 

@@ -1,11 +1,13 @@
 """Stopping, resuming, and sharing the work out change no result."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import problems
@@ -120,8 +122,31 @@ def test_a_change_or_damage_is_refused_by_name(tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:5000])
     with pytest.raises(imisjax.StorageError, match=r"search-1\.npz is damaged"):
         sample(1.0, 2.0)
-    damaged.unlink()  # as the message says
+    shutil.rmtree(tmp_path)  # as the message says
     assert sample(1.0, 2.0)["posterior"].equals(first["posterior"])
+
+
+def test_changed_data_are_noticed_where_no_prior_draw_has_a_likelihood(tmp_path):
+    def model(centre):
+        x = numpyro.sample("x", Normal())
+        numpyro.factor("window", jnp.where(abs(x - 1) < 0.001, -(((x - centre) / 0.001) ** 2), -np.inf))
+
+    imisjax.sample(model, (1.0,), checkpoint=tmp_path, ess=500)
+    with pytest.raises(imisjax.StorageError, match="has changed: the data"):
+        imisjax.sample(model, (1.0005,), checkpoint=tmp_path, ess=500)
+
+
+def test_classic_imis_resumes_too(tmp_path):
+    def stop(progress):
+        if "step 2" in progress.doing:
+            raise KeyboardInterrupt
+
+    model, classic = problems.banana().model, imisjax.Classic(2000, 200)
+    with pytest.raises(KeyboardInterrupt):
+        imisjax.sample(model, classic=classic, checkpoint=tmp_path, progress=stop)
+    assert (tmp_path / "classic-2.npz").exists()
+    resumed = imisjax.sample(model, classic=classic, checkpoint=tmp_path)
+    assert resumed["posterior"].equals(imisjax.sample(model, classic=classic)["posterior"])
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):

@@ -50,8 +50,14 @@ def test_nuts_alone_is_right():
     known = problems.simplex()
     data = imisjax.sample(known.model, sampler="nuts", nuts_ess=2000)
     mean, sd = known.moments["shares"]
-    assert imisjax.summary(data)["converged"] and imisjax.summary(data)["imis"] is None
+    assert imisjax.summary(data)["converged"] and "The draws are NUTS's" in data.attrs["verdict"]
     np.testing.assert_allclose((data["posterior"]["shares"].mean(("chain", "draw")) - mean) / sd, 0, atol=0.1)
+
+
+def test_constant_elements_do_not_upset_the_check():
+    data = imisjax.sample(lambda: numpyro.sample("correlation", dist.LKJ(3, 2.0)), sampler="both", ess=2000)
+    assert imisjax.summary(data)["converged"], data.attrs["verdict"]
+    assert data.attrs["log_evidence"] == pytest.approx(0, abs=0.05)
 
 
 def test_a_missed_lobe_is_a_disagreement(monkeypatch):
@@ -101,5 +107,7 @@ def test_the_flow_inverts_and_its_jacobian_matches_its_density():
     np.testing.assert_allclose(geometry.points(points), base, atol=1e-9)
     exact = np.linalg.slogdet(jax.jit(jax.vmap(jax.jacfwd(lambda z: geometry.position(z)[0])))(base))[1]
     assert np.ptp(exact) > 0.1 and np.ptp(exact - log_jacobian) < 1e-9
-    base_density = stats.multivariate_t.logpdf(base, shape=np.eye(3), df=flow.DEGREES_OF_FREEDOM)
-    np.testing.assert_allclose(flow.log_density(geometry.learned, points), base_density - exact, atol=1e-9)
+    widths, shares = np.array([1.0, 2.0]), np.array([0.7, 0.3])
+    copies = [stats.multivariate_t.pdf(base, shape=w**2 * np.eye(3), df=flow.DEGREES_OF_FREEDOM) for w in widths]
+    found = flow.log_density(geometry.learned, points, widths, shares)
+    np.testing.assert_allclose(found, np.log(shares @ copies) - exact, atol=1e-9)

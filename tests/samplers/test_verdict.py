@@ -44,8 +44,8 @@ def test_a_mode_that_one_replicate_never_sees_is_noticed(monkeypatch):
     """The first search is blinded to the smaller mode: its own ESS and k̂ are fine, and its answer is wrong."""
     step = adapt.step
 
-    def blinded(search, evaluate, rng):
-        search = step(search, evaluate, rng)
+    def blinded(search, evaluate, rng, prior_draws):
+        search = step(search._replace(leads=()), evaluate, rng, prior_draws)
         if rng.bit_generator.seed_seq.entropy[1] != 0:
             return search
         batches = [batch._replace(overshoot=1e6 * (batch.position.sum(axis=1) < 0)) for batch in search.batches]
@@ -53,6 +53,22 @@ def test_a_mode_that_one_replicate_never_sees_is_noticed(monkeypatch):
 
     monkeypatch.setattr(adapt, "step", blinded)
     unconverged(problems.modes_80_20().model, "independent replicates disagree", ess=2000)
+
+
+def test_one_huge_weight_is_not_smoothed_away():
+    log_weights = np.append(np.random.default_rng(0).normal(0, 0.5, 20_000), 14.0)
+    found, without = weights.diagnose(log_weights), weights.diagnose(log_weights[:-1])
+    assert found.ess > 10_000 and found.pareto_k < 0.7 and found.raw_ess < 1.1
+    assert "one draw carries 98%" in verdict.weight_problems(found, 10_000)[0]
+    assert verdict.evidence_rose(without, found)
+
+
+def test_a_prior_beyond_floating_point_is_named():
+    def model():
+        shares = numpyro.sample("shares", dist.Dirichlet(np.full(3, 0.05)))
+        numpyro.sample("counts", dist.Multinomial(10, shares), obs=np.array([10, 0, 0]))
+
+    unconverged(model, "prior of 'shares' lies closer to a bound", ess=500)
 
 
 def test_a_difference_counts_when_beyond_chance_and_large_enough():
@@ -83,6 +99,7 @@ def test_equal_weights_are_worth_their_number():
     ("prior", "message"),
     [
         (dist.Poisson(3.0), "'x' is discrete"),
+        (dist.Delta(1.0), "'x' is a Delta"),
         (dist.ImproperUniform(dist.constraints.real, (), ()), "'x' is improper"),
     ],
 )
