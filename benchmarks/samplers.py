@@ -42,7 +42,7 @@ def row(name: str, found: dict) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("samplers", nargs="*", default=SAMPLERS, metavar="SAMPLER", help=", ".join(SAMPLERS))
-    parser.add_argument("--cap", type=float, default=200)
+    parser.add_argument("--cap", type=float, default=180)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--core", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()

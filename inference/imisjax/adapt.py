@@ -26,7 +26,7 @@ SOFTEST = 0.15  # the skirt beyond a bound, in widths of the prior
 _MOST_OVERSHOOT = 0.25  # share of the mass allowed in that skirt
 _TRAINING_STEPS = 1200
 _GOOD_EFFICIENCY = 0.3  # effective draws per draw at which there is little left to gain
-_FEWEST_FLOW_STEPS, _MOST_FLOW_STEPS = 6, 16  # at full power, before the final draws are tried
+_FEWEST_FLOW_STEPS, _MOST_FLOW_STEPS = 5, 16  # at full power, before the final draws are tried
 _MOST_PRIOR_DRAWS = 200_000  # in search of any with a likelihood
 _PATIENCE = 15  # steps in which the power must rise
 
@@ -76,9 +76,9 @@ def step(search: Search, evaluate: Evaluator, rng: np.random.Generator, prior_dr
     log_proposal = logsumexp(np.concatenate(search.log_proposals, axis=1), b=shares, axis=0)
     power = _next_power(pool, log_proposal, search, wanted=size / 7)
     softness = _next_softness(pool, log_proposal, power, search.softness)
-    # Proposals are fitted to a slightly flattened posterior. Fitted to the posterior itself they learn its
+    # Proposals are fitted to a flattened posterior. Fitted to the posterior itself they learn its
     # tails from too few points, fall short there, and narrow onto their own draws.
-    log_target = max(0.78, 1 - 0.9 / np.sqrt(dimension)) * pool.log_target(power, softness)
+    log_target = max(0.7, 1 - 1.25 / np.sqrt(dimension)) * pool.log_target(power, softness)
     weights = _fitting_weights(log_target - log_proposal)
 
     # A narrow mode has little mass at a low power, so scouts go where the weights at full power are highest.
@@ -132,7 +132,7 @@ def _with_prior_batch(search: Search, batch: Batch) -> Search:
 
 
 def _with_batch(search: Search, batch: Batch, proposal: Proposal) -> Search:
-    kept = slice(1 - (_WINDOW if search.power == 1 or proposal.flow else _WINDOW // 2), None)
+    kept = slice(1 - (_WINDOW if search.power == 1 else _WINDOW // 2), None)
     proposals = (*search.proposals[kept], proposal)
     older = [
         np.vstack([known[kept], proposal.log_density(old.position)])
@@ -229,7 +229,7 @@ def _mixture_has_stalled(history: tuple[Step, ...]) -> bool:
     recent = [record for record in history[-3:] if record.stage == "mixture"]
     if len(recent) < 3:
         return False
-    if recent[-1].power == 1 and max(map(_efficiency, recent)) < _GOOD_EFFICIENCY / 4:
+    if max(map(_efficiency, recent)) < _GOOD_EFFICIENCY / 3:
         return True  # far too poor to be worth waiting for
     return not _is_good(recent[-1]) and recent[-1].power <= 1.1 * recent[0].power
 
@@ -255,7 +255,7 @@ def has_settled(search: Search, ess_wanted: float) -> bool:
         return False
     efficiency = np.mean([_efficiency(record) for record in steps[-3:]])
     earlier = np.mean([_efficiency(record) for record in steps[-6:][:3]])
-    return bool(ess_wanted / efficiency <= 8 * steps[-1].drawn or efficiency <= 1.1 * earlier)
+    return bool(ess_wanted / efficiency <= 10 * steps[-1].drawn or (len(steps) >= 12 and efficiency <= 1.1 * earlier))
 
 
 def dead_end(search: Search) -> str | None:

@@ -154,6 +154,8 @@ class Run:
                     or sample.draws.drawn > _MOST_FINAL_DRAWS * self.ess
                 ):
                     return sample, None
+                if self.final.attempt < _ATTEMPTS and _is_hopeless(sample, self.ess):
+                    return sample, None
                 if spent := self.budget.exhausted(used + REPLICATES * 100, self.seconds):
                     return sample, spent
                 size = sample.draws.drawn * (1.05 * self.ess / max(sample.diagnostics.ess, 1) - 1) / REPLICATES
@@ -208,6 +210,13 @@ class Run:
             self.seconds,
             self.searches[0].softness,
         )
+
+
+def _is_hopeless(sample: Sample, ess_wanted: int) -> bool:
+    """Whether the remaining draws would not cure the weights, so that the searches should go on at once."""
+    done = sample.diagnostics.ess / ess_wanted
+    heavy_tail = sample.diagnostics.pareto_k > verdict.HIGHEST_PARETO_K and sample.diagnostics.ess > 2000
+    return heavy_tail or sample.diagnostics.max_weight * min(2 * done, 1) > verdict.HIGHEST_WEIGHT
 
 
 def _pooled(final: Final) -> tuple[Batch, Float[np.ndarray, " draw"]]:
