@@ -57,16 +57,11 @@ def plain_nuts(cap: float, seed: int) -> dict:
 
     warmup = 150
     kernel = NUTS(STUDY.numpyro_model, dense_mass=True, max_tree_depth=8, init_strategy=init_to_median)
-    state = kernel.init(jax.random.key(seed), warmup, model_args=(), model_kwargs={})
-    step, points, gradients = (
-        Compiled(lambda state: kernel.sample(state._replace(rng_key=jax.random.wrap_key_data(state.rng_key)), (), {})),
-        [],
-        0,
-    )
+    state = jax.device_get(kernel.init(jax.random.PRNGKey(seed), warmup, model_args=(), model_kwargs={}))
+    step, points, gradients = jax.jit(lambda state: kernel.sample(state, (), {})), [], 0
     while time.process_time() < cap or not points:
-        state = jax.tree.map(jnp.asarray, state._replace(rng_key=jax.random.key_data(state.rng_key)))
-        state = step.prepare(0, state)(state)
-        points.append(jax.device_get(state.z))
+        state = jax.device_get(step(jax.tree.map(np.asarray, state)))
+        points.append(state.z)
         gradients += int(state.num_steps)
 
     kept = points[warmup:] if len(points) > warmup + 20 else points[len(points) // 2 :]

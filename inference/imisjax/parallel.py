@@ -110,7 +110,10 @@ class Compiled:
                     tuned.reset(token)
                 if "@lapack_" in lowered.as_text():
                     self._running = _ONE_AT_A_TIME
-                self._executables[device] = lowered.compile(compiler_options())
+                try:
+                    self._executables[device] = lowered.compile(compiler_options())
+                except jax.errors.JaxRuntimeError:  # XLA cannot keep a barrier inside a very small loop
+                    self._executables[device] = lowered.compile()
         return self._executables[device]
 
     def __call__(self, turn: int, *args: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -17,6 +18,7 @@ from numpyro.distributions import Normal
 
 import imisjax
 from imisjax.checkpoint import Checkpoints, claimed
+from imisjax.parallel import Batched
 
 # Runs in a process of its own, in float32 by default, saving at every step.
 SCRIPT = """
@@ -99,6 +101,13 @@ def test_batched_linear_algebra_on_every_core_does_not_hang():
         "print(root(np.full(20_000, 4.0)).mean())"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120).stdout == "2.0\n"
+
+
+def test_a_program_that_our_compiler_options_break_still_runs():
+    def doubled_thrice(x):
+        return jax.lax.fori_loop(0, 3, lambda _, x: 2 * jax.lax.optimization_barrier(x), x)
+
+    assert Batched(doubled_thrice, blocks=(1, 1))(np.array([1.0, 2.0])).tolist() == [8, 16]
 
 
 def normal_model(observed, prior_sd):
