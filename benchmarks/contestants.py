@@ -68,7 +68,7 @@ def plain_nuts(cap: float, seed: int) -> dict:
     constrain = jax.jit(jax.vmap(lambda z: {n: x for n, x in kernel.postprocess_fn((), {})(z).items() if n in z}))
     draws = constrain(jax.tree.map(lambda *x: np.array(x), *kept))
     ess = min(array_stats.ess(np.asarray(x)[None]) for x in draws.values()) if len(kept) > 8 else None
-    return outcome(gradients, ess, None, draws, f"stopped at iteration {len(points)}, of which {warmup} are warm-up")
+    return outcome(gradients, ess, None, draws, "stopped" if len(points) > warmup else "stopped in warm-up")
 
 
 def blackjax_smc(cap: float, seed: int) -> dict:

@@ -73,7 +73,7 @@ def step(search: Search, evaluate: Evaluator, rng: np.random.Generator, prior_dr
 
     pool = joined(list(search.batches))
     shares = np.array([batch.drawn for batch in search.batches])[:, None] / pool.drawn
-    log_proposal = logsumexp(np.concatenate(search.log_proposals, axis=1), b=shares, axis=0)
+    log_proposal = np.asarray(logsumexp(np.concatenate(search.log_proposals, axis=1), b=shares, axis=0))
     power = _next_power(pool, log_proposal, search, wanted=size / 7)
     softness = _next_softness(pool, log_proposal, power, search.softness)
     # Proposals are fitted to a flattened posterior. Fitted to the posterior itself they learn its

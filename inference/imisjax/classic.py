@@ -89,7 +89,7 @@ def run(
 
         # Step 3: every draw is weighted against the mixture of the prior and all the Gaussians.
         old = np.logaddexp(log_sum, gaussian.log_density(pool.position))
-        new = logsumexp([each.log_density(batch.position) for each in gaussians], axis=0)
+        new = np.asarray(logsumexp([each.log_density(batch.position) for each in gaussians], axis=0))
         pool, log_sum = joined([pool, batch]), np.concatenate([old, new])
         log_mixture = np.logaddexp(
             np.log(options.initial_draws) + pool.log_prior, np.log(options.draws_per_step) + log_sum

@@ -101,7 +101,7 @@ class Compiled:
         device = jax.local_devices()[turn % jax.local_device_count()]
         with self._compiling:
             if device not in self._executables:
-                sharding = jax.sharding.SingleDeviceSharding(device)
+                sharding = jax.device_put(np.zeros(()), device).sharding
                 shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
                 token = tuned.set("xla_disable_hlo_passes" in compiler_options())
                 try:

@@ -166,7 +166,7 @@ class _Walk(Messenger):
     def __init__(self, choose: Callable[[str, Any], Array], last: str | None) -> None:
         super().__init__()
         self.choose, self.last = choose, last
-        self.values: Values = {}
+        self.values: dict[str, Any] = {}
         self.priors: dict[str, Any] = {}
         self.scanned: list[str] = []
 
