@@ -51,7 +51,8 @@ def likelihood() -> None:
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     show("likelihood", evaluate.log_likelihood, len(draws["start_year"]))
-    show(f"gradient in a block of {nuts.BLOCK}", Batched(gradient, blocks=(nuts.BLOCK, 1)), 8 * nuts.BLOCK)
+    for block in (nuts.BLOCK, 2 * nuts.BLOCK):  # NUTS's own, and one that spreads the overhead further
+        show(f"gradient in a block of {block}", Batched(gradient, blocks=(block, 1)), 4 * block)
 
 
 def job(name: str, folder: Path, *options: str) -> None:
