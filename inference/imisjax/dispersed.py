@@ -5,9 +5,10 @@ from jaxtyping import Float
 
 from imisjax.evaluate import Evaluator
 
-_CANDIDATES_PER_START = 3
-_TRIALS = 48  # for each candidate in each round
-_MOST_ROUNDS = 250
+_WALKERS_PER_START = 3
+_PRIOR_DRAWS_PER_WALKER = 500
+_TRIALS = 24  # for each walker in each round
+_MOST_ROUNDS, _SETTLING_ROUNDS = 600, 200
 
 
 def dispersed_starts(
@@ -17,23 +18,41 @@ def dispersed_starts(
     scale: Float[np.ndarray, "dimension dimension"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "start dimension"]:
-    """Draws from the prior, each moved uphill by random steps until its log density is `high_enough`.
+    """Each is the best of a few hundred prior draws, moved by a random walk until it sits in the posterior.
 
-    A raw prior draw is too far down a hard posterior's flank for a short warm-up. Steps have the shape
-    `scale` and many sizes. Candidates that are stranded on a negligible peak are passed over.
+    A raw prior draw is too far down a hard posterior's flank for a short warm-up, and a greedy climb
+    ends in tails too stiff for NUTS. A walker counts once its log density has been `high_enough` for a
+    while; those stranded on a negligible peak are passed over.
     """
-    prior = evaluate(evaluate.prior_positions(rng, 20_000))
-    points = np.resize(prior.position, (_CANDIDATES_PER_START * count, len(scale)))
-    heights = np.resize(prior.log_target(), len(points))
+    walkers = _WALKERS_PER_START * count
+    prior = evaluate(evaluate.prior_positions(rng, walkers * _PRIOR_DRAWS_PER_WALKER))
+    groups = np.resize(np.arange(len(prior.position)), (walkers, max(len(prior.position) // walkers, 1)))
+    best = groups[np.arange(walkers), prior.log_likelihood[groups].argmax(axis=1)]
+    points, heights = prior.position[best], prior.log_target()[best]
+
+    rounds_high = np.zeros(walkers)
     for _ in range(_MOST_ROUNDS):
-        low = np.flatnonzero(heights < high_enough)
-        if not len(low):
+        points, heights = _step(evaluate, points, heights, scale, rng)
+        rounds_high += heights >= high_enough
+        if (rounds_high >= _SETTLING_ROUNDS).sum() >= 2 * count:
             break
-        sizes = 10 ** rng.uniform(-1.5, 0.5, (len(low), _TRIALS, 1))
-        trials = points[low, None] + sizes * rng.standard_normal((len(low), _TRIALS, len(scale))) @ scale.T
-        trial_heights = evaluate.log_posterior(trials.reshape(-1, len(scale))).reshape(len(low), _TRIALS)
-        for row, candidate in enumerate(low):
-            best = trial_heights[row].argmax()
-            if trial_heights[row, best] > heights[candidate]:
-                points[candidate], heights[candidate] = trials[row, best], trial_heights[row, best]
-    return points[np.argsort(-np.minimum(heights, high_enough), kind="stable")[:count]]
+    settled = np.flatnonzero(rounds_high >= min(_SETTLING_ROUNDS, rounds_high.max()))
+    return points[np.resize(settled, count)]
+
+
+def _step(
+    evaluate: Evaluator, points: np.ndarray, heights: np.ndarray, scale: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A Markov step with many trials (Tjelmeland 2004), of shape `scale` and of a random size.
+
+    The trials surround a centre that is itself a step from the walker. That makes walker and trials
+    exchangeable, so choosing among them in proportion to their density leaves the posterior unchanged.
+    """
+    walkers, dimension = points.shape
+    sizes = 10 ** rng.uniform(-0.5, 0.5, (walkers, 1, 1)) / np.sqrt(dimension)
+    steps = sizes * rng.standard_normal((walkers, 1 + _TRIALS, dimension)) @ scale.T
+    choices = points[:, None] + steps - steps[:, :1]
+    trial_heights = evaluate.log_posterior(choices[:, 1:].reshape(-1, dimension)).reshape(walkers, _TRIALS)
+    heights = np.column_stack([heights, trial_heights])
+    chosen = np.arange(walkers), (heights + rng.gumbel(size=heights.shape)).argmax(axis=1)
+    return choices[chosen], heights[chosen]
