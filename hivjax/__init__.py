@@ -7,17 +7,42 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hivjax.comparison import Comparison, compare
     from hivjax.errors import InputError
     from hivjax.fitting import fit
+    from hivjax.prior_sensitivity import Sensitivity, sensitivity
+    from hivjax.projection import Projection, outcome_function, project
     from hivjax.report import write_report
     from hivjax.result import Result, load_result
     from hivjax.study import Study, load_study
 
-__all__ = ["InputError", "Result", "Study", "fit", "load_result", "load_study", "write_report"]
+__all__ = [
+    "Comparison",
+    "InputError",
+    "Projection",
+    "Result",
+    "Sensitivity",
+    "Study",
+    "compare",
+    "fit",
+    "load_result",
+    "load_study",
+    "outcome_function",
+    "project",
+    "sensitivity",
+    "write_report",
+]
 
 # Imported on first use, so that `hivjax --help` does not wait for JAX.
 _MODULES = {
+    "Comparison": "comparison",
     "InputError": "errors",
+    "Projection": "projection",
+    "Sensitivity": "prior_sensitivity",
+    "compare": "comparison",
+    "outcome_function": "projection",
+    "project": "projection",
+    "sensitivity": "prior_sensitivity",
     "Result": "result",
     "Study": "study",
     "fit": "fitting",

@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from scipy import special, stats
 
+from hivjax.covariance import Covariance
 from hivjax.likelihood import Data, draw_anc_bias
 from hivjax.models.protocol import SEXES, Simulation, Stratum
 from hivjax.priors import ANC_BIAS, Prior, fixed_values
@@ -32,7 +34,8 @@ class Analysis:
 
         def indicators(values: dict) -> tuple[dict, jax.Array]:
             found = refined.indicators(fixed | values, [*study.strata, *curves])
-            log_likelihood = study.log_likelihood(Simulation(found["prevalence"][: len(dates)], np.True_))  # pyright: ignore[reportArgumentType]
+            simulation = Simulation(found["prevalence"][: len(dates)], jnp.array(True))
+            log_likelihood = study.log_likelihood(simulation, values)
             return {name: x[len(dates) :].reshape(len(SEXES), -1) for name, x in found.items()}, log_likelihood
 
         self._indicators = Batched(indicators)
@@ -47,24 +50,26 @@ class Analysis:
         groups |= self._observed()
         findings: dict[str, Any] = {"problems": [], "warnings": [], "solver_error": None}
         if "posterior" in groups:
-            prevalence = groups["posterior"]["prevalence"].to_numpy()[0]
+            expected = special.logit(groups["posterior"]["prevalence"].to_numpy()[0])
             values = {name: groups["posterior"][name].to_numpy()[0] for name in free}
             prior, extra = self.study.priors.get(ANC_BIAS), self._derived(values)
-            bias = np.zeros(1) if prior is None else draw_anc_bias(rng, prevalence, self.data, prior)
+            errors = self.data.anc_covariance(fixed_values(self.study.priors) | values)
+            difference = (self.data.logit_prevalence - expected)[:, self.data.is_anc]
+            bias = np.zeros(1) if prior is None else draw_anc_bias(rng, difference, errors, prior)
             if prior is not None and prior.family != "fixed":
                 extra = {ANC_BIAS: bias, **extra}
                 self._add_bias_prior(groups, prior, bias, rng)
             groups["posterior"] = groups["posterior"][free].assign(
                 {name: (_PER_DRAW, x[None]) for name, x in extra.items()}
             )
-            groups |= self._predictions(prevalence, bias, rng)
+            groups |= self._predictions(expected + bias[:, None] * self.data.is_anc, errors, rng)
 
             trends, log_likelihood = self._indicators({name: x[:_TREND_DRAWS] for name, x in values.items()})
             variables = {name: ((*_PER_DRAW, "sex", "date"), x[None]) for name, x in trends.items()}
             groups["trends"] = xr.Dataset(variables, {"sex": list(SEXES), "date": self.dates})
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
             findings |= _solver_findings(log_likelihood - coarse) | {"warnings": self._art_warnings(groups["trends"])}
-        if self.study.model.anc_misfit_weight != 0.5 and self.data.is_anc.any():
+        if not self.study.is_normalised:
             findings["warnings"].append(
                 "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
                 "predictive checks cannot be compared with those of a normalised likelihood"
@@ -94,13 +99,18 @@ class Analysis:
         observed = xr.Dataset({"prevalence": ("observation", [each.prevalence for each in observations])})
         return {"observed_data": observed, "constant_data": constant}
 
-    def _predictions(self, prevalence: np.ndarray, bias: np.ndarray, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-        """Given γ the observations are independent, so these terms are valid for leave-one-out."""
-        expected = special.logit(prevalence) + bias[:, None] * self.data.is_anc
+    def _predictions(self, fitted: np.ndarray, errors: Covariance, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+        """Given γ and the site effects, which are drawn here, the observations are independent."""
+        observed, anc = self.data.logit_prevalence, self.data.is_anc
+        mean, variance = errors.site_effects((observed - fitted)[:, anc])
+        expected, sd = fitted.copy(), np.broadcast_to(self.data.logit_se, fitted.shape).copy()
+        noise = rng.standard_normal(expected.shape)
+        expected[:, anc] += errors.at_observations(rng.normal(mean, np.sqrt(variance)))
+        sd[:, anc] = np.sqrt(errors.variance)
         by_group = {
-            "fitted": special.expit(expected),
-            "posterior_predictive": special.expit(expected + self.data.logit_se * rng.standard_normal(expected.shape)),
-            "log_likelihood": stats.norm.logpdf(self.data.logit_prevalence, expected, self.data.logit_se),
+            "fitted": special.expit(fitted),
+            "posterior_predictive": special.expit(expected + sd * noise),
+            "log_likelihood": stats.norm.logpdf(observed, expected, sd),
         }
         return {group: xr.Dataset({"prevalence": (_PER_OBSERVATION, x[None])}) for group, x in by_group.items()}
 

@@ -2,22 +2,24 @@
 
 import contextlib
 import dataclasses
-import json
 import shutil
 import warnings
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import xarray as xr
 
 import imisjax
 from hivjax.analysis import Analysis, parameter_table
 from hivjax.errors import InputError
+from hivjax.models.protocol import Programme
 from hivjax.priors import ANC_BIAS, fixed_values
 from hivjax.report import write_report
-from hivjax.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result
+from hivjax.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
 from hivjax.study import DEFAULT_STUDY, Study, load_study
 from imisjax.checkpoint import Checkpoints, claimed
 from imisjax.options import Options
@@ -33,21 +35,19 @@ def fit(
     out: str | Path | None = None,
     *,
     overwrite: bool = False,
+    start: Mapping[str, np.ndarray] | None = None,
     progress: Listener = silent,
     **options: Any,
 ) -> Result:
     """Calibrate a study by IMIS, and check the result with NUTS.
 
-    `options` are those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here "both" by default).
+    `start` and `options` are those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here "both" by default).
     With `out`, the result and its report are written to that folder, and the same call resumes a run
     that was stopped. A finished run there is replaced only with `overwrite`.
     """
     study = study if isinstance(study, Study) else load_study(study)
     options = {"sampler": "both", **options}
-    try:
-        settings = dataclasses.asdict(Options(**options))
-    except ValueError as error:
-        raise InputError(str(error)) from error
+    settings = checked_settings(options)
     folder = None if out is None else Path(out)
 
     with jax.enable_x64(True), claimed(folder) if folder else contextlib.nullcontext():
@@ -68,6 +68,7 @@ def fit(
             sampled = imisjax.sample(
                 study.numpyro_model,
                 coordinates=_coordinates(study),
+                start=start,
                 checkpoint=folder and folder / _CHECKPOINT,
                 progress=progress,
                 before_nuts=result_of if folder else None,
@@ -82,6 +83,60 @@ def fit(
     if not result.converged:
         warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
     return result
+
+
+def checked_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        return dataclasses.asdict(Options(**options))
+    except ValueError as error:
+        raise InputError(str(error)) from error
+
+
+def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Result | None:
+    """The result in `folder`, if it is a finished fit of this very study with these options."""
+    if (folder / _CHECKPOINT / "study.npz").exists() or not (folder / POSTERIOR).exists():
+        return None
+    result = load_result(folder)
+    settings = plain(checked_settings(options))
+    same = _inputs(result.study, result.summary["settings"]) == _inputs(study, settings)
+    return result if same and result.summary["finished"] else None
+
+
+def fit_once(
+    study: Study,
+    folder: Path | None,
+    progress: Listener,
+    options: Mapping[str, Any],
+    start: Mapping[str, np.ndarray] | None = None,
+) -> Result:
+    """`fit`, as one step of a longer job: it is not done again, and the job reports on its convergence."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", imisjax.ConvergenceWarning)
+        done = folder and finished_fit(study, folder, options)
+        if folder and not done and not (folder / _CHECKPOINT / "study.npz").exists() and _holds_finished_run(folder):
+            raise InputError(f"{folder} holds a fit with other data or settings. Delete it, or choose another --out.")
+        return done or fit(study, folder, start=start, progress=progress, **options)
+
+
+def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What a fit depends on, under names that a message can use."""
+    data = [name for name in ("prevalence", "art") if name in study.sources]
+    return {
+        "the model": f"{study.recipe.model} ({study.variant})",
+        **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
+        **{f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}" for name in data},
+        **study.recipe.data_options,
+        **(_programme_changes(study.art) if study.art else {}),
+        **settings,
+    }
+
+
+def _programme_changes(art: Programme) -> dict[str, str]:
+    """Where it departs from the paper's."""
+    settings = {"eligibility": art.eligibility, "dropout": art.dropout, "catch_up_rate": art.catch_up_rate}
+    usual = {"eligibility": all(cd4 == 200 for _, cd4 in art.eligibility), "dropout": art.dropout == 1}
+    usual["catch_up_rate"] = art.catch_up_rate == 0
+    return {f"the programme's {name}": str(value) for name, value in settings.items() if not usual[name]}
 
 
 def _coordinates(study: Study) -> imisjax.Coordinates | None:
@@ -100,17 +155,7 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
         raise InputError(
             f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite."
         )
-    inputs = {
-        "the model": f"{study.model_name} ({study.variant})",
-        **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
-        **{
-            f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}"
-            for name in ("prevalence", "art")
-            if name in study.sources
-        },
-        **settings,
-        "the version of hivjax": version("hivjax"),
-    }
+    inputs = {**_inputs(study, settings), "the version of hivjax": version("hivjax")}
     checkpoints = Checkpoints(checkpoint, ())
     if unfinished:
         try:
@@ -137,7 +182,7 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
     summary = {
         "format_version": FORMAT_VERSION,
         "title": study.title,
-        "model": study.model_name,
+        "model": study.recipe.model,
         "variant": study.variant,
         **figures,
         "finished": finished,
@@ -146,6 +191,7 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "problems": problems,
         "warnings": [*study.notes, *figures["warnings"], *findings["warnings"]],
         "solver_error": findings["solver_error"],
+        "normalised_likelihood": study.is_normalised,
         "parameters": parameter_table(data["posterior"].to_dataset()) if "posterior" in data else {},
         "priors": {
             name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()
@@ -157,6 +203,4 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},
         "versions": {name: version(name) for name in _LIBRARIES},
     }
-    data.attrs["summary"] = json.dumps(plain(summary))
-    data.attrs["input_files"] = json.dumps({name: source.text for name, source in study.sources.items()})
-    return Result(data)
+    return new_result(data, summary, study.recipe)

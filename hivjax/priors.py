@@ -9,7 +9,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions.transforms import AffineTransform
 
-ANC_BIAS = "anc_bias"  # γ: it belongs to the likelihood, not to a model, and is never a site
+# These belong to the likelihood, not to a model.
+ANC_BIAS = "anc_bias"  # γ: integrated out, so never a NumPyro site of the fit
+ANC_SITE_SD, ANC_EXTRA_VARIANCE = "anc_site_sd", "anc_extra_variance"  # τ and s²
 
 
 class Family(NamedTuple):
@@ -32,6 +34,8 @@ FAMILIES = {
     ),
     "beta": Family(("a", "b"), (), (0.0, 1.0), lambda a, b: dist.Beta(a, b)),
     "gamma": Family(("shape", "rate"), (), _POSITIVE, lambda shape, rate: dist.Gamma(shape, rate)),
+    "halfnormal": Family(("sd",), (), _POSITIVE, lambda sd: dist.HalfNormal(sd)),
+    "exponential": Family(("mean",), (), _POSITIVE, lambda mean: dist.Exponential(1 / mean)),
     "fixed": Family(("value",), (), _ANY, lambda value: dist.Delta(value)),
     "ordered_uniform": Family(("low", "high"), (), _ANY, dist.Uniform),
 }
@@ -79,6 +83,13 @@ def sample_parameters(priors: Priors) -> dict[str, Array]:
             else:
                 values[name] = numpyro.sample(name, prior.distribution())
     return values
+
+
+def sample_with_bias(priors: Priors) -> None:
+    """The whole prior as a NumPyro model, γ included."""
+    sample_parameters(priors)
+    if ANC_BIAS in priors and priors[ANC_BIAS].family != "fixed":
+        numpyro.sample(ANC_BIAS, priors[ANC_BIAS].distribution())
 
 
 def _sample_ordered(prior: Prior, values: dict[str, Any]) -> None:

@@ -1,15 +1,20 @@
 """A fit's result, in memory and on disk."""
 
-import contextlib
+import functools
 import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError
-from imisjax.checkpoint import atomic
+from hivjax.files import netcdf, write_files
+from hivjax.inputs import text
+from hivjax.inputs.study import Recipe
+from hivjax.study import Study, assemble
+from imisjax.outputs import plain
 
 FORMAT_VERSION = 1  # of posterior.nc and summary.json
 POSTERIOR, SUMMARY, REPORT = "posterior.nc", "summary.json", "report.html"
@@ -29,6 +34,18 @@ class Result:
     def converged(self) -> bool:
         return self.summary["converged"]
 
+    @functools.cached_property
+    def study(self) -> Study:
+        """What was fitted, made again from the text of the files that the result holds."""
+        return assemble(_stored_recipe(self))
+
+    def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
+        """The first `count` draws of each estimated parameter. Their order is random."""
+        if "posterior" not in self.data:
+            raise InputError(f"The fit of '{self.summary['title']}' has no draws. {self.summary['verdict']}")
+        posterior = self.data["posterior"]
+        return {name: posterior[name].to_numpy()[0, :count] for name in self.summary["priors"] if name in posterior}
+
     def __repr__(self) -> str:
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
 
@@ -37,22 +54,28 @@ class Result:
         folder = Path(folder)
         if (folder / POSTERIOR).exists() and not overwrite:
             raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
-        # Made in memory, because HDF5 does not fail cleanly on a full disk.
-        compressed = {
-            f"/{name}": {
-                key: {"zlib": True, "complevel": 1} for key, x in group.data_vars.items() if x.dtype.kind == "f"
-            }
-            for name, group in self.data.children.items()
-        }
-        contents = {
-            POSTERIOR: self.data.to_netcdf(engine="h5netcdf", encoding=compressed),
-            SUMMARY: (json.dumps(self.summary, indent=2, allow_nan=False) + "\n").encode(),
-        }
-        with contextlib.ExitStack() as files:
-            for name, content in contents.items():
-                temporary = files.enter_context(atomic(folder / name))
-                folder.mkdir(parents=True, exist_ok=True)
-                temporary.write_bytes(content)
+        summary = json.dumps(self.summary, indent=2, allow_nan=False) + "\n"
+        write_files(folder, {POSTERIOR: netcdf(self.data), SUMMARY: summary})
+
+
+def new_result(data: xr.DataTree, summary: dict[str, Any], recipe: Recipe) -> Result:
+    choices = {key: value for key, value in recipe._asdict().items() if key != "sources"}
+    data.attrs["summary"] = json.dumps(plain({**summary, "study": choices}))
+    data.attrs["input_files"] = json.dumps({name: source.text for name, source in recipe.sources.items()})
+    return Result(data)
+
+
+def _stored_recipe(result: Result) -> Recipe:
+    summary, texts = result.summary, json.loads(result.data.attrs["input_files"])
+    sources = {name: text.Source(Path(file["file"]), texts[name]) for name, file in summary["inputs"].items()}
+    if "study" in summary:
+        return Recipe(sources=sources, **summary["study"])
+    # A result without that key had the paper's ART programme, the only one that its release knew.
+    programme = {"eligibility": [[1950, 200]], "catch_up_rate": 0.0}
+    by_priors = {name: table.get("value") for name, table in text.toml(sources["priors"]).items()}
+    fix = {name: value for name, value in summary["fixed"].items() if by_priors.get(name) != value}
+    names = (sources["study"].path.stem, summary["title"], summary["model"], summary["variant"])
+    return Recipe(*names, sources, {}, fix, programme, {})
 
 
 def load_result(folder: str | Path) -> Result:
@@ -70,3 +93,17 @@ def load_result(folder: str | Path) -> Result:
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: written by a newer hivjax (format {version}). Upgrade hivjax to open it.")
     return result
+
+
+def as_result(fit: Result | str | Path) -> Result:
+    return fit if isinstance(fit, Result) else load_result(fit)
+
+
+def cautions(result: Result) -> list[str]:
+    """What anything worked out from this fit must say about it."""
+    summary = result.summary
+    if not summary["converged"]:
+        return [f"the fit of '{summary['title']}' did not converge, so do not use these results"]
+    if summary["map"]:
+        return [f"the fit of '{summary['title']}' is a Laplace approximation, not the posterior"]
+    return []

@@ -7,9 +7,10 @@ import numpy as np
 
 from hivjax.inputs import text
 from hivjax.inputs.parameters import read_parameters
+from hivjax.inputs.study import checked_variant
 from hivjax.models import MODELS
 from hivjax.models.protocol import Simulation, Stratum
-from hivjax.study import DEFAULT_STUDY, checked_variant, load_study
+from hivjax.study import DEFAULT_STUDY, load_study
 from imisjax.parallel import Batched
 
 _YEARS = range(1990, 2011)

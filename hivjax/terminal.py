@@ -1,18 +1,18 @@
-"""What `hivjax fit` shows: progress on standard error, and a short summary on standard output."""
+"""What a command shows: progress on standard error, and a short summary on standard output."""
 
 import contextlib
 import math
 import sys
 import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from rich import progress as bars
 from rich.console import Console
 
-from hivjax.wording import estimate, headline_figures
+from hivjax.wording import Table, estimate, headline_figures
 from imisjax.progress import Listener, Progress
 
 _LOG_EVERY = 10.0  # seconds between lines, where there is no terminal to redraw
@@ -53,6 +53,23 @@ def _describe(progress: Progress) -> str:
     return f"{progress.sampler}: {progress.doing}, about {about} left"
 
 
+def print_paragraph(text: str) -> None:
+    print("\n" + textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print_paragraph(f"Note: {note}.")
+
+
+def print_table(table: Table) -> None:
+    rows = [[cell if isinstance(cell, str) else cell.text for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print()
+    for row in rows:
+        print("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"{summary['title']}: {summary['model']}, {summary['variant']}\n")
     for name, figures in summary["parameters"].items():
@@ -61,6 +78,6 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         print("  (posterior mean and 95% interval)\n")
     for label, text in headline_figures(summary):
         print(f"{label + ':':<13}{text}")
-    for paragraph in (summary["verdict"], *(f"Note: {warning}." for warning in summary["warnings"])):
-        print("\n" + textwrap.fill(paragraph, 100))
+    print_paragraph(summary["verdict"])
+    print_notes(summary["warnings"])
     print(f"\nReport: {folder / 'report.html'}")

@@ -1,8 +1,10 @@
 """Figures as words, the same in the terminal and in the report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+Table = Sequence[Sequence[Any]]  # a header, then rows, of text
 
 
 def number(value: float | None, pattern: str) -> str:
@@ -22,6 +24,23 @@ def estimate(figures: Mapping[str, float]) -> str:
 
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:] if text[:1].isascii() else text  # a Greek letter's case is its meaning
+
+
+def sentence(clause: str) -> str:
+    return capitalised(clause) + "." * (not clause.endswith("."))
+
+
+def interval(mean: float, lower: float, upper: float, unit: str = "number") -> str:
+    """To about two figures of the interval's width."""
+    scale, sign = (100, "%") if unit == "proportion" else (1, "")
+    if not math.isfinite(mean + lower + upper):
+        return "n/a"
+    width = scale * (upper - lower)
+    places = min(decimals(width / 2), 6) if width > 1e-9 else 2 * (unit != "people")
+    a, b, c = (f"{round(scale * x, places) + 0.0:,.{places}f}" for x in (mean, lower, upper))
+    if unit != "people":  # years have no thousands separator
+        a, b, c = (x.replace(",", "") for x in (a, b, c))
+    return f"{a}{sign} ({b} to {c})"
 
 
 def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:

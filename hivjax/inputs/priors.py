@@ -1,5 +1,6 @@
 """Priors files: one TOML table for each parameter."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,25 +9,30 @@ from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.text import Source
 from hivjax.models.protocol import Parameter
-from hivjax.priors import ANC_BIAS, FAMILIES, Prior, Priors
+from hivjax.priors import ANC_BIAS, ANC_EXTRA_VARIANCE, ANC_SITE_SD, FAMILIES, Prior, Priors
 
 _NOTES = ("meaning", "source")
 _POSITIVE = ("sd", "log_sd", "a", "b", "shape", "rate")
 _ANC_BIAS_FAMILIES = ("uniform", "normal", "fixed")  # those that integrate out in closed form
+_ANC_PARAMETERS = {
+    ANC_BIAS: Parameter("log odds ratio of antenatal to women's prevalence, γ", 0, -math.inf),
+    ANC_SITE_SD: Parameter("standard deviation of antenatal sites' own effects, on the logit scale, τ", 0),
+    ANC_EXTRA_VARIANCE: Parameter("variance of antenatal errors beyond sampling, on the logit scale, s²", 0),
+}
+_FOR_SITES = {  # EPP's extra variance has a mean of 0.015, and a logit is about 1.7 probits
+    ANC_SITE_SD: Prior("halfnormal", {"sd": 0.5}, _ANC_PARAMETERS[ANC_SITE_SD].meaning, "hivjax's default"),
+    ANC_EXTRA_VARIANCE: Prior(
+        "exponential", {"mean": 0.045}, _ANC_PARAMETERS[ANC_EXTRA_VARIANCE].meaning, "hivjax's default"
+    ),
+}
 
 
-def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bool) -> Priors:
-    known = {
-        **parameters,
-        ANC_BIAS: Parameter("log odds ratio of antenatal to women's prevalence, γ", 0, -math.inf),
-    }
+def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bool, has_sites: bool = False) -> Priors:
+    """Those that these data need. A file may leave out the two priors for sites, which have defaults."""
+    known = {**parameters, **_ANC_PARAMETERS}
     priors: Priors = {}
-    for title, table in text.toml(source).items():
+    for title, table in _tables(source).items():
         place = f"{source.path}, [{title}]"
-        if not isinstance(table, dict):
-            raise InputError(
-                f"{source.path}: '{title}' stands outside any table. Put it under a heading such as [start_year]."
-            )
         prior = _prior(table, place)
         for name in prior.increasing or (title,):
             if name not in known:
@@ -37,14 +43,41 @@ def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bo
             own_meaning = "" if prior.increasing else prior.meaning
             priors[name] = prior._replace(meaning=own_meaning or known[name].meaning)
 
-    if not has_anc:
-        del known[ANC_BIAS]
+    if has_sites:
+        priors = _FOR_SITES | priors
+    needed = {ANC_BIAS: has_anc, ANC_SITE_SD: has_sites, ANC_EXTRA_VARIANCE: has_anc and ANC_EXTRA_VARIANCE in priors}
+    known = {name: parameter for name, parameter in known.items() if needed.get(name, True)}
     if missing := [name for name in known if name not in priors]:
         raise InputError(
             f"{source.path}: there is no prior for {', '.join(missing)}. Add a table such as [{missing[0]}] for each. "
-            "A priors file is complete in itself, so start from a copy of the bundled one."
+            'To take them from another priors file, begin this one with a line such as based_on = "eaton-hallett".'
         )
     return {name: priors[name] for name in known}
+
+
+def with_inherited(source: Source, base: Source) -> Source:
+    """`source`, followed by those tables of `base` that it does not replace."""
+
+    def covered(source: Source) -> dict[str, set[str]]:
+        tables = _tables(source).items()
+        return {title: {title, *_prior(table, f"{source.path}, [{title}]").increasing} for title, table in tables}
+
+    replaced, lines = set().union(*covered(source).values()), [source.text, f"# From {base.path.name!a}"]
+    for (title, names), table in zip(covered(base).items(), _tables(base).values(), strict=True):
+        if not names & replaced:
+            lines += [f"[{json.dumps(title, ensure_ascii=False)}]"]  # these JSON values are also TOML
+            lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()]
+    return source._replace(text="\n".join(lines) + "\n")
+
+
+def _tables(source: Source) -> dict[str, dict[str, Any]]:
+    tables = {title: table for title, table in text.toml(source).items() if title != "based_on"}
+    for title, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{source.path}: '{title}' stands outside any table. Put it under a heading such as [start_year]."
+            )
+    return tables
 
 
 def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[str, Parameter], place: str) -> Priors:
@@ -55,7 +88,7 @@ def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[s
             raise InputError(f"{place}: the model has no parameter '{name}'. {suggest(name, priors)}")
         value, was = text.number(fixed, name, place), priors[name]
         priors[name] = Prior("fixed", {"value": value}, was.meaning, increasing=was.increasing)
-        _check_range(name, priors[name], parameters.get(name, Parameter("", 0, -math.inf)), place)
+        _check_range(name, priors[name], {**parameters, **_ANC_PARAMETERS}[name], place)
 
     for name in fixed:
         chain = [priors[member] for member in priors[name].increasing]
@@ -90,7 +123,7 @@ def _prior(table: dict[str, Any], place: str) -> Prior:
 
     settings = {key: text.number(table, key, place) for key in (*family.required, *family.optional) if key in table}
     for key, value in settings.items():
-        if key in _POSITIVE and value <= 0:
+        if (key in _POSITIVE or name == "exponential") and value <= 0:
             raise InputError(
                 f'{place}: {key} is {value:g}, but must be above zero. For one value, use distribution = "fixed".'
             )

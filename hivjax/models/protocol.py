@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -38,6 +38,19 @@ class ArtHistory(NamedTuple):
     fractions: Float[np.ndarray, " date"]
 
 
+CATCH_UP_RATE = 2.0  # per year, unless a study says otherwise
+
+
+class Programme(NamedTuple):
+    """A country's ART programme. The fraction of adults treated is linear between its dates, then constant."""
+
+    dates: Float[np.ndarray, " date"]
+    fractions: Float[np.ndarray, " date"]  # of all adults aged 15+; zero at the first date
+    eligibility: tuple[tuple[float, float], ...]  # (from this date, this CD4 threshold); infinite for everyone
+    dropout: float = 1.0  # multiplies the model's rates of leaving ART
+    catch_up_rate: float = CATCH_UP_RATE  # per year, at which a shortfall from the target is made up
+
+
 class Simulation(NamedTuple):
     prevalence: Float[Array, " stratum"]
     possible: Bool[Array, ""]  # False gives the draw zero likelihood, as when R0 < 1
@@ -62,6 +75,9 @@ class Model(Protocol):
         """The few parameters whose joint posterior the report should show."""
         ...
 
+    @property
+    def policies(self) -> "Policies": ...
+
     def cannot_predict(self, stratum: Stratum) -> str | None:
         """Why the model has no prevalence for this stratum, or None if it has."""
         ...
@@ -83,3 +99,75 @@ class Model(Protocol):
     def refined(self) -> "Model":
         """The same model solved with much shorter steps, against which the solver's error is measured."""
         ...
+
+
+class Choice(NamedTuple):
+    meaning: str
+    options: tuple[str, ...]
+
+    @property
+    def default(self) -> str:
+        return self.options[0]
+
+
+class Scenario(NamedTuple):
+    """A policy. Scenarios that differ only in the values of their `settings` share one compiled program."""
+
+    name: str
+    description: str
+    years: tuple[float, ...]  # the dates of the outcomes, a year apart
+    start: float  # one of `years`: the policy's effects are counted from here
+    settings: Mapping[str, Any]  # numbers; the outcomes can be differentiated with respect to them
+    form: tuple = ()  # whatever else the model needs to know
+
+
+class Quantity(NamedTuple):
+    meaning: str
+    unit: Literal["proportion", "people", "number"] = "proportion"
+    panel: str | None = None  # the title of the plot that shows it; several quantities may share one
+
+
+class Headline(NamedTuple):
+    """One number to quote: a quantity of the policy, or of its impact, at one date."""
+
+    quantity: str
+    year: float
+
+    @property
+    def name(self) -> str:
+        return f"{self.quantity}_{self.year:g}"
+
+
+Series = dict[str, Float[Array, "... year"]]
+
+
+class Policies(Protocol):
+    """What can be asked of a model's future."""
+
+    @property
+    def options(self) -> Mapping[str, Parameter | Choice]:
+        """The keys of a scenario in a scenario file."""
+        ...
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        """All that `simulate` and `impact` return, in the order to show them."""
+        ...
+
+    def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
+        """From those `options` that were given, each in its range. Raises `InputError` if they clash."""
+        ...
+
+    def counterfactual(self, scenario: Scenario) -> Scenario:
+        """The same future without the policy."""
+        ...
+
+    def simulate(self, values: Values, scenario: Scenario) -> Series:
+        """A pure JAX function of one draw and of `scenario.settings`."""
+        ...
+
+    def impact(self, policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
+        """What the policy changes, within each draw."""
+        ...
+
+    def headlines(self, scenario: Scenario) -> Sequence[Headline]: ...

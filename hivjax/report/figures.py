@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit, logit
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#8a8a8a"  # told apart with any colour vision
+PURPLE, GOLD = "#7b3294", "#e69f00"
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, GOLD, "#56b4e9", "#cc79a7", "black")
 _SEX = {"female": ("Women", ORANGE), "male": ("Men", BLUE), "both": ("Both sexes", GREEN)}
-_DRAWS = ("chain", "draw")
 
 
 def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
@@ -25,25 +27,40 @@ def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure,
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _band(axes: Axes, draws: xr.DataArray, colour: str, label: str | None = None) -> None:
-    lower, median, upper = draws.quantile([0.025, 0.5, 0.975], _DRAWS).to_numpy()
-    axes.fill_between(draws["date"], lower, upper, color=colour, alpha=0.22, linewidth=0)
-    axes.plot(draws["date"], median, color=colour, label=label)
+def band(axes: Axes, dates: Any, draws: Any, colour: str, label: str | None = None) -> None:
+    """The median and central 95% of `draws`, whose last axis is the date."""
+    lower, median, upper = np.quantile(np.reshape(np.asarray(draws), (-1, len(dates))), [0.025, 0.5, 0.975], axis=0)
+    axes.fill_between(dates, lower, upper, color=colour, alpha=0.22, linewidth=0)
+    axes.plot(dates, median, color=colour, label=label and literal(label))
 
 
-def _over_time(axes: Axes, title: str) -> None:
-    axes.set_title(title)
-    axes.set_ylim(bottom=0)
+def literal(text: str) -> str:
+    """Users' text, which matplotlib must not read as mathematics, nor hide for its leading underscore."""
+    return ("\u200a" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def over_time(axes: Axes, title: str, percent: bool = True) -> None:
+    axes.set_title(literal(title))
+    axes.set_ylim(bottom=min(axes.dataLim.ymin, 0))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1) if percent else StrMethodFormatter("{x:,.10g}"))
+
+
+def _series(data: xr.DataTree) -> list[tuple[str, str]]:
+    about = data["constant_data"]
+    return list(dict.fromkeys(zip(about["source"].to_numpy(), about["sex"].to_numpy(), strict=True)))
 
 
 def fit(data: xr.DataTree, anc_bias: float) -> Figure:
-    """`anc_bias` is used where γ is fixed, and so is not in the posterior."""
+    figure, all_axes = panels(len(_series(data)), 3, (3.4, 3.1))
+    draw_fit(all_axes, data, anc_bias)
+    return figure
+
+
+def draw_fit(all_axes: Sequence[Axes], data: xr.DataTree, anc_bias: float = 0.0) -> None:
+    """One series on each of the axes. `anc_bias` is used where γ is fixed, and so is not in the posterior."""
     about, observed = data["constant_data"], data["observed_data"]["prevalence"].to_numpy()
-    series = list(dict.fromkeys(zip(about["source"].to_numpy(), about["sex"].to_numpy(), strict=True)))
-    figure, all_axes = panels(len(series), 3, (3.4, 3.1))
-    for axes, (source, sex) in zip(all_axes, series, strict=True):
+    for axes, (source, sex) in zip(all_axes, _series(data), strict=True):
         curve = data["trends"].to_dataset()["prevalence"].sel(sex=sex)
         label, colour = _SEX[sex]
         if source == "anc":
@@ -54,8 +71,8 @@ def fit(data: xr.DataTree, anc_bias: float) -> Figure:
                     + (anc_bias if bias is None else bias.to_numpy()[:, : curve.sizes["draw"], None])
                 )
             )
-            label, colour = "Antenatal clinics", "#7b3294"
-        _band(axes, curve, colour, "Model")
+            label, colour = "Antenatal clinics", PURPLE
+        band(axes, curve["date"], curve, colour, "Model")
         rows = ((about["source"] == source) & (about["sex"] == sex)).to_numpy()
         margin = 1.96 * about["logit_se"].to_numpy()[rows]
         ends = expit(logit(observed[rows]) + np.array([[-1], [1]]) * margin)
@@ -73,27 +90,31 @@ def fit(data: xr.DataTree, anc_bias: float) -> Figure:
         axes.set_title(label if source == "anc" else f"{label} aged 15-49")
     top = max(axes.get_ylim()[1] for axes in all_axes)
     for axes in all_axes:
-        _over_time(axes, axes.get_title())
+        over_time(axes, axes.get_title())
         axes.set_ylim(0, top)
     all_axes[0].set_ylabel("HIV prevalence")
     all_axes[0].legend(loc="upper left")
-    return figure
 
 
 def incidence(data: xr.DataTree) -> Figure:
     trends, about = data["trends"].to_dataset(), data["constant_data"]
     figure, all_axes = panels(1 + ("art_target" in about), 2, (5.1, 3.1))
     for sex in ("female", "male"):
-        _band(all_axes[0], trends["incidence"].sel(sex=sex), _SEX[sex][1], _SEX[sex][0])
-    _over_time(all_axes[0], "Incidence per person-year, ages 15-49")
+        band(all_axes[0], trends["date"], trends["incidence"].sel(sex=sex), _SEX[sex][1], _SEX[sex][0])
+    over_time(all_axes[0], "Incidence per person-year, ages 15-49")
     if "art_target" in about:
-        _band(all_axes[1], trends["fraction_on_art"].sel(sex="both"), GREEN, "Model")
-        target = about.to_dataset()["art_target"].sel(art_date=slice(None, float(trends["date"].max())))
-        all_axes[1].plot(target["art_date"], target, "o", color="black", markersize=3, label="Data")
-        _over_time(all_axes[1], "Adults on ART")
-    for axes in all_axes:
-        axes.legend(loc="upper left")
+        draw_art(all_axes[1], data)
+    all_axes[0].legend(loc="upper left")
     return figure
+
+
+def draw_art(axes: Axes, data: xr.DataTree) -> None:
+    trends = data["trends"].to_dataset()
+    band(axes, trends["date"], trends["fraction_on_art"].sel(sex="both"), GREEN, "Model")
+    target = data["constant_data"].to_dataset()["art_target"].sel(art_date=slice(None, float(trends["date"].max())))
+    axes.plot(target["art_date"], target, "o", color="black", markersize=3, label="Target, from the data")
+    over_time(axes, "Adults on ART")
+    axes.legend(loc="upper left")
 
 
 def prior_and_posterior(data: xr.DataTree) -> Figure:

@@ -1,49 +1,27 @@
-"""Gather a result's figures and tables, and fill the template."""
+"""The report of a fit: gather its figures and tables, and fill the template."""
 
-import base64
-import io
-import warnings
 from pathlib import Path
 from typing import Any
 
 import arviz_stats
-import jinja2
-import matplotlib
 import numpy as np
 import xarray as xr
-from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from hivjax import wording
+from hivjax.files import write_files
 from hivjax.report import diagnostics, figures
+from hivjax.report.document import drawing, embedded, png, render
 from hivjax.result import Result
-from imisjax.checkpoint import atomic
-
-_STYLE = {
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-}
 
 
 def write_report(result: Result, path: str | Path) -> None:
     """Write the report of `result` to `path`. It needs no network, and no file beside it."""
     data, summary = result.data, result.summary
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):  # pyright: ignore[reportArgumentType]
-        warnings.simplefilter("ignore")  # a failed fit has degenerate plots, and its verdict says so already
-        images = {name: _embedded(figure) for name, figure in _figures(data, summary).items()}
+    with drawing():
+        images = {name: embedded(png(figure)) for name, figure in _figures(data, summary).items()}
         tables = {"observations": _observations(data), "chains": _chain_summary(data, summary)}
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hivjax.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    page = environment.get_template("report.html.j2").render(summary=summary, images=images, words=wording, **tables)
-    with atomic(Path(path)) as temporary:
-        temporary.write_text(page, encoding="utf-8")
+    page = render("report.html.j2", title=summary["title"], summary=summary, images=images, **tables)
+    write_files(Path(path).parent, {Path(path).name: page})
 
 
 def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
@@ -62,13 +40,6 @@ def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
     if summary["cross_check"]:
         drawn["cross_check"] = diagnostics.cross_check(summary["cross_check"])
     return drawn
-
-
-def _embedded(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    pyplot.close(figure)  # ArviZ's figures belong to pyplot, which would keep them
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def _observations(data: xr.DataTree) -> list[dict[str, Any]]:

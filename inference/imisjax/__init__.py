@@ -9,6 +9,7 @@ from imisjax.checkpoint import StorageError
 from imisjax.classic import Classic
 from imisjax.outputs import summary
 from imisjax.progress import Progress
+from imisjax.sensitivity import contraction, power_scaling, reweight
 from imisjax.target import Coordinates, ModelError
 
 __all__ = [
@@ -18,6 +19,9 @@ __all__ = [
     "ModelError",
     "Progress",
     "StorageError",
+    "contraction",
+    "power_scaling",
+    "reweight",
     "sample",
     "summary",
 ]

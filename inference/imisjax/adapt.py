@@ -28,6 +28,7 @@ _TRAINING_STEPS = 1200
 _GOOD_EFFICIENCY = 0.3  # effective draws per draw at which there is little left to gain
 _FEWEST_FLOW_STEPS, _MOST_FLOW_STEPS = 5, 16  # at full power, before the final draws are tried
 _MOST_PRIOR_DRAWS = 200_000  # in search of any with a likelihood
+_FEWEST_STARTS_PER_DIMENSION, _DIMENSIONS_NEEDING_A_FLOW = 30, 8  # for a warm start
 _PATIENCE = 15  # steps in which the power must rise
 
 
@@ -76,9 +77,7 @@ def step(search: Search, evaluate: Evaluator, rng: np.random.Generator, prior_dr
     log_proposal = np.asarray(logsumexp(np.concatenate(search.log_proposals, axis=1), b=shares, axis=0))
     power = _next_power(pool, log_proposal, search, wanted=size / 7)
     softness = _next_softness(pool, log_proposal, power, search.softness)
-    # Proposals are fitted to a flattened posterior. Fitted to the posterior itself they learn its
-    # tails from too few points, fall short there, and narrow onto their own draws.
-    log_target = max(0.7, 1 - 1.25 / np.sqrt(dimension)) * pool.log_target(power, softness)
+    log_target = _flattened(pool, power, softness)
     weights = _fitting_weights(log_target - log_proposal)
 
     # A narrow mode has little mass at a low power, so scouts go where the weights at full power are highest.
@@ -89,12 +88,41 @@ def step(search: Search, evaluate: Evaluator, rng: np.random.Generator, prior_dr
     learned = search.proposal.flow if search.proposal else None
     if learned is not None or (dimension > 1 and _mixture_has_stalled(search.history)):
         learned = _train_flow(learned, search.prior_spread, pool.position, weights, log_target, rng)
-    proposal = Proposal(components, learned)
+    return _drawn_from(Proposal(components, learned), search, evaluate, rng, fitted, power, softness)
 
-    batch = draw(proposal, evaluate, rng, size, softness)
+
+def warm_step(search: Search, evaluate: Evaluator, rng: np.random.Generator, start: np.ndarray) -> Search:
+    """After the prior's batch, skip the tempering: fit a proposal to positions from a similar posterior."""
+    pool, dimension = evaluate(start), evaluate.target.dimension  # rows that are NaN are dropped
+    if len(np.unique(pool.log_likelihood)) < _FEWEST_STARTS_PER_DIMENSION * dimension:
+        return step(search, evaluate, rng, batch_size(dimension))
+    weights = np.full(len(pool.position), 1 / len(pool.position))
+    heaviest, scouts = (rng.choice(pool.position, count) for count in (mixture.LOCAL_COMPONENTS, mixture.SCOUTS))
+    fitted, components = _refit_mixture(None, pool.position, weights, heaviest, scouts, rng)
+    learned = None
+    if dimension >= _DIMENSIONS_NEEDING_A_FLOW:
+        learned = _train_flow(None, search.prior_spread, pool.position, weights, _flattened(pool, 1.0, SOFTEST), rng)
+    return _drawn_from(Proposal(components, learned), search, evaluate, rng, fitted, 1.0, SOFTEST)
+
+
+def _flattened(pool: Batch, power: float, softness: float) -> Float[np.ndarray, " draw"]:
+    """Fitted to the posterior itself, proposals learn its tails from too few points and narrow onto their own draws."""
+    return max(0.7, 1 - 1.25 / np.sqrt(pool.position.shape[1])) * pool.log_target(power, softness)
+
+
+def _drawn_from(
+    proposal: Proposal,
+    search: Search,
+    evaluate: Evaluator,
+    rng: np.random.Generator,
+    fitted: Mixture,
+    power: float,
+    softness: float,
+) -> Search:
+    batch = draw(proposal, evaluate, rng, batch_size(evaluate.target.dimension), softness)
     search = _with_batch(search, batch, proposal)._replace(fitted=fitted, power=power, softness=softness)
     log_weights = batch.log_target(power) - search.log_proposals[-1][-1]
-    record = summary("mixture" if learned is None else "flow", power, batch, log_weights)
+    record = summary("mixture" if proposal.flow is None else "flow", power, batch, log_weights)
     return search._replace(history=(*search.history, record))
 
 

@@ -17,11 +17,11 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from imisjax import adapt, classic, evaluate, flow, imis, mixture, nuts, outputs, proposal, weights
+from imisjax.check import run_check
 from imisjax.checkpoint import Checkpoints, claimed
 from imisjax.crosscheck import cross_check
-from imisjax.dispersed import dispersed_starts
 from imisjax.evaluate import Evaluator
-from imisjax.mode import Climber
+from imisjax.laplace import approximate
 from imisjax.options import Options
 from imisjax.outputs import Summary
 from imisjax.parallel import Batched
@@ -34,7 +34,6 @@ _SAVED_KINDS = (
     *(proposal.Proposal, mixture.Mixture, flow.Flow, flow.Weights, flow.Network),
 )
 _FEWEST_DRAWS, _MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
-_MAP_STARTS = 8
 
 
 class ConvergenceWarning(UserWarning):
@@ -47,6 +46,7 @@ def sample(
     kwargs: Mapping[str, Any] | None = None,
     *,
     coordinates: Coordinates | None = None,
+    start: Mapping[str, np.ndarray] | None = None,
     checkpoint: str | Path | None = None,
     progress: Listener = silent,
     before_nuts: Callable[[xr.DataTree], object] | None = None,
@@ -56,6 +56,7 @@ def sample(
 
     `options` are the fields of `Options`. With a `checkpoint` folder, the same call resumes a run that
     was stopped. `before_nuts` is handed IMIS's result, so that it can be saved before the check begins.
+    `start` has draws of every latent site from a similar posterior, with which one search can skip its tempering.
     The work is done in float64 whatever JAX's setting. Read the verdict with `summary(result)`.
     """
     chosen = Options(**options)
@@ -67,7 +68,7 @@ def sample(
     ):
         progress(Progress("IMIS" if chosen.sampler != "map" else "Mode", "compiling the model"))
         job = _Job(Target(partial(model, *args, **(kwargs or {})), coordinates), chosen, folder, progress)
-        data = job.mode() if chosen.sampler == "map" else job.posterior(before_nuts)
+        data = job.mode() if chosen.sampler == "map" else job.posterior(start, before_nuts)
     if not outputs.summary(data)["converged"]:
         warnings.warn(data.attrs["verdict"], ConvergenceWarning, stacklevel=2)
     return data
@@ -100,7 +101,17 @@ class _Job:
             rounded = {name: b"".join(x.astype(np.float32).tobytes() for x in arrays) for name, arrays in seen.items()}
         return {name: hashlib.sha256(content).hexdigest()[:8] for name, content in rounded.items()}
 
-    def posterior(self, before_nuts: Callable[[xr.DataTree], object] | None) -> xr.DataTree:
+    def _positions(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Of those draws that this prior allows."""
+        if missing := [name for name in self.evaluate.target.shapes if name not in draws]:
+            raise ValueError(f"start has no draws of {', '.join(missing)}. Give an array for every latent site.")
+        values = {name: np.asarray(draws[name], float) for name in self.evaluate.target.shapes}
+        allowed = np.isfinite(Batched(self.evaluate.target.log_prior)(values))
+        return np.where(allowed[:, None], self.evaluate.position(values), np.nan)
+
+    def posterior(
+        self, start: Mapping[str, np.ndarray] | None, before_nuts: Callable[[xr.DataTree], object] | None
+    ) -> xr.DataTree:
         options = self.options
         budget = Budget(options.max_evaluations, options.max_seconds or math.inf)
         if options.classic:
@@ -116,6 +127,7 @@ class _Job:
                 self.checkpoints,
                 self.listener,
                 self.started,
+                None if start is None else self._positions(start),
             ).finish()
 
         problems = [*weighted.problems, *self._rounding_problems(weighted.diagnostics.log_evidence)]
@@ -154,7 +166,7 @@ class _Job:
         return problems
 
     def _with_nuts(self, data: xr.DataTree, figures: Summary, weighted: Sample) -> xr.DataTree:
-        chains, mixing = _run_nuts(self.evaluate, weighted, self.options, self.checkpoints, self.listener)
+        chains, mixing = run_check(self.evaluate, weighted, self.options, self.checkpoints, self.listener)
         values, inside = nuts.chain_values(self.evaluate, chains)
         problems = [f"NUTS did not converge: {problem}" for problem in mixing.problems]
         draws = self.evaluate.prior_terms(weighted.draws.position).values
@@ -184,40 +196,12 @@ class _Job:
             data = outputs.from_draws(self.evaluate, nothing.draws.position, rng)
             return outputs.with_summary(data, self._figures(list(nothing.problems), []))
 
-        self.listener(Progress("Mode", f"climbing from {_MAP_STARTS} starts"))
-        climber = Climber(self.evaluate.target, np.atleast_2d(np.cov(prior.position.T)))
-        peaks = climber.peaks(prior, _MAP_STARTS)
-        best = max(peaks, key=lambda peak: peak.log_density)
-        precision = np.linalg.inv(best.covariance)
-        others = [
-            peak for peak in peaks if (peak.position - best.position) @ precision @ (peak.position - best.position) > 1
-        ]
-
-        draws = self.evaluate(rng.multivariate_normal(best.position, best.covariance, _FEWEST_DRAWS, method="eigh"))
-        log_normal = -0.5 * np.einsum(
-            "ni,ij,nj->n", draws.position - best.position, precision, draws.position - best.position
-        )
-        quality = adapt.summary("laplace", 1, draws, draws.log_target() - log_normal).diagnostics
-        notes = [
-            f"as an importance sampler the approximation would be {quality.ess / draws.drawn:.0%} efficient, "
-            f"with Pareto k̂ {quality.pareto_k:.2f}"
-        ]
-        notes += [f"{len(others)} of {len(peaks)} starts ended elsewhere, so there may be other modes"] * bool(others)
-        figures = self._figures(
-            [] if best.is_maximum else ["no start reached a point that is a maximum in every direction"],
-            notes,
-        )
-        mode = {name: x[0] for name, x in self.evaluate.prior_terms(best.position[None]).values.items()}
-        figures["map"] = {
-            "mode": mode,
-            "log_evidence": best.log_evidence,
-            "pareto_k": quality.pareto_k,
-            "gradients": climber.evaluations,
-        }
+        found = approximate(self.evaluate, prior, _FEWEST_DRAWS, rng, self.listener)
+        figures = self._figures(found.problems, found.notes) | {"map": found.figures}
         figures["success"] = (
             "This is an approximation, not the posterior: a Normal distribution around the mode (Laplace)."
         )
-        return outputs.with_summary(outputs.from_draws(self.evaluate, draws.position, rng), figures)
+        return outputs.with_summary(outputs.from_draws(self.evaluate, found.position, rng), figures)
 
     def _figures(self, problems: list[str], notes: list[str]) -> Summary:
         absent = dict.fromkeys(("log_evidence", "imis", "nuts", "cross_check", "map"))
@@ -228,29 +212,3 @@ class _Job:
             "warnings": notes,
             **absent,
         }
-
-
-def _run_nuts(
-    evaluate: Evaluator, weighted: Sample, options: Options, checkpoints: Checkpoints, listener: Listener
-) -> tuple[nuts.Chains, nuts.Mixing]:
-    """NUTS, preconditioned and (unless dispersed) started by an importance sample."""
-    rng = np.random.default_rng([options.seed, 3000])
-    position = weighted.draws.position
-    share = weights.normalised(weights.clipped(weighted.log_weights, 10))
-    centre, scale = jax.device_get(mixture.whitening(position, share))
-    learned = next((each.flow for each in weighted.proposals if each.flow is not None), None)
-    if options.nuts_start == "dispersed":
-        listener(Progress("NUTS", "finding dispersed starts"))
-        level = np.quantile(weighted.draws.log_target(), 0.02, weights=share, method="inverted_cdf")
-        starts = dispersed_starts(evaluate, nuts.SUPERCHAINS, float(level), scale, rng)
-    else:
-        starts = position[rng.choice(len(position), nuts.SUPERCHAINS, p=share)]
-    plan = nuts.Plan(
-        seed=options.seed,
-        ess=options.nuts_ess,
-        warmup=20 if options.nuts_start == "imis" else 60,
-        # A check of a sample that has already failed is not worth a long run.
-        most_draws=100 if weighted.problems else 50 * math.ceil(options.nuts_ess / 40),
-        softness=weighted.softness,
-    )
-    return nuts.run(evaluate, nuts.geometry_of(learned, centre, scale), starts, plan, checkpoints, listener)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from scipy.stats import norm
 
 from imisjax.evaluate import Draws
+from imisjax.target import scalars
 from imisjax.weights import mean_and_error
 
 QUANTILES = {"2.5%": 0.025, "97.5%": 0.975}
@@ -35,15 +36,6 @@ class CrossCheck(NamedTuple):
     @property
     def agree(self) -> bool:
         return abs(self.worst.z) <= self.limit
-
-
-def scalars(draws: Draws, leading_axes: int) -> Draws:
-    """Each element of each site under a name of its own, such as theta[2]."""
-    return {
-        name + (str(list(index)) if index else ""): x[(..., *index)]
-        for name, x in draws.items()
-        for index in np.ndindex(x.shape[leading_axes:])
-    }
 
 
 def is_constant(draws: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:

@@ -40,7 +40,7 @@ class Evaluator:
         self.target = target
         self.prior_terms = Batched(target.prior_terms)
         self.likelihood = Batched(target.likelihood)
-        self._position = Batched(target.position)
+        self.position = Batched(target.position)
         self._sample_prior = Batched(
             lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32"))
         )
@@ -57,7 +57,7 @@ class Evaluator:
         return self._sample_prior(rng.integers(2**32, size=(size, 2), dtype=np.uint32))
 
     def prior_positions(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "draw dimension"]:
-        return self._position(self.prior_values(rng, size))
+        return self.position(self.prior_values(rng, size))
 
     def __call__(self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None) -> Batch:
         """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated."""

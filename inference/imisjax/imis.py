@@ -53,7 +53,10 @@ class Run:
         checkpoints: Checkpoints,
         listener: Listener,
         started: float,
+        start: np.ndarray | None = None,
     ) -> None:
+        """`start` has positions from a similar posterior. Only the first replicate uses it: the other checks it."""
+        self._start = start
         self.evaluate, self.seed, self.ess, self.budget = evaluate, seed, ess, budget
         self.checkpoints, self.listener = checkpoints, listener
         self.final: Final = checkpoints.load("final") or Final()
@@ -113,7 +116,10 @@ class Run:
                 break
             began = time.monotonic()
             rng = np.random.default_rng([self.seed, replicate, len(search.history)])
-            search = adapt.step(search._replace(leads=self.final.leads), self.evaluate, rng, prior_draws)
+            if self._start is not None and replicate == 0 and len(search.history) == 1:
+                search = adapt.warm_step(search, self.evaluate, rng, self._start)
+            else:
+                search = adapt.step(search._replace(leads=self.final.leads), self.evaluate, rng, prior_draws)
             if adapt.has_settled(search, self.ess / REPLICATES):
                 search = search._replace(settled_at=(*search.settled_at, len(search.history)))
             self.searches[replicate] = search

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from imisjax import nuts
-from imisjax.crosscheck import CrossCheck, scalars
+from imisjax.crosscheck import CrossCheck
 from imisjax.evaluate import Draws, Evaluator
 from imisjax.parallel import Batched
 from imisjax.sample import Sample
+from imisjax.target import scalars
 
 Summary = dict[str, Any]
 

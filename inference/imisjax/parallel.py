@@ -126,8 +126,12 @@ class Compiled:
 class Batched:
     """`function` over the first axis of NumPy arrays. No result depends on the number of workers."""
 
-    def __init__(self, function: Callable[[PyTree], PyTree], blocks: tuple[int, int] | None = None) -> None:
+    def __init__(
+        self, function: Callable[[PyTree], PyTree], blocks: tuple[int, int] | None = None, *, costly: bool = False
+    ) -> None:
+        """A `costly` function gets one block to a call, so that little is spent on padding."""
         self._block, self._blocks = blocks or (_CPU_BLOCKS if on_cpu() else _ACCELERATOR_BLOCKS)
+        self._blocks = 1 if costly else self._blocks
         self._compiled = Compiled(lambda blocks: jax.lax.map(jax.vmap(function), blocks))
 
     def __call__(self, draws: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:

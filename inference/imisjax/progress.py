@@ -15,3 +15,8 @@ Listener = Callable[[Progress], None]
 
 def silent(progress: Progress) -> None:
     pass
+
+
+def prefixed(job: str, listener: Listener) -> Listener:
+    """For one of several jobs."""
+    return lambda progress: listener(progress._replace(sampler=f"{job}, {progress.sampler}"))

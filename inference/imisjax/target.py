@@ -45,6 +45,15 @@ class PriorTerms(NamedTuple):
     overshoot: Float[Array, ""]  # squared distance beyond the bounds, in widths of the prior; 0 within
 
 
+def scalars(draws: Mapping[str, np.ndarray], leading_axes: int) -> dict[str, np.ndarray]:
+    """Each element of each site under a name of its own, such as theta[2]."""
+    return {
+        name + (str(list(index)) if index else ""): x[(..., *index)]
+        for name, x in draws.items()
+        for index in np.ndindex(x.shape[leading_axes:])
+    }
+
+
 def softened(log_prior: Any, overshoot: Any, softness: Any) -> Any:
     """The prior with a half-normal skirt beyond the bounds that `Coordinates` turn into walls.
 
@@ -69,11 +78,7 @@ class Target:
             if name not in replaced:
                 self._slices[name] = slice(self.dimension, self.dimension + math.prod(shape))
                 self.dimension += math.prod(shape)
-        self.coordinate_names = [*replaced] + [
-            name + (str(list(index)) if index else "")
-            for name in self._slices
-            for index in np.ndindex(self.shapes[name])
-        ]
+        self.coordinate_names = [*replaced, *scalars({name: np.empty(self.shapes[name]) for name in self._slices}, 0)]
 
     def sample_prior(self, key: PRNGKeyArray) -> Values:
         scan_key, *keys = jax.random.split(key, len(self.shapes) + 1)
@@ -137,6 +142,12 @@ class Target:
     def site_log_priors(self, values: Values) -> Values:
         """Each site's prior density in the model's own terms."""
         return {name: prior.log_prob(values[name]) for name, prior in self._priors_at(values).items()}
+
+    def log_prior(self, values: Values) -> Float[Array, ""]:
+        """The joint prior density in the model's own terms, of values that may lie outside its support."""
+        priors = self._priors_at(values)
+        inside = jnp.array([jnp.all(prior.support(values[name])) for name, prior in priors.items()]).all()
+        return jnp.where(inside, sum(prior.log_prob(values[name]).sum() for name, prior in priors.items()), -jnp.inf)
 
     def lost_to_rounding(self, values: Values) -> Values:
         priors = self._priors_at(values)

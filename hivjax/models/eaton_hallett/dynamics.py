@@ -22,7 +22,7 @@ from hivjax.models.eaton_hallett.behaviour import (
     mean_contact_rate,
     transmission_probability,
 )
-from hivjax.models.eaton_hallett.natural_history import EARLY, Infectiousness, NaturalHistory
+from hivjax.models.eaton_hallett.natural_history import EARLY, STAGES, Infectiousness, NaturalHistory
 
 # People are counted in four nested groups, each of which contains the one before. They only ever move
 # outwards (high to medium or low risk, medium to low, all to 50+), so none enters a nested group from
@@ -71,19 +71,29 @@ def initial_population(p: Parameters, seed_shares: Float[Array, "stage sex risk 
 
 def vector_field(date: Float[Array, " draw"], people: Population, rates: Rates) -> Population:
     """Change per year from everything but first starts of ART, which `treatment` adds."""
-    infections, everyone = new_infections(date, people, rates)
+    return change_given(*new_infections(date, people, rates), people, rates)
+
+
+def change_given(infections: Counts, everyone: Counts, people: Population, rates: Rates) -> Population:
     entrants = rates.entry * (everyone[MALE, AGED_15_49] + everyone[FEMALE, AGED_15_49])
+    infected = infected_change(infections, people.infected, rates.history.flow, rates)
+    return Population(entrants - infections - _exits(people.susceptible, rates), infected)
 
-    def exits(counts: Counts) -> Counts:
-        # Of all adults, only those over 50 die of other causes.
-        return rates.exit * counts - _IS_ALL_ADULTS * OVER_50_DEATH_RATE * counts[:, AGED_15_49, None]
 
-    infected = [
-        weighted_sum(flows_in, people.infected) - exits(counts)
-        for flows_in, counts in zip(rates.history.flow, people.infected, strict=True)
+def infected_change(
+    infections: Counts, infected: tuple[Counts, ...], flow: Float[np.ndarray, "to from"], rates: Rates
+) -> tuple[Counts, ...]:
+    change = [
+        weighted_sum(flows_in, infected) - _exits(counts, rates)
+        for flows_in, counts in zip(flow, infected, strict=True)
     ]
-    infected[EARLY] += infections
-    return Population(entrants - infections - exits(people.susceptible), tuple(infected))
+    change[EARLY] += infections
+    return tuple(change)
+
+
+def _exits(counts: Counts, rates: Rates) -> Counts:
+    # Of all adults, only those over 50 die of other causes.
+    return rates.exit * counts - _IS_ALL_ADULTS * OVER_50_DEATH_RATE * counts[:, AGED_15_49, None]
 
 
 def new_infections(date: Float[Array, " draw"], people: Population, rates: Rates) -> tuple[Counts, Counts]:
@@ -95,15 +105,7 @@ def new_infections(date: Float[Array, " draw"], people: Population, rates: Rates
     everyone = stored(people.susceptible + total(alike.values()))
     size = by_risk(everyone)
     per_person = stored(1 / size)
-
-    # Eqs. S13-S14: the contacts that each side wants, indexed (men's group, women's group).
-    offered = stored(rates.relative_contact_rate * size)
-    assortativity = rates.parameters["assortativity"]
-    at_random = stored(offered * stored((1 - assortativity) / offered.sum(axis=1))[:, None])
-    men_want = offered[MALE][:, None] * (assortativity * SAME_GROUP + at_random[FEMALE][None])
-    women_want = offered[FEMALE][None] * (assortativity * SAME_GROUP + at_random[MALE][:, None])
-    # Eq. S15 with θ = 1/2: they meet at the geometric mean.
-    contacts = stored(stored(mean_contact_rate(date, rates.parameters)) * jnp.sqrt(men_want * women_want))
+    contacts = _contacts(date, size, rates)
 
     # Eq. S16: the chance of transmission from a partner, indexed (partner's sex and group, own group).
     chance = total(rates.transmission_probability[k] * by_risk(counts)[:, :, None] for k, counts in alike.items())
@@ -113,6 +115,38 @@ def new_infections(date: Float[Array, " draw"], people: Population, rates: Rates
     )
     infections = stored(exposures * per_person * by_risk(people.susceptible))
     return stored(nested(infections)), everyone
+
+
+def _contacts(
+    date: Float[Array, " draw"], size: Float[Array, "sex risk draw"], rates: Rates
+) -> Float[Array, "mens_group womens_group draw"]:
+    """Per year. Eqs. S13-S14 give what each side wants; by Eq. S15 with θ = 1/2 they meet at the geometric mean."""
+    offered = stored(rates.relative_contact_rate * size)
+    assortativity = rates.parameters["assortativity"]
+    at_random = stored(offered * stored((1 - assortativity) / offered.sum(axis=1))[:, None])
+    men_want = offered[MALE][:, None] * (assortativity * SAME_GROUP + at_random[FEMALE][None])
+    women_want = offered[FEMALE][None] * (assortativity * SAME_GROUP + at_random[MALE][:, None])
+    return stored(stored(mean_contact_rate(date, rates.parameters)) * jnp.sqrt(men_want * women_want))
+
+
+def transmissions_by_stage(
+    date: Float[Array, " draw"], people: Population, everyone: Counts, rates: Rates
+) -> list[Float[Array, " draw"]]:
+    """The same infections per year, counted by the stage m of the partner who passed them on."""
+    size = by_risk(everyone)
+    contacts = _contacts(date, size, rates)
+    with_susceptibles = (
+        jnp.stack([contacts, contacts.swapaxes(0, 1)]) * (by_risk(people.susceptible) / size)[::-1, None]
+    )
+    caused = {  # by one infected person
+        kind: stored((with_susceptibles * probability).sum(axis=2) / size)
+        for kind, probability in rates.transmission_probability.items()
+    }
+    states = list(zip(rates.history.states, rates.history.infectiousness, people.infected, strict=True))
+    return [
+        total(caused[kind] * by_risk(counts) for (m, _), kind, counts in states if m == stage).sum(axis=(0, 1))
+        for stage in STAGES
+    ]
 
 
 def nested(counts: Float[Array, "sex risk draw"]) -> Counts:

@@ -20,9 +20,10 @@ from hivjax.models.eaton_hallett.dynamics import (
 )
 from hivjax.models.eaton_hallett.epidemic import Record, Setting, run
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
+from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.treatment import on_art
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import SEXES, ArtHistory, Parameter, Ranges, Simulation, Stratum, Values
+from hivjax.models.protocol import SEXES, Parameter, Programme, Ranges, Simulation, Stratum, Values
 from imisjax import Coordinates
 
 # Table S5. The defaults are round numbers that give an epidemic like South Africa's; no fit uses them.
@@ -58,11 +59,12 @@ class EatonHallett:
     variants = tuple(VARIANTS)
     highlights = ("decline_start_year", "decline_end_year", "contact_decline", "risk_movement_rate")
 
-    def __init__(self, variant: str, art: ArtHistory | None, ranges: Ranges, refinement: int = 1) -> None:
+    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
         self._arguments = (variant, art, ranges)
         self._setting = Setting(VARIANTS[variant], art, ranges["start_year"][0], refinement)
         self._simulators: dict[tuple[Stratum, ...], Callable] = {}  # kept, because tracing one takes seconds
         self.anc_misfit_weight = self._setting.variant.anc_misfit_weight
+        self.policies = TreatmentPolicies(self._setting)
 
     def refined(self) -> "EatonHallett":
         return EatonHallett(*self._arguments, refinement=4 * self._setting.refinement)

@@ -52,49 +52,68 @@ class NaturalHistory(NamedTuple):
     flow: Float[np.ndarray, "to from"]  # a column sums to minus that state's death rate
     infectiousness: tuple[Infectiousness, ...]
     on_art: Bool[np.ndarray, " state"]
+    death_rate: Float[np.ndarray, " state"]  # from HIV
 
 
-def natural_history(variant: Variant, starting_stages: tuple[int, ...], merge: bool = True) -> NaturalHistory:
+def natural_history(
+    variant: Variant,
+    starting_stages: tuple[int, ...],
+    merge: bool = True,
+    *,
+    dropout: float = 1.0,
+    by_stage: bool = False,
+) -> NaturalHistory:
     """The table for a programme in which people start ART from `starting_stages`.
 
     Of the 65 states it keeps those that can be reached and, with `merge`, one of each set that shares
     a future (all "very sick" are alike). Both are exact: 5 are left without ART, and 30 at CD4 ≤ 200.
+    `by_stage` merges only within a stage. `dropout` multiplies every rate of leaving ART.
     """
     states = [(m, NAIVE) for m in STAGES] + [(m, SUPPRESSING) for m in starting_stages]
     for state in states:  # the list grows as we go
-        states += dict.fromkeys(to for to, rate in _flows(state, variant) if rate and to not in states)
+        states += dict.fromkeys(to for to, rate in _flows(state, variant, dropout) if rate and to not in states)
 
     flow = np.zeros((len(states), len(states)))
     for source, state in enumerate(states):
-        for to, rate in _flows(state, variant):
+        for to, rate in _flows(state, variant, dropout):
             if rate:
                 flow[states.index(to), source] += rate
 
     traits = [_traits(state) for state in states]
     entry_points = len(STAGES) + len(starting_stages)  # these are addressed by position, so stay apart
-    labels = [(i if i < entry_points or not merge else -1, *trait) for i, trait in enumerate(traits)]
+    labels = [
+        (i if i < entry_points or not merge else -1, by_stage and states[i][0], *trait)
+        for i, trait in enumerate(traits)
+    ]
     membership = _equivalent_states(flow, labels)
     kept = membership.argmax(axis=1)
-    infectiousness, on_art = zip(*(traits[i] for i in kept), strict=True)
+    infectiousness, on_art, death_rate = zip(*(traits[i] for i in kept), strict=True)
     merged_flow = membership @ flow[:, kept]
-    return NaturalHistory(tuple(states[i] for i in kept), merged_flow, infectiousness, np.array(on_art))
+    return NaturalHistory(
+        tuple(states[i] for i in kept), merged_flow, infectiousness, np.array(on_art), np.array(death_rate)
+    )
 
 
 def _step_of_course(art_state: int) -> int:
     return art_state - SECOND_COURSE if art_state > SECOND_COURSE else art_state
 
 
-def _traits(state: State) -> tuple[Infectiousness, bool]:
-    """How infectious, and whether on ART."""
+def _progression_rate(stage: int, step: int) -> float:
+    return PROGRESSION_RATE[stage] * (2 if step == DROPPED_OUT else 1)
+
+
+def _traits(state: State) -> tuple[Infectiousness, bool, float]:
+    """How infectious, whether on ART, and the rate of dying from HIV."""
     stage, step = state[0], _step_of_course(state[1])
     if step in (NAIVE, DROPPED_OUT):
-        return Infectiousness(TRANSMISSION_RATE[stage], stage == EARLY), False
+        death_rate = _progression_rate(stage, step) * (stage == BELOW_100)
+        return Infectiousness(TRANSMISSION_RATE[stage], stage == EARLY), False, death_rate
     if step == SUPPRESSING:
-        return Infectiousness(TRANSMISSION_RATE[stage] / 2, stage == EARLY), True
-    return Infectiousness(TRANSMISSION_RATE_ON_ART[step], False), True
+        return Infectiousness(TRANSMISSION_RATE[stage] / 2, stage == EARLY), True, 0.0
+    return Infectiousness(TRANSMISSION_RATE_ON_ART[step], False), True, VERY_SICK_DEATH_RATE * (step == VERY_SICK)
 
 
-def _flows(state: State, variant: Variant) -> Iterator[tuple[State, float]]:
+def _flows(state: State, variant: Variant, dropout: float) -> Iterator[tuple[State, float]]:
     """One column of the flow matrix (SI 2): departures are negative entries on `state` itself."""
     stage, art_state = state
     step = _step_of_course(art_state)
@@ -104,8 +123,7 @@ def _flows(state: State, variant: Variant) -> Iterator[tuple[State, float]]:
         return [(state, -rate)] + ([(to, rate)] if to else [])  # to nowhere: death
 
     if step in (NAIVE, DROPPED_OUT):
-        rate = PROGRESSION_RATE[stage] * (2 if step == DROPPED_OUT else 1)
-        yield from move(rate, None if stage == BELOW_100 else (stage + 1, art_state))
+        yield from move(_progression_rate(stage, step), None if stage == BELOW_100 else (stage + 1, art_state))
         if art_state == DROPPED_OUT:
             yield from move(RESTART_RATE[stage], (stage, SECOND_COURSE + SUPPRESSING))
     elif step == SUPPRESSING:
@@ -129,10 +147,10 @@ def _flows(state: State, variant: Variant) -> Iterator[tuple[State, float]]:
             leaving = arriving = LATE_DROPOUT_RATE if step == EFFECTIVE else EARLY_DROPOUT_RATE[stage]
         if stage == EARLY and step != SUPPRESSING and not variant.early_starters_return:
             arriving = 0.0
-        yield state, -leaving
+        yield state, -dropout * leaving
         returns = _stages_after_dropout(stage, step)
         for new_stage in returns:
-            yield (new_stage, course + DROPPED_OUT), arriving / len(returns)
+            yield (new_stage, course + DROPPED_OUT), dropout * arriving / len(returns)
 
 
 def _stages_after_dropout(stage: int, step: int) -> list[int]:

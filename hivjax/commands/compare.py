@@ -1,0 +1,25 @@
+"""`hivjax compare`."""
+
+import argparse
+from pathlib import Path
+
+from hivjax.commands import CONVERGED, NOT_CONVERGED
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folders", metavar="DIR", nargs="+", help="two or more folders that `hivjax fit` wrote")
+    parser.add_argument("--out", metavar="DIR", type=Path, help="also write compare.csv and compare.html there")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from hivjax import compare, terminal
+    from hivjax.report import comparison as report
+
+    found = compare(arguments.folders)
+    terminal.print_table(report.table(found))
+    terminal.print_paragraph(report.HOW_TO_READ)
+    terminal.print_notes(found.notes)
+    if arguments.out:
+        report.write_comparison(found, arguments.out)
+        print(f"\nReport: {arguments.out / report.REPORT}")
+    return CONVERGED if found.table["converged"].all() else NOT_CONVERGED

@@ -1,0 +1,67 @@
+"""Options that several commands share."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from hivjax.errors import InputError
+
+_SAMPLING: dict[str, dict[str, Any]] = {
+    "sampler": {"choices": ("both", "imis", "nuts", "map"), "help": "map is only an approximation (both)"},
+    "seed": {"metavar": "N", "type": int, "help": "random seed (0)"},
+    "ess": {"metavar": "N", "type": float, "help": "effective sample size wanted from IMIS (10000)"},
+    "max_evaluations": {"metavar": "N", "type": float, "help": "IMIS's budget of likelihoods (5000000)"},
+    "max_seconds": {"metavar": "S", "type": float, "help": "IMIS's budget of time (none)"},
+    "nuts_start": {"choices": ("imis", "dispersed"), "help": "dispersed is a stronger, slower check (imis)"},
+}
+UNCHECKED_BY_DEFAULT = {
+    "choices": ("imis", "both"),
+    "help": "both has NUTS check each fit, in three times as long (imis)",
+}
+
+
+def add_fit_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the folder that `hivjax fit` wrote")
+
+
+def fit_folder(arguments: argparse.Namespace) -> Path:
+    """posterior.nc itself may have been given."""
+    return arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
+
+
+def add_sampling(parser: argparse.ArgumentParser, *names: str, **changed: dict[str, Any]) -> "argparse._ArgumentGroup":
+    """Those `names`, or else all; and those `changed`, as given."""
+    group = parser.add_argument_group("sampling")
+    for name, settings in ({name: _SAMPLING[name] for name in names or _SAMPLING} | changed).items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+    return group
+
+
+def sampling(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in _SAMPLING if (value := getattr(arguments, name, None)) is not None}
+
+
+def add_study_changes(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("changes to the study")
+    group.add_argument("--variant", metavar="V", help="corrected (as the paper's text) or published (as its program)")
+    group.add_argument("--priors", metavar="FILE", help="a priors file, or a bundled name")
+    group.add_argument("--prevalence", metavar="FILE", help="survey and antenatal prevalence")
+    group.add_argument("--art", metavar="FILE", help="adults on ART")
+    group.add_argument("--dropout", metavar="X", type=float, help="multiplies the rates of leaving ART (1)")
+    group.add_argument(
+        "--fix", metavar="NAME=VALUE", action="append", default=[], help="hold a parameter fixed; may be repeated"
+    )
+
+
+def study_changes(arguments: argparse.Namespace) -> dict[str, Any]:
+    """For `load_study`."""
+    changes = {name: getattr(arguments, name) for name in ("variant", "priors", "prevalence", "art", "dropout")}
+    return changes | {"fix": dict(map(_assignment, arguments.fix))}
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise InputError(f"--fix {text}: give a name and a number, as in --fix early_infectiousness=9.2.") from None

@@ -1,0 +1,30 @@
+"""`hivjax simulate`."""
+
+import argparse
+import math
+import sys
+
+from hivjax.commands import CONVERGED
+from hivjax.spreadsheet import csv_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", metavar="M", default="eaton-hallett", help="(eaton-hallett)")
+    parser.add_argument("--variant", metavar="V", help="corrected or published (corrected)")
+    parser.add_argument("--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from hivjax.simulation import simulation_table
+
+    table = simulation_table(arguments.model, arguments.variant, arguments.parameters)
+    rows = list(zip(*table.values(), strict=True))
+    sys.stdout.write(csv_text(table, rows))
+    for number, row in enumerate(rows, start=1):
+        if any(map(math.isnan, row)):
+            print(
+                f"hivjax: parameter set {number} could not be solved, so some of its cells are blank. "
+                "Look for an empty risk group (a share of 0 or 1), or a contact rate of 0 or a huge one.",
+                file=sys.stderr,
+            )
+    return CONVERGED

@@ -1,0 +1,130 @@
+"""Set fits to the same data side by side: their evidence, and how well each predicts a point left out."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import arviz_stats
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logit
+
+from hivjax import likelihood
+from hivjax.errors import InputError
+from hivjax.priors import ANC_BIAS, fixed_values
+from hivjax.result import Result, as_result, cautions
+from imisjax.verdict import HIGHEST_PARETO_K
+
+Fit = Result | str | Path
+
+
+@dataclass(frozen=True)
+class Comparison:
+    table: pd.DataFrame
+    """By fit, highest evidence first. Each difference is from the best fit by that measure."""
+    notes: list[str]
+
+
+def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
+    """Of two or more results or folders, perhaps by name. Raises `InputError` if they cannot be ranked."""
+    if not isinstance(fits, Mapping):
+        fits = {f"fit {i}" if isinstance(fit, Result) else str(fit): fit for i, fit in enumerate(fits, start=1)}
+    if len(fits) < 2:
+        raise InputError("Give two or more different fits to compare.")
+    results = {name: as_result(fit) for name, fit in fits.items()}
+    notes = _comparable(results)
+
+    rows, pointwise = {}, {}
+    for name, result in results.items():
+        loo, imis, observations = leave_one_out(result), result.summary["imis"], result.study.observations
+        order = sorted(
+            range(len(observations)), key=lambda row: repr(_rounded(observations[row]))
+        )  # the files' may differ
+        pointwise[name], pareto_k = loo.elpd_i.to_numpy()[order], loo.pareto_k.to_numpy()
+        doubtful = np.flatnonzero(~(pareto_k <= HIGHEST_PARETO_K))
+        rows[name] = {
+            "converged": result.converged,
+            **{key: imis[key] for key in ("log_evidence", "log_evidence_se")},
+            "evidence_pareto_k": imis["pareto_k"],
+            "elpd_loo": float(loo.elpd),
+            "elpd_loo_se": _error_of_sum(pointwise[name]),
+            "largest_loo_pareto_k": float(pareto_k.max()),
+            "doubtful_points": len(doubtful),
+        }
+        notes += [f"{name}: {caution}" for caution in cautions(result)]
+        if len(doubtful):
+            named = [f"{o.source} {o.stratum.sex} {o.stratum.date:g}" for o in (observations[i] for i in doubtful[:5])]
+            notes.append(
+                f"{name}: LOO is unreliable, and probably too high, at {len(doubtful)} of {len(observations)} points, "
+                f"where Pareto k̂ is above {HIGHEST_PARETO_K} ({', '.join(named)}{', ...' * (len(doubtful) > 5)})"
+            )
+
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values("log_evidence", ascending=False)
+    best, errors = table["elpd_loo"].idxmax(), table["log_evidence_se"].to_numpy(float)
+    table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
+    table["log_bayes_factor_se"] = np.append(0.0, np.hypot(errors[1:], errors[0]))
+    table["elpd_difference"] = table["elpd_loo"] - table["elpd_loo"].max()
+    table["elpd_difference_se"] = [_error_of_sum(pointwise[name] - pointwise[best]) for name in table.index]
+    return Comparison(table, notes)
+
+
+def leave_one_out(result: Result) -> Any:
+    """ArviZ's pointwise LOO, on the logit scale, with γ and any site effects integrated out of each term."""
+    study = result.study
+    data, values = likelihood.Data.of(study.observations), fixed_values(study.priors) | result.draws()
+    prior = study.priors.get(ANC_BIAS)
+    bias = np.atleast_1d(values.get(ANC_BIAS, prior.support[0] if prior else 0.0))
+    expected = logit(result.data["fitted"]["prevalence"].to_numpy()[0]) - bias[:, None] * data.is_anc
+    with jax.enable_x64(True):
+        terms = likelihood.leave_one_out(expected, values, data, prior, study.model.anc_misfit_weight)
+    groups = {
+        "posterior": result.data["posterior"].to_dataset(),
+        "log_likelihood": xr.Dataset({"prevalence": result.data["fitted"]["prevalence"].copy(data=terms[None])}),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of k̂, which `compare` reports point by point
+        return arviz_stats.loo(xr.DataTree.from_dict(groups), pointwise=True, reff=1.0)
+
+
+def _error_of_sum(terms: np.ndarray) -> float:
+    return float(np.sqrt(len(terms) * terms.var()))
+
+
+def _comparable(results: Mapping[str, Result]) -> list[str]:
+    """Refuse fits that cannot be ranked; and note what to bear in mind of those that can."""
+    (first_name, first), notes = next(iter(results.items())), []
+    for name, result in results.items():
+        if "posterior" not in result.data or not result.summary["imis"]:
+            raise InputError(
+                f"{name} has no posterior sample to compare. {result.summary['verdict']} Fit it with IMIS."
+            )
+        ours, theirs = ({_rounded(each) for each in fit.study.observations} for fit in (result, first))
+        if ours != theirs:
+            date = min(observation[1].date for observation in ours ^ theirs)
+            raise InputError(
+                f"{first_name} and {name} were fitted to different data ({len(theirs)} and {len(ours)} observations, "
+                f"which first differ at {date:g}), so they cannot be ranked. Fit both to the same prevalence data."
+            )
+        if result.study.is_normalised != first.study.is_normalised:
+            raise InputError(
+                f"{first_name} ({first.study.variant}) and {name} ({result.study.variant}) give different weights to "
+                "the antenatal (ANC) misfit, and `published` is not a normalised likelihood, so they cannot be ranked. "
+                "Fit both with the same --variant."
+            )
+        if len({fit.summary["inputs"].get("art", {}).get("sha256") for fit in (result, first)}) > 1:
+            notes.append(f"{name} and {first_name} had different ART histories, which count here as part of the model")
+    if not first.study.is_normalised:
+        notes.append(
+            "this variant counts antenatal misfit twice, so it is not a normalised likelihood: its evidence and LOO are "
+            "scores for ranking these fits, not predictive densities, and their differences are overstated"
+        )
+    return notes
+
+
+def _rounded(observation: Any) -> Any:
+    """The same data saved in another way may differ in the last digit."""
+    return observation._replace(prevalence=round(observation.prevalence, 9), logit_se=round(observation.logit_se, 9))

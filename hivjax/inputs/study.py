@@ -1,0 +1,138 @@
+"""Study files: which model, priors and data. The result is a recipe, which needs no disk any more."""
+
+import functools
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hivjax.bundled import bundled
+from hivjax.errors import InputError, suggest
+from hivjax.inputs import text
+from hivjax.inputs.priors import with_inherited
+from hivjax.inputs.text import Source
+from hivjax.models import MODELS
+
+_FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
+
+
+class Recipe(NamedTuple):
+    """All that makes a study, as plain values: it is stored with a result, and sent to a cluster's workers."""
+
+    name: str
+    title: str
+    model: str
+    variant: str
+    sources: Mapping[str, Source]  # the files: "study", "priors", "prevalence" and perhaps "art"
+    fix: Mapping[str, float]  # by the study file
+    also_fix: Mapping[str, float]  # by the command or the call
+    programme: Mapping[str, Any]  # those of `eligibility`, `dropout` and `catch_up_rate` that were given
+    data_options: Mapping[str, Any]
+    notes: tuple[str, ...] = ()  # for the verdict
+
+
+def read_study(
+    study: str | Path,
+    variant: str | None,
+    files: Mapping[str, str | Path | None],
+    fix: Mapping[str, float],
+    dropout: float | None,
+) -> Recipe:
+    """A study file, or a bundled study by name. `files` ("priors", "prevalence", "art") replace its own."""
+    source = text.read(_file_or_bundled(study, Path(), bundled("data") / "studies", "study"))
+    content, place, folder = text.toml(source), str(source.path), source.path.parent
+    text.check_keys(content, ("model", "priors", "data"), ("title", "variant", "fix", "programme"), place)
+    for key in ("data", "fix", "programme"):
+        if not isinstance(content.setdefault(key, {}), dict):
+            raise InputError(
+                f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
+            )
+    text.check_keys(content["data"], ("prevalence",), ("art",), f"{place}, [data]")
+
+    model = text.string(content, "model", place)
+    named_variant = text.string(content, "variant", place) if "variant" in content else None
+    variant = checked_variant(model, variant or named_variant, place, "--variant" if variant else place)
+
+    sources = {"study": source}
+    priors = files["priors"]
+    sources["priors"] = priors_file(priors) if priors else priors_file(text.string(content, "priors", place), folder)
+    for key in ("prevalence", "art"):
+        if files[key] or key in content["data"]:
+            sources[key] = text.read(files[key] or folder / text.string(content["data"], key, f"{place}, [data]"))
+
+    # The study's programme describes its own ART file, and its title its own prevalence data.
+    programme = {} if files["art"] else _programme(content["programme"], f"{place}, [programme]")
+    programme |= {} if dropout is None else _programme({"dropout": dropout}, "--dropout")
+    title = text.string(content, "title", place) if "title" in content else source.path.stem
+    notes = ()
+    if files["prevalence"]:
+        if "art" in sources and not files["art"]:
+            notes = (f"the prevalence data were replaced, but the ART history is still that of '{title}'",)
+        title = Path(files["prevalence"]).name
+    return Recipe(source.path.stem, title, model, variant, sources, content["fix"], dict(fix), programme, {}, notes)
+
+
+def priors_file(name: str | Path, folder: Path = Path()) -> Source:
+    """With the tables that it takes from the file that it is `based_on` written out, so that it stands alone."""
+    chain = [text.read(_file_or_bundled(name, folder, bundled("priors"), "priors"))]
+    while "based_on" in (content := text.toml(last := chain[-1])):
+        base = _file_or_bundled(
+            text.string(content, "based_on", str(last.path)), last.path.parent, bundled("priors"), "priors"
+        )
+        if any(base.resolve() == source.path.resolve() for source in chain):
+            raise InputError(f"{last.path}: based_on leads back to {base}. Name a file that is complete in itself.")
+        chain.append(text.read(base))
+    return functools.reduce(with_inherited, chain)
+
+
+def checked_variant(model_name: str, variant: str | None, model_place: str, variant_place: str) -> str:
+    """`variant`, or the model's default."""
+    if model_name not in MODELS:
+        raise InputError(f"{model_place}: there is no model '{model_name}'. {suggest(model_name, MODELS)}")
+    variants = MODELS[model_name].variants
+    if variant is not None and variant not in variants:
+        raise InputError(f"{variant_place}: {model_name} has no variant '{variant}'. {suggest(variant, variants)}")
+    return variant or variants[0]
+
+
+def _file_or_bundled(name: str | Path, folder: Path, library: Path, what: str) -> Path:
+    path = folder / Path(name).expanduser()
+    names = sorted(file.stem for file in library.glob("*.toml"))
+    if path.is_file() or path.is_fifo():
+        return path
+    if str(name).removesuffix(".toml") in names:
+        return (library / name).with_suffix(".toml")
+    raise InputError(
+        f"{path}: there is no such {what} file. Check the path, or use a bundled name: {', '.join(names)}."
+    )
+
+
+def _programme(table: Mapping[str, Any], place: str) -> dict[str, Any]:
+    text.check_keys(table, (), ("eligibility", "dropout", "catch_up_rate"), place)
+    programme: dict[str, Any] = {}
+    for key, highest in (("dropout", _MOST_DROPOUT), ("catch_up_rate", _FASTEST_CATCH_UP)):
+        if key in table:
+            programme[key] = text.number(table, key, place)
+            if not 0 <= programme[key] <= highest:
+                raise InputError(f"{place}: {key} is {programme[key]:g}. Give a number from 0 to {highest:g}.")
+    if "eligibility" in table:
+        programme["eligibility"] = _eligibility(table["eligibility"], place)
+    return programme
+
+
+def _eligibility(pairs: Any, place: str) -> list[list[Any]]:
+    def is_number(value: Any, lowest: float, highest: float) -> bool:
+        return type(value) in (int, float) and math.isfinite(value) and lowest <= value <= highest
+
+    def is_pair(pair: Any) -> bool:
+        is_two = isinstance(pair, list) and len(pair) == 2
+        return is_two and is_number(pair[0], 1950, 2100) and (pair[1] == "all" or is_number(pair[1], 50, 1000))
+
+    if not (isinstance(pairs, list) and pairs and all(map(is_pair, pairs))):
+        raise InputError(
+            f"{place}: eligibility must list each date with the CD4 threshold from then on, as in "
+            '[[2004, 200], [2011.6, 350], [2016, "all"]].'
+        )
+    if len({date for date, _ in pairs}) < len(pairs):
+        raise InputError(f"{place}: eligibility has two thresholds for one date. Remove one.")
+    return sorted(pairs, key=lambda pair: pair[0])

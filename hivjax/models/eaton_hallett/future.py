@@ -1,0 +1,168 @@
+"""The epidemic under a treatment policy, for a block of draws.
+
+Eligible people whom the policy can reach start ART at a constant rate. With the fitted past, the
+country's programme runs on beside it, and starts others whenever the share treated would fall below its own.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hivjax.models.eaton_hallett.behaviour import FEMALE, MALE, Parameters, mean_contact_rate
+from hivjax.models.eaton_hallett.dynamics import (
+    AGED_15_49,
+    ALL_ADULTS,
+    Counts,
+    Population,
+    Rates,
+    change_given,
+    infected_change,
+    initial_population,
+    new_infections,
+    rates_from,
+    total,
+    transmissions_by_stage,
+    weighted_sum,
+)
+from hivjax.models.eaton_hallett.epidemic import Setting, at_times, grids, with_nobody_treated
+from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
+from hivjax.models.eaton_hallett.natural_history import STAGES, natural_history
+from hivjax.models.eaton_hallett.treatment import PerPerson, Schedule, on_art, started
+from hivjax.models.stepping import Euler, Moment, RungeKutta4, integrate
+
+STAGE_NAMES = ("early", "above_350", "200_350", "100_200", "below_100")
+_EULER_OFFSET = 0.05  # the authors' policy of 2010 acts from the step that starts at 2010.05
+_STEPS_PER_YEAR, _STEPS_PER_YEAR_WITH_PROGRAMME = 4, 8  # with both, people can start at 15 a year
+
+
+class Policy(NamedTuple):
+    start_year: Float[Array, " draw"]
+    start_rate: Float[Array, "stage draw"]  # per person-year; zero where not eligible
+    reach: Float[Array, " draw"]  # the share of infected people who will ever be offered it
+
+
+class Totals(NamedTuple):
+    """Since the seed."""
+
+    infections: Float[Array, " draw"]
+    susceptible_years: Float[Array, " draw"]  # lived at ages 15-49
+    deaths: Float[Array, " draw"]  # from HIV
+
+
+class State(NamedTuple):
+    people: Population
+    totals: Totals
+    reachable: tuple[Counts, ...] = ()  # by stage: those of the ART-naive whom the policy can reach
+
+
+def project(
+    p: Parameters, policy: Policy, setting: Setting, years: Float[np.ndarray, " year"], start: float
+) -> dict[str, Float[Array, "year draw"]]:
+    """The state at each of `years`, and the events in the year up to it. Counts are per adult alive at `start`.
+
+    `policy.start_year` must be no more than a year before `start`.
+    """
+    variant, art = setting.variant, setting.art
+    offset = _EULER_OFFSET if variant.euler else 0.0
+    times = np.concatenate([[years[0] - 1], years]) + offset
+    steps = _STEPS_PER_YEAR if art is None else _STEPS_PER_YEAR_WITH_PROGRAMME
+    untreated_grid, grid = grids(setting, times, start + offset - 1, steps)
+
+    untreated = rates_from(p, natural_history(variant, starting_stages=()))
+    state, past = integrate(
+        lambda now, state: _without_starts(now, state, untreated)[0],
+        Euler() if variant.euler else RungeKutta4(unrolled=False),
+        State(initial_population(p, initial_growth(p)[1]), Totals(*jnp.zeros((3, len(policy.reach))))),
+        untreated_grid,
+        lambda now, state: _record(now, state, untreated),
+        p["start_year"],
+    )
+    future = _run_with_policy(p, policy._replace(start_year=policy.start_year + offset), setting, state, grid)
+    series, totals = at_times(times, [(untreated_grid, past), (grid, future)])
+
+    series = {name: x[1:] for name, x in series.items()}
+    in_year = Totals(*(jnp.diff(x, axis=0) for x in totals))
+    adults = series.pop("adults")
+    at_start = adults[list(years).index(start)]
+    r0_per_contact = reproduction_number(jnp.zeros_like(policy.reach), p) / p["contact_rate"]
+    return series | {
+        "annual_incidence": in_year.infections / jnp.maximum(in_year.susceptible_years, 1e-100),
+        "on_art": series["fraction_on_art"] * adults / at_start,
+        "infections": in_year.infections / at_start,
+        "deaths": in_year.deaths / at_start,
+        "r0": r0_per_contact * mean_contact_rate(jnp.asarray(times[1:, None]), p),  # Eq. S38
+    }
+
+
+def _run_with_policy(
+    p: Parameters, policy: Policy, setting: Setting, state: State, grid: Float[np.ndarray, " node"]
+) -> tuple[dict[str, Array], Totals]:
+    variant, art = setting.variant, setting.art
+    history = natural_history(variant, tuple(STAGES), dropout=art.dropout if art else 1.0, by_stage=True)
+    rates, nodes = rates_from(p, history), jnp.asarray(grid)
+    schedule = art and Schedule(art, variant, grid, setting.lag)
+    naive_flow = history.flow[: len(STAGES), : len(STAGES)]
+
+    def with_starts(onto: State, state: State, naive: tuple[Counts, ...], per_person: PerPerson) -> State:
+        reachable = tuple(onto.reachable[m] - per_person.get(m, 0.0) * state.reachable[m] for m in STAGES)
+        return State(started(onto.people, naive, per_person, history), onto.totals, reachable)
+
+    def change(now: Moment, state: State) -> State:
+        change, infections = _without_starts(now, state, rates)
+        reachable = infected_change(policy.reach * infections, state.reachable, naive_flow, rates)
+        # The share of this step that lies after the policy's start, so that outcomes are continuous in that date.
+        begun = jnp.clip((nodes[now.step + 1] - policy.start_year) / (nodes[now.step + 1] - nodes[now.step]), 0, 1)
+        by_policy = {m: begun * policy.start_rate[m] for m in STAGES}
+        change = with_starts(change._replace(reachable=reachable), state, state.reachable, by_policy)
+        if schedule is None or variant.euler:
+            return change
+        others = total(by_policy[m] * state.reachable[m][:, ALL_ADULTS] for m in STAGES).sum(axis=0)
+        by_programme = schedule.start_rates(now, state.people, history, others)
+        return with_starts(change, state, state.people.infected, by_programme)
+
+    def jump(step: Array, state: State) -> State:
+        if schedule is None:
+            return state
+        return with_starts(state, state, state.people.infected, schedule.start_shares(step, state.people, history))
+
+    reachable = tuple(policy.reach * counts for counts in state.people.infected)
+    return integrate(
+        change,
+        Euler(jump) if variant.euler else RungeKutta4(unrolled=False),
+        State(with_nobody_treated(state.people, history), state.totals, reachable),
+        grid,
+        lambda now, state: _record(now, state, rates),
+        jax.lax.stop_gradient(p["start_year"]),
+    )[1]
+
+
+def _without_starts(now: Moment, state: State, rates: Rates) -> tuple[State, Counts]:
+    """The change per year, and the new infections in it."""
+    people = state.people
+    infections, everyone = new_infections(now.date, people, rates)
+    deaths = weighted_sum(rates.history.death_rate, [counts[:, ALL_ADULTS] for counts in people.infected])
+    events = (infections[:, AGED_15_49], people.susceptible[:, AGED_15_49], deaths)
+    return State(
+        change_given(infections, everyone, people, rates), Totals(*(x.sum(axis=0) for x in events))
+    ), infections
+
+
+def _record(now: Moment, state: State, rates: Rates) -> tuple[dict[str, Float[Array, " draw"]], Totals]:
+    people = state.people
+    infections, everyone = new_infections(now.date, people, rates)
+    infections, susceptible = infections[:, AGED_15_49], people.susceptible[:, AGED_15_49]
+    adults = everyone[:, ALL_ADULTS].sum(axis=0)
+    by_stage = transmissions_by_stage(now.date, people, everyone, rates)
+    series = {
+        "adults": adults,
+        "prevalence": 1 - susceptible.sum(axis=0) / everyone[:, AGED_15_49].sum(axis=0),
+        "incidence": infections.sum(axis=0) / susceptible.sum(axis=0),
+        "incidence_female": infections[FEMALE] / susceptible[FEMALE],
+        "incidence_male": infections[MALE] / susceptible[MALE],
+        "fraction_on_art": on_art(people, rates.history, ALL_ADULTS).sum(axis=0) / adults,
+        **{f"transmission_{name}": x / total(by_stage) for name, x in zip(STAGE_NAMES, by_stage, strict=True)},
+    }
+    return series, state.totals

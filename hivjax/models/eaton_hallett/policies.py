@@ -1,0 +1,150 @@
+"""The treatment policies that can be projected: the paper's, and those of its Fig. S3."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hivjax.errors import InputError
+from hivjax.models import impact
+from hivjax.models.blocks import per_draw
+from hivjax.models.eaton_hallett.epidemic import Setting
+from hivjax.models.eaton_hallett.future import STAGE_NAMES, Policy, project
+from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE
+from hivjax.models.protocol import CATCH_UP_RATE, Choice, Headline, Parameter, Quantity, Scenario, Series, Values
+
+FASTEST_RATE = 5.0  # per person-year; faster would be unstable with the solver's steps
+# The first eligible stage, and who that is.
+_ELIGIBILITY = {"cd4_350": (2, "at CD4 ≤ 350"), "cd4_200": (3, "at CD4 ≤ 200"), "all": (0, "for everyone infected")}
+STAGE_LABELS = dict(
+    zip(STAGE_NAMES, ("Early infection", "CD4 > 350", "CD4 200-350", "CD4 100-200", "CD4 ≤ 100"), strict=True)
+)
+_COUNTS = ("on_art", "infections", "deaths")
+
+OPTIONS = {
+    "eligibility": Choice("who may start ART", tuple(_ELIGIBILITY)),
+    "initiation": Choice("`constant`: all the eligible start at one rate; `prompt`: Fig. S3C", ("constant", "prompt")),
+    "past": Choice("`untreated`: no ART before the policy; `fitted`: the study's programme", ("untreated", "fitted")),
+    "coverage": Parameter("share who start before they die; with `prompt`, the share ever offered ART", 0.8, 0, 1),
+    "rate": Parameter("starts per eligible person-year", 1.0, 0, FASTEST_RATE),
+    "start_year": Parameter("date at which the policy begins; 2010 is the start of that year", 2010, 1990, 2100),
+    "horizon": Parameter("years to project, or the last year", 30, 1, 2200),
+    "adults": Parameter("people aged 15+ when the policy begins, to which counts are scaled", 100_000, 1, 1e10),
+}
+QUANTITIES = {
+    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+    "incidence": Quantity("Incidence per person-year, ages 15-49", panel="Incidence per person-year, ages 15-49"),
+    "incidence_female": Quantity("Incidence per person-year, women aged 15-49"),
+    "incidence_male": Quantity("Incidence per person-year, men aged 15-49"),
+    "annual_incidence": Quantity("Incidence over the past year, ages 15-49"),
+    "infections": Quantity("New infections in the past year", "people"),
+    "deaths": Quantity("HIV deaths in the past year, ages 15+", "people", "HIV deaths a year"),
+    "on_art": Quantity("People on ART", "people", "People on ART"),
+    "fraction_on_art": Quantity("Share of all adults on ART"),
+    **{
+        f"transmission_{name}": Quantity(f"{label}: share of transmission", panel="Share of transmission, by stage")
+        for name, label in STAGE_LABELS.items()
+    },
+    "r0": Quantity("R0 at that date's contact rate, without ART", "number", "R0, without ART"),
+    **impact.QUANTITIES,
+}
+
+
+class TreatmentPolicies:
+    options: ClassVar = OPTIONS
+    quantities: ClassVar = QUANTITIES
+    impact = staticmethod(impact.paired)
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+
+    def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
+        c = {key: option.default for key, option in OPTIONS.items()} | dict(chosen)
+        first_stage, who = _ELIGIBILITY[c["eligibility"]]
+        if c["past"] == "fitted" and self._setting.art is None:
+            raise InputError('past is "fitted", but this fit had no ART data. Write past = "untreated".')
+        coverage, rate, how = _uptake(chosen, c, first_stage)
+        start, horizon = float(c["start_year"]), c["horizon"]
+        years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
+        if not 1 <= years <= 100:
+            raise InputError(
+                f"horizon is {horizon:g}, but must lie 1 to 100 years after start_year, {start:g}. "
+                f"Give a number of years, such as 30, or the last year, such as {start + 30:.0f}."
+            )
+        past = "after an untreated past" if c["past"] == "untreated" else "on top of the fitted ART programme"
+        earliest = min(math.ceil(self._setting.earliest_start - start), -2)
+        settings = {"coverage": coverage, "rate": rate, "start_year": start, "adults": c["adults"]}
+        return Scenario(
+            name,
+            f"ART {who} from {start:g}, {past}; {how}. Counts are for {c['adults']:,.0f} adults in {start:g}",
+            tuple(start + year for year in range(earliest, years + 1)),
+            start,
+            settings | {"first_eligible_stage": first_stage, "prompt": float(c["initiation"] == "prompt")},
+            (c["past"],),
+        )
+
+    def counterfactual(self, scenario: Scenario) -> Scenario:
+        nobody = {"coverage": 0.0, "rate": 0.0, "first_eligible_stage": 0, "prompt": 0.0}
+        return scenario._replace(settings={**scenario.settings, **nobody})
+
+    def simulate(self, values: Values, scenario: Scenario) -> Series:
+        art, s = self._setting.art, scenario.settings
+        if art is None or scenario.form == ("untreated",):
+            art = None
+        else:  # without a pull towards its target, the programme would hold on to whatever the policy added
+            art = art._replace(catch_up_rate=art.catch_up_rate or CATCH_UP_RATE)
+        setting, years = self._setting._replace(art=art), np.array(scenario.years)
+
+        eligible = np.arange(len(PROGRESSION_RATE)) >= s["first_eligible_stage"]
+        prompt = s["prompt"] > 0
+        rate = s["rate"] + rate_for_coverage(jnp.where(prompt, 0.0, s["coverage"]), eligible)
+        policy = Policy(s["start_year"], rate * eligible, jnp.where(prompt, s["coverage"], 1.0))
+        series = per_draw(lambda x: project(*x, setting, years, scenario.start))((dict(values), policy))
+        return series | {name: series[name] * s["adults"] for name in _COUNTS}
+
+    def headlines(self, scenario: Scenario) -> list[Headline]:
+        start, end = scenario.start, scenario.years[-1]
+        return [
+            Headline("transmission_early", start),
+            *(Headline("incidence_reduction", year) for year in sorted({start + 1, min(start + 10, end), end})),
+            *(Headline(name, end) for name in ("share_of_infections_averted", "infections_averted", "deaths_averted")),
+            Headline("prevalence", end),
+        ]
+
+
+def _uptake(chosen: Mapping[str, Any], c: Mapping[str, Any], first_stage: int) -> tuple[float, float, str]:
+    """Coverage and rate, and what they mean. With constant initiation one of them is zero: their rates add."""
+    coverage, rate = c["coverage"], c["rate"]
+    if c["initiation"] == "prompt":
+        return (
+            coverage,
+            rate,
+            f"{100 * coverage:g}% of people start at {rate:g} a year once eligible, and the rest never",
+        )
+    if "rate" in chosen:
+        if "coverage" in chosen:
+            raise InputError("coverage and rate say the same thing in two ways. Remove one of them.")
+        return 0.0, rate, f"the eligible start at {rate:g} a year"
+    progression = np.array(PROGRESSION_RATE[first_stage:])
+    highest = 1 - np.prod(progression / (progression + FASTEST_RATE))
+    if coverage > highest:
+        raise InputError(
+            f"a coverage of {coverage:g} needs starts faster than {FASTEST_RATE:g} a year. Give at most "
+            f'{math.floor(highest * 1e4) / 1e4:g}, or write initiation = "prompt".'
+        )
+    return coverage, 0.0, f"{100 * coverage:g}% start before they would die"
+
+
+def rate_for_coverage(coverage: Float[Array, ""], eligible: Any) -> Float[Array, ""]:
+    """λ such that Π σ/(σ + λ) = 1 − coverage over the eligible stages. Newton's method climbs to it from zero."""
+    progression = np.array(PROGRESSION_RATE)
+
+    def newton(rate: Array, _: None) -> tuple[Array, None]:
+        excess = (eligible * jnp.log1p(rate / progression)).sum() + jnp.log1p(-coverage)
+        return rate - excess / (eligible / (progression + rate)).sum(), None
+
+    return jax.lax.scan(newton, jnp.zeros_like(coverage), length=15)[0]

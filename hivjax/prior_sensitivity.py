@@ -1,0 +1,247 @@
+"""How much a fit's parameters and policy outcomes depend on its priors."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import imisjax
+from hivjax import wording
+from hivjax.errors import InputError
+from hivjax.files import safe_name
+from hivjax.fitting import checked_settings, fit_once
+from hivjax.inputs.scenarios import Scenarios, read_scenarios
+from hivjax.inputs.study import priors_file
+from hivjax.models import MODELS
+from hivjax.models.protocol import Model, Quantity, Scenario
+from hivjax.priors import ANC_BIAS, sample_with_bias
+from hivjax.projection import Projector, headline_draws, headline_label, parameter_values
+from hivjax.result import Result, as_result, cautions
+from hivjax.study import Study, assemble
+from imisjax import weights
+from imisjax.progress import Listener, Progress, prefixed, silent
+from imisjax.sensitivity import Reweighting
+
+ORIGINAL = "original"
+PRESSING = 1.5  # the posterior's mass in the prior's outer 5%, over 5%, from which it is said to press on the bound
+_MOST_DRAWS = 10_000
+
+
+class Alternative(NamedTuple):
+    """The posterior under one set of priors."""
+
+    name: str
+    method: Literal["reweight", "refit"]
+    how: str  # why that method, and how good its sample is
+    converged: bool
+    changes: list[str]
+    estimates: dict[str, tuple[float, float, float]]  # mean, and the central 95%
+    log_bayes_factor: float  # over the original priors
+    log_bayes_factor_se: float
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity:
+    title: str
+    notes: list[str]
+    converged: bool
+    """Whether the fit, and every refit, did."""
+    scenario: str
+    outcomes: dict[str, Quantity]
+    """The headline outcomes."""
+    power_scaling: pd.DataFrame
+    """By quantity, a column for each prior and for the likelihood."""
+    contraction: pd.DataFrame
+    """By parameter: `prior`, `contraction`, `lower_tail`, `upper_tail`, `presses_on` and `can_widen`."""
+    alternatives: list[Alternative]
+    """The original priors come first."""
+
+    def table(self) -> pd.DataFrame:
+        """Every quantity under every set of priors. The Bayes factor's interval is its Monte Carlo error."""
+        rows = []
+        for each in self.alternatives:
+            factor = each.log_bayes_factor + 1.96 * each.log_bayes_factor_se * np.array([0, -1, 1])
+            estimates = {**each.estimates, "log_bayes_factor": factor}
+            rows += [(each.name, each.method, quantity, *figures) for quantity, figures in estimates.items()]
+        return pd.DataFrame(rows, columns=pd.Index(["priors", "method", "quantity", "mean", "lower", "upper"]))
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity of '{self.title}': {', '.join(each.name for each in self.alternatives)}>"
+
+
+def sensitivity(
+    fit: Result | str | Path,
+    priors: Sequence[str | Path] = (),
+    *,
+    scenario: Scenarios = None,
+    refits: str | Path | None = None,
+    progress: Listener = silent,
+    **options: Any,
+) -> Sensitivity:
+    """Power-scale a fit's priors, and work out its posterior under other `priors` (files or bundled names).
+
+    Each is done by reweighting the fit where that is sound, and else by fitting again with `options`: by
+    default IMIS alone, with the fit's own seed and ESS. Refits are kept in the folder `refits`, and not done twice.
+    """
+    result = as_result(fit)
+    study, summary = result.study, result.summary
+    result.draws()  # a fit without any is refused
+    if summary["map"]:
+        raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
+    others = _other_studies(study, [priors] if isinstance(priors, str | Path) else priors)
+    options = {"sampler": "imis", **{k: summary["settings"][k] for k in ("seed", "ess", "max_evaluations")}, **options}
+    checked_settings(options)
+    projector = Projector(_model_for_all([study, *others.values()]))
+    chosen, *more = read_scenarios(scenario, projector.policies)
+    if more:
+        raise InputError(
+            f"{scenario}: there are {1 + len(more)} scenarios, and sensitivity takes one. Remove the rest."
+        )
+
+    progress(Progress("Sensitivity", "projecting the fit's draws"))
+    data = result.data.isel(draw=slice(_MOST_DRAWS))
+    outcomes = _outcomes(result, projector, chosen)
+    draws, old = _posterior(data) | outcomes, partial(sample_with_bias, study.priors)
+    alternatives = [Alternative(ORIGINAL, "reweight", "the fit itself", True, [], _estimates(draws), 0.0, 0.0)]
+    notes = cautions(result)
+    for name, other in others.items():
+        progress(Progress("Sensitivity", f"reweighting for {name}"))
+        found = imisjax.reweight(data, old, partial(sample_with_bias, other.priors))
+        changes = [f"{key}: {prior}" for key, prior in other.priors.items() if str(prior) != str(study.priors.get(key))]
+        if found.problem is None:
+            how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
+            factor = (found.log_bayes_factor, found.log_bayes_factor_se)
+            alternatives.append(
+                Alternative(name, "reweight", how, True, changes, _estimates(draws, found.weights), *factor)
+            )
+            continue
+        folder = refits and Path(refits) / _folder_name(name, result, other, options)
+        refit = fit_once(other, folder or None, prefixed(name, progress), options, _start(data, found, other))
+        alternatives.append(_refitted(name, str(found.problem), changes, refit, result, projector, chosen))
+        if not refit.converged:
+            notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
+    if others and not study.is_normalised:
+        notes.append("this variant is not a normalised likelihood, so its Bayes factors overstate what the data say")
+
+    progress(Progress("Sensitivity", "power-scaling"))
+    joint = {tuple(n for n in prior.increasing if n in draws) for prior in study.priors.values()} - {()}
+    return Sensitivity(
+        title=summary["title"],
+        notes=notes,
+        converged=result.converged and all(each.converged for each in alternatives),
+        scenario=chosen.description,
+        outcomes=_headlines(study.model, chosen),
+        power_scaling=imisjax.power_scaling(data, outcomes, sorted(joint)).T.to_pandas(),  # pyright: ignore[reportArgumentType]
+        contraction=_contraction(data, study),
+        alternatives=alternatives,
+    )
+
+
+def _other_studies(study: Study, priors: Sequence[str | Path]) -> dict[str, Study]:
+    """Read before any work is done. What the fit held fixed, beyond its priors file, stays fixed."""
+    others = {}
+    for given in dict.fromkeys(map(str, priors)):
+        source = priors_file(given)
+        name = given if source.path.stem in (ORIGINAL, *others) else source.path.stem
+        others[name] = assemble(study.recipe._replace(sources={**study.sources, "priors": source}))
+    return others
+
+
+def _model_for_all(studies: Sequence[Study]) -> Model:
+    """One model for the draws of all these priors, so that it is compiled once."""
+    first = studies[0]
+    supports = {name: [study.priors[name].support for study in studies] for name in first.model.parameters}
+    ranges = {name: (float(np.min(ends)), float(np.max(ends))) for name, ends in supports.items()}
+    return MODELS[first.recipe.model](first.variant, first.art, ranges)
+
+
+def _headlines(model: Model, scenario: Scenario) -> dict[str, Quantity]:
+    found = {name: Quantity(meaning, "number") for name, meaning in model.derived_meanings.items()}
+    for headline in model.policies.headlines(scenario):
+        quantity = model.policies.quantities[headline.quantity]
+        found[headline.name] = Quantity(headline_label(headline, quantity), quantity.unit)
+    return found
+
+
+def _outcomes(result: Result, projector: Projector, scenario: Scenario) -> dict[str, np.ndarray]:
+    (arms,) = projector(parameter_values(result, _MOST_DRAWS), [scenario])
+    return {headline.name: x for headline, x in headline_draws(projector.policies, scenario, arms).items()}
+
+
+def _posterior(data: xr.DataTree) -> dict[str, np.ndarray]:
+    return {str(name): x.to_numpy()[0, :_MOST_DRAWS] for name, x in data["posterior"].data_vars.items()}
+
+
+def _estimates(
+    draws: Mapping[str, np.ndarray], shares: np.ndarray | None = None
+) -> dict[str, tuple[float, float, float]]:
+    def estimate(x: np.ndarray) -> tuple[float, float, float]:
+        lower, upper = np.quantile(x, [0.025, 0.975], weights=shares, method="inverted_cdf")
+        return float(np.average(x, weights=shares)), float(lower), float(upper)
+
+    return {name: estimate(x) for name, x in draws.items()}
+
+
+def _start(data: xr.DataTree, found: Reweighting, other: Study) -> dict[str, np.ndarray] | None:
+    """The old draws, leaning towards the new prior, if it allows any of them."""
+    if not found.weights.any():
+        return None
+    with np.errstate(divide="ignore"):
+        shares = weights.normalised(weights.clipped(np.log(found.weights), len(found.weights) // 5))
+    rows = weights.resample(np.random.default_rng(0), shares, len(shares))
+    return {name: x[rows] for name, x in _posterior(data).items() if name in other.priors}
+
+
+def _folder_name(name: str, result: Result, other: Study, options: Mapping[str, Any]) -> str:
+    """Its own for each fit, priors and options, so that no refit replaces another."""
+    identity = repr((result.summary["parameters"], other.sources["priors"].sha256, sorted(options.items())))
+    return f"{safe_name(name)}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+
+
+def _refitted(
+    name: str,
+    reason: str,
+    changes: list[str],
+    refit: Result,
+    original: Result,
+    projector: Projector,
+    scenario: Scenario,
+) -> Alternative:
+    new, old = refit.summary["imis"], original.summary["imis"]
+    if "posterior" not in refit.data:
+        return Alternative(name, "refit", f"{reason}. {refit.summary['verdict']}", False, changes, {}, np.nan, np.nan)
+    quality = f"ESS {new['ess']:,.0f}, Pareto k̂ {wording.number(new['pareto_k'], '.2f')}"
+    state = (
+        "NOT CONVERGED" if not refit.converged else "cross-checked" if refit.summary["nuts"] else "not cross-checked"
+    )
+    estimates = _estimates(_posterior(refit.data) | _outcomes(refit, projector, scenario))
+    factor = new["log_evidence"] - old["log_evidence"], float(np.hypot(new["log_evidence_se"], old["log_evidence_se"]))
+    return Alternative(
+        name, "refit", f"{reason}. The refit: {quality}, {state}", refit.converged, changes, estimates, *factor
+    )
+
+
+def _contraction(data: xr.DataTree, study: Study) -> pd.DataFrame:
+    table = imisjax.contraction(data, partial(sample_with_bias, study.priors)).to_dataframe()
+    table = table.loc[[name for name in study.priors if name in table.index]]
+    limits = {name: (each.lowest, each.highest) for name, each in study.model.parameters.items()}
+    columns: dict[str, list] = {"prior": [], "presses_on": [], "can_widen": []}
+    for name, row in table.iterrows():
+        prior = study.priors[str(name)]
+        order = prior.increasing or (name,)  # of an ordered set, only the outermost meet the bounds
+        sides = zip(prior.support, (row["lower_tail"], row["upper_tail"]), (order[0], order[-1]), strict=True)
+        pressed = [
+            bound for bound, tail, outermost in sides if np.isfinite(bound) and tail > PRESSING and outermost == name
+        ]
+        columns["prior"].append(str(prior))
+        columns["presses_on"].append(pressed)
+        columns["can_widen"].append(
+            any(bound not in limits.get(str(name), () if name == ANC_BIAS else (0,)) for bound in pressed)
+        )
+    return table.assign(**columns)

@@ -1,0 +1,190 @@
+"""Run policies over a fit's draws, each draw paired with its own counterfactual."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from hivjax.errors import InputError, suggest
+from hivjax.inputs.scenarios import Scenarios, read_scenarios
+from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
+from hivjax.priors import fixed_values
+from hivjax.result import Result, as_result, cautions
+from hivjax.study import require_float64
+from imisjax.parallel import Batched
+from imisjax.progress import Listener, Progress, silent
+
+FORMAT_VERSION = 1  # of projection.nc
+ARMS = ("policy", "counterfactual", "impact")
+DRAWS = 1000
+
+Arms = dict[str, dict[str, np.ndarray]]  # by arm and quantity, each (draw, year)
+
+
+class Projector:
+    """Keeps what is compiled, for any scenario and any draws of one model."""
+
+    def __init__(self, model: Model) -> None:
+        self.policies, self._names = model.policies, list(model.parameters)
+        self._programs: dict[tuple, Batched] = {}
+
+    def __call__(self, values: Values, scenarios: Sequence[Scenario]) -> Iterator[Arms]:
+        """`values` has every parameter: an array of draws, or one number if it is fixed."""
+        counterfactuals: dict[str, dict[str, np.ndarray]] = {}
+        for scenario in scenarios:
+            without = self.policies.counterfactual(scenario)
+            key = repr(without._replace(name="", description=""))
+            if key not in counterfactuals:
+                counterfactuals[key] = self._simulate(values, without)
+            policy, counterfactual = self._simulate(values, scenario), counterfactuals[key]
+            impact = self.policies.impact(policy, counterfactual, scenario)  # pyright: ignore[reportArgumentType]
+            yield dict(zip(ARMS, (policy, counterfactual, jax.device_get(impact)), strict=True))
+
+    def _simulate(self, values: Values, scenario: Scenario) -> dict[str, np.ndarray]:
+        def one_draw(inputs: tuple[Values, Mapping[str, Any]]) -> Series:
+            return self.policies.simulate(inputs[0], scenario._replace(settings=inputs[1]))
+
+        key = (scenario.years, scenario.start, scenario.form, tuple(sorted(scenario.settings)))
+        if key not in self._programs:
+            self._programs[key] = Batched(one_draw, costly=True)
+        table = np.column_stack(np.broadcast_arrays(*(np.asarray(values[name], float) for name in self._names)))
+        distinct, copies = np.unique(table, axis=0, return_inverse=True)  # a resampled posterior repeats draws
+        settings = {name: np.full(len(distinct), float(value)) for name, value in scenario.settings.items()}
+        with jax.enable_x64(True):
+            series = self._programs[key]((dict(zip(self._names, distinct.T, strict=True)), settings))
+        return {name: x[copies.ravel()] for name, x in series.items()}
+
+
+def parameter_values(result: Result, count: int | None) -> Values:
+    return fixed_values(result.study.priors) | result.draws(count)
+
+
+def headline_draws(policies: Policies, scenario: Scenario, arms: Arms) -> dict[Headline, np.ndarray]:
+    series = arms["policy"] | arms["impact"]
+    return {
+        headline: series[headline.quantity][:, scenario.years.index(headline.year)]
+        for headline in policies.headlines(scenario)
+    }
+
+
+def headline_label(headline: Headline, quantity: Quantity) -> str:
+    return f"{quantity.meaning}, {headline.year:g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Projection:
+    data: xr.DataTree
+    """Groups `policy`, `counterfactual` and `impact`. Each variable is by scenario, draw and year."""
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """The fit, each scenario's settings and headlines, and what the quantities mean."""
+        return json.loads(self.data.attrs["projection"])
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        return {name: Quantity(**fields) for name, fields in self.about["quantities"].items()}
+
+    def draws(self, scenario: str, quantity: str, arm: str | None = None) -> xr.DataArray:
+        """By draw and year: a quantity under the policy, or of its impact, or else of the `arm` named."""
+        arm = arm or ("impact" if quantity in self.data["impact"] else "policy")
+        return self.data[arm].to_dataset()[quantity].sel(scenario=scenario).dropna("year", how="all")
+
+    def table(self) -> Any:
+        """A tidy pandas table: the mean, median and central 95% of every series."""
+        parts = {}
+        for arm in ARMS:
+            draws = self.data[arm].to_dataset().to_dataarray("quantity")
+            lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=draws.get_axis_num("draw"))
+            mean = draws.mean("draw", skipna=False)
+            columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
+            parts[arm] = xr.Dataset({name: (mean.dims, np.asarray(x)) for name, x in columns.items()}, mean.coords)
+        joined = xr.concat(list(parts.values()), xr.Variable("arm", list(parts)), join="outer")
+        return joined.to_dataframe(["scenario", "arm", "quantity", "year"]).dropna().reset_index()
+
+    def __repr__(self) -> str:
+        return f"<Projection of '{self.about['title']}': {', '.join(self.about['scenarios'])}>"
+
+
+def project(
+    fit: Result | str | Path, scenarios: Scenarios = None, *, draws: int = DRAWS, progress: Listener = silent
+) -> Projection:
+    """Project policies over the first `draws` draws of a fit, or of the fit in a folder.
+
+    `scenarios` is a scenario file, or a dict of what one would hold. The default is the paper's policy.
+    """
+    if draws < 1:
+        raise InputError(f"draws is {draws}, but must be at least 1.")
+    result = as_result(fit)
+    projector = Projector(result.study.model)
+    policies = projector.policies
+    chosen = read_scenarios(scenarios, policies)
+
+    progress(Progress("Projection", "compiling the model"))
+    groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
+    notes = cautions(result)
+    for scenario, arms in zip(chosen, projector(parameter_values(result, draws), chosen), strict=True):
+        solved = np.all([np.isfinite(x).all(axis=1) for series in arms.values() for x in series.values()], axis=0)
+        if not solved.all():
+            raise InputError(
+                f"Scenario '{scenario.name}' could not be solved for {(~solved).sum()} of {len(solved)} draws, whose "
+                "epidemics are too explosive for the solver's steps. Check that the fit converged."
+            )
+        for arm, series in arms.items():
+            variables = {name: (("draw", "year"), series[name]) for name in policies.quantities if name in series}
+            groups[arm].append(xr.Dataset(variables, {"draw": np.arange(len(solved)), "year": list(scenario.years)}))
+        progress(Progress("Projection", f"scenario {len(groups['policy'])} of {len(chosen)} done"))
+
+    names = xr.Variable("scenario", [scenario.name for scenario in chosen])
+    data = xr.DataTree.from_dict({arm: xr.concat(parts, names, join="outer") for arm, parts in groups.items()})
+    about = {
+        "format_version": FORMAT_VERSION,
+        **{key: result.summary[key] for key in ("title", "model", "variant", "converged", "inputs", "settings")},
+        "notes": notes,
+        "scenarios": {
+            s.name: {
+                "description": s.description,
+                "start": s.start,
+                "settings": s.settings,
+                "headlines": policies.headlines(s),
+            }
+            for s in chosen
+        },
+        "quantities": {name: quantity._asdict() for name, quantity in policies.quantities.items()},
+    }
+    data.attrs["projection"] = json.dumps(about)
+    return Projection(data)
+
+
+def outcome_function(fit: Result | str | Path, scenario: Scenarios = None) -> Callable[..., Series]:
+    """`f(draw, **settings)`, for `jax.grad`, `jit` and `vmap`: the policy's series and its impact, and `year`.
+
+    `draw` is one draw of the estimated parameters. `settings` replace the scenario's, such as `coverage`.
+    """
+    study = as_result(fit).study
+    policies, fixed = study.model.policies, fixed_values(study.priors)
+    first, *others = read_scenarios(scenario, policies)
+    if others:
+        raise InputError(f"{scenario}: there are {1 + len(others)} scenarios. Give one.")
+
+    def outcomes(draw: Values, **settings: Any) -> Series:
+        require_float64()
+        known = [key for key in first.settings if key in policies.options]
+        if unknown := [key for key in settings if key not in known]:
+            raise InputError(f"'{unknown[0]}' is not a setting that can be varied. {suggest(unknown[0], known)}")
+        values = {name: {**fixed, **draw}[name] for name in study.model.parameters}
+        chosen = first._replace(settings={**first.settings, **settings})
+        arms = (chosen.settings, policies.counterfactual(chosen).settings)
+        # Both arms go through one program, which is then compiled once.
+        stacked = jax.tree.map(lambda *x: jnp.array(x, float), *map(dict, arms))
+        both = jax.vmap(lambda s: policies.simulate(values, first._replace(settings=s)))(stacked)
+        policy, counterfactual = ({name: x[arm] for name, x in both.items()} for arm in range(2))
+        return {"year": jnp.array(first.years), **policy, **policies.impact(policy, counterfactual, chosen)}
+
+    return outcomes
