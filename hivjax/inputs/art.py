@@ -1,38 +1,72 @@
-"""The fraction of adults on antiretroviral therapy, by date."""
+"""The fraction of adults on antiretroviral therapy, by date, from any file that holds it."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.table import Row, rows
+from hivjax.inputs.art_rows import ArtRow, art_rows
+from hivjax.inputs.denominators import completed, what_is_missing, with_denominators
+from hivjax.inputs.formats import load
+from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.text import Source
-from hivjax.models.protocol import ArtHistory
+from hivjax.surveillance import ArtHistory
+
+_DEFAULTS = DataOptions()
+_USUAL_START = 2004.0  # of public ART programmes in Africa
 
 
-def read_art(source: Source) -> ArtHistory:
-    table = sorted(rows(source, ("year",)), key=_date)
-    dates, fractions = np.array([_date(row) for row in table]), np.array([_fraction(row) for row in table])
-    for row, gap in zip(table[1:], np.diff(dates), strict=True):
-        if gap == 0:
-            raise InputError(f"{row.place}: there are two rows for this date. Remove one.")
+def load_art(path: str | Path, options: DataOptions = _DEFAULTS) -> tuple[Source, list[str]]:
+    """A file of any format as tidy text, with what the files `adults` and `plhiv` add to it; and notes."""
+    _, source, notes = load(path, "art", options)
+    source, added = completed(source, options)
+    return source, notes + added
+
+
+def read_art(source: Source, options: DataOptions = _DEFAULTS) -> tuple[ArtHistory, list[str]]:
+    """The history, and notes on what was assumed or left out. No file is opened."""
+    rows, notes = art_rows(source, options)
+    if isinstance(options.adults, int | float):
+        rows, added = with_denominators(rows, DataOptions(adults=options.adults))
+        notes += added
+    if missing := what_is_missing(rows):
+        raise InputError(f"{missing[0].place}: {missing[1]}.")
+    known = [row for row in rows if row.fraction_on_art is not None]
+    if not known:
+        raise InputError(f"{source.path}: give fraction_on_art (of all adults aged 15+), or both on_art and adults.")
+    dates, fractions = np.array([row.date for row in known]), np.array([row.fraction_on_art for row in known])
+
     if fractions[0] > 0:
-        raise InputError(
-            f"{table[0].place}: the series begins with people already on ART. "
-            "Add an earlier row with a fraction_on_art of 0, for the date at which treatment began."
+        start = _start(known[0], options)
+        dates, fractions = np.append(start, dates), np.append(0.0, fractions)
+        cure = "" if options.art_start else f": change that with {option('art_start', 'DATE')}"
+        notes.append(
+            f"the ART series begins in {math.floor(known[0].year)} with people already treated, "
+            f"so it is taken to rise linearly from zero at {start}{cure}"
         )
-    begins = max(int(np.argmax(fractions > 0)) - 1, 0) if fractions.any() else len(dates) - 1
-    return ArtHistory(dates[begins:], fractions[begins:])
+    elif options.art_start:
+        notes.append(f"{option('art_start')} is not used, because the ART series itself begins at zero")
+    begins = int(np.argmax(fractions > 0)) - 1 if fractions.any() else len(dates) - 1
+    return ArtHistory(dates[begins:], fractions[begins:], _eligibility(rows)), notes
 
 
-def _date(row: Row) -> float:
-    return row.date(whole_year_means=1.0)  # programmes report the number treated at the year's end
+def _start(first: ArtRow, options: DataOptions) -> float:
+    if options.art_start is None:
+        return min(_USUAL_START, first.date - 2)
+    if options.art_start >= first.date:
+        raise InputError(
+            f"{first.place}: people are on ART at {first.date}, but {option('art_start')} is {options.art_start:g}. "
+            "Give an earlier date."
+        )
+    return float(options.art_start)
 
 
-def _fraction(row: Row) -> float:
-    if (fraction := row.proportion("fraction_on_art")) is not None:
-        return fraction
-    on_art, adults = row.optional("on_art", count=True), row.optional("adults", count=True)
-    if on_art is None or adults is None:
-        raise InputError(f"{row.place}: give fraction_on_art (of all adults aged 15+), or both on_art and adults.")
-    if not 0 <= on_art < adults:
-        raise InputError(f"{row.place}: on_art is {on_art:g} of {adults:g} adults. Give both as numbers of people.")
-    return on_art / adults
+def _eligibility(rows: Sequence[ArtRow]) -> tuple[tuple[float, float], ...]:
+    """The changes of threshold. A whole year's holds from its start, as it governs who is treated by its end."""
+    changes: list[tuple[float, float]] = []
+    for row in sorted(rows, key=lambda row: row.year):
+        if row.cd4_threshold is not None and (not changes or row.cd4_threshold != changes[-1][1]):
+            changes.append((row.year, row.cd4_threshold))
+    return tuple(changes)

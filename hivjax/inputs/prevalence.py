@@ -1,102 +1,60 @@
-"""Survey and antenatal prevalence, with each estimate's standard error on the logit scale."""
+"""Survey and antenatal prevalence, from any file that holds it to the observations that are fitted."""
 
+from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from pathlib import Path
 
-from scipy.special import logit, ndtri
-
-from hivjax.errors import InputError
-from hivjax.inputs.table import Row, rows
+from hivjax.inputs.formats import load
+from hivjax.inputs.notes import row_numbers
+from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.prevalence_rows import prevalence_rows, region_of
+from hivjax.inputs.selection import select
 from hivjax.inputs.text import Source
-from hivjax.models.protocol import Stratum
+from hivjax.inputs.tidy import read_tidy
+from hivjax.inputs.uncertainty import on_logit_scale, rests_on_count
+from hivjax.surveillance import Observation, Stratum
 
-_SOURCES = {"survey": "survey", "anc": "anc", "antenatal": "anc"}
-_SEXES = {
-    **dict.fromkeys(("male", "males", "men", "man", "m"), "male"),
-    **dict.fromkeys(("female", "females", "women", "woman", "f"), "female"),
-    **dict.fromkeys(("both", "all", "both sexes", "total"), "both"),
-}
-_INTERVAL_WIDTH = 2 * ndtri(0.975)  # of a 95% interval, in standard errors
+_DEFAULTS = DataOptions()
 
 
-class Observation(NamedTuple):
-    source: str  # "survey" or "anc"
-    stratum: Stratum
-    prevalence: float
-    logit_se: float
+def load_prevalence(path: str | Path, options: DataOptions = _DEFAULTS) -> tuple[Source, list[str]]:
+    """A file of any format as tidy text, from which `read_prevalence` needs nothing more; and notes."""
+    _, source, notes = load(path, "prevalence", options)
+    return source, notes
 
 
-def read_prevalence(source: Source, cannot_predict: Callable[[Stratum], str | None]) -> list[Observation]:
-    table = rows(source, ("source", "year", "sex", "age_min", "age_max", "prevalence"))
-    observations = [_observation(row) for row in table]
-    for index, (row, observation) in enumerate(zip(table, observations, strict=True)):
-        if reason := cannot_predict(observation.stratum):
-            raise InputError(f"{row.place}: {reason}. Remove the row.")
-        if row.text("site"):
-            raise InputError(
-                f"{row.place}: this row is for one site, and sites are not modelled. Give one pooled estimate a year."
-            )
-        if row.text("region").lower() != table[0].text("region").lower():
-            raise InputError(f"{row.place}: the region differs from the first row's. Fit one region at a time.")
-        for earlier, other in zip(table[:index], observations, strict=False):
-            if _overlap(observation, other):
-                raise InputError(
-                    f"{row.place}: it covers the same people as {earlier.place.rpartition(', ')[2]}, "
-                    "so they would count twice. Remove one of the two."
-                )
-    return observations
+def read_prevalence(
+    source: Source, cannot_predict: Callable[[Stratum], str | None], options: DataOptions = _DEFAULTS
+) -> tuple[list[Observation], list[str]]:
+    """The observations to fit, and notes on what was assumed or left out."""
+    rows, notes = prevalence_rows(source, options)
+    chosen, selection_notes = select(rows, cannot_predict, options, source.path)
+    notes += selection_notes
 
+    regions_with_site = Counter(site for site, _ in {(row.site, row.region) for row in rows})
+    observations = []
+    for row in chosen:
+        site = f"{row.site} ({row.region})" if row.site and regions_with_site[row.site] > 1 else row.site
+        estimate = on_logit_scale(row, options)
+        assert estimate is not None  # `select` left such rows out
+        observations.append(Observation(row.source.replace("estimate", "survey"), row.stratum, *estimate, site))
 
-def _overlap(one: Observation, other: Observation) -> bool:
-    a, b = one.stratum, other.stratum
-    same_sex = a.sex == b.sex or "both" in (a.sex, b.sex)
-    return (
-        one.source == other.source
-        and a.date == b.date
-        and same_sex
-        and a.age_min <= b.age_max
-        and b.age_min <= a.age_max
-    )
-
-
-def _observation(row: Row) -> Observation:
-    source, sex = row.choice("source", _SOURCES), row.choice("sex", _SEXES)
-    if source == "anc" and sex != "female":
-        raise InputError(
-            f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
+    if any(row.source == "estimate" for row in chosen):
+        notes.append("another model's estimates are fitted as if they were independent surveys, so intervals mislead")
+    unclustered = [
+        row.position for row in chosen if row.source == "survey" and rests_on_count(row) and not row.design_effect
+    ]
+    if unclustered and options.design_effect is None:
+        notes.append(
+            f"in {row_numbers(unclustered)}, a survey has only n, and is taken as a simple random sample: "
+            f"for a cluster sample, use {option('design_effect', 'D')}"
         )
-    stratum = Stratum(sex, round(row.number("age_min")), round(row.number("age_max")), row.date(whole_year_means=0.5))
-    row.number("prevalence")
-    return Observation(source, stratum, *_estimate(row, source, row.proportion("prevalence") or 0.0))
+    return observations, notes
 
 
-def _estimate(row: Row, source: str, prevalence: float) -> tuple[float, float]:
-    """Prevalence, and its standard error on the logit scale (Eaton & Hallett 2014, Eqs. S20 and S23-S24)."""
-    lower, upper, se = map(row.proportion, ("lower", "upper", "se"))
-    tested = row.optional("n", count=True)
-    if (lower is None) != (upper is None):
-        raise InputError(f"{row.place}: the interval has only one end. Give both lower and upper, or neither.")
-    if se == 0 or (tested is not None and tested < 1):
-        raise InputError(f"{row.place}: se and n must be above zero. Correct them, or leave them blank.")
-    if lower is not None and upper is not None and not (lower <= prevalence <= upper and lower < upper):
-        raise InputError(
-            f"{row.place}: the interval {lower:g} to {upper:g} does not surround the prevalence, {prevalence:g}. "
-            "Check the order of the columns, and that all three are in the same units."
-        )
-
-    if 0 < prevalence < 1:
-        if lower is not None and upper is not None:
-            if source == "survey" and lower > 0 and upper < 1:  # household surveys' intervals are built on the logit
-                return prevalence, float(logit(upper) - logit(lower)) / _INTERVAL_WIDTH
-            se = se or (upper - lower) / _INTERVAL_WIDTH
-        if se is not None:
-            return prevalence, se / (prevalence * (1 - prevalence))
-    if tested is not None:
-        prevalence = (prevalence * tested + 0.5) / (tested + 1)  # so that no positives at all has a logit
-        return prevalence, (tested * prevalence * (1 - prevalence)) ** -0.5
-    needs = (
-        "lower and upper (a 95% interval), se, or n"
-        if 0 < prevalence < 1
-        else f"n, since a prevalence of {prevalence:g} has no logit"
-    )
-    raise InputError(f"{row.place}: its uncertainty is not known. Give {needs}.")
+def regions(source: Source, options: DataOptions = _DEFAULTS) -> list[str]:
+    """The regions that the table names, in its order."""
+    names: dict[str, str] = {}
+    for row in read_tidy(source, ("source", "year"), options)[0].rows:
+        names.setdefault(region_of(row).casefold(), region_of(row))
+    return [name for name in names.values() if name]

@@ -4,39 +4,58 @@ import csv
 import io
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from hivjax.errors import InputError, suggest
+from hivjax.inputs.limits import check_table_size
 from hivjax.inputs.text import Source
+from hivjax.spreadsheet import unguarded
 
 Choice = TypeVar("Choice")
 
+HEADER_WITHIN = 50  # rows
+BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "no data", "-", "–", "—", ".", "..", "...", "…"}
+GROUPED = re.compile(r"[1-9]\d{0,2}([ ,.'’]\d{3})+|[1-9]\d?(,\d\d)+,\d{3}")  # a count with thousands separators
+_GROUPED_WITH_DECIMALS = re.compile(r"([1-9]\d{0,2}(?:([ ,.'’])\d{3})+)(?!\2)[.,](\d+)")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _SEPARATORS = ",;\t|"
-_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_GROUPED = re.compile(r"[1-9]\d{0,2}([ ,.'’]\d{3})+")  # a count with thousands separators
+_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 
 
 class Row(NamedTuple):
     place: str  # the file, and the row as a spreadsheet numbers it
     cells: Mapping[str, str]
     decimal_comma: bool
+    position: int = 0  # that row number
 
     def text(self, column: str) -> str:
         return self.cells.get(column, "")
 
+    def is_blank(self, column: str) -> bool:
+        return self.text(column).lower() in BLANKS
+
     def optional(self, column: str, *, count: bool = False) -> float | None:
         """The number in `column`, or None if it is blank. Only a `count` may have thousands separators."""
-        text = self.text(column).replace("−", "-")
-        if text.lower() in _BLANKS:
+        return self.parse(self.text(column), column, count=count)
+
+    def parse(self, text: str, what: str, *, count: bool = False) -> float | None:
+        """As `optional`, for a part of a cell."""
+        if text.lower() in BLANKS:
             return None
-        if count and _GROUPED.fullmatch(text):
-            return float(re.sub(r"\D", "", text))
-        digits = text.removesuffix("%").strip()
-        digits = digits.replace(",", ".") if self.decimal_comma or digits.startswith("0,") else digits
+        digits = text.replace("−", "-").removesuffix("%").strip()
+        if count and GROUPED.fullmatch(text):
+            digits = re.sub(r"\D", "", text)
+        elif count and (parts := _GROUPED_WITH_DECIMALS.fullmatch(text)):
+            digits = re.sub(r"\D", "", parts[1]) + "." + parts[3]
+        elif self.decimal_comma or not GROUPED.fullmatch(digits):  # among commas, "1,234" could be either
+            digits = digits.replace(",", ".")
         if not _NUMBER.fullmatch(digits) or not math.isfinite(float(digits)):
-            raise InputError(f"{self.place}: {column} is '{text}', which is not a number. Write it as in 0.128.")
+            example = "1280" if count else "0.128"
+            raise InputError(f"{self.place}: {what} is '{text[:60]}', which is not a number. Write it as in {example}.")
         return float(digits) / (100 if text.endswith("%") else 1)
 
     def number(self, column: str) -> float:
@@ -45,87 +64,105 @@ class Row(NamedTuple):
             raise InputError(f"{self.place}: {column} is blank. Fill it in, or remove the row.")
         return value
 
-    def proportion(self, column: str) -> float | None:
-        value = self.optional(column)
-        if value is not None and not 0 <= value <= 1:
-            looks_like_percent = 1 < value <= 100
-            cure = (
-                f"For {value:g}%, write {value / 100:g} or {value:g}%."
-                if looks_like_percent
-                else "Correct or remove the row."
-            )
-            raise InputError(f"{self.place}: {column} is {value:g}, but must lie between 0 and 1. {cure}")
-        return value
-
-    def date(self, whole_year_means: float) -> float:
-        """The `year` column as a decimal date. A whole year is moved on by `whole_year_means`."""
-        year = self.number("year")
-        if not 1950 <= year <= 2100:
-            raise InputError(
-                f"{self.place}: year is {year:g}. Write a year in full, such as 2005, or a date such as 2005.25."
-            )
-        return year + whole_year_means if year.is_integer() else year
-
     def choice(self, column: str, spellings: Mapping[str, Choice]) -> Choice:
         text = self.text(column)
         if text.lower() not in spellings:
             raise InputError(
-                f"{self.place}: {column} is '{text}'. {suggest(text, map(str, dict.fromkeys(spellings.values())))}"
+                f"{self.place}: {column} is '{text[:60]}'. {suggest(text, map(str, dict.fromkeys(spellings.values())))}"
             )
         return spellings[text.lower()]
 
 
+class Table(NamedTuple):
+    title: str  # whatever stands above the header
+    labels: Mapping[str, str]  # each column's heading as it was typed
+    rows: list[Row]
+
+
+def column_name(heading: str) -> str:
+    return re.sub(r"[\s\-]+", "_", _trimmed(heading).lower())
+
+
+def column_names(headings: Sequence[str]) -> list[str]:
+    return [column_name(heading) for heading in headings]
+
+
+def possible_headers(source: Source) -> Iterator[tuple[str, int, list[str]]]:
+    """The first lines, split at each separator in turn: the separator, the line's index and its cells."""
+    check_table_size(source.path, source.text.count("\n"), max(map(source.text.count, _SEPARATORS)))
+    start = source.text[:1_000_000]
+    for separator in _SEPARATORS:
+        try:
+            for index, line in enumerate(islice(_lines(start, separator), HEADER_WITHIN)):
+                yield separator, index, line[:2000]
+        except csv.Error:  # perhaps only with this separator; `read_table` reports it otherwise
+            continue
+
+
 def rows(source: Source, required: Sequence[str]) -> list[Row]:
     """The rows under the header, which is the line that has most of the `required` column names."""
+    return read_table(source, required).rows
+
+
+def read_table(
+    source: Source, required: Sequence[str], names: Callable[[Sequence[str]], list[str]] = column_names
+) -> Table:
+    """As `rows`. `names` turns a line's headings into column names, and may add names for columns left blank."""
+    if not source.text.strip():
+        raise InputError(f"{source.path}: the file is empty. It needs a header with: {', '.join(required)}.")
+
+    def merit(candidate: tuple[str, int, list[str]]) -> int:
+        return len(set(required) & set(names(candidate[2])))
+
+    # A title may itself be one of the names, as "Year" is; a header has more than one cell.
+    separator, first, _ = max(
+        possible_headers(source), key=lambda each: (merit(each), sum(map(bool, each[2])) > 1), default=(",", 0, [])
+    )
     try:
-        readings = {
-            sep: list(csv.reader(io.StringIO(source.text), delimiter=sep, skipinitialspace=True)) for sep in _SEPARATORS
-        }
+        lines = list(_lines(source.text, separator))
     except csv.Error as error:
         raise InputError(
             f"{source.path}: cannot be read as CSV ({error}). Look for a quote that is not closed."
         ) from error
-    candidates = [(sep, index) for sep, lines in readings.items() for index in range(min(len(lines), 50))]
-    if not source.text.strip():
-        raise InputError(f"{source.path}: the file is empty. It needs a header with: {', '.join(required)}.")
-    separator, first = max(candidates, key=lambda c: len(set(required) & set(map(_column, readings[c[0]][c[1]]))))
-    lines = readings[separator]
-    header = [_column(cell) for cell in lines[first]]
+    headings = [_trimmed(cell) for cell in lines[first]]
+    header, typed = names(headings), column_names(headings)
     _check_header(header, required, f"{source.path}, row {first + 1}")
 
     found = []
     for number, line in enumerate(lines[first + 1 :], start=first + 2):
-        place, cells = f"{source.path}, row {number}", [" ".join(cell.split()) for cell in line]
-        if not any(cells) or cells[0].startswith("#") or list(map(_column, cells)) == header:
+        place, cells = f"{source.path}, row {number}", [_trimmed(cell) for cell in line]
+        if not any(cells) or cells[0].startswith("#"):
             continue
-        if any(cells[len(header) :]):
+        if column_name(cells[0]) == typed[0] and column_names(cells) == typed:  # two tables pasted together
+            continue
+        if any(cells[len(headings) :]):
             raise InputError(
-                f"{place}: there are more cells than the header's {len(header)}. "
+                f"{place}: there are more cells than the header's {len(headings)}. "
                 "If a number has a decimal comma, write it with a point."
             )
         if any("\n" in cell and separator in cell for cell in line):
             raise InputError(f"{place}: a quote is not closed, so later rows have run into this one. Remove it.")
-        found.append(Row(place, dict(zip(header, cells, strict=False)), decimal_comma=separator != ","))
+        found.append(Row(place, dict(zip(header, cells, strict=False)), separator != ",", number))
     if not found:
         raise InputError(f"{source.path}: there are no rows under the header. Add the data.")
-    return found
+    title = _trimmed(" ".join(cell for line in lines[:first] for cell in line))
+    return Table(title, {name: heading for name, heading in zip(header, headings, strict=False) if name}, found)
 
 
-def _column(cell: str) -> str:
-    return re.sub(r"[\s\-]+", "_", cell.strip().strip("\ufeff\u200b").lower())
+def _lines(text: str, separator: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+
+
+def _trimmed(cell: str) -> str:
+    return " ".join(_INVISIBLE.sub("", unguarded(cell)).split()) if cell else ""
 
 
 def _check_header(header: list[str], required: Sequence[str], place: str) -> None:
     for name in required:
         if name not in header:
-            unknown = [column for column in header if column and column not in required]
-            hint = suggest(name, unknown) if unknown else ""
-            cure = (
-                f"Is {hint.removeprefix('Did you mean ').rstrip('?')} a misspelling of it?"
-                if hint.startswith("Did")
-                else f"The header needs: {', '.join(required)}."
-            )
+            close = get_close_matches(name, [column for column in header[:2000] if column not in required], 1, 0.7)
+            cure = f"Is '{close[0]}' a misspelling of it?" if close else f"The header needs: {', '.join(required)}."
             raise InputError(f"{place}: there is no column '{name}'. {cure}")
-    for name in filter(None, header):
-        if header.count(name) > 1:
+    for name, times in Counter(header).items():
+        if name and times > 1:
             raise InputError(f"{place}: there are two columns named '{name}'. Remove one.")

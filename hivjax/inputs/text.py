@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivjax.errors import InputError, suggest
+from hivjax.inputs.limits import LARGEST_FILE
 
 FORMAT_VERSION = 1  # of study and priors files
-_LARGEST_FILE = 50_000_000  # bytes
 
 
 class Source(NamedTuple):
@@ -28,19 +28,27 @@ class Source(NamedTuple):
 
 def read(path: str | Path) -> Source:
     path = Path(path).expanduser()
+    return decoded(path, read_bytes(path))
+
+
+def read_bytes(path: Path) -> bytes:
     if not path.is_file() and not path.is_fifo():
         raise InputError(
             f"{path}: {'this is a folder, not a file' if path.is_dir() else 'no such file'}. Check the path."
         )
     try:
         with path.open("rb") as file:
-            content = file.read(_LARGEST_FILE + 1)
+            content = file.read(LARGEST_FILE + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
-    if len(content) > _LARGEST_FILE:
+    if len(content) > LARGEST_FILE:
         raise InputError(
-            f"{path}: larger than {_LARGEST_FILE / 1e6:.0f} MB, far more than any real input. Check the path."
+            f"{path}: larger than {LARGEST_FILE / 1e6:.0f} MB, far more than any real input. Check the path."
         )
+    return content
+
+
+def decoded(path: Path, content: bytes) -> Source:
     try:
         text, guessed = _decode(content), False
     except UnicodeDecodeError:

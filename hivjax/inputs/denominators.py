@@ -1,0 +1,86 @@
+"""From coverage to numbers on ART, and from those to a fraction of all adults, with the help of other files."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hivjax.errors import InputError
+from hivjax.inputs.art_rows import ArtRow, art_rows
+from hivjax.inputs.formats.populations import adults_by_year, people_with_hiv_by_year
+from hivjax.inputs.notes import spans
+from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.text import Source
+from hivjax.inputs.tidy import tidy_text
+
+_REACH = 2  # years beyond its ends for which a population is taken as unchanged
+
+
+def completed(source: Source, options: DataOptions) -> tuple[Source, list[str]]:
+    """`source` with what the options add, so that the text alone can be fitted. Unchanged if they add nothing."""
+    if options.adults is None and options.plhiv is None:
+        return source, []
+    rows, notes = art_rows(source, options)
+    filled, added = with_denominators(rows, options)
+    if filled == rows:
+        return source, [f"the ART file has no use for {option('adults' if options.plhiv is None else 'plhiv')}"]
+    return Source(source.path, tidy_text("art", [row.entry() for row in filled])), notes + added
+
+
+def with_denominators(rows: Sequence[ArtRow], options: DataOptions) -> tuple[list[ArtRow], list[str]]:
+    rows, notes = list(rows), []
+    if options.plhiv is not None and any(map(_has_only_coverage, rows)):
+        infected = people_with_hiv_by_year(Path(options.plhiv), options)
+        for index, row in enumerate(rows):
+            if _has_only_coverage(row):
+                rows[index] = row._replace(on_art=round((row.coverage or 0) * _at(row, infected, options.plhiv)))
+        notes.append(
+            f"on_art is coverage times the people living with HIV in {Path(options.plhiv).name}; "
+            "if those include children, it overstates the adults on ART"
+        )
+    if options.adults is not None and any(map(_lacks_adults, rows)):
+        if isinstance(options.adults, str):
+            adults = adults_by_year(Path(options.adults), options)
+            sizes = [round(_at(row, adults, options.adults)) if _lacks_adults(row) else None for row in rows]
+            notes.append(f"adults aged 15+ are from {Path(options.adults).name}")
+        else:
+            sizes = [options.adults] * len(rows)
+            notes.append(f"adults aged 15+ are taken as {options.adults:,.0f} in every year, though populations grow")
+        rows = [row.with_adults(size) for row, size in zip(rows, sizes, strict=True)]
+    return rows, notes
+
+
+def what_is_missing(rows: Sequence[ArtRow]) -> tuple[ArtRow, str] | None:
+    """The first row that a fit cannot use, and why not."""
+    give_adults = f"{option('adults', 'FILE')}: a table of year and adults, a PJNZ, or one number"
+    if lacking := list(filter(_has_only_coverage, rows)):
+        return lacking[0], (
+            f"for {spans(row.year for row in lacking)} there is only coverage among people with HIV, but a fit needs "
+            f"the fraction of all adults on ART: give the people living with HIV with {option('plhiv', 'FILE')}, "
+            f"and the population aged 15+ with {give_adults}"
+        )
+    if lacking := list(filter(_lacks_adults, rows)):
+        return lacking[0], (
+            f"for {spans(row.year for row in lacking)} there are numbers on ART, but not the population aged 15+ "
+            f"that a fit divides them by: add a column `adults`, or use {give_adults}"
+        )
+    return None
+
+
+def _has_only_coverage(row: ArtRow) -> bool:
+    return row.fraction_on_art is None and row.on_art is None and row.coverage is not None
+
+
+def _lacks_adults(row: ArtRow) -> bool:
+    return row.fraction_on_art is None and row.on_art is not None
+
+
+def _at(row: ArtRow, people: Mapping[float, float], file: str) -> float:
+    years = sorted(people)
+    if not years[0] - _REACH <= math.floor(row.year) <= years[-1] + _REACH:
+        raise InputError(
+            f"{file}: it covers {years[0]:g} to {years[-1]:g}, but there are ART figures for {row.year:g}. "
+            "Add that year."
+        )
+    return float(np.interp(row.year, years, [people[year] for year in years]))

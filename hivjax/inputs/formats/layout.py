@@ -1,0 +1,38 @@
+"""What the reader of one layout of table offers, and what such readers share."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.text import Source
+from hivjax.inputs.tidy import Entry
+
+Converted = tuple[list[Entry], list[str]]  # tidy rows, and notes
+
+
+class Layout(NamedTuple):
+    name: str  # completes "the file is read as ..."
+    recognises: Callable[[Sequence[str]], bool]  # given the column names of a line that may be the header
+    kinds: Callable[[Source], tuple[str, ...]]  # of "prevalence" and "art", those that the table holds
+    convert: Callable[[Source, str, DataOptions], Converted]  # given the kind wanted
+
+
+def interval(value: float, lower: float | None, upper: float | None) -> Entry:
+    """The bounds, if they tell anything: rounding can leave them equal, and some programs write zeros for none."""
+    if lower is None or upper is None or not (0 <= lower <= value <= upper and lower < upper):
+        return {}
+    return {"lower": lower, "upper": upper}
+
+
+def dated_apart(years: dict[str, float]) -> tuple[dict[str, float], list[str]]:
+    """A year for each survey. Two of one date would pass for the same people, so the later moves by four days."""
+    earlier: defaultdict[float, int] = defaultdict(int)
+    dates, notes = {}, []
+    for survey, year in years.items():
+        dates[survey] = year
+        if earlier[year]:
+            dates[survey] = round(year + 0.5 * year.is_integer() + 0.01 * earlier[year], 3)
+            notes.append(f"the survey '{survey}' is dated {dates[survey]}, to tell it from another of {year:.7g}")
+        earlier[year] += 1
+    return dates, notes

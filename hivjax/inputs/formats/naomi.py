@@ -1,0 +1,131 @@
+"""The input tables of Naomi, UNAIDS's district model: survey indicators, and routine antenatal testing."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from hivjax.errors import InputError
+from hivjax.inputs.formats.layout import Converted, Layout, dated_apart, interval
+from hivjax.inputs.names import of_country
+from hivjax.inputs.notes import counted, left_out, listed
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
+from hivjax.inputs.table import Row, rows
+from hivjax.inputs.text import Source
+from hivjax.inputs.tidy import Entry
+from hivjax.inputs.units import proportion
+from hivjax.inputs.years import read_year
+
+_SURVEY = ("indicator", "survey_id", "survey_mid_calendar_quarter", "area_id", "sex", "age_group", "estimate")
+_ANC = ("area_id", "age_group", "year", "anc_known_pos", "anc_tested", "anc_tested_pos")
+
+
+def _surveys(source: Source, kind: str, options: DataOptions) -> Converted:
+    table = _of_country(rows(source, _SURVEY), source, options)
+    wanted = [row for row in table if row.text("indicator").lower() == "prevalence" and not row.is_blank("estimate")]
+    notes = ["each survey is dated at the middle of its middle quarter"]
+    if others := [row.text("indicator") for row in table if row.text("indicator").lower() != "prevalence"]:
+        notes.append(f"{counted(len(others), 'row')} of other indicators ({listed(others)}) are passed over")
+    copies = _copies(wanted)
+    notes += [f"the survey {copy} is left out, because it repeats the figures of {of}" for copy, of in copies.items()]
+    wanted = [row for row in wanted if row.text("survey_id") not in copies]
+    years, moved = dated_apart({row.text("survey_id"): _date(row) for row in wanted})
+    areas = _area_names(wanted)
+
+    entries = []
+    for row in wanted:
+        value = proportion(row, "estimate", in_percent=False) or 0.0
+        tested, effective = row.optional("n_observations", count=True), row.optional("n_eff_kish")
+        residence = "" if row.text("res_type").lower() in ("", "all") else row.text("res_type")
+        entries.append(
+            {
+                **_whose(row),
+                **{"source": "survey", "year": years[row.text("survey_id")], "sex": row.choice("sex", SEX_SPELLINGS)},
+                **{"prevalence": value, "se": row.optional("std_error") or None, "n": tested or None},
+                **interval(value, row.optional("ci_lower"), row.optional("ci_upper")),
+                "design_effect": tested / effective if tested and effective else None,
+                "region": f"{areas[row.text('area_id')]} {residence}".strip(),
+            }
+        )
+    return entries, notes + moved
+
+
+def _antenatal(source: Source, kind: str, options: DataOptions) -> Converted:
+    table = _of_country(rows(source, _ANC), source, options)
+    areas, entries, empty = _area_names(table), [], []
+    for row in table:
+        known, tested, found = (row.optional(name, count=True) for name in _ANC[3:])
+        if known is None or found is None or not tested:
+            empty.append(row.position)
+            continue
+        # Women who already know their status are not tested again, but are part of the prevalence.
+        women = known + tested + (row.optional("anc_known_neg", count=True) or 0)
+        if not 0 <= known + found <= women or women < 1:
+            raise InputError(f"{row.place}: {known + found:g} women of {women:g} are positive. Correct the counts.")
+        area = areas[row.text("area_id")]
+        entries.append(
+            {
+                **_whose(row),
+                **{"source": "anc", "year": read_year(row), "sex": "female"},
+                **{"prevalence": (known + found) / women, "n": round(women), "site": area, "region": area},
+            }
+        )
+    note = "prevalence counts women known to be positive as well as those tested, and each area is taken as a site"
+    return entries, [note, *left_out(empty, "a count is missing")]
+
+
+def _of_country(table: list[Row], source: Source, options: DataOptions) -> list[Row]:
+    """An area's id begins with its country's code. Only a national row has the country's name."""
+    names = {row.text("area_id").upper(): row.text("area_name").partition(" - ")[0] for row in table}
+
+    def country(row: Row) -> tuple[str, str]:
+        code = row.text("area_id").upper().partition("_")[0]
+        return names.get(code, ""), code
+
+    if len(set(map(country, table))) == 1 and not country(table[0])[0]:  # a name could not be checked
+        return table
+    return of_country(table, country, options.country, source.path)
+
+
+def _area_names(table: Sequence[Row]) -> dict[str, str]:
+    """By id; blank for the country. A district may share its name with its province."""
+    names = {row.text("area_id"): row.text("area_name") or row.text("area_id") for row in table}
+    uses = Counter(names.values())
+    return {
+        key: "" if "_" not in key else name if uses[name] == 1 else f"{name} ({key})" for key, name in names.items()
+    }
+
+
+def _whose(row: Row) -> Entry:
+    ages = re.fullmatch(r"Y(\d{3})_(\d{3})", row.text("age_group").upper())
+    if ages is None:
+        raise InputError(f"{row.place}: age_group is '{row.text('age_group')}'. Write it as in Y015_049.")
+    oldest = None if ages[2] == "999" else int(ages[2])
+    return {"age_min": int(ages[1]), "age_max": oldest, "read_from": f"row {row.position}"}
+
+
+def _date(row: Row) -> float:
+    text = row.text("survey_mid_calendar_quarter")
+    quarter = re.fullmatch(r"CY(\d{4})Q([1-4])", text.upper())
+    if quarter is None:
+        raise InputError(f"{row.place}: survey_mid_calendar_quarter is '{text}'. Write it as in CY2015Q4.")
+    return int(quarter[1]) + (int(quarter[2]) - 0.5) / 4
+
+
+def _copies(table: Sequence[Row]) -> dict[str, str]:
+    """Surveys whose figures for ages 15-49 repeat an earlier survey's, as in Naomi's demonstration data."""
+    first_with: dict[tuple[object, ...], str] = {}
+    copies = {}
+    for row in sorted(table, key=_date):
+        estimate, se, survey = row.optional("estimate"), row.optional("std_error"), row.text("survey_id")
+        if row.text("age_group").upper() == "Y015_049" and "_" not in row.text("area_id") and estimate and se:
+            figures = (row.text("sex"), row.text("n_observations"), round(estimate, 8), round(se, 8))
+            if first_with.setdefault(figures, survey) != survey:
+                copies[survey] = first_with[figures]
+    return copies
+
+
+SURVEYS = Layout("Naomi's survey table", lambda names: set(_SURVEY) <= set(names), lambda _: ("prevalence",), _surveys)
+ANTENATAL = Layout(
+    "Naomi's antenatal testing table", lambda names: set(_ANC) <= set(names), lambda _: ("prevalence",), _antenatal
+)

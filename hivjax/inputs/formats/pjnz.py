@@ -1,0 +1,79 @@
+"""A Spectrum/EPP `.PJNZ` file: a zip archive whose members are found by their extensions."""
+
+import re
+
+from hivjax.errors import InputError
+from hivjax.inputs import text
+from hivjax.inputs.formats import spectrum
+from hivjax.inputs.formats.archive import Archive
+from hivjax.inputs.formats.layout import Converted
+from hivjax.inputs.options import DataOptions, option
+
+NAME = "a Spectrum projection"
+
+
+def is_pjnz(archive: Archive) -> bool:
+    return any(_members(archive, extension) for extension in (".dp", ".pjn"))
+
+
+def convert(archive: Archive, kind: str, options: DataOptions) -> Converted:
+    entries, notes = _prevalence(archive) if kind == "prevalence" else _art(archive)
+    if options.country:  # the file has only ISO's numeric code, and we have no table of those
+        parameters = _tagged(archive, ".pjn")
+        section = parameters.find("Projection Parameters") if parameters else None
+        code = f" (ISO code {section.text(2, 3)})" if section else ""
+        notes.append(f"a PJNZ is of one country{code}, which is not checked against {option('country')}")
+    return entries, notes
+
+
+def projection(archive: Archive) -> spectrum.Projection:
+    if (found := _tagged(archive, ".dp")) is None:
+        raise InputError(f"{archive.path}: it has no .DP member, where ART and population are. Use the whole PJNZ.")
+    return found
+
+
+def _prevalence(archive: Archive) -> Converted:
+    from hivjax.inputs.formats import epp  # its XML parser is not needed for other files
+
+    entries, notes = [], ["antenatal sites and surveys of ages 15-49 are absent, because there is no .xml member"]
+    if name := _member(archive, ".xml"):
+        country, entries, notes = epp.read_workset(archive.read(name), f"{archive.path}, .xml member")
+        notes = [f"the figures are for {country}", *notes] if country else notes
+    if (tagged := _tagged(archive, ".dp")) is None:
+        return entries, [*notes, "surveys by age are absent, because there is no .DP member"]
+    national = {float(each["year"] or 0) for each in entries if each["source"] == "survey" and not each["region"]}
+    by_age, more = spectrum.surveys_by_age(tagged, national)
+    if routine := spectrum.routine_testing_years(tagged):
+        more.append("national " + epp.routine_note(set(routine)))
+    return by_age + sorted(entries, key=lambda each: each["source"] == "anc"), notes + more
+
+
+def _art(archive: Archive) -> Converted:
+    handed_to_epp = _text(archive, ".ep4") or ""
+    table = handed_to_epp.partition("ARTSTART")[2].partition("ARTEND")[0]
+    lines = re.findall(r"^(\d{4}),[NP],[^,\n]*,[NP],[^,\n]*,(\d{1,4})\b", table, re.MULTILINE | re.ASCII)
+    return spectrum.art(projection(archive), {int(year): float(threshold) for year, threshold in lines})
+
+
+def _members(archive: Archive, extension: str) -> list[str]:
+    """Subfolders hold EPP's templates and backups."""
+    return [
+        name for name in archive.names if name.lower().endswith(extension) and not re.search(r"[/\\]|\.bak\.", name)
+    ]
+
+
+def _member(archive: Archive, extension: str) -> str | None:
+    names = _members(archive, extension)
+    if len(names) > 1:
+        raise InputError(f"{archive.path}: it has {len(names)} {extension} members. Save it again from Spectrum.")
+    return names[0] if names else None
+
+
+def _text(archive: Archive, extension: str) -> str | None:
+    name = _member(archive, extension)
+    return None if name is None else text.decoded(archive.path, archive.read(name)).text
+
+
+def _tagged(archive: Archive, extension: str) -> spectrum.Projection | None:
+    content = _text(archive, extension)
+    return None if content is None else spectrum.Projection(f"{archive.path}, {extension.upper()} member", content)

@@ -1,0 +1,192 @@
+"""The rows of a tidy prevalence table, each checked by itself and put into proportions."""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+from hivjax.errors import InputError
+from hivjax.inputs.notes import row_numbers
+from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.table import Row, Table
+from hivjax.inputs.text import Source
+from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy
+from hivjax.inputs.units import bare, proportion, rows_in_percent, unchecked_proportion
+from hivjax.inputs.years import as_date, read_year, year_notes
+from hivjax.surveillance import Stratum
+
+SEX_SPELLINGS = {
+    **dict.fromkeys(("male", "males", "men", "man", "m"), "male"),
+    **dict.fromkeys(("female", "females", "women", "woman", "f", "w"), "female"),
+    **dict.fromkeys(("both", "all", "both sexes", "total", "male+female", "men and women"), "both"),
+}
+_SOURCES = {
+    **dict.fromkeys(("survey", "household survey"), "survey"),
+    **dict.fromkeys(("anc", "antenatal"), "anc"),
+    "incidence": "incidence",
+    "estimate": "estimate",  # another model's output
+}
+_AGE_GROUP = re.compile(r"(\d{1,3}) ?(?:\+|(?:[-–—]|to) ?(\d{1,3}))", re.ASCII)
+_LARGEST_SAMPLE = 300_000  # no survey has had an effective size near this
+
+Doubts = defaultdict[str, list[int]]  # each remark, and the rows that it is about
+
+
+class PrevalenceRow(NamedTuple):
+    source: str
+    year: float
+    sex: str
+    age_min: int
+    age_max: int | None
+    prevalence: float
+    lower: float | None
+    upper: float | None
+    se: float | None
+    n: float | None
+    site: str
+    region: str
+    design_effect: float | None
+    ages_assumed: bool
+    place: str
+    position: int
+
+    @property
+    def stratum(self) -> Stratum:
+        measure = "incidence" if self.source == "incidence" else "prevalence"
+        return Stratum(self.sex, self.age_min, self.age_max, as_date(self.year, whole_year_means=0.5), measure)
+
+
+def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[PrevalenceRow], list[str]]:
+    table, notes = read_tidy(source, COLUMNS["prevalence"][:6], options)
+    # The units of a table that hivjax converted are known, whatever the option says.
+    units = "proportion" if "read_from" in table.labels else options.units
+    in_percent, unit_notes = rows_in_percent(table, "prevalence", units, "units")
+    doubts: Doubts = defaultdict(list)
+    spellings: dict[str, str] = {}
+    found = []
+    for row in table.rows:
+        kind, sex = row.choice("source", _SOURCES), row.choice("sex", SEX_SPELLINGS)
+        if kind == "anc" and sex != "female":
+            raise InputError(
+                f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
+            )
+        percent = row.position in in_percent
+        who = (kind, read_year(row), sex, *_ages(row, kind, doubts))
+        prevalence, tested = _prevalence(row, percent, doubts)
+        lower, upper = _interval(row, table, prevalence, percent, doubts)
+        se = _standard_error(row, table, prevalence, percent, units, doubts)
+        # "Urban" and "URBAN" are one place.
+        site, region = (spellings.setdefault(name.casefold(), name) for name in (_site(row), region_of(row)))
+        if region == "NA":
+            doubts["'NA' is read as the name of a region: leave the cell empty for the whole country"] += [row.position]
+        where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
+        found.append(PrevalenceRow(*who, prevalence, lower, upper, se, tested, *where))
+    remarks = [f"in {row_numbers(numbers)}, {remark}" for remark, numbers in doubts.items()]
+    return found, [*notes, *unit_notes, *year_notes(table.rows), *remarks]
+
+
+def region_of(row: Row) -> str:
+    """Blank for the whole country. NA is a name here, as it is Namibia's code."""
+    name = row.text("region")
+    return "" if name.lower() == "national" or (row.is_blank("region") and name.lower() != "na") else name
+
+
+def age_group(text: str) -> tuple[int, int | None] | None:
+    """The ages in "15-49" or "15+"."""
+    match = _AGE_GROUP.fullmatch(text.strip())
+    return (int(match[1]), int(match[2]) if match[2] else None) if match else None
+
+
+def _site(row: Row) -> str:
+    return "" if row.is_blank("site") else row.text("site")
+
+
+def _has_no_ages(row: Row) -> bool:
+    return all(map(row.is_blank, ("age_min", "age_max", "age_group")))
+
+
+def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
+    if not row.is_blank("age_min") or not row.is_blank("age_max"):
+        oldest = None if row.text("age_max") == "+" else row.optional("age_max")
+        ages = round(row.number("age_min")), None if oldest is None else round(oldest)
+    elif not row.is_blank("age_group"):
+        if (ages := age_group(row.text("age_group"))) is None:
+            raise InputError(f"{row.place}: the age group is '{row.text('age_group')}'. Write it as 15-49 or 15+.")
+    elif source == "anc":
+        doubts["no ages are given for antenatal clients, so they are taken as 15-49"] += [row.position]
+        ages = 15, 49
+    else:
+        raise InputError(f"{row.place}: age_min is blank. Fill it in, or remove the row.")
+    if not 0 <= ages[0] <= (120 if ages[1] is None else ages[1]) <= 999:
+        raise InputError(f"{row.place}: the ages run from {ages[0]} to {ages[1]}. Give the youngest, then the oldest.")
+    return ages
+
+
+def _prevalence(row: Row, percent: bool, doubts: Doubts) -> tuple[float, float | None]:
+    """With the number tested."""
+    prevalence = proportion(row, "prevalence", percent)
+    tested, positive = row.optional("n", count=True), row.optional("positive", count=True)
+    if tested is not None and not 1 <= tested <= 1e10:
+        raise InputError(f"{row.place}: n is {tested:g}, but is the number tested. Correct it, or leave it blank.")
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", row.text("n")) and not row.decimal_comma:
+        doubts["the point in n is read as a thousands separator: round n if it is a decimal point"] += [row.position]
+    if prevalence is not None:
+        if positive is not None and tested is not None and abs(positive / tested - prevalence) > 0.02:
+            doubts["prevalence is far from positive / n, and prevalence is used"] += [row.position]
+        return prevalence, tested
+    if positive is None:
+        raise InputError(f"{row.place}: prevalence is blank. Fill it in, or give positive and n, or remove the row.")
+    if tested is None or not 0 <= positive <= tested or row.text("positive").endswith("%"):
+        raise InputError(
+            f"{row.place}: positive is {row.text('positive')} and n is {row.text('n') or 'blank'}. "
+            "Give the number who tested positive, and as n the number tested."
+        )
+    return positive / tested, tested
+
+
+def _interval(
+    row: Row, table: Table, prevalence: float, percent: bool, doubts: Doubts
+) -> tuple[float, float] | tuple[None, None]:
+    if row.is_blank("lower") != row.is_blank("upper"):
+        raise InputError(f"{row.place}: the interval has only one end. Give both lower and upper, or neither.")
+    expected = percent or headed_percent(table, "upper")
+    for in_percent in (expected, not expected):  # only in the right units can it surround the prevalence
+        lower, upper = (unchecked_proportion(row, end, in_percent) for end in ("lower", "upper"))
+        if lower is None or upper is None or lower == upper == prevalence == 0:  # software's answer to no positives
+            return None, None
+        if 0 <= lower <= prevalence <= upper <= 1 and lower < upper and (in_percent == expected or lower > 0):
+            if in_percent != expected:
+                units = "percent" if in_percent else "proportions"
+                doubts[f"the interval is read in {units}, since only so does it surround the value"] += [row.position]
+            return lower, upper
+    raise InputError(
+        f"{row.place}: the interval {row.text('lower')} to {row.text('upper')} does not surround the prevalence, "
+        f"{prevalence:g}, within 0 to 1. Check the order of the columns, and that all three are in the same units."
+    )
+
+
+def _standard_error(
+    row: Row, table: Table, prevalence: float, percent: bool, units: str | None, doubts: Doubts
+) -> float | None:
+    headed = headed_percent(table, "se")
+    beside_sign = row.text("prevalence").endswith("%") and (bare(row, "se") or 0) > 1
+    se = proportion(row, "se", percent or headed or beside_sign)
+    if se is None or (se == 0 and prevalence in (0, 1)):
+        return None
+    if se < 1e-12:
+        raise InputError(f"{row.place}: se must be above zero. Correct it, or leave it blank.")
+    unsettled = percent and not headed and units is None and bare(row, "se")
+    if unsettled and prevalence * (1 - prevalence) / se**2 > _LARGEST_SAMPLE:
+        raise InputError(
+            f"{row.place}: prevalence is a percentage, but se, {row.text('se')}, is so small that it may be a "
+            f"proportion. Write se with a % sign, or use {option('units', 'percent')} if it is in percentage points."
+        )
+    if se > max(0.1, prevalence) and bare(row, "se") and not percent:
+        doubts["se is read as a proportion, and is very large: add a % sign if it is a percentage"] += [row.position]
+    return se
+
+
+def _design_effect(row: Row) -> float | None:
+    effect = row.optional("design_effect")
+    if effect is not None and not 0.1 <= effect <= 100:
+        raise InputError(f"{row.place}: design_effect is {effect:g}, but is usually 1 to 5. Correct it.")
+    return effect

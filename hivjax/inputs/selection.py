@@ -1,0 +1,129 @@
+"""Which rows of a prevalence table enter the likelihood, so that nobody is counted twice."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from pathlib import Path
+
+from hivjax.errors import InputError
+from hivjax.inputs.names import named
+from hivjax.inputs.notes import left_out, listed
+from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.prevalence_rows import PrevalenceRow
+from hivjax.inputs.uncertainty import on_logit_scale
+from hivjax.surveillance import Stratum
+
+_OLDEST = 100  # where an open age group is taken to end
+
+
+def select(
+    rows: Sequence[PrevalenceRow], cannot_predict: Callable[[Stratum], str | None], options: DataOptions, path: Path
+) -> tuple[list[PrevalenceRow], list[str]]:
+    """The rows to fit, in the file's order, and notes that account for every other row."""
+    kept, notes = list(rows), []
+
+    def leave_out(unwanted: Iterable[PrevalenceRow], why: str, what: str = "") -> None:
+        positions = {row.position for row in unwanted}
+        notes.extend(left_out(positions, why, what))
+        kept[:] = [row for row in kept if row.position not in positions]
+
+    if options.region:
+        region = named(options.region, [row.region for row in rows if row.region], path, "region")
+        leave_out((row for row in kept if row.region != region), f"only the region '{region}' is fitted")
+    if options.until is not None:
+        later = (row for row in kept if math.floor(row.year) > options.until)
+        leave_out(later, f"of {option('until', str(options.until))}", f"after {options.until}")
+    if not options.allow_estimates:
+        leave_out(
+            (row for row in kept if row.source == "estimate"),
+            "estimates are another model's output, and fitting to them counts the surveys twice: "
+            f"to do so anyway, use {option('allow_estimates')}",
+        )
+    leave_out((row for row in kept if row.site and row.source != "anc"), "only antenatal data are modelled by site")
+
+    # A model's reason names the row's own ages; the note is about all rows with a reason of that kind.
+    reasons = {row.position: (cannot_predict(row.stratum) or "").partition(", not ")[0] for row in kept}
+    unpredictable = (row for row in kept if reasons[row.position])
+    for group in _grouped(unpredictable, lambda row: re.sub(r"[\d.]+", "", reasons[row.position])):
+        ages = listed((row.stratum.ages for row in sorted(group, key=lambda row: row.age_min)), most=10)
+        leave_out(group, reasons[group[0].position], f"for ages {ages}")
+    leave_out(
+        (row for row in kept if on_logit_scale(row, options) is None),
+        "the uncertainty is not known: give lower and upper, se, or n (which a prevalence of zero needs)",
+    )
+    if not options.region and len({row.region for row in rows}) > 1:
+        regional = [row for row in kept if row.region and not row.site]
+        leave_out(
+            regional,
+            f"regional figures do not describe the whole country: fit a region with {option('region', 'NAME')}, "
+            "or each of them with `hivjax batch --by region`",
+            f"for {listed(row.region for row in regional)}",
+        )
+
+    check_distinct(kept)
+    site_years = {math.floor(row.year) for row in kept if row.site}
+    pooled = (row for row in kept if row.source == "anc" and not row.site and math.floor(row.year) in site_years)
+    leave_out(pooled, "that year's sites are used instead", "of pooled antenatal data")
+    survey_years = {math.floor(row.year) for row in kept if row.source == "survey"}
+    modelled = (row for row in kept if row.source == "estimate" and math.floor(row.year) in survey_years)
+    leave_out(modelled, "that year's survey is used instead", "of estimates")
+    finest = {row.position for group in _grouped(kept, _sample) for row in _finest_cover(group)}
+    leave_out(
+        (row for row in kept if row.position not in finest), "other rows, by sex or by age, count the same people"
+    )
+    if not kept:
+        raise InputError(f"{path}: no row can be fitted: {'; '.join(notes)}.")
+    return kept, notes
+
+
+def check_distinct(rows: Iterable[PrevalenceRow]) -> None:
+    for first, *others in _grouped(rows, lambda row: (_sample(row), row.stratum)):
+        if others:
+            same = (first.prevalence, first.n) == (others[0].prevalence, others[0].n)
+            raise InputError(
+                f"{others[0].place}: it covers the same people as {first.place.rpartition(', ')[2]}, "
+                + (
+                    "so they would count twice. Remove one of the two."
+                    if same
+                    else "with other figures. Remove one; or, if they are two surveys, give each its decimal date."
+                )
+            )
+
+
+def _sample(row: PrevalenceRow) -> Hashable:
+    """Rows that share this come from one round of one survey, and so may overlap."""
+    return row.source, row.stratum.date, row.region, row.site
+
+
+def _grouped(rows: Iterable[PrevalenceRow], key: Callable[[PrevalenceRow], Hashable]) -> list[list[PrevalenceRow]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[key(row)].append(row)
+    return list(groups.values())
+
+
+def _finest_cover(rows: Sequence[PrevalenceRow]) -> tuple[PrevalenceRow, ...]:
+    """Of the sets without overlap, that which covers most ages of both sexes and, among those, has most rows.
+
+    So finer rows replace a coarser one only when they are complete. The sweep goes up the ages, and keeps the best
+    set for each pair of ages from which men and women are still uncounted.
+    """
+    best: dict[tuple[int, int], tuple[int, tuple[PrevalenceRow, ...]]] = {(0, 0): (0, ())}
+    for row in sorted(rows, key=lambda row: row.age_min):
+        start, end = row.age_min, max(min(_OLDEST if row.age_max is None else row.age_max, _OLDEST), row.age_min) + 1
+        of_men, of_women = row.sex != "female", row.sex != "male"
+        candidates = []
+        for (men, women), (covered, chosen) in best.items():
+            men, women = max(men, start), max(women, start)
+            candidates.append(((men, women), (covered, chosen)))
+            if not (of_men and men > start) and not (of_women and women > start):
+                beyond = 1000 if end > _OLDEST else end
+                state = (beyond if of_men else men, beyond if of_women else women)
+                candidates.append((state, (covered + (end - start) * (of_men + of_women), (*chosen, row))))
+        best = dict(sorted(candidates, key=lambda each: _merit(each[1])))  # the last for each state is its best
+    return max(best.values(), key=_merit)[1]
+
+
+def _merit(cover: tuple[int, tuple[PrevalenceRow, ...]]) -> tuple[int, int]:
+    return cover[0], len(cover[1])

@@ -1,0 +1,115 @@
+"""Our own layout: its columns, the other headings that people give them, and writing it."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
+
+from hivjax.inputs.names import of_country
+from hivjax.inputs.notes import left_out, listed
+from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.table import Table, column_names, read_table
+from hivjax.inputs.text import Source
+from hivjax.spreadsheet import csv_text
+
+Entry = Mapping[str, str | float | None]  # a row to write, by column
+
+COLUMNS = {
+    "prevalence": (
+        *("source", "year", "sex", "age_min", "age_max", "prevalence"),
+        *("lower", "upper", "se", "n", "site", "region"),
+    ),
+    "art": ("year", "on_art", "adults", "fraction_on_art"),
+}
+_OPTIONAL = ("positive", "design_effect", "age_group", "cd4_threshold", "coverage", "country", "read_from")
+_KNOWN = {*COLUMNS["prevalence"], *COLUMNS["art"], *_OPTIONAL}
+_UNCERTAINTY = {"lower", "upper", "se", "n"}
+_OTHER_HEADINGS = {
+    "sex": ("gender",),
+    "age_group": ("age", "ages"),
+    "prevalence": ("hiv_prevalence",),
+    "lower": ("ci_lower", "lower_ci", "lower_bound"),
+    "upper": ("ci_upper", "upper_ci", "upper_bound"),
+    "se": ("std_error", "standard_error"),
+    "n": ("tested", "n_tested", "sample_size"),
+    "positive": ("positives", "n_positive"),
+    "design_effect": ("deff",),
+    "fraction_on_art": ("percent_on_art",),
+}
+_BY_LETTERS = {name.replace("_", ""): name for name in _KNOWN}
+_PERCENT = re.compile(r"_?[(\[]?(%|percent|pct)[)\]]?$")
+
+
+def tidy_names(headings: Sequence[str]) -> list[str]:
+    """Our name for each column. One that already has our name always wins."""
+    typed = column_names(headings)
+    taken = set(typed)
+    meanings = {other: name for name, others in _OTHER_HEADINGS.items() for other in others}
+    if taken & _UNCERTAINTY:  # a spare column must not displace the uncertainty that the user chose to give
+        meanings = {other: name for other, name in meanings.items() if name not in _UNCERTAINTY}
+    names = []
+    for heading in typed:
+        stem = _PERCENT.sub("", heading)
+        name = _BY_LETTERS.get(re.sub("[_.]", "", stem)) or meanings.get(stem)
+        if name is None or name in taken or (stem != heading and name in ("on_art", "adults", "n", "positive")):
+            name = heading
+        taken.add(name)
+        names.append(name)
+    return names
+
+
+def kinds_in(header: Iterable[str]) -> tuple[str, ...]:
+    names = set(header)
+    holds = {
+        "prevalence": {"source", "year"} <= names and bool(names & {"prevalence", "positive"}),
+        "art": "year" in names and bool(names & {"on_art", "fraction_on_art"}),
+    }
+    return tuple(kind for kind in holds if holds[kind])
+
+
+def headed_percent(table: Table, column: str) -> bool:
+    return re.search("%|percent|pct", table.labels.get(column, "").lower()) is not None
+
+
+def read_tidy(source: Source, required: Sequence[str], options: DataOptions) -> tuple[Table, list[str]]:
+    """The rows of data, without footnotes or other countries' rows, and notes on what was passed over."""
+
+    def names(headings: Sequence[str]) -> list[str]:
+        found = tidy_names(headings)
+        # These stand in for required columns, which are then blank.
+        stand_ins = {"positive": ["prevalence"], "age_group": ["age_min", "age_max"]}
+        return found + [name for key, names in stand_ins.items() if key in found for name in names if name not in found]
+
+    table = read_table(source, required, names)
+    rows, footnotes = list(table.rows), []
+    while len(rows) > 1 and _is_footnote(rows[-1].cells):
+        footnotes.append(rows.pop().position)
+    notes = left_out(footnotes, "lone text under the table is taken for a footnote")
+
+    countries = {row.text("country").casefold() for row in rows}
+    if options.country:
+        rows = of_country(rows, lambda row: (row.text("country"), ""), options.country, source.path)
+    elif len(countries) > 1:
+        notes.append(f"the rows are of {len(countries)} countries: choose one with {option('country', 'NAME')}")
+    if ignored := [name for name in table.labels if name not in _KNOWN]:
+        notes.append(f"these columns are not used: {listed(_with_hint(name, table) for name in ignored[:50])}")
+    # Text converted from another format says where each row came from.
+    rows = [
+        row._replace(place=f"{source.path}, {row.text('read_from')}") if row.text("read_from") else row for row in rows
+    ]
+    return table._replace(rows=rows), notes
+
+
+def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True) -> str:
+    used = [name for name in _OPTIONAL if extra_columns and any(entry.get(name) is not None for entry in entries)]
+    header = [*COLUMNS[kind], *used]
+    return csv_text(header, ([entry.get(name) for name in header] for entry in entries))
+
+
+def _is_footnote(cells: Mapping[str, str]) -> bool:
+    filled = [cell for cell in cells.values() if cell]
+    return len(filled) == 1 and not filled[0][0].isdigit()
+
+
+def _with_hint(name: str, table: Table) -> str:
+    close = get_close_matches(name, sorted(_KNOWN - set(table.labels)), n=1, cutoff=0.75)
+    return f"'{table.labels[name][:60]}'" + (f" (a misspelling of {close[0]}?)" if close else "")
