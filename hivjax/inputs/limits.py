@@ -8,6 +8,7 @@ LARGEST_FILE = 50_000_000  # bytes; UNAIDS's workbook of all countries has 2.6 m
 LARGEST_UNPACKED = 100_000_000  # bytes read from one archive; that workbook has 25 million
 MOST_ROWS = 200_000
 MOST_CELLS = 10_000_000
+MOST_XML_ELEMENTS = 2_000_000  # in EPP's workset, which has about 7,000 for each region
 
 
 def check_table_size(path: Path, rows: int, cells: int) -> None:

@@ -15,6 +15,7 @@ from defusedxml.ElementTree import fromstring
 
 from hivjax.errors import InputError
 from hivjax.inputs.formats.layout import dated_apart
+from hivjax.inputs.limits import MOST_XML_ELEMENTS
 from hivjax.inputs.notes import listed, spans
 from hivjax.inputs.tidy import Entry
 from hivjax.inputs.units import from_percent
@@ -22,7 +23,6 @@ from hivjax.inputs.units import from_percent
 _FIRST_ANC_YEAR = 1985  # whatever the projection's first year
 _DEFAULT_SURVEY_YEAR = 2009  # which is therefore not written
 _DEFAULT_SE = 1.0  # percentage points
-_MOST_ELEMENTS = 2_000_000  # a real workset has about 7,000 for each region
 
 
 class Workset(NamedTuple):
@@ -32,8 +32,8 @@ class Workset(NamedTuple):
 
 
 def read_workset(xml: bytes, place: str) -> Workset:
-    if xml.count(b"<") > 2 * _MOST_ELEMENTS:
-        raise InputError(f"{place}: it has more than {_MOST_ELEMENTS:,} XML elements. Check the file.")
+    if xml.count(b"<") > 2 * MOST_XML_ELEMENTS:
+        raise InputError(f"{place}: it has more than {MOST_XML_ELEMENTS:,} XML elements. Check the file.")
     try:
         return _workset(fromstring(xml, forbid_dtd=True), place)
     except InputError:
