@@ -8,11 +8,23 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from hivjax.commands import BAD_INPUT, INTERRUPTED, compare, fit, project, report, reproduce, sensitivity, simulate
+from hivjax.commands import (
+    BAD_INPUT,
+    INTERRUPTED,
+    compare,
+    data,
+    fit,
+    project,
+    report,
+    reproduce,
+    sensitivity,
+    simulate,
+)
 from hivjax.errors import InputError
 
 _COMMANDS = {
     "fit": (fit, "calibrate a study by IMIS, check it with NUTS, and write a report"),
+    "data": (data, "print what is understood of a data file, as tidy CSV"),
     "project": (project, "run treatment policies over a fit's draws"),
     "sensitivity": (sensitivity, "show how much a fit depends on its priors"),
     "compare": (compare, "rank fits to the same data by their evidence and by LOO"),

@@ -41,12 +41,13 @@ def fit(
 ) -> Result:
     """Calibrate a study by IMIS, and check the result with NUTS.
 
-    `start` and `options` are those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here "both" by default).
+    `start` and `options` are those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here the study's own,
+    usually "both").
     With `out`, the result and its report are written to that folder, and the same call resumes a run
     that was stopped. A finished run there is replaced only with `overwrite`.
     """
     study = study if isinstance(study, Study) else load_study(study)
-    options = {"sampler": "both", **options}
+    options = {"sampler": study.recipe.sampler, **options}
     settings = checked_settings(options)
     folder = None if out is None else Path(out)
 
@@ -187,10 +188,12 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         **figures,
         "finished": finished,
         "converged": not problems,
-        "verdict": verdict_in_words(problems, figures["verdict"]),
+        "verdict": " ".join([verdict_in_words(problems, figures["verdict"]), *findings["in_verdict"]]),
         "problems": problems,
-        "warnings": [*study.notes, *figures["warnings"], *findings["warnings"]],
+        "warnings": [*study.recipe.warnings, *figures["warnings"], *findings["warnings"]],
+        "data_notes": study.data_notes,
         "solver_error": findings["solver_error"],
+        "predictive_checks": findings["predictive_checks"],
         "normalised_likelihood": study.is_normalised,
         "parameters": parameter_table(data["posterior"].to_dataset()) if "posterior" in data else {},
         "priors": {
@@ -198,6 +201,8 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         },
         "fixed": {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"},
         "derived": dict(study.model.derived_meanings),
+        "citation": study.model.citation,
+        "caveats": list(study.model.caveats),
         "highlights": list(study.model.highlights),
         "settings": settings,
         "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},

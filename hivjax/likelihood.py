@@ -19,9 +19,9 @@ from jaxtyping import Array, Bool, Float
 from scipy import special, stats
 
 from hivjax.covariance import Covariance, Sites
-from hivjax.inputs.prevalence import Observation
 from hivjax.models.protocol import Simulation, Values
 from hivjax.priors import ANC_EXTRA_VARIANCE, ANC_SITE_SD, Prior
+from hivjax.surveillance import Observation
 
 
 class Data(NamedTuple):
@@ -36,7 +36,7 @@ class Data(NamedTuple):
             special.logit([each.prevalence for each in observations]),
             np.array([each.logit_se for each in observations]),
             np.array([each.source == "anc" for each in observations]),
-            Sites.named([getattr(each, "site", "") for each in observations if each.source == "anc"]),
+            Sites.named([each.site for each in observations if each.source == "anc"]),
         )
 
     def anc_covariance(self, values: Values) -> Covariance:

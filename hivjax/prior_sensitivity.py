@@ -52,6 +52,7 @@ class Sensitivity:
     notes: list[str]
     converged: bool
     """Whether the fit, and every refit, did."""
+    caveats: tuple[str, ...]
     scenario: str
     outcomes: dict[str, Quantity]
     """The headline outcomes."""
@@ -135,6 +136,7 @@ def sensitivity(
         title=summary["title"],
         notes=notes,
         converged=result.converged and all(each.converged for each in alternatives),
+        caveats=study.model.caveats,
         scenario=chosen.description,
         outcomes=_headlines(study.model, chosen),
         power_scaling=imisjax.power_scaling(data, outcomes, sorted(joint)).T.to_pandas(),  # pyright: ignore[reportArgumentType]

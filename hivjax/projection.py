@@ -147,6 +147,7 @@ def project(
         "format_version": FORMAT_VERSION,
         **{key: result.summary[key] for key in ("title", "model", "variant", "converged", "inputs", "settings")},
         "notes": notes,
+        "caveats": result.study.model.caveats,
         "scenarios": {
             s.name: {
                 "description": s.description,

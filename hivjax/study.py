@@ -4,20 +4,25 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 import numpyro
 from jaxtyping import Array, Float
 
 from hivjax.inputs.art import read_art
-from hivjax.inputs.prevalence import Observation, read_prevalence
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
 from hivjax.inputs.priors import read_priors, with_fixed
 from hivjax.inputs.study import Recipe, read_study
 from hivjax.inputs.text import Source
 from hivjax.likelihood import Data, observe
 from hivjax.models import MODELS
-from hivjax.models.protocol import Model, Programme, Simulation, Stratum, Values
+from hivjax.models.protocol import Model, Programme, Simulation, Values
 from hivjax.priors import ANC_BIAS, Priors, fixed_values, sample_parameters
+from hivjax.surveillance import ArtHistory, Observation, Stratum
+
+Read = TypeVar("Read")
 
 DEFAULT_STUDY = "south-africa"
 _WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
@@ -31,8 +36,9 @@ class Study:
     model: Model
     priors: Priors
     observations: list[Observation]
+    comparison: list[Observation]  # shown, but not fitted
     art: Programme | None
-    notes: tuple[str, ...]  # for the verdict
+    data_notes: list[str]  # what was assumed or left out in reading the data
 
     def __repr__(self) -> str:
         return f"<Study '{self.title}': {self.recipe.model} ({self.variant}), {len(self.observations)} observations>"
@@ -55,7 +61,7 @@ class Study:
 
     @property
     def strata(self) -> list[Stratum]:
-        return [observation.stratum for observation in self.observations]
+        return [observation.modelled for observation in self.observations]
 
     @property
     def is_normalised(self) -> bool:
@@ -91,21 +97,42 @@ def load_study(
     priors: str | Path | None = None,
     prevalence: str | Path | None = None,
     art: str | Path | None = None,
+    comparison: str | Path | None = None,
     fix: Mapping[str, float] | None = None,
     dropout: float | None = None,
+    **data_options: Any,
 ) -> Study:
     """Read a study file, or a bundled study by name. The other arguments replace what it says.
 
+    `data_options` are the other keys of its [data] table, such as `region` and `until`.
     Raises `InputError`, naming the file, the place and the cure. Nothing is compiled.
     """
-    files = {"priors": priors, "prevalence": prevalence, "art": art}
-    return assemble(read_study(study, variant, files, fix or {}, dropout))
+    files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
+    return assemble(read_study(study, variant, files, fix or {}, dropout, data_options))
 
 
 def assemble(recipe: Recipe) -> Study:
-    kind, sources = MODELS[recipe.model], recipe.sources
-    observations = read_prevalence(sources["prevalence"], kind.cannot_predict)
-    programme = _programme(recipe) if "art" in sources else None
+    kind, sources, options = MODELS[recipe.model], recipe.sources, DataOptions(**recipe.data_options)
+    notes = list(recipe.data_notes)
+
+    def noted(key: str, found: tuple[Read, list[str]]) -> Read:
+        notes.extend(f"{sources[key].path.name}: {note}" for note in found[1])
+        return found[0]
+
+    observations = noted("prevalence", read_prevalence(sources["prevalence"], kind.cannot_predict, options))
+    comparison = []
+    if options.until is not None:
+        later = read_comparison(sources["prevalence"], kind.cannot_predict, options, options.region, options.until)
+        comparison += later[0]  # its notes have been made already
+    if "comparison" in sources:
+        others = read_comparison(
+            sources["comparison"], kind.cannot_predict, comparison_options(options), options.region
+        )
+        comparison += noted("comparison", others)
+    programme = None
+    if "art" in sources:
+        history = noted("art", read_art(sources["art"], options))
+        programme = noted("art", _programme(history, recipe, max(x.stratum.date for x in observations + comparison)))
 
     data = Data.of(observations)
     priors = read_priors(sources["priors"], kind.parameters, bool(data.is_anc.any()), data.sites is not None)
@@ -114,10 +141,20 @@ def assemble(recipe: Recipe) -> Study:
     priors = with_fixed(priors, recipe.also_fix, kind.parameters, "--fix")
 
     model = kind(recipe.variant, programme, {name: prior.support for name, prior in priors.items()})
-    return Study(recipe, model, priors, observations, programme, recipe.notes)
+    return Study(recipe, model, priors, observations, comparison, programme, list(dict.fromkeys(notes)))
 
 
-def _programme(recipe: Recipe) -> Programme:
-    history, settings = read_art(recipe.sources["art"]), dict(recipe.programme)
+def _programme(history: ArtHistory, recipe: Recipe, last_date: float) -> tuple[Programme, list[str]]:
+    settings, notes = dict(recipe.programme), []
     given = tuple((date, math.inf if cd4 == "all" else cd4) for date, cd4 in settings.pop("eligibility", ()))
-    return Programme(history.dates, history.fractions, given or _WHO_ELIGIBILITY, **settings)
+    eligibility = given or history.eligibility or _WHO_ELIGIBILITY
+    if eligibility is _WHO_ELIGIBILITY and last_date > 2010:
+        notes.append(
+            "no CD4 thresholds are given, so WHO's are assumed (200, then 350 from 2010, and everyone from 2016): "
+            "to change them, give `eligibility` under [programme]"
+        )
+    if last_date > history.dates[-1] + 1:
+        notes.append(f"the ART series ends at {history.dates[-1]:g}, and the share on ART is held level from then on")
+    if recipe.data_options.get("region"):
+        notes.append("the region is given the fraction of adults on ART in this file, which is usually the nation's")
+    return Programme(history.dates, history.fractions, eligibility, **settings), notes

@@ -15,7 +15,7 @@ class Stratum(NamedTuple):
     age_min: int
     age_max: int | None  # inclusive; None for an open group, such as 15+
     date: float  # 2002.5 is the middle of 2002
-    measure: str = "prevalence"  # or "incidence", per person-year
+    measure: str = "prevalence"  # or "incidence", per person-year; or, to a model, "antenatal"
 
     @property
     def ages(self) -> str:
@@ -23,11 +23,16 @@ class Stratum(NamedTuple):
 
 
 class Observation(NamedTuple):
-    source: str  # "survey", "anc" or "incidence"
+    source: str  # "survey", "anc" or "incidence"; or, for comparison only, "estimate"
     stratum: Stratum
     prevalence: float  # for incidence, the rate per person-year
-    logit_se: float
+    logit_se: float  # for comparison only, it may be NaN
     site: str = ""  # an antenatal site, unique across regions; blank for a pooled figure
+
+    @property
+    def modelled(self) -> Stratum:
+        """What a model is asked for."""
+        return self.stratum._replace(measure="antenatal") if self.source == "anc" else self.stratum
 
 
 class ArtHistory(NamedTuple):

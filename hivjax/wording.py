@@ -27,7 +27,8 @@ def capitalised(text: str) -> str:
 
 
 def sentence(clause: str) -> str:
-    return capitalised(clause) + "." * (not clause.endswith("."))
+    is_name = any(mark in clause.partition(" ")[0] for mark in "_.:")  # of a file or a parameter
+    return (clause if is_name else capitalised(clause)) + "." * (not clause.endswith("."))
 
 
 def interval(mean: float, lower: float, upper: float, unit: str = "number") -> str:

@@ -8,14 +8,11 @@ from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "study", metavar="STUDY", nargs="?", default="south-africa", help="a TOML file or a bundled name (south-africa)"
-    )
+    options.add_study(parser)
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="folder for the results (results/STUDY); a stopped run there resumes"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace a finished run in that folder")
-    options.add_study_changes(parser)
     options.add_sampling(parser).add_argument(
         "--classic",
         metavar="D",
@@ -27,13 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    changes, chosen = options.study_changes(arguments), options.sampling(arguments)
+    study, chosen = options.chosen_study(arguments), options.sampling(arguments)
 
     import imisjax
-    from hivjax import fit, load_study
+    from hivjax import fit
     from hivjax.terminal import print_summary, progress_display
 
-    study = load_study(arguments.study, **changes)
     if arguments.classic is not None:
         chosen = {"sampler": "imis", **chosen, "classic": imisjax.Classic(optimisations=arguments.classic)}
     out = arguments.out or Path("results") / study.name

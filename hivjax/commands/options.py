@@ -1,10 +1,15 @@
 """Options that several commands share."""
 
 import argparse
+import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from hivjax.commands import data
 from hivjax.errors import InputError
+
+if TYPE_CHECKING:
+    from hivjax.study import Study
 
 _SAMPLING: dict[str, dict[str, Any]] = {
     "sampler": {"choices": ("both", "imis", "nuts", "map"), "help": "map is only an approximation (both)"},
@@ -41,21 +46,48 @@ def sampling(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in _SAMPLING if (value := getattr(arguments, name, None)) is not None}
 
 
+def add_study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", nargs="?", help="a TOML file or a bundled name (south-africa)")
+    parser.add_argument("--model", metavar="M", help="in place of STUDY: this model's bundled study")
+    add_study_changes(parser)
+
+
+def chosen_study(arguments: argparse.Namespace) -> "Study":
+    changes = study_changes(arguments)
+
+    from hivjax.inputs.study import checked_variant
+    from hivjax.models import MODELS
+    from hivjax.study import DEFAULT_STUDY, load_study
+
+    model = arguments.model
+    if model:
+        checked_variant(model, None, "--model", "")
+    study = load_study(arguments.study or (MODELS[model].default_study if model else DEFAULT_STUDY), **changes)
+    if model and model != study.recipe.model:
+        raise InputError(f"{arguments.study} is a study of {study.recipe.model}, not of {model}. Leave out --model.")
+    for note in study.data_notes:
+        print(f"note: {note}", file=sys.stderr)
+    return study
+
+
 def add_study_changes(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("changes to the study")
-    group.add_argument("--variant", metavar="V", help="corrected (as the paper's text) or published (as its program)")
+    group.add_argument("--variant", metavar="V", help="of the model: for eaton-hallett, corrected or published")
     group.add_argument("--priors", metavar="FILE", help="a priors file, or a bundled name")
     group.add_argument("--prevalence", metavar="FILE", help="survey and antenatal prevalence")
     group.add_argument("--art", metavar="FILE", help="adults on ART")
+    group.add_argument("--comparison", metavar="FILE", help="prevalence to show beside the fit, but not to fit")
     group.add_argument("--dropout", metavar="X", type=float, help="multiplies the rates of leaving ART (1)")
     group.add_argument(
         "--fix", metavar="NAME=VALUE", action="append", default=[], help="hold a parameter fixed; may be repeated"
     )
+    data.add_data_options(parser.add_argument_group("reading the data"))
 
 
 def study_changes(arguments: argparse.Namespace) -> dict[str, Any]:
     """For `load_study`."""
-    changes = {name: getattr(arguments, name) for name in ("variant", "priors", "prevalence", "art", "dropout")}
+    names = ("variant", "priors", "prevalence", "art", "comparison", "dropout")
+    changes = {name: getattr(arguments, name) for name in names} | data.chosen_data_options(arguments)
     return changes | {"fix": dict(map(_assignment, arguments.fix))}
 
 

@@ -10,7 +10,7 @@ from hivjax.spreadsheet import csv_text
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", metavar="M", default="eaton-hallett", help="(eaton-hallett)")
-    parser.add_argument("--variant", metavar="V", help="corrected or published (corrected)")
+    parser.add_argument("--variant", metavar="V", help="of that model (its first)")
     parser.add_argument("--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)")
 
 
@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
         if any(map(math.isnan, row)):
             print(
                 f"hivjax: parameter set {number} could not be solved, so some of its cells are blank. "
-                "Look for an empty risk group (a share of 0 or 1), or a contact rate of 0 or a huge one.",
+                "Look for an empty risk group (a share of 0 or 1), or a rate of contact or transmission of 0 or a huge one.",
                 file=sys.stderr,
             )
     return CONVERGED

@@ -1,11 +1,12 @@
 """Survey and antenatal prevalence, from any file that holds it to the observations that are fitted."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 from hivjax.inputs.formats import load
-from hivjax.inputs.notes import row_numbers
+from hivjax.inputs.notes import left_out, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import prevalence_rows, region_of
 from hivjax.inputs.selection import select
@@ -50,6 +51,30 @@ def read_prevalence(
             f"for a cluster sample, use {option('design_effect', 'D')}"
         )
     return observations, notes
+
+
+def comparison_options(options: DataOptions) -> DataOptions:
+    """A file for comparison shares only the choice of country."""
+    return DataOptions(country=options.country)
+
+
+def read_comparison(
+    source: Source,
+    cannot_predict: Callable[[Stratum], str | None],
+    options: DataOptions,
+    region: str | None,
+    after: int | None = None,
+) -> tuple[list[Observation], list[str]]:
+    """Points to show beside the fit, which do not enter it. They may overlap, be estimates, or lack intervals."""
+    rows, notes = prevalence_rows(source, options)
+    rows = [row for row in rows if after is None or math.floor(row.year) > after]
+    regions = {row.region.casefold() for row in rows}
+    place = region.casefold() if region and (region.casefold() in regions or after) else ""
+    shown = [r for r in rows if r.region.casefold() == place and not r.site and not cannot_predict(r.stratum)]
+    why = "they are of a site or of another place, or the model cannot predict them"
+    notes += left_out({row.position for row in rows} - {row.position for row in shown}, why, "for comparison")
+    estimates = (on_logit_scale(row, options) or (row.prevalence, math.nan) for row in shown)
+    return [Observation(row.source, row.stratum, *x) for row, x in zip(shown, estimates, strict=True)], notes
 
 
 def regions(source: Source, options: DataOptions = _DEFAULTS) -> list[str]:

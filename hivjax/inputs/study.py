@@ -2,17 +2,21 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivjax.bundled import bundled
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
+from hivjax.inputs.art import load_art
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.priors import with_inherited
 from hivjax.inputs.text import Source
 from hivjax.models import MODELS
 
+_DATA_FILES = ("prevalence", "art", "comparison")
 _FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
 
 
@@ -23,12 +27,14 @@ class Recipe(NamedTuple):
     title: str
     model: str
     variant: str
-    sources: Mapping[str, Source]  # the files: "study", "priors", "prevalence" and perhaps "art"
+    sources: Mapping[str, Source]  # the files: "study", "priors", "prevalence", and perhaps "art" and "comparison"
     fix: Mapping[str, float]  # by the study file
     also_fix: Mapping[str, float]  # by the command or the call
     programme: Mapping[str, Any]  # those of `eligibility`, `dropout` and `catch_up_rate` that were given
-    data_options: Mapping[str, Any]
-    notes: tuple[str, ...] = ()  # for the verdict
+    data_options: Mapping[str, Any]  # those fields of `DataOptions` that were given
+    sampler: str = "both"  # unless another is asked for
+    warnings: Sequence[str] = ()  # for the verdict
+    data_notes: Sequence[str] = ()  # from converting the data files
 
 
 def read_study(
@@ -37,39 +43,77 @@ def read_study(
     files: Mapping[str, str | Path | None],
     fix: Mapping[str, float],
     dropout: float | None,
+    data_options: Mapping[str, Any],
 ) -> Recipe:
-    """A study file, or a bundled study by name. `files` ("priors", "prevalence", "art") replace its own."""
+    """A study file, or a bundled study by name. The other arguments replace what it says."""
     source = text.read(_file_or_bundled(study, Path(), bundled("data") / "studies", "study"))
     content, place, folder = text.toml(source), str(source.path), source.path.parent
-    text.check_keys(content, ("model", "priors", "data"), ("title", "variant", "fix", "programme"), place)
+    text.check_keys(content, ("model", "priors", "data"), ("title", "variant", "sampler", "fix", "programme"), place)
     for key in ("data", "fix", "programme"):
         if not isinstance(content.setdefault(key, {}), dict):
             raise InputError(
                 f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
             )
-    text.check_keys(content["data"], ("prevalence",), ("art",), f"{place}, [data]")
+    model, title, named_variant, sampler = (
+        text.string(content, key, place) if key in content else None for key in ("model", "title", "variant", "sampler")
+    )
+    variant = checked_variant(str(model), variant or named_variant, place, "--variant" if variant else place)
+    if sampler not in (None, "both", "imis"):
+        raise InputError(f"{place}: sampler is '{sampler}'. Write both, or imis to do without the cross-check.")
 
-    model = text.string(content, "model", place)
-    named_variant = text.string(content, "variant", place) if "variant" in content else None
-    variant = checked_variant(model, variant or named_variant, place, "--variant" if variant else place)
-
-    sources = {"study": source}
     priors = files["priors"]
-    sources["priors"] = priors_file(priors) if priors else priors_file(text.string(content, "priors", place), folder)
-    for key in ("prevalence", "art"):
-        if files[key] or key in content["data"]:
-            sources[key] = text.read(files[key] or folder / text.string(content["data"], key, f"{place}, [data]"))
-
+    priors_source = priors_file(priors) if priors else priors_file(text.string(content, "priors", place), folder)
+    paths, options = _data(content["data"], f"{place}, [data]", folder, files, data_options)
+    sources, notes = _loaded(paths, options)
     # The study's programme describes its own ART file, and its title its own prevalence data.
     programme = {} if files["art"] else _programme(content["programme"], f"{place}, [programme]")
     programme |= {} if dropout is None else _programme({"dropout": dropout}, "--dropout")
-    title = text.string(content, "title", place) if "title" in content else source.path.stem
-    notes = ()
+    title, warnings = title or source.path.stem, []
     if files["prevalence"]:
         if "art" in sources and not files["art"]:
-            notes = (f"the prevalence data were replaced, but the ART history is still that of '{title}'",)
+            warnings.append(f"the prevalence data were replaced, but the ART history is still that of '{title}'")
+        if not priors and content["priors"] == "eaton-hallett":
+            warnings.append("the priors are South Africa's: for another country, use --priors eaton-hallett-generic")
         title = Path(files["prevalence"]).name
-    return Recipe(source.path.stem, title, model, variant, sources, content["fix"], dict(fix), programme, {}, notes)
+    if data_options.get("region"):
+        title += f": {options.region}"
+    given = {key: value for key, value in options._asdict().items() if value != DataOptions._field_defaults[key]}
+    sources = {"study": source, "priors": priors_source, **sources}
+    return Recipe(
+        *(source.path.stem, title, str(model), variant, sources, content["fix"], dict(fix), programme, given),
+        *(sampler or "both", warnings, notes),
+    )
+
+
+def _data(
+    table: Mapping[str, Any],
+    place: str,
+    folder: Path,
+    files: Mapping[str, str | Path | None],
+    changes: Mapping[str, Any],
+) -> tuple[dict[str, Path], DataOptions]:
+    """The data files, and how to read them. A file that is replaced takes the study's choices about it away."""
+    text.check_keys(table, ("prevalence",), (*_DATA_FILES[1:], *DataOptions._fields), place)
+    of_art = {key for key in table if key.startswith("art") or key in ("adults", "plhiv")}
+    dropped = (of_art if files["art"] else set()) | (
+        set(table) - of_art - {"country"} if files["prevalence"] else set()
+    )
+    table = {key: value for key, value in table.items() if key not in dropped}
+    paths = {key: folder / Path(text.string(table, key, place)).expanduser() for key in _DATA_FILES if key in table}
+    paths |= {key: Path(path) for key in _DATA_FILES if (path := files[key])}
+
+    options = DataOptions.from_table({key: table[key] for key in table.keys() - paths.keys()}, place, folder)
+    changed = DataOptions.from_table(changes, "The data options")
+    return paths, options._replace(**{key: getattr(changed, key) for key in changes if changes[key] is not None})
+
+
+def _loaded(paths: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, Source], list[str]]:
+    sources, notes = {}, []
+    for key in (key for key in _DATA_FILES if key in paths):
+        chosen = comparison_options(options) if key == "comparison" else options
+        sources[key], more = (load_art if key == "art" else load_prevalence)(paths[key], chosen)
+        notes += [f"{paths[key].name}: {note}" for note in more]
+    return sources, notes
 
 
 def priors_file(name: str | Path, folder: Path = Path()) -> Source:

@@ -1,5 +1,6 @@
 """The transmission models, by the names that study files use."""
 
 from hivjax.models.eaton_hallett import EatonHallett
+from hivjax.models.protocol import Model
 
-MODELS = {"eaton-hallett": EatonHallett}
+MODELS: dict[str, type[Model]] = {"eaton-hallett": EatonHallett}

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hivjax.surveillance import Stratum
 from imisjax import Coordinates
-
-SEXES = ("male", "female", "both")
 
 Values = Mapping[str, Any]  # one draw of the parameters, by name: each a float or a scalar array
 Ranges = Mapping[str, tuple[float, float]]  # the lowest and highest value that each parameter will take
@@ -20,22 +19,6 @@ class Parameter(NamedTuple):
     default: float
     lowest: float = 0.0  # the range in which the model makes sense, whatever the prior
     highest: float = math.inf
-
-
-class Stratum(NamedTuple):
-    """Whose prevalence, and when."""
-
-    sex: str
-    age_min: int
-    age_max: int  # inclusive
-    date: float  # 2002.5 is the middle of 2002
-
-
-class ArtHistory(NamedTuple):
-    """The fraction of adults aged 15+ on ART: zero at the first date, linear between, then constant."""
-
-    dates: Float[np.ndarray, " date"]
-    fractions: Float[np.ndarray, " date"]
 
 
 CATCH_UP_RATE = 2.0  # per year, unless a study says otherwise
@@ -57,39 +40,43 @@ class Simulation(NamedTuple):
 
 
 class Model(Protocol):
-    """Methods that take `values` are pure JAX functions of one draw: hivjax vectorises them."""
+    """Methods that take `values` are pure JAX functions of one draw: hivjax vectorises them.
 
-    @property
-    def parameters(self) -> Mapping[str, Parameter]: ...
+    `values` may also hold the likelihood's own parameters, which a model ignores.
+    """
 
-    @property
-    def anc_misfit_weight(self) -> float:
-        """1/2 in a Normal likelihood. Anything else is there to reproduce a published result."""
-        ...
+    parameters: ClassVar[Mapping[str, Parameter]]
+    variants: ClassVar[tuple[str, ...]]  # the first is the default
+    derived_meanings: ClassVar[Mapping[str, str]]
+    highlights: ClassVar[tuple[str, ...]]  # the few parameters whose joint posterior the report should show
+    citation: ClassVar[str]
+    caveats: ClassVar[tuple[str, ...]]  # for every report: inputs that are assumed, reconstructed, tuned or recalled
+    default_study: ClassVar[str]  # a bundled one
+    simulated: ClassVar[Mapping[str, Stratum]]  # the columns that `hivjax simulate` prints after the derived ones
 
-    @property
-    def derived_meanings(self) -> Mapping[str, str]: ...
+    anc_misfit_weight: float  # 1/2 in a Normal likelihood. Anything else is there to reproduce a published result
 
-    @property
-    def highlights(self) -> Sequence[str]:
-        """The few parameters whose joint posterior the report should show."""
-        ...
+    def __init__(self, variant: str, art: Programme | None, ranges: Ranges) -> None: ...
 
     @property
     def policies(self) -> "Policies": ...
 
-    def cannot_predict(self, stratum: Stratum) -> str | None:
-        """Why the model has no prevalence for this stratum, or None if it has."""
+    @staticmethod
+    def cannot_predict(stratum: Stratum) -> str | None:
+        """Why the model has no prediction for this stratum, or None if it has."""
         ...
 
-    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation: ...
+    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
+        """Each stratum's `measure`. "antenatal" is prevalence in pregnant women, before the bias γ."""
+        ...
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
         """Quantities to summarise beside the parameters."""
         ...
 
     def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
-        """For reports: `prevalence`, `incidence` (per person-year) and `fraction_on_art` (of all adults)."""
+        """For reports: `prevalence` (weighted as `simulate` weights an antenatal stratum), `incidence` (per
+        person-year) and, if the model has ART, `fraction_on_art` (of all adults)."""
         ...
 
     def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> Coordinates | None:

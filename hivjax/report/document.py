@@ -73,6 +73,14 @@ class Document:
         if clauses:
             self.box("bad" if fatal else "partial", "Do not use these results" if fatal else "Take care", clauses)
 
+    def caveats(self, clauses: Sequence[str]) -> None:
+        if clauses:
+            self.heading("What the model assumes")
+            self.points(clauses)
+
+    def points(self, clauses: Sequence[str]) -> None:
+        self._blocks.append({"kind": "list", "clauses": clauses})
+
     def heading(self, text: str) -> None:
         self._blocks.append({"kind": "heading", "text": text})
 

@@ -11,12 +11,11 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from scipy.ndimage import gaussian_filter
-from scipy.special import expit, logit
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#8a8a8a"  # told apart with any colour vision
 PURPLE, GOLD = "#7b3294", "#e69f00"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, GOLD, "#56b4e9", "#cc79a7", "black")
-_SEX = {"female": ("Women", ORANGE), "male": ("Men", BLUE), "both": ("Both sexes", GREEN)}
+SEX_STYLE = {"female": ("Women", ORANGE), "male": ("Men", BLUE), "both": ("Both sexes", GREEN)}
 
 
 def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
@@ -46,63 +45,14 @@ def over_time(axes: Axes, title: str, percent: bool = True) -> None:
     axes.yaxis.set_major_formatter(PercentFormatter(1) if percent else StrMethodFormatter("{x:,.10g}"))
 
 
-def _series(data: xr.DataTree) -> list[tuple[str, str]]:
-    about = data["constant_data"]
-    return list(dict.fromkeys(zip(about["source"].to_numpy(), about["sex"].to_numpy(), strict=True)))
-
-
-def fit(data: xr.DataTree, anc_bias: float) -> Figure:
-    figure, all_axes = panels(len(_series(data)), 3, (3.4, 3.1))
-    draw_fit(all_axes, data, anc_bias)
-    return figure
-
-
-def draw_fit(all_axes: Sequence[Axes], data: xr.DataTree, anc_bias: float = 0.0) -> None:
-    """One series on each of the axes. `anc_bias` is used where γ is fixed, and so is not in the posterior."""
-    about, observed = data["constant_data"], data["observed_data"]["prevalence"].to_numpy()
-    for axes, (source, sex) in zip(all_axes, _series(data), strict=True):
-        curve = data["trends"].to_dataset()["prevalence"].sel(sex=sex)
-        label, colour = _SEX[sex]
-        if source == "anc":
-            bias = data["posterior"].to_dataset().get("anc_bias")
-            curve = curve.copy(
-                data=expit(
-                    logit(curve.to_numpy())
-                    + (anc_bias if bias is None else bias.to_numpy()[:, : curve.sizes["draw"], None])
-                )
-            )
-            label, colour = "Antenatal clinics", PURPLE
-        band(axes, curve["date"], curve, colour, "Model")
-        rows = ((about["source"] == source) & (about["sex"] == sex)).to_numpy()
-        margin = 1.96 * about["logit_se"].to_numpy()[rows]
-        ends = expit(logit(observed[rows]) + np.array([[-1], [1]]) * margin)
-        errors = np.abs(ends - observed[rows])
-        axes.errorbar(
-            about["date"][rows],
-            observed[rows],
-            errors,
-            fmt="o",
-            color="black",
-            markersize=3,
-            linewidth=1,
-            label="Data",
-        )
-        axes.set_title(label if source == "anc" else f"{label} aged 15-49")
-    top = max(axes.get_ylim()[1] for axes in all_axes)
-    for axes in all_axes:
-        over_time(axes, axes.get_title())
-        axes.set_ylim(0, top)
-    all_axes[0].set_ylabel("HIV prevalence")
-    all_axes[0].legend(loc="upper left")
-
-
 def incidence(data: xr.DataTree) -> Figure:
     trends, about = data["trends"].to_dataset(), data["constant_data"]
-    figure, all_axes = panels(1 + ("art_target" in about), 2, (5.1, 3.1))
+    has_art = "art_target" in about and "fraction_on_art" in trends
+    figure, all_axes = panels(1 + has_art, 2, (5.1, 3.1))
     for sex in ("female", "male"):
-        band(all_axes[0], trends["date"], trends["incidence"].sel(sex=sex), _SEX[sex][1], _SEX[sex][0])
+        band(all_axes[0], trends["date"], trends["incidence"].sel(sex=sex), SEX_STYLE[sex][1], SEX_STYLE[sex][0])
     over_time(all_axes[0], "Incidence per person-year, ages 15-49")
-    if "art_target" in about:
+    if has_art:
         draw_art(all_axes[1], data)
     all_axes[0].legend(loc="upper left")
     return figure

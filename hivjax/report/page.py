@@ -1,15 +1,18 @@
 """The report of a fit: gather its figures and tables, and fill the template."""
 
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import arviz_stats
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy.special import expit, logit
 
 from hivjax.files import write_files
-from hivjax.report import diagnostics, figures
+from hivjax.priors import ANC_BIAS
+from hivjax.report import diagnostics, figures, fit
 from hivjax.report.document import drawing, embedded, png, render
 from hivjax.result import Result
 
@@ -19,7 +22,7 @@ def write_report(result: Result, path: str | Path) -> None:
     data, summary = result.data, result.summary
     with drawing():
         images = {name: embedded(png(figure)) for name, figure in _figures(data, summary).items()}
-        tables = {"observations": _observations(data), "chains": _chain_summary(data, summary)}
+        tables = _points(data, summary["fixed"].get(ANC_BIAS, 0.0)) | {"chains": _chain_summary(data, summary)}
     page = render("report.html.j2", title=summary["title"], summary=summary, images=images, **tables)
     write_files(Path(path).parent, {Path(path).name: page})
 
@@ -27,7 +30,8 @@ def write_report(result: Result, path: str | Path) -> None:
 def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
     drawn = {}
     if "posterior" in data:
-        drawn["fit"] = figures.fit(data, summary["fixed"].get("anc_bias", 0.0))
+        drawn["fit"] = fit.fit(data, summary["fixed"].get(ANC_BIAS, 0.0))
+        drawn["predictive"] = fit.predictive_check(data)
         drawn["incidence"] = figures.incidence(data)
         drawn["marginals"] = figures.prior_and_posterior(data)
         if len(names := [name for name in summary["highlights"] if name in data["posterior"]]) > 1:
@@ -42,16 +46,23 @@ def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
     return drawn
 
 
-def _observations(data: xr.DataTree) -> list[dict[str, Any]]:
-    """Each observation beside the central 95% of what the fitted model predicts for it."""
+def _points(data: xr.DataTree, anc_bias: float) -> dict[str, list[dict[str, Any]]]:
+    """Each observation, and each point for comparison, beside the central 95% of what the model predicts for it."""
+    tables: dict[str, list[dict[str, Any]]] = {"observations": [], "compared": []}
     if "posterior_predictive" not in data:
-        return []
-    table = data["constant_data"].to_dataset()[["source", "sex", "date"]].to_dataframe()
-    table["observed"] = data["observed_data"]["prevalence"].to_numpy()
-    predicted = data["posterior_predictive"]["prevalence"].to_numpy()[0]
-    table["lower"], table["upper"] = np.quantile(predicted, [0.025, 0.975], axis=0)
-    table["inside"] = table["observed"].between(table["lower"], table["upper"])
-    return table.to_dict("records")  # pyright: ignore[reportReturnType]
+        return tables
+    replicates, rng = data["posterior_predictive"]["prevalence"].to_numpy()[0], np.random.default_rng(0)
+    for point in fit.points(data).to_dict("records"):
+        if point["fitted"]:
+            draws = replicates[:, point["row"]]
+        else:
+            draws = fit.expected_at(data, SimpleNamespace(**point), anc_bias)
+            draws = expit(rng.normal(logit(draws), np.nan_to_num(point["logit_se"])))
+        lower, upper = np.quantile(draws, [0.025, 0.975])
+        point |= {"lower": lower, "upper": upper, "inside": lower <= point["observed"] <= upper}
+        point |= {"ages": fit.ages(point["age_min"], point["age_max"]), "has_error": np.isfinite(point["logit_se"])}
+        tables["observations" if point["fitted"] else "compared"].append(point)
+    return tables
 
 
 def _chain_summary(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, dict[str, float]]:

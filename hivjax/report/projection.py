@@ -55,6 +55,7 @@ def _page(projection: Projection) -> str:
             page.table(headline_table(projection, name))
             caption = "Medians and 95% credible intervals. The dotted line marks the start of the policy."
             page.figure(_figure(projection, name, scenario["start"]), "The course of the epidemic", caption)
+    page.caveats(about["caveats"])
     files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
     page.paragraph(f"From the fit of {files}, with seed {about['settings']['seed']}.", quiet=True)
     page.paragraph("Every series is in projection.csv, and every draw in projection.nc.", quiet=True)

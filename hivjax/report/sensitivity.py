@@ -117,6 +117,7 @@ def _page(found: Sensitivity, forest: bytes) -> str:
         figures = (f"{row[column]:.2f}" for column in ("contraction", "lower_tail", "upper_tail"))
         rows.append([str(name), row["prior"], *figures, pressed and f"the bound at {pressed}"])
     page.table(rows)
+    page.caveats(found.caveats)
     return page.html()
 
 

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,8 @@ from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_numb
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.treatment import on_art
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import SEXES, Parameter, Programme, Ranges, Simulation, Stratum, Values
+from hivjax.models.protocol import Parameter, Programme, Ranges, Simulation, Values
+from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
 
 # Table S5. The defaults are round numbers that give an epidemic like South Africa's; no fit uses them.
@@ -54,10 +56,26 @@ DERIVED = {
 
 
 class EatonHallett:
-    parameters = PARAMETERS
-    derived_meanings = DERIVED
-    variants = tuple(VARIANTS)
-    highlights = ("decline_start_year", "decline_end_year", "contact_decline", "risk_movement_rate")
+    parameters: ClassVar[Mapping[str, Parameter]] = PARAMETERS
+    variants: ClassVar[tuple[str, ...]] = tuple(VARIANTS)
+    derived_meanings: ClassVar[Mapping[str, str]] = DERIVED
+    highlights: ClassVar[tuple[str, ...]] = (
+        "decline_start_year",
+        "decline_end_year",
+        "contact_decline",
+        "risk_movement_rate",
+    )
+    citation: ClassVar[str] = "Eaton & Hallett (2014), PNAS 111:16202"
+    caveats: ClassVar[tuple[str, ...]] = (
+        "the demography and the rates on ART are South Africa's of about 2010, whatever the data",
+        "the relative rates of starting ART above CD4 200 are assumed, by halving the paper's for each higher stage",
+    )
+    default_study: ClassVar[str] = "south-africa"
+    simulated: ClassVar[Mapping[str, Stratum]] = {
+        f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
+        for sex in ("male", "female")
+        for year in range(1990, 2011)
+    }
 
     def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
         self._arguments = (variant, art, ranges)
@@ -72,8 +90,8 @@ class EatonHallett:
     @staticmethod
     def cannot_predict(stratum: Stratum) -> str | None:
         if (stratum.age_min, stratum.age_max) != (15, 49):
-            return f"the model gives prevalence for ages 15-49 only, not {stratum.age_min}-{stratum.age_max}"
-        return None
+            return f"the model gives prevalence for ages 15-49 only, not {stratum.ages}"
+        return "this model is fitted to prevalence only" if stratum.measure == "incidence" else None
 
     def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> Coordinates | None:
         return growth_coordinates(free, fixed)

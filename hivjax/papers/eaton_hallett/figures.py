@@ -17,10 +17,10 @@ from hivjax.report.figures import (
     PURPLE,
     band,
     draw_art,
-    draw_fit,
     over_time,
     panels,
 )
+from hivjax.report.fit import draw_fit
 
 EARLY_SHARE, REDUCTION_30 = "Early share of transmission in 2010, %", "Reduction in incidence in year 30, %"
 _RATIO = "Relative infectiousness in early infection, βE/βA"
