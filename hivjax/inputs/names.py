@@ -32,13 +32,13 @@ def of_country(
 ) -> list[Item]:
     """The items of one country. `country_of` gives its name and its code, of which either may be blank."""
     countries = list(dict.fromkeys(map(country_of, items)))
-    names = [name or code for name, code in countries]
-    if wanted is None and len(countries) > 1:
+    names = list({plain(name or code): name or code for name, code in countries if name or code}.values())
+    if wanted is None and len(names) > 1:
         raise InputError(
-            f"{path}: it holds {len(countries)} countries or areas ({listed(names, 4)}). "
+            f"{path}: it holds {len(names)} countries or areas ({listed(names, 4)}). "
             f"Choose one with {option('country', 'NAME')}."
         )
-    if wanted is None or not any(names):
+    if wanted is None or not names:
         return list(items)
     chosen = {country for country in countries if plain(wanted) in map(plain, country)}
     if not chosen:

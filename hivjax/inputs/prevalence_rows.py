@@ -57,14 +57,15 @@ class PrevalenceRow(NamedTuple):
 
 def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[PrevalenceRow], list[str]]:
     table, notes = read_tidy(source, COLUMNS["prevalence"][:6], options)
+    kinds = [row.choice("source", _SOURCES) for row in table.rows]  # first, so that a row of totals is named as such
     # The units of a table that hivjax converted are known, whatever the option says.
     units = "proportion" if "read_from" in table.labels else options.units
     in_percent, unit_notes = rows_in_percent(table, "prevalence", units, "units")
     doubts: Doubts = defaultdict(list)
     spellings: dict[str, str] = {}
     found = []
-    for row in table.rows:
-        kind, sex = row.choice("source", _SOURCES), row.choice("sex", SEX_SPELLINGS)
+    for row, kind in zip(table.rows, kinds, strict=True):
+        sex = row.choice("sex", SEX_SPELLINGS)
         if kind == "anc" and sex != "female":
             raise InputError(
                 f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
@@ -23,7 +24,7 @@ GROUPED = re.compile(r"[1-9]\d{0,2}([ ,.'’]\d{3})+|[1-9]\d?(,\d\d)+,\d{3}")  #
 _GROUPED_WITH_DECIMALS = re.compile(r"([1-9]\d{0,2}(?:([ ,.'’])\d{3})+)(?!\2)[.,](\d+)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _SEPARATORS = ",;\t|"
-_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 
 class Row(NamedTuple):
@@ -124,6 +125,7 @@ def read_table(
         raise InputError(
             f"{source.path}: cannot be read as CSV ({error}). Look for a quote that is not closed."
         ) from error
+    check_table_size(source.path, len(lines), 0, columns=max(map(len, lines)))
     headings = [_trimmed(cell) for cell in lines[first]]
     header, typed = names(headings), column_names(headings)
     _check_header(header, required, f"{source.path}, row {first + 1}")
@@ -154,7 +156,8 @@ def _lines(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _trimmed(cell: str) -> str:
-    return " ".join(_INVISIBLE.sub("", unguarded(cell)).split()) if cell else ""
+    # An accent can be typed in two ways, which would make two sites of one.
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", unguarded(cell))).split()) if cell else ""
 
 
 def _check_header(header: list[str], required: Sequence[str], place: str) -> None:

@@ -87,7 +87,9 @@ def read_tidy(source: Source, required: Sequence[str], options: DataOptions) -> 
 
     countries = {row.text("country").casefold() for row in rows}
     if options.country:
-        rows = of_country(rows, lambda row: (row.text("country"), ""), options.country, source.path)
+        chosen = of_country(rows, lambda row: (row.text("country"), ""), options.country, source.path)
+        others = {row.position for row in rows} - {row.position for row in chosen}
+        rows, notes = chosen, notes + left_out(others, f"the country is not {options.country}")
     elif len(countries) > 1:
         notes.append(f"the rows are of {len(countries)} countries: choose one with {option('country', 'NAME')}")
     if ignored := [name for name in table.labels if name not in _KNOWN]:

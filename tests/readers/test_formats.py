@@ -93,6 +93,12 @@ def test_a_download_gives_its_rows(tmp_path, text, options, lines, note):
     assert note in notes
 
 
+def test_a_dhs_table_touched_by_hand_is_still_of_one_country(tmp_path):
+    text = DHS.replace("Arcadia", "ARCADIA", 1).replace("IndicatorId", "Indicator Id").replace("17.5", "")
+    lines, notes = shown(saved(tmp_path, text + "Source: the DHS Program\n"))
+    assert len(lines) == 2 and "(row 2) is left out, because the value is blank" in notes
+
+
 def test_no_positives_in_a_naomi_survey_use_its_effective_size(tmp_path):
     (row,), _ = observed(load_prevalence(saved(tmp_path, NAOMI))[0].text, any_age, region="North")
     assert row.logit_se == pytest.approx((49.5 * 0.005 * 0.995) ** -0.5)

@@ -40,6 +40,7 @@ REFUSED = {
     "old workbook": (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), r"old \.xls"),
     "binary": (bytes(range(256)), "not a text file"),
     "many rows": (TABLE + "\n" * 200_001, "more than 200,000 rows"),
+    "many columns": (TABLE + "," * 20_001, "more than 20,000 columns"),
     "far cell": (with_rows('<row r="900000"><c r="XFD900000"><v>1</v></c></row>'), "more than 200,000 rows"),
     "wide cell": (with_rows('<row r="9000"><c r="XFD9000"><v>1</v></c></row>'), "more than 10,000,000 cells"),
 }

@@ -3,6 +3,7 @@
 To read another layout of table, write a module with a `Layout` and add it to `_LAYOUTS`.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from hivjax.errors import InputError
@@ -92,14 +93,16 @@ def _kinds(source: Source) -> tuple[str, ...]:
     return layout.kinds(source) if layout else _tidy_kinds(source)
 
 
-def _kind(wanted: str | None, held: tuple[str, ...], path: Path) -> tuple[str, list[str]]:
-    if wanted and held and wanted not in held:
+def _kind(wanted: str | None, held: Sequence[str], path: Path) -> tuple[str, list[str]]:
+    if not held:  # the tidy reader will name the missing columns
+        return wanted or "prevalence", []
+    if wanted and wanted not in held:
         raise InputError(
             f"{path}: it holds data on {_WORDS[held[0]]}, and none on {_WORDS[wanted]}. "
             f"Use another file, or give this one as {held[0]} data."
         )
-    if wanted or not held:
-        return wanted or "prevalence", []
+    if wanted:
+        return wanted, []
     if len(held) > 1:
         return "prevalence", ["the file holds both prevalence and ART, and this is prevalence: for ART, use --kind art"]
     return held[0], [f"the file holds data on {_WORDS[held[0]]} only"]

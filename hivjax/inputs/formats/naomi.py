@@ -22,10 +22,13 @@ _ANC = ("area_id", "age_group", "year", "anc_known_pos", "anc_tested", "anc_test
 
 def _surveys(source: Source, kind: str, options: DataOptions) -> Converted:
     table = _of_country(rows(source, _SURVEY), source, options)
-    wanted = [row for row in table if row.text("indicator").lower() == "prevalence" and not row.is_blank("estimate")]
+    wanted = [row for row in table if row.text("indicator").lower() == "prevalence"]
     notes = ["each survey is dated at the middle of its middle quarter"]
     if others := [row.text("indicator") for row in table if row.text("indicator").lower() != "prevalence"]:
         notes.append(f"{counted(len(others), 'row')} of other indicators ({listed(others)}) are passed over")
+    blank = [row.position for row in wanted if row.is_blank("estimate")]
+    notes += left_out(blank, "no estimate is given", "of the Naomi file")
+    wanted = [row for row in wanted if not row.is_blank("estimate")]
     copies = _copies(wanted)
     notes += [f"the survey {copy} is left out, because it repeats the figures of {of}" for copy, of in copies.items()]
     wanted = [row for row in wanted if row.text("survey_id") not in copies]
@@ -76,6 +79,7 @@ def _antenatal(source: Source, kind: str, options: DataOptions) -> Converted:
 
 def _of_country(table: list[Row], source: Source, options: DataOptions) -> list[Row]:
     """An area's id begins with its country's code. Only a national row has the country's name."""
+    table = [row for row in table if sum(map(bool, row.cells.values())) > 1] or table  # not footnotes
     names = {row.text("area_id").upper(): row.text("area_name").partition(" - ")[0] for row in table}
 
     def country(row: Row) -> tuple[str, str]:

@@ -39,7 +39,7 @@ def people_with_hiv_by_year(path: Path, options: DataOptions) -> dict[float, flo
     if not isinstance(file, Archive):
         source = _first_sheet(file)
         layout = layout_of(source)
-        if layout in _FIGURES:
+        if layout and layout in _FIGURES:
             figures = of_one_country(_FIGURES[layout](source), path, options)
             found = series(figures, "plhiv", ALL_AGES) or series(figures, "plhiv", ADULTS)
             people = {year: figure.numbers()[0] or 0.0 for year, figure in found.items()}
