@@ -28,6 +28,10 @@ class Comparison:
     """By fit, highest evidence first. Each difference is from the best fit by that measure."""
     notes: list[str]
 
+    @property
+    def converged(self) -> bool:
+        return all(self.table["converged"])
+
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     """Of two or more results or folders, perhaps by name. Raises `InputError` if they cannot be ranked."""
@@ -83,7 +87,7 @@ def leave_one_out(result: Result) -> Any:
         terms = likelihood.leave_one_out(expected, values, data, prior, study.model.anc_misfit_weight)
     groups = {
         "posterior": result.data["posterior"].to_dataset(),
-        "log_likelihood": xr.Dataset({"prevalence": result.data["fitted"]["prevalence"].copy(data=terms[None])}),
+        "log_likelihood": result.data["fitted"].to_dataset().copy(data={"prevalence": terms[None]}),
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of k̂, which `compare` reports point by point
@@ -119,8 +123,8 @@ def _comparable(results: Mapping[str, Result]) -> list[str]:
             notes.append(f"{name} and {first_name} had different ART histories, which count here as part of the model")
     if not first.study.is_normalised:
         notes.append(
-            "this variant counts antenatal misfit twice, so it is not a normalised likelihood: its evidence and LOO are "
-            "scores for ranking these fits, not predictive densities, and their differences are overstated"
+            "this variant counts antenatal misfit twice, so it is not a normalised likelihood: its evidence and LOO "
+            "are scores for ranking these fits, not predictive densities, and their differences are overstated"
         )
     return notes
 

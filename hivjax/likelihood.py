@@ -42,7 +42,7 @@ class Data(NamedTuple):
     def anc_covariance(self, values: Values) -> Covariance:
         """For one draw of the parameters, or for arrays of them."""
         extra, site_sd = (
-            values[name][..., None] if np.ndim(values.get(name)) else values.get(name, 0.0)
+            values[name][..., None] if np.ndim(values.get(name, 0.0)) else values.get(name, 0.0)
             for name in (ANC_EXTRA_VARIANCE, ANC_SITE_SD)
         )
         return Covariance(self.logit_se[self.is_anc] ** 2 + extra, self.sites, site_sd**2)

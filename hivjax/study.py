@@ -140,6 +140,9 @@ def assemble(recipe: Recipe) -> Study:
     priors = with_fixed(priors, recipe.fix, kind.parameters, place)
     priors = with_fixed(priors, recipe.also_fix, kind.parameters, "--fix")
 
+    if data.is_anc.all():
+        alone = "only antenatal data are fitted, so the level of the epidemic rests on the prior of their bias"
+        recipe = recipe._replace(warnings=list(dict.fromkeys([*recipe.warnings, alone])))
     model = kind(recipe.variant, programme, {name: prior.support for name, prior in priors.items()})
     return Study(recipe, model, priors, observations, comparison, programme, list(dict.fromkeys(notes)))
 

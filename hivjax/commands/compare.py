@@ -22,4 +22,4 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out:
         report.write_comparison(found, arguments.out)
         print(f"\nReport: {arguments.out / report.REPORT}")
-    return CONVERGED if found.table["converged"].all() else NOT_CONVERGED
+    return CONVERGED if found.converged else NOT_CONVERGED

@@ -24,7 +24,8 @@ def run(arguments: argparse.Namespace) -> int:
         if any(map(math.isnan, row)):
             print(
                 f"hivjax: parameter set {number} could not be solved, so some of its cells are blank. "
-                "Look for an empty risk group (a share of 0 or 1), or a rate of contact or transmission of 0 or a huge one.",
+                "Look for an empty risk group (a share of 0 or 1), "
+                "or a contact or transmission rate of 0 or a huge one.",
                 file=sys.stderr,
             )
     return CONVERGED

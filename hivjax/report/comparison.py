@@ -18,7 +18,7 @@ HOW_TO_READ = (
 
 def table(comparison: Comparison) -> wording.Table:
     rows = [["Fit", "Log evidence", "Difference", "LOO elpd", "Difference", "Largest LOO k̂"]]
-    for name, row in comparison.table.iterrows():
+    for name, row in comparison.table.to_dict("index").items():
         keys = ("log_evidence", "log_bayes_factor", "elpd_loo", "elpd_difference")
         figures = (f"{row[key]:.2f} ± {row[f'{key}_se']:.2f}" if row[key] else "" for key in keys)
         rows.append(
@@ -29,7 +29,7 @@ def table(comparison: Comparison) -> wording.Table:
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
     page = Document("Fits side by side")
-    page.cautions(comparison.notes, fatal=not comparison.table["converged"].all())
+    page.cautions(comparison.notes, fatal=not comparison.converged)
     page.table(table(comparison))
     page.paragraph(HOW_TO_READ)
     flat = comparison.table.reset_index()

@@ -15,12 +15,14 @@ from scipy.stats import norm
 from hivjax.priors import ANC_BIAS
 from hivjax.report.figures import BLUE, GREY, ORANGE, PURPLE, SEX_STYLE, band, over_time, panels
 
+Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
+
 _WHO = ["measure", "sex", "age_min", "age_max"]
 _FEWEST_AGE_GROUPS = 3  # for a panel by age
 _OPEN = 999  # in place of NaN, by which pandas cannot group
 
 
-def points(data: xr.DataTree) -> pd.DataFrame:
+def points(data: xr.DataTree) -> Table:
     """What was fitted, then what is only compared. `row` is each one's place in its own group."""
     fitted = data["constant_data"].to_dataset().drop_dims("art_date", errors="ignore").to_dataframe()
     tables = [fitted.assign(observed=data["observed_data"]["prevalence"].to_numpy(), fitted=True)]
@@ -49,7 +51,7 @@ def _with_bias(data: xr.DataTree, draws: np.ndarray, anc_bias: float) -> np.ndar
     return expit(logit(draws) + (group[ANC_BIAS].to_numpy()[0, : len(draws), None] if ANC_BIAS in group else anc_bias))
 
 
-def _panels(data: xr.DataTree) -> list[tuple[bool, pd.DataFrame]]:
+def _panels(data: xr.DataTree) -> list[tuple[bool, Table]]:
     """The points of each panel, and whether it is by age."""
     table = points(data)
     once = table.groupby(_WHO)["date"].transform("nunique") < _FEWEST_AGE_GROUPS
@@ -110,7 +112,7 @@ def _curve(data: xr.DataTree, point: pd.Series) -> np.ndarray:
     return series["expected"].to_numpy()[0, :, same.argmax()]
 
 
-def _draw_points(axes: Axes, rows: pd.DataFrame) -> None:
+def _draw_points(axes: Axes, rows: Table) -> None:
     for number, (_, site) in enumerate(rows[rows["site"] != ""].sort_values("x").groupby("site")):
         style = {"color": GREY, "linewidth": 0.4, "markersize": 2, "alpha": 0.7, "zorder": 0.5}
         axes.plot(site["x"], site["observed"], "o-", label=None if number else "Sites", **style)

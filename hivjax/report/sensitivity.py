@@ -92,8 +92,9 @@ def _page(found: Sensitivity, forest: bytes) -> str:
 
     page.heading("Power-scaling")
     page.paragraph(
-        f"How far each posterior moves when one prior, or the likelihood, is raised to a power near 1. Above {_SENSITIVE} "
-        "is worth a look (Kallioinen et al. 2024). Sensitivity to the likelihood is expected; to a prior as well, it "
+        "How far each posterior moves when one prior, or the likelihood, is raised to a power near 1. "
+        f"Above {_SENSITIVE} is worth a look (Kallioinen et al. 2024). Sensitivity to the likelihood is expected; "
+        "to a prior as well, it "
         "suggests that the two conflict; to a prior alone, that the data say little. A power leaves a uniform prior "
         "as it is, so those are not shown: see the next table."
     )

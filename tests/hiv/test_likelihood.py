@@ -8,6 +8,7 @@ from reference.posterior import table
 from scipy import integrate, special, stats
 
 import hivjax
+from hivjax.covariance import Covariance
 from hivjax.likelihood import AncPrevalence, Data, draw_anc_bias
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.protocol import Simulation
@@ -35,13 +36,13 @@ def joint_on_grid(difference, law):
 def test_the_bias_integral_matches_quadrature(prior, law, shift):
     bias, joint = joint_on_grid(DIFFERENCE + shift, law)
     expected = joint.max() + np.log(integrate.simpson(np.exp(joint - joint.max()), x=bias))
-    series = AncPrevalence(jnp.zeros(4), SE, prior)
+    series = AncPrevalence(jnp.zeros(4), Covariance(SE**2), prior)
     assert series.log_prob(DIFFERENCE + shift) == pytest.approx(expected, abs=1e-5)
     assert np.isfinite(jax.grad(series.log_prob)(DIFFERENCE + shift)).all()
 
 
 def test_a_fixed_bias_leaves_independent_normals():
-    series = AncPrevalence(jnp.zeros(4), SE, Prior("fixed", {"value": 0.2}))
+    series = AncPrevalence(jnp.zeros(4), Covariance(SE**2), Prior("fixed", {"value": 0.2}))
     assert series.log_prob(DIFFERENCE) == pytest.approx(stats.norm.logpdf(DIFFERENCE, 0.2, SE).sum())
 
 
@@ -49,8 +50,7 @@ def test_a_fixed_bias_leaves_independent_normals():
 def test_the_bias_is_drawn_from_its_conditional_posterior(prior, law):
     bias, joint = joint_on_grid(DIFFERENCE, law)
     cumulative = np.cumsum(special.softmax(joint))
-    data = Data(np.append(DIFFERENCE, 9.0), np.append(SE, 0.01), np.array([True] * 4 + [False]))
-    draws = draw_anc_bias(np.random.default_rng(0), np.full((5000, 5), 0.5), data, prior)
+    draws = draw_anc_bias(np.random.default_rng(0), np.tile(DIFFERENCE, (5000, 1)), Covariance(SE**2), prior)
     assert stats.kstest(draws, lambda x: np.interp(x, bias, cumulative)).pvalue > 0.001
 
 

@@ -10,8 +10,10 @@ import hivjax
 from hivjax.models.eaton_hallett import behaviour, dynamics, epidemic, growth, natural_history, treatment
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import Stratum
+from hivjax.models.protocol import Programme
+from hivjax.models.stepping import Moment
 from hivjax.priors import sample_parameters
+from hivjax.surveillance import Stratum
 from imisjax.parallel import Batched
 from imisjax.target import Target
 
@@ -122,7 +124,11 @@ def test_people_change_only_by_entry_and_death(variant, conserved):
     assert {art_state for _, art_state in history.states} == set(range(13))
     people, rates = everyone_somewhere(history), dynamics.rates_from(parameter_sets(slice(1)), history)
     change = dynamics.vector_field(jnp.array([2006.0]), people, rates)
-    change = treatment.with_starts(change, people, jnp.array([0.3]), jnp.array(0.05), history, VARIANTS[variant])
+    programme = Programme(np.array([2000.0, 2010.0]), np.array([0.0, 0.9]), ((2000, np.inf),))
+    schedule = treatment.Schedule(programme, VARIANTS[variant], programme.dates, lag=0.0)
+    start_rates = schedule.start_rates(Moment(jnp.array([2009.0]), jnp.array(0)), people, history)
+    assert all((start_rates[stage] > 0).all() for stage in range(5))
+    change = treatment.started(change, people.infected, start_rates, history)
 
     everyone = people.susceptible + sum(people.infected)
     young, adults = everyone[:, 2].sum(), everyone[:, 3].sum()
@@ -152,7 +158,7 @@ def test_merging_states_changes_nothing():
 
 def test_dates_between_steps_become_step_ends():
     setting = epidemic.Setting(CORRECTED, hivjax.load_study().art, earliest_start=1983)
-    untreated, treated = epidemic._grids(setting, np.array([1991.37, 2006.81]), lag=0.0)
+    untreated, treated = epidemic.grids(setting, np.array([1991.37, 2006.81]))
     assert 1991.37 in untreated and {2004.5, 2005.5, 2006.5, 2006.81} <= set(treated)
     assert np.diff(untreated).max() <= 1 / 3 + 1e-9 and np.diff(treated).max() <= 1 / 4 + 1e-9
 

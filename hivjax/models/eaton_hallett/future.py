@@ -27,7 +27,7 @@ from hivjax.models.eaton_hallett.dynamics import (
     transmissions_by_stage,
     weighted_sum,
 )
-from hivjax.models.eaton_hallett.epidemic import Setting, at_times, grids, with_nobody_treated
+from hivjax.models.eaton_hallett.epidemic import EULER_STEP, Setting, at_times, grids, with_nobody_treated
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
 from hivjax.models.eaton_hallett.natural_history import STAGES, natural_history
 from hivjax.models.eaton_hallett.treatment import PerPerson, Schedule, on_art, started
@@ -67,9 +67,11 @@ def project(
     """
     variant, art = setting.variant, setting.art
     offset = _EULER_OFFSET if variant.euler else 0.0
-    times = np.concatenate([[years[0] - 1], years]) + offset
+    times = years + offset
+    # Euler's output comes after each step, so a year's events are at the rates of its ten step ends.
+    year_ends = np.append(times[0] - 1, times) + (EULER_STEP if variant.euler else 0.0)
     steps = _STEPS_PER_YEAR if art is None else _STEPS_PER_YEAR_WITH_PROGRAMME
-    untreated_grid, grid = grids(setting, times, start + offset - 1, steps)
+    untreated_grid, grid = grids(setting, year_ends, start + offset - 1, steps)
 
     untreated = rates_from(p, natural_history(variant, starting_stages=()))
     state, past = integrate(
@@ -81,9 +83,9 @@ def project(
         p["start_year"],
     )
     future = _run_with_policy(p, policy._replace(start_year=policy.start_year + offset), setting, state, grid)
-    series, totals = at_times(times, [(untreated_grid, past), (grid, future)])
+    series = at_times(times, [(untreated_grid, past[0]), (grid, future[0])])
+    totals = at_times(year_ends, [(untreated_grid, past[1]), (grid, future[1])])
 
-    series = {name: x[1:] for name, x in series.items()}
     in_year = Totals(*(jnp.diff(x, axis=0) for x in totals))
     adults = series.pop("adults")
     at_start = adults[list(years).index(start)]
@@ -93,7 +95,7 @@ def project(
         "on_art": series["fraction_on_art"] * adults / at_start,
         "infections": in_year.infections / at_start,
         "deaths": in_year.deaths / at_start,
-        "r0": r0_per_contact * mean_contact_rate(jnp.asarray(times[1:, None]), p),  # Eq. S38
+        "r0": r0_per_contact * mean_contact_rate(jnp.asarray(times[:, None]), p),  # Eq. S38
     }
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,8 @@ QUANTITIES = {
 
 
 class TreatmentPolicies:
-    options: ClassVar = OPTIONS
-    quantities: ClassVar = QUANTITIES
+    options = OPTIONS
+    quantities = QUANTITIES
     impact = staticmethod(impact.paired)
 
     def __init__(self, setting: Setting) -> None:
@@ -103,7 +103,7 @@ class TreatmentPolicies:
         prompt = s["prompt"] > 0
         rate = s["rate"] + rate_for_coverage(jnp.where(prompt, 0.0, s["coverage"]), eligible)
         policy = Policy(s["start_year"], rate * eligible, jnp.where(prompt, s["coverage"], 1.0))
-        series = per_draw(lambda x: project(*x, setting, years, scenario.start))((dict(values), policy))
+        series = per_draw(lambda x: project(x[0], x[1], setting, years, scenario.start))((dict(values), policy))
         return series | {name: series[name] * s["adults"] for name in _COUNTS}
 
     def headlines(self, scenario: Scenario) -> list[Headline]:

@@ -1,5 +1,7 @@
 """The paper's figures. Where the lobes differ they are told apart: the late one, the paper's, is blue."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -105,10 +107,10 @@ def fig_5(runs: Runs) -> Figure:
     figure, (a, b) = _lettered(2, 2, (4.6, 3.4))
     _against_infectiousness(a, runs.main, runs.main.reductions[:, -1], REDUCTION_30)
     reductions = [run.reductions[:, -1] for run in runs.fixed.values()]
-    violins = b.violinplot(reductions, showextrema=False)
+    violins: Any = b.violinplot(reductions, showextrema=False)
     for position, (body, draws, colour) in enumerate(
         zip(violins["bodies"], reductions, _FIXED_COLOURS, strict=True), 1
-    ):  # pyright: ignore[reportArgumentType]
+    ):
         body.set(facecolor=colour, alpha=0.6)
         b.hlines(draws.mean(), position - 0.25, position + 0.25, color="black")
     b.set_xticks([1, 2, 3], [f"{value:g}" for value in runs.fixed])

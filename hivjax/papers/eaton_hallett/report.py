@@ -21,7 +21,8 @@ _LOBES = "Blue points are from the late lobe and orange from the early one; line
 _CAPTIONS = {
     "1": "(A) The fit. Then, without ART, (B) incidence at ages 15-49 and (C) the mean share of transmission from "
     "each stage. Bands are 95% credible intervals.",
-    "2": f"(A) The share of transmission from early infection in 2010, and (B) its relation to infectiousness. {_LOBES}",
+    "2": "(A) The share of transmission from early infection in 2010, and (B) its relation to infectiousness. "
+    + _LOBES,
     "3": "The early share against the reduction in incidence, when 80% start ART at CD4 ≤ 350: (A) in four years, "
     f"with different vertical scales, and (B) the correlation in every year. {_LOBES}",
     "4": f"(A) R0. (B) The early share and (C) the long-term reduction, each with its fit on 1/R0. {_LOBES}",
@@ -102,9 +103,9 @@ def _page(
     page.cautions(notes, fatal=True)
     page.heading("The paper's figures beside ours")
     page.paragraph(
-        f"The posterior has two lobes. In the late one, which holds {runs.main.late.mean():.0%} of it, behaviour begins "
-        f"to change in {LATE_LOBE_FROM:g} or after. The paper's figures resemble that lobe alone, so each is shown both "
-        "ways, as a mean with its 95% credible interval. Nothing was tuned towards the paper."
+        f"The posterior has two lobes. In the late one, which holds {runs.main.late.mean():.0%} of it, behaviour "
+        f"begins to change in {LATE_LOBE_FROM:g} or after. The paper's figures resemble that lobe alone, so each is "
+        "shown both ways, as a mean with its 95% credible interval. Nothing was tuned towards the paper."
     )
     page.table(table)
     page.paragraph(
