@@ -11,9 +11,12 @@ from typing import NoReturn
 from hivjax.commands import (
     BAD_INPUT,
     INTERRUPTED,
+    batch,
+    check,
     compare,
     data,
     fit,
+    init,
     project,
     report,
     reproduce,
@@ -24,15 +27,18 @@ from hivjax.errors import InputError
 
 _COMMANDS = {
     "fit": (fit, "calibrate a study by IMIS, check it with NUTS, and write a report"),
+    "init": (init, "write a commented study to start from"),
+    "check": (check, "validate a study, and draw what its priors expect beside its data"),
     "data": (data, "print what is understood of a data file, as tidy CSV"),
     "project": (project, "run treatment policies over a fit's draws"),
     "sensitivity": (sensitivity, "show how much a fit depends on its priors"),
     "compare": (compare, "rank fits to the same data by their evidence and by LOO"),
+    "batch": (batch, "fit many studies, regions, priors and seeds on a Dask cluster"),
     "simulate": (simulate, "run the model at given parameters and print CSV"),
     "reproduce": (reproduce, "make a paper's figures and tables again"),
     "report": (report, "draw the report of a fit again"),
 }
-_RESUMABLE = (fit, reproduce, sensitivity)
+_RESUMABLE = (batch, fit, reproduce, sensitivity)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -108,7 +108,7 @@ def load_study(
     Raises `InputError`, naming the file, the place and the cure. Nothing is compiled.
     """
     files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
-    return assemble(read_study(study, variant, files, fix or {}, dropout, data_options))
+    return assemble(read_study(study, variant=variant, fix=fix, dropout=dropout, **files, **data_options))
 
 
 def assemble(recipe: Recipe) -> Study:

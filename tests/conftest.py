@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pytest
 from hypothesis import settings
 
 # Tests, and the commands that they start, share compiled code. It is keyed by content, so it cannot go stale.
@@ -11,3 +12,26 @@ os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("quick", derandomize=True, max_examples=100, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def stored():
+    """A fit of South Africa, with few draws."""
+    import hivjax
+
+    return hivjax.load_result(Path(__file__).parent / "stored" / "format-1")
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `hivjax ...` in this process, which saves importing JAX. Returns what it printed."""
+    from hivjax import cli
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as ended:
+            cli.main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert ended.value.code == status, printed.err + printed.out
+        return " ".join((printed.out + printed.err).split())
+
+    return run

@@ -70,10 +70,11 @@ def chosen_study(arguments: argparse.Namespace) -> "Study":
     return study
 
 
-def add_study_changes(parser: argparse.ArgumentParser) -> None:
+def add_study_changes(parser: argparse.ArgumentParser, *, priors: bool = True) -> None:
     group = parser.add_argument_group("changes to the study")
     group.add_argument("--variant", metavar="V", help="of the model: for eaton-hallett, corrected or published")
-    group.add_argument("--priors", metavar="FILE", help="a priors file, or a bundled name")
+    if priors:
+        group.add_argument("--priors", metavar="FILE", help="a priors file, or a bundled name")
     group.add_argument("--prevalence", metavar="FILE", help="survey and antenatal prevalence")
     group.add_argument("--art", metavar="FILE", help="adults on ART")
     group.add_argument("--comparison", metavar="FILE", help="prevalence to show beside the fit, but not to fit")

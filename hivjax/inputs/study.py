@@ -39,13 +39,13 @@ class Recipe(NamedTuple):
 
 def read_study(
     study: str | Path,
-    variant: str | None,
-    files: Mapping[str, str | Path | None],
-    fix: Mapping[str, float],
-    dropout: float | None,
-    data_options: Mapping[str, Any],
+    variant: str | None = None,
+    fix: Mapping[str, float] | None = None,
+    dropout: float | None = None,
+    **data_options: Any,
 ) -> Recipe:
-    """A study file, or a bundled study by name. The other arguments replace what it says."""
+    """A study file, or a bundled study by name. The other arguments, which are `load_study`'s, replace what it says."""
+    files = {key: data_options.pop(key, None) for key in ("priors", *_DATA_FILES)}
     source = text.read(_file_or_bundled(study, Path(), bundled("data") / "studies", "study"))
     content, place, folder = text.toml(source), str(source.path), source.path.parent
     text.check_keys(content, ("model", "priors", "data"), ("title", "variant", "sampler", "fix", "programme"), place)
@@ -80,7 +80,7 @@ def read_study(
     given = {key: value for key, value in options._asdict().items() if value != DataOptions._field_defaults[key]}
     sources = {"study": source, "priors": priors_source, **sources}
     return Recipe(
-        *(source.path.stem, title, str(model), variant, sources, content["fix"], dict(fix), programme, given),
+        *(source.path.stem, title, str(model), variant, sources, content["fix"], dict(fix or {}), programme, given),
         *(sampler or "both", warnings, notes),
     )
 

@@ -86,6 +86,8 @@ def draw_fit(all_axes: Sequence[Axes], data: xr.DataTree, anc_bias: float = 0.0)
             rows, curve = rows.assign(x=rows["date"]), _curve(data, first)
             curve = _with_bias(data, curve, anc_bias) if first.measure == "antenatal" else curve
             band(axes, data["trends"]["date"], curve, colour, "Model")
+            if "posterior" not in data:  # the prior's epidemics are too unlike each other for a band to describe them
+                axes.plot(data["trends"]["date"], curve[:40].T, color=colour, linewidth=0.4, alpha=0.4)
             title = who if (first.measure, span) == ("antenatal", "15-49") else f"{who} aged {span}"
         _draw_points(axes, rows)
         over_time(axes, f"Incidence: {title.lower()}" if first.measure == "incidence" else title)

@@ -1,6 +1,7 @@
 """The commands, run as a user runs them."""
 
 import csv
+import dataclasses
 import io
 import json
 import os
@@ -10,14 +11,19 @@ import sys
 from pathlib import Path
 
 import arviz_stats
+import jax
 import numpy as np
 import pytest
+import xarray as xr
 from reference.posterior import table
+from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import hivjax
+from hivjax.comparison import leave_one_out
 from hivjax.fitting import _prepare
 from hivjax.models.eaton_hallett.model import PARAMETERS
+from hivjax.models.protocol import Simulation
 from imisjax import StorageError
 from imisjax.parallel import Batched
 from imisjax.target import Target
@@ -193,3 +199,124 @@ def test_importing_changes_no_environment_and_prints_nothing():
     )
     done = run(program=("-c", script))
     assert done.stdout == done.stderr == ""
+
+
+def fingerprints(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def read_csv(path):
+    return list(csv.DictReader(io.StringIO(path.read_text(encoding="utf-8"))))
+
+
+def test_project_writes_tidy_files_and_leaves_the_fit_alone(fitted, command, tmp_path):
+    before = fingerprints(fitted[0])
+    (tmp_path / "plans.toml").write_text("[[scenario]]\nname = '=<i>$\\x$'\n[[scenario]]\neligibility = 'all'\n")
+    command("project", fitted[0], "--scenario", tmp_path / "plans.toml", "--draws", 50)
+    out = fitted[0] / "projections" / "plans"
+    rows = {(r["scenario"], r["arm"], r["quantity"], r["year"]): r for r in read_csv(out / "projection.csv")}
+    row = rows["'=<i>$\\x$", "impact", "infections_averted", "2040"]
+    data = xr.load_datatree(out / "projection.nc", engine="h5netcdf")
+    fewer = (data["counterfactual"]["infections"] - data["policy"]["infections"]).isel(scenario=0)
+    assert fewer.sizes["draw"] == 50 and float(row["lower"]) < float(row["mean"]) < float(row["upper"])
+    assert float(row["mean"]) == pytest.approx(float(fewer.sum("year").mean()))
+    # The first reference set, in the other variant: the authors' incidence in 2040 is 0.01222 against 0.01480.
+    assert float(rows["'=<i>$\\x$", "impact", "incidence_reduction", "2040"]["mean"]) == pytest.approx(0.174, abs=0.02)
+    assert "<i>" not in (out / "projection.html").read_text(encoding="utf-8")
+    assert fingerprints(fitted[0]) == before
+
+
+OTHER_PRIORS = {
+    "near": "[contact_rate]\ndistribution = 'normal'\nmean = 3.9\nsd = 0.04\nlow = 0.5\nhigh = 4\n"
+    "[anc_bias]\ndistribution = 'normal'\nmean = 0.45\nsd = 0.05\nlow = 0\nhigh = 1",
+    "beyond": "[contact_rate]\ndistribution = 'uniform'\nlow = 3.97\nhigh = 4.5",
+}
+
+
+def by_quadrature(study, prior):
+    """The mean and sd of `contact_rate`, and the log evidence."""
+    grid = np.linspace(3.80025, 4.19975, 800)
+    log_likelihood = Batched(Target(study.numpyro_model).likelihood)({"contact_rate": grid})[0]
+    weights = softmax(log_likelihood + prior.logpdf(grid))
+    mean = weights @ grid
+    return mean, np.sqrt(weights @ (grid - mean) ** 2), logsumexp(log_likelihood + prior.logpdf(grid)) + np.log(0.0005)
+
+
+def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, command, tmp_path):
+    before = fingerprints(fitted[0])
+    for name, priors in OTHER_PRIORS.items():
+        (tmp_path / f"{name}.toml").write_text(f"based_on = 'eaton-hallett'\n{priors}")
+    printed = command(
+        "sensitivity", fitted[0], "--priors", tmp_path / "near.toml", "--priors", tmp_path / "beyond.toml"
+    )
+    assert "beyond: fitted again, because 94% of the new prior lies where the old had no mass" in printed
+    assert "presses on a bound that could be widened: contact_rate (at 4)" in printed
+    rows = read_csv(fitted[0] / "sensitivity" / "sensitivity.csv")
+    assert list(rows[0]) == ["priors", "method", "quantity", "mean", "lower", "upper"]
+    assert {(r["priors"], r["method"]) for r in rows} == {
+        ("original", "reweight"),
+        ("near", "reweight"),
+        ("beyond", "refit"),
+    }
+    means = {(row["priors"], row["quantity"]): float(row["mean"]) for row in rows}
+    assert means["beyond", "r0_start"] > means["original", "r0_start"] > means["near", "r0_start"]
+    assert fingerprints(fitted[0]) == before
+
+    original = hivjax.load_result(fitted[0]).summary["imis"]["log_evidence"]
+    mean, sd, log_evidence = by_quadrature(hivjax.load_study(fix=FIXED), stats.uniform(3.97, 0.53))
+    assert means["beyond", "contact_rate"] == pytest.approx(mean, abs=0.08 * sd)
+    assert means["beyond", "log_bayes_factor"] == pytest.approx(log_evidence - original, abs=0.05)
+
+    fresh = hivjax.fit(hivjax.load_study(priors=tmp_path / "near.toml", fix=FIXED), sampler="imis", ess=4000, seed=1)
+    for name in ("contact_rate", "anc_bias"):
+        figures = fresh.summary["parameters"][name]
+        assert abs(means["original", name] - figures["mean"]) > 0.3 * figures["sd"]  # so that agreement means something
+        assert means["near", name] == pytest.approx(figures["mean"], abs=0.12 * figures["sd"])
+    assert means["near", "log_bayes_factor"] == pytest.approx(
+        fresh.summary["imis"]["log_evidence"] - original, abs=0.08
+    )
+
+    (refit,) = (fitted[0] / "sensitivity" / "refits").iterdir()
+    command("compare", fitted[0], refit, "--out", tmp_path)
+    ranked = read_csv(tmp_path / "compare.csv")
+    assert abs(float(ranked[1]["log_bayes_factor"])) == pytest.approx(abs(means["beyond", "log_bayes_factor"]))
+
+
+def test_loo_matches_leaving_each_kind_of_point_out(fitted):
+    result = hivjax.load_result(fitted[0])
+    study, grid = result.study, np.linspace(3.80025, 3.99975, 400)
+    whole, outputs, _ = Batched(Target(study.numpyro_model).likelihood)({"contact_rate": grid})
+    loo = leave_one_out(result)
+    for point in (0, 7, 18, 20):  # three antenatal years, and a survey
+        kept = np.arange(25) != point
+        without = dataclasses.replace(
+            study, observations=[x for x, keep in zip(study.observations, kept, strict=True) if keep]
+        )
+        rest = jax.jit(jax.vmap(lambda x, s=without: s.log_likelihood(Simulation(x, True))))(
+            outputs["prevalence"][:, kept]
+        )
+        assert loo.elpd_i[point] == pytest.approx(logsumexp(whole) - logsumexp(rest), abs=0.05)
+
+
+def test_compare_refuses_other_data_and_other_weights(fitted, stored):
+    def changed(**changes):
+        data = stored.data.copy()
+        data.attrs = {
+            key: text.replace(*changes.get(key, ("", ""))) for key, text in data.attrs.items() if isinstance(text, str)
+        }
+        return hivjax.Result(data)
+
+    with pytest.raises(hivjax.InputError, match="different data.*first differ at 1990.5"):
+        hivjax.compare([fitted[0], changed(input_files=("0.0076", "0.0077"))])
+    with pytest.raises(hivjax.InputError, match="different weights.*not a normalised likelihood"):
+        hivjax.compare([fitted[0], changed(summary=('"corrected"', '"published"'))])
+    with pytest.raises(hivjax.InputError, match="two or more"):
+        hivjax.compare([fitted[0], fitted[0]])
+    assert list(hivjax.compare({"one": fitted[0], "all": stored}).table.index) == ["one", "all"]
+
+
+def test_a_bad_priors_file_stops_sensitivity_before_any_work(fitted, command, tmp_path):
+    (tmp_path / "bad.toml").write_text("based_on = 'eaton-hallett'\n[contact_rat]\ndistribution = 'fixed'\nvalue = 1")
+    printed = command("sensitivity", fitted[0], "--priors", tmp_path / "bad.toml", "--out", tmp_path / "out", status=2)
+    assert "bad.toml, [contact_rat]" in printed and "Did you mean 'contact_rate'" in printed
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,67 @@
+"""The fits of a batch: each study, under each priors file, for each region and seed."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hivjax.errors import InputError
+from hivjax.files import safe_name
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import regions
+from hivjax.inputs.study import read_study
+from hivjax.study import Study, load_study
+
+
+class Job(NamedTuple):
+    name: str  # of its folder
+    labels: dict[str, str]  # its study, region, priors and seed
+    options: dict[str, Any]  # for `fit`
+    study: Study | None
+    error: str = ""  # why there is no study
+
+
+def list_jobs(
+    studies: Sequence[str],
+    by_region: bool,
+    priors: Sequence[str],
+    seeds: Sequence[int],
+    changes: Mapping[str, Any],
+    options: Mapping[str, Any],
+) -> list[Job]:
+    """A study that cannot be read is a job with an error, and costs the others nothing."""
+    jobs: dict[str, Job] = {}
+    for given, other_priors in itertools.product(dict.fromkeys(studies), dict.fromkeys(priors) or [None]):
+        path = Path(given)
+        stem = path.resolve().parent.name if path.stem == "study" else path.stem  # `hivjax init` names them all alike
+        for region, study, error in _studies(given, by_region, {**changes, "priors": other_priors}):
+            for seed in dict.fromkeys(seeds) or [0]:
+                parts = [stem, region, other_priors and Path(other_priors).stem, f"seed-{seed}" * (seed != 0)]
+                base = "-".join(safe_name(part) for part in parts if part)
+                names = (base + f"-{copy}" * (copy > 1) for copy in itertools.count(1))
+                name = next(name for name in names if name.casefold() not in jobs)  # some disks ignore case
+                labels = {"study": given, "region": region, "priors": other_priors or "", "seed": str(seed)}
+                sampler = {"sampler": study.recipe.sampler} if study else {}
+                jobs[name.casefold()] = Job(name, labels, {**sampler, **options, "seed": seed}, study, error)
+    return list(jobs.values())
+
+
+def _studies(given: str, by_region: bool, changes: Mapping[str, Any]) -> list[tuple[str, Study | None, str]]:
+    """Each region, with its study or its error."""
+
+    def attempt(region: str) -> tuple[str, Study | None, str]:
+        try:
+            study = load_study(given, **{**changes, **({"region": region} if region else {})})
+        except InputError as error:
+            return region, None, str(error)
+        return region or study.recipe.data_options.get("region", ""), study, ""
+
+    if not by_region:
+        return [attempt("")]
+    try:
+        recipe = read_study(given, **changes)  # not yet a study: the nation alone may have nothing to fit
+        names = regions(recipe.sources["prevalence"], DataOptions(**recipe.data_options))
+    except InputError as error:
+        return [("", None, str(error))]
+    nothing = f"{recipe.sources['prevalence'].path}: no row names a region. Fill that column in, or leave out --by."
+    return [attempt(name) for name in names] or [("", None, nothing)]

@@ -1,0 +1,53 @@
+"""Run those fits of a batch that are not finished yet, and keep each as soon as it ends."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hivjax.batch import cluster
+from hivjax.batch.jobs import Job
+from hivjax.batch.overview import Outcome, failed, outcome_of, write_overview
+from hivjax.errors import InputError
+from hivjax.files import write_files
+from hivjax.fitting import finished_fit
+from hivjax.result import POSTERIOR, load_result
+from imisjax.checkpoint import claimed
+from imisjax.progress import Listener, Progress
+
+
+def run_batch(
+    jobs: Sequence[Job], folder: Path, scheduler: str | None, workers: int | None, overwrite: bool, progress: Listener
+) -> list[Outcome]:
+    with claimed(folder):
+        outcomes = {job.name: _settled(job, folder / job.name, overwrite) for job in jobs}
+        waiting = [job for job in jobs if outcomes[job.name] is None]
+        skipped = sum(outcome is not None and bool(outcome.figures) for outcome in outcomes.values())
+        progress(Progress("Batch", f"{len(waiting)} to fit; {skipped} finished already, and skipped"))
+        if waiting:
+            with cluster.connected(scheduler, workers, len(waiting)) as client:
+                for count, (job, files) in enumerate(cluster.run(client, waiting), start=1):
+                    outcome = outcomes[job.name] = _kept(job, files, folder / job.name)
+                    progress(Progress("Batch", f"{count} of {len(waiting)} done ({job.name}: {outcome.status})"))
+        done = [outcome for outcome in outcomes.values() if outcome is not None]
+        write_overview(done, folder)
+    return done
+
+
+def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:
+    """None if it has yet to be fitted."""
+    if job.study is None:
+        return failed(job, job.error)
+    try:
+        if result := finished_fit(job.study, folder, job.options):
+            return outcome_of(job, result)
+        if (folder / POSTERIOR).exists():
+            raise InputError(f"{folder} holds a fit with other data or settings. Add --overwrite to replace it.")
+    except InputError as error:
+        return None if overwrite else failed(job, str(error))
+    return None
+
+
+def _kept(job: Job, files: cluster.Files | str, folder: Path) -> Outcome:
+    if isinstance(files, str):
+        return failed(job, files)
+    write_files(folder, files)
+    return outcome_of(job, load_result(folder))

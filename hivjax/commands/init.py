@@ -1,0 +1,29 @@
+"""`hivjax init`."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from hivjax.commands import CONVERGED, data
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="for study.toml, its priors and its data")
+    parser.add_argument(
+        "--from", dest="file", metavar="FILE", type=Path, help="your data (South Africa's, as an example)"
+    )
+    data.add_data_options(parser.add_argument_group("reading the data"))
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = data.chosen_data_options(arguments)
+
+    from hivjax import terminal
+    from hivjax.starter import STUDY, write_starter
+
+    names, notes = write_starter(arguments.folder, arguments.file, options)
+    print(f"Wrote {', '.join(names)} in {arguments.folder}.")
+    terminal.print_notes(notes)
+    study = shlex.quote(str(arguments.folder / STUDY))
+    print(f"\nRead and edit {STUDY}. Then:\n  hivjax check {study}\n  hivjax fit {study}")
+    return CONVERGED

@@ -1,0 +1,104 @@
+"""Bundled studies and priors; starting and checking a study of one's own; and results stored earlier."""
+
+from pathlib import Path
+
+import pytest
+
+import hivjax
+from hivjax.bundled import bundled
+
+SHARED = Path(__file__).parents[3] / "shared" / "datasets"
+SURVEYS = "source,year,sex,age_min,age_max,prevalence,se,region\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "antenatal", "sites", "surveys", "compared"),
+    [
+        ("malawi", 249, 54, 6, 3),
+        ("botswana-urban", 118, 10, 3, 0),
+        ("botswana-rural", 126, 14, 3, 0),
+        ("south-africa-forecast", 19, 0, 6, 6),
+    ],
+)
+def test_a_bundled_study_counts_nobody_twice(name, antenatal, sites, surveys, compared):
+    study = hivjax.load_study(name)
+    sources = [each.source for each in study.observations]
+    assert (sources.count("anc"), sources.count("survey"), len(study.comparison)) == (antenatal, surveys, compared)
+    assert len({each.site for each in study.observations} - {""}) == sites
+
+
+@pytest.mark.parametrize(
+    ("name", "changed"),
+    [
+        ("low-early", {"early_infectiousness"}),
+        ("printed-order", {"intensity_high", "intensity_medium", "intensity_low"}),
+        ("wide", {"female_high_share", "medium_contact_ratio", "decline_start_year", "decline_end_year"}),
+    ],
+)
+def test_a_bundled_alternative_changes_only_its_own_priors(name, changed):
+    usual, other = hivjax.load_study().priors, hivjax.load_study(priors=f"eaton-hallett-{name}").priors
+    assert {key for key in usual if str(usual[key]) != str(other[key])} == changed
+
+
+def test_priors_that_are_based_on_each_other_are_refused(tmp_path):
+    for name, base in ("ab", "ba"):
+        (tmp_path / f"{name}.toml").write_text(f'based_on = "{base}.toml"')
+    with pytest.raises(hivjax.InputError, match=r"b\.toml: based_on leads back to"):
+        hivjax.load_study(priors=tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    ("programme", "message"),
+    [("dropout = -1", "from 0 to 5"), ("eligibility = [2004, 200]", "each date with"), ("droput = 1", "'dropout'")],
+)
+def test_a_bad_programme_gets_a_clear_message(tmp_path, programme, message):
+    data = bundled("data") / "south-africa-2014" / "prevalence.csv"
+    study = (
+        f"model = 'eaton-hallett'\npriors = 'eaton-hallett'\n[data]\nprevalence = '{data}'\n[programme]\n{programme}"
+    )
+    (tmp_path / "study.toml").write_text(study)
+    with pytest.raises(hivjax.InputError, match=rf"study\.toml, \[programme\].*{message}"):
+        hivjax.load_study(tmp_path / "study.toml")
+
+
+def test_init_writes_a_study_that_loads_and_replaces_nothing(command, tmp_path):
+    command("init", tmp_path / "new")
+    assert len(hivjax.load_study(tmp_path / "new" / "study.toml").observations) == 25
+    (tmp_path / "new" / "priors.toml").write_text("mine")
+    assert "already has study.toml, priors.toml" in command("init", tmp_path / "new", status=2)
+    assert (tmp_path / "new" / "priors.toml").read_text() == "mine"
+
+
+@pytest.mark.skipif(not SHARED.is_dir(), reason="needs the real Spectrum files")
+def test_init_takes_prevalence_art_and_eligibility_from_a_spectrum_file(command, tmp_path):
+    assert "the study is of Urban" in command("init", tmp_path, "--from", SHARED / "pjnz" / "Botswana2018.PJNZ")
+    study, bundled_study = hivjax.load_study(tmp_path / "study.toml"), hivjax.load_study("botswana-urban")
+    assert sorted(x.prevalence for x in study.observations) == pytest.approx(
+        sorted(x.prevalence for x in bundled_study.observations)
+    )
+    assert study.art.eligibility == bundled_study.art.eligibility
+
+
+def test_check_draws_the_prior_predictive_and_names_data_beyond_its_reach(command, tmp_path):
+    file = tmp_path / 'my "<b>" data.csv'
+    file.write_text(SURVEYS + "survey,1975,both,15,49,0.3,0.01,North\nsurvey,2000,both,15,49,0.2,0.01,North\n")
+    assert "nobody is treated" in command("init", tmp_path / "new", "--from", file)
+    printed = command("check", tmp_path / "new" / "study.toml", "--fix", "start_year=1985", "--out", tmp_path, status=3)
+    assert "comes near 1 of the observations, in 1975" in printed
+    page = (tmp_path / "check.html").read_text(encoding="utf-8")
+    assert "data:image/png" in page and "<b>" not in page and "&lt;b&gt;" in page
+
+
+def test_a_result_of_the_first_release_opens_whole(stored, tmp_path):
+    study = hivjax.load_study()
+    assert stored.converged and stored.study.observations == study.observations and stored.study.priors == study.priors
+    assert stored.study.art.catch_up_rate == 0 and {cd4 for _, cd4 in stored.study.art.eligibility} == {200}
+    hivjax.write_report(stored, tmp_path / "report.html")
+    assert "Converged and cross-checked" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["malawi", "botswana-urban", "botswana-rural", "south-africa-forecast"])
+def test_a_bundled_study_converges_and_is_cross_checked(name):
+    summary = hivjax.fit(name).summary
+    assert summary["converged"] and summary["cross_check"]["agree"]
