@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special, stats
+from scipy import stats
 
 from hivjax import findings
 from hivjax.covariance import Covariance
 from hivjax.likelihood import Data, draw_anc_bias
 from hivjax.priors import ANC_BIAS, Prior, fixed_values
 from hivjax.study import Study
+from hivjax.surveillance import linked, unlinked
 from hivjax.trends import PER_DRAW, Trends, observed_groups
 from imisjax.parallel import Batched
 
@@ -36,7 +37,7 @@ class Analysis:
         groups |= observed_groups(self.study)
         found = {"problems": [], "warnings": [], "in_verdict": [], "solver_error": None, "predictive_checks": None}
         if "posterior" in groups:
-            expected = special.logit(groups["posterior"]["prevalence"].to_numpy()[0])
+            expected = linked(groups["posterior"]["prevalence"].to_numpy()[0], self.data.is_count)
             values = {name: groups["posterior"][name].to_numpy()[0] for name in free}
             extra, (curves, refined) = self._simulated(groups["posterior"][free], values)
             prior, errors = self.study.priors.get(ANC_BIAS), self.data.anc_covariance(self._fixed | values)
@@ -90,8 +91,8 @@ class Analysis:
         expected[:, anc] += errors.at_observations(rng.normal(mean, np.sqrt(variance)))
         sd[:, anc] = np.sqrt(errors.variance)
         by_group = {
-            "fitted": special.expit(fitted),
-            "posterior_predictive": special.expit(expected + sd * noise),
+            "fitted": unlinked(fitted, self.data.is_count),
+            "posterior_predictive": unlinked(expected + sd * noise, self.data.is_count),
             "log_likelihood": stats.norm.logpdf(observed, expected, sd),
         }
         return {group: xr.Dataset({"prevalence": (_PER_OBSERVATION, x[None])}) for group, x in by_group.items()}

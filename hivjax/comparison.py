@@ -11,12 +11,12 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logit
 
 from hivjax import likelihood
 from hivjax.errors import InputError
 from hivjax.priors import ANC_BIAS, fixed_values
 from hivjax.result import Result, as_result, cautions
+from hivjax.surveillance import linked
 from imisjax.verdict import HIGHEST_PARETO_K
 
 Fit = Result | str | Path
@@ -61,7 +61,10 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
         }
         notes += [f"{name}: {caution}" for caution in cautions(result)]
         if len(doubtful):
-            named = [f"{o.source} {o.stratum.sex} {o.stratum.date:g}" for o in (observations[i] for i in doubtful[:5])]
+            named = [
+                f"{o.source} {o.stratum.population or o.stratum.sex} {o.stratum.date:g}"
+                for o in (observations[i] for i in doubtful[:5])
+            ]
             notes.append(
                 f"{name}: LOO is unreliable, and probably too high, at {len(doubtful)} of {len(observations)} points, "
                 f"where Pareto k̂ is above {HIGHEST_PARETO_K} ({', '.join(named)}{', ...' * (len(doubtful) > 5)})"
@@ -82,7 +85,7 @@ def leave_one_out(result: Result) -> Any:
     data, values = likelihood.Data.of(study.observations), fixed_values(study.priors) | result.draws()
     prior = study.priors.get(ANC_BIAS)
     bias = np.atleast_1d(values.get(ANC_BIAS, prior.support[0] if prior else 0.0))
-    expected = logit(result.data["fitted"]["prevalence"].to_numpy()[0]) - bias[:, None] * data.is_anc
+    expected = linked(result.data["fitted"]["prevalence"].to_numpy()[0], data.is_count) - bias[:, None] * data.is_anc
     with jax.enable_x64(True):
         terms = likelihood.leave_one_out(expected, values, data, prior, study.model.anc_misfit_weight)
     groups = {

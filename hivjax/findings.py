@@ -7,12 +7,14 @@ import xarray as xr
 from scipy import stats
 
 from hivjax.models.protocol import Programme
+from hivjax.surveillance import FURTHER_MEASURES
 from hivjax.trends import PER_DRAW
 
 _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over the posterior
 _LARGEST_ART_MISS = 0.05  # as a share of the highest target
 _CHANCE = 0.01  # so many observations outside their intervals are a misfit if they are less likely than this
 _SOURCES = {"anc": "antenatal observations", "survey": "survey estimates", "incidence": "estimates of incidence"}
+_SOURCES |= {source: f"figures for the {meaning}" for source, meaning in FURTHER_MEASURES.items()}
 
 
 def solver_error(errors: np.ndarray) -> tuple[float, list[str]]:

@@ -2,6 +2,7 @@
 
 Surveys are unbiased (Eq. S19). Antenatal clinics differ from all women by a constant γ (Eq. S21),
 which is integrated out (Eqs. S27-S31). So is each site's own effect, where the data are by site.
+Counts, such as the number on ART, are like surveys, but with their errors on the log scale.
 """
 
 import math
@@ -16,12 +17,12 @@ import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr, logit
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
-from scipy import special, stats
+from scipy import stats
 
 from hivjax.covariance import Covariance, Sites
 from hivjax.models.protocol import Simulation, Values
 from hivjax.priors import ANC_EXTRA_VARIANCE, ANC_SITE_SD, Prior
-from hivjax.surveillance import Observation
+from hivjax.surveillance import COUNTS, Observation, linked
 
 
 class Data(NamedTuple):
@@ -29,14 +30,17 @@ class Data(NamedTuple):
     logit_se: Float[np.ndarray, " observation"]
     is_anc: Bool[np.ndarray, " observation"]
     sites: Sites | None = None  # of the antenatal observations
+    is_count: Bool[np.ndarray, " observation"] | bool = False  # for these, read "log" for "logit" throughout
 
     @classmethod
     def of(cls, observations: Sequence[Observation]) -> "Data":
+        is_count = np.array([each.stratum.measure in COUNTS for each in observations])
         return cls(
-            special.logit([each.prevalence for each in observations]),
+            linked([each.prevalence for each in observations], is_count),
             np.array([each.logit_se for each in observations]),
             np.array([each.source == "anc" for each in observations]),
             Sites.named([each.site for each in observations if each.source == "anc"]),
+            is_count,
         )
 
     def anc_covariance(self, values: Values) -> Covariance:
@@ -149,7 +153,11 @@ def observe(
     simulation: Simulation, values: Values, data: Data, bias: Prior | None, misfit_weight: float, predict: bool = False
 ) -> None:
     """The observed sites `survey` and `anc`, on the logit scale. With `predict`, they are left to be drawn."""
-    expected = logit(jnp.asarray(numpyro.deterministic("prevalence", simulation.prevalence)))
+    measured = jnp.asarray(numpyro.deterministic("prevalence", simulation.prevalence))
+    if np.any(data.is_count):  # the inner `where` keeps the logit of a count, which is NaN, out of the gradient
+        expected = jnp.where(data.is_count, jnp.log(measured), logit(jnp.where(data.is_count, 0.5, measured)))
+    else:
+        expected = logit(measured)
     numpyro.factor("possible", jnp.where(simulation.possible, 0.0, -jnp.inf))
     survey, anc = np.flatnonzero(~data.is_anc), np.flatnonzero(data.is_anc)
     if len(survey):

@@ -18,7 +18,6 @@ from hivjax.files import safe_name
 from hivjax.fitting import checked_settings, fit_once
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.inputs.study import priors_file
-from hivjax.models import MODELS
 from hivjax.models.protocol import Model, Quantity, Scenario
 from hivjax.priors import ANC_BIAS, sample_with_bias
 from hivjax.projection import Projector, headline_draws, headline_label, parameter_values
@@ -160,7 +159,7 @@ def _model_for_all(studies: Sequence[Study]) -> Model:
     first = studies[0]
     supports = {name: [study.priors[name].support for study in studies] for name in first.model.parameters}
     ranges = {name: (float(np.min(ends)), float(np.max(ends))) for name, ends in supports.items()}
-    return MODELS[first.recipe.model](first.variant, first.art, ranges)
+    return first.model_for(ranges)
 
 
 def _headlines(model: Model, scenario: Scenario) -> dict[str, Quantity]:

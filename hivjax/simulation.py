@@ -15,17 +15,23 @@ from hivjax.study import load_study
 from imisjax.parallel import Batched
 
 
-def simulation_table(model_name: str, variant: str | None, parameters: str | Path | None) -> dict[str, np.ndarray]:
-    """By column: the parameters, the log-likelihood of the bundled data, derived quantities and prevalence."""
-    variant = checked_variant(model_name, variant, "--model", "--variant")
-    kind = MODELS[model_name]
-    study = load_study(kind.default_study, variant=variant)
+def simulation_table(
+    model_name: str, variant: str | None, parameters: str | Path | None, study_name: str | Path | None = None
+) -> dict[str, np.ndarray]:
+    """By column: the parameters, the log-likelihood of the study's data, derived quantities and prevalence.
+
+    The study is the model's bundled one, unless another is named: its own model is then used.
+    """
+    if study_name is None:
+        variant = checked_variant(model_name, variant, "--model", "--variant")
+    study = load_study(study_name or MODELS[model_name].default_study, variant=variant)
+    kind = type(study.model)
     if parameters is None:
         values = {name: np.array([parameter.default]) for name, parameter in kind.parameters.items()}
     else:
         values = read_parameters(text.read(parameters), kind.parameters)
     # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
-    model = kind(variant, study.art, {name: (x.min(), x.max()) for name, x in values.items()}).refined()
+    model = study.model_for({name: (x.min(), x.max()) for name, x in values.items()}).refined()
     # A likelihood that has unknown variances of its own is not settled by the model's parameters.
     is_settled = all(name in (*values, ANC_BIAS) or prior.family == "fixed" for name, prior in study.priors.items())
     count = len(kind.simulated)

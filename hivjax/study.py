@@ -1,5 +1,6 @@
 """A study: a model, its priors and its data, read and checked; and the NumPyro model that they make."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,13 +15,13 @@ from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
 from hivjax.inputs.priors import read_priors, with_fixed
-from hivjax.inputs.study import Recipe, read_study
+from hivjax.inputs.study import INPUT_TABLE, Recipe, read_study
 from hivjax.inputs.text import Source
 from hivjax.likelihood import Data, observe
 from hivjax.models import MODELS
-from hivjax.models.protocol import Model, Programme, Simulation, Values
+from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
 from hivjax.priors import ANC_BIAS, Priors, fixed_values, sample_parameters
-from hivjax.surveillance import ArtHistory, Observation, Stratum
+from hivjax.surveillance import FURTHER_MEASURES, ArtHistory, Observation, Stratum
 
 Read = TypeVar("Read")
 
@@ -68,6 +69,10 @@ class Study:
         """Whether the likelihood is a density of the data."""
         return self.model.anc_misfit_weight == 0.5 or ANC_BIAS not in self.priors
 
+    def model_for(self, ranges: Ranges) -> Model:
+        """The study's model, with its own input tables, for parameters in other ranges than those of its priors."""
+        return type(self.model)(self.variant, self.art, ranges)
+
     def numpyro_model(self, predict: bool = False) -> None:
         """The NumPyro model, with γ integrated out. With `predict`, `survey` and `anc` are drawn, not observed."""
         require_float64()
@@ -112,22 +117,20 @@ def load_study(
 
 
 def assemble(recipe: Recipe) -> Study:
-    kind, sources, options = MODELS[recipe.model], recipe.sources, DataOptions(**recipe.data_options)
-    notes = list(recipe.data_notes)
+    kind, sources, options = _kind_of_model(recipe), recipe.sources, DataOptions(**recipe.data_options)
+    notes, cannot_predict = list(recipe.data_notes), functools.partial(_cannot_predict, kind)
 
     def noted(key: str, found: tuple[Read, list[str]]) -> Read:
         notes.extend(f"{sources[key].path.name}: {note}" for note in found[1])
         return found[0]
 
-    observations = noted("prevalence", read_prevalence(sources["prevalence"], kind.cannot_predict, options))
+    observations = noted("prevalence", read_prevalence(sources["prevalence"], cannot_predict, options))
     comparison = []
     if options.until is not None:
-        later = read_comparison(sources["prevalence"], kind.cannot_predict, options, options.region, options.until)
+        later = read_comparison(sources["prevalence"], cannot_predict, options, options.region, options.until)
         comparison += later[0]  # its notes have been made already
     if "comparison" in sources:
-        others = read_comparison(
-            sources["comparison"], kind.cannot_predict, comparison_options(options), options.region
-        )
+        others = read_comparison(sources["comparison"], cannot_predict, comparison_options(options), options.region)
         comparison += noted("comparison", others)
     programme = None
     if "art" in sources:
@@ -145,6 +148,24 @@ def assemble(recipe: Recipe) -> Study:
         recipe = recipe._replace(warnings=list(dict.fromkeys([*recipe.warnings, alone])))
     model = kind(recipe.variant, programme, {name: prior.support for name, prior in priors.items()})
     return Study(recipe, model, priors, observations, comparison, programme, list(dict.fromkeys(notes)))
+
+
+def _kind_of_model(recipe: Recipe) -> type[Model]:
+    """The model's class; or a subclass that carries the study's input tables and caveats."""
+    kind: Any = MODELS[recipe.model]
+    tables = {key.removeprefix(INPUT_TABLE): x for key, x in recipe.sources.items() if key.startswith(INPUT_TABLE)}
+    if tables:
+        kind = kind.with_inputs(tables)
+    return type(kind.__name__, (kind,), {"caveats": (*kind.caveats, *recipe.caveats)}) if recipe.caveats else kind
+
+
+def _cannot_predict(kind: type[Model], stratum: Stratum) -> str | None:
+    """A model is asked only about what it has said that it knows of."""
+    if stratum.population and not hasattr(kind, "populations"):
+        return "the model has no named subpopulations"
+    if stratum.measure in FURTHER_MEASURES and stratum.measure not in getattr(kind, "further_measures", ()):
+        return f"the model does not give the {FURTHER_MEASURES[stratum.measure]}"
+    return kind.cannot_predict(stratum)
 
 
 def _programme(history: ArtHistory, recipe: Recipe, last_date: float) -> tuple[Programme, list[str]]:

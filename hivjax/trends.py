@@ -37,6 +37,7 @@ class Trends:
         seen = [point.stratum.date for point in points]
         last = max(seen + ([] if study.art is None else [min(study.art.dates[-1], max(seen) + 2)]))
         self.dates = np.arange(np.floor(min(*seen, 1990)) - 2, last + 0.5 - 1e-6, 0.5)
+        self.dates = self.dates[self.dates >= getattr(study.model, "first_date", -np.inf)]
         # The whole course of each kind of observation, and of ages 15-49.
         self._series = list(dict.fromkeys(point.modelled._replace(date=0.0) for point in points))
         curves = [*self._series, *(Stratum(sex, 15, 49, 0.0) for sex in SEXES)]
@@ -47,7 +48,7 @@ class Trends:
 
         def one_draw(values: dict) -> dict[str, Any]:
             found = refined.indicators(fixed | values, strata)
-            measured = jnp.where(is_incidence, found["incidence"], found["prevalence"])
+            measured = found.pop("measured", jnp.where(is_incidence, found["incidence"], found["prevalence"]))
             shape = (len(curves), len(self.dates))
             return {
                 "log_likelihood": study.log_likelihood(Simulation(measured[:fitted], jnp.array(True)), values),

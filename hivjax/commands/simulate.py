@@ -9,7 +9,9 @@ from hivjax.spreadsheet import csv_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", metavar="M", default="eaton-hallett", help="(eaton-hallett)")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("study", metavar="STUDY", nargs="?", help="a TOML file or a bundled name, in place of --model")
+    which.add_argument("--model", metavar="M", default="eaton-hallett", help="(eaton-hallett)")
     parser.add_argument("--variant", metavar="V", help="of that model (its first)")
     parser.add_argument("--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)")
 
@@ -17,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from hivjax.simulation import simulation_table
 
-    table = simulation_table(arguments.model, arguments.variant, arguments.parameters)
+    table = simulation_table(arguments.model, arguments.variant, arguments.parameters, arguments.study)
     rows = list(zip(*table.values(), strict=True))
     sys.stdout.write(csv_text(table, rows))
     for number, row in enumerate(rows, start=1):

@@ -12,7 +12,7 @@ from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy
 from hivjax.inputs.units import bare, proportion, rows_in_percent, unchecked_proportion
 from hivjax.inputs.years import as_date, read_year, year_notes
-from hivjax.surveillance import Stratum
+from hivjax.surveillance import COUNTS, FURTHER_MEASURES, Stratum
 
 SEX_SPELLINGS = {
     **dict.fromkeys(("male", "males", "men", "man", "m"), "male"),
@@ -24,8 +24,10 @@ _SOURCES = {
     **dict.fromkeys(("anc", "antenatal"), "anc"),
     "incidence": "incidence",
     "estimate": "estimate",  # another model's output
+    **{measure: measure for measure in FURTHER_MEASURES},
 }
 _AGE_GROUP = re.compile(r"(\d{1,3}) ?(?:\+|(?:[-–—]|to) ?(\d{1,3}))", re.ASCII)
+_EVERYONE = ("all", "total", "general", "general population")
 _LARGEST_SAMPLE = 300_000  # no survey has had an effective size near this
 
 Doubts = defaultdict[str, list[int]]  # each remark, and the rows that it is about
@@ -48,11 +50,13 @@ class PrevalenceRow(NamedTuple):
     ages_assumed: bool
     place: str
     position: int
+    subpopulation: str | None = None
 
     @property
     def stratum(self) -> Stratum:
-        measure = "incidence" if self.source == "incidence" else "prevalence"
-        return Stratum(self.sex, self.age_min, self.age_max, as_date(self.year, whole_year_means=0.5), measure)
+        measure = self.source if self.source in ("incidence", *FURTHER_MEASURES) else "prevalence"
+        date = as_date(self.year, whole_year_means=0.5)
+        return Stratum(self.sex, self.age_min, self.age_max, date, measure, self.subpopulation or "")
 
 
 def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[PrevalenceRow], list[str]]:
@@ -72,15 +76,19 @@ def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[Prevalen
             )
         percent = row.position in in_percent
         who = (kind, read_year(row), sex, *_ages(row, kind, doubts))
-        prevalence, tested = _prevalence(row, percent, doubts)
-        lower, upper = _interval(row, table, prevalence, percent, doubts)
-        se = _standard_error(row, table, prevalence, percent, units, doubts)
+        if kind in COUNTS:
+            (prevalence, lower, upper, se), tested = _count(row), None
+        else:
+            prevalence, tested = _prevalence(row, percent, doubts)
+            lower, upper = _interval(row, table, prevalence, percent, doubts)
+            se = _standard_error(row, table, prevalence, percent, units, doubts)
         # "Urban" and "URBAN" are one place.
         site, region = (spellings.setdefault(name.casefold(), name) for name in (_site(row), region_of(row)))
         if region == "NA":
             doubts["'NA' is read as the name of a region: leave the cell empty for the whole country"] += [row.position]
         where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
-        found.append(PrevalenceRow(*who, prevalence, lower, upper, se, tested, *where))
+        population = _subpopulation(row) and spellings.setdefault(_subpopulation(row).casefold(), _subpopulation(row))
+        found.append(PrevalenceRow(*who, prevalence, lower, upper, se, tested, *where, population or None))
     remarks = [f"in {row_numbers(numbers)}, {remark}" for remark, numbers in doubts.items()]
     return found, [*notes, *unit_notes, *year_notes(table.rows), *remarks]
 
@@ -101,6 +109,11 @@ def _site(row: Row) -> str:
     return "" if row.is_blank("site") else row.text("site")
 
 
+def _subpopulation(row: Row) -> str:
+    is_everyone = row.is_blank("subpopulation") or row.text("subpopulation").lower() in _EVERYONE
+    return "" if is_everyone else row.text("subpopulation")
+
+
 def _has_no_ages(row: Row) -> bool:
     return all(map(row.is_blank, ("age_min", "age_max", "age_group")))
 
@@ -115,11 +128,29 @@ def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
     elif source == "anc":
         doubts["no ages are given for antenatal clients, so they are taken as 15-49"] += [row.position]
         ages = 15, 49
+    elif _subpopulation(row):
+        ages = 0, None
     else:
         raise InputError(f"{row.place}: age_min is blank. Fill it in, or remove the row.")
     if not 0 <= ages[0] <= (120 if ages[1] is None else ages[1]) <= 999:
         raise InputError(f"{row.place}: the ages run from {ages[0]} to {ages[1]}. Give the youngest, then the oldest.")
     return ages
+
+
+def _count(row: Row) -> tuple[float, float | None, float | None, float | None]:
+    """With its interval and standard error, all in people."""
+    count, lower, upper, se = (row.optional(name, count=True) for name in ("count", "lower", "upper", "se"))
+    if count is None or count <= 0:
+        raise InputError(
+            f"{row.place}: {row.text('source')} needs a number above zero in a column named count. Add it."
+        )
+    if row.text("se").endswith("%") and se:
+        se *= count
+    if se is not None and se < 1e-4 * count:
+        raise InputError(f"{row.place}: se is {se:g}, but is in people. For a share of the count, add a % sign.")
+    if (lower, upper) != (None, None) and not (lower and upper and 0 < lower <= count <= upper and lower < upper):
+        raise InputError(f"{row.place}: lower and upper must be above zero, and surround the count. Correct them.")
+    return count, lower, upper, se
 
 
 def _prevalence(row: Row, percent: bool, doubts: Doubts) -> tuple[float, float | None]:

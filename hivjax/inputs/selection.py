@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hivjax.errors import InputError
 from hivjax.inputs.names import named
-from hivjax.inputs.notes import left_out, listed
+from hivjax.inputs.notes import left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import PrevalenceRow
 from hivjax.inputs.uncertainty import on_logit_scale
@@ -47,7 +47,7 @@ def select(
     unpredictable = (row for row in kept if reasons[row.position])
     for group in _grouped(unpredictable, lambda row: re.sub(r"[\d.]+", "", reasons[row.position])):
         ages = listed((row.stratum.ages for row in sorted(group, key=lambda row: row.age_min)), most=10)
-        leave_out(group, reasons[group[0].position], f"for ages {ages}")
+        leave_out(group, reasons[group[0].position], "" if group[0].subpopulation else f"for ages {ages}")
     leave_out(
         (row for row in kept if on_logit_scale(row, options) is None),
         "the uncertainty is not known: give lower and upper, se, or n (which a prevalence of zero needs)",
@@ -72,6 +72,12 @@ def select(
     leave_out(
         (row for row in kept if row.position not in finest), "other rows, by sex or by age, count the same people"
     )
+    for group in _grouped(kept, lambda row: (row.source, row.stratum.date)):
+        if len({bool(row.subpopulation) for row in group}) > 1:
+            notes.append(
+                f"{row_numbers(row.position for row in group)} give both subpopulations and everyone at one date, "
+                "and all are fitted: if they are of one survey, remove some, or people count twice"
+            )
     if not kept:
         raise InputError(f"{path}: no row can be fitted: {'; '.join(notes)}.")
     return kept, notes
@@ -93,7 +99,7 @@ def check_distinct(rows: Iterable[PrevalenceRow]) -> None:
 
 def _sample(row: PrevalenceRow) -> Hashable:
     """Rows that share this come from one round of one survey, and so may overlap."""
-    return row.source, row.stratum.date, row.region, row.site
+    return row.source, row.stratum.date, row.region, row.site, row.subpopulation
 
 
 def _grouped(rows: Iterable[PrevalenceRow], key: Callable[[PrevalenceRow], Hashable]) -> list[list[PrevalenceRow]]:

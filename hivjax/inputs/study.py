@@ -17,6 +17,7 @@ from hivjax.inputs.text import Source
 from hivjax.models import MODELS
 
 _DATA_FILES = ("prevalence", "art", "comparison")
+INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
 _FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
 
 
@@ -27,7 +28,7 @@ class Recipe(NamedTuple):
     title: str
     model: str
     variant: str
-    sources: Mapping[str, Source]  # the files: "study", "priors", "prevalence", and perhaps "art" and "comparison"
+    sources: Mapping[str, Source]  # "study", "priors", "prevalence", and perhaps "art", "comparison" and "inputs.NAME"
     fix: Mapping[str, float]  # by the study file
     also_fix: Mapping[str, float]  # by the command or the call
     programme: Mapping[str, Any]  # those of `eligibility`, `dropout` and `catch_up_rate` that were given
@@ -35,6 +36,7 @@ class Recipe(NamedTuple):
     sampler: str = "both"  # unless another is asked for
     warnings: Sequence[str] = ()  # for the verdict
     data_notes: Sequence[str] = ()  # from converting the data files
+    caveats: Sequence[str] = ()  # the study's own, which join the model's
 
 
 def read_study(
@@ -48,8 +50,12 @@ def read_study(
     files = {key: data_options.pop(key, None) for key in ("priors", *_DATA_FILES)}
     source = text.read(_file_or_bundled(study, Path(), bundled("data") / "studies", "study"))
     content, place, folder = text.toml(source), str(source.path), source.path.parent
-    text.check_keys(content, ("model", "priors", "data"), ("title", "variant", "sampler", "fix", "programme"), place)
-    for key in ("data", "fix", "programme"):
+    optional = ("title", "variant", "sampler", "caveats", "fix", "programme", "inputs")
+    text.check_keys(content, ("model", "priors", "data"), optional, place)
+    caveats = content.get("caveats", [])
+    if not (isinstance(caveats, list) and all(isinstance(caveat, str) for caveat in caveats)):
+        raise InputError(f'{place}: caveats must be a list of clauses, as in ["the sizes are assumed"].')
+    for key in ("data", "fix", "programme", "inputs"):
         if not isinstance(content.setdefault(key, {}), dict):
             raise InputError(
                 f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
@@ -79,10 +85,21 @@ def read_study(
         title += f": {options.region}"
     given = {key: value for key, value in options._asdict().items() if value != DataOptions._field_defaults[key]}
     sources = {"study": source, "priors": priors_source, **sources}
+    sources |= _input_tables(content["inputs"], str(model), f"{place}, [inputs]", folder)
     return Recipe(
         *(source.path.stem, title, str(model), variant, sources, content["fix"], dict(fix or {}), programme, given),
-        *(sampler or "both", warnings, notes),
+        *(sampler or "both", warnings, notes, caveats),
     )
+
+
+def _input_tables(table: Mapping[str, Any], model: str, place: str, folder: Path) -> dict[str, Source]:
+    """Each of a model's own tables: the one that the study names, or else the bundled one."""
+    defaults: Mapping[str, Path] = getattr(MODELS[model], "input_tables", {})
+    if table and not defaults:
+        raise InputError(f"{place}: the model {model} takes no tables of its own. Remove [inputs].")
+    text.check_keys(table, (), defaults, place)
+    named = {name: folder / Path(text.string(table, name, place)).expanduser() for name in table}
+    return {INPUT_TABLE + name: text.read(path) for name, path in {**defaults, **named}.items()}
 
 
 def _data(

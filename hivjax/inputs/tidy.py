@@ -10,6 +10,7 @@ from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.table import Table, column_names, read_table
 from hivjax.inputs.text import Source
 from hivjax.spreadsheet import csv_text
+from hivjax.surveillance import COUNTS
 
 Entry = Mapping[str, str | float | None]  # a row to write, by column
 
@@ -21,6 +22,7 @@ COLUMNS = {
     "art": ("year", "on_art", "adults", "fraction_on_art"),
 }
 _OPTIONAL = ("positive", "design_effect", "age_group", "cd4_threshold", "coverage", "country", "read_from")
+_OPTIONAL += ("subpopulation", "count")
 _KNOWN = {*COLUMNS["prevalence"], *COLUMNS["art"], *_OPTIONAL}
 _UNCERTAINTY = {"lower", "upper", "se", "n"}
 _OTHER_HEADINGS = {
@@ -102,7 +104,12 @@ def read_tidy(source: Source, required: Sequence[str], options: DataOptions) -> 
 
 
 def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True) -> str:
-    used = [name for name in _OPTIONAL if extra_columns and any(entry.get(name) is not None for entry in entries)]
+    entries = [
+        {"count": entry.get("prevalence"), **entry, "prevalence": None} if entry.get("source") in COUNTS else entry
+        for entry in entries
+    ]
+    wanted = _OPTIONAL if extra_columns else ("subpopulation", "count")  # without these, a row would be misread
+    used = [name for name in wanted if any(entry.get(name) is not None for entry in entries)]
     header = [*COLUMNS[kind], *used]
     return csv_text(header, ([entry.get(name) for name in header] for entry in entries))
 

@@ -4,13 +4,18 @@ import math
 
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence_rows import PrevalenceRow
+from hivjax.surveillance import COUNTS
 
 _INTERVAL_WIDTH = 2 * 1.959963984540054  # of a 95% interval, in standard errors
 
 
 def on_logit_scale(row: PrevalenceRow, options: DataOptions) -> tuple[float, float] | None:
-    """None if the row does not say how uncertain it is."""
+    """None if the row does not say how uncertain it is. The error of a count is on the log scale."""
     prevalence, lower, upper, se = row.prevalence, row.lower, row.upper, row.se
+    if row.source in COUNTS:
+        if lower and upper:
+            return prevalence, math.log(upper / lower) / _INTERVAL_WIDTH
+        return None if se is None else (prevalence, se / prevalence)
     if rests_on_count(row) and row.n is not None:
         prevalence = (prevalence * row.n + 0.5) / (row.n + 1)  # so that no positives at all has a logit
         effective_size = row.n / (row.design_effect or options.design_effect or 1)

@@ -43,6 +43,15 @@ class Model(Protocol):
     """Methods that take `values` are pure JAX functions of one draw: hivjax vectorises them.
 
     `values` may also hold the likelihood's own parameters, which a model ignores.
+
+    A model may also have any of these, on its class:
+
+    - `input_tables`, the path of a bundled file for each table that a study may name under [inputs]; with a class
+      method `with_inputs(sources)`, which gives a subclass for those tables. `Study.model_for` builds that one.
+    - `populations`, if `cannot_predict` can judge a stratum's `population`.
+    - `further_measures`, those of `FURTHER_MEASURES` that it gives. `indicators` must then include `measured`,
+      each stratum's own measure.
+    - `first_date`, before which reports draw no curves.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]]

@@ -13,11 +13,13 @@ from scipy.special import expit, logit
 from scipy.stats import norm
 
 from hivjax.priors import ANC_BIAS
-from hivjax.report.figures import BLUE, GREY, ORANGE, PURPLE, SEX_STYLE, band, over_time, panels
+from hivjax.report.figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SEX_STYLE, band, over_time, panels
+from hivjax.surveillance import COUNTS, FURTHER_MEASURES, linked, unlinked
+from hivjax.wording import capitalised
 
 Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
 
-_WHO = ["measure", "sex", "age_min", "age_max"]
+_WHO = ["measure", "sex", "age_min", "age_max", "population"]
 _FEWEST_AGE_GROUPS = 3  # for a panel by age
 _OPEN = 999  # in place of NaN, by which pandas cannot group
 
@@ -29,7 +31,7 @@ def points(data: xr.DataTree) -> Table:
     if "comparison" in data:
         tables.append(data["comparison"].to_dataset().drop_dims(["chain", "draw"]).to_dataframe().assign(fitted=False))
     table = pd.concat([each.assign(row=np.arange(len(each))) for each in tables], ignore_index=True)
-    absent = {"site": "", "measure": np.where(table["source"] == "anc", "antenatal", "prevalence")}
+    absent = {"site": "", "population": "", "measure": np.where(table["source"] == "anc", "antenatal", "prevalence")}
     return table.assign(**{name: x for name, x in absent.items() if name not in table}).fillna({"age_max": _OPEN})
 
 
@@ -55,6 +57,7 @@ def _panels(data: xr.DataTree) -> list[tuple[bool, Table]]:
     """The points of each panel, and whether it is by age."""
     table = points(data)
     once = table.groupby(_WHO)["date"].transform("nunique") < _FEWEST_AGE_GROUPS
+    once &= (table["population"] == "") & ~table["measure"].isin(list(FURTHER_MEASURES))
     surveys = ["measure", "sex", "date"]
     by_age = once & (table[once].groupby(surveys)["age_min"].transform("nunique") >= _FEWEST_AGE_GROUPS)
     return [
@@ -89,9 +92,12 @@ def draw_fit(all_axes: Sequence[Axes], data: xr.DataTree, anc_bias: float = 0.0)
             if "posterior" not in data:  # the prior's epidemics are too unlike each other for a band to describe them
                 axes.plot(data["trends"]["date"], curve[:40].T, color=colour, linewidth=0.4, alpha=0.4)
             title = who if (first.measure, span) == ("antenatal", "15-49") else f"{who} aged {span}"
+            title = first.population or ("Everyone" if (first.sex, span) == ("both", "0+") else title)
         _draw_points(axes, rows)
-        over_time(axes, f"Incidence: {title.lower()}" if first.measure == "incidence" else title)
-        of_prevalence += [axes] * (first.measure != "incidence")
+        if measure := {"incidence": "incidence", **FURTHER_MEASURES}.get(first.measure):
+            title = capitalised(measure) + f": {first.population or title.lower()}" * (title != "Everyone")
+        over_time(axes, title, percent=first.measure not in COUNTS)
+        of_prevalence += [axes] * (not measure and not first.population)  # subpopulations differ too much for one scale
     top = max((axes.get_ylim()[1] for axes in of_prevalence), default=1)
     for axes in of_prevalence:
         axes.set_ylim(0, top)
@@ -110,7 +116,8 @@ def _curve(data: xr.DataTree, point: pd.Series) -> np.ndarray:
     if "series" not in data:  # such a result has only ages 15-49
         return data["trends"]["prevalence"].sel(sex=point.sex).to_numpy()[0]
     series = data["series"].to_dataset()
-    same = (series[_WHO].to_dataframe().fillna({"age_max": _OPEN}) == point[_WHO]).all(axis=1).to_numpy()
+    who = [name for name in _WHO if name in series]
+    same = (series[who].to_dataframe().fillna({"age_max": _OPEN}) == point[who]).all(axis=1).to_numpy()
     return series["expected"].to_numpy()[0, :, same.argmax()]
 
 
@@ -126,7 +133,8 @@ def _draw_points(axes: Axes, rows: Table) -> None:
     ):
         if chosen.any():
             observed, margin = rows["observed"][chosen].to_numpy(), 1.96 * rows["logit_se"][chosen].fillna(0).to_numpy()
-            errors = np.abs(expit(logit(observed) + np.array([[-1], [1]]) * margin) - observed)
+            is_count = rows["measure"].iloc[0] in COUNTS
+            errors = np.abs(unlinked(linked(observed, is_count) + np.array([[-1], [1]]) * margin, is_count) - observed)
             axes.errorbar(rows["x"][chosen], observed, errors, markersize=3.5, linewidth=1, label=label, **style)
 
 
@@ -137,9 +145,13 @@ def predictive_check(data: xr.DataTree) -> Figure:
     below = ((replicates < table["observed"].to_numpy()).sum(axis=0) + 0.5) / (len(replicates) + 1)
     figure, (by_date, ranked) = panels(2, 2, (5.1, 3.0))
     by_date.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
-    for source, colour, size in (("anc", PURPLE, 10), ("survey", ORANGE, 26), ("incidence", BLUE, 26)):
-        if (chosen := (table["source"] == source).to_numpy()).any():
-            label = {"anc": "Antenatal", "survey": "Surveys", "incidence": "Incidence"}[source]
+    for sources, label, colour, size in (
+        (["anc"], "Antenatal", PURPLE, 10),
+        (["survey"], "Surveys", ORANGE, 26),
+        (["incidence"], "Incidence", BLUE, 26),
+        (list(FURTHER_MEASURES), "Other figures", GREEN, 26),
+    ):
+        if (chosen := table["source"].isin(sources).to_numpy()).any():
             by_date.scatter(table["date"][chosen], norm.ppf(below[chosen]), size, colour, alpha=0.7, linewidths=0)
             uniform = (np.arange(chosen.sum()) + 0.5) / chosen.sum()
             ranked.scatter(uniform, np.sort(below[chosen]), size, colour, alpha=0.7, linewidths=0, label=label)

@@ -8,13 +8,13 @@ import arviz_stats
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from scipy.special import expit, logit
 
 from hivjax.files import write_files
 from hivjax.priors import ANC_BIAS
 from hivjax.report import diagnostics, figures, fit
 from hivjax.report.document import drawing, embedded, png, render
 from hivjax.result import Result
+from hivjax.surveillance import COUNTS, linked, unlinked
 
 
 def write_report(result: Result, path: str | Path) -> None:
@@ -53,11 +53,12 @@ def _points(data: xr.DataTree, anc_bias: float) -> dict[str, list[dict[str, Any]
         return tables
     replicates, rng = data["posterior_predictive"]["prevalence"].to_numpy()[0], np.random.default_rng(0)
     for point in fit.points(data).to_dict("records"):
+        point["is_count"] = is_count = point["measure"] in COUNTS
         if point["fitted"]:
             draws = replicates[:, point["row"]]
         else:
             draws = fit.expected_at(data, SimpleNamespace(**point), anc_bias)
-            draws = expit(rng.normal(logit(draws), np.nan_to_num(point["logit_se"])))
+            draws = unlinked(rng.normal(linked(draws, is_count), np.nan_to_num(point["logit_se"])), is_count)
         lower, upper = np.quantile(draws, [0.025, 0.975])
         point |= {"lower": lower, "upper": upper, "inside": lower <= point["observed"] <= upper}
         point |= {"ages": fit.ages(point["age_min"], point["age_max"]), "has_error": np.isfinite(point["logit_se"])}
