@@ -1,0 +1,131 @@
+"""Solve the model over a span of years, for a block of draws."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+from scipy.special import logit
+
+from hivjax.inputs.optima_tables import QUANTITIES, STAGES, Tables
+from hivjax.models.blocks import stored
+from hivjax.models.optima.dynamics import Dynamics, Events
+from hivjax.models.optima.people import Conditions, People
+from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
+
+Parameters = Mapping[str, Float[Array, " draw"]]
+_FEWEST_STEPS = 2  # a year
+
+
+class Totals(NamedTuple):
+    """Since the solve began."""
+
+    infections: Float[Array, " draw"]  # at birth too
+    deaths: Float[Array, " draw"]  # of HIV
+    qalys: Float[Array, " draw"]
+
+
+Record = Callable[[People, Events, Totals], PyTree]
+Intervention = Callable[[Moment, People, Conditions], Conditions]  # what a policy or a budget makes of the conditions
+
+
+def _as_they_are(moment: Moment, people: People, now: Conditions) -> Conditions:
+    return now
+
+
+class Epidemic:
+    def __init__(self, tables: Tables, art_by_stage: bool, refinement: int) -> None:
+        self.tables, self.dynamics = tables, Dynamics(tables, art_by_stage)
+        self._kinks = np.unique(
+            [date for name in QUANTITIES for dates, x in tables.series[name] if np.ptp(x) for date in dates]
+        )
+        self.steps_per_year = refinement * max(_FEWEST_STEPS, math.ceil(self._fastest_exit()))
+
+    def _fastest_exit(self) -> float:
+        """From any state, before calibration. Steps of its inverse stay stable at nearly three times that rate."""
+        tables = self.tables
+        care = [x.max() for name in QUANTITIES if "_rate" in name for _, x in tables.series[name]]
+        disease = (tables.by_stage("progression") + tables.by_stage("mortality"), tables.by_stage("recovery"))
+        return max(care) + np.max(disease) + (tables.links["ageing"] + tables.links["exchange"]).sum(axis=1).max()
+
+    def grid(self, dates: Sequence[float], refinement: int = 1) -> Float[np.ndarray, " node"]:
+        """From the first of `dates` to the last, through the others and through every kink of the inputs."""
+        kinks = self._kinks[(min(dates) < self._kinks) & (self._kinks < max(dates))]
+        return grid_through(np.concatenate([dates, kinks]), refinement * self.steps_per_year)
+
+    def at_the_start(self, p: Parameters) -> People:
+        """The infected are all undiagnosed, and spread over the stages in proportion to the time spent in each."""
+        tables = self.tables
+        shift = jnp.stack([p[f"start_shift_{population.key}"] for population in tables.populations])
+        infected = tables.size[:, None] * jax.nn.sigmoid(logit(tables.prevalence)[:, None] + shift)
+        years = 1 / np.append(tables.by_stage("progression")[:-1], tables.constants["mortality_4"])
+        undiagnosed = infected[:, None] * (years / years.sum())[:, None]
+        return People(tables.size[:, None] - infected, undiagnosed, *[jnp.zeros_like(undiagnosed)] * 4)
+
+    def multipliers(self, p: Parameters) -> Conditions:
+        """What calibration does to the conditions."""
+        none = jnp.zeros_like(p["log_mtct"])
+        log_force = [
+            p.get(f"log_force_{population.key}", none) + (none if population.own_force else p.get("log_force", none))
+            for population in self.tables.populations
+        ]
+        logs = {
+            "force": jnp.stack(log_force),
+            "mtct": p["log_mtct"][None],
+            "second_line_rate": p["log_second_line"][None],
+            **dict.fromkeys(("test_rate", "test_rate_aids"), p["log_testing"][None]),
+            **{f"art_rate_{stage}": p["log_treatment"][None] for stage in STAGES},
+        }
+        return stored({name: jnp.exp(x) for name, x in logs.items()})
+
+    def conditions(self, p: Parameters, date: float) -> Conditions:
+        inputs = {name: jnp.asarray(self.tables.at(name, np.array([date])).T) for name in QUANTITIES}
+        return _calibrated(inputs, self.multipliers(p))
+
+    def run(
+        self,
+        p: Parameters,
+        people: People,
+        grid: Float[np.ndarray, " node"],
+        record: Record = lambda people, events, totals: None,
+        intervention: Intervention = _as_they_are,
+    ) -> tuple[People, Totals, PyTree]:
+        """The people and totals at the last node, and `record` at every node."""
+        inputs = {name: self.tables.at(name, grid)[..., None] for name in QUANTITIES}  # (node, population, 1)
+        level = {name: jnp.asarray(x[0]) for name, x in inputs.items() if (x == x[0]).all()}
+        changing = [name for name in inputs if name not in level]
+        at_nodes = jnp.asarray(np.stack([inputs[name] for name in changing or level], axis=1))
+        nodes, multipliers = jnp.asarray(grid), self.multipliers(p)
+
+        def conditions(moment: Moment, people: People) -> Conditions:
+            step = moment.step  # within which every input is linear
+            share = (moment.date[0] - nodes[step]) / (nodes[step + 1] - nodes[step])
+            between = stored((1 - share) * at_nodes[step] + share * at_nodes[step + 1])
+            now = level | {name: between[index] for index, name in enumerate(changing)}
+            return intervention(moment, people, _calibrated(now, multipliers))
+
+        def vector_field(moment: Moment, state: tuple[People, Totals]) -> tuple[People, Totals]:
+            people, now = state[0], conditions(moment, state[0])
+            events = self.dynamics.events(people, now)
+            infections = (events.acquired + events.born_infected).sum(axis=0)
+            totals = Totals(infections, events.hiv_deaths.sum(axis=0), self.dynamics.quality_of_life(people))
+            return self.dynamics.change(people, now, events), totals
+
+        def at_node(moment: Moment, state: tuple[People, Totals]) -> PyTree:
+            people, totals = state
+            return record(people, self.dynamics.events(people, conditions(moment, people)), totals)
+
+        state = people, Totals(*[jnp.zeros_like(people.susceptible[0])] * 3)
+        (people, totals), records = integrate(vector_field, RungeKutta4(False), state, grid, at_node, nodes[:1])
+        return people, totals, records
+
+
+def _calibrated(inputs: Conditions, multipliers: Conditions) -> Conditions:
+    return {**inputs, **{name: x * inputs.get(name, 1.0) for name, x in multipliers.items()}}
+
+
+def nodes_of(grid: Float[np.ndarray, " node"], dates: Sequence[float]) -> np.ndarray:
+    return np.abs(grid - np.array(dates)[:, None]).argmin(axis=1)

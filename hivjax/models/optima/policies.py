@@ -1,0 +1,124 @@
+"""Scenarios for `hivjax project`: more or less of each service, from a date. Budgets are in hivjax.budget."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.errors import InputError
+from hivjax.inputs.optima_tables import PARTNERSHIPS, STAGES
+from hivjax.models import impact
+from hivjax.models.blocks import per_draw
+from hivjax.models.optima.dynamics import Events
+from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals, nodes_of
+from hivjax.models.optima.measures import measure, members
+from hivjax.models.optima.people import Conditions, People
+from hivjax.models.protocol import Choice, Headline, Parameter, Quantity, Scenario, Series, Values
+from hivjax.models.stepping import Moment
+from hivjax.surveillance import Stratum
+
+_LEVERS = {  # each default changes nothing
+    "testing": Parameter("multiplies the rates of testing", 1.0, 0, 4),
+    "treatment": Parameter("multiplies the rates of starting either line of ART", 1.0, 0, 4),
+    **{
+        f"condoms_{kind}": Parameter(f"share of unprotected {kind} acts that gain a condom", 0.0, 0, 1)
+        for kind in PARTNERSHIPS
+    },
+    "circumcision": Parameter("share of uncircumcised men who are circumcised", 0.0, 0, 1),
+    "pmtct": Parameter("share of the mothers without PMTCT who gain it", 0.0, 0, 1),
+    "safe_injection": Parameter("share of shared injections that are no longer shared", 0.0, 0, 1),
+}
+_DEFAULT_POLICY = {"testing": 2.0, "treatment": 2.0}  # an example: the paper has no scenarios
+_QUANTITIES = {
+    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+    "annual_incidence": Quantity("Incidence, ages 15-49", panel="Incidence, ages 15-49"),
+    "on_art": Quantity("People on ART", "people", "People on ART"),
+    "infections": Quantity("Infections in the past year", "people"),
+    "deaths": Quantity("HIV deaths in the past year", "people"),
+    "qalys": Quantity("QALYs lived in the past year", "people"),
+    **impact.QUANTITIES,
+    "incidence_reduction": Quantity("Reduction in incidence", panel="Reduction in incidence"),
+    "qalys_gained": Quantity("QALYs gained since the start", "people"),
+}
+
+
+class ServicePolicies:
+    def __init__(self, epidemic: Epidemic) -> None:
+        self._epidemic, self.quantities = epidemic, _QUANTITIES
+        tables = epidemic.tables
+        last_input = max(dates[-1] for series in tables.series.values() for dates, _ in series)
+        self.options: Mapping[str, Parameter | Choice] = {
+            "start": Parameter("date at which the policy begins", last_input // 1 + 1, tables.start + 1, 2100),
+            "years": Parameter("whole years for which it is followed", 10, 1, 50),
+            **_LEVERS,
+        }
+
+    def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
+        start, years = (float(chosen.get(key, self.options[key].default)) for key in ("start", "years"))
+        if not years.is_integer():
+            raise InputError(f"years is {years:g}. Give a whole number.")
+        levers = {key: chosen[key] for key in _LEVERS if key in chosen} or _DEFAULT_POLICY
+        changes = (f"{key} × {x:g}" if _LEVERS[key].default else f"{key} {x:.0%}" for key, x in levers.items())
+        before = min(int(start - self._epidemic.tables.start) - 1, 10)
+        dates = tuple(start + year for year in range(-before, int(years) + 1))
+        settings = {key: levers.get(key, lever.default) for key, lever in _LEVERS.items()}
+        return Scenario(name, f"from {start:g}, {', '.join(changes)}", dates, start, settings)
+
+    def counterfactual(self, scenario: Scenario) -> Scenario:
+        return scenario._replace(settings={key: lever.default for key, lever in _LEVERS.items()})
+
+    def simulate(self, values: Values, scenario: Scenario) -> Series:
+        epidemic, tables = self._epidemic, self._epidemic.tables
+        dates = [scenario.years[0] - 1, *scenario.years]
+        grid = epidemic.grid([tables.start, *dates], refinement=4)  # for rates up to four times as high
+        first_step = nodes_of(grid, [scenario.start])[0]
+        adults, everyone = members(tables, Stratum("both", 15, 49, 0.0))[None], np.ones((1, len(tables.size)))
+        is_male = np.array([[population.sex == "male"] for population in tables.populations])
+
+        def record(people: People, events: Events, totals: Totals) -> tuple:
+            wanted = (("prevalence", adults), ("incidence", adults), ("on_art", everyone))
+            return [measure(name, shares, people, events)[0] for name, shares in wanted], totals
+
+        def block(inputs: tuple[Parameters, Parameters]) -> Series:
+            p, settings = inputs
+
+            def intervention(moment: Moment, people: People, now: Conditions) -> Conditions:
+                begun = moment.step >= first_step
+                levers = {key: jnp.where(begun, settings[key], lever.default) for key, lever in _LEVERS.items()}
+                return _with_levers(now, levers, is_male)
+
+            levels, totals = epidemic.run(p, epidemic.at_the_start(p), grid, record, intervention)[2]
+            nodes = nodes_of(grid, dates)
+            series = dict(
+                zip(("prevalence", "annual_incidence", "on_art"), (x[nodes[1:]] for x in levels), strict=True)
+            )
+            return series | {name: jnp.diff(x[nodes], axis=0) for name, x in totals._asdict().items()}
+
+        return per_draw(block)((dict(values), dict(scenario.settings)))
+
+    def impact(self, policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
+        gained = (policy["qalys"] - counterfactual["qalys"]).cumsum(axis=-1)  # the two are alike before the start
+        return impact.paired(policy, counterfactual, scenario) | {"qalys_gained": gained}
+
+    def headlines(self, scenario: Scenario) -> Sequence[Headline]:
+        names = ("infections_averted", "share_of_infections_averted", "deaths_averted", "qalys_gained")
+        return [Headline(name, scenario.years[-1]) for name in names]
+
+
+def _with_levers(now: Conditions, levers: Parameters, is_male: np.ndarray) -> Conditions:
+    scaled = {
+        **dict.fromkeys(("test_rate", "test_rate_aids"), levers["testing"]),
+        **dict.fromkeys(("second_line_rate", *(f"art_rate_{stage}" for stage in STAGES)), levers["treatment"]),
+        "sharing": 1 - levers["safe_injection"],
+    }
+    gaps_closed = {
+        **{f"condom_{kind}": levers[f"condoms_{kind}"] for kind in PARTNERSHIPS},
+        "circumcised": is_male * levers["circumcision"],
+        "pmtct": levers["pmtct"],
+    }
+    return {
+        **now,
+        **{name: now[name] * factor for name, factor in scaled.items()},
+        **{name: now[name] + (1 - now[name]) * share for name, share in gaps_closed.items()},
+    }
