@@ -70,11 +70,11 @@ class Dynamics:
         infections = stored(events.acquired + events.born_infected)
         within = People(
             susceptible=newcomers + events.born - infections,
-            undiagnosed=self._untreated(people.undiagnosed) + _FIRST_STAGE * infections[:, None] - tested,
-            diagnosed=self._untreated(people.diagnosed) + tested - started,
-            first_line=self._treated(people.first_line) + started - first_failing,
-            failed=self._untreated(people.failed) + first_failing + second_failing - switched,
-            second_line=self._treated(people.second_line) + switched - second_failing,
+            undiagnosed=self.untreated_course(people.undiagnosed) + _FIRST_STAGE * infections[:, None] - tested,
+            diagnosed=self.untreated_course(people.diagnosed) + tested - started,
+            first_line=self.treated_course(people.first_line) + started - first_failing,
+            failed=self.untreated_course(people.failed) + first_failing + second_failing - switched,
+            second_line=self.treated_course(people.second_line) + switched - second_failing,
         )
         between = self._between_populations(people, events.size, now["mortality"])
         return People(*(a + b for a, b in zip(within, between, strict=True)))
@@ -86,13 +86,13 @@ class Dynamics:
         untreated = over_stages(people.untreated, tables.by_stage("utility"))
         return (uninfected + untreated + over_stages(people.treated, tables.by_stage("utility_on_art"))).sum(axis=0)
 
-    def _untreated(self, counts: ByStage) -> ByStage:
+    def untreated_course(self, counts: ByStage) -> ByStage:
         """CD4 falls, and some die of HIV."""
         progression, mortality = (self.tables.by_stage(name)[:, None] for name in ("progression", "mortality"))
         arriving = jnp.pad((progression * counts)[:, :-1], ((0, 0), (1, 0), (0, 0)))
         return arriving - (progression + mortality) * counts
 
-    def _treated(self, counts: ByStage) -> ByStage:
+    def treated_course(self, counts: ByStage) -> ByStage:
         """CD4 recovers, and fewer die."""
         recovery, mortality = (self.tables.by_stage(name)[:, None] for name in ("recovery", "mortality_on_art"))
         arriving = jnp.pad((recovery * counts)[:, 1:], ((0, 0), (0, 1), (0, 0)))

@@ -50,6 +50,7 @@ def members(tables: Tables, stratum: Stratum) -> Float[np.ndarray, " population"
 
 def measure(name: str, shares: Float[np.ndarray, "group population"], people: People, events: Events) -> Array:
     """By group and draw."""
+    pregnant = events.pregnant + 1e-12  # where the tables have no births, all women count alike
     counts = {
         "on_art": over_stages(people.treated),
         "first_line": over_stages(people.first_line),
@@ -60,7 +61,7 @@ def measure(name: str, shares: Float[np.ndarray, "group population"], people: Pe
     }
     ratios = {
         "prevalence": (events.infected, events.size),
-        "antenatal": (events.pregnant * events.infected, events.pregnant * events.size),
+        "antenatal": (pregnant * events.infected, pregnant * events.size),
         "incidence": (events.acquired, people.susceptible),
         "diagnosed": (events.infected - over_stages(people.undiagnosed), events.infected),
     }

@@ -44,9 +44,8 @@ def parameters_of(tables: Tables) -> dict[str, Parameter]:
     if not all(each.own_force for each in exposed):
         meanings["log_force"] = "log of a multiplier that the forces of infection have in common"
     for each in exposed:
-        meanings[f"log_force_{each.key}"] = (
-            f"log of {'the only' if each.own_force else 'a further'} multiplier of the force of infection in {each.code}"
-        )
+        which = "the only" if each.own_force else "a further"
+        meanings[f"log_force_{each.key}"] = f"log of {which} multiplier of the force of infection in {each.code}"
     for each in tables.populations:
         meanings[f"start_shift_{each.key}"] = f"added to the logit of prevalence in {each.code} in {tables.start:g}"
     meanings |= {f"log_{name}": f"log of a multiplier of {what}" for name, what in _RATES.items()}
