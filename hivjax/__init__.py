@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hivjax.budget.planning import Plan, optimise
     from hivjax.comparison import Comparison, compare
     from hivjax.errors import InputError
     from hivjax.fitting import fit
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Comparison",
     "InputError",
+    "Plan",
     "Projection",
     "Result",
     "Sensitivity",
@@ -27,6 +29,7 @@ __all__ = [
     "fit",
     "load_result",
     "load_study",
+    "optimise",
     "outcome_function",
     "project",
     "sensitivity",
@@ -37,6 +40,8 @@ __all__ = [
 _MODULES = {
     "Comparison": "comparison",
     "InputError": "errors",
+    "Plan": "budget.planning",
+    "optimise": "budget.planning",
     "Projection": "projection",
     "Sensitivity": "prior_sensitivity",
     "compare": "comparison",

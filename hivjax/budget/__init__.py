@@ -1,0 +1,1 @@
+"""Share a budget among programmes so as to do best over a whole posterior."""

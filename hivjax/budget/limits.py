@@ -1,0 +1,126 @@
+"""The allocations that are allowed. An allocation is money a year, by period and programme."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import optimize
+
+Allocation = Float[np.ndarray, "period programme"]
+Smooth = Callable[[Allocation], tuple[float, np.ndarray]]  # a value and its gradient
+_AT_LIMIT = 1e-6  # of the budget
+
+
+class Limits(NamedTuple):
+    budget: float  # a year
+    years: np.ndarray  # the length of each period
+    pooled: bool  # money may move between periods, so that only the mean over the years is fixed
+    floor: Float[np.ndarray, " programme"]
+    ceiling: Float[np.ndarray, " programme"]
+    never_falls: Bool[np.ndarray, " programme"]  # as for ART, whose patients must go on being paid for
+    usual: Float[np.ndarray, " programme"]  # the sum over which each one's returns change, for scaling a search
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.years), len(self.floor)
+
+    @property
+    def free(self) -> float:
+        return max(self.budget - self.floor.sum(), 0.0)
+
+    @property
+    def is_forced(self) -> bool:
+        return min(self.free, self.ceiling.sum() - self.budget) <= 1e-9 * self.budget
+
+    @property
+    def shares(self) -> Float[np.ndarray, "period 1"]:
+        """Each period's share of the years."""
+        return (self.years / self.years.sum())[:, None]
+
+    def totals(self) -> Float[np.ndarray, "total cell"]:
+        """Each row, times a flattened allocation, must equal the budget."""
+        by_period = np.kron(np.eye(len(self.years)), np.ones(len(self.floor)))
+        return self.shares.T @ by_period if self.pooled else by_period
+
+    def rises(self) -> Float[np.ndarray, "rise cell"]:
+        """Each row, times a flattened allocation, must not be negative."""
+        return np.kron(np.diff(np.eye(len(self.years)), axis=0), np.eye(len(self.floor))[self.never_falls])
+
+    def shared_out(self, claims: np.ndarray) -> np.ndarray:
+        """The floors, and the free money in proportion to `claims`. For NumPy or JAX, with any leading axes."""
+        return self.floor + self.free * claims / self._summed(claims)
+
+    def shared_under_ceilings(self, claims: Allocation) -> Allocation:
+        """As `shared_out`, with what is over a ceiling passed on to the others, in proportion."""
+        allocation = self.shared_out(claims)
+        while (excess := np.maximum(allocation - self.ceiling, 0)).any():
+            claims = np.where(allocation < self.ceiling, claims, 0)
+            shares = claims / np.maximum(self._summed(claims), 1e-300)
+            allocation = np.minimum(allocation, self.ceiling) + self._summed(excess) * shares
+        return allocation
+
+    def _summed(self, amounts: np.ndarray) -> np.ndarray:
+        """Over all that share one budget."""
+        return (amounts * self.shares).sum(axis=(-2, -1), keepdims=True) if self.pooled else amounts.sum(-1)[..., None]
+
+    def minimise(self, function: Smooth, start: Allocation, scale: np.ndarray, tolerance: float) -> Allocation:
+        """By SLSQP, over allocations in units of `scale`."""
+        scale = np.broadcast_to(scale, self.shape).ravel()
+
+        def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = function((point * scale).reshape(self.shape))
+            return value, gradient.ravel() * scale
+
+        low, high = (np.broadcast_to(x, self.shape).ravel() / scale for x in (self.floor, self.ceiling))
+        constraints = [optimize.LinearConstraint(self.totals() * scale / self.budget, 1, 1)]
+        if len(rises := self.rises()):
+            constraints.append(optimize.LinearConstraint(rises * scale / self.budget, 0))
+        found = optimize.minimize(
+            scaled,
+            np.clip(start.ravel() / scale, low, high),
+            jac=True,
+            method="SLSQP",
+            bounds=optimize.Bounds(low, high),
+            constraints=constraints,
+            options={"ftol": tolerance, "maxiter": 100},
+        )
+        allocation = np.clip((found.x * scale).reshape(self.shape), self.floor, self.ceiling)
+        return np.where(allocation - self.floor < 1e-10 * self.budget, self.floor, allocation)
+
+    def nearest(self, wanted: Allocation) -> Allocation:
+        if self.is_forced:
+            return np.broadcast_to(self.floor if self.free <= 1e-9 * self.budget else self.ceiling, self.shape).copy()
+
+        def distance(allocation: Allocation) -> tuple[float, np.ndarray]:
+            offset = (allocation - wanted) / self.budget
+            return (offset**2).sum() / 2, offset / self.budget
+
+        return self.minimise(distance, wanted, np.array(self.budget), 1e-16)
+
+    def at_floor(self, allocation: Allocation) -> np.ndarray:
+        return allocation <= self.floor + _AT_LIMIT * self.budget
+
+    def at_ceiling(self, allocation: Allocation) -> np.ndarray:
+        return allocation >= self.ceiling - _AT_LIMIT * self.budget
+
+    def best_transfer(self, allocation: Allocation, returns: np.ndarray) -> float:
+        """The most that is gained by moving one unit of money, in any way allowed, given each one's `returns`.
+
+        It is zero just when the returns are equal between the limits, no higher at a floor, and no lower at a ceiling.
+        """
+        per_unit = (
+            1 / np.broadcast_to(self.shares, self.shape).ravel()
+        )  # a unit over all the years, spent in one period
+        totals, rises = self.totals() * per_unit, self.rises()
+        level = rises[rises @ allocation.ravel() <= _AT_LIMIT * self.budget] * per_unit
+        blocked = np.concatenate([self.at_ceiling(allocation).ravel(), self.at_floor(allocation).ravel()])
+        found = optimize.linprog(  # over the amounts given, then the amounts taken
+            np.concatenate([-returns.ravel(), returns.ravel()]),
+            A_ub=np.vstack([np.hstack([-level, level]), np.ones(len(blocked))]),
+            b_ub=np.append(np.zeros(len(level)), 2),
+            A_eq=np.hstack([totals, -totals]),
+            b_eq=np.zeros(len(totals)),
+            bounds=[(0, 0 if stuck else None) for stuck in blocked],
+        )
+        return max(-found.fun, 0.0)

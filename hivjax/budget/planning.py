@@ -1,0 +1,363 @@
+"""From a fit and a programmes file to a plan, judged on draws that the search never saw."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hivjax.budget import search
+from hivjax.budget.limits import Allocation, Limits
+from hivjax.budget.objective import HARM, Objective
+from hivjax.budget.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
+from hivjax.bundled import bundled
+from hivjax.errors import InputError, suggest
+from hivjax.inputs import text
+from hivjax.inputs.parameters import read_parameters
+from hivjax.inputs.programmes import Programmes, read_programmes
+from hivjax.models.optima import Optima, funding
+from hivjax.priors import fixed_values
+from hivjax.result import Result, as_result, cautions
+from hivjax.study import load_study
+from imisjax.outputs import plain
+from imisjax.progress import Listener, Progress, silent
+
+FORMAT_VERSION = 1  # of summary.json
+BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for name in ("programmes.toml", "mode.csv"))
+METHODS = ("gradients", "ballsd")
+_JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
+_MOST_MONEY = 10  # times current spending, in the search for a target
+_BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
+
+
+class Question(NamedTuple):
+    objective: str | Mapping[str, float] = "infections"
+    """One of infections, deaths and qalys, or the weight of each."""
+    tail: float = 1.0
+    """Minimise the mean of this share of the draws, worst first."""
+    budget: float | None = None
+    """Money a year. The default is current spending."""
+    avert: float | None = None
+    """In place of a budget: the least money that cuts the objective by this share (below 1) or amount."""
+    periods: int = 1
+    pooled: bool = False
+    """Whether money may move between periods."""
+    method: str = "gradients"
+    draws: int = 200
+    """Of a fit, to optimise over."""
+    seed: int = 0
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {self.objective: 1.0} if isinstance(self.objective, str) else dict(self.objective)
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    summary: dict[str, Any]
+    """What summary.json holds."""
+    allocation: Allocation
+    """Money a year, by period and programme."""
+    averted: dict[str, np.ndarray]
+    """Infections and deaths averted, and QALYs gained, in each draw that judged the plan."""
+    programmes: Programmes
+    judges: Cases
+
+    def __repr__(self) -> str:
+        return f"<Plan for '{self.programmes.title}'>"
+
+
+def optimise(
+    fit: Result | str | Path | None = None,
+    programmes: str | Path | None = None,
+    *,
+    progress: Listener = silent,
+    **question: Any,
+) -> Plan:
+    """The best allocation for a fit of the optima model, or without one for the bundled mode of Swaziland.
+
+    `programmes` is a TOML file; the default is an illustration. The other arguments are the fields of `Question`.
+    """
+    asked, result = Question(**question), None if fit is None else as_result(fit)
+    study = load_study(Optima.default_study) if result is None else result.study
+    if not isinstance(model := study.model, Optima):
+        raise InputError(
+            f"'{study.title}' is a fit of {study.recipe.model}, which has no programmes to fund. "
+            "Give a fit of the optima model."
+        )
+    file = read_programmes(text.read(programmes or BUNDLED_PROGRAMMES), model.tables)
+    _check(asked, file)
+    _check_budget(limits_of(file, asked), file, asked)  # now, and again once the cost of present patients is known
+
+    with jax.enable_x64(True):
+        progress(Progress("Budget", "running the epidemic up to the budget"))
+        rng = np.random.default_rng([asked.seed, 7000])
+        if result is None:
+            outcomes, mode = Outcomes(model, file, search.STARTS), bundled_mode()
+            cases = outcomes.cases(mode, None)
+            judges = outcomes.cases({name: np.repeat(x, _JUDGES // 5) for name, x in mode.items()}, rng)
+        else:
+            outcomes = Outcomes(model, file)
+            cases, judges = (
+                outcomes.cases(fixed_values(study.priors) | x, rng) for x in split(result.draws(), asked.draws)
+            )
+        plan = planned(outcomes, cases, judges, asked, rng, progress)
+
+    summary = plan.summary
+    if result is None:  # the mode itself is the estimate, and the judges show only how the curves matter
+        summary |= summary["optimised_on"]
+        summary["notes"].append(
+            "no fit was given, so this plan is for one epidemic, the bundled mode of Swaziland, and the best value of "
+            "each curve. What it averts is a mean over draws of the curves, and its intervals hold no other doubt"
+        )
+    else:
+        summary["notes"] += cautions(result)
+    summary |= {"fit": None if result is None else {key: result.summary[key] for key in ("title", "variant", "inputs")}}
+    summary |= {"fit_converged": result is None or result.converged, "caveats": list(model.caveats)}
+    return plan
+
+
+def bundled_mode() -> dict[str, np.ndarray]:
+    return read_parameters(text.read(BUNDLED_MODE), Optima.parameters)
+
+
+def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Draws to optimise over, and others to judge by. A resampled posterior repeats draws, and no copy may judge."""
+    identity = np.unique(np.column_stack(list(draws.values())), axis=0, return_inverse=True)[1].ravel()
+    others = np.flatnonzero(~np.isin(identity, identity[:count]))[:_JUDGES]
+    if len(others) < _FEWEST_JUDGES:
+        raise InputError(
+            f"Optimising over {count:,} of the fit's {len(identity):,} draws leaves {len(others)} others to judge "
+            f"the plan by, and {_FEWEST_JUDGES} are needed. Lower --draws, or fit with a higher --ess."
+        )
+    return {name: x[:count] for name, x in draws.items()}, {name: x[others] for name, x in draws.items()}
+
+
+def limits_of(file: Programmes, asked: Question) -> Limits:
+    each = file.each
+    return Limits(
+        budget=asked.budget or sum(programme.current for programme in each),
+        years=np.array([len(part) for part in np.array_split(range(file.years), asked.periods)]),
+        pooled=asked.pooled,
+        floor=np.array([programme.floor for programme in each]),
+        ceiling=np.array([programme.ceiling for programme in each]),
+        never_falls=np.array([programme.curve == "treatment" for programme in each]),
+        usual=np.array(
+            [x.current or (x.numbers["cost_scale"].best if "cost_scale" in x.numbers else np.inf) for x in each]
+        ),
+    )
+
+
+def planned(
+    outcomes: Outcomes, cases: Cases, judges: Cases, asked: Question, rng: np.random.Generator, progress: Listener
+) -> Plan:
+    file = outcomes.programmes
+    limits, notes = _with_patients_paid_for(limits_of(file, asked), file, cases)
+    _check_budget(limits, file, asked, notes)
+    objective = Objective(outcomes, cases, asked.weights, limits.years, asked.tail)
+    current = np.broadcast_to([programme.current for programme in file.each], limits.shape)
+
+    progress(Progress("Budget", "compiling the gradient, and searching"))
+    if asked.avert is not None:
+        limits, optimal = _reaching_target(objective, limits, current, asked.avert, file, rng)
+        ends = []
+        notes += ["the floors alone reach the target"] * (limits.free <= 1e-9 * limits.budget)
+        notes.append("the target is met on average over the draws optimised on, and not in every draw")
+    elif asked.method == "ballsd":
+        optimal, ends = search.by_ballsd(objective, limits, current, rng), []
+    else:
+        optimal, ends = search.by_gradients(objective, limits, current, rng)
+    check = search.checked(objective, limits, optimal)
+    if not check.passed:
+        notes.append(
+            f"marginal returns are not equal, so the plan may fall short of the best: moving money could gain "
+            f"{check.imbalance:.0%} of the marginal return"
+        )
+    if ends and np.ptp(ends) > 1e-3 * objective.size:
+        notes.append("the starts ended at different optima, and the best is shown: try another --seed for a better one")
+
+    progress(Progress("Budget", "trying other budgets, and judging the plans on fresh draws"))
+    by_budget = _other_budgets(objective.on_first(BLOCK), limits, optimal) | {limits.budget: optimal}
+    budgets = sorted(by_budget)
+    judged = objective._replace(cases=judges).totals(np.array([current, *(by_budget[x] for x in budgets)]))
+    both = judged[:, [0, 1 + budgets.index(limits.budget)]]
+    averted = dict(zip(OUTCOMES, HARM[:, None] * (both[:, 0] - both[:, 1]), strict=True))
+    gain = -np.diff(objective.harm(both), axis=0)[0]
+    notes += _notes_on(averted, limits, optimal, file, judges)
+
+    starts = file.start + np.cumsum(limits.years) - limits.years
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "title": file.title,
+        "notes": [file.caveat] * bool(file.caveat) + notes,
+        "question": asked._replace(objective=asked.weights)._asdict(),
+        "money": file.money,
+        "populations": outcomes.model.populations,
+        "periods": [[first, first + length] for first, length in zip(starts, limits.years, strict=True)],
+        "budget_current": current[0].sum(),
+        "budget_optimal": limits.budget,
+        **_means(both),
+        "infections_averted": _spread(averted["infections"]),
+        "deaths_averted": _spread(averted["deaths"]),
+        "qalys_gained": _spread(averted["qalys"]),
+        "chance_better": np.mean(gain > 1e-9 * objective.size),
+        "draws": {"optimised_on": cases.size, "judged_on": judges.size},
+        "optimised_on": _means(objective.totals(np.array([current, optimal]))),
+        "programmes": {
+            programme.name: {
+                "current": programme.current,
+                "optimal": (limits.shares * optimal).sum(axis=0)[index],
+                "by_period": optimal[:, index],
+                "floor": limits.floor[index],
+                "ceiling": limits.ceiling[index],
+                "marginal_return": check.returns[:, index],
+            }
+            for index, programme in enumerate(file.each)
+        },
+        "equal_marginal_returns": check.passed,
+        "imbalance": check.imbalance,
+        "starts": ends,
+        "by_budget": [
+            {"budget": budget}
+            | {name: _spread(sign * (x[0] - x[row])) for name, sign, x in zip(OUTCOMES, HARM, judged, strict=True)}
+            for row, budget in enumerate(budgets, start=1)
+        ],
+        "programmes_file": {"file": file.source.path.name, "sha256": file.source.sha256, "text": file.source.text},
+    }
+    return Plan(plain(summary), optimal, averted, file, judges)
+
+
+def _means(both: np.ndarray) -> dict[str, float]:
+    return {
+        f"{outcome}_{plan}": x.mean()
+        for outcome, totals in zip(OUTCOMES, both, strict=True)
+        for plan, x in zip(("current", "optimal"), totals, strict=True)
+    }
+
+
+def _spread(draws: np.ndarray) -> dict[str, float]:
+    lower, upper = np.quantile(draws, [0.025, 0.975])
+    return {"mean": draws.mean(), "lower": lower, "upper": upper, "chance_above_zero": np.mean(draws > 1e-6)}
+
+
+def _bills(file: Programmes, cases: Cases) -> dict[int, np.ndarray]:
+    """By programme of treatment, a year's cost in each draw of those on ART at the start."""
+    treating = (index for index, programme in enumerate(file.each) if programme.curve == "treatment")
+    return {index: np.asarray(funding.treatment_bill(cases.curves[index], cases.people)) for index in treating}
+
+
+def _with_patients_paid_for(limits: Limits, file: Programmes, cases: Cases) -> tuple[Limits, list[str]]:
+    """The model takes nobody off ART, so with less money than this it would treat them for nothing."""
+    floor, notes = limits.floor.copy(), []
+    for index, bill in _bills(file, cases).items():
+        programme, needed = file.each[index], np.quantile(bill, 0.975)
+        if needed > programme.ceiling:
+            raise InputError(
+                f"{file.source.path}, programme {programme.name}: those already on ART cost up to {needed:.4g} "
+                f"{file.money} a year, which is above its ceiling. Raise that, or check the units of its costs."
+            )
+        if needed > floor[index]:
+            floor[index] = needed
+            notes.append(f"the floor of {programme.name} is raised to {needed:.4g}, to pay for those already on ART")
+    return limits._replace(floor=floor), notes
+
+
+def _notes_on(averted: dict, limits: Limits, optimal: Allocation, file: Programmes, judges: Cases) -> list[str]:
+    notes = [
+        f"the plan brings more {outcome} than current spending does: to weigh both, give weights, as in "
+        "--objective infections=1,deaths=5"
+        for outcome, other in (("deaths", "infections"), ("infections", "deaths"))
+        if averted[outcome].mean() < 0 < averted[other].mean()
+    ]
+    for index, bill in _bills(file, judges).items():
+        for plan, money in (("current spending", file.each[index].current), ("the plan", optimal[0, index])):
+            if (short := np.mean(bill > money)) > 0.05:
+                notes.append(
+                    f"in {short:.0%} of the draws, {plan} does not pay for those already on ART, whom the model goes "
+                    "on treating, so it looks better than it is"
+                )
+    for programme, money in zip(file.each, (limits.shares * optimal).sum(axis=0), strict=True):
+        if programme.curve == "none" and money < 0.999 * programme.current:
+            notes.append(f"{programme.name} is cut only because its benefits lie outside the model")
+    return notes
+
+
+def _other_budgets(objective: Objective, limits: Limits, optimal: Allocation) -> dict[float, Allocation]:
+    floors, found = limits.floor.sum(), {}
+    smaller = [floors + limits.free / 2, floors + limits.free / 5, floors]
+    for budgets in (smaller, np.minimum(limits.budget * np.array(_BUDGET_MULTIPLES), limits.ceiling.sum())):
+        nearest = optimal
+        for budget in dict.fromkeys(float(x) for x in budgets if x > 0 and not math.isclose(x, limits.budget)):
+            within = limits._replace(budget=budget)
+            nearest = found[budget] = search.polished(objective, within, search.resized(nearest, within))
+    return found
+
+
+def _reaching_target(
+    objective: Objective, limits: Limits, current: Allocation, avert: float, file: Programmes, rng: np.random.Generator
+) -> tuple[Limits, Allocation]:
+    now = objective.values(current[None])[0]
+    cut = avert * now if avert < 1 else avert
+    most = min(max(_MOST_MONEY * limits.budget, 2 * limits.floor.sum()), limits.ceiling.sum())
+    limits, optimal, value = search.least_money(objective, limits, current, now - cut, most)
+    if value > now - cut:
+        best = f"{(now - value) / now:.1%}" if avert < 1 else f"{now - value:,.0f}"
+        wanted = f"{avert:.1%}" if avert < 1 else f"{avert:,.0f}"
+        which = "the sum of the ceilings" if most == limits.ceiling.sum() else "far more than is spent now"
+        raise InputError(
+            f"The target is out of reach: the best use of {most:.4g} {file.money} a year, {which}, averts {best}, "
+            f"not {wanted}. Lower --avert, or raise the programmes' ceilings or saturations."
+        )
+    plans = np.array([optimal, search.by_gradients(objective, limits, current, rng)[0]])  # lest there be another basin
+    return limits, plans[objective.values(plans).argmin()]
+
+
+def _check(asked: Question, file: Programmes) -> None:
+    for outcome in asked.weights:
+        if outcome not in OUTCOMES:
+            raise InputError(f"The objective '{outcome}' is not known. {suggest(outcome, OUTCOMES)}")
+    weights, avert = list(asked.weights.values()), asked.avert
+    for holds, message in (
+        (
+            all(0 <= x < math.inf for x in weights) and any(weights),
+            "Give the objective weights of 0 or more, not all 0.",
+        ),
+        (0 < asked.tail <= 1, f"--tail is {asked.tail:g}. Give a share above 0 and up to 1, such as 0.1."),
+        (asked.budget is None or 0 < asked.budget < math.inf, "--budget must be above zero."),
+        (avert is None or 0 <= avert < math.inf, "--avert cannot be negative. Give a share, such as 20%, or a number."),
+        (avert is None or asked.budget is None, "--avert finds the budget, so leave out --budget."),
+        (avert is None or asked.method == "gradients", "--avert needs gradients, so leave out --method."),
+        (
+            not (avert and avert < 1 and asked.weights.get("qalys")),
+            "With QALYs, give --avert as a number, not a share.",
+        ),
+        (
+            1 <= asked.periods <= file.years,
+            f"--periods is {asked.periods}. Give 1 to {file.years}, the years budgeted.",
+        ),
+        (asked.periods > 1 or not asked.pooled, "--pooled moves money between periods, so it needs --periods."),
+        (asked.method in METHODS, f"The method '{asked.method}' is not known. {suggest('', METHODS)}"),
+        (asked.draws >= 1 and asked.seed >= 0, "--draws must be at least 1, and --seed at least 0."),
+    ):
+        if not holds:
+            raise InputError(message)
+
+
+def _check_budget(limits: Limits, file: Programmes, asked: Question, notes: Any = ()) -> None:
+    if asked.avert is not None:
+        return
+    place, budget = file.source.path, f"the budget of {limits.budget:g} {file.money} a year"
+    if limits.floor.sum() > limits.budget * (1 + 1e-9):
+        floors = ", ".join(f"{each.name} {x:.4g}" for each, x in zip(file.each, limits.floor, strict=True) if x)
+        raise InputError(
+            f"{place}: the floors add up to {limits.floor.sum():.4g} ({'; '.join([floors, *notes])}), which is more "
+            f"than {budget}. Lower a floor, or raise --budget."
+        )
+    if limits.ceiling.sum() < limits.budget * (1 - 1e-9):
+        raise InputError(
+            f"{place}: the ceilings add up to {limits.ceiling.sum():.4g}, so {budget} cannot be spent. "
+            "Raise a ceiling, or lower --budget."
+        )
