@@ -16,6 +16,7 @@ from hivjax.commands import (
     compare,
     data,
     fit,
+    import_databook,
     init,
     optimise,
     project,
@@ -29,6 +30,7 @@ from hivjax.errors import InputError
 _COMMANDS = {
     "fit": (fit, "calibrate a study by IMIS, check it with NUTS, and write a report"),
     "init": (init, "write a commented study to start from"),
+    "import": (import_databook, "make a study of the optima model from an Optima databook"),
     "check": (check, "validate a study, and draw what its priors expect beside its data"),
     "data": (data, "print what is understood of a data file, as tidy CSV"),
     "project": (project, "run treatment policies over a fit's draws"),
