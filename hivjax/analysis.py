@@ -51,7 +51,8 @@ class Analysis:
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
             found["solver_error"], found["problems"] = findings.solver_error(refined["log_likelihood"] - coarse)
             found["predictive_checks"], misfits = findings.predictive_checks(groups)
-            missed = findings.missed_art_target(self.study.art, groups["trends"])
+            last = max(point.stratum.date for point in self.study.observations + self.study.comparison)
+            missed = findings.missed_art_target(self.study.art, groups["trends"].sel(date=slice(None, last + 0.5)))
             found["warnings"] = missed + misfits
             found["in_verdict"] = ["The model misses the ART target."] * len(missed)
         if not self.study.is_normalised:

@@ -200,7 +200,8 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
             name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()
         },
         "fixed": {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"},
-        "derived": dict(study.model.derived_meanings),
+        "derived": {name: x.meaning for name, x in study.model.parameters.items() if name not in study.priors}
+        | dict(study.model.derived_meanings),
         "citation": study.model.citation,
         "caveats": list(study.model.caveats),
         "highlights": list(study.model.highlights),

@@ -158,7 +158,7 @@ def _other_studies(study: Study, priors: Sequence[str | Path]) -> dict[str, Stud
 def _model_for_all(studies: Sequence[Study]) -> Model:
     """One model for the draws of all these priors, so that it is compiled once."""
     first = studies[0]
-    supports = {name: [study.priors[name].support for study in studies] for name in first.model.parameters}
+    supports = {name: [each.priors[name].support for each in studies if name in each.priors] for name in first.priors}
     ranges = {name: (float(np.min(ends)), float(np.max(ends))) for name, ends in supports.items()}
     return MODELS[first.recipe.model](first.variant, first.art, ranges)
 

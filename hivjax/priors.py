@@ -12,6 +12,7 @@ from numpyro.distributions.transforms import AffineTransform
 # These belong to the likelihood, not to a model.
 ANC_BIAS = "anc_bias"  # γ: integrated out, so never a NumPyro site of the fit
 ANC_SITE_SD, ANC_EXTRA_VARIANCE = "anc_site_sd", "anc_extra_variance"  # τ and s²
+OF_THE_LIKELIHOOD = (ANC_BIAS, ANC_SITE_SD, ANC_EXTRA_VARIANCE)
 
 
 class Family(NamedTuple):

@@ -14,7 +14,7 @@ import xarray as xr
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
-from hivjax.priors import fixed_values
+from hivjax.priors import OF_THE_LIKELIHOOD, fixed_values
 from hivjax.result import Result, as_result, cautions
 from hivjax.study import require_float64
 from imisjax.parallel import Batched
@@ -31,7 +31,7 @@ class Projector:
     """Keeps what is compiled, for any scenario and any draws of one model."""
 
     def __init__(self, model: Model) -> None:
-        self.policies, self._names = model.policies, list(model.parameters)
+        self.policies = model.policies
         self._programs: dict[tuple, Batched] = {}
 
     def __call__(self, values: Values, scenarios: Sequence[Scenario]) -> Iterator[Arms]:
@@ -50,14 +50,15 @@ class Projector:
         def one_draw(inputs: tuple[Values, Mapping[str, Any]]) -> Series:
             return self.policies.simulate(inputs[0], scenario._replace(settings=inputs[1]))
 
-        key = (scenario.years, scenario.start, scenario.form, tuple(sorted(scenario.settings)))
+        names = sorted(name for name in values if name not in OF_THE_LIKELIHOOD)
+        key = (scenario.years, scenario.start, scenario.form, *names, *sorted(scenario.settings))
         if key not in self._programs:
             self._programs[key] = Batched(one_draw, costly=True)
-        table = np.column_stack(np.broadcast_arrays(*(np.asarray(values[name], float) for name in self._names)))
+        table = np.column_stack(np.broadcast_arrays(*(np.asarray(values[name], float) for name in names)))
         distinct, copies = np.unique(table, axis=0, return_inverse=True)  # a resampled posterior repeats draws
         settings = {name: np.full(len(distinct), float(value)) for name, value in scenario.settings.items()}
         with jax.enable_x64(True):
-            series = self._programs[key]((dict(zip(self._names, distinct.T, strict=True)), settings))
+            series = self._programs[key]((dict(zip(names, distinct.T, strict=True)), settings))
         return {name: x[copies.ravel()] for name, x in series.items()}
 
 
@@ -179,7 +180,7 @@ def outcome_function(fit: Result | str | Path, scenario: Scenarios = None) -> Ca
         known = [key for key in first.settings if key in policies.options]
         if unknown := [key for key in settings if key not in known]:
             raise InputError(f"'{unknown[0]}' is not a setting that can be varied. {suggest(unknown[0], known)}")
-        values = {name: {**fixed, **draw}[name] for name in study.model.parameters}
+        values = {name: {**fixed, **draw}[name] for name in study.priors if name not in OF_THE_LIKELIHOOD}
         chosen = first._replace(settings={**first.settings, **settings})
         arms = (chosen.settings, policies.counterfactual(chosen).settings)
         # Both arms go through one program, which is then compiled once.

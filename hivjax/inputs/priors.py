@@ -29,7 +29,7 @@ _FOR_SITES = {  # EPP's extra variance has a mean of 0.015, and a logit is about
 
 def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bool, has_sites: bool = False) -> Priors:
     """Those that these data need. A file may leave out the two priors for sites, which have defaults."""
-    known = {**parameters, **_ANC_PARAMETERS}
+    known = _known(parameters)
     priors: Priors = {}
     for title, table in _tables(source).items():
         place = f"{source.path}, [{title}]"
@@ -46,6 +46,14 @@ def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bo
     if has_sites:
         priors = _FOR_SITES | priors
     needed = {ANC_BIAS: has_anc, ANC_SITE_SD: has_sites, ANC_EXTRA_VARIANCE: has_anc and ANC_EXTRA_VARIANCE in priors}
+    for name, parameter in parameters.items():
+        given = [each for each in (name, *parameter.alternatives) if each in priors]
+        if len(given) > 1:
+            raise InputError(
+                f"{source.path}: {' and '.join(given)} each settle the other, so only one may have a prior. Remove "
+                f'the other; or, if that comes from based_on, add replaces = "{name}" under [{given[1]}].'
+            )
+        needed |= {each: each == (given or [name])[0] for each in (name, *parameter.alternatives)}
     known = {name: parameter for name, parameter in known.items() if needed.get(name, True)}
     if missing := [name for name in known if name not in priors]:
         raise InputError(
@@ -55,12 +63,21 @@ def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bo
     return {name: priors[name] for name in known}
 
 
+def _known(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    """All that may have a prior."""
+    own = {key: x for name, each in parameters.items() for key, x in {name: each, **each.alternatives}.items()}
+    return own | _ANC_PARAMETERS
+
+
 def with_inherited(source: Source, base: Source) -> Source:
     """`source`, followed by those tables of `base` that it does not replace."""
 
     def covered(source: Source) -> dict[str, set[str]]:
         tables = _tables(source).items()
-        return {title: {title, *_prior(table, f"{source.path}, [{title}]").increasing} for title, table in tables}
+        return {
+            title: {title, str(table.get("replaces", title)), *_prior(table, f"{source.path}, [{title}]").increasing}
+            for title, table in tables
+        }
 
     replaced, lines = set().union(*covered(source).values()), [source.text, f"# From {base.path.name!a}"]
     for (title, names), table in zip(covered(base).items(), _tables(base).values(), strict=True):
@@ -82,13 +99,20 @@ def _tables(source: Source) -> dict[str, dict[str, Any]]:
 
 def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[str, Parameter], place: str) -> Priors:
     """`priors`, conditional on the values in `fixed`."""
-    priors = dict(priors)
+    priors, known = dict(priors), _known(parameters)
+    for name, parameter in parameters.items():
+        alike = (name, *parameter.alternatives)
+        if len(chosen := [each for each in alike if each in fixed]) > 1:
+            raise InputError(f"{place}: {' and '.join(chosen)} each settle the other. Fix only one.")
+        if chosen and chosen[0] not in priors:  # it takes the place of the one that has the prior
+            priors = {chosen[0] if key in alike else key: prior for key, prior in priors.items()}
+            priors[chosen[0]] = priors[chosen[0]]._replace(meaning=known[chosen[0]].meaning)
     for name in fixed:
         if name not in priors:
             raise InputError(f"{place}: the model has no parameter '{name}'. {suggest(name, priors)}")
         value, was = text.number(fixed, name, place), priors[name]
         priors[name] = Prior("fixed", {"value": value}, was.meaning, increasing=was.increasing)
-        _check_range(name, priors[name], {**parameters, **_ANC_PARAMETERS}[name], place)
+        _check_range(name, priors[name], known[name], place)
 
     for name in fixed:
         chain = [priors[member] for member in priors[name].increasing]
@@ -117,7 +141,7 @@ def _prior(table: dict[str, Any], place: str) -> Prior:
     text.check_keys(
         table,
         ("distribution", *family.required, *["increasing"] * ordered),
-        (*family.optional, *_NOTES),
+        (*family.optional, *_NOTES, "replaces"),
         place,
     )
 

@@ -19,6 +19,8 @@ class Parameter(NamedTuple):
     default: float
     lowest: float = 0.0  # the range in which the model makes sense, whatever the prior
     highest: float = math.inf
+    # Others, any one of which may have the prior in its place. `values` then holds that, and the model converts.
+    alternatives: Mapping[str, "Parameter"] = {}
 
 
 CATCH_UP_RATE = 2.0  # per year, unless a study says otherwise

@@ -6,6 +6,7 @@ Chains share their start in superchains, so that nested R-hat (Margossian et al.
 chains that have not moved.
 """
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -152,13 +153,14 @@ def run(
     expected_draws = 3 * _ROUND
     while True:
         drawn = 0 if chains.position is None else chains.position.shape[1]
-        if drawn >= 2 * _ROUND and drawn % _ROUND == 0:
+        next_look = max(2, math.ceil(drawn / _ROUND)) * _ROUND
+        divergences = 0 if chains.stats is None else chains.stats["diverging"].sum()
+        if divergences > MOST_DIVERGENT * CHAINS * next_look and chains.restarts < _RESTARTS:  # so that look would fail
+            shorter = 0.65 * chains.step_size
+            chains = chains._replace(step_size=shorter, position=None, stats=None, restarts=chains.restarts + 1)
+            continue
+        if drawn == next_look:
             mixing = diagnose(chains, chain_values(evaluate, chains)[0], plan.ess)
-            if mixing.too_divergent and chains.restarts < _RESTARTS:
-                chains = chains._replace(
-                    step_size=0.65 * chains.step_size, position=None, stats=None, restarts=chains.restarts + 1
-                )
-                continue
             if (
                 len(mixing.problems) == mixing.too_divergent or drawn >= plan.most_draws
             ):  # more draws cure no divergence

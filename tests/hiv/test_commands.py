@@ -306,9 +306,9 @@ def test_compare_refuses_other_data_and_other_weights(fitted, stored):
         }
         return hivjax.Result(data)
 
-    with pytest.raises(hivjax.InputError, match="different data.*first differ at 1990.5"):
+    with pytest.raises(hivjax.InputError, match=r"different data.*first differ at 1990\.5"):
         hivjax.compare([fitted[0], changed(input_files=("0.0076", "0.0077"))])
-    with pytest.raises(hivjax.InputError, match="different weights.*not a normalised likelihood"):
+    with pytest.raises(hivjax.InputError, match=r"different weights.*not a normalised likelihood"):
         hivjax.compare([fitted[0], changed(summary=('"corrected"', '"published"'))])
     with pytest.raises(hivjax.InputError, match="two or more"):
         hivjax.compare([fitted[0], fitted[0]])

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+from reference.posterior import table
 
 import hivjax
 from hivjax.bundled import bundled
@@ -102,3 +103,17 @@ def test_a_result_of_the_first_release_opens_whole(stored, tmp_path):
 def test_a_bundled_study_converges_and_is_cross_checked(name):
     summary = hivjax.fit(name).summary
     assert summary["converged"] and summary["cross_check"]["agree"]
+
+
+def test_a_prior_on_the_growth_rate_takes_the_contact_rates_place(tmp_path):
+    study, row = hivjax.load_study(priors="eaton-hallett-generic"), table("corrected")[0]
+    assert "growth_rate" in study.priors and "contact_rate" not in study.priors
+    derived = study.model.derived({name: float(row[name]) for name in study.priors if name in row})
+    assert derived["contact_rate"] == pytest.approx(float(row["contact_rate"]), rel=1e-7)
+    assert derived["r0_start"] == pytest.approx(float(row["r0_start"]), rel=1e-7)
+
+    fixed = hivjax.load_study(priors="eaton-hallett-generic", fix={"contact_rate": 2}).priors
+    assert str(fixed["contact_rate"]) == "fixed at 2" and "growth_rate" not in fixed
+    (tmp_path / "both.toml").write_text("based_on = 'eaton-hallett'\n[growth_rate]\ndistribution = 'fixed'\nvalue = 1")
+    with pytest.raises(hivjax.InputError, match=r'only one may have a prior.*replaces = "contact_rate"'):
+        hivjax.load_study(priors=tmp_path / "both.toml")

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from hivjax.models.blocks import per_draw
 from hivjax.models.eaton_hallett.behaviour import Parameters
-from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
+from hivjax.models.eaton_hallett.growth import contact_rate_for, initial_growth
 from hivjax.models.protocol import Values
 from imisjax import Coordinates
 
@@ -23,10 +23,10 @@ _REFERENCE_YEAR = 1990.0  # keeps the second coordinate small, which float32 pro
 
 def growth_coordinates(free: Sequence[str], fixed: Mapping[str, float]) -> Coordinates | None:
     if "contact_rate" not in free:
-        return None
+        return _take_off_alone(fixed) if "growth_rate" in free and "start_year" in free else None
     sites = ("contact_rate", "start_year") if "start_year" in free else ("contact_rate",)
     growth_rate_of = per_draw(lambda p: initial_growth(p)[0])
-    contact_rate_for = per_draw(_contact_rate_for)
+    contact_rate_and_slope = per_draw(_contact_rate_and_slope)
 
     def forward(values: Values) -> Float[Array, " site"]:
         values = {**fixed, **values}
@@ -35,7 +35,7 @@ def growth_coordinates(free: Sequence[str], fixed: Mapping[str, float]) -> Coord
         return jnp.stack([jnp.log(growth_rate), take_off])[: len(sites)]
 
     def inverse(new: Float[Array, " site"], others: Values) -> tuple[dict[str, Array], Array]:
-        contact_rate, derivative = contact_rate_for({**fixed, **others, "log_growth_rate": new[0]})
+        contact_rate, derivative = contact_rate_and_slope({**fixed, **others, "log_growth_rate": new[0]})
         values = {"contact_rate": contact_rate}
         if "start_year" in sites:  # a shift for each growth rate, so it adds nothing to the Jacobian
             values["start_year"] = _REFERENCE_YEAR + new[1] - _LOG_RISE * jnp.exp(-new[0])
@@ -44,11 +44,19 @@ def growth_coordinates(free: Sequence[str], fixed: Mapping[str, float]) -> Coord
     return Coordinates(sites, forward, inverse)
 
 
-def _contact_rate_for(p: Parameters) -> tuple[Float[Array, " draw"], Float[Array, " draw"]]:
-    """c0 and ∂c0/∂log r. ρ(r) is proportional to c0, so the c0 that makes it 1 needs no root-finding."""
-    one = jnp.ones_like(p["log_growth_rate"])
+def _contact_rate_and_slope(p: Parameters) -> tuple[Float[Array, " draw"], Float[Array, " draw"]]:
+    """c0 and ∂c0/∂log r."""
+    log_rate = p["log_growth_rate"]
+    return jax.jvp(lambda x: contact_rate_for(jnp.exp(x), p), (log_rate,), (jnp.ones_like(log_rate),))
 
-    def contact_rate(log_growth_rate: Array) -> Array:
-        return 1 / reproduction_number(jnp.exp(log_growth_rate), {**p, "contact_rate": one})
 
-    return jax.jvp(contact_rate, (p["log_growth_rate"],), (one,))
+def _take_off_alone(fixed: Mapping[str, float]) -> Coordinates:
+    """Where the prior is on the growth rate already."""
+
+    def forward(values: Values) -> Float[Array, " site"]:
+        return (values["start_year"] + _LOG_RISE / {**fixed, **values}["growth_rate"] - _REFERENCE_YEAR)[None]
+
+    def inverse(new: Float[Array, " site"], others: Values) -> tuple[dict[str, Array], Array]:
+        return {"start_year": _REFERENCE_YEAR + new[0] - _LOG_RISE / {**fixed, **others}["growth_rate"]}, jnp.zeros(())
+
+    return Coordinates(("start_year",), forward, inverse)

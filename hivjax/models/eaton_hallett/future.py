@@ -28,7 +28,7 @@ from hivjax.models.eaton_hallett.dynamics import (
     weighted_sum,
 )
 from hivjax.models.eaton_hallett.epidemic import EULER_STEP, Setting, at_times, grids, with_nobody_treated
-from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
+from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.natural_history import STAGES, natural_history
 from hivjax.models.eaton_hallett.treatment import PerPerson, Schedule, on_art, started
 from hivjax.models.stepping import Euler, Moment, RungeKutta4, integrate
@@ -65,7 +65,7 @@ def project(
 
     `policy.start_year` must be no more than a year before `start`.
     """
-    variant, art = setting.variant, setting.art
+    p, variant, art = with_contact_rate(p), setting.variant, setting.art
     offset = _EULER_OFFSET if variant.euler else 0.0
     times = years + offset
     # Euler's output comes after each step, so a year's events are at the rates of its ten step ends.

@@ -39,6 +39,16 @@ def reproduction_number(growth_rate: Float[Array, " draw"], p: Parameters) -> Fl
     return _leading(_transmission(p), _time_spent(growth_rate, p))[0]
 
 
+def contact_rate_for(growth_rate: Float[Array, " draw"], p: Parameters) -> Float[Array, " draw"]:
+    """ρ(r) is proportional to c0, so the c0 that makes it 1 needs no root-finding."""
+    return 1 / reproduction_number(growth_rate, {**p, "contact_rate": jnp.ones_like(growth_rate)})
+
+
+def with_contact_rate(p: Parameters) -> Parameters:
+    """For priors that are on the growth rate instead."""
+    return p if "contact_rate" in p else {**p, "contact_rate": contact_rate_for(p["growth_rate"], p)}
+
+
 def initial_growth(p: Parameters) -> tuple[Float[Array, " draw"], Float[Array, "stage sex risk draw"]]:
     """The leading eigenvalue of T + Σ, per year, and its eigenvector, which sums to 1 (SI 1.7)."""
     transmission = _transmission(p)

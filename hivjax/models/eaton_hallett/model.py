@@ -20,7 +20,7 @@ from hivjax.models.eaton_hallett.dynamics import (
     total,
 )
 from hivjax.models.eaton_hallett.epidemic import Record, Setting, run
-from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number
+from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.treatment import on_art
 from hivjax.models.eaton_hallett.variants import VARIANTS
@@ -35,7 +35,11 @@ PARAMETERS = {
     "female_nonlow_share": Parameter("share of women who enter at medium or high risk", 0.28, 0, 1),
     "male_high_share": Parameter("share of those men who enter at high risk", 0.57, 0, 1),
     "female_high_share": Parameter("share of those women who enter at high risk", 0.68, 0, 1),
-    "contact_rate": Parameter("mean contacts per person-year at the start, c0", 3.95),
+    "contact_rate": Parameter(
+        "mean contacts per person-year at the start, c0",
+        3.95,
+        alternatives={"growth_rate": Parameter("exponential growth rate at the start, per year", 0.7)},
+    ),
     "medium_contact_ratio": Parameter("women's contact rate at medium risk over that at low risk", 47.0),
     "high_contact_excess": Parameter("what high risk adds to that ratio", 42.0),
     "assortativity": Parameter("share of contacts kept for one's own risk group, ε", 0.21, 0, 1),
@@ -105,12 +109,14 @@ class EatonHallett:
         return Simulation(prevalence, possible=~(growth_rate <= 0))  # R0 > 1; NaN is left to count as a failure
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
-        def block(p: Parameters) -> tuple[Array, Array]:
-            return reproduction_number(jnp.zeros_like(p["contact_rate"]), p), initial_growth(p)[0]
+        def block(p: Parameters) -> tuple[Array, Array, Array]:
+            p = with_contact_rate(p)
+            return reproduction_number(jnp.zeros_like(p["contact_rate"]), p), initial_growth(p)[0], p["contact_rate"]
 
-        r0, growth_rate = per_draw(block)(dict(values))
+        r0, growth_rate, contact_rate = per_draw(block)(dict(values))
         r0_after = r0 * (1 - values["contact_decline"])  # Eq. S38
-        return OrderedDict(r0_start=r0, r0_after_decline=r0_after, growth_rate=growth_rate)  # JAX sorts a dict
+        other = {"growth_rate": growth_rate} if "contact_rate" in values else {"contact_rate": contact_rate}
+        return OrderedDict(r0_start=r0, r0_after_decline=r0_after, **other)  # JAX sorts a dict
 
     def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
         def record(date: Array, people: Population, rates: Rates) -> tuple:
@@ -137,7 +143,7 @@ class EatonHallett:
         """Counts that `record` gives by sex, for each stratum; and the initial growth rate."""
         dates, date_index = np.unique([stratum.date for stratum in strata], return_inverse=True)
         sex_index = np.array([SEXES.index(stratum.sex) for stratum in strata])
-        records, growth_rate = run(p, self._setting, list(dates), record)
+        records, growth_rate = run(with_contact_rate(p), self._setting, list(dates), record)
         with_both = (jnp.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1) for counts in records)
         return tuple(counts[date_index, sex_index] for counts in with_both), growth_rate
 
