@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.ndimage import gaussian_filter
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#8a8a8a"  # told apart with any colour vision
@@ -42,7 +42,11 @@ def over_time(axes: Axes, title: str, percent: bool = True) -> None:
     axes.set_title(literal(title))
     axes.set_ylim(bottom=min(axes.dataLim.ymin, 0))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(PercentFormatter(1) if percent else StrMethodFormatter("{x:,.10g}"))
+    axes.yaxis.set_major_formatter(tick_labels(percent))
+
+
+def tick_labels(percent: bool) -> FuncFormatter:
+    return FuncFormatter(lambda x, _: f"{round(100 * x, 8):g}%" if percent else f"{round(x, 10):,.10g}")
 
 
 def incidence(data: xr.DataTree) -> Figure:

@@ -4,13 +4,13 @@ import textwrap
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
 from hivjax.files import write_files
 from hivjax.prior_sensitivity import PRESSING, Sensitivity
 from hivjax.report.document import Document, drawing, png
-from hivjax.report.figures import BLUE, GREY, ORANGE, literal, panels
+from hivjax.report.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
 from hivjax.spreadsheet import csv_text
 
 REPORT = "sensitivity.html"
@@ -138,6 +138,5 @@ def _forest(found: Sensitivity) -> Figure:
         axes.set_ylim(count - 0.4, -0.6)
         axes.set_title(textwrap.fill(wording.capitalised(quantity.meaning), 36), fontsize=9)
         axes.xaxis.set_major_locator(MaxNLocator(4))
-        percent = quantity.unit == "proportion"
-        axes.xaxis.set_major_formatter(PercentFormatter(1) if percent else StrMethodFormatter("{x:,.10g}"))
+        axes.xaxis.set_major_formatter(tick_labels(quantity.unit == "proportion"))
     return figure

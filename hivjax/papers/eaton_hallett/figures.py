@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+from scipy.ndimage import gaussian_filter1d
 
 from hivjax.models.eaton_hallett.policies import STAGE_LABELS
 from hivjax.papers.eaton_hallett.runs import Run, Runs
@@ -127,7 +128,7 @@ def fig_s1(runs: Runs) -> Figure:
         edges = np.histogram_bin_edges(np.append(draws, np.quantile(prior[name], [0.001, 0.999])), 36)
         _density(axes, draws, edges, color="black", label="Whole posterior")
         _density(axes, draws[run.late], edges, color=BLUE, label="Late lobe")
-        _density(axes, prior[name].to_numpy()[0], edges[::3], color=ORANGE, linestyle="--", label="Prior")
+        _density(axes, prior[name].to_numpy()[0], edges[::2], color=ORANGE, linestyle="--", label="Prior")
         for quantile, style in zip(np.quantile(draws, [0.025, 0.5, 0.975]), (":", "-", ":"), strict=True):
             axes.axvline(quantile, color=GREEN, linewidth=0.8, linestyle=style)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
@@ -240,6 +241,7 @@ def _marginals(run: Run, without: str = "") -> tuple[Figure, dict[str, Axes]]:
     for axes, name in zip(all_axes, names, strict=True):
         axes.set_title(name, fontsize=9)
         axes.set_yticks([])
+        axes.set_ymargin(0.02)
         axes.spines["left"].set_visible(False)
         axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.ticklabel_format(axis="x", useOffset=False)
@@ -247,5 +249,6 @@ def _marginals(run: Run, without: str = "") -> tuple[Figure, dict[str, Axes]]:
 
 
 def _density(axes: Axes, draws: Draws, edges: np.ndarray, **style: object) -> None:
-    density = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
+    density = gaussian_filter1d(np.histogram(draws, edges)[0] / len(draws) / np.diff(edges), 0.9, mode="nearest")
+    axes.axhline(0, linewidth=0)  # so that the axis begins there
     axes.plot((edges[1:] + edges[:-1]) / 2, density, linewidth=1.1, **style)  # pyright: ignore[reportArgumentType]
