@@ -21,6 +21,7 @@ Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
 
 _WHO = ["measure", "sex", "age_min", "age_max", "population"]
 _FEWEST_AGE_GROUPS = 3  # for a panel by age
+_MOST_LARGE_PANELS = 15
 _OPEN = 999  # in place of NaN, by which pandas cannot group
 
 
@@ -68,7 +69,8 @@ def _panels(data: xr.DataTree) -> list[tuple[bool, Table]]:
 
 def fit(data: xr.DataTree, anc_bias: float) -> Figure:
     count = len(_panels(data))
-    figure, all_axes = panels(count, 3, (3.4, 3.1) if count > 2 else (5.1, 3.4))
+    columns, size = (4, (2.75, 2.1)) if count > _MOST_LARGE_PANELS else (3, (3.4, 3.1) if count > 2 else (5.1, 3.4))
+    figure, all_axes = panels(count, columns, size)
     draw_fit(all_axes, data, anc_bias)
     return figure
 
@@ -95,7 +97,11 @@ def draw_fit(all_axes: Sequence[Axes], data: xr.DataTree, anc_bias: float = 0.0)
             title = first.population or ("Everyone" if (first.sex, span) == ("both", "0+") else title)
         _draw_points(axes, rows)
         if measure := {"incidence": "incidence", **FURTHER_MEASURES}.get(first.measure):
-            title = capitalised(measure) + f": {first.population or title.lower()}" * (title != "Everyone")
+            title = capitalised(measure) + f": {first.population or title.lower().removeprefix('both sexes ')}" * (
+                title != "Everyone"
+            )
+        elif first.population:
+            title = f"Prevalence: {title}"
         over_time(axes, title, percent=first.measure not in COUNTS)
         of_prevalence += [axes] * (not measure and not first.population)  # subpopulations differ too much for one scale
     top = max((axes.get_ylim()[1] for axes in of_prevalence), default=1)
