@@ -123,6 +123,7 @@ def read_tables(sources: Mapping[str, Source]) -> Tables:
         )
     size, prevalence = (np.array([points[name, code][starts[0]] for code in codes]) for name in _AT_THE_START)
 
+    points |= {("circumcised", each.code): {} for each in populations if each.sex == "female"}  # it protects only men
     for code, destinations in zip(codes, links["birth"], strict=True):
         if any(points["birth_rate", code].values()) and not destinations.any():
             raise InputError(f"{sources['links'].path}: {code} has a birth rate, but no birth link. Add one.")

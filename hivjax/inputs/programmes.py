@@ -69,6 +69,9 @@ def read_programmes(source: Source, tables: Tables) -> Programmes:
         for number, table in enumerate(given, start=1)
     )
     _check_distinct(each, tables.codes, place)
+    for programme in (programme for programme in each if "circumcised" in programme.acts_on):
+        if any(tables.populations[index].sex == "female" for index in programme.populations):
+            raise InputError(f"{place}, programme {programme.name}: it circumcises women. List only men's populations.")
     if not any(programme.current for programme in each):
         raise InputError(f"{place}: current is 0 for every programme. Give what is spent on each in a year.")
     defaults = {"title": source.path.stem, "caveat": "", "money": "units of money"}

@@ -27,8 +27,8 @@ from hivjax.spreadsheet import csv_text
 _GAINS = {"infections": "Infections averted", "deaths": "HIV deaths averted", "qalys": "QALYs gained"}
 _WORDS = {"infections": "infections", "deaths": "HIV deaths", "qalys": "QALYs lost"}
 CURVES_CAPTION = (
-    "What each programme's money buys in the population that it reaches with most people living with HIV, as the median and 95% interval over "
-    "the draws. The disc marks current spending."
+    "What each programme's money buys, in that of its populations which has most people living with HIV: the median "
+    "and 95% interval over the draws. The disc marks current spending."
 )
 
 

@@ -136,6 +136,7 @@ def test_no_copy_of_a_draw_that_was_optimised_on_judges_the_plan():
         ("", "", {"periods": 11}, "Give 1 to 10"),
         ('["MSM"]', '["MSM", "FAD"]', {}, "CONDOM and MSM both set condom_casual in FAD"),
         ('["MSM"]', '["PWID"]', {}, "programme MSM: populations has 'PWID'"),
+        ('populations = ["MYTH", "MTEEN", "MYAD", "MAD"]', "", {}, "VMMC: it circumcises women"),
         ("[0.96, 0.98, 1.0]", "98", {}, r"For 98%, write 0\.98"),
         ("[14, 20, 26]", "[20, 14, 26]", {}, r"\[low, best, high\]"),
         ("current = 5\n", "current = 0\n", {}, 'Use curve = "new"'),

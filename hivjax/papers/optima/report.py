@@ -79,7 +79,8 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
     page.heading("Check values")
     page.paragraph(
         "Problem A keeps spending on ART, PMTCT and orphans at least as it is; problem B lets that on orphans go. "
-        f"Spending is in {file.money} a year, and outcomes are for 2012-2022."
+        f"Spending is in {file.money} a year, and outcomes are for 2012-2022. The last rows have no "
+        "tolerance: our draws are from the posterior, and the independent ones from a Laplace approximation."
     )
     page.table(table)
     page.caveats(model.caveats)
