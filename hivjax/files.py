@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -30,4 +31,6 @@ def netcdf(data: xr.DataTree) -> memoryview:
         f"/{name}": {key: {"zlib": True, "complevel": 1} for key, x in group.data_vars.items() if x.dtype.kind == "f"}
         for name, group in data.children.items()
     }
-    return data.to_netcdf(engine="h5netcdf", encoding=compressed)
+    # Beside a Dask client or in a worker, xarray would ask the cluster for a lock on this memory, and fail.
+    with sys.modules["dask"].config.set(scheduler="sync") if "dask" in sys.modules else contextlib.nullcontext():
+        return data.to_netcdf(engine="h5netcdf", encoding=compressed)

@@ -30,6 +30,7 @@ from imisjax.sensitivity import Reweighting
 
 ORIGINAL = "original"
 PRESSING = 1.5  # the posterior's mass in the prior's outer 5%, over 5%, from which it is said to press on the bound
+_NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound
 _MOST_DRAWS = 10_000
 
 
@@ -238,9 +239,9 @@ def _contraction(data: xr.DataTree, study: Study) -> pd.DataFrame:
         prior = study.priors[str(name)]
         order = prior.increasing or (name,)  # of an ordered set, only the outermost meet the bounds
         sides = zip(prior.support, (row["lower_tail"], row["upper_tail"]), (order[0], order[-1]), strict=True)
-        pressed = [
-            bound for bound, tail, outermost in sides if np.isfinite(bound) and tail > PRESSING and outermost == name
-        ]
+        draws = data["posterior"][str(name)].to_numpy()
+        near = draws.mean() + _NEAR * draws.std() * np.array([-1, 1])
+        pressed = [x for x, tail, outermost in sides if near[0] < x < near[1] and tail > PRESSING and outermost == name]
         columns["prior"].append(str(prior))
         columns["presses_on"].append(pressed)
         columns["can_widen"].append(

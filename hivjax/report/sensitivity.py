@@ -109,7 +109,8 @@ def _page(found: Sensitivity, forest: bytes) -> str:
     page.heading("Contraction, and bounds")
     page.paragraph(
         "Contraction is 1 less the posterior's variance over the prior's: near 0, the data have not narrowed it. "
-        f"A posterior presses on a bound when it puts over {PRESSING} times the prior's mass in the prior's outer 5%."
+        f"A posterior presses on a bound when it puts over {PRESSING} times the prior's mass in the prior's outer 5%, "
+        "and lies close to it."
     )
     rows = [["Parameter", "Prior", "Contraction", "Lower 5%", "Upper 5%", "Presses on"]]
     for name, row in found.contraction.iterrows():

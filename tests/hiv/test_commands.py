@@ -227,9 +227,9 @@ def test_project_writes_tidy_files_and_leaves_the_fit_alone(fitted, command, tmp
 
 
 OTHER_PRIORS = {
-    "near": "[contact_rate]\ndistribution = 'normal'\nmean = 3.9\nsd = 0.04\nlow = 0.5\nhigh = 4\n"
-    "[anc_bias]\ndistribution = 'normal'\nmean = 0.45\nsd = 0.05\nlow = 0\nhigh = 1",
-    "beyond": "[contact_rate]\ndistribution = 'uniform'\nlow = 3.97\nhigh = 4.5",
+    "near": "[contact_rate]\ndistribution = 'normal'\nmean = 3.9\nsd = 0.02\nlow = 0.5\nhigh = 4\n"
+    "[anc_bias]\ndistribution = 'normal'\nmean = 0.52\nsd = 0.02\nlow = 0\nhigh = 1",
+    "beyond": "[contact_rate]\ndistribution = 'uniform'\nlow = 3.92\nhigh = 4.5",
 }
 
 
@@ -249,8 +249,8 @@ def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, com
     printed = command(
         "sensitivity", fitted[0], "--priors", tmp_path / "near.toml", "--priors", tmp_path / "beyond.toml"
     )
-    assert "beyond: fitted again, because 94% of the new prior lies where the old had no mass" in printed
-    assert "presses on a bound that could be widened: contact_rate (at 4)" in printed
+    assert "beyond: fitted again, because 86% of the new prior lies where the old had no mass" in printed
+    assert "presses on" not in printed  # it lies in the top 5% of its prior, but far from 4 for its width
     rows = read_csv(fitted[0] / "sensitivity" / "sensitivity.csv")
     assert list(rows[0]) == ["priors", "method", "quantity", "mean", "lower", "upper"]
     assert {(r["priors"], r["method"]) for r in rows} == {
@@ -263,7 +263,7 @@ def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, com
     assert fingerprints(fitted[0]) == before
 
     original = hivjax.load_result(fitted[0]).summary["imis"]["log_evidence"]
-    mean, sd, log_evidence = by_quadrature(hivjax.load_study(fix=FIXED), stats.uniform(3.97, 0.53))
+    mean, sd, log_evidence = by_quadrature(hivjax.load_study(fix=FIXED), stats.uniform(3.92, 0.58))
     assert means["beyond", "contact_rate"] == pytest.approx(mean, abs=0.08 * sd)
     assert means["beyond", "log_bayes_factor"] == pytest.approx(log_evidence - original, abs=0.05)
 

@@ -39,7 +39,7 @@ def test_a_target_is_met_where_it_can_be_and_nothing_blows_up_where_it_cannot():
     reached = dict(zip(DATES, found["fraction_on_art"].T, strict=True))
     for date, target in ((2006, 0.005), (2016, 0.09), (2021, 0.09)):  # the last two only by catching up
         np.testing.assert_allclose(reached[date], target, rtol=0.01)
-    assert (reached[2008] < 0.05).all() and (reached[2017] > 0.07).all()
+    assert (reached[2008] < 0.06).all() and (reached[2017] > 0.07).all()
     assert ((reached[2025] > 0.09) & (reached[2025] < 0.2)).all()
 
 

@@ -86,7 +86,7 @@ def test_each_loo_term_is_what_leaving_that_point_out_removes(weight, bias):
     for point in (0, 3, 4):  # one of several at a site, a pooled figure, and a site's only one
         kept = np.arange(len(NAMES)) != point
         expected = whole.log_prob(DIFFERENCE) - series(kept, weight, bias).log_prob(DIFFERENCE[kept])
-        assert whole.leave_one_out(DIFFERENCE)[point] == pytest.approx(expected, abs=1e-9)
+        assert whole.leave_one_out(DIFFERENCE)[point] == pytest.approx(float(expected), abs=1e-9)
 
 
 def test_the_arithmetic_grows_linearly_with_the_number_of_sites():

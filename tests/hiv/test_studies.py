@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 from reference.posterior import table
 
 import hivjax
 from hivjax.bundled import bundled
+from hivjax.models.eaton_hallett.model import PARAMETERS
+from hivjax.prior_sensitivity import _contraction
 
 SHARED = Path(__file__).parents[3] / "shared" / "datasets"
 SURVEYS = "source,year,sex,age_min,age_max,prevalence,se,region\n"
@@ -117,3 +121,18 @@ def test_a_prior_on_the_growth_rate_takes_the_contact_rates_place(tmp_path):
     (tmp_path / "both.toml").write_text("based_on = 'eaton-hallett'\n[growth_rate]\ndistribution = 'fixed'\nvalue = 1")
     with pytest.raises(hivjax.InputError, match=r'only one may have a prior.*replaces = "contact_rate"'):
         hivjax.load_study(priors=tmp_path / "both.toml")
+
+
+def test_only_a_posterior_that_piles_up_at_a_bound_presses_on_it():
+    fix = {name: x.default for name, x in PARAMETERS.items() if not name.startswith(("decline", "risk", "start"))}
+    rng, study = np.random.default_rng(0), hivjax.load_study(fix=fix | {"anc_bias": 0.5})
+    draws = {
+        "decline_end_year": rng.triangular(2002, 2010, 2010, 4000),  # twice the prior's density at 2010
+        "risk_movement_rate": rng.triangular(0, 0, 0.15, 4000),  # likewise, but at a limit that cannot be moved
+        "decline_start_year": rng.uniform(1990, 2002, 4000),
+        "start_year": rng.normal(1987.85, 0.01, 4000),  # in the prior's top 5%, yet far from 1988
+    }
+    posterior = xr.Dataset({name: (("chain", "draw"), x[None]) for name, x in draws.items()})
+    found = _contraction(xr.DataTree.from_dict({"posterior": posterior}), study).loc[list(draws)]
+    assert found["presses_on"].tolist() == [[2010], [0], [], []] and found["can_widen"].tolist() == [1, 0, 0, 0]
+    np.testing.assert_allclose(found["contraction"], [1 / 3, 1 / 3, 0, 1], atol=0.05)
