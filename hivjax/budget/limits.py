@@ -81,7 +81,7 @@ class Limits(NamedTuple):
             np.clip(start.ravel() / scale, low, high),
             jac=True,
             method="SLSQP",
-            bounds=optimize.Bounds(low, high),
+            bounds=list(zip(low, high, strict=True)),
             constraints=constraints,
             options={"ftol": tolerance, "maxiter": 100},
         )

@@ -238,7 +238,7 @@ def _means(both: np.ndarray) -> dict[str, float]:
     }
 
 
-def _spread(draws: np.ndarray) -> dict[str, float]:
+def _spread(draws: np.ndarray) -> dict[str, Any]:
     lower, upper = np.quantile(draws, [0.025, 0.975])
     return {"mean": draws.mean(), "lower": lower, "upper": upper, "chance_above_zero": np.mean(draws > 1e-6)}
 

@@ -63,7 +63,7 @@ def adam(objective: Objective, limits: Limits, claims: Plans) -> Iterator[tuple[
     @jax.jit
     def step(logs: Array, state: optax.OptState, gradients: Array) -> tuple:
         change, state = optimiser.update(jax.vjp(plans_of, logs)[1](gradients)[0], state)
-        return logs + change, state
+        return optax.apply_updates(logs, change), state
 
     logs, spend = np.log(claims), jax.jit(plans_of)
     state = optimiser.init(jnp.asarray(logs))

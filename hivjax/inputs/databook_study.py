@@ -190,7 +190,8 @@ class _Import:
                     f"{cell.place}: ageing needs another population to go to, and a rate for {origin} on the sheet "
                     "'Other epidemiology'. Correct one or the other."
                 )
-            self.links["ageing", origin, destination] = np.mean(list(rates[origin].values())) * weight / totals[origin]
+            rate = sum(rates[origin].values()) / len(rates[origin])
+            self.links["ageing", origin, destination] = rate * weight / totals[origin]
         if nowhere := [code for code in rates if any(rates[code].values()) and code not in totals]:
             self.ignored.append(f"the ageing of {listed(nowhere, MOST_POPULATIONS)}, who have no population to go to")
         if any(len(set(rates[code].values())) > 1 for code in totals):

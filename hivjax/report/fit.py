@@ -141,7 +141,7 @@ def _draw_points(axes: Axes, rows: Table) -> None:
             observed, margin = rows["observed"][chosen].to_numpy(), 1.96 * rows["logit_se"][chosen].fillna(0).to_numpy()
             is_count = rows["measure"].iloc[0] in COUNTS
             errors = np.abs(unlinked(linked(observed, is_count) + np.array([[-1], [1]]) * margin, is_count) - observed)
-            axes.errorbar(rows["x"][chosen], observed, errors, markersize=3.5, linewidth=1, label=label, **style)
+            axes.errorbar(rows["x"][chosen], observed, errors, markersize=3.5, linewidth=1, label=label, **style)  # pyright: ignore[reportArgumentType]
 
 
 def predictive_check(data: xr.DataTree) -> Figure:

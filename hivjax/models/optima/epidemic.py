@@ -63,7 +63,7 @@ class Epidemic:
         infected = tables.size[:, None] * jax.nn.sigmoid(logit(tables.prevalence)[:, None] + shift)
         years = 1 / np.append(tables.by_stage("progression")[:-1], tables.constants["mortality_4"])
         undiagnosed = infected[:, None] * (years / years.sum())[:, None]
-        return People(tables.size[:, None] - infected, undiagnosed, *[jnp.zeros_like(undiagnosed)] * 4)
+        return People(jnp.asarray(tables.size[:, None] - infected), undiagnosed, *[jnp.zeros_like(undiagnosed)] * 4)
 
     def multipliers(self, p: Parameters) -> Conditions:
         """What calibration does to the conditions."""

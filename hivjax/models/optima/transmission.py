@@ -50,7 +50,7 @@ def balanced_acts(pairs: Pairs, size: ByPopulation, now: Conditions) -> Float[Ar
     averaged, the smaller population's counting more. The paper leaves this out; the rule is Optima's of 2014.
     """
     own_size, partner_size = (mixed(pick, size)[:, None] for pick in (pairs.own, pairs.partner))
-    weight = pairs.weight[..., None]
+    weight = jnp.asarray(pairs.weight[..., None])
     has_none = (pairs.own.T @ pairs.weight == 0)[..., None]  # guards the division, and so the gradient
     available = mixed(pairs.own.T, weight * partner_size) + has_none
     offered = _by_partnership(now, "acts") / available
@@ -76,7 +76,7 @@ def force_of_infection(
     cofactors = (1 - constants["circumcision_efficacy"] * now["circumcised"]) * (
         1 + constants["sti_increase"] * now["sti"]
     )
-    risk = pairs.risk[:, None] * mixed(pairs.own, cofactors) * mixed(pairs.partner, infectious / size)
+    risk = jnp.asarray(pairs.risk[:, None]) * mixed(pairs.own, cofactors) * mixed(pairs.partner, infectious / size)
     force = mixed(pairs.own.T, unprotected * _hazard(risk))
 
     if (partners := symmetric(tables.links["injecting"])).any():
