@@ -164,7 +164,8 @@ def planned(
     if asked.avert is not None:
         limits, optimal = _reaching_target(objective, limits, current, asked.avert, file, rng)
         ends = []
-        notes += ["the floors alone reach the target"] * (limits.free <= 1e-9 * limits.budget)
+        if limits.free <= 1e-9 * limits.budget:
+            notes.append("the floors alone reach the target")
         notes.append("the target is met on average over the draws optimised on, and not in every draw")
     elif asked.method == "ballsd":
         optimal, ends = search.by_ballsd(objective, limits, current, rng), []

@@ -102,6 +102,13 @@ def test_the_other_problems_match(outcomes, mode, problem, count):
 
 
 @pytest.mark.slow
+def test_the_least_money_for_what_problem_a_averts_is_its_budget(outcomes, mode):
+    asked = planning.Question(avert=89_205 - 83_791)
+    plan = planning.planned(outcomes, mode, mode, asked, np.random.default_rng(0), lambda progress: None)
+    assert plan.summary["budget_optimal"] == pytest.approx(77.24, abs=0.05)
+
+
+@pytest.mark.slow
 def test_art_that_multiplies_the_stage_infectiousness_matches():
     outcomes = outcomes_of(hivjax.load_study("swaziland", variant="art-by-stage"))
     current = np.array([[[each.current for each in outcomes.programmes.each]]])
