@@ -268,8 +268,7 @@ def _with_patients_paid_for(limits: Limits, file: Programmes, cases: Cases) -> t
 
 def _notes_on(averted: dict, limits: Limits, optimal: Allocation, file: Programmes, judges: Cases) -> list[str]:
     notes = [
-        f"the plan brings more {outcome} than current spending does: to weigh both, give weights, as in "
-        "--objective infections=1,deaths=5"
+        f"the plan brings more {outcome} than current spending does: to avoid that, give them more weight in --objective"
         for outcome, other in (("deaths", "infections"), ("infections", "deaths"))
         if averted[outcome].mean() < 0 < averted[other].mean()
     ]
