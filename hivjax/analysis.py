@@ -53,7 +53,7 @@ class Analysis:
             found["predictive_checks"], misfits = findings.predictive_checks(groups)
             last = max(point.stratum.date for point in self.study.observations + self.study.comparison)
             missed = findings.missed_art_target(self.study.art, groups["trends"].sel(date=slice(None, last + 0.5)))
-            found["warnings"] = missed + misfits
+            found["warnings"], found["misfits"] = missed + misfits, missed + misfits
             found["in_verdict"] = ["The model misses the ART target."] * len(missed)
         if not self.study.is_normalised:
             found["warnings"].append(

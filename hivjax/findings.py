@@ -27,7 +27,12 @@ def solver_error(errors: np.ndarray) -> tuple[float, list[str]]:
 def missed_art_target(art: Programme | None, trends: xr.Dataset) -> list[str]:
     if art is None or "fraction_on_art" not in trends:
         return []
-    dates, reached = trends["date"].to_numpy(), trends["fraction_on_art"].sel(sex="both").mean(PER_DRAW).to_numpy()
+    reached = trends["fraction_on_art"].sel(sex="both").mean(PER_DRAW).to_numpy()
+    return art_shortfall(art, trends["date"].to_numpy(), reached)
+
+
+def art_shortfall(art: Programme, dates: np.ndarray, reached: np.ndarray) -> list[str]:
+    """From the mean fraction of adults on ART at each date."""
     target = np.interp(dates, art.dates, art.fractions)
     worst = np.abs(reached - target).argmax()
     if abs(reached[worst] - target[worst]) <= _LARGEST_ART_MISS * target.max():

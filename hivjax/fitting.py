@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import shutil
 import warnings
 from collections.abc import Mapping
@@ -164,9 +165,17 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
         except imisjax.StorageError as error:
             if not overwrite:
                 raise imisjax.StorageError(f"{error} (--overwrite also starts afresh.)") from error
+    set_aside_analyses(folder)
     checkpoint.mkdir(exist_ok=True)
     checkpoints.clear()
     return checkpoints.require_same("study", inputs)
+
+
+def set_aside_analyses(folder: Path) -> None:
+    """What was worked out from a fit that is being replaced must not pass for the new one's."""
+    for path in (folder / name for name in ("projections", "sensitivity") if (folder / name).is_dir()):
+        names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))
+        path.rename(next(folder / name for name in names if not (folder / name).exists()))
 
 
 def _holds_finished_run(folder: Path) -> bool:
@@ -191,6 +200,7 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "verdict": " ".join([verdict_in_words(problems, figures["verdict"]), *findings["in_verdict"]]),
         "problems": problems,
         "warnings": [*study.recipe.warnings, *figures["warnings"], *findings["warnings"]],
+        "misfits": findings.get("misfits", []),
         "data_notes": study.data_notes,
         "solver_error": findings["solver_error"],
         "predictive_checks": findings["predictive_checks"],

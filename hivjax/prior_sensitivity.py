@@ -115,7 +115,13 @@ def sensitivity(
     for name, other in others.items():
         progress(Progress("Sensitivity", f"reweighting for {name}"))
         found = imisjax.reweight(data, old, partial(sample_with_bias, other.priors))
-        changes = [f"{key}: {prior}" for key, prior in other.priors.items() if str(prior) != str(study.priors.get(key))]
+        differing = [
+            key for key in study.priors | other.priors if str(study.priors.get(key)) != str(other.priors.get(key))
+        ]
+        changes = [f"{key}: {other.priors.get(key, 'none')}" for key in differing]
+        # A fixed value is no NumPyro site, so reweighting cannot see it change.
+        if found.problem is None and (held := [key for key in differing if key not in result.draws(1)]):
+            found = found._replace(problem=f"{', '.join(held)} is fixed at another value")
         if found.problem is None:
             how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
             factor = (found.log_bayes_factor, found.log_bayes_factor_se)
@@ -139,7 +145,7 @@ def sensitivity(
         converged=result.converged and all(each.converged for each in alternatives),
         caveats=study.model.caveats,
         scenario=chosen.description,
-        outcomes=_headlines(study.model, chosen),
+        outcomes={name: x for name, x in _headlines(study.model, chosen).items() if name in draws},
         power_scaling=imisjax.power_scaling(data, outcomes, sorted(joint)).T.to_pandas(),  # pyright: ignore[reportArgumentType]
         contraction=_contraction(data, study),
         alternatives=alternatives,

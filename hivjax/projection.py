@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, suggest
+from hivjax.findings import art_shortfall
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
 from hivjax.priors import OF_THE_LIKELIHOOD, fixed_values
@@ -137,6 +138,10 @@ def project(
                 f"Scenario '{scenario.name}' could not be solved for {(~solved).sum()} of {len(solved)} draws, whose "
                 "epidemics are too explosive for the solver's steps. Check that the fit converged."
             )
+        treated = arms["counterfactual"].get("fraction_on_art", np.zeros(1))
+        if result.study.art and treated.any():  # so the counterfactual follows the study's programme
+            missed = art_shortfall(result.study.art, np.array(scenario.years), treated.mean(axis=0))
+            notes += [f"without the policy '{scenario.name}', {miss}" for miss in missed]
         for arm, series in arms.items():
             variables = {name: (("draw", "year"), series[name]) for name in policies.quantities if name in series}
             groups[arm].append(xr.Dataset(variables, {"draw": np.arange(len(solved)), "year": list(scenario.years)}))

@@ -104,6 +104,7 @@ def cautions(result: Result) -> list[str]:
     summary = result.summary
     if not summary["converged"]:
         return [f"the fit of '{summary['title']}' did not converge, so do not use these results"]
-    if summary["map"]:
-        return [f"the fit of '{summary['title']}' is a Laplace approximation, not the posterior"]
-    return []
+    approximate = [f"the fit of '{summary['title']}' is a Laplace approximation, not the posterior"] * bool(
+        summary["map"]
+    )
+    return approximate + [f"in the fit, {misfit}" for misfit in summary.get("misfits", ())]

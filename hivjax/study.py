@@ -151,7 +151,7 @@ def _programme(history: ArtHistory, recipe: Recipe, last_date: float) -> tuple[P
     settings, notes = dict(recipe.programme), []
     given = tuple((date, math.inf if cd4 == "all" else cd4) for date, cd4 in settings.pop("eligibility", ()))
     eligibility = given or history.eligibility or _WHO_ELIGIBILITY
-    if eligibility is _WHO_ELIGIBILITY and last_date > 2010:
+    if eligibility is _WHO_ELIGIBILITY and max(last_date, history.dates[-1]) > 2010:
         notes.append(
             "no CD4 thresholds are given, so WHO's are assumed (200, then 350 from 2010, and everyone from 2016): "
             "to change them, give `eligibility` under [programme]"

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import imisjax
-from hivjax.batch.jobs import Job
+from hivjax.batch.jobs import Job, described
 from hivjax.errors import InputError
 from hivjax.fitting import fit
 from hivjax.inputs.study import Recipe
@@ -95,9 +95,9 @@ def run(client: distributed.Client, jobs: Sequence[Job], task: Any = fit_to_file
         if isinstance(outcome := _outcome(future), distributed.KilledWorker):
             suspects.append(job)  # it may only have been waiting behind a task that kills its workers
         else:
-            yield job, _described(outcome)
+            yield job, _files_or_reason(outcome)
     for job in suspects:
-        yield job, _described(_outcome(submitted(job)))
+        yield job, _files_or_reason(_outcome(submitted(job)))
 
 
 def _outcome(future: Any) -> Files | BaseException:
@@ -109,11 +109,9 @@ def _outcome(future: Any) -> Files | BaseException:
         future.release()
 
 
-def _described(outcome: Files | BaseException) -> Files | str:
+def _files_or_reason(outcome: Files | BaseException) -> Files | str:
     if isinstance(outcome, distributed.KilledWorker):
         return "Its worker died each time that it was tried. A fit needs about 3 GB of memory: try fewer --workers."
     if isinstance(outcome, CancelledError):
         return "The cluster was lost. Run the same command again: finished fits are kept."
-    if isinstance(outcome, BaseException):
-        return str(outcome) if isinstance(outcome, InputError) else f"{type(outcome).__name__}: {outcome}"
-    return outcome
+    return described(outcome) if isinstance(outcome, BaseException) else outcome

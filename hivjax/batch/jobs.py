@@ -21,6 +21,10 @@ class Job(NamedTuple):
     error: str = ""  # why there is no study
 
 
+def described(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
 def list_jobs(
     studies: Sequence[str],
     by_region: bool,
@@ -52,8 +56,8 @@ def _studies(given: str, by_region: bool, changes: Mapping[str, Any]) -> list[tu
     def attempt(region: str) -> tuple[str, Study | None, str]:
         try:
             study = load_study(given, **{**changes, **({"region": region} if region else {})})
-        except InputError as error:
-            return region, None, str(error)
+        except Exception as error:  # whatever is wrong with one study, the others go on
+            return region, None, described(error)
         return region or study.recipe.data_options.get("region", ""), study, ""
 
     if not by_region:
@@ -61,7 +65,7 @@ def _studies(given: str, by_region: bool, changes: Mapping[str, Any]) -> list[tu
     try:
         recipe = read_study(given, **changes)  # not yet a study: the nation alone may have nothing to fit
         names = regions(recipe.sources["prevalence"], DataOptions(**recipe.data_options))
-    except InputError as error:
-        return [("", None, str(error))]
+    except Exception as error:
+        return [("", None, described(error))]
     nothing = f"{recipe.sources['prevalence'].path}: no row names a region. Fill that column in, or leave out --by."
     return [attempt(name) for name in names] or [("", None, nothing)]

@@ -8,7 +8,7 @@ from hivjax.batch.jobs import Job
 from hivjax.batch.overview import Outcome, failed, outcome_of, write_overview
 from hivjax.errors import InputError
 from hivjax.files import write_files
-from hivjax.fitting import finished_fit
+from hivjax.fitting import finished_fit, set_aside_analyses
 from hivjax.result import POSTERIOR, load_result
 from imisjax.checkpoint import claimed
 from imisjax.progress import Listener, Progress
@@ -49,5 +49,6 @@ def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:
 def _kept(job: Job, files: cluster.Files | str, folder: Path) -> Outcome:
     if isinstance(files, str):
         return failed(job, files)
+    set_aside_analyses(folder)
     write_files(folder, files)
     return outcome_of(job, load_result(folder))

@@ -25,5 +25,6 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"Wrote {', '.join(names)} in {arguments.folder}.")
     terminal.print_notes(notes)
     study = shlex.quote(str(arguments.folder / STUDY))
-    print(f"\nRead and edit {STUDY}. Then:\n  hivjax check {study}\n  hivjax fit {study}")
+    out = shlex.quote(str(arguments.folder / "results"))
+    print(f"\nRead and edit {STUDY}. Then:\n  hivjax check {study} --out {out}\n  hivjax fit {study} --out {out}")
     return CONVERGED

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,6 +33,14 @@ def add_fit_folder(parser: argparse.ArgumentParser) -> None:
 def fit_folder(arguments: argparse.Namespace) -> Path:
     """posterior.nc itself may have been given."""
     return arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
+
+
+def writable(folder: Path) -> Path:
+    """Found out before the work, and without making the folder."""
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"Cannot write to {folder}. Choose another folder with --out.")
+    return folder
 
 
 def add_sampling(parser: argparse.ArgumentParser, *names: str, **changed: dict[str, Any]) -> "argparse._ArgumentGroup":

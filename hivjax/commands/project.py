@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
     from hivjax.report.projection import REPORT, headline_table, write_projection
 
     name = arguments.scenario.stem if arguments.scenario else "default"
-    out = arguments.out or options.fit_folder(arguments) / "projections" / name
+    out = options.writable(arguments.out or options.fit_folder(arguments) / "projections" / name)
     with terminal.progress_display() as progress:
         projection = project(arguments.folder, arguments.scenario, draws=arguments.draws, progress=progress)
         write_projection(projection, out)

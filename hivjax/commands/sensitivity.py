@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     from hivjax import sensitivity, terminal, wording
     from hivjax.report import sensitivity as report
 
-    out = arguments.out or options.fit_folder(arguments) / "sensitivity"
+    out = options.writable(arguments.out or options.fit_folder(arguments) / "sensitivity")
     with terminal.progress_display() as progress:
         found = sensitivity(
             arguments.folder,
@@ -41,8 +41,10 @@ def run(arguments: argparse.Namespace) -> int:
         report.write_sensitivity(found, out)
     print(found.title)
     terminal.print_table(report.outcome_table(found))
-    for paragraph in (*report.methods(found), *map(wording.sentence, report.findings(found))):
-        terminal.print_paragraph(paragraph)
+    for method, other in zip(report.methods(found), found.alternatives[1:], strict=True):
+        terminal.print_paragraph(f"{method} It differs from the fit in {'; '.join(other.changes) or 'nothing'}.")
+    for finding in report.findings(found):
+        terminal.print_paragraph(wording.sentence(finding))
     terminal.print_notes(found.notes)
     print(f"\nReport: {out / report.REPORT}")
     return CONVERGED if found.converged else NOT_CONVERGED

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hivjax.inputs.formats import load
+from hivjax.inputs.names import plain
 from hivjax.inputs.notes import left_out, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import prevalence_rows, region_of
@@ -54,8 +55,8 @@ def read_prevalence(
 
 
 def comparison_options(options: DataOptions) -> DataOptions:
-    """A file for comparison shares only the choice of country."""
-    return DataOptions(country=options.country)
+    """A file for comparison shares only these."""
+    return DataOptions(country=options.country, units=options.units if options.units != "proportion" else None)
 
 
 def read_comparison(
@@ -68,9 +69,11 @@ def read_comparison(
     """Points to show beside the fit, which do not enter it. They may overlap, be estimates, or lack intervals."""
     rows, notes = prevalence_rows(source, options)
     rows = [row for row in rows if after is None or math.floor(row.year) > after]
-    regions = {row.region.casefold() for row in rows}
-    place = region.casefold() if region and (region.casefold() in regions or after) else ""
-    shown = [r for r in rows if r.region.casefold() == place and not r.site and not cannot_predict(r.stratum)]
+    place = plain(region or "")
+    if place and after is None and all(plain(row.region) != place for row in rows):
+        place = ""
+        notes.append(f"no row is for {region}, so the nation's are shown beside that region's fit")
+    shown = [r for r in rows if plain(r.region) == place and not r.site and not cannot_predict(r.stratum)]
     why = "they are of a site or of another place, or the model cannot predict them"
     notes += left_out({row.position for row in rows} - {row.position for row in shown}, why, "for comparison")
     estimates = (on_logit_scale(row, options) or (row.prevalence, math.nan) for row in shown)

@@ -26,6 +26,7 @@ _SOURCES = {
     "estimate": "estimate",  # another model's output
 }
 _AGE_GROUP = re.compile(r"(\d{1,3}) ?(?:\+|(?:[-–—]|to) ?(\d{1,3}))", re.ASCII)
+_POOLED = ("total", "all", "all sites", "national", "pooled", "overall")  # in place of a site's name
 _LARGEST_SAMPLE = 300_000  # no survey has had an effective size near this
 
 Doubts = defaultdict[str, list[int]]  # each remark, and the rows that it is about
@@ -98,7 +99,7 @@ def age_group(text: str) -> tuple[int, int | None] | None:
 
 
 def _site(row: Row) -> str:
-    return "" if row.is_blank("site") else row.text("site")
+    return "" if row.is_blank("site") or row.text("site").lower() in _POOLED else row.text("site")
 
 
 def _has_no_ages(row: Row) -> bool:
@@ -180,6 +181,11 @@ def _standard_error(
         raise InputError(
             f"{row.place}: prevalence is a percentage, but se, {row.text('se')}, is so small that it may be a "
             f"proportion. Write se with a % sign, or use {option('units', 'percent')} if it is in percentage points."
+        )
+    if se > prevalence > 0 and bare(row, "se") and row.text("prevalence").endswith("%") and not (percent or headed):
+        raise InputError(
+            f"{row.place}: prevalence is {row.text('prevalence')}, and se, {row.text('se')}, would be larger still as "
+            f"a proportion. Write se with a % sign, or use {option('units', 'percent')}."
         )
     if se > max(0.1, prevalence) and bare(row, "se") and not percent:
         doubts["se is read as a proportion, and is very large: add a % sign if it is a percentage"] += [row.position]

@@ -108,6 +108,8 @@ def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[s
             priors = {chosen[0] if key in alike else key: prior for key, prior in priors.items()}
             priors[chosen[0]] = priors[chosen[0]]._replace(meaning=known[chosen[0]].meaning)
     for name in fixed:
+        if name in _ANC_PARAMETERS and name not in priors:
+            raise InputError(f"{place}: {name} plays no part with these data and this priors file. Leave it out.")
         if name not in priors:
             raise InputError(f"{place}: the model has no parameter '{name}'. {suggest(name, priors)}")
         value, was = text.number(fixed, name, place), priors[name]

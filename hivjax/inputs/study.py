@@ -10,6 +10,7 @@ from hivjax.bundled import bundled
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.art import load_art
+from hivjax.inputs.names import plain
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.priors import with_inherited
@@ -65,22 +66,29 @@ def read_study(
     priors_source = priors_file(priors) if priors else priors_file(text.string(content, "priors", place), folder)
     paths, options = _data(content["data"], f"{place}, [data]", folder, files, data_options)
     sources, notes = _loaded(paths, options)
-    # The study's programme describes its own ART file, and its title its own prevalence data.
-    programme = {} if files["art"] else _programme(content["programme"], f"{place}, [programme]")
+    # The study's eligibility describes its own ART file, and its title its own prevalence data.
+    programme = _programme(content["programme"], f"{place}, [programme]")
+    if files["art"]:
+        programme = {key: value for key, value in programme.items() if key == "dropout"}
+    unused = [key for key in DataOptions._fields if content["data"].get(key) and not getattr(options, key)]
+    if unused := unused + [key for key in content["programme"] if key not in programme]:
+        notes.append(f"{source.path.name}: its choice of {', '.join(unused)} went with the file that was replaced")
     programme |= {} if dropout is None else _programme({"dropout": dropout}, "--dropout")
-    title, warnings = title or source.path.stem, []
+    name = source.path.stem
+    title, warnings = title or name, []
     if files["prevalence"]:
         if "art" in sources and not files["art"]:
             warnings.append(f"the prevalence data were replaced, but the ART history is still that of '{title}'")
         if not priors and content["priors"] == "eaton-hallett":
             warnings.append("the priors are South Africa's: for another country, use --priors eaton-hallett-generic")
         title = Path(files["prevalence"]).name
-    if data_options.get("region"):
-        title += f": {options.region}"
+    own_region = None if files["prevalence"] else content["data"].get("region")
+    if options.region and plain(options.region) != plain(own_region or ""):
+        title = f"{options.region}, from {name}" if own_region else f"{title}: {options.region}"
     given = {key: value for key, value in options._asdict().items() if value != DataOptions._field_defaults[key]}
     sources = {"study": source, "priors": priors_source, **sources}
     return Recipe(
-        *(source.path.stem, title, str(model), variant, sources, content["fix"], dict(fix or {}), programme, given),
+        *(name, title, str(model), variant, sources, content["fix"], dict(fix or {}), programme, given),
         *(sampler or "both", warnings, notes),
     )
 

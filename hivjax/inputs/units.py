@@ -71,9 +71,9 @@ def _doubts(values: Sequence[tuple[Row, float]], column: str, key: str) -> list[
     if not values:
         return []
     highest = max(value for _, value in values)
-    if highest <= HIGHEST_PLAUSIBLE and any(round(value, 1) != value for _, value in values):
+    if highest <= HIGHEST_PLAUSIBLE and any(round(value, 2) != value for _, value in values):
         return []
     return [
         f"no {column} is above 1, so they are read as proportions ({highest:g} is {highest * 100:g}%), but they "
-        f"look like percentages: if they are, use {option(key, 'percent')}"
+        f"may be percentages: if they are, use {option(key, 'percent')}"
     ]

@@ -84,5 +84,6 @@ def test_eligibility_comes_from_the_study_or_the_file_or_else_who(tmp_path):
     assert hivjax.load_study("malawi", art=tmp_path / "art.csv").art.eligibility == ((2004, 200), (2012, 350))
     (tmp_path / "art.csv").write_text("year,fraction_on_art\n2012,0.05\n")
     study = hivjax.load_study("malawi", art=tmp_path / "art.csv")
-    assert study.art.eligibility[1:] == ((2010, 350), (2016, np.inf)) and study.art.dropout == 1
+    assert study.art.eligibility[1:] == ((2010, 350), (2016, np.inf)) and study.art.dropout == 0.2
+    assert any("choice of eligibility went with the file" in note for note in study.data_notes)
     assert any("WHO's are assumed" in note for note in study.data_notes)

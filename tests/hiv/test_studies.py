@@ -1,5 +1,6 @@
 """Bundled studies and priors; starting and checking a study of one's own; and results stored earlier."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,10 @@ import xarray as xr
 from reference.posterior import table
 
 import hivjax
+from hivjax import prior_sensitivity
 from hivjax.bundled import bundled
+from hivjax.fitting import set_aside_analyses
 from hivjax.models.eaton_hallett.model import PARAMETERS
-from hivjax.prior_sensitivity import _contraction
 
 SHARED = Path(__file__).parents[3] / "shared" / "datasets"
 SURVEYS = "source,year,sex,age_min,age_max,prevalence,se,region\n"
@@ -133,6 +135,52 @@ def test_only_a_posterior_that_piles_up_at_a_bound_presses_on_it():
         "start_year": rng.normal(1987.85, 0.01, 4000),  # in the prior's top 5%, yet far from 1988
     }
     posterior = xr.Dataset({name: (("chain", "draw"), x[None]) for name, x in draws.items()})
-    found = _contraction(xr.DataTree.from_dict({"posterior": posterior}), study).loc[list(draws)]
+    found = prior_sensitivity._contraction(xr.DataTree.from_dict({"posterior": posterior}), study).loc[list(draws)]
     assert found["presses_on"].tolist() == [[2010], [0], [], []] and found["can_widen"].tolist() == [1, 0, 0, 0]
     np.testing.assert_allclose(found["contraction"], [1 / 3, 1 / 3, 0, 1], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("rows", "outcome"),
+    [
+        (
+            "survey,2005,both,15,49,0.45,0.03,\nsurvey,2008,both,15,49,0.35,0.03,\n",
+            "may be percentages.*--units percent",
+        ),
+        ("survey,2005,both,15,49,1.2%,0.1,\n", "row 2: prevalence is 1.2%.*Write se with a % sign"),
+        ("anc,2005,female,15,49,0.125,0.01,A\nanc,2005,female,15,49,0.135,0.01,Total\n", "sites are used instead"),
+    ],
+)
+def test_a_doubtful_file_is_not_fitted_in_silence(tmp_path, rows, outcome):
+    (tmp_path / "data.csv").write_text(SURVEYS.replace("region", "site") + rows)
+    try:
+        said = " ".join(hivjax.load_study(prevalence=tmp_path / "data.csv").data_notes)
+    except hivjax.InputError as error:
+        said = str(error)
+    assert re.search(outcome, said)
+
+
+def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
+    class Refit(Exception):
+        pass
+
+    def refit(*_):
+        raise Refit
+
+    for value in (0.4, 0.5):
+        (tmp_path / f"{value}.toml").write_text(
+            f"based_on = 'eaton-hallett'\n[anc_bias]\ndistribution = 'fixed'\nvalue = {value}"
+        )
+    stored.data["posterior"] = stored.data["posterior"].to_dataset().drop_vars("anc_bias")
+    vars(stored)["study"] = hivjax.load_study(priors=tmp_path / "0.4.toml")
+    monkeypatch.setattr(prior_sensitivity, "_outcomes", lambda *_: {})
+    monkeypatch.setattr(prior_sensitivity, "fit_once", refit)
+    with pytest.raises(Refit):
+        hivjax.sensitivity(stored, [tmp_path / "0.5.toml"])
+
+
+def test_what_was_worked_out_from_a_replaced_fit_is_set_aside(tmp_path):
+    for _ in range(2):
+        (tmp_path / "projections").mkdir()
+        set_aside_analyses(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [f"projections-of-replaced-fit-{n}" for n in (1, 2)]

@@ -164,7 +164,7 @@ def test_until_keeps_the_whole_of_its_year():
 
 
 def test_rows_that_cannot_be_used_are_listed_in_groups():
-    text = surveys(("male", 15, 19), ("male", 20, 24), ("male", 15, 49)) + "survey,2012,both,15,49,0.18,,,,,,\n"
+    text = surveys(("male", 15, 19), ("male", 20, 24), ("male", 15, 49)) + "survey,2012,both,15,49,0.188,,,,,,\n"
     found, notes = observed(text)
     assert len(found) == 1
     assert (

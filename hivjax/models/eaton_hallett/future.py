@@ -59,7 +59,7 @@ class State(NamedTuple):
 
 
 def project(
-    p: Parameters, policy: Policy, setting: Setting, years: Float[np.ndarray, " year"], start: float
+    p: Parameters, policy: Policy, setting: Setting, years: Float[np.ndarray, " year"], start: float, dropout: float
 ) -> dict[str, Float[Array, "year draw"]]:
     """The state at each of `years`, and the events in the year up to it. Counts are per adult alive at `start`.
 
@@ -82,7 +82,7 @@ def project(
         lambda now, state: _record(now, state, untreated),
         p["start_year"],
     )
-    future = _run_with_policy(p, policy._replace(start_year=policy.start_year + offset), setting, state, grid)
+    future = _run_with_policy(p, policy._replace(start_year=policy.start_year + offset), setting, state, grid, dropout)
     series = at_times(times, [(untreated_grid, past[0]), (grid, future[0])])
     totals = at_times(year_ends, [(untreated_grid, past[1]), (grid, future[1])])
 
@@ -100,10 +100,10 @@ def project(
 
 
 def _run_with_policy(
-    p: Parameters, policy: Policy, setting: Setting, state: State, grid: Float[np.ndarray, " node"]
+    p: Parameters, policy: Policy, setting: Setting, state: State, grid: Float[np.ndarray, " node"], dropout: float
 ) -> tuple[dict[str, Array], Totals]:
     variant, art = setting.variant, setting.art
-    history = natural_history(variant, tuple(STAGES), dropout=art.dropout if art else 1.0, by_stage=True)
+    history = natural_history(variant, tuple(STAGES), dropout=dropout, by_stage=True)
     rates, nodes = rates_from(p, history), jnp.asarray(grid)
     schedule = art and Schedule(art, variant, grid, setting.lag)
     naive_flow = history.flow[: len(STAGES), : len(STAGES)]

@@ -61,6 +61,7 @@ class TreatmentPolicies:
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
+        self._dropout = setting.art.dropout if setting.art else 1.0  # the study's, whatever the past
 
     def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
         c = {key: option.default for key, option in OPTIONS.items()} | dict(chosen)
@@ -76,6 +77,7 @@ class TreatmentPolicies:
                 f"Give a number of years, such as 30, or the last year, such as {start + 30:.0f}."
             )
         past = "after an untreated past" if c["past"] == "untreated" else "on top of the fitted ART programme"
+        how += f", and they drop out at {self._dropout:g} times the paper's rates" * (self._dropout != 1)
         earliest = min(math.ceil(self._setting.earliest_start - start), -2)
         settings = {"coverage": coverage, "rate": rate, "start_year": start, "adults": c["adults"]}
         return Scenario(
@@ -103,7 +105,9 @@ class TreatmentPolicies:
         prompt = s["prompt"] > 0
         rate = s["rate"] + rate_for_coverage(jnp.where(prompt, 0.0, s["coverage"]), eligible)
         policy = Policy(s["start_year"], rate * eligible, jnp.where(prompt, s["coverage"], 1.0))
-        series = per_draw(lambda x: project(x[0], x[1], setting, years, scenario.start))((dict(values), policy))
+        series = per_draw(lambda x: project(x[0], x[1], setting, years, scenario.start, self._dropout))(
+            (dict(values), policy)
+        )
         return series | {name: series[name] * s["adults"] for name in _COUNTS}
 
     def headlines(self, scenario: Scenario) -> list[Headline]:
@@ -127,7 +131,10 @@ def _uptake(chosen: Mapping[str, Any], c: Mapping[str, Any], first_stage: int) -
         )
     if "rate" in chosen:
         if "coverage" in chosen:
-            raise InputError("coverage and rate say the same thing in two ways. Remove one of them.")
+            raise InputError(
+                "coverage and rate say the same thing in two ways. Remove one of them, here or from the "
+                "lines that all scenarios share."
+            )
         return 0.0, rate, f"the eligible start at {rate:g} a year"
     progression = np.array(PROGRESSION_RATE[first_stage:])
     highest = 1 - np.prod(progression / (progression + FASTEST_RATE))
