@@ -109,8 +109,9 @@ def test_the_least_money_for_what_problem_a_averts_is_its_budget(outcomes, mode)
 
 
 @pytest.mark.slow
-def test_art_that_multiplies_the_stage_infectiousness_matches():
+def test_art_that_multiplies_the_stage_infectiousness_matches(mode):
+    """The independent calculation changed variant only from 2012, so the state then is the standard one's."""
     outcomes = outcomes_of(hivjax.load_study("swaziland", variant="art-by-stage"))
     current = np.array([[[each.current for each in outcomes.programmes.each]]])
-    objective = Objective(outcomes, outcomes.cases(planning.bundled_mode(), None), {"infections": 1}, np.array([10]))
+    objective = Objective(outcomes, mode, {"infections": 1}, np.array([10]))
     assert objective.values(current)[0] == pytest.approx(107_664, rel=1e-3)
