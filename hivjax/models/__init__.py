@@ -1,6 +1,7 @@
 """The transmission models, by the names that study files use."""
 
 from hivjax.models.eaton_hallett import EatonHallett
+from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.protocol import Model
 
-MODELS: dict[str, type[Model]] = {"eaton-hallett": EatonHallett}
+MODELS: dict[str, type[Model]] = {"eaton-hallett": EatonHallett, "medlock-galvani": MedlockGalvani}
