@@ -1,0 +1,73 @@
+"""The paper's continuous age, cut into cells, and its demography on those cells.
+
+A cell of width w passes people to the next at rate 1/w: the backward difference of the paper's
+"Numerical Simulations". Cells hold people, not densities, so its integrals are sums.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from hivjax.models.medlock_galvani import tables
+from hivjax.models.medlock_galvani.tables import BAND_FROM, BAND_YEARS, FEMALE, GROUP_FROM
+
+OPEN_AGE = GROUP_FROM[-1]  # nobody ages out of the cell that begins here
+
+
+class AgeGrid(NamedTuple):
+    lower: Float[np.ndarray, " cell"]  # the age at which each cell begins
+    width: Float[np.ndarray, " cell"]  # years; 1 for the open cell
+    ageing: Float[np.ndarray, " cell"]  # per year
+    in_group: Float[np.ndarray, "group cell"]  # the share of each cell that lies in each age group of Table 3
+    in_band: Float[np.ndarray, "band cell"]  # and in each band of contacts
+
+    def share(self, age_from: Any, age_to: Any) -> Float[Any, "cell draw"]:
+        """Of each cell, between two birthdays. They are numbers (then `draw` is 1), or JAX arrays by draw."""
+        lower, width = self.lower[:, None], self.width[:, None]
+        return ((age_to - lower) / width).clip(0, 1) - ((age_from - lower) / width).clip(0, 1)
+
+    def below(self, age: float) -> "AgeGrid":
+        """Without the cells from `age` on, so that people leave the model as they reach it."""
+        return AgeGrid(*(x[..., self.lower < age] for x in self))
+
+    @property
+    def mortality(self) -> Float[np.ndarray, "cell sex"]:
+        return self.in_group.T @ tables.MORTALITY
+
+    @property
+    def fertility(self) -> Float[np.ndarray, " cell"]:
+        return self.in_band.T @ tables.FERTILITY
+
+    def spread(self, counts: Float[np.ndarray, "group sex"]) -> Float[np.ndarray, "cell sex"]:
+        """People by age group, spread evenly over its ages."""
+        group_years = np.append(np.diff(GROUP_FROM), 1)
+        return (self.in_group * self.width / group_years[:, None]).T @ counts
+
+
+def age_grid(edges: ArrayLike) -> AgeGrid:
+    """Cells may have any widths. One that straddles two of the paper's age groups gets the mean of their rates."""
+    lower = np.asarray(edges, float)
+    if lower.ndim != 1 or len(lower) < 2 or lower[0] != 0 or lower[-1] != OPEN_AGE or not (np.diff(lower) > 0).all():
+        raise ValueError(f"The edges of the age cells must rise from 0 to {OPEN_AGE:g}, where the open cell begins.")
+    width = np.append(np.diff(lower), 1)
+    cells = AgeGrid(lower, width, np.append(1 / width[:-1], 0), np.empty(0), np.empty(0))
+    return cells._replace(
+        in_group=cells.share(GROUP_FROM, np.append(GROUP_FROM[1:], np.inf)).T,
+        in_band=cells.share(BAND_FROM, BAND_FROM + BAND_YEARS).T,
+    )
+
+
+def stable_population(grid: AgeGrid) -> tuple[float, Float[np.ndarray, "cell sex"]]:
+    """Without HIV: the growth rate, and the people for each birth a year. They solve Eqs. 20-23."""
+    ageing, mortality, fertility = grid.ageing[:, None], grid.mortality, grid.fertility
+
+    def people(growth_rate: float) -> np.ndarray:
+        stay = 1 / (growth_rate + ageing + mortality)
+        reach = np.cumprod(np.vstack([tables.BIRTH_SHARE, (ageing * stay)[:-1]]), axis=0)
+        return reach * stay
+
+    growth_rate: Any = brentq(lambda rate: fertility @ people(rate)[:, FEMALE] - 1, -0.01, 0.1, xtol=1e-14)
+    return growth_rate, people(growth_rate)

@@ -1,0 +1,123 @@
+"""R0 and the endemic equilibrium, for one draw: the last axis of `Rates` has length 1.
+
+All that the infected do to others passes through 21 numbers: the exposure of each sex in each band,
+and the infected births. Given those, a steady population follows in one pass from birth to old age.
+So both problems are about that small on any grid.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hivjax.models.medlock_galvani.ages import AgeGrid, stable_population
+from hivjax.models.medlock_galvani.dynamics import Counts, Population, Rates, force_of_infection, transmission
+from hivjax.models.medlock_galvani.tables import BIRTH_SHARE, IS_ACTIVE
+
+_EXPOSURES = IS_ACTIVE.size
+_SQUARINGS = 12  # so 4,096 steps of the power method
+_GENERATION = 27.0  # years, roughly; it sets only how fast the growth rate is found
+_FIRST_STEPS, _MOST_NEWTON_STEPS, _TOLERANCE = 30, 40, 1e-10
+
+
+class Equilibrium(NamedTuple):
+    people: Population  # as shares of everyone
+    growth_rate: Float[Array, ""]  # of the whole population, per year
+
+    @property
+    def prevalence(self) -> Float[Array, ""]:
+        """The paper's asymptotic prevalence: both sexes and all ages."""
+        return self.people.with_hiv.sum()
+
+
+def reproduction_number(grid: AgeGrid, rates: Rates, susceptible: Float[Any, "cell sex"] | None = None) -> Array:
+    """The largest eigenvalue of FV⁻¹ (Eqs. 16-19), in the stable population unless another is given."""
+    people = (stable_population(grid)[1] if susceptible is None else susceptible)[..., None]
+    sources = np.eye(_EXPOSURES + 1)  # a column for each
+    infections = force_of_infection(jnp.asarray(sources[:-1].reshape(*IS_ACTIVE.shape, -1)), grid, rates) * people
+    infected = _infected(infections, sources[-1], 0.0, grid, rates)  # V⁻¹
+    caused = transmission(infected, people, grid, rates)  # F
+    return _perron_root(jnp.vstack([caused.exposure.reshape(_EXPOSURES, -1), caused.infected_births]))
+
+
+def endemic_equilibrium(grid: AgeGrid, rates: Rates) -> Equilibrium:
+    """The proportions that an epidemic settles to. Nobody is infected if it fades out; NaN if they are not found."""
+
+    def update(x: Array, rates: Rates) -> Array:
+        """`x` holds the exposures, the infected share of births, and the growth rate. It is steady if unchanged."""
+        people = _steady_population(x, grid, rates)
+        exposure, births, infected_births = transmission(people.infected, people.everyone, grid, rates)
+        return jnp.concatenate([exposure.ravel(), infected_births / births, x[-1] + jnp.log(births) / _GENERATION])
+
+    def newton(x: Array, rates: Rates) -> Array:
+        slopes, updated = jax.jacfwd(lambda x: (update(x, rates),) * 2, has_aux=True)(x)
+        return x + jnp.linalg.solve(np.eye(len(x)) - slopes, updated - x)
+
+    def search(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        x, _, count = state
+        better = newton(x, held)
+        return better, jnp.abs(better - x).max(), count + 1
+
+    # No infection at all is also a solution. Coming down from a huge epidemic meets the endemic one first.
+    held = jax.lax.stop_gradient(rates)
+    start = jnp.append(jnp.ones(_EXPOSURES), jnp.zeros(2))
+    start = jax.lax.fori_loop(0, _FIRST_STEPS, lambda _, x: (x + update(x, held)) / 2, start)
+    x, last_step, _ = jax.lax.while_loop(
+        lambda state: (state[1] > _TOLERANCE) & (state[2] < _MOST_NEWTON_STEPS), search, (start, jnp.array(np.inf), 0)
+    )
+    x = newton(x, rates)  # one more step carries the derivatives of the solution, by the implicit function theorem
+    found = (last_step <= _TOLERANCE) & (x[:-1].min() > -10 * _TOLERANCE)
+    x = x.at[:-1].multiply(x[:-1].max() > 10 * _TOLERANCE)
+    people = _steady_population(jnp.where(found, x, jnp.nan), grid, rates)
+    total = people.everyone.sum()
+    return Equilibrium(jax.tree.map(lambda counts: counts / total, people), jnp.where(found, x[-1], jnp.nan))
+
+
+def _steady_population(x: Float[Array, " unknown"], grid: AgeGrid, rates: Rates) -> Population:
+    """For one birth a year."""
+    force = force_of_infection(x[:-2].reshape(*IS_ACTIVE.shape, 1), grid, rates)
+    infected_births, growth_rate = x[-2], x[-1]
+    stay = 1 / (_leaving(growth_rate, grid) + force)
+
+    def through_cell(arriving: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+        ageing, stay = cell
+        return ageing * arriving * stay, arriving * stay
+
+    _, susceptible = jax.lax.scan(through_cell, BIRTH_SHARE[:, None] * (1 - infected_births), (grid.ageing, stay))
+    return Population(susceptible, _infected(force * susceptible, infected_births, growth_rate, grid, rates))
+
+
+def _infected(infections: Counts, births: Any, growth_rate: Any, grid: AgeGrid, rates: Rates) -> tuple[Counts, ...]:
+    """Those whom steady `infections` and infected `births` keep in each stage: (V + growth rate)⁻¹ times them."""
+    exit_rate = jnp.moveaxis(rates.exit_rate, 1, 0)
+    stay = 1 / (_leaving(growth_rate, grid)[:, None] + exit_rate)
+
+    def through_cell(arriving: list[Array], cell: tuple[Array, ...]) -> tuple[list[Array], tuple[Array, ...]]:
+        ageing, entering, exit_rate, stay = cell
+        infected = []
+        for stage, aged in enumerate(arriving):
+            infected.append((aged + entering) * stay[stage])
+            entering = exit_rate[stage] * infected[-1]
+        return [ageing * counts for counts in infected], tuple(infected)
+
+    nobody = jnp.zeros_like(infections[0])
+    newborn = [nobody + BIRTH_SHARE[:, None] * births] + [nobody] * (len(rates.exit_rate) - 1)
+    return jax.lax.scan(through_cell, newborn, (grid.ageing, infections, exit_rate, stay))[1]
+
+
+def _leaving(growth_rate: Any, grid: AgeGrid) -> Float[Any, "cell sex 1"]:
+    """Growth dilutes a cell's share of the population just as deaths do."""
+    return growth_rate + (grid.ageing[:, None] + grid.mortality)[..., None]
+
+
+def _perron_root(matrix: Float[Array, "to from"]) -> Float[Array, ""]:
+    """Transmission alternates between the sexes, so an eigenvalue lies near −R0. Adding I sets the two apart."""
+
+    def squared(_: int, power: Array) -> Array:
+        power = power @ power
+        return power / power.sum()
+
+    vector = jax.lax.fori_loop(0, _SQUARINGS, squared, matrix + np.eye(len(matrix))).sum(axis=1)
+    return (matrix @ vector).sum() / vector.sum()

@@ -1,0 +1,149 @@
+"""The model as the rest of hivjax sees it: what can be asked of one draw."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hivjax.errors import InputError
+from hivjax.models.blocks import per_draw
+from hivjax.models.medlock_galvani.ages import OPEN_AGE
+from hivjax.models.medlock_galvani.dynamics import Population, new_infections, vector_field
+from hivjax.models.medlock_galvani.epidemic import ages_of, counted, run, step_ends, steps_per_year, weights
+from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
+from hivjax.models.medlock_galvani.parameters import (
+    PARAMETERS,
+    SEED_DATE,
+    Parameters,
+    after_decline,
+    rates_from,
+    seeded_population,
+    trend,
+)
+from hivjax.models.medlock_galvani.policies import PreventionPolicies
+from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, BAND_FROM, BAND_YEARS, FERTILITY
+from hivjax.models.medlock_galvani.variants import VARIANTS, Variant
+from hivjax.models.protocol import Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.stepping import Moment
+from hivjax.surveillance import SEXES, Stratum
+
+DERIVED = {
+    "r0": "basic reproduction number, before any fall in transmission",
+    "r0_after_decline": "basic reproduction number once transmission has fallen",
+    "asymptotic_prevalence": "prevalence at all ages to which the epidemic would settle after that fall, without ART",
+}
+_FERTILE_UNTIL = BAND_FROM[FERTILITY > 0].max() + BAND_YEARS
+_AS_GOOD_AS_OPEN = 99  # an age group that ends here, or later, holds all of the open cell
+
+
+class MedlockGalvani:
+    parameters: ClassVar[Mapping[str, Parameter]] = PARAMETERS
+    variants: ClassVar[tuple[str, ...]] = tuple(VARIANTS)
+    derived_meanings: ClassVar[Mapping[str, str]] = DERIVED
+    highlights: ClassVar[tuple[str, ...]] = ("transmission", "transmission_decline", "risk_women", "risk_women_15_19")
+    citation: ClassVar[str] = (
+        "Medlock & Galvani, Asymmetries in gender- and age-specific HIV prevalence in Southern Africa"
+    )
+    caveats: ClassVar[tuple[str, ...]] = (
+        "nobody is treated and there are no risk groups or lasting partnerships, so the model suits data up to about "
+        "2005, and its projections are of a world without ART",
+        "the demography and contacts are South Africa's of 2001-02, and are assumed for every year and any data",
+        "the contacts of women aged 50-54 are reconstructed, since the copy of Table 5 lacks them; so is fertility at "
+        "45-54, which seems misprinted; and so, in the variant `results`, are two rates of progression",
+        "the seed in 1985 and the logistic fall in transmission are assumed, and are not the paper's",
+        "a fitted susceptibility also absorbs whatever the contacts miss, and in the young the error of the age grid, "
+        "so it is not a measure of biological risk",
+    )
+    default_study: ClassVar[str] = "south-africa-by-age"
+    simulated: ClassVar[Mapping[str, Stratum]] = {
+        f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
+        for sex in ("male", "female")
+        for year in range(1990, 2006)
+    }
+
+    anc_misfit_weight = 0.5
+
+    def __init__(self, variant: str | Variant, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
+        if art is not None:
+            raise InputError("The model medlock-galvani has no ART. Leave out --art, or `art` under [data].")
+        self._variant = VARIANTS[variant] if isinstance(variant, str) else variant
+        self._refinement = refinement  # multiplies the number of steps in time; the age grid stays
+        self._simulators: dict[tuple[Stratum, ...], Callable] = {}  # kept, because tracing one takes seconds
+        self.policies = PreventionPolicies(self._variant, refinement)
+
+    def refined(self) -> "MedlockGalvani":
+        return MedlockGalvani(self._variant, None, {}, refinement=4 * self._refinement)
+
+    @staticmethod
+    def cannot_predict(stratum: Stratum) -> str | None:
+        age_from, age_to = ages_of(stratum)
+        active_until = dict(zip(SEXES, [*ACTIVE_UNTIL, ACTIVE_UNTIL.max()], strict=True))[stratum.sex]
+        if stratum.date <= SEED_DATE:
+            return f"the model's epidemic begins in {SEED_DATE:g}"
+        if age_from > OPEN_AGE or OPEN_AGE < age_to <= _AS_GOOD_AS_OPEN:
+            return f"the model does not tell ages apart above {OPEN_AGE:g}, so it has no group {stratum.ages}"
+        if stratum.measure == "antenatal" and (age_to <= ADULT_AGE or age_from >= _FERTILE_UNTIL):
+            return f"the model's women give birth at ages {ADULT_AGE}-{_FERTILE_UNTIL - 1:g} only, not {stratum.ages}"
+        if stratum.measure == "incidence" and (age_to <= ADULT_AGE or age_from >= active_until):
+            return f"the model has no sexual transmission at ages {stratum.ages}"
+        return None
+
+    def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> None:
+        return None
+
+    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
+        is_incidence = np.array([[stratum.measure == "incidence"] for stratum in strata])
+
+        def block(p: Parameters) -> Float[Array, "stratum draw"]:
+            found = self._by_stratum(p, strata, with_incidence=bool(is_incidence.any()))
+            return jnp.where(is_incidence, found.get("incidence", 0.0), found["prevalence"])
+
+        measured = self._simulators.setdefault(tuple(strata), per_draw(block))(_own(values))
+        return Simulation(measured, possible=jnp.array(True))
+
+    def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
+        p, grid = {name: jnp.asarray(x, float)[None] for name, x in _own(values).items()}, self._variant.grid
+        before = rates_from(p, self._variant)
+        after = after_decline(before, p)
+        return OrderedDict(  # JAX sorts a dict
+            r0=reproduction_number(grid, before),
+            r0_after_decline=reproduction_number(grid, after),
+            asymptotic_prevalence=endemic_equilibrium(grid, after).prevalence,
+        )
+
+    def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
+        return per_draw(lambda p: self._by_stratum(p, strata, with_incidence=True))(_own(values))
+
+    def _by_stratum(
+        self, p: Parameters, strata: Sequence[Stratum], with_incidence: bool
+    ) -> dict[str, Float[Array, "stratum draw"]]:
+        dates, date_index = np.unique([stratum.date for stratum in strata], return_inverse=True)
+        groups = list(dict.fromkeys(stratum._replace(date=0.0) for stratum in strata))
+        group_index = np.array([groups.index(stratum._replace(date=0.0)) for stratum in strata])
+        # Those past the last contacts affect nobody younger, so they are simulated only if they are asked about.
+        grid = self._variant.grid.below(max(ACTIVE_UNTIL.max(), *(ages_of(group)[1] for group in groups)))
+        rates, weight = rates_from(p, self._variant._replace(grid=grid)), weights(groups, grid)
+
+        def record(now: Moment, people: Population) -> tuple[Array, ...]:
+            counts = [people.susceptible, people.with_hiv]
+            if with_incidence:
+                counts.append(new_infections(people, trend(now.date, p), grid, rates)[0])
+            return tuple(counted(weight, x) for x in counts)
+
+        records = run(
+            lambda now, people: vector_field(people, trend(now.date, p), grid, rates),
+            seeded_population(p, grid),
+            step_ends(SEED_DATE, dates, self._refinement * steps_per_year(grid)),
+            dates,
+            record,
+        )
+        susceptible, infected, *infections = (x[date_index, group_index] for x in records)
+        incidence = {"incidence": infections[0] / susceptible} if with_incidence else {}
+        return {"prevalence": infected / (susceptible + infected), **incidence}
+
+
+def _own(values: Values) -> Values:
+    return {name: values[name] for name in PARAMETERS}

@@ -1,0 +1,154 @@
+"""What can be projected: the paper's four scenarios, and prevention aimed by age and sex."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.errors import InputError
+from hivjax.models import impact
+from hivjax.models.blocks import per_draw
+from hivjax.models.medlock_galvani.changes import PAPER_SCENARIOS, WIDE_AGE_GAP, unchanged
+from hivjax.models.medlock_galvani.epidemic import steps_per_year
+from hivjax.models.medlock_galvani.future import COUNTS, long_run, project
+from hivjax.models.medlock_galvani.parameters import PARAMETERS, SEED_DATE
+from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, FEMALE
+from hivjax.models.medlock_galvani.variants import Variant
+from hivjax.models.protocol import Choice, Headline, Parameter, Quantity, Scenario, Series, Values
+
+_WHO = {"both": "people", "female": "women", "male": "men"}
+_OLDEST = int(ACTIVE_UNTIL.max()) - 1
+_SHORTEST_STAGE = 0.5  # years; much shorter would be unstable with the solver's steps
+_PROTECTION = ("efficacy", "sex", "age_min", "age_max")
+# The paper's Discussion proposes protecting young women, without figures. These are ours.
+_DEFAULT_POLICY = {"coverage": 0.5, "sex": "female", "age_max": 24}
+_IN_WORDS = {
+    "young_women_multiplier": "women aged 15-24 are {:g} times as susceptible",
+    "late_infectivity_ratio": "the late symptomatic stage is {:g} times as infectious as the acute",
+    "symptomatic_years": "the symptomatic stage lasts {:g} years",
+    "late_symptomatic_years": "the late symptomatic stage lasts {:g} years",
+    "vertical_transmission": "a share of {:g} of births to infected mothers are infected",
+    "contact_reduction": "all contacts fall by a share of {:g}",
+    "age_gap_reduction": f"contacts with the man's age band {WIDE_AGE_GAP} or more years older fall by a share of {{:g}}",
+}
+
+QUANTITIES = {
+    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+    "prevalence_female": Quantity("Prevalence, women aged 15-49"),
+    "prevalence_male": Quantity("Prevalence, men aged 15-49"),
+    "prevalence_female_15_24": Quantity("Prevalence, women aged 15-24", panel="Prevalence, women aged 15-24"),
+    "prevalence_male_15_24": Quantity("Prevalence, men aged 15-24", panel="Prevalence, men aged 15-24"),
+    "prevalence_all_ages": Quantity("Prevalence, all ages"),
+    "incidence": Quantity("Incidence per person-year, ages 15-49", panel="Incidence per person-year, ages 15-49"),
+    "incidence_female": Quantity("Incidence per person-year, women aged 15-49"),
+    "incidence_male": Quantity("Incidence per person-year, men aged 15-49"),
+    "incidence_female_15_24": Quantity("Incidence per person-year, women aged 15-24"),
+    "incidence_male_15_24": Quantity("Incidence per person-year, men aged 15-24"),
+    "annual_incidence": Quantity("Incidence over the past year, ages 15-49"),
+    "infections": Quantity("New infections in the past year, sexual and at birth", "people"),
+    "infant_infections": Quantity("Infected births in the past year", "people", "Infected births a year"),
+    "deaths": Quantity("HIV deaths in the past year, all ages", "people", "HIV deaths a year"),
+    "r0_long_run": Quantity("R0 in the long run, if the scenario goes on", "number"),
+    "asymptotic_prevalence": Quantity("Asymptotic prevalence at all ages, if the scenario goes on"),
+    **impact.QUANTITIES,
+}
+
+
+def _options(usual: Mapping[str, float]) -> dict[str, Parameter | Choice]:
+    settings = {
+        "coverage": ("share of the uninfected who are protected", 0, 1),
+        "efficacy": ("share of their risk that protection removes", 0, 1),
+        "age_min": ("youngest age protected", ADULT_AGE, _OLDEST),
+        "age_max": ("oldest age protected", ADULT_AGE, _OLDEST),
+        "contact_reduction": ("share by which all contacts fall", 0, 1),
+        "age_gap_reduction": ("share by which contacts with a man two or more bands older fall", 0, 1),
+        "vertical_transmission": ("infected share of births to infected mothers, σ", 0, 1),
+        "young_women_multiplier": ("multiplies the susceptibility of women aged 15-24", 0, 5),
+        "late_infectivity_ratio": ("late symptomatic over acute infectivity, their mean being kept", 0, 100),
+        "symptomatic_years": ("adults' mean time in the symptomatic stage", _SHORTEST_STAGE, 30),
+        "late_symptomatic_years": ("adults' mean time in the late symptomatic stage", _SHORTEST_STAGE, 30),
+    }
+    return {
+        "paper": Choice("one of the paper's scenarios, which other keys add to or replace", tuple(PAPER_SCENARIOS)),
+        "sex": Choice("who is protected", tuple(_WHO)),
+        **{key: Parameter(meaning, usual[key], *limits) for key, (meaning, *limits) in settings.items()},
+        "start_year": Parameter("date at which the changes begin; 2006 is the start of that year", 2006, 1990, 2100),
+        "horizon": Parameter("years to project, or the last year", 30, 1, 2200),
+        "adults": Parameter("people aged 15+ when the changes begin, to which counts are scaled", 100_000, 1, 1e10),
+    }
+
+
+class PreventionPolicies:
+    quantities = QUANTITIES
+    impact = staticmethod(impact.paired)
+
+    def __init__(self, variant: Variant, refinement: int) -> None:
+        self._variant, self._unchanged = variant, unchanged(variant)
+        # One more than a fit takes, since a scenario may raise the force of infection several times over.
+        self._steps_per_year = refinement * (steps_per_year(variant.grid) + 1)
+        self.options = _options(self._unchanged)
+
+    def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
+        if chosen.keys() <= {"start_year", "horizon", "adults"}:
+            chosen = {**_DEFAULT_POLICY, **chosen}
+        chosen = {**PAPER_SCENARIOS[chosen.get("paper", "baseline")], **chosen}
+        c = {key: option.default for key, option in self.options.items()} | chosen
+        clauses = _protection(chosen, c) + [words.format(c[key]) for key, words in _IN_WORDS.items() if key in chosen]
+
+        start, horizon = float(c["start_year"]), c["horizon"]
+        years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
+        if not 1 <= years <= 100:
+            raise InputError(
+                f"horizon is {horizon:g}, but must lie 1 to 100 years after start_year, {start:g}. "
+                f"Give a number of years, such as 30, or the last year, such as {start + 30:.0f}."
+            )
+        c |= {"for_men": c["sex"] != "female", "for_women": c["sex"] != "male"}
+        return Scenario(
+            name,
+            f"from {start:g}, {'; '.join(clauses) or 'nothing changes'}. "
+            f"Nobody is treated. Counts are for {c['adults']:,.0f} adults in {start:g}",
+            tuple(start + year for year in range(math.ceil(SEED_DATE + 1 - start), years + 1)),
+            start,
+            {key: float(c[key]) for key in (*self._unchanged, "adults")},
+        )
+
+    def counterfactual(self, scenario: Scenario) -> Scenario:
+        return scenario._replace(settings={**scenario.settings, **self._unchanged})
+
+    def simulate(self, values: Values, scenario: Scenario) -> Series:
+        own, years = {name: values[name] for name in PARAMETERS}, np.array(scenario.years)
+        settings = {key: scenario.settings[key] for key in self._unchanged}
+        course = per_draw(lambda x: project(x[0], x[1], self._variant, years, scenario.start, self._steps_per_year))
+        series = course((own, settings))
+        limits = {name: jnp.full(len(years), x) for name, x in long_run(own, settings, self._variant).items()}
+        return series | limits | {name: series[name] * scenario.settings["adults"] for name in COUNTS}
+
+    def headlines(self, scenario: Scenario) -> list[Headline]:
+        start, end = scenario.start, scenario.years[-1]
+        at_end = ("share_of_infections_averted", "infections_averted", "deaths_averted", "prevalence")
+        return [
+            *(Headline("incidence_reduction", year) for year in sorted({start + 1, min(start + 10, end), end})),
+            *(Headline(name, end) for name in (*at_end, "prevalence_female_15_24")),
+            *(Headline(name, end) for name in ("r0_long_run", "asymptotic_prevalence")),
+        ]
+
+
+def _protection(chosen: Mapping[str, Any], c: Mapping[str, Any]) -> list[str]:
+    """In words, if there is any."""
+    if "coverage" not in chosen:
+        if given := [key for key in _PROTECTION if key in chosen]:
+            raise InputError(f"{given[0]} describes protection, but nobody has any. Add a line such as coverage = 0.5.")
+        return []
+    youngest, oldest = c["age_min"], c["age_max"]
+    if youngest % 1 or oldest % 1 or youngest > oldest:
+        raise InputError(
+            f"age_min is {youngest:g} and age_max is {oldest:g}. Give whole years, the younger first, as in 15 and 24."
+        )
+    if c["sex"] == "female":
+        oldest = min(oldest, ACTIVE_UNTIL[FEMALE] - 1)
+        if youngest > oldest:
+            raise InputError(f"age_min is {youngest:g}, but the model's women have no contacts after {oldest}. Lower it.")
+    who = f"{100 * c['coverage']:g}% of uninfected {_WHO[c['sex']]} aged {youngest:g}-{oldest:g}"
+    return [f"{who} have {100 * c['efficacy']:g}% protection"]
