@@ -34,6 +34,14 @@ class AgeGrid(NamedTuple):
         return AgeGrid(*(x[..., self.lower < age] for x in self))
 
     @property
+    def banded(self) -> slice | None:
+        """The cells that make up the bands, if each band is the same number of whole cells."""
+        cells = np.flatnonzero(self.in_band.any(axis=0))
+        regular = np.eye(len(BAND_FROM)).repeat(len(cells) // len(BAND_FROM), axis=1)
+        is_regular = regular.shape[1] == len(cells) and np.allclose(self.in_band[:, cells], regular, rtol=0, atol=1e-11)
+        return slice(cells[0], cells[-1] + 1) if is_regular else None
+
+    @property
     def mortality(self) -> Float[np.ndarray, "cell sex"]:
         return self.in_group.T @ tables.MORTALITY
 

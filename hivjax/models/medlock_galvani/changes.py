@@ -24,13 +24,19 @@ PAPER_SCENARIOS: dict[str, Settings] = {
 }
 
 
+def stage_years(variant: Variant) -> dict[str, float]:
+    return {
+        "symptomatic_years": float(1 / variant.adult_exit_rate[SYMPTOMATIC]),
+        "late_symptomatic_years": float(1 / variant.adult_exit_rate[LATE_SYMPTOMATIC]),
+    }
+
+
 def unchanged(variant: Variant) -> dict[str, float]:
     """Every setting, at the value that changes nothing."""
     return {
         "young_women_multiplier": 1.0,
         "late_infectivity_ratio": float(INFECTIVITY[LATE_SYMPTOMATIC] / INFECTIVITY[ACUTE]),
-        "symptomatic_years": float(1 / variant.adult_exit_rate[SYMPTOMATIC]),
-        "late_symptomatic_years": float(1 / variant.adult_exit_rate[LATE_SYMPTOMATIC]),
+        **stage_years(variant),
         "vertical_transmission": tables.VERTICAL_TRANSMISSION,
         "contact_reduction": 0.0,
         "age_gap_reduction": 0.0,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
+from hivjax.models.blocks import for_speed, stored
 from hivjax.models.medlock_galvani import tables
 from hivjax.models.medlock_galvani.ages import AgeGrid
 from hivjax.models.medlock_galvani.tables import ADULT_AGE, FEMALE, MALE
@@ -76,7 +76,18 @@ def census_population(grid: AgeGrid, prevalence: Float[Any, "group sex draw"]) -
 
 
 def in_bands(counts: Counts, grid: AgeGrid) -> ByBand:
+    # Plain sums halve the time of a simulation. The product serves any grid, and is the faster in a gradient.
+    if for_speed() and (cells := grid.banded):
+        return counts[cells].reshape(len(grid.in_band), -1, *counts.shape[1:]).sum(axis=1)
     return jnp.tensordot(grid.in_band, counts, 1)
+
+
+def in_cells(rate: ByBand, grid: AgeGrid) -> Float[Array, "cell sex draw"]:
+    """Zero outside the bands."""
+    if for_speed() and (cells := grid.banded):
+        repeated = rate.repeat((cells.stop - cells.start) // len(rate), axis=0)
+        return jnp.pad(repeated, ((cells.start, len(grid.lower) - cells.stop), (0, 0), (0, 0)))
+    return jnp.tensordot(grid.in_band.T, rate, 1)
 
 
 def sexually_active(everyone: ByBand) -> Float[Array, " draw"]:
@@ -102,7 +113,7 @@ def transmission(infected: tuple[Counts, ...], everyone: Counts, grid: AgeGrid, 
 
 def force_of_infection(exposure: ByBand, grid: AgeGrid, rates: Rates) -> Float[Array, "cell sex draw"]:
     """λ, per susceptible person-year."""
-    return rates.susceptibility * jnp.tensordot(grid.in_band.T, exposure, 1)
+    return rates.susceptibility * in_cells(exposure, grid)
 
 
 def new_infections(people: Population, trend: Any, grid: AgeGrid, rates: Rates) -> tuple[Counts, Transmission]:

@@ -19,7 +19,8 @@ from hivjax.models.medlock_galvani.tables import BIRTH_SHARE, IS_ACTIVE
 _EXPOSURES = IS_ACTIVE.size
 _SQUARINGS = 12  # so 4,096 steps of the power method
 _GENERATION = 27.0  # years, roughly; it sets only how fast the growth rate is found
-_FIRST_STEPS, _MOST_NEWTON_STEPS, _TOLERANCE = 30, 40, 1e-10
+_FIRST_STEPS, _MOST_NEWTON_STEPS, _TOLERANCE = 30, 40, 1e-8
+_NUDGE = 1e-8
 
 
 class Equilibrium(NamedTuple):
@@ -30,6 +31,13 @@ class Equilibrium(NamedTuple):
     def prevalence(self) -> Float[Array, ""]:
         """The paper's asymptotic prevalence: both sexes and all ages."""
         return self.people.with_hiv.sum()
+
+
+class _Search(NamedTuple):
+    x: Float[Array, "unknown 1"]
+    slopes: Float[Array, "unknown unknown"]
+    last_step: Float[Array, ""]
+    steps: Any
 
 
 def reproduction_number(grid: AgeGrid, rates: Rates, susceptible: Float[Any, "cell sex"] | None = None) -> Array:
@@ -45,39 +53,41 @@ def reproduction_number(grid: AgeGrid, rates: Rates, susceptible: Float[Any, "ce
 def endemic_equilibrium(grid: AgeGrid, rates: Rates) -> Equilibrium:
     """The proportions that an epidemic settles to. Nobody is infected if it fades out; NaN if they are not found."""
 
-    def update(x: Array, rates: Rates) -> Array:
+    def update(x: Float[Array, "unknown column"], rates: Rates) -> Float[Array, "unknown column"]:
         """`x` holds the exposures, the infected share of births, and the growth rate. It is steady if unchanged."""
         people = _steady_population(x, grid, rates)
         exposure, births, infected_births = transmission(people.infected, people.everyone, grid, rates)
-        return jnp.concatenate([exposure.ravel(), infected_births / births, x[-1] + jnp.log(births) / _GENERATION])
+        growth_rate = x[-1] + jnp.log(births) / _GENERATION
+        return jnp.vstack([exposure.reshape(_EXPOSURES, -1), infected_births / births, growth_rate])
 
-    def newton(x: Array, rates: Rates) -> Array:
-        slopes, updated = jax.jacfwd(lambda x: (update(x, rates),) * 2, has_aux=True)(x)
-        return x + jnp.linalg.solve(np.eye(len(x)) - slopes, updated - x)
-
-    def search(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        x, _, count = state
-        better = newton(x, held)
-        return better, jnp.abs(better - x).max(), count + 1
+    def newton(search: _Search) -> _Search:
+        # Differences along the last axis, which a CPU vectorises, are several times faster than `jacfwd`.
+        updated = update(search.x + _NUDGE * np.eye(size, size + 1, 1), held)
+        slopes = np.eye(size) - (updated[:, 1:] - updated[:, :1]) / _NUDGE
+        step = jnp.linalg.solve(slopes, updated[:, :1] - search.x)
+        return _Search(search.x + step, slopes, jnp.abs(step).max(), search.steps + 1)
 
     # No infection at all is also a solution. Coming down from a huge epidemic meets the endemic one first.
-    held = jax.lax.stop_gradient(rates)
-    start = jnp.append(jnp.ones(_EXPOSURES), jnp.zeros(2))
+    held, size = jax.lax.stop_gradient(rates), _EXPOSURES + 2
+    start = jnp.zeros((size, 1)).at[:_EXPOSURES].set(1.0)
     start = jax.lax.fori_loop(0, _FIRST_STEPS, lambda _, x: (x + update(x, held)) / 2, start)
-    x, last_step, _ = jax.lax.while_loop(
-        lambda state: (state[1] > _TOLERANCE) & (state[2] < _MOST_NEWTON_STEPS), search, (start, jnp.array(np.inf), 0)
+    x, slopes, last_step, _ = jax.lax.while_loop(
+        lambda search: (search.last_step > _TOLERANCE) & (search.steps < _MOST_NEWTON_STEPS),
+        newton,
+        _Search(start, jnp.eye(size), jnp.array(np.inf), 0),
     )
-    x = newton(x, rates)  # one more step carries the derivatives of the solution, by the implicit function theorem
-    found = (last_step <= _TOLERANCE) & (x[:-1].min() > -10 * _TOLERANCE)
-    x = x.at[:-1].multiply(x[:-1].max() > 10 * _TOLERANCE)
-    people = _steady_population(jnp.where(found, x, jnp.nan), grid, rates)
+    # One more step carries the derivatives of the solution, by the implicit function theorem.
+    x += jnp.linalg.solve(slopes, update(x, rates) - x)
+    found = (last_step <= _TOLERANCE) & (x[:-1].min() > -_TOLERANCE)
+    x = jnp.where(found, x.at[:-1].multiply(x[:-1].max() > _TOLERANCE), jnp.nan)
+    people = _steady_population(x, grid, rates)
     total = people.everyone.sum()
-    return Equilibrium(jax.tree.map(lambda counts: counts / total, people), jnp.where(found, x[-1], jnp.nan))
+    return Equilibrium(jax.tree.map(lambda counts: counts / total, people), x[-1, 0])
 
 
-def _steady_population(x: Float[Array, " unknown"], grid: AgeGrid, rates: Rates) -> Population:
+def _steady_population(x: Float[Array, "unknown column"], grid: AgeGrid, rates: Rates) -> Population:
     """For one birth a year."""
-    force = force_of_infection(x[:-2].reshape(*IS_ACTIVE.shape, 1), grid, rates)
+    force = force_of_infection(x[:-2].reshape(*IS_ACTIVE.shape, -1), grid, rates)
     infected_births, growth_rate = x[-2], x[-1]
     stay = 1 / (_leaving(growth_rate, grid) + force)
 
@@ -107,7 +117,7 @@ def _infected(infections: Counts, births: Any, growth_rate: Any, grid: AgeGrid, 
     return jax.lax.scan(through_cell, newborn, (grid.ageing, infections, exit_rate, stay))[1]
 
 
-def _leaving(growth_rate: Any, grid: AgeGrid) -> Float[Any, "cell sex 1"]:
+def _leaving(growth_rate: Any, grid: AgeGrid) -> Float[Any, "cell sex column"]:
     """Growth dilutes a cell's share of the population just as deaths do."""
     return growth_rate + (grid.ageing[:, None] + grid.mortality)[..., None]
 

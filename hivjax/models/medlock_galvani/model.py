@@ -35,6 +35,11 @@ DERIVED = {
     "r0_after_decline": "basic reproduction number once transmission has fallen",
     "asymptotic_prevalence": "prevalence at all ages to which the epidemic would settle after that fall, without ART",
 }
+INPUT_CAVEATS = (
+    "the demography and contacts are South Africa's of 2001-02, and are assumed to hold in every year and place",
+    "the contacts of women aged 50-54 are reconstructed, since our copy of Table 5 lacks them; so is fertility at "
+    "45-54, which seems misprinted; and so, in the variant `results`, are two rates of progression",
+)
 _FERTILE_UNTIL = BAND_FROM[FERTILITY > 0].max() + BAND_YEARS
 _AS_GOOD_AS_OPEN = 99  # an age group that ends here, or later, holds all of the open cell
 
@@ -50,9 +55,7 @@ class MedlockGalvani:
     caveats: ClassVar[tuple[str, ...]] = (
         "nobody is treated and there are no risk groups or lasting partnerships, so the model suits data up to about "
         "2005, and its projections are of a world without ART",
-        "the demography and contacts are South Africa's of 2001-02, and are assumed for every year and any data",
-        "the contacts of women aged 50-54 are reconstructed, since the copy of Table 5 lacks them; so is fertility at "
-        "45-54, which seems misprinted; and so, in the variant `results`, are two rates of progression",
+        *INPUT_CAVEATS,
         "the seed in 1985 and the logistic fall in transmission are assumed, and are not the paper's",
         "a fitted susceptibility also absorbs whatever the contacts miss, and in the young the error of the age grid, "
         "so it is not a measure of biological risk",

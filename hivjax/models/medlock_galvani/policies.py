@@ -149,6 +149,8 @@ def _protection(chosen: Mapping[str, Any], c: Mapping[str, Any]) -> list[str]:
     if c["sex"] == "female":
         oldest = min(oldest, ACTIVE_UNTIL[FEMALE] - 1)
         if youngest > oldest:
-            raise InputError(f"age_min is {youngest:g}, but the model's women have no contacts after {oldest}. Lower it.")
+            raise InputError(
+                f"age_min is {youngest:g}, but the model's women have no contacts after {oldest}. Lower it."
+            )
     who = f"{100 * c['coverage']:g}% of uninfected {_WHO[c['sex']]} aged {youngest:g}-{oldest:g}"
     return [f"{who} have {100 * c['efficacy']:g}% protection"]
