@@ -10,7 +10,7 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw
-from hivjax.models.medlock_galvani.changes import PAPER_SCENARIOS, WIDE_AGE_GAP, unchanged
+from hivjax.models.medlock_galvani.changes import PAPER_SCENARIOS, unchanged
 from hivjax.models.medlock_galvani.epidemic import steps_per_year
 from hivjax.models.medlock_galvani.future import COUNTS, long_run, project
 from hivjax.models.medlock_galvani.parameters import PARAMETERS, SEED_DATE
@@ -31,7 +31,7 @@ _IN_WORDS = {
     "late_symptomatic_years": "the late symptomatic stage lasts {:g} years",
     "vertical_transmission": "a share of {:g} of births to infected mothers are infected",
     "contact_reduction": "all contacts fall by a share of {:g}",
-    "age_gap_reduction": f"contacts with the man's age band {WIDE_AGE_GAP} or more years older fall by a share of {{:g}}",
+    "age_gap_reduction": "contacts with a man two or more age bands older fall by a share of {:g}",
 }
 
 QUANTITIES = {
