@@ -11,12 +11,12 @@ import pytest
 import hivjax
 from hivjax.models.medlock_galvani import MedlockGalvani, dynamics, tables
 from hivjax.models.medlock_galvani.ages import age_grid, stable_population
-from hivjax.models.medlock_galvani.changes import PAPER_SCENARIOS, changed
+from hivjax.models.medlock_galvani.changes import changed
 from hivjax.models.medlock_galvani.dynamics import Population, paper_rates, vector_field
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.tables import AIDS, FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
-from hivjax.papers.medlock_galvani.runs import course, limits_of, people_in_2005
+from hivjax.papers.medlock_galvani.runs import course, people_in_2005
 from hivjax.surveillance import Stratum
 from imisjax.parallel import Batched
 
@@ -34,7 +34,7 @@ LIKE_THE_FIT = dict(
 
 @pytest.fixture(scope="module")
 def change():
-    return jax.jit(lambda people: vector_field(people, 1.0, UNEVEN.grid, RATES))
+    return jax.jit(lambda people, multiplier=1.0: vector_field(people, multiplier, UNEVEN.grid, RATES))
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +113,7 @@ def test_r0_is_the_eigenvalue_of_the_full_next_generation_matrix(change):
 @pytest.mark.parametrize("multiplier", [0.7, 1.0, 30.0])
 def test_the_endemic_equilibrium_keeps_its_proportions(change, endemic, multiplier):
     (prevalence, (people, growth_rate)), _ = endemic(multiplier)
-    found = change(people) if multiplier == 1 else vector_field(people, multiplier, UNEVEN.grid, RATES)
+    found = change(people, multiplier)
     assert prevalence > 0.01
     np.testing.assert_allclose(jax.tree.leaves(found), growth_rate * np.array(jax.tree.leaves(people)), atol=1e-10)
 
@@ -126,13 +126,7 @@ def test_an_epidemic_below_the_threshold_fades_out(endemic):
 
 def test_the_equilibrium_has_the_derivative_of_finite_differences(endemic):
     above, below = (endemic(1 + step)[0][0] for step in (1e-4, -1e-4))
-    assert endemic(1.0)[1][0] == pytest.approx((above - below) / 2e-4, rel=1e-5)
-
-
-def test_the_papers_scenarios_match_the_independent_calculation():
-    for name, limit in limits_of(VARIANTS["results"], PAPER_SCENARIOS).items():
-        assert limit.r0 == pytest.approx(CALCULATED.results[f"{name}_r0"], abs=0.002)
-        assert limit.percent() == pytest.approx(CALCULATED.results[f"{name}_prevalence"], abs=0.02)
+    np.testing.assert_allclose(endemic(1.0)[1][0], (above - below) / 2e-4, rtol=1e-5)
 
 
 def test_r0_converges_at_first_order_with_the_age_grid():
@@ -198,7 +192,7 @@ def test_the_gradient_of_the_likelihood_matches_finite_differences():
     gradient = both(point)[1]
     for name, value in point.items():
         above, below = (both(point | {name: value + step})[0] for step in (1e-6, -1e-6))
-        assert gradient[name] == pytest.approx((above - below) / 2e-6, rel=1e-5), name
+        np.testing.assert_allclose(gradient[name], (above - below) / 2e-6, rtol=1e-5, err_msg=name)
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ def fig_1(runs: Runs) -> Figure:
         axes.plot(YEARS, prevalence, label=SEX_STYLE[sex][0], color=SEX_STYLE[sex][1])
     axes.plot(YEARS, runs.courses["methods"][:, -1], "--", color=GREY, label="Both sexes, variant methods")
     over_time(axes, "Prevalence, all ages")
+    axes.set_xticks([YEARS[0], *YEARS[YEARS % 20 == 0]])
     axes.legend(loc="lower right")
     return figure
 
@@ -38,7 +39,7 @@ def fig_2(runs: Runs) -> Figure:
         tuned = ~printed & (start > 0)
         axes.plot(_MIDDLES[printed], start[printed], "o", color="black", label="2005, published")
         axes.plot(_MIDDLES[tuned], start[tuned], "o", color="black", markerfacecolor="none", label="2005, a stand-in")
-        axes.legend(loc="upper left", fontsize=8, ncols=2)
+    figure.legend(*by_sex[FEMALE].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
@@ -49,7 +50,7 @@ def fig_3(runs: Runs) -> Figure:
         shares = (limit.infected / limit.people)[..., sex]
         for share, top, label, colour in zip(shares, shares.cumsum(axis=0), STAGE_LABELS, COLOURS, strict=False):
             axes.bar(_MIDDLES, share, _WIDTHS, top - share, color=colour, edgecolor="white", lw=0.4, label=label)
-    by_sex[FEMALE].legend(loc="upper right", fontsize=8, reverse=True)
+    by_sex[FEMALE].legend(loc="upper left", fontsize=8, reverse=True)
     return figure
 
 
