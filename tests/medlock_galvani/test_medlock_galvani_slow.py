@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit, logit
 
 import hivjax
+from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.medlock_galvani.tables import FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import VARIANTS
 from hivjax.papers.medlock_galvani import report
@@ -67,6 +68,18 @@ def test_simulate_gives_the_papers_model_by_default(variant):
 def test_the_gradient_of_prevalence_in_2025_matches_the_independent_calculation(variant, expected):
     slope = jax.grad(lambda multiplier: course(VARIANTS[variant], np.array([2025.0]), multiplier)[0, -1])
     assert slope(1.0) == pytest.approx(expected, abs=0.002)
+
+
+def test_a_scenarios_outcomes_have_the_gradients_of_finite_differences():
+    policies = MedlockGalvani("results", None, {}).policies
+    scenario = policies.scenario("young women", {"horizon": 5})
+
+    def outcome(coverage):
+        series = policies.simulate(TRUTH, scenario._replace(settings={**scenario.settings, "coverage": coverage}))
+        return sum(series[name][-1] for name in ("prevalence", "r0_long_run", "asymptotic_prevalence"))
+
+    both = jax.jit(jax.value_and_grad(outcome))
+    np.testing.assert_allclose(both(0.5)[1], (both(0.5001)[0] - both(0.4999)[0]) / 0.0002, rtol=1e-5)
 
 
 def test_the_bundled_study_converges_and_nuts_agrees():

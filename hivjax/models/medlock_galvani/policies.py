@@ -29,9 +29,9 @@ _IN_WORDS = {
     "late_infectivity_ratio": "the late symptomatic stage is {:g} times as infectious as the acute",
     "symptomatic_years": "the symptomatic stage lasts {:g} years",
     "late_symptomatic_years": "the late symptomatic stage lasts {:g} years",
-    "vertical_transmission": "a share of {:g} of births to infected mothers are infected",
-    "contact_reduction": "all contacts fall by a share of {:g}",
-    "age_gap_reduction": "contacts with a man two or more age bands older fall by a share of {:g}",
+    "vertical_transmission": "{percent:g}% of births to infected mothers are infected",
+    "contact_reduction": "all contacts fall by {percent:g}%",
+    "age_gap_reduction": "contacts with a man two or more age bands older fall by {percent:g}%",
 }
 
 QUANTITIES = {
@@ -95,7 +95,8 @@ class PreventionPolicies:
             chosen = {**_DEFAULT_POLICY, **chosen}
         chosen = {**PAPER_SCENARIOS[chosen.get("paper", "baseline")], **chosen}
         c = {key: option.default for key, option in self.options.items()} | chosen
-        clauses = _protection(chosen, c) + [words.format(c[key]) for key, words in _IN_WORDS.items() if key in chosen]
+        clauses = _protection(chosen, c)
+        clauses += [words.format(c[key], percent=100 * c[key]) for key, words in _IN_WORDS.items() if key in chosen]
 
         start, horizon = float(c["start_year"]), c["horizon"]
         years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
