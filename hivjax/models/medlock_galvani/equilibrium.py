@@ -63,7 +63,7 @@ def endemic_equilibrium(grid: AgeGrid, rates: Rates) -> Equilibrium:
     def newton(search: _Search) -> _Search:
         # Differences along the last axis, which a CPU vectorises, are several times faster than `jacfwd`.
         updated = update(search.x + _NUDGE * np.eye(size, size + 1, 1), held)
-        slopes = np.eye(size) - (updated[:, 1:] - updated[:, :1]) / _NUDGE
+        slopes = jnp.eye(size) - (updated[:, 1:] - updated[:, :1]) / _NUDGE
         step = jnp.linalg.solve(slopes, updated[:, :1] - search.x)
         return _Search(search.x + step, slopes, jnp.abs(step).max(), search.steps + 1)
 
@@ -91,7 +91,7 @@ def _steady_population(x: Float[Array, "unknown column"], grid: AgeGrid, rates: 
     infected_births, growth_rate = x[-2], x[-1]
     stay = 1 / (_leaving(growth_rate, grid) + force)
 
-    def through_cell(arriving: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
+    def through_cell(arriving: Any, cell: tuple[Any, Any]) -> tuple[Array, Array]:
         ageing, stay = cell
         return ageing * arriving * stay, arriving * stay
 
@@ -104,7 +104,7 @@ def _infected(infections: Counts, births: Any, growth_rate: Any, grid: AgeGrid, 
     exit_rate = jnp.moveaxis(rates.exit_rate, 1, 0)
     stay = 1 / (_leaving(growth_rate, grid)[:, None] + exit_rate)
 
-    def through_cell(arriving: list[Array], cell: tuple[Array, ...]) -> tuple[list[Array], tuple[Array, ...]]:
+    def through_cell(arriving: list[Array], cell: tuple[Any, ...]) -> tuple[list[Array], tuple[Array, ...]]:
         ageing, entering, exit_rate, stay = cell
         infected = []
         for stage, aged in enumerate(arriving):

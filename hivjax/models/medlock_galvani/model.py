@@ -83,7 +83,7 @@ class MedlockGalvani:
     @staticmethod
     def cannot_predict(stratum: Stratum) -> str | None:
         age_from, age_to = ages_of(stratum)
-        active_until = dict(zip(SEXES, [*ACTIVE_UNTIL, ACTIVE_UNTIL.max()], strict=True))[stratum.sex]
+        active_until = [*ACTIVE_UNTIL, ACTIVE_UNTIL.max()][SEXES.index(stratum.sex)]
         if stratum.date <= SEED_DATE:
             return f"the model's epidemic begins in {SEED_DATE:g}"
         if age_from > OPEN_AGE or OPEN_AGE < age_to <= _AS_GOOD_AS_OPEN:

@@ -98,7 +98,7 @@ class PreventionPolicies:
         clauses = _protection(chosen, c)
         clauses += [words.format(c[key], percent=100 * c[key]) for key, words in _IN_WORDS.items() if key in chosen]
 
-        start, horizon = float(c["start_year"]), c["horizon"]
+        start, horizon = float(c["start_year"]), float(c["horizon"])
         years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
         if not 1 <= years <= 100:
             raise InputError(
