@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 
-_PAPERS = ("eaton-hallett", "optima")
+_PAPERS = ("eaton-hallett", "medlock-galvani", "cremin", "optima")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

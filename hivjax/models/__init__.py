@@ -1,7 +1,14 @@
 """The transmission models, by the names that study files use."""
 
+from hivjax.models.cremin import Cremin
 from hivjax.models.eaton_hallett import EatonHallett
+from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.optima import Optima
 from hivjax.models.protocol import Model
 
-MODELS: dict[str, type[Model]] = {"eaton-hallett": EatonHallett, "optima": Optima}
+MODELS: dict[str, type[Model]] = {
+    "eaton-hallett": EatonHallett,
+    "medlock-galvani": MedlockGalvani,
+    "cremin": Cremin,
+    "optima": Optima,
+}
