@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 
-_PAPERS = ("eaton-hallett",)
+_PAPERS = ("eaton-hallett", "cremin")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
