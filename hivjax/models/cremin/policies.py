@@ -1,0 +1,185 @@
+"""The policies that can be projected: any mix of ART, circumcision and PrEP."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hivjax import economics
+from hivjax.errors import InputError
+from hivjax.models import impact
+from hivjax.models.blocks import per_draw
+from hivjax.models.cremin.epidemic import Setting
+from hivjax.models.cremin.future import project
+from hivjax.models.cremin.interventions import UNSET
+from hivjax.models.cremin.population import OLDEST, YOUNGEST
+from hivjax.models.protocol import Choice, Headline, Parameter, Quantity, Scenario, Series, Values
+
+_SEXES = {"both": "women and men", "female": "women", "male": "men"}
+_ART = {"art_at_100": "CD4 100", "art_at_200": "CD4 200", "art_at_350": "CD4 350", "early_art": "a year of infection"}
+
+OPTIONS = {
+    "start_year": Parameter("date at which the policy begins; 2013 is the start of that year", 2013, 2009, 2100),
+    "horizon": Parameter("years to project, or the last year", 10, 1, 2200),
+    "scale_up_years": Parameter("years over which ART and PrEP rise to their targets", 5, 0.1, 100),
+    "art_at_100": Parameter("share of those reaching CD4 100 who start ART, φ4; as fitted if left out", UNSET, 0, 1),
+    "art_at_200": Parameter("share of those reaching CD4 200 who go on to ART, φ3; as fitted if left out", UNSET, 0, 1),
+    "art_at_350": Parameter("share of those reaching CD4 350 who start ART, φ2", 0, 0, 1),
+    "early_art": Parameter("share of the newly infected who start ART, on average a year later, φ1", 0, 0, 1),
+    "circumcision": Parameter("share of men circumcised at which the programme stops", 0, 0, 1),
+    "circumcision_older": Parameter("the same at ages 25-54, if it differs from that at 15-24", UNSET, 0, 1),
+    "circumcision_rate": Parameter("circumcisions a year per uncircumcised man, η_C", 0.2, 0, 2),
+    "prep_coverage": Parameter("share on PrEP, of the uninfected who are offered it", 0, 0, 1),
+    "prep_budget": Parameter("US$ a year to spend on PrEP, in place of a coverage", 0, 0, 1e12),
+    "prep_sex": Choice("who is offered PrEP", tuple(_SEXES)),
+    "prep_age_min": Parameter("youngest age at which it is offered", YOUNGEST, YOUNGEST, OLDEST),
+    "prep_age_max": Parameter("oldest age at which it is offered", OLDEST, YOUNGEST, OLDEST),
+    "prep_adherence": Parameter("share of a user's acts that are protected", 0.95, 0, 1),
+    "prep_adherence_men": Parameter("the same for men, if it differs from women's", UNSET, 0, 1),
+    "prep_efficacy": Parameter("reduction in risk in a protected act", 0.747, 0, 1),
+    "prep_stopping_rate": Parameter("stops a year per user, Θ", 0.2, 0, 4),
+    "prep_uptake": Choice("`tracking` reaches the coverage; `printed` (Eq. 16) does not", ("tracking", "printed")),
+    "prep_cost": Parameter("US$ for a person-year of PrEP", 250, 0, 1e6),
+    "art_cost": Parameter("US$ for a person-year of ART", 600, 0, 1e6),
+    "circumcision_cost": Parameter("US$ for one circumcision", 132, 0, 1e6),
+    "discount_rate": Parameter("per year, for infections, QALYs and costs", 0.03, 0, 1),
+}
+QUANTITIES = {
+    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+    "prevalence_female": Quantity("Prevalence, women aged 15-49"),
+    "prevalence_male": Quantity("Prevalence, men aged 15-49"),
+    "incidence": Quantity("Incidence per person-year, ages 15-54", panel="Incidence per person-year, ages 15-54"),
+    "incidence_female": Quantity("Incidence per person-year, women aged 15-54"),
+    "incidence_male": Quantity("Incidence per person-year, men aged 15-54"),
+    "annual_incidence": Quantity("Incidence over the past year, ages 15-54"),
+    "infections": Quantity("New infections in the past year", "people"),
+    "infections_per_year": Quantity("New infections a year, at that date's rate", "people"),
+    "deaths": Quantity("HIV deaths in the past year, ages 15-54", "people"),
+    "population": Quantity("People aged 15-54", "people"),
+    "on_art": Quantity("People on ART", "people", "People on ART"),
+    "ever_started_art": Quantity("Starts of ART since it was introduced", "people"),
+    "on_prep": Quantity("People on PrEP", "people", "People on PrEP"),
+    "prep_coverage": Quantity("Share on PrEP, of the uninfected who are offered it"),
+    "prep_spending": Quantity("Spent on PrEP in the past year, US$ millions", "number"),
+    "circumcised": Quantity("Share of men circumcised", panel="Share of men circumcised"),
+    "circumcisions": Quantity("Circumcisions by the programme in the past year", "people"),
+    "discounted_infections": Quantity("Infections since the start, discounted", "people"),
+    "discounted_qalys": Quantity("QALYs lived at ages 15-54 since the start, discounted", "people"),
+    "discounted_cost": Quantity("Cost since the start, discounted, US$ millions", "number"),
+    **impact.QUANTITIES,
+    "discounted_infections_averted": Quantity("Infections averted, discounted", "people"),
+    "share_of_discounted_infections_averted": Quantity("Share of infections averted, discounted"),
+    "qalys_gained": Quantity("QALYs gained, discounted", "people"),
+    "added_cost": Quantity("Added cost, discounted, US$ millions", "number", "Added cost, discounted, US$ millions"),
+    "cost_per_infection_averted": Quantity("US$ per infection averted", "number"),
+    "cost_per_qaly": Quantity("US$ per QALY gained", "number"),
+}
+_DEFAULTS = {key: option.default for key, option in OPTIONS.items()}
+# Every intervention of Fig. S10 at once. The supplement does not give its levels: these are assumed.
+_WHOLE_STACK = {"circumcision": 0.8, "art_at_200": 1, "art_at_350": 0.8, "early_art": 0.8}
+_WHOLE_STACK |= {"prep_coverage": 0.4, "prep_age_max": 24}
+_ACCOUNTING = ("art_cost", "discount_rate")  # all that matters in a future without the policy
+
+
+class CombinationPrevention:
+    options = OPTIONS
+    quantities = QUANTITIES
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+
+    def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
+        if name == "default" and not chosen:  # no scenario was given
+            chosen = _WHOLE_STACK
+        c = _DEFAULTS | dict(chosen)
+        _check_prep(c)
+        start, horizon = float(c["start_year"]), c["horizon"]
+        years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
+        if not 1 <= years <= 100:
+            raise InputError(
+                f"horizon is {horizon:g}, but must lie 1 to 100 years after start_year, {start:g}. "
+                f"Give a number of years, such as 10, or the last year, such as {start + 10:.0f}."
+            )
+        dates = tuple(start + year for year in range(math.ceil(self._setting.earliest_start - start), years + 1))
+        return Scenario(name, _description(c), dates, start, _settings(c))
+
+    def counterfactual(self, scenario: Scenario) -> Scenario:
+        return scenario._replace(settings=_settings(_DEFAULTS) | {key: scenario.settings[key] for key in _ACCOUNTING})
+
+    def simulate(self, values: Values, scenario: Scenario) -> Series:
+        years = np.array(scenario.years)
+        block = per_draw(lambda x: project(x[0], x[1], self._setting, years, scenario.start))
+        return block((dict(values), dict(scenario.settings)))
+
+    def impact(self, policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
+        return impact.paired(policy, counterfactual, scenario) | economics.paired(policy, counterfactual)
+
+    def headlines(self, scenario: Scenario) -> list[Headline]:
+        names = ["share_of_discounted_infections_averted", "discounted_infections_averted", "qalys_gained"]
+        names += ["added_cost", "cost_per_infection_averted", "cost_per_qaly", "incidence"]
+        if scenario.settings["prep_budget"] > 0:
+            names += ["prep_spending", "prep_coverage"]
+        return [Headline(name, scenario.years[-1]) for name in names]
+
+
+def _settings(c: Mapping[str, Any]) -> dict[str, float]:
+    dates = ("start_year", "horizon")  # they shape the solver's grid, so they cannot be varied as the rest can
+    numbers = {key: float(c[key]) for key in OPTIONS if isinstance(OPTIONS[key], Parameter) and key not in dates}
+    return numbers | {
+        "prep_for_women": float(c["prep_sex"] != "male"),
+        "prep_for_men": float(c["prep_sex"] != "female"),
+        "prep_as_printed": float(c["prep_uptake"] == "printed"),
+    }
+
+
+def _check_prep(c: Mapping[str, Any]) -> None:
+    for key in ("prep_age_min", "prep_age_max"):
+        if c[key] != int(c[key]):
+            raise InputError(f"{key} is {c[key]:g}, but must be a whole number of years. Ages 15-24 include all of 24.")
+    if c["prep_age_min"] > c["prep_age_max"]:
+        raise InputError(
+            f"prep_age_min ({c['prep_age_min']:g}) is above prep_age_max ({c['prep_age_max']:g}). Swap them."
+        )
+    if c["prep_budget"] > 0:
+        if c["prep_coverage"] > 0:
+            raise InputError("prep_coverage and prep_budget both set how many use PrEP. Remove one of them.")
+        if c["prep_uptake"] == "printed":
+            raise InputError('prep_uptake = "printed" is a rule for a coverage, not for prep_budget. Remove it.')
+        if not 0 < c["prep_cost"] <= c["prep_budget"]:
+            raise InputError(
+                f"prep_budget is US${c['prep_budget']:,g} a year, but must pay for at least one person at a prep_cost "
+                f"above zero (now US${c['prep_cost']:,g}). For US$50 million, write 50e6."
+            )
+
+
+def _description(c: Mapping[str, Any]) -> str:
+    def percent(key: str) -> str:
+        return f"{100 * c[key]:.4g}%"
+
+    parts = [
+        f"ART for {percent(key)} of those reaching {when}" for key, when in _ART.items() if c[key] != _DEFAULTS[key]
+    ]
+    if max(c["circumcision"], c["circumcision_older"]) > 0:
+        older = (
+            "" if c["circumcision_older"] == UNSET else f" aged 15-24 and {percent('circumcision_older')} of older men"
+        )
+        parts.append(
+            f"circumcision at {c['circumcision_rate']:g} a year, up to {percent('circumcision')} of men{older}"
+        )
+    if c["prep_budget"] > 0 or c["prep_coverage"] > 0:
+        amount = (
+            f"on US${c['prep_budget']:,.0f} a year for" if c["prep_budget"] else f"for {percent('prep_coverage')} of"
+        )
+        men = "" if c["prep_adherence_men"] == UNSET else f" ({percent('prep_adherence_men')} in men)"
+        parts.append(
+            f"PrEP {amount} uninfected {_SEXES[c['prep_sex']]} aged {c['prep_age_min']:g}-{c['prep_age_max']:g}, with "
+            f"{percent('prep_adherence')} adherence{men}{' and uptake as printed' * (c['prep_uptake'] == 'printed')}"
+        )
+    if not parts:
+        return f"no change from {c['start_year']:g}"
+    return (
+        f"from {c['start_year']:g}, with a scale-up of {c['scale_up_years']:g} years: {'; '.join(parts)}. A year of "
+        f"PrEP costs US${c['prep_cost']:,g}, a year of ART US${c['art_cost']:,g} and a circumcision "
+        f"US${c['circumcision_cost']:,g}; the discount rate is {percent('discount_rate')}"
+    )
