@@ -1,30 +1,45 @@
 """The report and files of a projection."""
 
 import itertools
+import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import StrMethodFormatter
 
-from hivjax import wording
+from hivjax import economics, wording
 from hivjax.files import netcdf, write_files
 from hivjax.models.protocol import Headline
 from hivjax.projection import Projection, headline_label
 from hivjax.report.document import Document, drawing
-from hivjax.report.figures import BLUE, COLOURS, GREY, band, over_time, panels
+from hivjax.report.figures import BLUE, COLOURS, GREY, band, literal, over_time, panels
 from hivjax.spreadsheet import csv_text
 
 REPORT = "projection.html"
+_EFFECTS = {"discounted_infections_averted": "infection averted", "qalys_gained": "QALY gained"}
+
+
+class Frontier(NamedTuple):
+    """Of scenarios that share one counterfactual, by one effect."""
+
+    title: str
+    group: int
+    effect: str
+    standings: list[economics.Standing]
 
 
 def write_projection(projection: Projection, folder: Path) -> None:
-    table = projection.table()
+    table, found = projection.table(), frontiers(projection)
     contents = {
         "projection.nc": netcdf(projection.data),
         "projection.csv": csv_text(list(table.columns), table.itertuples(index=False)),
-        REPORT: _page(projection),
+        REPORT: _page(projection, found),
     }
-    write_files(folder, contents)
+    write_files(folder, contents | ({"frontier.csv": _frontier_csv(found)} if found else {}))
 
 
 def headline_table(projection: Projection, scenario: str) -> wording.Table:
@@ -33,11 +48,104 @@ def headline_table(projection: Projection, scenario: str) -> wording.Table:
         quantity = projection.quantities[headline.quantity]
         draws = projection.draws(scenario, headline.quantity).sel(year=headline.year).to_numpy()
         figures = wording.interval(draws.mean(), *np.quantile(draws, [0.025, 0.975]), unit=quantity.unit)
+        if effect := economics.RATIOS.get(headline.quantity):
+            gained = projection.draws(scenario, effect).sel(year=headline.year).to_numpy() > economics.NO_EFFECT
+            figures = figures if gained.all() else f"n/a: no gain in {100 * (1 - gained.mean()):.3g}% of draws"
         rows.append([headline_label(headline, quantity), figures])
     return rows
 
 
-def _page(projection: Projection) -> str:
+def frontiers(projection: Projection) -> list[Frontier]:
+    """At the end of the horizon; none if the model counts no costs.
+
+    Scenarios compete only if their counterfactuals are the same: the same dates, discounting and prices.
+    """
+    if economics.COST not in projection.data["impact"]:
+        return []
+
+    def at_end(scenario: str, quantity: str, arm: str | None = None) -> np.ndarray:
+        return projection.draws(scenario, quantity, arm).to_numpy()[:, -1]
+
+    groups: dict[tuple, list[str]] = {}
+    for name, scenario in projection.about["scenarios"].items():
+        end = float(projection.draws(name, economics.COST)["year"][-1])
+        without = (at_end(name, x, "counterfactual").mean() for x in ("discounted_cost", "discounted_qalys"))
+        groups.setdefault((scenario["start"], end, *(f"{x:.9g}" for x in without)), []).append(name)
+
+    found = []
+    for number, ((start, end, *_), names) in enumerate(groups.items(), start=1):
+        costs = np.array([at_end(name, economics.COST) for name in names])
+        for effect, unit in _EFFECTS.items():
+            standings = economics.appraise(names, costs, np.array([at_end(name, effect) for name in names]))
+            title = f"Frontier of cost per {unit}, {start:g} to {end:g}" + f" (group {number})" * (len(groups) > 1)
+            found.append(Frontier(title, number, effect, standings))
+    return found
+
+
+def frontier_table(frontier: Frontier) -> wording.Table:
+    """Brief enough for a terminal."""
+    rows = [["Scenario", f"Added cost per {_EFFECTS[frontier.effect]}", "On the frontier in"]]
+    return rows + [[each.name, _verdict(each), f"{each.probability:.0%} of draws"] for each in frontier.standings]
+
+
+def _verdict(standing: economics.Standing) -> str:
+    if standing.icer is None:
+        return "the cheapest" if standing.on_frontier else f"dominated by {standing.versus or 'a mix of two others'}"
+    if math.isfinite(standing.icer.upper):
+        return wording.interval(*standing.icer, unit="people")
+    return f"{standing.icer.mean:,.0f} (no upper limit: some draws gain nothing)"
+
+
+def _frontier_csv(found: Sequence[Frontier]) -> str:
+    estimates = [f"{x}_{field}" for x in (economics.COST, "effect", "icer") for field in economics.Estimate._fields]
+    header = ["group", "effect", "scenario", "on_frontier", "probability_on_frontier", "versus", *estimates]
+    rows = []
+    for _, group, effect, standings in found:
+        for each in standings:
+            place = (each.name, int(each.on_frontier), each.probability, each.versus)
+            rows.append([group, effect, *place, *each.cost, *each.effect, *(each.icer or [None] * 3)])
+    return csv_text(header, rows)
+
+
+def _cost_effectiveness(page: Document, projection: Projection, found: Sequence[Frontier]) -> None:
+    page.heading("Cost-effectiveness")
+    page.paragraph(
+        "The frontier joins the scenarios that are the best buy at some price, judged by their mean costs and effects. "
+        "The ratio of each is against the one before it on the frontier: the ratio of the means, with the central 95% "
+        "of the ratios within draws. A dominated scenario costs more, and does no more, than another or a mix of two."
+    )
+    if found[-1].group > 1:
+        page.paragraph("Scenarios whose dates, discounting or costs without the policy differ are in separate groups.")
+    for frontier in found:
+        meanings = [projection.quantities[name].meaning for name in (frontier.effect, economics.COST)]
+        figure, (axes,) = panels(1, 1, (8.5, 4.0))
+        draw_frontier(axes, frontier.standings, *meanings)
+        page.heading(frontier.title)
+        page.figure(figure, "Cost against effect", "Means and 95% credible intervals, numbered as in the table.")
+        header, *brief = frontier_table(frontier)
+        rows = [["", header[0], *meanings, *header[1:]]]
+        for number, (each, (name, *rest)) in enumerate(zip(frontier.standings, brief, strict=True), start=1):
+            estimates = wording.interval(*each.effect, unit="people"), wording.interval(*each.cost)
+            rows.append([str(number), name, *estimates, *rest])
+        page.table(rows)
+
+
+def draw_frontier(axes: Axes, standings: Sequence[economics.Standing], effect: str, cost: str) -> None:
+    best = [each for each in standings if each.on_frontier]
+    axes.plot([each.effect.mean for each in best], [each.cost.mean for each in best], color=BLUE, label="Frontier")
+    for number, each in enumerate(standings, start=1):
+        colour, point = BLUE if each.on_frontier else GREY, (each.effect.mean, each.cost.mean)
+        axes.hlines(each.cost.mean, each.effect.lower, each.effect.upper, color=colour, linewidth=1)
+        axes.vlines(each.effect.mean, each.cost.lower, each.cost.upper, color=colour, linewidth=1)
+        axes.plot(*point, "o", color=colour, markersize=4)
+        axes.annotate(str(number), point, xytext=(-3, 4), textcoords="offset points", ha="right", fontsize=8)
+    axes.set(xlabel=literal(effect), ylabel=literal(cost))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    axes.legend(loc="upper left")
+
+
+def _page(projection: Projection, found: Sequence[Frontier]) -> str:
     about = projection.about
     draws = projection.data["policy"].sizes["draw"]
     page = Document(
@@ -49,6 +157,8 @@ def _page(projection: Projection) -> str:
         "The intervals hold the uncertainty in the fitted parameters, not that in the model's structure or fixed rates."
     )
     with drawing():
+        if found:
+            _cost_effectiveness(page, projection, found)
         for name, scenario in about["scenarios"].items():
             page.heading(name)
             page.paragraph(wording.sentence(scenario["description"]))
@@ -58,7 +168,8 @@ def _page(projection: Projection) -> str:
     page.caveats(about["caveats"])
     files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
     page.paragraph(f"From the fit of {files}, with seed {about['settings']['seed']}.", quiet=True)
-    page.paragraph("Every series is in projection.csv, and every draw in projection.nc.", quiet=True)
+    also = " The frontiers are in frontier.csv." if found else ""
+    page.paragraph(f"Every series is in projection.csv, and every draw in projection.nc.{also}", quiet=True)
     return page.html()
 
 
