@@ -56,15 +56,10 @@ def test_the_reference_run_and_the_scenario_table_are_matched(run):
     assert [check for check in compared if not check.agrees] == []
 
 
-@pytest.mark.parametrize("name", ["art_at_200", "art_at_350", "early_art", "circumcision", "prep"])
+@pytest.mark.parametrize("name", ["art_at_100", "art_at_200", "art_at_350", "early_art", "circumcision", "prep"])
 def test_each_intervention_averts_infections_and_gains_qalys_at_a_cost(at_end, name):
     assert min(at_end[name][x] for x in ("infections_averted", "qalys_gained", "added_cost")) > 1
     assert at_end[name]["incidence"] < at_end["nothing"]["incidence"]
-
-
-def test_art_at_cd4_100_saves_lives_but_comes_too_late_to_avert_infections(at_end):
-    """It replaces a stage without transmission by ART, from which some drop out."""
-    assert at_end["art_at_100"]["deaths_averted"] > 0 > at_end["art_at_100"]["infections_averted"]
 
 
 def test_less_art_loses_qalys_and_has_no_ratio(at_end):

@@ -52,7 +52,9 @@ def _by_age(curves: np.ndarray, label: str, percent: bool = True) -> tuple[Figur
 
 def fig_s3(runs: Runs) -> Figure:
     incidence = runs.by_age["incidence"]
-    return _by_age(incidence / incidence.max(axis=1, keepdims=True), "Incidence over that at the peak", False)[0]
+    figure, by_sex = _by_age(incidence / incidence.max(axis=1, keepdims=True), "Incidence over that at the peak", False)
+    by_sex["female"].set_ylim(0, 1.05)
+    return figure
 
 
 def fig_s4(runs: Runs) -> Figure:

@@ -34,7 +34,8 @@ _CAPTIONS = {
     "S8": "As Fig. S7, with adherence falling from 95% (the large points) to 25% in steps of 10. PrEP's effectiveness "
     f"falls with it, from {checks.prep_effectiveness(ADHERENCE[0]):.0%} to "
     f"{checks.prep_effectiveness(ADHERENCE[-1]):.0%}, although the paper's caption gives 70% throughout.",
-    "S9": "2,000 combinations, against ART for 95% of those reaching CD4 350 or 200. Their levels are assumed.",
+    "S9": "2,000 combinations, against ART for 95% of those reaching CD4 350 or 200. Their levels are assumed. "
+    "The higher targets for circumcision look alike because its rate, 0.2 a year, is then the limit.",
     "S10": "Each intervention is added to those above it: circumcision to 80%, ART for all at CD4 200, for 80% at CD4 "
     "350 and for 80% early, and PrEP for 40% at ages 15-24. The levels are assumed.",
 }
