@@ -94,8 +94,10 @@ def test_a_budget_is_nearly_spent_and_never_exceeded(at_end):
     assert 0.98 < at_end["budget_too_large"]["prep_coverage"] < 1
 
 
-def test_circumcision_stops_at_its_target(at_end):
-    assert at_end["circumcision"]["circumcised"] == pytest.approx(0.4, abs=0.005)
+def test_circumcision_stops_at_its_target(run, at_end):
+    """After a year, when a rate of 2 would have reached 90%. Later, men who turn 25 lift the older ones past it."""
+    outcomes = run([run.policies.scenario("", CASES["circumcision"])])
+    assert outcomes["circumcised"][0, run.baseline.years.index(2014)] == pytest.approx(0.4, abs=0.005)
     assert at_end["nothing"]["circumcised"] < at_end["young_circumcision"]["circumcised"] < 0.39
 
 

@@ -55,8 +55,8 @@ class Cremin:
     citation: ClassVar[str] = "Cremin et al. (2013), AIDS 27:447"
     caveats: ClassVar[tuple[str, ...]] = (
         "the demography, partner rates and ART programme are the paper's for KwaZulu-Natal, whatever the data. Its "
-        "population grows faster than the censuses show, which inflates projected counts and costs, and it has about "
-        "a third of the people on ART that were reported in 2013",
+        "population grows faster than the censuses show, which inflates projected counts and costs, and it has under "
+        "half of the people on ART that were reported in 2013",
         "the paper gives no seed: its default of 0.4% is tuned, and its prior and its stage (CD4 > 350) are assumed",
         "the equations for condom use, PrEP adherence and age mixing are reconstructed from misprinted ones; that the "
         "oldest women and youngest men prefer their own age group, and that scale-ups are linear, is assumed",

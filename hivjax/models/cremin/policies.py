@@ -179,7 +179,7 @@ def _description(c: Mapping[str, Any]) -> str:
     if not parts:
         return f"no change from {c['start_year']:g}"
     return (
-        f"from {c['start_year']:g}, with a scale-up of {c['scale_up_years']:g} years: {'; '.join(parts)}. A year of "
+        f"from {c['start_year']:g}, with a {c['scale_up_years']:g}-year scale-up: {'; '.join(parts)}. A year of "
         f"PrEP costs US${c['prep_cost']:,g}, a year of ART US${c['art_cost']:,g} and a circumcision "
         f"US${c['circumcision_cost']:,g}; the discount rate is {percent('discount_rate')}"
     )
