@@ -85,10 +85,15 @@ def frontiers(projection: Projection) -> list[Frontier]:
 def frontier_table(frontier: Frontier) -> wording.Table:
     """Brief enough for a terminal."""
     rows = [["Scenario", f"Added cost per {_EFFECTS[frontier.effect]}", "On the frontier in"]]
-    return rows + [[each.name, _verdict(each), f"{each.probability:.0%} of draws"] for each in frontier.standings]
+    named = {each.name: each for each in frontier.standings}
+    for each in frontier.standings:
+        rows.append([each.name, _verdict(each, named.get(each.versus or "")), f"{each.probability:.0%} of draws"])
+    return rows
 
 
-def _verdict(standing: economics.Standing) -> str:
+def _verdict(standing: economics.Standing, other: economics.Standing | None) -> str:
+    if other and (standing.cost, standing.effect) == (other.cost, other.effect):
+        return f"the same as {other.name}"
     if standing.icer is None:
         return "the cheapest" if standing.on_frontier else f"dominated by {standing.versus or 'a mix of two others'}"
     if math.isfinite(standing.icer.upper):

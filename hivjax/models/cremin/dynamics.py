@@ -48,6 +48,7 @@ def with_stages(infected: Mapping[str, Array], stages: Iterable[str]) -> dict[st
 
 def events(date: Float[Array, " draw"], people: People, rates: Rates) -> Events:
     force, size = force_of_infection(date, people, rates.p, rates.escapes)
+    # A gradient need not keep the force at each age.
     infect = jax.checkpoint(lambda force, x: at_each_age(force, len(x)) * x, prevent_cse=False)
     infections = map(infect, force, people.susceptible)
     everyone = stored(size.sum(axis=0)).sum(axis=(0, 1))
@@ -56,11 +57,11 @@ def events(date: Float[Array, " draw"], people: People, rates: Rates) -> Events:
 
 def infected_change(infected: Mapping[str, Array], infections: Any, flows: Flows) -> dict[str, Array]:
     return {
-        name: x + ageing(infected[name]) for name, x in progression(infected, infections, stored_rates(flows)).items()
+        name: x + ageing(infected[name]) for name, x in progression(infected, infections, _stored_rates(flows)).items()
     }
 
 
-def stored_rates(flows: Flows) -> Flows:
+def _stored_rates(flows: Flows) -> Flows:
     return {link: rate if isinstance(rate, float) else stored(rate) for link, rate in flows.items()}
 
 

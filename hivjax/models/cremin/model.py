@@ -101,13 +101,13 @@ class Cremin:
     def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
         # What the priors fix is compiled in, so that the gradient does no work for it.
         fixed = {name: x for name, x in values.items() if isinstance(x, float) and self._ranges.get(name) == (x, x)}
+        if len(fixed) == len(values):  # a block needs one input, to know its size
+            fixed = {}
 
         def block(free: Parameters) -> Float[Array, "stratum draw"]:
             draws = next(iter(free.values())).shape
             return measured({name: jnp.full(draws, x) for name, x in fixed.items()} | dict(free), self._setting, strata)
 
-        if len(fixed) == len(values):
-            fixed = {}
         simulator = self._simulators.setdefault((*strata, *fixed), per_draw(block))
         return Simulation(simulator({name: x for name, x in values.items() if name not in fixed}), jnp.array(True))
 

@@ -72,7 +72,8 @@ def force_of_infection(
         for level in sorted(set(levels.values()))
     }
     size = stored(by_sex(stored(by_group(total(people.susceptible)))) + total(pools.values()))
-    return jax.checkpoint(lambda *x: _from_pools(*x), prevent_cse=False)(date, pools, size, p, by_prep), size
+    # A gradient works this out again, which is quicker than keeping its many parts.
+    return jax.checkpoint(_from_pools, prevent_cse=False)(date, pools, size, p, by_prep), size
 
 
 def _from_pools(
