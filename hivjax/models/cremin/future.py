@@ -98,7 +98,7 @@ def project(
 def _initial_state(p: Parameters, setting: Setting) -> State:
     people = seeded(p, setting, reachable(HISTORICAL_ROUTES))
     circumcised = p["circumcised_share"] * people.infected[SEEDED_STAGE][:, MALE].sum(axis=1)
-    totals = dict.fromkeys((*_IN_PAST_YEAR, *_CUMULATIVE), jnp.zeros_like(p["log_seed"]))
+    totals: Tallies = dict.fromkeys((*_IN_PAST_YEAR, *_CUMULATIVE), jnp.zeros_like(p["log_seed"]))
     return State(people, with_stages({SEEDED_STAGE: circumcised}, people.infected), totals)
 
 

@@ -35,7 +35,7 @@ def circumcision_rate(
     is_older = (ages_of(len(men)) >= OLDER_MEN_FROM)[:, None]
 
     def rate(among: np.ndarray, target: Array) -> Array:
-        shortfall = target - headcount(among * circumcised) / headcount(among * men)
+        shortfall = target - headcount(circumcised * among) / headcount(men * among)
         return jnp.clip(CATCH_UP_RATE * shortfall, 0, policy["circumcision_rate"])
 
     older = rate(is_older, or_else(policy["circumcision_older"], policy["circumcision"]))

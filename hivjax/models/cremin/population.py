@@ -77,7 +77,7 @@ def entry_shares(p: Parameters) -> Float[Array, "kind risk draw"]:
 def initial_people(p: Parameters, count: int) -> Float[Array, "age kind risk draw"]:
     """Eq. 5, on `count` age compartments."""
     age_share = np.repeat(INITIAL_SHARE, count // GROUPS) * GROUPS / count
-    return age_share[:, None, None, None] * (p["initial_population"] * entry_shares(p))
+    return p["initial_population"] * entry_shares(p) * age_share[:, None, None, None]
 
 
 def ageing(x: Float[Array, "age ..."], entrants: Array | None = None) -> Float[Array, "age ..."]:

@@ -39,7 +39,7 @@ def fig_s2(runs: Runs) -> Figure:
 def _by_age(curves: np.ndarray, label: str, percent: bool = True) -> tuple[Figure, dict[str, Axes]]:
     figure, both = panels(2, 2, (4.6, 3.2))
     both[1].sharey(both[0])
-    by_sex = dict(zip(("female", "male"), both, strict=True))
+    by_sex: dict[str, Axes] = dict(zip(("female", "male"), both, strict=True))
     for letter, (sex, axes), curve in zip("AB", by_sex.items(), curves, strict=True):
         axes.plot(_MIDPOINTS, curve, "o-", color=SEX_STYLE[sex][1], label="Model")
         axes.set_xticks(_MIDPOINTS, [f"{age}-{age + 4}" for age in AGE_GROUPS])

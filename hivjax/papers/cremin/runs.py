@@ -69,7 +69,7 @@ class Runner:
         values = {name: np.full(len(both), x) for name, x in VALUES.items()}
         series = self._program((values, {k: np.array([s.settings[k] for s in both]) for k in self.baseline.settings}))
         policy, without = ({name: x[rows] for name, x in series.items()} for rows in (slice(1, None), slice(1)))
-        return policy | self.policies.impact(policy, without, self.baseline)
+        return jax.device_get(policy | self.policies.impact(policy, without, self.baseline))
 
     def of_file(self, name: str) -> dict[str, Outcomes]:
         scenarios = read_scenarios(bundled("data") / "scenarios" / f"cremin-{name}.toml", self.policies)
