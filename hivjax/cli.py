@@ -33,7 +33,7 @@ _COMMANDS = {
     "import": (import_databook, "make a study of the optima model from an Optima databook"),
     "check": (check, "validate a study, and draw what its priors expect beside its data"),
     "data": (data, "print what is understood of a data file, as tidy CSV"),
-    "project": (project, "run treatment policies over a fit's draws"),
+    "project": (project, "run policies over a fit's draws"),
     "optimise": (optimise, "share a budget among programmes, over a fit of the optima model"),
     "sensitivity": (sensitivity, "show how much a fit depends on its priors"),
     "compare": (compare, "rank fits to the same data by their evidence and by LOO"),

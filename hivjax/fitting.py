@@ -122,7 +122,7 @@ def fit_once(
 
 def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
     """What a fit depends on, under names that a message can use."""
-    data = [name for name in ("prevalence", "art") if name in study.sources]
+    data = [name for name in study.sources if name not in ("study", "priors", "comparison")]
     return {
         "the model": f"{study.recipe.model} ({study.variant})",
         **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
@@ -173,7 +173,7 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
 
 def set_aside_analyses(folder: Path) -> None:
     """What was worked out from a fit that is being replaced must not pass for the new one's."""
-    for path in (folder / name for name in ("projections", "sensitivity") if (folder / name).is_dir()):
+    for path in (folder / name for name in ("projections", "sensitivity", "budgets") if (folder / name).is_dir()):
         names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))
         path.rename(next(folder / name for name in names if not (folder / name).exists()))
 

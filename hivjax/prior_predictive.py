@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import xarray as xr
-from scipy.special import expit, logit
 
 from hivjax.likelihood import Data
 from hivjax.priors import ANC_BIAS, sample_with_bias
 from hivjax.study import Study
+from hivjax.surveillance import linked, unlinked
 from hivjax.trends import PER_DRAW, Trends, observed_groups
 from imisjax.evaluate import Evaluator
 from imisjax.target import Target
@@ -34,11 +34,11 @@ def prior_predictive(study: Study, seed: int = 0) -> PriorPredictive:
         groups, found = Trends(study)({name: x for name, x in values.items() if name != ANC_BIAS})
     bias = values.get(ANC_BIAS, np.full(DRAWS, fixed_bias))
     with np.errstate(all="ignore"):
-        expected = logit(found["points"]) + bias[:, None] * data.is_anc
+        expected = linked(found["points"], data.is_count) + bias[:, None] * data.is_anc
     solved = np.isfinite(expected).all(axis=1)
 
     groups["prior"] = xr.Dataset({name: (PER_DRAW, x[None]) for name, x in values.items()})
-    groups["fitted"] = xr.Dataset({"prevalence": ((*PER_DRAW, "observation"), expit(expected)[None])})
+    groups["fitted"] = xr.Dataset({"prevalence": ((*PER_DRAW, "observation"), unlinked(expected, data.is_count)[None])})
     groups = {name: group.isel(draw=solved) for name, group in groups.items()} | observed_groups(study)
 
     # A single site may lie far from the mean of all sites, so it is not held to this.

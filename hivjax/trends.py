@@ -36,7 +36,8 @@ class Trends:
         points = [*study.observations, *study.comparison]
         seen = [point.stratum.date for point in points]
         last = max(seen + ([] if study.art is None else [min(study.art.dates[-1], max(seen) + 2)]))
-        self.dates = np.arange(np.floor(min(*seen, 1990)) - 2, last + 0.5 - 1e-6, 0.5)
+        seeded = study.priors["start_year"].support[0] if "start_year" in study.priors else np.inf
+        self.dates = np.arange(np.floor(min(min(*seen, 1990) - 2, seeded + 5)), last + 0.5 - 1e-6, 0.5)
         self.dates = self.dates[self.dates >= getattr(study.model, "first_date", -np.inf)]
         # The whole course of each kind of observation, and of ages 15-49.
         self._series = list(dict.fromkeys(point.modelled._replace(date=0.0) for point in points))

@@ -8,14 +8,14 @@ from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_fit_folder(parser)
-    parser.add_argument("--scenario", metavar="FILE.toml", type=Path, help="one or more policies (the paper's)")
+    parser.add_argument("--scenario", metavar="FILE.toml", type=Path, help="one or more policies (the model's default)")
     parser.add_argument("--draws", metavar="N", type=int, default=1000, help="posterior draws to project (1000)")
     parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/projections/default, or DIR/projections/FILE)")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from hivjax import project, terminal, wording
-    from hivjax.report.projection import REPORT, headline_table, write_projection
+    from hivjax.report.projection import REPORT, frontier_table, frontiers, headline_table, write_projection
 
     name = arguments.scenario.stem if arguments.scenario else "default"
     out = options.writable(arguments.out or options.fit_folder(arguments) / "projections" / name)
@@ -27,6 +27,9 @@ def run(arguments: argparse.Namespace) -> int:
     for name, scenario in about["scenarios"].items():
         terminal.print_paragraph(f"{name}: {wording.sentence(scenario['description'])}")
         terminal.print_table(headline_table(projection, name))
+    for frontier in frontiers(projection):
+        terminal.print_paragraph(f"{frontier.title}:")
+        terminal.print_table(frontier_table(frontier))
     terminal.print_notes(about["notes"])
     print(f"\nReport: {out / REPORT}")
     return CONVERGED if about["converged"] else NOT_CONVERGED

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="other priors, as a file or a bundled name such as eaton-hallett-low-early; may be repeated",
     )
-    parser.add_argument("--scenario", metavar="FILE.toml", help="the policy whose outcomes are shown (the paper's)")
+    parser.add_argument("--scenario", metavar="FILE.toml", help="the policy whose outcomes are shown (the default)")
     parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/sensitivity); refits there are not done again")
     own = {"metavar": "N", "type": int, "help": "for refits (the fit's own)"}
     options.add_sampling(
