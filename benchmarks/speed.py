@@ -2,6 +2,7 @@
 
 python benchmarks/speed.py                # everything, in about ten minutes on 2 cores
 python benchmarks/speed.py likelihood     # only the likelihood and its gradient, on JAX's default device
+python benchmarks/speed.py projection     # only a policy over 1,000 draws
 """
 
 import argparse
@@ -55,6 +56,23 @@ def likelihood() -> None:
         show(f"gradient in a block of {block}", Batched(gradient, blocks=(block, 1)), 4 * block)
 
 
+def projection() -> None:
+    import numpy as np
+
+    import hivjax
+    from hivjax.projection import Projector
+
+    for variant in ("corrected", "published"):
+        model, rng = hivjax.load_study(variant=variant).model, np.random.default_rng(0)
+        values = {name: parameter.default + rng.uniform(0, 1e-3, 1000) for name, parameter in model.parameters.items()}
+        projector, seconds = Projector(model), []
+        for _ in range(2):
+            began = time.perf_counter()
+            next(projector(values, [model.policies.scenario("paper", {})]))
+            seconds.append(time.perf_counter() - began)
+        print(f"{variant}: 1,000 draws to 2040, in both arms: {seconds[0]:.1f} s at first, then {seconds[1]:.1f} s")
+
+
 def job(name: str, folder: Path, *options: str) -> None:
     """One `hivjax fit` in a process of its own, start-up and compilation included."""
     out, began = folder / name.replace(" ", "-"), time.monotonic()
@@ -89,9 +107,8 @@ def jobs() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", nargs="?", choices=("likelihood", "jobs"))
+    parser.add_argument("part", nargs="?", choices=("likelihood", "jobs", "projection"))
     part = parser.parse_args().part
-    if part != "likelihood":
-        jobs()
-    if part != "jobs":
-        likelihood()  # last, because it ties this process to one core
+    for run in (jobs, projection, likelihood):  # the last ties this process to one core
+        if part in (None, run.__name__):
+            run()

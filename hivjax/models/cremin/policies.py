@@ -94,13 +94,8 @@ class CombinationPrevention:
             chosen = _WHOLE_STACK
         c = _DEFAULTS | dict(chosen)
         _check_prep(c)
-        start, horizon = float(c["start_year"]), c["horizon"]
-        years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
-        if not 1 <= years <= 100:
-            raise InputError(
-                f"horizon is {horizon:g}, but must lie 1 to 100 years after start_year, {start:g}. "
-                f"Give a number of years, such as 10, or the last year, such as {start + 10:.0f}."
-            )
+        start = float(c["start_year"])
+        years = impact.years_ahead(start, float(c["horizon"]))
         dates = tuple(start + year for year in range(math.ceil(self._setting.earliest_start - start), years + 1))
         return Scenario(name, _description(c), dates, start, _settings(c))
 

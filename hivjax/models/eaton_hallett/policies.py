@@ -69,13 +69,8 @@ class TreatmentPolicies:
         if c["past"] == "fitted" and self._setting.art is None:
             raise InputError('past is "fitted", but this fit had no ART data. Write past = "untreated".')
         coverage, rate, how = _uptake(chosen, c, first_stage)
-        start, horizon = float(c["start_year"]), c["horizon"]
-        years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
-        if not 1 <= years <= 100:
-            raise InputError(
-                f"horizon is {horizon:g}, but must lie 1 to 100 years after start_year, {start:g}. "
-                f"Give a number of years, such as 30, or the last year, such as {start + 30:.0f}."
-            )
+        start = float(c["start_year"])
+        years = impact.years_ahead(start, float(c["horizon"]))
         past = "after an untreated past" if c["past"] == "untreated" else "on top of the fitted ART programme"
         how += f", and they drop out at {self._dropout:g} times the paper's rates" * (self._dropout != 1)
         earliest = min(math.ceil(self._setting.earliest_start - start), -2)

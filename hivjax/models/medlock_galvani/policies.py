@@ -98,13 +98,8 @@ class PreventionPolicies:
         clauses = _protection(chosen, c)
         clauses += [words.format(c[key], percent=100 * c[key]) for key, words in _IN_WORDS.items() if key in chosen]
 
-        start, horizon = float(c["start_year"]), float(c["horizon"])
-        years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
-        if not 1 <= years <= 100:
-            raise InputError(
-                f"horizon is {horizon:g}, but must lie 1 to 100 years after start_year, {start:g}. "
-                f"Give a number of years, such as 30, or the last year, such as {start + 30:.0f}."
-            )
+        start = float(c["start_year"])
+        years = impact.years_ahead(start, float(c["horizon"]))
         c |= {"for_men": c["sex"] != "female", "for_women": c["sex"] != "male"}
         return Scenario(
             name,
