@@ -117,7 +117,8 @@ def sensitivity(
         differing = [
             key for key in study.priors | other.priors if str(study.priors.get(key)) != str(other.priors.get(key))
         ]
-        changes = [f"{key}: {other.priors.get(key, 'none')}" for key in differing]
+        described = {key: other.priors.get(key) for key in differing}
+        changes = list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in described.items()))
         # A fixed value is no NumPyro site, so reweighting cannot see it change.
         if found.problem is None and (held := [key for key in differing if key not in result.draws(1)]):
             found = found._replace(problem=f"{', '.join(held)} is fixed at another value")

@@ -69,8 +69,8 @@ def _panels(data: xr.DataTree) -> list[tuple[bool, Table]]:
 
 def fit(data: xr.DataTree, anc_bias: float) -> Figure:
     count = len(_panels(data))
-    columns, size = (4, (2.75, 2.1)) if count > _MOST_LARGE_PANELS else (3, (3.4, 3.1) if count > 2 else (5.1, 3.4))
-    figure, all_axes = panels(count, columns, size)
+    columns = 4 if count > _MOST_LARGE_PANELS else 2 if count in (1, 2, 4) else 3
+    figure, all_axes = panels(count, columns, {2: (5.1, 3.3), 3: (3.4, 3.1), 4: (2.75, 2.1)}[columns])
     draw_fit(all_axes, data, anc_bias)
     return figure
 
