@@ -77,7 +77,8 @@ def changes(settings):
 
 @pytest.mark.slow
 def test_halving_the_step_divides_the_error_by_16():
-    first, second = changes([Setting(1980.0, refinement) for refinement in (2, 4, 8)])
+    """From short steps: at longer ones, terms of higher order cancel part of the error."""
+    first, second = changes([Setting(1980.0, refinement) for refinement in (4, 8, 16)])
     print(first, second)
     assert 12 < first / second < 20
 
@@ -97,7 +98,7 @@ def test_shorter_steps_barely_change_the_scenarios():
     usual, fine = run([scenario]), jax.jit(lambda x: run.model.refined().policies.simulate(x, scenario))(VALUES)
     for name in ("incidence", "discounted_infections", "discounted_cost", "discounted_qalys"):
         print(name, usual[name][0, -1] / fine[name][-1] - 1)
-        assert usual[name][0, -1] == pytest.approx(fine[name][-1], rel=1e-3)
+        assert usual[name][0, -1] == pytest.approx(float(fine[name][-1]), rel=1e-3)
 
 
 @pytest.mark.slow
