@@ -98,7 +98,8 @@ def test_circumcision_stops_at_its_target(run, at_end):
     """After a year, when a rate of 2 would have reached 90%. Later, men who turn 25 lift the older ones past it."""
     outcomes = run([run.policies.scenario("", CASES["circumcision"])])
     assert outcomes["circumcised"][0, run.baseline.years.index(2014)] == pytest.approx(0.4, abs=0.005)
-    assert at_end["nothing"]["circumcised"] < at_end["young_circumcision"]["circumcised"] < 0.39
+    none, young, both = (at_end[name]["circumcised"] for name in ("nothing", "young_circumcision", "circumcision"))
+    assert none < young < both
 
 
 def test_undiscounted_cost_is_the_price_times_the_count(run):
