@@ -14,13 +14,13 @@ import numpy as np
 import sciris
 
 import hivjax
-from hivjax import terminal
-from hivjax.budget import planning, search
-from hivjax.budget.ballsd import ballsd
-from hivjax.budget.objective import Objective
-from hivjax.budget.outcomes import BLOCK, Outcomes
+from hivjax.analyses.budget import planning, search
+from hivjax.analyses.budget.ballsd import ballsd
+from hivjax.analyses.budget.objective import Objective
+from hivjax.analyses.budget.outcomes import BLOCK, Outcomes
+from hivjax.commands import terminal
 from hivjax.inputs import text
-from hivjax.inputs.programmes import read_programmes
+from hivjax.inputs.optima.programmes import read_programmes
 
 CLOSE, MOST_EVALUATIONS = 1e-3, 1000
 

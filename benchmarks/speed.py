@@ -60,7 +60,7 @@ def projection() -> None:
     import numpy as np
 
     import hivjax
-    from hivjax.projection import Projector
+    from hivjax.analyses.projection import Projector
 
     for variant in ("corrected", "published"):
         model, rng = hivjax.load_study(variant=variant).model, np.random.default_rng(0)

@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hivjax.budget.planning import Plan, optimise
-    from hivjax.comparison import Comparison, compare
+    from hivjax.analyses.budget.planning import Plan, optimise
+    from hivjax.analyses.comparison import Comparison, compare
+    from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
+    from hivjax.analyses.projection import Projection, outcome_function, project
+    from hivjax.calibration.fitting import fit
+    from hivjax.calibration.result import Result, load_result
+    from hivjax.calibration.study import Study, load_study
     from hivjax.errors import InputError
-    from hivjax.fitting import fit
-    from hivjax.prior_sensitivity import Sensitivity, sensitivity
-    from hivjax.projection import Projection, outcome_function, project
     from hivjax.report import write_report
-    from hivjax.result import Result, load_result
-    from hivjax.study import Study, load_study
 
 __all__ = [
     "Comparison",

@@ -1,3 +1,3 @@
-from hivjax.cli import main
+from hivjax.commands.cli import main
 
 main()

@@ -25,7 +25,7 @@ def stored():
 @pytest.fixture
 def command(capsys):
     """Run `hivjax ...` in this process, which saves importing JAX. Returns what it printed."""
-    from hivjax import cli
+    from hivjax.commands import cli
 
     def run(*arguments, status=0):
         with pytest.raises(SystemExit) as ended:

@@ -14,12 +14,12 @@ from typing import Any
 
 import imisjax
 from hivjax.batch.jobs import Job, described
+from hivjax.calibration.fitting import fit
+from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
+from hivjax.calibration.study import assemble
 from hivjax.errors import InputError
-from hivjax.fitting import fit
 from hivjax.inputs.study import Recipe
 from hivjax.report import write_report
-from hivjax.result import POSTERIOR, REPORT, SUMMARY
-from hivjax.study import assemble
 from imisjax.parallel import cores
 
 try:

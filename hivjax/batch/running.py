@@ -6,10 +6,10 @@ from pathlib import Path
 from hivjax.batch import cluster
 from hivjax.batch.jobs import Job
 from hivjax.batch.overview import Outcome, failed, outcome_of, write_overview
+from hivjax.calibration.fitting import finished_fit, set_aside_analyses
+from hivjax.calibration.result import POSTERIOR, load_result
 from hivjax.errors import InputError
 from hivjax.files import write_files
-from hivjax.fitting import finished_fit, set_aside_analyses
-from hivjax.result import POSTERIOR, load_result
 from imisjax.checkpoint import claimed
 from imisjax.progress import Listener, Progress
 

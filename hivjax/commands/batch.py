@@ -25,11 +25,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.workers is not None and arguments.workers < 1:
         raise InputError(f"--workers is {arguments.workers}. Give 1 or more.")
 
-    from hivjax import terminal
     from hivjax.batch import overview
     from hivjax.batch.jobs import list_jobs
     from hivjax.batch.running import run_batch
-    from hivjax.fitting import checked_settings
+    from hivjax.calibration.fitting import checked_settings
+    from hivjax.commands import terminal
 
     checked_settings({**chosen, "seed": min(arguments.seeds, default=0)})
     jobs = list_jobs(arguments.studies, bool(arguments.by), arguments.priors, arguments.seeds, changes, chosen)

@@ -15,8 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     study = options.chosen_study(arguments)
 
-    from hivjax import terminal, wording
-    from hivjax.prior_predictive import prior_predictive
+    from hivjax import wording
+    from hivjax.calibration.prior_predictive import prior_predictive
+    from hivjax.commands import terminal
     from hivjax.report.check import REPORT, contents, write_check
 
     free = sum(prior.family != "fixed" for prior in study.priors.values())

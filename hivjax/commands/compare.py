@@ -12,7 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from hivjax import compare, terminal
+    from hivjax import compare
+    from hivjax.commands import terminal
     from hivjax.report import comparison as report
 
     found = compare(arguments.folders)

@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     import imisjax
     from hivjax import fit
-    from hivjax.terminal import print_summary, progress_display
+    from hivjax.commands.terminal import print_summary, progress_display
 
     if arguments.classic is not None:
         chosen = {"sampler": "imis", **chosen, "classic": imisjax.Classic(optimisations=arguments.classic)}

@@ -58,9 +58,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.folder is None and question.keys() & {"tail", "draws"}:
         raise InputError("--tail and --draws need the draws of a fit. Run `hivjax fit swaziland`, and give its folder.")
 
-    from hivjax import optimise, terminal
+    from hivjax import optimise
+    from hivjax.calibration.result import POSTERIOR, REPORT
+    from hivjax.commands import terminal
     from hivjax.report import budget
-    from hivjax.result import POSTERIOR, REPORT
 
     name = arguments.programmes.stem if arguments.programmes else "illustration"
     out = arguments.out or (options.fit_folder(arguments) if arguments.folder else Path("results")) / "budgets" / name

@@ -10,7 +10,7 @@ from hivjax.commands import data
 from hivjax.errors import InputError
 
 if TYPE_CHECKING:
-    from hivjax.study import Study
+    from hivjax.calibration.study import Study
 
 _SAMPLING: dict[str, dict[str, Any]] = {
     "sampler": {"choices": ("both", "imis", "nuts", "map"), "help": "map is only an approximation (both)"},
@@ -64,9 +64,9 @@ def add_study(parser: argparse.ArgumentParser) -> None:
 def chosen_study(arguments: argparse.Namespace) -> "Study":
     changes = study_changes(arguments)
 
+    from hivjax.calibration.study import DEFAULT_STUDY, load_study
     from hivjax.inputs.study import checked_variant
     from hivjax.models import MODELS
-    from hivjax.study import DEFAULT_STUDY, load_study
 
     model = arguments.model
     if model:

@@ -14,7 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from hivjax import project, terminal, wording
+    from hivjax import project, wording
+    from hivjax.commands import terminal
     from hivjax.report.projection import REPORT, frontier_table, frontiers, headline_table, write_projection
 
     name = arguments.scenario.stem if arguments.scenario else "default"

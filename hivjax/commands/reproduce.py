@@ -16,10 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from hivjax import terminal
+    from hivjax.calibration.fitting import checked_settings
+    from hivjax.calibration.result import POSTERIOR, REPORT
+    from hivjax.commands import terminal
     from hivjax.errors import InputError
-    from hivjax.fitting import checked_settings
-    from hivjax.result import POSTERIOR, REPORT
     from imisjax.checkpoint import claimed
 
     out = arguments.out or Path("results") / f"reproduce-{arguments.paper}"

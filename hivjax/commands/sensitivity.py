@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from hivjax import sensitivity, terminal, wording
+    from hivjax import sensitivity, wording
+    from hivjax.commands import terminal
     from hivjax.report import sensitivity as report
 
     out = options.writable(arguments.out or options.fit_folder(arguments) / "sensitivity")

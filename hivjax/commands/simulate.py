@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from hivjax.simulation import simulation_table
+    from hivjax.calibration.simulation import simulation_table
 
     table = simulation_table(arguments.model, arguments.variant, arguments.parameters, arguments.study)
     rows = list(zip(*table.values(), strict=True))

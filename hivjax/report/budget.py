@@ -13,15 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from hivjax import wording
-from hivjax.budget.outcomes import Cases
-from hivjax.budget.planning import Plan
+from hivjax.analyses.budget.outcomes import Cases
+from hivjax.analyses.budget.planning import Plan
+from hivjax.calibration.result import REPORT, SUMMARY
 from hivjax.files import write_files
-from hivjax.inputs.optima_tables import QUANTITIES
-from hivjax.inputs.programmes import Programmes
+from hivjax.inputs.optima.programmes import Programmes
+from hivjax.inputs.optima.tables import QUANTITIES
 from hivjax.models.optima import funding
 from hivjax.report.document import Document, drawing
 from hivjax.report.figures import BLUE, GREY, ORANGE, band, literal, panels
-from hivjax.result import REPORT, SUMMARY
 from hivjax.spreadsheet import csv_text
 
 _GAINS = {"infections": "Infections averted", "deaths": "HIV deaths averted", "qalys": "QALYs gained"}

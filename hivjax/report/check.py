@@ -4,11 +4,11 @@ from collections import Counter
 from pathlib import Path
 
 from hivjax import wording
+from hivjax.calibration.prior_predictive import DRAWS, PriorPredictive
+from hivjax.calibration.study import Study
 from hivjax.files import write_files
-from hivjax.prior_predictive import DRAWS, PriorPredictive
 from hivjax.report import fit
 from hivjax.report.document import Document, drawing, png
-from hivjax.study import Study
 
 REPORT = "check.html"
 

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from hivjax.calibration.result import Result
 from hivjax.files import write_files
 from hivjax.priors import ANC_BIAS
 from hivjax.report import diagnostics, figures, fit
 from hivjax.report.document import drawing, embedded, png, render
-from hivjax.result import Result
 from hivjax.surveillance import COUNTS, linked, unlinked
 
 

@@ -11,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from hivjax import economics, wording
+from hivjax import wording
+from hivjax.analyses import economics
+from hivjax.analyses.projection import Projection, headline_label
 from hivjax.files import netcdf, write_files
 from hivjax.models.protocol import Headline
-from hivjax.projection import Projection, headline_label
 from hivjax.report.document import Document, drawing
 from hivjax.report.figures import BLUE, COLOURS, GREY, band, literal, over_time, panels
 from hivjax.spreadsheet import csv_text

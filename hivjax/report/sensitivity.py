@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
+from hivjax.analyses.prior_sensitivity import PRESSING, Sensitivity
 from hivjax.files import write_files
-from hivjax.prior_sensitivity import PRESSING, Sensitivity
 from hivjax.report.document import Document, drawing, png
 from hivjax.report.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
 from hivjax.spreadsheet import csv_text

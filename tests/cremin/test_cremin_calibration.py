@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 import hivjax
 from hivjax.bundled import bundled
-from hivjax.cli import main
+from hivjax.commands.cli import main
 from hivjax.models.cremin import Cremin
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.measures import measured

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hivjax import economics
+from hivjax.analyses import economics
+from hivjax.analyses.projection import Projection
 from hivjax.models.cremin.policies import QUANTITIES
-from hivjax.projection import Projection
 from hivjax.report.projection import frontiers, headline_table, write_projection
 
 

@@ -20,8 +20,8 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import hivjax
-from hivjax.comparison import leave_one_out
-from hivjax.fitting import _prepare
+from hivjax.analyses.comparison import leave_one_out
+from hivjax.calibration.fitting import _prepare
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.protocol import Simulation
 from imisjax import StorageError

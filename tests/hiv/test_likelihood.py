@@ -8,8 +8,8 @@ from reference.posterior import table
 from scipy import integrate, special, stats
 
 import hivjax
-from hivjax.covariance import Covariance
-from hivjax.likelihood import AncPrevalence, Data, draw_anc_bias
+from hivjax.calibration.covariance import Covariance
+from hivjax.calibration.likelihood import AncPrevalence, Data, draw_anc_bias
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.protocol import Simulation
 from hivjax.priors import Prior, sample_parameters

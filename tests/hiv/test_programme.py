@@ -7,7 +7,7 @@ import xarray as xr
 from reference.posterior import table
 
 import hivjax
-from hivjax.findings import missed_art_target
+from hivjax.calibration.findings import missed_art_target
 from hivjax.models.eaton_hallett import EatonHallett
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.natural_history import EFFECTIVE, natural_history

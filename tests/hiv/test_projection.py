@@ -6,10 +6,10 @@ import pytest
 from reference.posterior import table
 
 import hivjax
+from hivjax.analyses.projection import Projector
 from hivjax.inputs.scenarios import read_scenarios
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.policies import rate_for_coverage
-from hivjax.projection import Projector
 from hivjax.surveillance import Stratum
 from imisjax.parallel import Batched
 

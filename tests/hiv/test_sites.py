@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import hivjax
-from hivjax.covariance import Covariance, Sites
-from hivjax.likelihood import AncPrevalence, draw_anc_bias
+from hivjax.calibration.covariance import Covariance, Sites
+from hivjax.calibration.likelihood import AncPrevalence, draw_anc_bias
 from hivjax.models.protocol import Simulation
 from hivjax.priors import Prior
 

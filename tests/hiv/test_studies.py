@@ -9,9 +9,9 @@ import xarray as xr
 from reference.posterior import table
 
 import hivjax
-from hivjax import prior_sensitivity
+from hivjax.analyses import prior_sensitivity
 from hivjax.bundled import bundled
-from hivjax.fitting import set_aside_analyses
+from hivjax.calibration.fitting import set_aside_analyses
 from hivjax.models.eaton_hallett.model import PARAMETERS
 
 SHARED = Path(__file__).parents[3] / "shared" / "datasets"

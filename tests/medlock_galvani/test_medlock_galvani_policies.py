@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from hivjax import InputError
+from hivjax.analyses.projection import Projector, headline_draws
 from hivjax.bundled import bundled
 from hivjax.inputs.scenarios import read_scenarios
 from hivjax.models.medlock_galvani import MedlockGalvani
-from hivjax.projection import Projector, headline_draws
 
 pytestmark = pytest.mark.xdist_group("medlock-galvani policies")
 

@@ -9,12 +9,12 @@ import pytest
 from scipy.special import expit, logit
 
 import hivjax
+from hivjax.calibration.simulation import simulation_table
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.medlock_galvani.tables import FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import VARIANTS
 from hivjax.papers.medlock_galvani import report
 from hivjax.papers.medlock_galvani.runs import course, run_all
-from hivjax.simulation import simulation_table
 from hivjax.spreadsheet import csv_text
 from imisjax.progress import silent
 

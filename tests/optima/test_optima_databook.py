@@ -10,7 +10,7 @@ import pytest
 
 import hivjax
 from hivjax.files import write_files
-from hivjax.inputs.databook_study import import_databook
+from hivjax.inputs.optima.databook_study import import_databook
 
 CODES = ["FSW", "M 15+", "PWID", "Girls"]
 YEARS = list(range(2005, 2011))

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import hivjax
-from hivjax.budget.planning import bundled_mode
-from hivjax.simulation import simulation_table
+from hivjax.analyses.budget.planning import bundled_mode
+from hivjax.calibration.simulation import simulation_table
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("optima-fit")]
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from hivjax import InputError
-from hivjax.budget import planning, search
-from hivjax.budget.ballsd import ballsd
-from hivjax.budget.limits import Limits
-from hivjax.budget.objective import Objective, tail_weights
+from hivjax.analyses.budget import planning, search
+from hivjax.analyses.budget.ballsd import ballsd
+from hivjax.analyses.budget.limits import Limits
+from hivjax.analyses.budget.objective import Objective, tail_weights
 
 pytestmark = pytest.mark.xdist_group("optima-search")
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import hivjax
-from hivjax.budget import planning, search
-from hivjax.budget.objective import Objective
-from hivjax.budget.outcomes import Outcomes
+from hivjax.analyses.budget import planning, search
+from hivjax.analyses.budget.objective import Objective
+from hivjax.analyses.budget.outcomes import Outcomes
 from hivjax.inputs import text
-from hivjax.inputs.programmes import read_programmes
+from hivjax.inputs.optima.programmes import read_programmes
 from hivjax.papers.optima import statistics
 from hivjax.report.budget import write_plan
 

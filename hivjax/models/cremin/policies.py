@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hivjax import economics
+from hivjax.analyses import economics
 from hivjax.errors import InputError
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw

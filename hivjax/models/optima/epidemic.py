@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.special import logit
 
-from hivjax.inputs.optima_tables import QUANTITIES, STAGES, Tables
+from hivjax.inputs.optima.tables import QUANTITIES, STAGES, Tables
 from hivjax.models.blocks import stored
 from hivjax.models.optima.dynamics import Dynamics, Events
 from hivjax.models.optima.people import Conditions, People

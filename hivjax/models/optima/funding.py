@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.inputs.optima_tables import QUANTITIES
-from hivjax.inputs.programmes import FundedProgramme, Programmes
+from hivjax.inputs.optima.programmes import FundedProgramme, Programmes
+from hivjax.inputs.optima.tables import QUANTITIES
 from hivjax.models.blocks import stored
 from hivjax.models.optima.epidemic import Intervention
 from hivjax.models.optima.people import Conditions, People, over_stages

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.inputs.optima_tables import Population, Tables
+from hivjax.inputs.optima.tables import Population, Tables
 from hivjax.models.optima.dynamics import Events
 from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals, nodes_of
 from hivjax.models.optima.people import People, mixed, over_stages

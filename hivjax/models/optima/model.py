@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from hivjax.bundled import bundled
 from hivjax.errors import InputError
 from hivjax.inputs import text
-from hivjax.inputs.optima_tables import PARTNERSHIPS, Tables, read_tables
+from hivjax.inputs.optima.tables import PARTNERSHIPS, Tables, read_tables
 from hivjax.inputs.text import Source
 from hivjax.models.blocks import per_draw
 from hivjax.models.optima.epidemic import Epidemic

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.optima_tables import PARTNERSHIPS, STAGES
+from hivjax.inputs.optima.tables import PARTNERSHIPS, STAGES
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw
 from hivjax.models.optima.dynamics import Events

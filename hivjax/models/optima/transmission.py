@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.inputs.optima_tables import PARTNERSHIPS, Tables
+from hivjax.inputs.optima.tables import PARTNERSHIPS, Tables
 from hivjax.models.blocks import stored
 from hivjax.models.optima.people import ByPopulation, Conditions, People, mixed, over_stages
 

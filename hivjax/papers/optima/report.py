@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from hivjax.budget import search
-from hivjax.budget.outcomes import Outcomes
-from hivjax.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
+from hivjax.analyses.budget import search
+from hivjax.analyses.budget.outcomes import Outcomes
+from hivjax.analyses.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
+from hivjax.calibration.fitting import fit_once
+from hivjax.calibration.result import REPORT, cautions
+from hivjax.calibration.study import load_study
 from hivjax.files import write_files
-from hivjax.fitting import fit_once
 from hivjax.inputs import text
-from hivjax.inputs.programmes import read_programmes
+from hivjax.inputs.optima.programmes import read_programmes
 from hivjax.models.optima import Optima
 from hivjax.papers.optima import statistics
 from hivjax.papers.reproduction import Reproduction
 from hivjax.report import budget, fit
 from hivjax.report.document import Document, Link, drawing, png
-from hivjax.result import REPORT, cautions
 from hivjax.spreadsheet import csv_text
-from hivjax.study import load_study
 from imisjax.progress import Listener, Progress
 
 _COMPARED_DRAWS, _CURVE_DRAWS = 32, 500  # the independent calculation had 32, of a Laplace approximation

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.budget import search
-from hivjax.budget.objective import Objective
-from hivjax.budget.outcomes import Cases, Outcomes
-from hivjax.budget.planning import Question, bundled_mode, limits_of
+from hivjax.analyses.budget import search
+from hivjax.analyses.budget.objective import Objective
+from hivjax.analyses.budget.outcomes import Cases, Outcomes
+from hivjax.analyses.budget.planning import Question, bundled_mode, limits_of
 from hivjax.bundled import bundled
+from hivjax.calibration.likelihood import Data
+from hivjax.calibration.study import Study
 from hivjax.inputs import text
 from hivjax.inputs.table import rows
-from hivjax.likelihood import Data
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.measures import measured
 from hivjax.models.optima.people import over_stages
 from hivjax.models.optima.transmission import balanced_acts
-from hivjax.study import Study
 from hivjax.surveillance import Stratum, linked
 from imisjax.parallel import Compiled
 

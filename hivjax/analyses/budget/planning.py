@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hivjax.budget import search
-from hivjax.budget.limits import Allocation, Limits
-from hivjax.budget.objective import HARM, Objective
-from hivjax.budget.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
+from hivjax.analyses.budget import search
+from hivjax.analyses.budget.limits import Allocation, Limits
+from hivjax.analyses.budget.objective import HARM, Objective
+from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
 from hivjax.bundled import bundled
+from hivjax.calibration.result import Result, as_result, cautions
+from hivjax.calibration.study import load_study
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
+from hivjax.inputs.optima.programmes import Programmes, read_programmes
 from hivjax.inputs.parameters import read_parameters
-from hivjax.inputs.programmes import Programmes, read_programmes
 from hivjax.models.optima import Optima, funding
 from hivjax.priors import fixed_values
-from hivjax.result import Result, as_result, cautions
-from hivjax.study import load_study
 from imisjax.outputs import plain
 from imisjax.progress import Listener, Progress, silent
 

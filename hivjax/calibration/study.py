@@ -11,13 +11,13 @@ import jax
 import numpyro
 from jaxtyping import Array, Float
 
+from hivjax.calibration.likelihood import Data, observe
 from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
 from hivjax.inputs.priors import read_priors, with_fixed
 from hivjax.inputs.study import INPUT_TABLE, Recipe, read_study
 from hivjax.inputs.text import Source
-from hivjax.likelihood import Data, observe
 from hivjax.models import MODELS
 from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
 from hivjax.priors import ANC_BIAS, Priors, fixed_values, sample_parameters

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hivjax.calibration.findings import art_shortfall
+from hivjax.calibration.result import Result, as_result, cautions
+from hivjax.calibration.study import require_float64
 from hivjax.errors import InputError, suggest
-from hivjax.findings import art_shortfall
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
 from hivjax.priors import OF_THE_LIKELIHOOD, fixed_values
-from hivjax.result import Result, as_result, cautions
-from hivjax.study import require_float64
 from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress, silent
 

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from hivjax import findings
-from hivjax.covariance import Covariance
-from hivjax.likelihood import Data, draw_anc_bias
+from hivjax.calibration import findings
+from hivjax.calibration.covariance import Covariance
+from hivjax.calibration.likelihood import Data, draw_anc_bias
+from hivjax.calibration.study import Study
+from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
 from hivjax.priors import ANC_BIAS, Prior, fixed_values
-from hivjax.study import Study
 from hivjax.surveillance import linked, unlinked
-from hivjax.trends import PER_DRAW, Trends, observed_groups
 from imisjax.parallel import Batched
 
 _TREND_DRAWS = 1000

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hivjax.calibration.study import Study
 from hivjax.models.protocol import Simulation, Values
 from hivjax.priors import fixed_values
-from hivjax.study import Study
 from hivjax.surveillance import SEXES, Observation, Stratum
 from imisjax.parallel import Batched
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax import likelihood
+from hivjax.calibration import likelihood
+from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.errors import InputError
 from hivjax.priors import ANC_BIAS, fixed_values
-from hivjax.result import Result, as_result, cautions
 from hivjax.surveillance import linked
 from imisjax.verdict import HIGHEST_PARETO_K
 

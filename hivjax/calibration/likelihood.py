@@ -19,7 +19,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 from scipy import stats
 
-from hivjax.covariance import Covariance, Sites
+from hivjax.calibration.covariance import Covariance, Sites
 from hivjax.models.protocol import Simulation, Values
 from hivjax.priors import ANC_EXTRA_VARIANCE, ANC_SITE_SD, Prior
 from hivjax.surveillance import COUNTS, Observation, linked

@@ -13,16 +13,16 @@ import xarray as xr
 
 import imisjax
 from hivjax import wording
+from hivjax.analyses.projection import Projector, headline_draws, headline_label, parameter_values
+from hivjax.calibration.fitting import checked_settings, fit_once
+from hivjax.calibration.result import Result, as_result, cautions
+from hivjax.calibration.study import Study, assemble
 from hivjax.errors import InputError
 from hivjax.files import safe_name
-from hivjax.fitting import checked_settings, fit_once
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.inputs.study import priors_file
 from hivjax.models.protocol import Model, Quantity, Scenario
 from hivjax.priors import ANC_BIAS, sample_with_bias
-from hivjax.projection import Projector, headline_draws, headline_label, parameter_values
-from hivjax.result import Result, as_result, cautions
-from hivjax.study import Study, assemble
 from imisjax import weights
 from imisjax.progress import Listener, Progress, prefixed, silent
 from imisjax.sensitivity import Reweighting

@@ -5,13 +5,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from hivjax.calibration.study import load_study
 from hivjax.inputs import text
 from hivjax.inputs.parameters import read_parameters
 from hivjax.inputs.study import checked_variant
 from hivjax.models import MODELS
 from hivjax.models.protocol import Simulation
 from hivjax.priors import ANC_BIAS
-from hivjax.study import load_study
 from imisjax.parallel import Batched
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from hivjax.errors import InputError
-from hivjax.inputs.programmes import FundedProgramme, Programmes, Uncertain
+from hivjax.inputs.optima.programmes import FundedProgramme, Programmes, Uncertain
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.epidemic import Parameters, Totals
 from hivjax.models.optima.people import Conditions, People

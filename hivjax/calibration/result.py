@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax.calibration.study import Study, assemble
 from hivjax.errors import InputError
 from hivjax.files import netcdf, write_files
 from hivjax.inputs import text
 from hivjax.inputs.study import Recipe
-from hivjax.study import Study, assemble
 from imisjax.outputs import plain
 
 FORMAT_VERSION = 1  # of posterior.nc and summary.json

@@ -11,9 +11,9 @@ import numpy as np
 
 from hivjax.errors import InputError
 from hivjax.inputs import text
-from hivjax.inputs.databook import Block, Databook, Series
 from hivjax.inputs.notes import listed
-from hivjax.inputs.optima_tables import MOST_POPULATIONS, PARTNERSHIPS, QUANTITIES, STAGES, Population, read_tables
+from hivjax.inputs.optima.databook import Block, Databook, Series
+from hivjax.inputs.optima.tables import MOST_POPULATIONS, PARTNERSHIPS, QUANTITIES, STAGES, Population, read_tables
 from hivjax.inputs.text import Source
 from hivjax.models.optima import Optima
 from hivjax.models.optima.model import parameters_of

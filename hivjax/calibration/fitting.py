@@ -15,13 +15,13 @@ import numpy as np
 import xarray as xr
 
 import imisjax
-from hivjax.analysis import Analysis, parameter_table
+from hivjax.calibration.predictions import Analysis, parameter_table
+from hivjax.calibration.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
+from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study
 from hivjax.errors import InputError
 from hivjax.models.protocol import Programme
 from hivjax.priors import ANC_BIAS, fixed_values
 from hivjax.report import write_report
-from hivjax.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
-from hivjax.study import DEFAULT_STUDY, Study, load_study
 from imisjax.checkpoint import Checkpoints, claimed
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
-from hivjax.inputs.optima_tables import QUANTITIES, STAGES, Tables
+from hivjax.inputs.optima.tables import QUANTITIES, STAGES, Tables
 from hivjax.inputs.text import Source
 
 TREATMENT_RATES = (*(f"art_rate_{stage}" for stage in STAGES), "second_line_rate")

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from hivjax.calibration.trends import PER_DRAW
 from hivjax.models.protocol import Programme
 from hivjax.surveillance import FURTHER_MEASURES
-from hivjax.trends import PER_DRAW
 
 _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over the posterior
 _LARGEST_ART_MISS = 0.05  # as a share of the highest target

@@ -10,10 +10,10 @@ import optax
 from jaxtyping import Array
 from scipy import optimize
 
-from hivjax.budget.ballsd import ballsd
-from hivjax.budget.limits import Allocation, Limits
-from hivjax.budget.objective import Objective, Plans
-from hivjax.budget.outcomes import BLOCK
+from hivjax.analyses.budget.ballsd import ballsd
+from hivjax.analyses.budget.limits import Allocation, Limits
+from hivjax.analyses.budget.objective import Objective, Plans
+from hivjax.analyses.budget.outcomes import BLOCK
 
 STARTS = 4
 _ADAM_STEPS, _ADAM_RATE = 50, 0.1

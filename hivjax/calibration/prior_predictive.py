@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import xarray as xr
 
-from hivjax.likelihood import Data
+from hivjax.calibration.likelihood import Data
+from hivjax.calibration.study import Study
+from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
 from hivjax.priors import ANC_BIAS, sample_with_bias
-from hivjax.study import Study
 from hivjax.surveillance import linked, unlinked
-from hivjax.trends import PER_DRAW, Trends, observed_groups
 from imisjax.evaluate import Evaluator
 from imisjax.target import Target
 

@@ -1,0 +1,1 @@
+"""From a model, its priors and its data to a checked posterior."""

@@ -1,0 +1,1 @@
+"""The Optima model's own files: its tables, its programmes, and Optima's databooks."""
