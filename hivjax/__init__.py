@@ -7,60 +7,71 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hivjax import plot
     from hivjax.analyses.budget.planning import Plan, optimise
     from hivjax.analyses.comparison import Comparison, compare
     from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
     from hivjax.analyses.projection import Projection, outcome_function, project
+    from hivjax.batch.running import fit_many
+    from hivjax.calibration.checking import Check, check
     from hivjax.calibration.fitting import fit
     from hivjax.calibration.result import Result, load_result
     from hivjax.calibration.study import Study, load_study
     from hivjax.errors import InputError
-    from hivjax.report import write_report
+    from hivjax.models.compartmental import CompartmentalModel
+    from hivjax.models.protocol import Parameter
+    from hivjax.report.writing import write_report
 
 __all__ = [
+    "Check",
     "Comparison",
+    "CompartmentalModel",
     "InputError",
+    "Parameter",
     "Plan",
     "Projection",
     "Result",
     "Sensitivity",
     "Study",
+    "check",
     "compare",
     "fit",
+    "fit_many",
     "load_result",
     "load_study",
     "optimise",
     "outcome_function",
+    "plot",
     "project",
     "sensitivity",
     "write_report",
 ]
 
 # Imported on first use, so that `hivjax --help` does not wait for JAX.
-_MODULES = {
-    "Comparison": "comparison",
-    "InputError": "errors",
-    "Plan": "budget.planning",
-    "optimise": "budget.planning",
-    "Projection": "projection",
-    "Sensitivity": "prior_sensitivity",
-    "compare": "comparison",
-    "outcome_function": "projection",
-    "project": "projection",
-    "sensitivity": "prior_sensitivity",
-    "Result": "result",
-    "Study": "study",
-    "fit": "fitting",
-    "load_result": "result",
-    "load_study": "study",
-    "write_report": "report",
+_HOMES = {
+    "analyses.budget.planning": ("Plan", "optimise"),
+    "analyses.comparison": ("Comparison", "compare"),
+    "analyses.prior_sensitivity": ("Sensitivity", "sensitivity"),
+    "analyses.projection": ("Projection", "outcome_function", "project"),
+    "batch.running": ("fit_many",),
+    "calibration.checking": ("Check", "check"),
+    "calibration.fitting": ("fit",),
+    "calibration.result": ("Result", "load_result"),
+    "calibration.study": ("Study", "load_study"),
+    "errors": ("InputError",),
+    "models.compartmental": ("CompartmentalModel",),
+    "models.protocol": ("Parameter",),
+    "report.writing": ("write_report",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'hivjax' has no attribute '{name}'")
-    return getattr(import_module(f"hivjax.{_MODULES[name]}"), name)
+    if name == "plot":
+        return import_module("hivjax.plot")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"hivjax.{home}"), name)
+    raise AttributeError(f"module 'hivjax' has no attribute '{name}'")
 
 
 def __dir__() -> list[str]:

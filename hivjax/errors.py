@@ -13,3 +13,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     known = list(known)
     close = get_close_matches(name.lower(), known, n=1, cutoff=0.7)
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(known)}."
+
+
+def known(name: str, names: Iterable[str], what: str) -> str:
+    """`name`, if it is among `names`."""
+    names = list(names)
+    if name not in names:
+        raise InputError(f"There is no {what} '{name}'. {suggest(name, names)}")
+    return name

@@ -31,6 +31,10 @@ class Stratum(NamedTuple):
     def ages(self) -> str:
         return f"{self.age_min}+" if self.age_max is None else f"{self.age_min}-{self.age_max}"
 
+    def modelled_for(self, source: str) -> "Stratum":
+        """What a model is asked for."""
+        return self._replace(measure="antenatal") if source == "anc" else self
+
 
 class Observation(NamedTuple):
     source: str  # "survey", "anc", "incidence" or one of FURTHER_MEASURES; or, for comparison only, "estimate"
@@ -41,8 +45,7 @@ class Observation(NamedTuple):
 
     @property
     def modelled(self) -> Stratum:
-        """What a model is asked for."""
-        return self.stratum._replace(measure="antenatal") if self.source == "anc" else self.stratum
+        return self.stratum.modelled_for(self.source)
 
 
 def linked(values: Any, is_count: Any) -> Any:

@@ -8,6 +8,7 @@ from hypothesis import settings
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_ENABLE_X64"] = "1"
+os.environ["XDG_STATE_HOME"] = str(Path(__file__).parents[1] / ".pytest_cache" / "state")
 os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("quick", derandomize=True, max_examples=100, deadline=None, database=None)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from hivjax.calibration import likelihood
 from hivjax.calibration.result import Result, as_result, cautions
+from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.priors import ANC_BIAS, fixed_values
 from hivjax.surveillance import linked
@@ -23,7 +24,7 @@ Fit = Result | str | Path
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Displayed):
     table: pd.DataFrame
     """By fit, highest evidence first. Each difference is from the best fit by that measure."""
     notes: list[str]

@@ -17,14 +17,16 @@ from hivjax.analyses.projection import Projector, headline_draws, headline_label
 from hivjax.calibration.fitting import checked_settings, fit_once
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import Study, assemble
+from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.inputs.study import priors_file
 from hivjax.models.protocol import Model, Quantity, Scenario
 from hivjax.priors import ANC_BIAS, sample_with_bias
+from hivjax.progress import Shown, listening
 from imisjax import weights
-from imisjax.progress import Listener, Progress, prefixed, silent
+from imisjax.progress import Listener, Progress, prefixed
 from imisjax.sensitivity import Reweighting
 
 ORIGINAL = "original"
@@ -47,7 +49,7 @@ class Alternative(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Sensitivity:
+class Sensitivity(Displayed):
     title: str
     notes: list[str]
     converged: bool
@@ -82,7 +84,7 @@ def sensitivity(
     *,
     scenario: Scenarios = None,
     refits: str | Path | None = None,
-    progress: Listener = silent,
+    progress: Shown = None,
     **options: Any,
 ) -> Sensitivity:
     """Power-scale a fit's priors, and work out its posterior under other `priors` (files or bundled names).
@@ -90,12 +92,24 @@ def sensitivity(
     Each is done by reweighting the fit where that is sound, and else by fitting again with `options`: by
     default IMIS alone, with the fit's own seed and ESS. Refits are kept in the folder `refits`, and not done twice.
     """
-    result = as_result(fit)
+    priors = [priors] if isinstance(priors, str | Path) else priors
+    with listening(progress) as listener:
+        return _sensitivity(as_result(fit), priors, scenario, refits, listener, options)
+
+
+def _sensitivity(
+    result: Result,
+    priors: Sequence[str | Path],
+    scenario: Scenarios,
+    refits: str | Path | None,
+    progress: Listener,
+    options: Mapping[str, Any],
+) -> Sensitivity:
     study, summary = result.study, result.summary
     result.draws()  # a fit without any is refused
     if summary["map"]:
         raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
-    others = _other_studies(study, [priors] if isinstance(priors, str | Path) else priors)
+    others = _other_studies(study, priors)
     options = {"sampler": "imis", **{k: summary["settings"][k] for k in ("seed", "ess", "max_evaluations")}, **options}
     checked_settings(options)
     projector = Projector(_model_for_all([study, *others.values()]))

@@ -14,12 +14,14 @@ import xarray as xr
 from hivjax.calibration.findings import art_shortfall
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import require_float64
+from hivjax.displayed import Displayed
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
 from hivjax.priors import OF_THE_LIKELIHOOD, fixed_values
+from hivjax.progress import Shown, listening
 from imisjax.parallel import Batched
-from imisjax.progress import Listener, Progress, silent
+from imisjax.progress import Listener, Progress
 
 FORMAT_VERSION = 1  # of projection.nc
 ARMS = ("policy", "counterfactual", "impact")
@@ -80,7 +82,7 @@ def headline_label(headline: Headline, quantity: Quantity) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class Projection:
+class Projection(Displayed):
     data: xr.DataTree
     """Groups `policy`, `counterfactual` and `impact`. Each variable is by scenario, draw and year."""
 
@@ -115,7 +117,7 @@ class Projection:
 
 
 def project(
-    fit: Result | str | Path, scenarios: Scenarios = None, *, draws: int = DRAWS, progress: Listener = silent
+    fit: Result | str | Path, scenarios: Scenarios = None, *, draws: int = DRAWS, progress: Shown = None
 ) -> Projection:
     """Project policies over the first `draws` draws of a fit, or of the fit in a folder.
 
@@ -123,7 +125,11 @@ def project(
     """
     if draws < 1:
         raise InputError(f"draws is {draws}, but must be at least 1.")
-    result = as_result(fit)
+    with listening(progress) as listener:
+        return _projected(as_result(fit), scenarios, draws, listener)
+
+
+def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Listener) -> Projection:
     projector = Projector(result.study.model)
     policies = projector.policies
     chosen = read_scenarios(scenarios, policies)

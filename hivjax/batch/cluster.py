@@ -19,7 +19,7 @@ from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
 from hivjax.calibration.study import assemble
 from hivjax.errors import InputError
 from hivjax.inputs.study import Recipe
-from hivjax.report import write_report
+from hivjax.report.writing import write_report
 from imisjax.parallel import cores
 
 try:
@@ -42,7 +42,7 @@ def fit_to_files(recipe: Recipe, options: Mapping[str, Any], release: str) -> Fi
     if version("hivjax") != release:
         raise InputError(f"A worker has hivjax {version('hivjax')}, and this is {release}. Install the same on both.")
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)  # the table says it
-    result = fit(assemble(recipe), **options)
+    result = fit(assemble(recipe), progress=False, **options)
     with _DRAWING, tempfile.TemporaryDirectory() as name:
         result.save(name)
         write_report(result, Path(name) / REPORT)

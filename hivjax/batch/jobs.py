@@ -10,7 +10,7 @@ from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import regions
-from hivjax.inputs.study import read_study
+from hivjax.inputs.study import read_study, study_name
 
 
 class Job(NamedTuple):
@@ -36,8 +36,7 @@ def list_jobs(
     """A study that cannot be read is a job with an error, and costs the others nothing."""
     jobs: dict[str, Job] = {}
     for given, other_priors in itertools.product(dict.fromkeys(studies), dict.fromkeys(priors) or [None]):
-        path = Path(given)
-        stem = path.resolve().parent.name if path.stem == "study" else path.stem  # `hivjax init` names them all alike
+        stem = study_name(Path(given))
         for region, study, error in _studies(given, by_region, {**changes, "priors": other_priors}):
             for seed in dict.fromkeys(seeds) or [0]:
                 parts = [stem, region, other_priors and Path(other_priors).stem, f"seed-{seed}" * (seed != 0)]

@@ -77,12 +77,16 @@ def table(outcomes: Sequence[Outcome]) -> wording.Table:
     return rows
 
 
-def write_overview(outcomes: Sequence[Outcome], folder: Path) -> None:
+def tidy(outcomes: Sequence[Outcome]) -> tuple[list[str], list[list[Any]]]:
+    """The header and rows of batch.csv."""
     header = ["name", *outcomes[0].job.labels, "status", *_FIGURES, "message"]
-    rows = [
+    return header, [
         [job.name, *job.labels.values(), status, *map(figures.get, _FIGURES), message]
         for job, status, message, figures, _ in outcomes
     ]
+
+
+def write_overview(outcomes: Sequence[Outcome], folder: Path) -> None:
     good = sum(each.status == CONVERGED for each in outcomes)
     page = Document(
         "A batch of fits", "Prevalence and incidence are at ages 15-49, at the date of each fit's last data"
@@ -97,7 +101,7 @@ def write_overview(outcomes: Sequence[Outcome], folder: Path) -> None:
             )
     page.heading("Each fit's verdict")
     page.table([["Fit", "Verdict"], *([each.job.name, each.message] for each in outcomes)])
-    write_files(folder, {TABLE: csv_text(header, rows), OVERVIEW: page.html()})
+    write_files(folder, {TABLE: csv_text(*tidy(outcomes)), OVERVIEW: page.html()})
 
 
 def _curves(outcomes: Sequence[Outcome]) -> Figure:

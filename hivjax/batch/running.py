@@ -2,16 +2,46 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from hivjax.batch import cluster
-from hivjax.batch.jobs import Job
-from hivjax.batch.overview import Outcome, failed, outcome_of, write_overview
-from hivjax.calibration.fitting import finished_fit, set_aside_analyses
+import pandas as pd
+
+from hivjax.batch.jobs import Job, list_jobs
+from hivjax.batch.overview import Outcome, failed, outcome_of, tidy, write_overview
+from hivjax.calibration.fitting import checked_settings, finished_fit, set_aside_analyses
 from hivjax.calibration.result import POSTERIOR, load_result
 from hivjax.errors import InputError
 from hivjax.files import write_files
+from hivjax.progress import Shown, listening
 from imisjax.checkpoint import claimed
 from imisjax.progress import Listener, Progress
+
+
+def fit_many(
+    studies: Sequence[str | Path],
+    out: str | Path,
+    *,
+    by_region: bool = False,
+    priors: Sequence[str | Path] = (),
+    seeds: Sequence[int] = (0,),
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Shown = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """What `hivjax batch` does, with the `options` of `fit`. Returns the table of batch.csv. It needs Dask.
+
+    In a script, call it under `if __name__ == "__main__":`, because each worker imports that script.
+    """
+    names, other_priors = ([*map(str, [x] if isinstance(x, str | Path) else x)] for x in (studies, priors))
+    if not names or "seed" in options:
+        raise InputError("Give fit_many one or more studies, and any seeds as a list, as in seeds=[0, 1].")
+    checked_settings({**options, "seed": min(seeds, default=0)})
+    jobs = list_jobs(names, by_region, other_priors, seeds, {}, options)
+    with listening(progress) as listener:
+        header, rows = tidy(run_batch(jobs, Path(out), scheduler, workers, overwrite, listener))
+    return pd.DataFrame(rows, columns=pd.Index(header))
 
 
 def run_batch(
@@ -23,6 +53,8 @@ def run_batch(
         skipped = sum(outcome is not None and bool(outcome.figures) for outcome in outcomes.values())
         progress(Progress("Batch", f"{len(waiting)} to fit; {skipped} finished already, and skipped"))
         if waiting:
+            from hivjax.batch import cluster  # which needs Dask
+
             with cluster.connected(scheduler, workers, len(waiting)) as client:
                 for count, (job, files) in enumerate(cluster.run(client, waiting), start=1):
                     outcome = outcomes[job.name] = _kept(job, files, folder / job.name)
@@ -46,7 +78,7 @@ def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:
     return None
 
 
-def _kept(job: Job, files: cluster.Files | str, folder: Path) -> Outcome:
+def _kept(job: Job, files: dict[str, bytes] | str, folder: Path) -> Outcome:
     if isinstance(files, str):
         return failed(job, files)
     set_aside_analyses(folder)

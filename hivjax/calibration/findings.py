@@ -42,6 +42,8 @@ def art_shortfall(art: Programme, dates: np.ndarray, reached: np.ndarray) -> lis
     cure = "Too few are eligible or stay on ART: widen `eligibility` under [programme], or lower --dropout"
     if reached[worst] > target[worst]:
         cure = "The numbers fall faster than people leave ART: check them, or raise --dropout"
+    if not art.eligibility:  # the model is the user's own
+        cure = "Check how its equations follow art_target"
     return [
         f"the model misses the ART target: at {dates[worst]:g} it treats {reached[worst]:.2%} of adults, "
         f"against {target[worst]:.2%} in the data. {cure}"

@@ -19,13 +19,15 @@ from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.calibration.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
 from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study
 from hivjax.errors import InputError
+from hivjax.files import write_files
 from hivjax.models.protocol import Programme
 from hivjax.priors import ANC_BIAS, fixed_values
-from hivjax.report import write_report
+from hivjax.progress import Shown, listening
+from hivjax.report import page
 from imisjax.checkpoint import Checkpoints, claimed
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words
-from imisjax.progress import Listener, Progress, silent
+from imisjax.progress import Listener, Progress
 
 _CHECKPOINT = "checkpoint"  # the folder of a run that has not finished
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
@@ -36,8 +38,9 @@ def fit(
     out: str | Path | None = None,
     *,
     overwrite: bool = False,
+    reuse: bool = False,
     start: Mapping[str, np.ndarray] | None = None,
-    progress: Listener = silent,
+    progress: Shown = None,
     **options: Any,
 ) -> Result:
     """Calibrate a study by IMIS, and check the result with NUTS.
@@ -45,13 +48,34 @@ def fit(
     `start` and `options` are those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here the study's own,
     usually "both").
     With `out`, the result and its report are written to that folder, and the same call resumes a run
-    that was stopped. A finished run there is replaced only with `overwrite`.
+    that was stopped. A finished run there is replaced only with `overwrite`. With `reuse` it is returned, if its
+    model, priors, data and options are these: a notebook can then be run again without waiting.
+    `progress` shows in a terminal or a notebook, unless it is False; or it is a function, told of each step.
     """
     study = study if isinstance(study, Study) else load_study(study)
     options = {"sampler": study.recipe.sampler, **options}
-    settings = checked_settings(options)
+    checked_settings(options)
     folder = None if out is None else Path(out)
+    result = finished_fit(study, folder, options) if reuse and folder else None
+    if result is None:
+        if reuse and folder and not overwrite and _is_finished(folder):
+            raise InputError(f"{folder} holds a fit with other data or settings. Delete it, or choose another folder.")
+        with listening(progress) as listener:
+            result = _fitted(study, folder, overwrite, start, listener, options)
+    if not result.converged:
+        warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
+    return result
 
+
+def _fitted(
+    study: Study,
+    folder: Path | None,
+    overwrite: bool,
+    start: Mapping[str, np.ndarray] | None,
+    progress: Listener,
+    options: Mapping[str, Any],
+) -> Result:
+    settings = checked_settings(options)
     with jax.enable_x64(True), claimed(folder) if folder else contextlib.nullcontext():
         if folder:
             _prepare(folder, study, settings, overwrite)
@@ -66,7 +90,7 @@ def fit(
             return result
 
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # given below, with our own checks
+            warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # `fit` gives it, with our own checks
             sampled = imisjax.sample(
                 study.numpyro_model,
                 coordinates=_coordinates(study),
@@ -79,11 +103,9 @@ def fit(
         result = result_of(sampled, finished=True)
         if folder:
             progress(Progress("Results", "drawing the report"))
-            write_report(result, folder / REPORT)
+            write_files(folder, {REPORT: page.html(result)})
             (folder / _CHECKPOINT / "study.npz").unlink()  # from here on the run counts as finished
             shutil.rmtree(folder / _CHECKPOINT, ignore_errors=True)
-    if not result.converged:
-        warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
     return result
 
 
@@ -100,6 +122,9 @@ def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Resu
         return None
     result = load_result(folder)
     settings = plain(checked_settings(options))
+    code = study.sources["model"].sha256 if "model" in study.sources else None
+    if result.summary["inputs"].get("model", {}).get("sha256") != code:  # and so need not be run to be compared
+        return None
     same = _inputs(result.study, result.summary["settings"]) == _inputs(study, settings)
     return result if same and result.summary["finished"] else None
 
@@ -114,10 +139,7 @@ def fit_once(
     """`fit`, as one step of a longer job: it is not done again, and the job reports on its convergence."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", imisjax.ConvergenceWarning)
-        done = folder and finished_fit(study, folder, options)
-        if folder and not done and not (folder / _CHECKPOINT / "study.npz").exists() and _holds_finished_run(folder):
-            raise InputError(f"{folder} holds a fit with other data or settings. Delete it, or choose another --out.")
-        return done or fit(study, folder, start=start, progress=progress, **options)
+        return fit(study, folder, reuse=True, start=start, progress=progress, **options)
 
 
 def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -126,7 +148,10 @@ def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "the model": f"{study.recipe.model} ({study.variant})",
         **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
-        **{f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}" for name in data},
+        **{
+            "the model's code" if name == "model" else f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}"
+            for name in data
+        },
         **study.recipe.data_options,
         **(_programme_changes(study.art) if study.art else {}),
         **settings,
@@ -153,7 +178,7 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
     """Refuse to replace a finished run, or to resume one whose inputs have changed, unless told to."""
     checkpoint = folder / _CHECKPOINT
     unfinished = (checkpoint / "study.npz").exists()
-    if not unfinished and not overwrite and _holds_finished_run(folder):
+    if not overwrite and _is_finished(folder):
         raise InputError(
             f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite."
         )
@@ -178,7 +203,9 @@ def set_aside_analyses(folder: Path) -> None:
         path.rename(next(folder / name for name in names if not (folder / name).exists()))
 
 
-def _holds_finished_run(folder: Path) -> bool:
+def _is_finished(folder: Path) -> bool:
+    if (folder / _CHECKPOINT / "study.npz").exists():
+        return False
     try:
         return (folder / POSTERIOR).exists() and load_result(folder).summary["finished"]
     except InputError:

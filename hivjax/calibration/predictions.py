@@ -11,6 +11,7 @@ from hivjax.calibration.covariance import Covariance
 from hivjax.calibration.likelihood import Data, draw_anc_bias
 from hivjax.calibration.study import Study
 from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
+from hivjax.models.compartmental import CompartmentalModel
 from hivjax.priors import ANC_BIAS, Prior, fixed_values
 from hivjax.surveillance import linked, unlinked
 from imisjax.parallel import Batched
@@ -51,6 +52,8 @@ class Analysis:
 
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
             found["solver_error"], found["problems"] = findings.solver_error(refined["log_likelihood"] - coarse)
+            if isinstance(self.study.model, CompartmentalModel):
+                found["problems"] = [f"{problem}. Raise the model's steps_per_year" for problem in found["problems"]]
             found["predictive_checks"], misfits = findings.predictive_checks(groups)
             last = max(point.stratum.date for point in self.study.observations + self.study.comparison)
             missed = findings.missed_art_target(self.study.art, groups["trends"].sel(date=slice(None, last + 0.5)))

@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from hivjax.calibration.study import Study, assemble
+from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.files import netcdf, write_files
-from hivjax.inputs import text
+from hivjax.inputs import own_model, text, trust
 from hivjax.inputs.study import Recipe
 from imisjax.outputs import plain
 
@@ -21,7 +22,9 @@ POSTERIOR, SUMMARY, REPORT = "posterior.nc", "summary.json", "report.html"
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Displayed):
+    """Made by `fit` and `load_result`."""
+
     data: xr.DataTree
     """The ArviZ groups. Its attributes hold the summary and the input files, so it is complete in itself."""
 
@@ -32,12 +35,24 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether every check passed. If not, `summary["verdict"]` says why."""
         return self.summary["converged"]
 
     @functools.cached_property
     def study(self) -> Study:
         """What was fitted, made again from the text of the files that the result holds."""
-        return assemble(_stored_recipe(self))
+        recipe = _stored_recipe(self)
+        if "model" in recipe.sources and not own_model.is_class(recipe.sources["model"]):
+            trust.require(recipe.sources["model"], recipe.title)
+        return assemble(recipe)
+
+    @property
+    def chains(self) -> xr.DataTree:
+        """NUTS's chains as the groups `posterior` and `sample_stats`, for ArviZ's diagnostics of Markov chains."""
+        if "nuts" not in self.data:
+            raise InputError(f"The fit of '{self.summary['title']}' has no chains. Fit it with sampler=\"both\".")
+        groups = {"posterior": self.data["nuts"], "sample_stats": self.data["nuts_sample_stats"]}
+        return xr.DataTree.from_dict({name: x.to_dataset().drop_vars("superchain") for name, x in groups.items()})
 
     def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
         """The first `count` draws of each estimated parameter. Their order is random."""

@@ -8,8 +8,7 @@ import numpy as np
 from hivjax.calibration.study import load_study
 from hivjax.inputs import text
 from hivjax.inputs.parameters import read_parameters
-from hivjax.inputs.study import checked_variant
-from hivjax.models import MODELS
+from hivjax.inputs.study import bundled_model
 from hivjax.models.protocol import Simulation
 from hivjax.priors import ANC_BIAS
 from imisjax.parallel import Batched
@@ -22,9 +21,7 @@ def simulation_table(
 
     The study is the model's bundled one, unless another is named: its own model is then used.
     """
-    if study_name is None:
-        variant = checked_variant(model_name, variant, "--model", "--variant")
-    study = load_study(study_name or MODELS[model_name].default_study, variant=variant)
+    study = load_study(study_name or bundled_model(model_name, "--model").default_study, variant=variant)
     kind = type(study.model)
     if parameters is None:
         values = {name: np.array([parameter.default]) for name, parameter in kind.parameters.items()}

@@ -12,13 +12,13 @@ import numpyro
 from jaxtyping import Array, Float
 
 from hivjax.calibration.likelihood import Data, observe
+from hivjax.displayed import Displayed
 from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
 from hivjax.inputs.priors import read_priors, with_fixed
-from hivjax.inputs.study import INPUT_TABLE, Recipe, read_study
+from hivjax.inputs.study import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.inputs.text import Source
-from hivjax.models import MODELS
 from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
 from hivjax.priors import ANC_BIAS, Priors, fixed_values, sample_parameters
 from hivjax.surveillance import FURTHER_MEASURES, ArtHistory, Observation, Stratum
@@ -30,7 +30,7 @@ _WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
 
 
 @dataclass(frozen=True, repr=False)
-class Study:
+class Study(Displayed):
     """Made by `load_study`. Its attributes other than `name`, `title` and `variant` are internal."""
 
     recipe: Recipe
@@ -98,6 +98,7 @@ def require_float64() -> None:
 def load_study(
     study: str | Path = DEFAULT_STUDY,
     *,
+    model: str | type | None = None,
     variant: str | None = None,
     priors: str | Path | None = None,
     prevalence: str | Path | None = None,
@@ -109,11 +110,12 @@ def load_study(
 ) -> Study:
     """Read a study file, or a bundled study by name. The other arguments replace what it says.
 
+    `model` may be your own, as "my_model.py:MyModel" or as the class itself. Its file is run.
     `data_options` are the other keys of its [data] table, such as `region` and `until`.
     Raises `InputError`, naming the file, the place and the cure. Nothing is compiled.
     """
     files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
-    return assemble(read_study(study, variant=variant, fix=fix, dropout=dropout, **files, **data_options))
+    return assemble(read_study(study, variant, fix, dropout, model, **files, **data_options))
 
 
 def assemble(recipe: Recipe) -> Study:
@@ -135,7 +137,8 @@ def assemble(recipe: Recipe) -> Study:
     programme = None
     if "art" in sources:
         history = noted("art", read_art(sources["art"], options))
-        programme = noted("art", _programme(history, recipe, max(x.stratum.date for x in observations + comparison)))
+        last_date = max(x.stratum.date for x in observations + comparison)
+        programme = noted("art", _programme(history, recipe, last_date, kind.has_eligibility))
 
     data = Data.of(observations)
     priors = read_priors(sources["priors"], kind.parameters, bool(data.is_anc.any()), data.sites is not None)
@@ -152,7 +155,7 @@ def assemble(recipe: Recipe) -> Study:
 
 def _kind_of_model(recipe: Recipe) -> type[Model]:
     """The model's class; or a subclass that carries the study's input tables and caveats."""
-    kind: Any = MODELS[recipe.model]
+    kind = model_class(recipe.model, recipe.sources)
     tables = {key.removeprefix(INPUT_TABLE): x for key, x in recipe.sources.items() if key.startswith(INPUT_TABLE)}
     if tables:
         kind = kind.with_inputs(tables)
@@ -161,17 +164,22 @@ def _kind_of_model(recipe: Recipe) -> type[Model]:
 
 def _cannot_predict(kind: type[Model], stratum: Stratum) -> str | None:
     """A model is asked only about what it has said that it knows of."""
-    if stratum.population and not hasattr(kind, "populations"):
+    if stratum.population and not kind.populations:
         return "the model has no named subpopulations"
-    if stratum.measure in FURTHER_MEASURES and stratum.measure not in getattr(kind, "further_measures", ()):
+    if stratum.measure in FURTHER_MEASURES and stratum.measure not in kind.further_measures:
         return f"the model does not give the {FURTHER_MEASURES[stratum.measure]}"
     return kind.cannot_predict(stratum)
 
 
-def _programme(history: ArtHistory, recipe: Recipe, last_date: float) -> tuple[Programme, list[str]]:
+def _programme(
+    history: ArtHistory, recipe: Recipe, last_date: float, has_eligibility: bool
+) -> tuple[Programme, list[str]]:
     settings, notes = dict(recipe.programme), []
     given = tuple((date, math.inf if cd4 == "all" else cd4) for date, cd4 in settings.pop("eligibility", ()))
     eligibility = given or history.eligibility or _WHO_ELIGIBILITY
+    if not has_eligibility:
+        notes += [f"this model's own equations say who is treated, so {key} is not used" for key in recipe.programme]
+        eligibility, settings = (), {}
     if eligibility is _WHO_ELIGIBILITY and max(last_date, history.dates[-1]) > 2010:
         notes.append(
             "no CD4 thresholds are given, so WHO's are assumed (200, then 350 from 2010, and everyone from 2016): "

@@ -10,7 +10,7 @@ import xarray as xr
 from hivjax.calibration.study import Study
 from hivjax.models.protocol import Simulation, Values
 from hivjax.priors import fixed_values
-from hivjax.surveillance import SEXES, Observation, Stratum
+from hivjax.surveillance import Observation, Stratum
 from imisjax.parallel import Batched
 
 PER_DRAW = ("chain", "draw")
@@ -38,10 +38,11 @@ class Trends:
         last = max(seen + ([] if study.art is None else [min(study.art.dates[-1], max(seen) + 2)]))
         seeded = study.priors["start_year"].support[0] if "start_year" in study.priors else np.inf
         self.dates = np.arange(np.floor(min(min(*seen, 1990) - 2, seeded + 5)), last + 0.5 - 1e-6, 0.5)
-        self.dates = self.dates[self.dates >= getattr(study.model, "first_date", -np.inf)]
+        self.dates = self.dates[self.dates >= study.model.first_date]
         # The whole course of each kind of observation, and of ages 15-49.
         self._series = list(dict.fromkeys(point.modelled._replace(date=0.0) for point in points))
-        curves = [*self._series, *(Stratum(sex, 15, 49, 0.0) for sex in SEXES)]
+        sexes = study.model.sexes
+        curves = [*self._series, *(Stratum(sex, 15, 49, 0.0) for sex in sexes)]
         strata = [point.modelled for point in points]
         strata += [curve._replace(date=float(date)) for curve in curves for date in self.dates]
         fixed, refined, fitted = fixed_values(study.priors), study.model.refined(), len(study.observations)
@@ -54,8 +55,8 @@ class Trends:
             return {
                 "log_likelihood": study.log_likelihood(Simulation(measured[:fitted], jnp.array(True)), values),
                 "points": measured[: len(points)],
-                "series": measured[len(points) :].reshape(shape)[: -len(SEXES)],
-                "trends": {name: x[len(points) :].reshape(shape)[-len(SEXES) :] for name, x in found.items()},
+                "series": measured[len(points) :].reshape(shape)[: -len(sexes)],
+                "trends": {name: x[len(points) :].reshape(shape)[-len(sexes) :] for name, x in found.items()},
             }
 
         self._batched = Batched(one_draw, costly=True)
@@ -68,7 +69,7 @@ class Trends:
             "expected": ((*PER_DRAW, "series", "date"), found["series"][None])
         }
         groups = {
-            "trends": xr.Dataset(trends, {"sex": list(SEXES), "date": self.dates}),
+            "trends": xr.Dataset(trends, {"sex": list(study.model.sexes), "date": self.dates}),
             "series": xr.Dataset({name: x for name, x in series.items() if name != "date"}, {"date": self.dates}),
         }
         fitted, compared = np.split(found["points"], [len(study.observations)], axis=1)

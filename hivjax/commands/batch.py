@@ -30,10 +30,11 @@ def run(arguments: argparse.Namespace) -> int:
     from hivjax.batch.running import run_batch
     from hivjax.calibration.fitting import checked_settings
     from hivjax.commands import terminal
+    from hivjax.progress import listening
 
     checked_settings({**chosen, "seed": min(arguments.seeds, default=0)})
     jobs = list_jobs(arguments.studies, bool(arguments.by), arguments.priors, arguments.seeds, changes, chosen)
-    with terminal.progress_display() as progress:
+    with listening(True) as progress:
         outcomes = run_batch(jobs, arguments.out, arguments.scheduler, arguments.workers, arguments.overwrite, progress)
     terminal.print_table(overview.table(outcomes))
     troubled = [each for each in outcomes if each.status != overview.CONVERGED]

@@ -16,7 +16,7 @@ def run(arguments: argparse.Namespace) -> int:
     study = options.chosen_study(arguments)
 
     from hivjax import wording
-    from hivjax.calibration.prior_predictive import prior_predictive
+    from hivjax.calibration.checking import check
     from hivjax.commands import terminal
     from hivjax.report.check import REPORT, contents, write_check
 
@@ -24,8 +24,8 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"{study.title}: {study.recipe.model}, {study.variant}. Its files are valid, with {free} parameters to fit.")
     terminal.print_table(contents(study))
     sys.stdout.flush()  # the rest takes some seconds
-    out, found = arguments.out or Path("results") / study.name, prior_predictive(study)
-    write_check(study, found, out)
+    out, found = options.writable(arguments.out or Path("results") / study.name), check(study)
+    write_check(found, out)
     for clause in found.problems or ["the priors reach the data, so the study can be fitted"]:
         terminal.print_paragraph(wording.sentence(clause))
     terminal.print_notes(study.recipe.warnings)

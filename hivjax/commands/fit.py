@@ -28,13 +28,14 @@ def run(arguments: argparse.Namespace) -> int:
 
     import imisjax
     from hivjax import fit
-    from hivjax.commands.terminal import print_summary, progress_display
+    from hivjax.commands.terminal import print_summary
+    from hivjax.progress import listening
 
     if arguments.classic is not None:
         chosen = {"sampler": "imis", **chosen, "classic": imisjax.Classic(optimisations=arguments.classic)}
     out = arguments.out or Path("results") / study.name
     warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # the summary says it
-    with progress_display() as progress:
+    with listening(True) as progress:
         result = fit(study, out, overwrite=arguments.overwrite, progress=progress, **chosen)
     print_summary(result.summary, out)
     return CONVERGED if result.converged else NOT_CONVERGED

@@ -61,13 +61,14 @@ def run(arguments: argparse.Namespace) -> int:
     from hivjax import optimise
     from hivjax.calibration.result import POSTERIOR, REPORT
     from hivjax.commands import terminal
+    from hivjax.progress import listening
     from hivjax.report import budget
 
     name = arguments.programmes.stem if arguments.programmes else "illustration"
     out = arguments.out or (options.fit_folder(arguments) if arguments.folder else Path("results")) / "budgets" / name
     if (out / POSTERIOR).exists():
         raise InputError(f"{out} holds a fit, whose summary and report would be replaced. Choose another --out.")
-    with terminal.progress_display() as progress:
+    with listening(True) as progress:
         plan = optimise(arguments.folder, arguments.programmes, progress=progress, **question)
         budget.write_plan(plan, out)
     summary = plan.summary

@@ -57,7 +57,9 @@ def sampling(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def add_study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", nargs="?", help="a TOML file or a bundled name (south-africa)")
-    parser.add_argument("--model", metavar="M", help="in place of STUDY: this model's bundled study")
+    parser.add_argument(
+        "--model", metavar="M", help="in place of STUDY, this model's bundled study; or your own, as FILE.py:Class"
+    )
     add_study_changes(parser)
 
 
@@ -65,15 +67,19 @@ def chosen_study(arguments: argparse.Namespace) -> "Study":
     changes = study_changes(arguments)
 
     from hivjax.calibration.study import DEFAULT_STUDY, load_study
-    from hivjax.inputs.study import checked_variant
-    from hivjax.models import MODELS
+    from hivjax.inputs.own_model import is_own
+    from hivjax.inputs.study import bundled_model
 
     model = arguments.model
-    if model:
-        checked_variant(model, None, "--model", "")
-    study = load_study(arguments.study or (MODELS[model].default_study if model else DEFAULT_STUDY), **changes)
-    if model and model != study.recipe.model:
-        raise InputError(f"{arguments.study} is a study of {study.recipe.model}, not of {model}. Leave out --model.")
+    if not model or is_own(model):
+        study = load_study(arguments.study or DEFAULT_STUDY, model=model, **changes)
+    else:
+        bundled_study = bundled_model(model, "--model").default_study
+        study = load_study(arguments.study or bundled_study, **changes)
+        if model != study.recipe.model:
+            raise InputError(
+                f"{arguments.study} is a study of {study.recipe.model}, not of {model}. Leave out --model."
+            )
     for note in study.data_notes:
         print(f"note: {note}", file=sys.stderr)
     return study

@@ -16,11 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from hivjax import project, wording
     from hivjax.commands import terminal
+    from hivjax.progress import listening
     from hivjax.report.projection import REPORT, frontier_table, frontiers, headline_table, write_projection
 
     name = arguments.scenario.stem if arguments.scenario else "default"
     out = options.writable(arguments.out or options.fit_folder(arguments) / "projections" / name)
-    with terminal.progress_display() as progress:
+    with listening(True) as progress:
         projection = project(arguments.folder, arguments.scenario, draws=arguments.draws, progress=progress)
         write_projection(projection, out)
     about = projection.about

@@ -20,6 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     from hivjax.calibration.result import POSTERIOR, REPORT
     from hivjax.commands import terminal
     from hivjax.errors import InputError
+    from hivjax.progress import listening
     from imisjax.checkpoint import claimed
 
     out = arguments.out or Path("results") / f"reproduce-{arguments.paper}"
@@ -28,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     if (out / POSTERIOR).exists():
         raise InputError(f"{out} holds a fit, whose report would be replaced. Choose another folder with --out.")
     paper = import_module(f"hivjax.papers.{arguments.paper.replace('-', '_')}")
-    with claimed(out), terminal.progress_display() as progress:
+    with claimed(out), listening(True) as progress:
         done = paper.reproduce(out, progress, chosen)
     terminal.print_table(done.table)
     terminal.print_notes(done.notes)

@@ -27,10 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from hivjax import sensitivity, wording
     from hivjax.commands import terminal
+    from hivjax.progress import listening
     from hivjax.report import sensitivity as report
 
     out = options.writable(arguments.out or options.fit_folder(arguments) / "sensitivity")
-    with terminal.progress_display() as progress:
+    with listening(True) as progress:
         found = sensitivity(
             arguments.folder,
             arguments.priors,

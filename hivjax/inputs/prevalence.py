@@ -73,7 +73,7 @@ def read_comparison(
     if place and after is None and all(plain(row.region) != place for row in rows):
         place = ""
         notes.append(f"no row is for {region}, so the nation's are shown beside that region's fit")
-    shown = [r for r in rows if plain(r.region) == place and not r.site and not cannot_predict(r.stratum)]
+    shown = [r for r in rows if plain(r.region) == place and not r.site and not cannot_predict(r.modelled)]
     why = "they are of a site or of another place, or the model cannot predict them"
     notes += left_out({row.position for row in rows} - {row.position for row in shown}, why, "for comparison")
     estimates = (on_logit_scale(row, options) or (row.prevalence, math.nan) for row in shown)

@@ -59,6 +59,10 @@ class PrevalenceRow(NamedTuple):
         date = as_date(self.year, whole_year_means=0.5)
         return Stratum(self.sex, self.age_min, self.age_max, date, measure, self.subpopulation or "")
 
+    @property
+    def modelled(self) -> Stratum:
+        return self.stratum.modelled_for(self.source)
+
 
 def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[PrevalenceRow], list[str]]:
     table, notes = read_tidy(source, COLUMNS["prevalence"][:6], options)

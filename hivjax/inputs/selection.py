@@ -43,7 +43,7 @@ def select(
     leave_out((row for row in kept if row.site and row.source != "anc"), "only antenatal data are modelled by site")
 
     # A model's reason names the row's own ages; the note is about all rows with a reason of that kind.
-    reasons = {row.position: (cannot_predict(row.stratum) or "").partition(", not ")[0] for row in kept}
+    reasons = {row.position: (cannot_predict(row.modelled) or "").partition(", not ")[0] for row in kept}
     unpredictable = (row for row in kept if reasons[row.position])
     for group in _grouped(unpredictable, lambda row: re.sub(r"[\d.]+", "", reasons[row.position])):
         ages = listed((row.stratum.ages for row in sorted(group, key=lambda row: row.age_min)), most=10)

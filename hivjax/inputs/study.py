@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from hivjax.bundled import bundled
 from hivjax.errors import InputError, suggest
-from hivjax.inputs import text
+from hivjax.inputs import own_model, text
 from hivjax.inputs.art import load_art
 from hivjax.inputs.names import plain
 from hivjax.inputs.options import DataOptions
@@ -16,6 +16,7 @@ from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.priors import with_inherited
 from hivjax.inputs.text import Source
 from hivjax.models import MODELS
+from hivjax.models.protocol import Model
 
 _DATA_FILES = ("prevalence", "art", "comparison")
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
@@ -29,7 +30,7 @@ class Recipe(NamedTuple):
     title: str
     model: str
     variant: str
-    sources: Mapping[str, Source]  # "study", "priors", "prevalence", and perhaps "art", "comparison" and "inputs.NAME"
+    sources: Mapping[str, Source]  # "study", "priors", "prevalence"; perhaps "art", "comparison", "model", "inputs.X"
     fix: Mapping[str, float]  # by the study file
     also_fix: Mapping[str, float]  # by the command or the call
     programme: Mapping[str, Any]  # those of `eligibility`, `dropout` and `catch_up_rate` that were given
@@ -45,6 +46,7 @@ def read_study(
     variant: str | None = None,
     fix: Mapping[str, float] | None = None,
     dropout: float | None = None,
+    model: str | type | None = None,
     **data_options: Any,
 ) -> Recipe:
     """A study file, or a bundled study by name. The other arguments, which are `load_study`'s, replace what it says."""
@@ -61,10 +63,15 @@ def read_study(
             raise InputError(
                 f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
             )
-    model, title, named_variant, sampler = (
+    named_model, title, named_variant, sampler = (
         text.string(content, key, place) if key in content else None for key in ("model", "title", "variant", "sampler")
     )
-    variant = checked_variant(str(model), variant or named_variant, place, "--variant" if variant else place)
+    model, code = _model(model, Path(), "--model") if model else _model(str(named_model), folder, place)
+    kind, named_variant = model_class(model, code), named_variant if model == named_model else None
+    if (chosen := variant or named_variant or kind.variants[0]) not in kind.variants:
+        raise InputError(
+            f"{'--variant' if variant else place}: {model} has no variant '{chosen}'. {suggest(chosen, kind.variants)}"
+        )
     if sampler not in (None, "both", "imis"):
         raise InputError(f"{place}: sampler is '{sampler}'. Write both, or imis to do without the cross-check.")
 
@@ -80,7 +87,7 @@ def read_study(
     if unused := unused + [key for key in content["programme"] if key not in programme]:
         notes.append(f"{source.path.name}: its choice of {', '.join(unused)} went with the file that was replaced")
     programme |= {} if dropout is None else _programme({"dropout": dropout}, "--dropout")
-    name = source.path.stem
+    name = study_name(source.path)
     title, warnings = title or name, []
     if files["prevalence"]:
         if "art" in sources and not files["art"]:
@@ -92,17 +99,44 @@ def read_study(
     if options.region and plain(options.region) != plain(own_region or ""):
         title = f"{options.region}, from {name}" if own_region else f"{title}: {options.region}"
     given = {key: value for key, value in options._asdict().items() if value != DataOptions._field_defaults[key]}
-    sources = {"study": source, "priors": priors_source, **sources}
-    sources |= _input_tables(content["inputs"], str(model), f"{place}, [inputs]", folder)
+    sources = {"study": source, "priors": priors_source, **sources, **code}
+    sources |= _input_tables(content["inputs"], model, kind.input_tables, f"{place}, [inputs]", folder)
     return Recipe(
-        *(name, title, str(model), variant, sources, content["fix"], dict(fix or {}), programme, given),
+        *(name, title, model, chosen, sources, content["fix"], dict(fix or {}), programme, given),
         *(sampler or "both", warnings, notes, caveats),
     )
 
 
-def _input_tables(table: Mapping[str, Any], model: str, place: str, folder: Path) -> dict[str, Source]:
+def study_name(path: Path) -> str:
+    """Its file's; or its folder's for a study.toml, since `hivjax init` names them all alike."""
+    return path.resolve().parent.name or path.stem if path.stem == "study" and path.is_file() else path.stem
+
+
+def _model(given: str | type, folder: Path, place: str) -> tuple[str, dict[str, Source]]:
+    """Its name; and its source, if it is the user's own."""
+    if own_model.is_own(given):
+        name, source = own_model.read_model(given, folder, place)
+        return name, {"model": source}
+    bundled_model(str(given), place)
+    return str(given), {}
+
+
+def bundled_model(name: str, place: str) -> type[Model]:
+    if name not in MODELS:
+        raise InputError(
+            f"{place}: there is no model '{name}'. {suggest(name, MODELS)} One of your own is named as FILE.py:Class."
+        )
+    return MODELS[name]
+
+
+def model_class(name: str, sources: Mapping[str, Source]) -> type[Model]:
+    return own_model.model_class(name, sources["model"]) if "model" in sources else bundled_model(name, "The study")
+
+
+def _input_tables(
+    table: Mapping[str, Any], model: str, defaults: Mapping[str, Path], place: str, folder: Path
+) -> dict[str, Source]:
     """Each of a model's own tables: the one that the study names, or else the bundled one."""
-    defaults: Mapping[str, Path] = getattr(MODELS[model], "input_tables", {})
     if table and not defaults:
         raise InputError(f"{place}: the model {model} takes no tables of its own. Remove [inputs].")
     text.check_keys(table, (), defaults, place)
@@ -152,16 +186,6 @@ def priors_file(name: str | Path, folder: Path = Path()) -> Source:
             raise InputError(f"{last.path}: based_on leads back to {base}. Name a file that is complete in itself.")
         chain.append(text.read(base))
     return functools.reduce(with_inherited, chain)
-
-
-def checked_variant(model_name: str, variant: str | None, model_place: str, variant_place: str) -> str:
-    """`variant`, or the model's default."""
-    if model_name not in MODELS:
-        raise InputError(f"{model_place}: there is no model '{model_name}'. {suggest(model_name, MODELS)}")
-    variants = MODELS[model_name].variants
-    if variant is not None and variant not in variants:
-        raise InputError(f"{variant_place}: {model_name} has no variant '{variant}'. {suggest(variant, variants)}")
-    return variant or variants[0]
 
 
 def _file_or_bundled(name: str | Path, folder: Path, library: Path, what: str) -> Path:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.models.protocol import Quantity, Scenario, Series
+from hivjax.models.protocol import Headline, Parameter, Quantity, Scenario, Series
 
 QUANTITIES = {
     "incidence_reduction": Quantity("Reduction in the past year's incidence", panel="Reduction in incidence"),
@@ -13,7 +13,26 @@ QUANTITIES = {
     "share_of_infections_averted": Quantity("Share of infections averted since the start"),
     "deaths_averted": Quantity("HIV deaths averted since the start", "people", "HIV deaths averted, in all"),
 }
+ADULTS = Parameter("adults when the policy begins, to which counts are scaled", 100_000, 1, 1e10)
 _NONE = 1e-100  # keeps 0/0 out of the years before the start, or before the seed
+
+
+def timing(start_year: float, horizon: float, earliest: float = 1990) -> dict[str, Parameter]:
+    """The two options that every model's scenarios have, with these defaults."""
+    begins = f"date at which the policy begins; {start_year:g} is the start of that year"
+    return {
+        "start_year": Parameter(begins, start_year, earliest, 2100),
+        "horizon": Parameter("years to project, or the last year", horizon, 1, 2200),
+    }
+
+
+def headlines(scenario: Scenario) -> list[Headline]:
+    """The reduction in incidence, early and late; and what has been averted by the end."""
+    start, end = scenario.start, scenario.years[-1]
+    return [
+        *(Headline("incidence_reduction", year) for year in sorted({start + 1, min(start + 10, end), end})),
+        *(Headline(name, end) for name in ("share_of_infections_averted", "infections_averted", "deaths_averted")),
+    ]
 
 
 def years_ahead(start: float, horizon: float) -> int:

@@ -1,13 +1,15 @@
 """What a transmission model offers to the rest of hivjax."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hivjax.surveillance import Stratum
+from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
 
 Values = Mapping[str, Any]  # one draw of the parameters, by name: each a float or a scalar array
@@ -15,9 +17,14 @@ Ranges = Mapping[str, tuple[float, float]]  # the lowest and highest value that 
 
 
 class Parameter(NamedTuple):
+    """`Parameter(meaning, default, lowest=0, highest=inf)`. No prior may reach outside that range.
+
+    The default is for `hivjax simulate`; no fit uses it.
+    """
+
     meaning: str
     default: float
-    lowest: float = 0.0  # the range in which the model makes sense, whatever the prior
+    lowest: float = 0.0
     highest: float = math.inf
     # Others, any one of which may have the prior in its place. `values` then holds that, and the model converts.
     alternatives: Mapping[str, "Parameter"] = {}
@@ -41,62 +48,66 @@ class Simulation(NamedTuple):
     possible: Bool[Array, ""]  # False gives the draw zero likelihood, as when R0 < 1
 
 
-class Model(Protocol):
+class Model(ABC):
     """Methods that take `values` are pure JAX functions of one draw: hivjax vectorises them.
 
     `values` may also hold the likelihood's own parameters, which a model ignores.
-
-    A model may also have any of these, on its class:
-
-    - `input_tables`, the path of a bundled file for each table that a study may name under [inputs]; with a class
-      method `with_inputs(sources)`, which gives a subclass for those tables. `Study.model_for` builds that one.
-    - `populations`, if `cannot_predict` can judge a stratum's `population`.
-    - `further_measures`, those of `FURTHER_MEASURES` that it gives. `indicators` must then include `measured`,
-      each stratum's own measure.
-    - `first_date`, before which reports draw no curves.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]]
-    variants: ClassVar[tuple[str, ...]]  # the first is the default
-    derived_meanings: ClassVar[Mapping[str, str]]
-    highlights: ClassVar[tuple[str, ...]]  # the few parameters whose joint posterior the report should show
-    citation: ClassVar[str]
-    caveats: ClassVar[tuple[str, ...]]  # for every report: inputs that are assumed, reconstructed, tuned or recalled
+    variants: ClassVar[tuple[str, ...]] = ("standard",)  # the first is the default
+    derived_meanings: ClassVar[Mapping[str, str]] = {}
+    highlights: ClassVar[tuple[str, ...]] = ()  # the few parameters whose joint posterior the report should show
+    citation: ClassVar[str] = ""
+    caveats: ClassVar[tuple[str, ...]] = ()  # for every report: inputs that are assumed, reconstructed or recalled
     default_study: ClassVar[str]  # a bundled one
     simulated: ClassVar[Mapping[str, Stratum]]  # the columns that `hivjax simulate` prints after the derived ones
+    first_date: ClassVar[float] = -math.inf  # before which reports draw no curves
+    sexes: ClassVar[tuple[str, ...]] = SEXES  # for which reports draw curves
+    populations: ClassVar[Sequence[str]] = ()  # its own, which a stratum may name
+    # Those of `FURTHER_MEASURES` that it gives. `indicators` must then include `measured`, each stratum's own measure.
+    further_measures: ClassVar[tuple[str, ...]] = ()
+    input_tables: ClassVar[Mapping[str, Path]] = {}  # the bundled file of each table that a study may replace
+    has_eligibility: ClassVar[bool] = True  # whether a study's [programme] says who starts and leaves ART
 
-    anc_misfit_weight: float  # 1/2 in a Normal likelihood. Anything else is there to reproduce a published result
+    anc_misfit_weight = 0.5  # as in a Normal likelihood. Anything else is there to reproduce a published result
+    policies: "Policies"
 
-    def __init__(self, variant: str, art: Programme | None, ranges: Ranges) -> None: ...
+    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
+        """`refinement` multiplies the number of the solver's steps."""
+        self._arguments, self._refinement = (variant, art, ranges), refinement
+        self._simulators: dict[tuple, Callable] = {}  # kept, because tracing one takes seconds
 
-    @property
-    def policies(self) -> "Policies": ...
+    @classmethod
+    def with_inputs(cls, sources: Mapping[str, Any]) -> "type[Model]":
+        """A subclass that has these `input_tables`."""
+        return cls
 
-    @staticmethod
-    def cannot_predict(stratum: Stratum) -> str | None:
+    @classmethod
+    @abstractmethod
+    def cannot_predict(cls, stratum: Stratum) -> str | None:
         """Why the model has no prediction for this stratum, or None if it has."""
-        ...
 
+    @abstractmethod
     def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
         """Each stratum's `measure`. "antenatal" is prevalence in pregnant women, before the bias γ."""
-        ...
 
-    def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
-        """Quantities to summarise beside the parameters."""
-        ...
-
+    @abstractmethod
     def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
         """For reports: `prevalence` (weighted as `simulate` weights an antenatal stratum), `incidence` (per
         person-year) and, if the model has ART, `fraction_on_art` (of all adults)."""
-        ...
+
+    def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
+        """Quantities to summarise beside the parameters."""
+        return {}
 
     def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> Coordinates | None:
         """Coordinates in which the posterior is easier to sample, if the model knows of any."""
-        ...
+        return None
 
-    def refined(self) -> "Model":
+    def refined(self) -> Self:
         """The same model solved with much shorter steps, against which the solver's error is measured."""
-        ...
+        return type(self)(*self._arguments, refinement=4 * self._refinement)
 
 
 class Choice(NamedTuple):

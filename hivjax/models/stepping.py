@@ -5,7 +5,7 @@ ART history, and lets a block of draws advance together. diffrax counts steps (0
 calendar date is looked up from the count, so that each draw can begin at a date of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -28,6 +28,16 @@ def grid_through(dates: Float[np.ndarray, " date"], steps_per_year: int) -> Floa
     counts = np.maximum(np.ceil(np.diff(dates) * steps_per_year - 1e-6), 1).astype(int)
     gaps = [np.linspace(a, b, n + 1)[1:] for a, b, n in zip(dates, dates[1:], counts, strict=False)]
     return np.concatenate([dates[:1], *gaps])
+
+
+def step_ends(start: float, dates: Sequence[float] | np.ndarray, per_year: int) -> Float[np.ndarray, " node"]:
+    """From `start`, through each of `dates`."""
+    return grid_through(np.maximum([start, *dates, max(*dates, start + 1)], start), per_year)
+
+
+def nodes_of(grid: Float[np.ndarray, " node"], dates: Sequence[float] | np.ndarray) -> Int[np.ndarray, " date"]:
+    """The node nearest to each date."""
+    return np.abs(grid - np.asarray(dates)[:, None]).argmin(axis=1)
 
 
 class _FixedStep(diffrax.AbstractSolver):
@@ -135,3 +145,15 @@ def integrate(
     assert solution.ys is not None
     last, records = solution.ys
     return jax.tree.map(lambda y: y[0], last), records
+
+
+def records_at(
+    vector_field: Callable[[Moment, PyTree], PyTree],
+    state: PyTree,
+    grid: Float[np.ndarray, " node"],
+    dates: Sequence[float] | np.ndarray,
+    record: Callable[[Moment, PyTree], PyTree],
+) -> PyTree:
+    """`record` at each of `dates`, on a new first axis, where every draw begins at the first node."""
+    _, records = integrate(vector_field, RungeKutta4(unrolled=False), state, grid, record, jnp.asarray(grid[:1]))
+    return jax.tree.map(lambda x: x[nodes_of(grid, dates)], records)

@@ -1,5 +1,1 @@
-"""One self-contained HTML page for a result."""
-
-from hivjax.report.page import write_report
-
-__all__ = ["write_report"]
+"""Results as people see them: HTML reports, figures, and the brief pages of a notebook."""

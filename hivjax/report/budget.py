@@ -40,7 +40,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
         "allocation.csv": csv_text(("programme", "current", "optimal"), rows),
         "allocation.txt": "".join(f"{wording.sentence(clause)}\n" for clause in about),
         SUMMARY: json.dumps(summary, indent=2, allow_nan=False) + "\n",
-        REPORT: _page(plan),
+        REPORT: html(plan),
     }
     write_files(folder, contents)
 
@@ -104,7 +104,7 @@ def _count(amount: float) -> str:
     return f"{round(amount) + 0:,}" if abs(amount) >= 100 else f"{amount + 0:.3g}"
 
 
-def _page(plan: Plan) -> str:
+def html(plan: Plan) -> str:
     summary, file = plan.summary, plan.programmes
     page = Document(summary["title"], question_in_words(summary))
     page.cautions(summary["notes"], fatal=not summary["fit_converged"])
@@ -148,26 +148,38 @@ def _page(plan: Plan) -> str:
 def stamped(figure: Figure, file: Programmes) -> Figure:
     """A figure gets copied out of its report, so it carries the caveat itself."""
     if file.caveat:
-        figure.suptitle(literal(textwrap.fill(wording.sentence(file.caveat), 150)), fontsize=8, color=ORANGE)
+        figure.suptitle(caveat_text(file, 150), fontsize=8, color=ORANGE)
     return figure
+
+
+def caveat_text(file: Programmes, width: int) -> str:
+    return literal(textwrap.fill(wording.sentence(file.caveat), width))
 
 
 def _spending(summary: Mapping[str, Any]) -> Figure:
-    programmes = summary["programmes"]
-    figure, (amounts, changes) = panels(2, 2, (5.1, 1.2 + 0.3 * len(programmes)))
-    rows = np.arange(len(programmes))
-    current, optimal = (np.array([each[key] for each in programmes.values()]) for key in ("current", "optimal"))
-    for offset, label, colour, money in ((-0.2, "Current", GREY, current), (0.2, "Optimal", BLUE, optimal)):
-        bars = amounts.barh(rows + offset, money, 0.4, color=colour, label=label)
-        amounts.bar_label(bars, [_money(x) for x in money], fontsize=7, padding=2)
-    changes.barh(rows, optimal - current, 0.6, color=[BLUE if x > 0 else ORANGE for x in optimal - current])
+    figure, (amounts, changes) = panels(2, 2, (5.1, 1.2 + 0.3 * len(summary["programmes"])))
+    draw_spending(amounts, summary)
+    change = [each["optimal"] - each["current"] for each in summary["programmes"].values()]
+    changes.barh(range(len(change)), change, 0.6, color=[BLUE if x > 0 else ORANGE for x in change])
     changes.axvline(0, color="black", linewidth=0.8)
-    for axes, title in ((amounts, "Spending"), (changes, "Change")):
-        axes.set_yticks(rows, [literal(name) for name in programmes])
-        axes.set(title=title, xlabel=literal(f"{summary['money']} a year"), ylim=(len(rows) - 0.4, -0.6))
-    amounts.margins(x=0.1)
-    amounts.legend()
+    _by_programme(changes, summary, "Change")
     return figure
+
+
+def draw_spending(axes: Axes, summary: Mapping[str, Any]) -> None:
+    for offset, key, colour in ((-0.2, "current", GREY), (0.2, "optimal", BLUE)):
+        money = [each[key] for each in summary["programmes"].values()]
+        bars = axes.barh(np.arange(len(money)) + offset, money, 0.4, color=colour, label=key.title())
+        axes.bar_label(bars, [_money(x) for x in money], fontsize=7, padding=2)
+    _by_programme(axes, summary, "Spending")
+    axes.margins(x=0.1)
+    axes.legend()
+
+
+def _by_programme(axes: Axes, summary: Mapping[str, Any], title: str) -> None:
+    names = [literal(name) for name in summary["programmes"]]
+    axes.set_yticks(range(len(names)), names)
+    axes.set(title=title, xlabel=literal(f"{summary['money']} a year"), ylim=(len(names) - 0.4, -0.6))
 
 
 def _gains(plan: Plan) -> Figure:

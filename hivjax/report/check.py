@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 from hivjax import wording
-from hivjax.calibration.prior_predictive import DRAWS, PriorPredictive
+from hivjax.calibration.checking import DRAWS, Check
 from hivjax.calibration.study import Study
 from hivjax.files import write_files
 from hivjax.report import fit
@@ -30,31 +30,44 @@ def contents(study: Study) -> wording.Table:
     return rows
 
 
-def write_check(study: Study, found: PriorPredictive, folder: Path) -> None:
-    page = Document(f"{study.title}: before fitting", f"Model {study.recipe.model}, variant {study.variant}")
+def priors(study: Study) -> wording.Table:
+    rows = ([name, str(prior), wording.capitalised(prior.meaning)] for name, prior in study.priors.items())
+    return [["Parameter", "Prior", "Meaning"], *rows]
+
+
+def verdict(found: Check, page: Document) -> None:
+    warnings = found.study.recipe.warnings
     if found.problems:
-        page.box("bad", "The priors and the data do not meet", [*found.problems, *study.recipe.warnings])
+        page.box("bad", "The study is not ready to be fitted", [*found.problems, *warnings])
     else:
-        page.box(
-            "good",
-            "The study can be fitted",
-            ["its files were read, and its priors reach the data", *study.recipe.warnings],
-        )
+        page.box("good", "The study can be fitted", ["its files were read, and its priors reach the data", *warnings])
+
+
+def _figure(found: Check) -> bytes | None:
+    with drawing():
+        return png(fit.fit(found.data, found.anc_bias)) if found.data["prior"].sizes["draw"] else None
+
+
+def html(found: Check, figure: bytes | None = None) -> str:
+    study = found.study
+    page = Document(f"{study.title}: before fitting", f"Model {study.recipe.model}, variant {study.variant}")
+    verdict(found, page)
     page.table(contents(study))
-    files = {}
-    if found.data["prior"].sizes["draw"]:
-        with drawing():
-            files["prior-predictive.png"] = png(fit.fit(found.data, found.anc_bias))
+    if figure := figure or _figure(found):
         caption = (
             f"The median and central 95% of {DRAWS:,} epidemics drawn from the priors, and a few of them singly. "
             "They should surround the data, but need not resemble them."
         )
-        page.figure(files["prior-predictive.png"], "The prior predictive", caption)
+        page.figure(figure, "The prior predictive", caption)
     page.heading("Priors")
-    priors = ([name, str(prior), wording.capitalised(prior.meaning)] for name, prior in study.priors.items())
-    page.table([["Parameter", "Prior", "Meaning"], *priors])
+    page.table(priors(study))
     if study.data_notes:
         page.heading("How the data were read")
         page.points(study.data_notes)
     page.caveats(study.model.caveats)
-    write_files(folder, {**files, REPORT: page.html()})
+    return page.html()
+
+
+def write_check(found: Check, folder: Path) -> None:
+    figure = _figure(found)
+    write_files(folder, {REPORT: html(found, figure)} | ({"prior-predictive.png": figure} if figure else {}))

@@ -27,10 +27,17 @@ def table(comparison: Comparison) -> wording.Table:
     return rows
 
 
-def write_comparison(comparison: Comparison, folder: Path) -> None:
-    page = Document("Fits side by side")
+def fill(comparison: Comparison, page: Document) -> None:
     page.cautions(comparison.notes, fatal=not comparison.converged)
     page.table(table(comparison))
     page.paragraph(HOW_TO_READ)
+
+
+def html(comparison: Comparison) -> str:
+    fill(comparison, page := Document("Fits side by side"))
+    return page.html()
+
+
+def write_comparison(comparison: Comparison, folder: Path) -> None:
     flat = comparison.table.reset_index()
-    write_files(folder, {"compare.csv": csv_text(flat.columns, flat.itertuples(index=False)), REPORT: page.html()})
+    write_files(folder, {"compare.csv": csv_text(flat.columns, flat.itertuples(index=False)), REPORT: html(comparison)})

@@ -97,5 +97,5 @@ class Document:
         image = embedded(figure if isinstance(figure, bytes) else png(figure))
         self._blocks.append({"kind": "figure", "image": image, "title": title, "caption": caption})
 
-    def html(self) -> str:
-        return render("document.html.j2", title=self._title, subtitle=self._subtitle, blocks=self._blocks)
+    def html(self, template: str = "document.html.j2") -> str:
+        return render(template, title=self._title, subtitle=self._subtitle, blocks=self._blocks)

@@ -1,7 +1,7 @@
 """The report's figures of the epidemic and the parameters. Each takes a result's ArviZ data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,13 @@ COLOURS = (BLUE, ORANGE, GREEN, PURPLE, GOLD, "#56b4e9", "#cc79a7", "black")
 SEX_STYLE = {"female": ("Women", ORANGE), "male": ("Men", BLUE), "both": ("Both sexes", GREEN)}
 
 
-def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int, size: tuple[float, float], new: Callable[..., Figure] = Figure
+) -> tuple[Figure, list[Axes]]:
     """`count` axes, each of `size` inches."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = new(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
@@ -53,7 +55,7 @@ def incidence(data: xr.DataTree) -> Figure:
     trends, about = data["trends"].to_dataset(), data["constant_data"]
     has_art = "art_target" in about and "fraction_on_art" in trends
     figure, all_axes = panels(1 + has_art, 2, (5.1, 3.1))
-    for sex in ("female", "male"):
+    for sex in ("female", "male") if trends.sizes["sex"] > 1 else ("both",):
         band(all_axes[0], trends["date"], trends["incidence"].sel(sex=sex), SEX_STYLE[sex][1], SEX_STYLE[sex][0])
     over_time(all_axes[0], "Incidence per person-year, ages 15-49")
     if has_art:
@@ -75,39 +77,40 @@ def prior_and_posterior(data: xr.DataTree) -> Figure:
     names = [str(name) for name in data["posterior"].data_vars if name in data["prior"]]
     figure, all_axes = panels(len(names), 5, (2.05, 1.55))
     for axes, name in zip(all_axes, names, strict=True):
-        prior, posterior = (data[group][name].to_numpy().ravel() for group in ("prior", "posterior"))
-        ends = np.concatenate([np.quantile(draws, [0.001, 0.999]) for draws in (prior, posterior)])
-        edges = np.histogram_bin_edges(ends, 36)
-        axes.stairs(
-            np.histogram(posterior, edges)[0] / len(posterior),
-            edges,
-            fill=True,
-            color=BLUE,
-            alpha=0.75,
-            label="Posterior",
-        )
-        axes.stairs(
-            np.histogram(prior, edges[::3])[0] / len(prior) / 3,
-            edges[::3],
-            color="black",
-            linewidth=1,
-            label="Prior",
-        )
-        axes.set_title(name, fontsize=9)
-        axes.set_yticks([])
-        axes.spines["left"].set_visible(False)
-        axes.xaxis.set_major_locator(MaxNLocator(3))
-        axes.ticklabel_format(axis="x", useOffset=False)
+        draw_marginal(axes, data, name)
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
     return figure
 
 
-def pairs(data: xr.DataTree, names: Sequence[str]) -> Figure:
+def draw_marginal(axes: Axes, data: xr.DataTree, name: str) -> None:
+    """A derived quantity has no prior to draw."""
+    draws = {group: data[group][name].to_numpy().ravel() for group in ("posterior", "prior") if name in data[group]}
+    edges = np.histogram_bin_edges([np.quantile(x, [0.001, 0.999]) for x in draws.values()], 36)
+    heights = np.histogram(draws["posterior"], edges)[0] / len(draws["posterior"])
+    axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.75, label="Posterior")
+    if "prior" in draws:
+        heights = np.histogram(draws["prior"], edges[::3])[0] / len(draws["prior"]) / 3
+        axes.stairs(heights, edges[::3], color="black", linewidth=1, label="Prior")
+    axes.set_title(name, fontsize=9)
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.ticklabel_format(axis="x", useOffset=False)
+
+
+def draw_joint(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
     """Shaded by density, since a scatter of thousands of draws hides which parts hold the mass."""
+    shades = LinearSegmentedColormap.from_list("density", ["white", "#8fc1dd", BLUE, "#03263b"])
+    counts, across, up = np.histogram2d(x, y, 40)
+    centres = [(edges[1:] + edges[:-1]) / 2 for edges in (across, up)]
+    axes.contourf(*centres, gaussian_filter(counts.T, 1.8), 10, cmap=shades)
+    axes.ticklabel_format(useOffset=False)
+
+
+def pairs(data: xr.DataTree, names: Sequence[str]) -> Figure:
     draws = [data["posterior"][name].to_numpy().ravel() for name in names]
     figure = Figure(figsize=(2.2 * len(names), 2.0 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), len(names), squeeze=False, sharex="col")
-    shades = LinearSegmentedColormap.from_list("density", ["white", "#8fc1dd", BLUE, "#03263b"])
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
             axes.remove()
@@ -117,9 +120,7 @@ def pairs(data: xr.DataTree, names: Sequence[str]) -> Figure:
             axes.set_yticks([])
             axes.spines["left"].set_visible(False)
         else:
-            counts, across, up = np.histogram2d(draws[column], draws[row], 40)
-            centres = [(edges[1:] + edges[:-1]) / 2 for edges in (across, up)]
-            axes.contourf(*centres, gaussian_filter(counts.T, 1.8), 10, cmap=shades)
+            draw_joint(axes, draws[column], draws[row])
             axes.yaxis.set_major_locator(MaxNLocator(4))
             axes.set_ylabel(names[row] if column == 0 else "")
             axes.tick_params(labelleft=column == 0)

@@ -67,10 +67,15 @@ def _panels(data: xr.DataTree) -> list[tuple[bool, Table]]:
     ]
 
 
-def fit(data: xr.DataTree, anc_bias: float) -> Figure:
+def layout(data: xr.DataTree) -> tuple[int, int, tuple[float, float]]:
+    """The number of panels, of columns, and the size of each."""
     count = len(_panels(data))
     columns = 4 if count > _MOST_LARGE_PANELS else 2 if count in (1, 2, 4) else 3
-    figure, all_axes = panels(count, columns, {2: (5.1, 3.3), 3: (3.4, 3.1), 4: (2.75, 2.1)}[columns])
+    return count, columns, {2: (5.1, 3.3), 3: (3.4, 3.1), 4: (2.75, 2.1)}[columns]
+
+
+def fit(data: xr.DataTree, anc_bias: float) -> Figure:
+    figure, all_axes = panels(*layout(data))
     draw_fit(all_axes, data, anc_bias)
     return figure
 

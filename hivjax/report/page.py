@@ -1,6 +1,5 @@
 """The report of a fit: gather its figures and tables, and fill the template."""
 
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,21 +9,18 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from hivjax.calibration.result import Result
-from hivjax.files import write_files
 from hivjax.priors import ANC_BIAS
 from hivjax.report import diagnostics, figures, fit
 from hivjax.report.document import drawing, embedded, png, render
 from hivjax.surveillance import COUNTS, linked, unlinked
 
 
-def write_report(result: Result, path: str | Path) -> None:
-    """Write the report of `result` to `path`. It needs no network, and no file beside it."""
+def html(result: Result) -> str:
     data, summary = result.data, result.summary
     with drawing():
         images = {name: embedded(png(figure)) for name, figure in _figures(data, summary).items()}
-        tables = _points(data, summary["fixed"].get(ANC_BIAS, 0.0)) | {"chains": _chain_summary(data, summary)}
-    page = render("report.html.j2", title=summary["title"], summary=summary, images=images, **tables)
-    write_files(Path(path).parent, {Path(path).name: page})
+        tables = _points(data, summary["fixed"].get(ANC_BIAS, 0.0)) | {"chains": _chain_summary(result)}
+    return render("report.html.j2", title=summary["title"], summary=summary, images=images, **tables)
 
 
 def _figures(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, Figure]:
@@ -66,9 +62,9 @@ def _points(data: xr.DataTree, anc_bias: float) -> dict[str, list[dict[str, Any]
     return tables
 
 
-def _chain_summary(data: xr.DataTree, summary: dict[str, Any]) -> dict[str, dict[str, float]]:
-    if "nuts" not in data:
+def _chain_summary(result: Result) -> dict[str, dict[str, float]]:
+    if "nuts" not in result.data:
         return {}
-    chains = xr.DataTree.from_dict({"posterior": data["nuts"].to_dataset().drop_vars("superchain")})
+    chains, summary = result.chains, result.summary
     table: Any = arviz_stats.summary(chains, ci_prob=0.95, ci_kind="eti", round_to="none")  # pyright: ignore[reportArgumentType]
     return {name: {**row, "nested_rhat": summary["nuts"]["rhat"][name]} for name, row in table.to_dict("index").items()}

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from hivjax import wording
-from hivjax.analyses import economics
 from hivjax.analyses.projection import Projection, headline_label
 from hivjax.files import netcdf, write_files
+from hivjax.models import economics
 from hivjax.models.protocol import Headline
 from hivjax.report.document import Document, drawing
 from hivjax.report.figures import BLUE, COLOURS, GREY, band, literal, over_time, panels
@@ -38,7 +38,7 @@ def write_projection(projection: Projection, folder: Path) -> None:
     contents = {
         "projection.nc": netcdf(projection.data),
         "projection.csv": csv_text(list(table.columns), table.itertuples(index=False)),
-        REPORT: _page(projection, found),
+        REPORT: html(projection),
     }
     write_files(folder, contents | ({"frontier.csv": _frontier_csv(found)} if found else {}))
 
@@ -136,7 +136,9 @@ def _cost_effectiveness(page: Document, projection: Projection, found: Sequence[
         page.table(rows)
 
 
-def draw_frontier(axes: Axes, standings: Sequence[economics.Standing], effect: str, cost: str) -> None:
+def draw_frontier(
+    axes: Axes, standings: Sequence[economics.Standing], effect: str, cost: str, named: bool = False
+) -> None:
     best = [each for each in standings if each.on_frontier]
     axes.plot([each.effect.mean for each in best], [each.cost.mean for each in best], color=BLUE, label="Frontier")
     for number, each in enumerate(standings, start=1):
@@ -144,15 +146,16 @@ def draw_frontier(axes: Axes, standings: Sequence[economics.Standing], effect: s
         axes.hlines(each.cost.mean, each.effect.lower, each.effect.upper, color=colour, linewidth=1)
         axes.vlines(each.effect.mean, each.cost.lower, each.cost.upper, color=colour, linewidth=1)
         axes.plot(*point, "o", color=colour, markersize=4)
-        axes.annotate(str(number), point, xytext=(-3, 4), textcoords="offset points", ha="right", fontsize=8)
+        label = literal(each.name) if named else str(number)
+        axes.annotate(label, point, xytext=(-3, 4), textcoords="offset points", ha="right", fontsize=8)
     axes.set(xlabel=literal(effect), ylabel=literal(cost))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     axes.legend(loc="upper left")
 
 
-def _page(projection: Projection, found: Sequence[Frontier]) -> str:
-    about = projection.about
+def html(projection: Projection) -> str:
+    about, found = projection.about, frontiers(projection)
     draws = projection.data["policy"].sizes["draw"]
     page = Document(
         f"{about['title']}: projections", f"Model {about['model']}, variant {about['variant']}, {draws:,} draws"
@@ -170,7 +173,7 @@ def _page(projection: Projection, found: Sequence[Frontier]) -> str:
             page.paragraph(wording.sentence(scenario["description"]))
             page.table(headline_table(projection, name))
             caption = "Medians and 95% credible intervals. The dotted line marks the start of the policy."
-            page.figure(_figure(projection, name, scenario["start"]), "The course of the epidemic", caption)
+            page.figure(_figure(projection, name), "The course of the epidemic", caption)
     page.caveats(about["caveats"])
     files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
     page.paragraph(f"From the fit of {files}, with seed {about['settings']['seed']}.", quiet=True)
@@ -179,26 +182,31 @@ def _page(projection: Projection, found: Sequence[Frontier]) -> str:
     return page.html()
 
 
-def _figure(projection: Projection, scenario: str, start: float) -> Figure:
+def _figure(projection: Projection, scenario: str) -> Figure:
     by_panel: dict[str, list[str]] = {}
     for name, quantity in projection.quantities.items():
         if quantity.panel:
             by_panel.setdefault(quantity.panel, []).append(name)
     figure, all_axes = panels(len(by_panel), 3, (3.4, 2.7))
     for axes, (title, names) in zip(all_axes, by_panel.items(), strict=True):
-        if len(names) > 1:
-            for name, colour in zip(names, itertools.cycle(COLOURS), strict=False):
-                draws = projection.draws(scenario, name)
-                band(axes, draws["year"], draws, colour, projection.quantities[name].meaning.partition(":")[0])
-            axes.legend(fontsize=7, loc="upper right", ncols=2, columnspacing=0.8, handlelength=1)
-        elif names[0] in projection.data["impact"]:
-            draws = projection.draws(scenario, names[0]).sel(year=slice(start, None))
-            band(axes, draws["year"], draws, BLUE)
-        else:
-            for arm, colour, label in (("counterfactual", GREY, "Without"), ("policy", BLUE, "With the policy")):
-                draws = projection.draws(scenario, names[0], arm)
-                band(axes, draws["year"], draws, colour, label)
-        axes.axvline(start, color="black", linewidth=0.8, linestyle=":")
-        over_time(axes, title, percent=projection.quantities[names[0]].unit == "proportion")
+        draw_series(axes, projection, scenario, names, title)
     all_axes[0].legend(loc="lower right")
     return figure
+
+
+def draw_series(axes: Axes, projection: Projection, scenario: str, names: Sequence[str], title: str) -> None:
+    start = projection.about["scenarios"][scenario]["start"]
+    if len(names) > 1:
+        for name, colour in zip(names, itertools.cycle(COLOURS), strict=False):
+            draws = projection.draws(scenario, name)
+            band(axes, draws["year"], draws, colour, projection.quantities[name].meaning.partition(":")[0])
+        axes.legend(fontsize=7, loc="upper right", ncols=2, columnspacing=0.8, handlelength=1)
+    elif names[0] in projection.data["impact"]:
+        draws = projection.draws(scenario, names[0]).sel(year=slice(start, None))
+        band(axes, draws["year"], draws, BLUE)
+    else:
+        for arm, colour, label in (("counterfactual", GREY, "Without"), ("policy", BLUE, "With the policy")):
+            draws = projection.draws(scenario, names[0], arm)
+            band(axes, draws["year"], draws, colour, label)
+    axes.axvline(start, color="black", linewidth=0.8, linestyle=":")
+    over_time(axes, title, percent=projection.quantities[names[0]].unit == "proportion")

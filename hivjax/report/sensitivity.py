@@ -3,12 +3,13 @@
 import textwrap
 from pathlib import Path
 
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
 from hivjax.analyses.prior_sensitivity import PRESSING, Sensitivity
 from hivjax.files import write_files
+from hivjax.models.protocol import Quantity
 from hivjax.report.document import Document, drawing, png
 from hivjax.report.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
 from hivjax.spreadsheet import csv_text
@@ -24,10 +25,9 @@ def write_sensitivity(found: Sensitivity, folder: Path) -> None:
         "power-scaling.csv": found.power_scaling.reset_index(),
         "contraction.csv": found.contraction.assign(presses_on=bounds).drop(columns="can_widen").reset_index(),
     }
-    with drawing():
-        forest = png(_forest(found))
+    forest = _forest(found)
     contents = {name: csv_text(list(t.columns), t.itertuples(index=False)) for name, t in tables.items()}
-    write_files(folder, {**contents, "forest.png": forest, REPORT: _page(found, forest)})
+    write_files(folder, {**contents, "forest.png": forest, REPORT: html(found, forest)})
 
 
 def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning: bool = False) -> wording.Table:
@@ -70,7 +70,7 @@ def findings(found: Sensitivity) -> list[str]:
     return clauses
 
 
-def _page(found: Sensitivity, forest: bytes) -> str:
+def html(found: Sensitivity, forest: bytes | None = None) -> str:
     page = Document(f"{found.title}: prior sensitivity")
     page.cautions(found.notes, fatal=not found.converged)
     page.box("partial", "What the priors do", findings(found))
@@ -78,7 +78,11 @@ def _page(found: Sensitivity, forest: bytes) -> str:
     page.heading("The headline outcomes under each set of priors")
     page.paragraph(f"The policy: {wording.sentence(found.scenario)}")
     page.table(outcome_table(found, by_meaning=True))
-    page.figure(forest, "Means and 95% credible intervals", "The dotted line is the mean under the original priors.")
+    page.figure(
+        forest or _forest(found),
+        "Means and 95% credible intervals",
+        "The dotted line is the mean under the original priors.",
+    )
     if len(found.alternatives) == 1:
         page.paragraph("No other priors were given. Add --priors FILE to see how these outcomes move.")
     else:
@@ -123,21 +127,29 @@ def _page(found: Sensitivity, forest: bytes) -> str:
     return page.html()
 
 
-def _forest(found: Sensitivity) -> Figure:
-    count, columns = len(found.alternatives), 3
-    figure, all_axes = panels(len(found.outcomes), columns, (3.4, 1.05 + 0.28 * count))
+def _forest(found: Sensitivity) -> bytes:
+    columns = 3
+    with drawing():
+        figure, all_axes = panels(len(found.outcomes), columns, (3.4, 1.05 + 0.28 * len(found.alternatives)))
+        for index, (axes, name) in enumerate(zip(all_axes, found.outcomes, strict=True)):
+            draw_forest(axes, found, name)
+            axes.tick_params(labelleft=index % columns == 0)
+        return png(figure)
+
+
+def draw_forest(axes: Axes, found: Sensitivity, name: str) -> None:
+    count, quantity = len(found.alternatives), found.outcomes.get(name, Quantity(name, "number"))
+    for row, each in enumerate(found.alternatives):
+        if name in each.estimates:
+            mean, *ends = each.estimates[name]
+            colour = GREY if not each.converged else ORANGE if row else BLUE
+            axes.plot(ends, [row, row], color=colour)
+            axes.plot(mean, row, "o", color=colour, markersize=4)
+    axes.axvline(found.alternatives[0].estimates[name][0], color="black", linewidth=0.8, linestyle=":")
     labels = [literal(textwrap.shorten(each.name, 40, placeholder="…")) for each in found.alternatives]
-    for index, (axes, (name, quantity)) in enumerate(zip(all_axes, found.outcomes.items(), strict=True)):
-        for row, each in enumerate(found.alternatives):
-            if name in each.estimates:
-                mean, *ends = each.estimates[name]
-                colour = GREY if not each.converged else ORANGE if row else BLUE
-                axes.plot(ends, [row, row], color=colour)
-                axes.plot(mean, row, "o", color=colour, markersize=4)
-        axes.axvline(found.alternatives[0].estimates[name][0], color="black", linewidth=0.8, linestyle=":")
-        axes.set_yticks(range(count), labels if index % columns == 0 else [])
-        axes.set_ylim(count - 0.4, -0.6)
-        axes.set_title(textwrap.fill(wording.capitalised(quantity.meaning), 36), fontsize=9)
-        axes.xaxis.set_major_locator(MaxNLocator(4))
-        axes.xaxis.set_major_formatter(tick_labels(quantity.unit == "proportion"))
-    return figure
+    axes.set_yticks(range(count), labels)
+    axes.set_ylim(count - 0.4, -0.6)
+    title = wording.capitalised(quantity.meaning) if name in found.outcomes else name
+    axes.set_title(literal(textwrap.fill(title, 36)), fontsize=9)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter(tick_labels(quantity.unit == "proportion"))

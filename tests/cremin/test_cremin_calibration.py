@@ -142,3 +142,10 @@ def test_the_reproduction_draws_every_figure_and_says_what_it_could_not_compare(
     assert "outside their tolerance" not in printed
     assert {path.name for path in tmp_path.glob("*.png")} == {f"fig-S{number}.png" for number in range(2, 11)}
     assert len((tmp_path / "sweep.csv").read_text().splitlines()) == 1 + 2000
+
+
+def test_an_antenatal_row_at_ages_without_pregnancies_is_listed_and_not_fitted(tmp_path):
+    rows = "anc,2000,female,15,49,0.3,0.01\nanc,2001,female,45,49,0.1,0.01\n"
+    (tmp_path / "anc.csv").write_text("source,year,sex,age_min,age_max,prevalence,se\n" + rows)
+    study = hivjax.load_study("kwazulu-natal", prevalence=tmp_path / "anc.csv")
+    assert len(study.observations) == 1 and any("no pregnancies" in note for note in study.data_notes)

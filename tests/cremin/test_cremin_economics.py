@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hivjax.analyses import economics
 from hivjax.analyses.projection import Projection
+from hivjax.models import economics
 from hivjax.models.cremin.policies import QUANTITIES
 from hivjax.report.projection import frontiers, headline_table, write_projection
 

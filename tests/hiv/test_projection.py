@@ -100,7 +100,7 @@ def test_outcomes_are_differentiable_in_the_policys_settings(stored):
     gradient = averted(point)[1]
     for name, value in point.items():
         up, down = (averted(point | {name: value + step})[0] for step in (1e-5, -1e-5))
-        assert gradient[name] == pytest.approx((up - down) / 2e-5, rel=1e-5)
+        assert float(gradient[name]) == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
     assert gradient["coverage"] > 0 > gradient["start_year"]
 
 

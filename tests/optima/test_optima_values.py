@@ -10,6 +10,7 @@ import hivjax
 from hivjax.analyses.budget import planning, search
 from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.outcomes import Outcomes
+from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.inputs import text
 from hivjax.inputs.optima.programmes import read_programmes
 from hivjax.papers.optima import statistics
@@ -58,7 +59,7 @@ def test_current_spending_and_its_gradient_match(outcomes, mode):
 def test_the_default_plan_solves_problem_a_and_says_that_it_is_an_illustration(outcomes, mode, tmp_path):
     rng = np.random.default_rng(0)
     judges = outcomes.cases({name: np.repeat(x, 24) for name, x in planning.bundled_mode().items()}, rng)
-    plan = planning.planned(outcomes, mode, judges, planning.Question(), rng, lambda progress: None)
+    plan = planning.planned(outcomes, mode, judges, Question(), rng, lambda progress: None)
     plan.summary.update(fit=None, fit_converged=True, caveats=[])
     write_plan(plan, tmp_path)
 
@@ -77,7 +78,7 @@ def test_the_default_plan_solves_problem_a_and_says_that_it_is_an_illustration(o
 
 
 def test_those_on_art_must_be_paid_for(outcomes, mode):
-    limits = planning.limits_of(outcomes.programmes, planning.Question())
+    limits = limits_of(outcomes.programmes, Question())
     raised, notes = planning._with_patients_paid_for(limits._replace(floor=0 * limits.floor), outcomes.programmes, mode)
     assert raised.floor.sum() == pytest.approx(37.9, abs=0.05) and "floor of ART" in notes[0]
 
@@ -103,7 +104,7 @@ def test_the_other_problems_match(outcomes, mode, problem, count):
 
 @pytest.mark.slow
 def test_the_least_money_for_what_problem_a_averts_is_its_budget(outcomes, mode):
-    asked = planning.Question(avert=89_205 - 83_791)
+    asked = Question(avert=89_205 - 83_791)
     plan = planning.planned(outcomes, mode, mode, asked, np.random.default_rng(0), lambda progress: None)
     assert plan.summary["budget_optimal"] == pytest.approx(77.24, abs=0.05)
 

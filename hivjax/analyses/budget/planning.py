@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,50 +13,30 @@ from hivjax.analyses.budget import search
 from hivjax.analyses.budget.limits import Allocation, Limits
 from hivjax.analyses.budget.objective import HARM, Objective
 from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
+from hivjax.analyses.budget.question import Question, check_budget, check_question, limits_of
 from hivjax.bundled import bundled
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import load_study
-from hivjax.errors import InputError, suggest
+from hivjax.displayed import Displayed
+from hivjax.errors import InputError
 from hivjax.inputs import text
 from hivjax.inputs.optima.programmes import Programmes, read_programmes
 from hivjax.inputs.parameters import read_parameters
 from hivjax.models.optima import Optima, funding
 from hivjax.priors import fixed_values
+from hivjax.progress import Shown, listening
 from imisjax.outputs import plain
-from imisjax.progress import Listener, Progress, silent
+from imisjax.progress import Listener, Progress
 
 FORMAT_VERSION = 1  # of summary.json
 BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for name in ("programmes.toml", "mode.csv"))
-METHODS = ("gradients", "ballsd")
 _JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
 _MOST_MONEY = 10  # times current spending, in the search for a target
 _BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
 
 
-class Question(NamedTuple):
-    objective: str | Mapping[str, float] = "infections"
-    """One of infections, deaths and qalys, or the weight of each."""
-    tail: float = 1.0
-    """Minimise the mean of this share of the draws, worst first."""
-    budget: float | None = None
-    """Money a year. The default is current spending."""
-    avert: float | None = None
-    """In place of a budget: the least money that cuts the objective by this share (below 1) or amount."""
-    periods: int = 1
-    pooled: bool = False
-    """Whether money may move between periods."""
-    method: str = "gradients"
-    draws: int = 200
-    """Of a fit, to optimise over."""
-    seed: int = 0
-
-    @property
-    def weights(self) -> dict[str, float]:
-        return {self.objective: 1.0} if isinstance(self.objective, str) else dict(self.objective)
-
-
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Displayed):
     summary: dict[str, Any]
     """What summary.json holds."""
     allocation: Allocation
@@ -74,7 +54,7 @@ def optimise(
     fit: Result | str | Path | None = None,
     programmes: str | Path | None = None,
     *,
-    progress: Listener = silent,
+    progress: Shown = None,
     **question: Any,
 ) -> Plan:
     """The best allocation for a fit of the optima model, or without one for the bundled mode of Swaziland.
@@ -89,10 +69,10 @@ def optimise(
             "Give a fit of the optima model."
         )
     file = read_programmes(text.read(programmes or BUNDLED_PROGRAMMES), model.tables)
-    _check(asked, file)
-    _check_budget(limits_of(file, asked), file, asked)  # now, and again once the cost of present patients is known
+    check_question(asked, file)
+    check_budget(limits_of(file, asked), file, asked)  # now, and again once the cost of present patients is known
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), listening(progress) as progress:
         progress(Progress("Budget", "running the epidemic up to the budget"))
         rng = np.random.default_rng([asked.seed, 7000])
         if result is None:
@@ -136,27 +116,12 @@ def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.nda
     return {name: x[:count] for name, x in draws.items()}, {name: x[others] for name, x in draws.items()}
 
 
-def limits_of(file: Programmes, asked: Question) -> Limits:
-    each = file.each
-    return Limits(
-        budget=asked.budget or sum(programme.current for programme in each),
-        years=np.array([len(part) for part in np.array_split(range(file.years), asked.periods)]),
-        pooled=asked.pooled,
-        floor=np.array([programme.floor for programme in each]),
-        ceiling=np.array([programme.ceiling for programme in each]),
-        never_falls=np.array([programme.curve == "treatment" for programme in each]),
-        usual=np.array(
-            [x.current or (x.numbers["cost_scale"].best if "cost_scale" in x.numbers else np.inf) for x in each]
-        ),
-    )
-
-
 def planned(
     outcomes: Outcomes, cases: Cases, judges: Cases, asked: Question, rng: np.random.Generator, progress: Listener
 ) -> Plan:
     file = outcomes.programmes
     limits, notes = _with_patients_paid_for(limits_of(file, asked), file, cases)
-    _check_budget(limits, file, asked, notes)
+    check_budget(limits, file, asked, notes)
     objective = Objective(outcomes, cases, asked.weights, limits.years, asked.tail)
     current = np.broadcast_to([programme.current for programme in file.each], limits.shape)
 
@@ -313,51 +278,3 @@ def _reaching_target(
         )
     plans = np.array([optimal, search.by_gradients(objective, limits, current, rng)[0]])  # lest there be another basin
     return limits, plans[objective.values(plans).argmin()]
-
-
-def _check(asked: Question, file: Programmes) -> None:
-    for outcome in asked.weights:
-        if outcome not in OUTCOMES:
-            raise InputError(f"The objective '{outcome}' is not known. {suggest(outcome, OUTCOMES)}")
-    weights, avert = list(asked.weights.values()), asked.avert
-    for holds, message in (
-        (
-            all(0 <= x < math.inf for x in weights) and any(weights),
-            "Give the objective weights of 0 or more, not all 0.",
-        ),
-        (0 < asked.tail <= 1, f"--tail is {asked.tail:g}. Give a share above 0 and up to 1, such as 0.1."),
-        (asked.budget is None or 0 < asked.budget < math.inf, "--budget must be above zero."),
-        (avert is None or 0 <= avert < math.inf, "--avert cannot be negative. Give a share, such as 20%, or a number."),
-        (avert is None or asked.budget is None, "--avert finds the budget, so leave out --budget."),
-        (avert is None or asked.method == "gradients", "--avert needs gradients, so leave out --method."),
-        (
-            not (avert and avert < 1 and asked.weights.get("qalys")),
-            "With QALYs, give --avert as a number, not a share.",
-        ),
-        (
-            1 <= asked.periods <= file.years,
-            f"--periods is {asked.periods}. Give 1 to {file.years}, the years budgeted.",
-        ),
-        (asked.periods > 1 or not asked.pooled, "--pooled moves money between periods, so it needs --periods."),
-        (asked.method in METHODS, f"The method '{asked.method}' is not known. {suggest('', METHODS)}"),
-        (asked.draws >= 1 and asked.seed >= 0, "--draws must be at least 1, and --seed at least 0."),
-    ):
-        if not holds:
-            raise InputError(message)
-
-
-def _check_budget(limits: Limits, file: Programmes, asked: Question, notes: Any = ()) -> None:
-    if asked.avert is not None:
-        return
-    place, budget = file.source.path, f"the budget of {limits.budget:g} {file.money} a year"
-    if limits.floor.sum() > limits.budget * (1 + 1e-9):
-        floors = ", ".join(f"{each.name} {x:.4g}" for each, x in zip(file.each, limits.floor, strict=True) if x)
-        raise InputError(
-            f"{place}: the floors add up to {limits.floor.sum():.4g} ({'; '.join([floors, *notes])}), which is more "
-            f"than {budget}. Lower a floor, or raise --budget."
-        )
-    if limits.ceiling.sum() < limits.budget * (1 - 1e-9):
-        raise InputError(
-            f"{place}: the ceilings add up to {limits.ceiling.sum():.4g}, so {budget} cannot be spent. "
-            "Raise a ceiling, or lower --budget."
-        )

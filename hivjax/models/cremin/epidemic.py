@@ -23,7 +23,7 @@ from hivjax.models.cremin.dynamics import (
 from hivjax.models.cremin.natural_history import flows, reachable
 from hivjax.models.cremin.population import OLDEST, YOUNGEST, Parameters, People, by_sex, initial_people
 from hivjax.models.cremin.transmission import escapes
-from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
+from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate, nodes_of
 
 # The longest stable step: RK4 needs step × rate < 2.78, and ageing takes the fastest rate from 5 a year to 7.
 STEPS_PER_YEAR = 3
@@ -76,7 +76,7 @@ def history_grid(setting: Setting, dates: Sequence[float]) -> Float[np.ndarray, 
 
 def at_dates(dates: Sequence[float], grids: Sequence[np.ndarray], records: Sequence[PyTree]) -> PyTree:
     """From the records at the nodes of successive grids."""
-    index = np.abs(np.concatenate(grids) - np.array(dates)[:, None]).argmin(axis=1)
+    index = nodes_of(np.concatenate(grids), dates)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[index], *records)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.analyses import economics
+from hivjax.models import economics
 from hivjax.models.blocks import stored
 from hivjax.models.cremin.dynamics import (
     HISTORICAL_ROUTES,

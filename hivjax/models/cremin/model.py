@@ -2,8 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,7 +13,7 @@ from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.measures import antenatal_weights, indicators, measured
 from hivjax.models.cremin.policies import CombinationPrevention
 from hivjax.models.cremin.population import OLDEST, YOUNGEST, Parameters
-from hivjax.models.protocol import Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
 from hivjax.surveillance import Stratum
 
 # The defaults are the paper's (Tables S2, S5, S7, S9 and S10), except for the seed, which it does not give.
@@ -47,13 +46,13 @@ DERIVED = {
 }
 
 
-class Cremin:
-    parameters: ClassVar[Mapping[str, Parameter]] = PARAMETERS
-    variants: ClassVar[tuple[str, ...]] = ("corrected",)
-    derived_meanings: ClassVar[Mapping[str, str]] = DERIVED
-    highlights: ClassVar[tuple[str, ...]] = ("log_seed", "male_low_share", "condomless_ratio", "condom_rise_year")
-    citation: ClassVar[str] = "Cremin et al. (2013), AIDS 27:447"
-    caveats: ClassVar[tuple[str, ...]] = (
+class Cremin(Model):
+    parameters = PARAMETERS
+    variants = ("corrected",)
+    derived_meanings = DERIVED
+    highlights = ("log_seed", "male_low_share", "condomless_ratio", "condom_rise_year")
+    citation = "Cremin et al. (2013), AIDS 27:447"
+    caveats = (
         "the demography, partner rates and ART programme are the paper's for KwaZulu-Natal, whatever the data. Its "
         "population grows faster than the censuses show, which inflates projected counts and costs, and it has under "
         "half of the people on ART that were reported in 2013",
@@ -67,11 +66,8 @@ class Cremin:
         "of acute infection and of waiting for ART are assumed. QALYs count only ages 15-54 within the horizon, which "
         "understates lifetime gains",
     )
-    default_study: ClassVar[str] = "kwazulu-natal"
-    simulated: ClassVar[Mapping[str, Stratum]] = {
-        f"prevalence_{year}": Stratum("both", 15, 49, float(year)) for year in range(1990, 2024)
-    }
-    anc_misfit_weight = 0.5
+    default_study = "kwazulu-natal"
+    simulated = {f"prevalence_{year}": Stratum("both", 15, 49, float(year)) for year in range(1990, 2024)}
 
     def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
         if art is not None:
@@ -79,23 +75,17 @@ class Cremin:
                 "The model cremin has the paper's ART programme and cannot follow an ART file. Leave the file out, "
                 "and set art_at_200 and art_at_100 with --fix or in the priors."
             )
-        self._variant, self._ranges = variant, ranges
+        super().__init__(variant, art, ranges, refinement)
+        self._ranges = ranges
         self._setting = Setting(ranges["start_year"][0], refinement)
-        self._simulators: dict[tuple, Callable] = {}  # kept, because tracing one takes seconds
         self.policies = CombinationPrevention(self._setting)
 
-    def refined(self) -> "Cremin":
-        return Cremin(self._variant, None, self._ranges, refinement=4 * self._setting.refinement)
-
-    @staticmethod
-    def cannot_predict(stratum: Stratum) -> str | None:
+    @classmethod
+    def cannot_predict(cls, stratum: Stratum) -> str | None:
         if stratum.age_max is None or stratum.age_min < YOUNGEST or stratum.age_max > OLDEST:
             return f"the model has ages {YOUNGEST}-{OLDEST} only, not {stratum.ages}"
         if stratum.measure == "antenatal" and not antenatal_weights(stratum).any():
             return f"the model has no pregnancies at ages {stratum.ages}"
-        return None
-
-    def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> None:
         return None
 
     def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:

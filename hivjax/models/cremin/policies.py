@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hivjax.analyses import economics
 from hivjax.errors import InputError
-from hivjax.models import impact
+from hivjax.models import economics, impact
 from hivjax.models.blocks import per_draw
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.future import project
@@ -20,8 +19,7 @@ _SEXES = {"both": "women and men", "female": "women", "male": "men"}
 _ART = {"art_at_100": "CD4 100", "art_at_200": "CD4 200", "art_at_350": "CD4 350", "early_art": "a year of infection"}
 
 OPTIONS = {
-    "start_year": Parameter("date at which the policy begins; 2013 is the start of that year", 2013, 2009, 2100),
-    "horizon": Parameter("years to project, or the last year", 10, 1, 2200),
+    **impact.timing(2013, 10, earliest=2009),
     "scale_up_years": Parameter("years over which ART and PrEP rise to their targets", 5, 0.1, 100),
     "art_at_100": Parameter("share of those reaching CD4 100 who start ART, φ4; as fitted if left out", UNSET, 0, 1),
     "art_at_200": Parameter("share of those reaching CD4 200 who go on to ART, φ3; as fitted if left out", UNSET, 0, 1),

@@ -1,8 +1,7 @@
 """The model as the rest of hivjax sees it: its parameters and what can be asked of one draw."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +23,7 @@ from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_numb
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.treatment import on_art
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
 from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
 
@@ -59,40 +58,36 @@ DERIVED = {
 }
 
 
-class EatonHallett:
-    parameters: ClassVar[Mapping[str, Parameter]] = PARAMETERS
-    variants: ClassVar[tuple[str, ...]] = tuple(VARIANTS)
-    derived_meanings: ClassVar[Mapping[str, str]] = DERIVED
-    highlights: ClassVar[tuple[str, ...]] = (
+class EatonHallett(Model):
+    parameters = PARAMETERS
+    variants = tuple(VARIANTS)
+    derived_meanings = DERIVED
+    highlights = (
         "decline_start_year",
         "decline_end_year",
         "contact_decline",
         "risk_movement_rate",
     )
-    citation: ClassVar[str] = "Eaton & Hallett (2014), PNAS 111:16202"
-    caveats: ClassVar[tuple[str, ...]] = (
+    citation = "Eaton & Hallett (2014), PNAS 111:16202"
+    caveats = (
         "the demography and the rates on ART are South Africa's of about 2010, whatever the data",
         "the relative rates of starting ART above CD4 200 are assumed, by halving the paper's for each higher stage",
     )
-    default_study: ClassVar[str] = "south-africa"
-    simulated: ClassVar[Mapping[str, Stratum]] = {
+    default_study = "south-africa"
+    simulated = {
         f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
         for sex in ("male", "female")
         for year in range(1990, 2011)
     }
 
     def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
-        self._arguments = (variant, art, ranges)
+        super().__init__(variant, art, ranges, refinement)
         self._setting = Setting(VARIANTS[variant], art, ranges["start_year"][0], refinement)
-        self._simulators: dict[tuple[Stratum, ...], Callable] = {}  # kept, because tracing one takes seconds
         self.anc_misfit_weight = self._setting.variant.anc_misfit_weight
         self.policies = TreatmentPolicies(self._setting)
 
-    def refined(self) -> "EatonHallett":
-        return EatonHallett(*self._arguments, refinement=4 * self._setting.refinement)
-
-    @staticmethod
-    def cannot_predict(stratum: Stratum) -> str | None:
+    @classmethod
+    def cannot_predict(cls, stratum: Stratum) -> str | None:
         if (stratum.age_min, stratum.age_max) != (15, 49):
             return f"the model gives prevalence for ages 15-49 only, not {stratum.ages}"
         return "this model is fitted to prevalence only" if stratum.measure == "incidence" else None

@@ -31,9 +31,8 @@ OPTIONS = {
     "past": Choice("`untreated`: no ART before the policy; `fitted`: the study's programme", ("untreated", "fitted")),
     "coverage": Parameter("share who start before they die; with `prompt`, the share ever offered ART", 0.8, 0, 1),
     "rate": Parameter("starts per eligible person-year", 1.0, 0, FASTEST_RATE),
-    "start_year": Parameter("date at which the policy begins; 2010 is the start of that year", 2010, 1990, 2100),
-    "horizon": Parameter("years to project, or the last year", 30, 1, 2200),
-    "adults": Parameter("people aged 15+ when the policy begins, to which counts are scaled", 100_000, 1, 1e10),
+    **impact.timing(2010, 30),
+    "adults": impact.ADULTS,
 }
 QUANTITIES = {
     "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
@@ -106,13 +105,8 @@ class TreatmentPolicies:
         return series | {name: series[name] * s["adults"] for name in _COUNTS}
 
     def headlines(self, scenario: Scenario) -> list[Headline]:
-        start, end = scenario.start, scenario.years[-1]
-        return [
-            Headline("transmission_early", start),
-            *(Headline("incidence_reduction", year) for year in sorted({start + 1, min(start + 10, end), end})),
-            *(Headline(name, end) for name in ("share_of_infections_averted", "infections_averted", "deaths_averted")),
-            Headline("prevalence", end),
-        ]
+        early = Headline("transmission_early", scenario.start)
+        return [early, *impact.headlines(scenario), Headline("prevalence", scenario.years[-1])]
 
 
 def _uptake(chosen: Mapping[str, Any], c: Mapping[str, Any], first_stage: int) -> tuple[float, float, str]:

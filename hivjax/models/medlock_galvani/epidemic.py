@@ -1,17 +1,15 @@
-"""One epidemic for each draw of a block, and the groups of people in which it is measured."""
+"""How long a step can be, and the groups of people in which the epidemic is measured."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from hivjax.models.medlock_galvani.ages import AgeGrid
 from hivjax.models.medlock_galvani.dynamics import Counts
 from hivjax.models.medlock_galvani.tables import ACUTE, EXIT_RATE_ADULTS
-from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
 from hivjax.surveillance import SEXES, Stratum
 
 _LONGEST_STEP = 2.5  # in units of the fastest time scale; Runge-Kutta is stable to 2.78
@@ -20,24 +18,6 @@ _LONGEST_STEP = 2.5  # in units of the fastest time scale; Runge-Kutta is stable
 def steps_per_year(grid: AgeGrid) -> int:
     """Stability sets this, not accuracy: acute infection ends within months, and narrow cells empty fast."""
     return math.ceil((EXIT_RATE_ADULTS[ACUTE] + 2 * grid.ageing.max()) / _LONGEST_STEP)
-
-
-def run(
-    change: Callable[[Moment, PyTree], PyTree],
-    state: PyTree,
-    nodes: Float[np.ndarray, " node"],
-    dates: Float[np.ndarray, " date"],
-    record: Callable[[Moment, PyTree], PyTree],
-) -> PyTree:
-    """`record` at each of `dates`, on a new first axis. A date before the first node is taken to be that node."""
-    _, records = integrate(change, RungeKutta4(unrolled=False), state, nodes, record, jnp.asarray(nodes[:1]))
-    nearest = np.abs(nodes - np.asarray(dates)[:, None]).argmin(axis=1)
-    return jax.tree.map(lambda x: x[nearest], records)
-
-
-def step_ends(start: float, dates: Sequence[float] | np.ndarray, per_year: int) -> Float[np.ndarray, " node"]:
-    """From `start`, through each of `dates`."""
-    return grid_through(np.maximum([start, *dates, max(*dates, start + 1)], start), per_year)
 
 
 def ages_of(stratum: Stratum) -> tuple[float, float]:

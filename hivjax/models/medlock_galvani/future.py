@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from hivjax.models.blocks import stored
 from hivjax.models.medlock_galvani.changes import Settings, changed
 from hivjax.models.medlock_galvani.dynamics import Population, Rates, change_given, new_infections
-from hivjax.models.medlock_galvani.epidemic import counted, run, step_ends, weights
+from hivjax.models.medlock_galvani.epidemic import counted, weights
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.parameters import (
     SEED_DATE,
@@ -22,7 +22,7 @@ from hivjax.models.medlock_galvani.parameters import (
 )
 from hivjax.models.medlock_galvani.tables import AIDS
 from hivjax.models.medlock_galvani.variants import Variant
-from hivjax.models.stepping import Moment
+from hivjax.models.stepping import Moment, records_at, step_ends
 from hivjax.surveillance import Stratum
 
 GROUPS = {  # by the ending of a quantity's name
@@ -77,7 +77,7 @@ def project(
         return [counted(weight, x) for x in (people.susceptible, people.with_hiv, infections)], events
 
     none_yet = Events(*[jnp.zeros_like(p["transmission"])] * len(Events._fields))
-    counts, so_far = run(change, (seeded_population(p, grid), none_yet), nodes, dates, record)
+    counts, so_far = records_at(change, (seeded_population(p, grid), none_yet), nodes, dates, record)
     susceptible, infected, infections = (x[1:] for x in counts)
     everyone, yearly = susceptible + infected, Events(*(jnp.diff(x, axis=0) for x in so_far))
     adults = everyone[np.abs(years - start).argmin(), -1]

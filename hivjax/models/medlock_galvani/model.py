@@ -1,8 +1,7 @@
 """The model as the rest of hivjax sees it: what can be asked of one draw."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from hivjax.errors import InputError
 from hivjax.models.blocks import per_draw
 from hivjax.models.medlock_galvani.ages import OPEN_AGE
 from hivjax.models.medlock_galvani.dynamics import Population, new_infections, vector_field
-from hivjax.models.medlock_galvani.epidemic import ages_of, counted, run, step_ends, steps_per_year, weights
+from hivjax.models.medlock_galvani.epidemic import ages_of, counted, steps_per_year, weights
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.parameters import (
     PARAMETERS,
@@ -25,9 +24,9 @@ from hivjax.models.medlock_galvani.parameters import (
 )
 from hivjax.models.medlock_galvani.policies import PreventionPolicies
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, BAND_FROM, BAND_YEARS, FERTILITY
-from hivjax.models.medlock_galvani.variants import VARIANTS, Variant
-from hivjax.models.protocol import Parameter, Programme, Ranges, Simulation, Values
-from hivjax.models.stepping import Moment
+from hivjax.models.medlock_galvani.variants import VARIANTS
+from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
+from hivjax.models.stepping import Moment, records_at, step_ends
 from hivjax.surveillance import SEXES, Stratum
 
 DERIVED = {
@@ -44,15 +43,13 @@ _FERTILE_UNTIL = BAND_FROM[FERTILITY > 0].max() + BAND_YEARS
 _AS_GOOD_AS_OPEN = 99  # an age group that ends here, or later, holds all of the open cell
 
 
-class MedlockGalvani:
-    parameters: ClassVar[Mapping[str, Parameter]] = PARAMETERS
-    variants: ClassVar[tuple[str, ...]] = tuple(VARIANTS)
-    derived_meanings: ClassVar[Mapping[str, str]] = DERIVED
-    highlights: ClassVar[tuple[str, ...]] = ("transmission", "transmission_decline", "risk_women", "risk_women_15_19")
-    citation: ClassVar[str] = (
-        "Medlock & Galvani, Asymmetries in gender- and age-specific HIV prevalence in Southern Africa"
-    )
-    caveats: ClassVar[tuple[str, ...]] = (
+class MedlockGalvani(Model):
+    parameters = PARAMETERS
+    variants = tuple(VARIANTS)
+    derived_meanings = DERIVED
+    highlights = ("transmission", "transmission_decline", "risk_women", "risk_women_15_19")
+    citation = "Medlock & Galvani, Asymmetries in gender- and age-specific HIV prevalence in Southern Africa"
+    caveats = (
         "nobody is treated and there are no risk groups or lasting partnerships, so the model suits data up to about "
         "2005, and its projections are of a world without ART",
         *INPUT_CAVEATS,
@@ -60,28 +57,22 @@ class MedlockGalvani:
         "a fitted susceptibility also absorbs whatever the contacts miss, and in the young the error of the age grid, "
         "so it is not a measure of biological risk",
     )
-    default_study: ClassVar[str] = "south-africa-by-age"
-    simulated: ClassVar[Mapping[str, Stratum]] = {
+    default_study = "south-africa-by-age"
+    simulated = {
         f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
         for sex in ("male", "female")
         for year in range(1990, 2006)
     }
 
-    anc_misfit_weight = 0.5
-
-    def __init__(self, variant: str | Variant, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
+    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
         if art is not None:
             raise InputError("The model medlock-galvani has no ART. Leave out --art, or `art` under [data].")
-        self._variant = VARIANTS[variant] if isinstance(variant, str) else variant
-        self._refinement = refinement  # multiplies the number of steps in time; the age grid stays
-        self._simulators: dict[tuple[Stratum, ...], Callable] = {}  # kept, because tracing one takes seconds
+        super().__init__(variant, art, ranges, refinement)
+        self._variant = VARIANTS[variant]
         self.policies = PreventionPolicies(self._variant, refinement)
 
-    def refined(self) -> "MedlockGalvani":
-        return MedlockGalvani(self._variant, None, {}, refinement=4 * self._refinement)
-
-    @staticmethod
-    def cannot_predict(stratum: Stratum) -> str | None:
+    @classmethod
+    def cannot_predict(cls, stratum: Stratum) -> str | None:
         age_from, age_to = ages_of(stratum)
         active_until = [*ACTIVE_UNTIL, ACTIVE_UNTIL.max()][SEXES.index(stratum.sex)]
         if stratum.date <= SEED_DATE:
@@ -92,9 +83,6 @@ class MedlockGalvani:
             return f"the model's women give birth at ages {ADULT_AGE}-{_FERTILE_UNTIL - 1:g} only, not {stratum.ages}"
         if stratum.measure == "incidence" and (age_to <= ADULT_AGE or age_from >= active_until):
             return f"the model has no sexual transmission at ages {stratum.ages}"
-        return None
-
-    def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> None:
         return None
 
     def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
@@ -136,7 +124,7 @@ class MedlockGalvani:
                 counts.append(new_infections(people, trend(now.date, p), grid, rates)[0])
             return tuple(counted(weight, x) for x in counts)
 
-        records = run(
+        records = records_at(
             lambda now, people: vector_field(people, trend(now.date, p), grid, rates),
             seeded_population(p, grid),
             step_ends(SEED_DATE, dates, self._refinement * steps_per_year(grid)),

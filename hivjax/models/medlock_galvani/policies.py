@@ -74,9 +74,8 @@ def _options(usual: Mapping[str, float]) -> dict[str, Parameter | Choice]:
         "paper": Choice("one of the paper's scenarios, which other keys add to or replace", tuple(PAPER_SCENARIOS)),
         "sex": Choice("who is protected", tuple(_WHO)),
         **{key: Parameter(meaning, usual[key], *limits) for key, (meaning, *limits) in settings.items()},
-        "start_year": Parameter("date at which the changes begin; 2006 is the start of that year", 2006, 1990, 2100),
-        "horizon": Parameter("years to project, or the last year", 30, 1, 2200),
-        "adults": Parameter("people aged 15+ when the changes begin, to which counts are scaled", 100_000, 1, 1e10),
+        **impact.timing(2006, 30),
+        "adults": impact.ADULTS,
     }
 
 
@@ -122,13 +121,8 @@ class PreventionPolicies:
         return series | limits | {name: series[name] * scenario.settings["adults"] for name in COUNTS}
 
     def headlines(self, scenario: Scenario) -> list[Headline]:
-        start, end = scenario.start, scenario.years[-1]
-        at_end = ("share_of_infections_averted", "infections_averted", "deaths_averted", "prevalence")
-        return [
-            *(Headline("incidence_reduction", year) for year in sorted({start + 1, min(start + 10, end), end})),
-            *(Headline(name, end) for name in (*at_end, "prevalence_female_15_24")),
-            *(Headline(name, end) for name in ("r0_long_run", "asymptotic_prevalence")),
-        ]
+        at_end = ("prevalence", "prevalence_female_15_24", "r0_long_run", "asymptotic_prevalence")
+        return [*impact.headlines(scenario), *(Headline(name, scenario.years[-1]) for name in at_end)]
 
 
 def _protection(chosen: Mapping[str, Any], c: Mapping[str, Any]) -> list[str]:

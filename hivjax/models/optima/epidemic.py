@@ -125,7 +125,3 @@ class Epidemic:
 
 def _calibrated(inputs: Conditions, multipliers: Conditions) -> Conditions:
     return {**inputs, **{name: x * inputs.get(name, 1.0) for name, x in multipliers.items()}}
-
-
-def nodes_of(grid: Float[np.ndarray, " node"], dates: Sequence[float]) -> np.ndarray:
-    return np.abs(grid - np.array(dates)[:, None]).argmin(axis=1)

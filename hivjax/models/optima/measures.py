@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from hivjax.inputs.optima.tables import Population, Tables
 from hivjax.models.optima.dynamics import Events
-from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals, nodes_of
+from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals
 from hivjax.models.optima.people import People, mixed, over_stages
+from hivjax.models.stepping import nodes_of
 from hivjax.surveillance import Stratum
 
 _OLDEST = 99  # where an open age group is taken to end

@@ -1,8 +1,7 @@
 """The model as the rest of hivjax sees it. `Optima` has Swaziland's tables; `with_inputs` gives it others."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from hivjax.models.blocks import per_draw
 from hivjax.models.optima.epidemic import Epidemic
 from hivjax.models.optima.measures import measured, why_not
 from hivjax.models.optima.policies import ServicePolicies
-from hivjax.models.protocol import Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
 from hivjax.surveillance import FURTHER_MEASURES, Stratum
 
 INPUT_TABLES = {
@@ -73,41 +72,34 @@ def _attributes(tables: Tables) -> dict[str, Any]:
     return found | {"populations": tables.codes, "first_date": tables.start}
 
 
-class Optima:
+class Optima(Model):
     tables: ClassVar[Tables] = _SWAZILAND
-    parameters: ClassVar[Mapping[str, Parameter]] = parameters_of(_SWAZILAND)
-    simulated: ClassVar[Mapping[str, Stratum]] = _simulated(_SWAZILAND)
-    populations: ClassVar[Sequence[str]] = _SWAZILAND.codes
-    first_date: ClassVar[float] = _SWAZILAND.start
+    parameters = parameters_of(_SWAZILAND)
+    simulated = _simulated(_SWAZILAND)
+    populations = _SWAZILAND.codes
+    first_date = _SWAZILAND.start
 
-    input_tables: ClassVar[Mapping[str, Path]] = INPUT_TABLES
-    further_measures: ClassVar[tuple[str, ...]] = tuple(FURTHER_MEASURES)
+    input_tables = INPUT_TABLES
+    further_measures = tuple(FURTHER_MEASURES)
     # Infectiousness on ART replaces that of the CD4 stage; or multiplies it, as Optima's code of 2014 has it.
-    variants: ClassVar[tuple[str, ...]] = ("standard", "art-by-stage")
-    derived_meanings: ClassVar[Mapping[str, str]] = {
-        f"{name}_multiplier": f"multiplier of {what}" for name, what in _RATES.items()
-    }
-    highlights: ClassVar[tuple[str, ...]] = ("log_force", "log_testing", "log_treatment", "log_second_line")
-    citation: ClassVar[str] = (
-        "Kerr et al. (2014), supplement to 'Optimization by Bayesian adaptive locally linear stochastic descent'"
-    )
-    caveats: ClassVar[tuple[str, ...]] = (
+    variants = ("standard", "art-by-stage")
+    derived_meanings = {f"{name}_multiplier": f"multiplier of {what}" for name, what in _RATES.items()}
+    highlights = ("log_force", "log_testing", "log_treatment", "log_second_line")
+    citation = "Kerr et al. (2014), supplement to 'Optimization by Bayesian adaptive locally linear stochastic descent'"
+    caveats = (
         "the balancing of acts between partners, the births, and the CD4 stages on ART are reconstructed, since the "
         "paper's equations leave them out",
         "it is assumed that everyone infected is undiagnosed at the start, and that ART changes mortality only "
         "below CD4 200",
     )
-    default_study: ClassVar[str] = "swaziland"
-
-    anc_misfit_weight = 0.5
+    default_study = "swaziland"
 
     def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
         if art is not None:
             raise InputError(
                 "The optima model takes no ART file. Give the numbers on ART as `on_art` rows of the prevalence file."
             )
-        self._variant, self._refinement = variant, refinement
-        self._simulators: dict[tuple[Stratum, ...], Callable] = {}  # kept, because tracing one takes seconds
+        super().__init__(variant, art, ranges, refinement)
         self.epidemic = Epidemic(self.tables, variant == "art-by-stage", refinement)
         self.policies = ServicePolicies(self.epidemic)
 
@@ -118,12 +110,6 @@ class Optima:
     @classmethod
     def cannot_predict(cls, stratum: Stratum) -> str | None:
         return why_not(cls.tables, stratum)
-
-    def refined(self) -> "Optima":
-        return type(self)(self._variant, None, {}, 4 * self._refinement)
-
-    def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> None:
-        return None
 
     def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
         strata = tuple(strata)

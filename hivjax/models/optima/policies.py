@@ -1,4 +1,4 @@
-"""Scenarios for `hivjax project`: more or less of each service, from a date. Budgets are in hivjax.budget."""
+"""Scenarios for `hivjax project`: more or less of each service, from a date. Budgets are in analyses/budget."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,16 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.errors import InputError
 from hivjax.inputs.optima.tables import PARTNERSHIPS, STAGES
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw
 from hivjax.models.optima.dynamics import Events
-from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals, nodes_of
+from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals
 from hivjax.models.optima.measures import measure, members
 from hivjax.models.optima.people import Conditions, People
 from hivjax.models.protocol import Choice, Headline, Parameter, Quantity, Scenario, Series, Values
-from hivjax.models.stepping import Moment
+from hivjax.models.stepping import Moment, nodes_of
 from hivjax.surveillance import Stratum
 
 _LEVERS = {  # each default changes nothing
@@ -49,19 +48,16 @@ class ServicePolicies:
         tables = epidemic.tables
         last_input = max(dates[-1] for series in tables.series.values() for dates, _ in series)
         self.options: Mapping[str, Parameter | Choice] = {
-            "start": Parameter("date at which the policy begins", last_input // 1 + 1, tables.start + 1, 2100),
-            "years": Parameter("whole years for which it is followed", 10, 1, 50),
+            **impact.timing(last_input // 1 + 1, 10, earliest=tables.start + 1),
             **_LEVERS,
         }
 
     def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
-        start, years = (float(chosen.get(key, self.options[key].default)) for key in ("start", "years"))
-        if not years.is_integer():
-            raise InputError(f"years is {years:g}. Give a whole number.")
+        start, horizon = (float(chosen.get(key, self.options[key].default)) for key in ("start_year", "horizon"))
         levers = {key: chosen[key] for key in _LEVERS if key in chosen} or _DEFAULT_POLICY
         changes = (f"{key} × {x:g}" if _LEVERS[key].default else f"{key} {x:.0%}" for key, x in levers.items())
         before = min(int(start - self._epidemic.tables.start) - 1, 10)
-        dates = tuple(start + year for year in range(-before, int(years) + 1))
+        dates = tuple(start + year for year in range(-before, impact.years_ahead(start, horizon) + 1))
         settings = {key: levers.get(key, lever.default) for key, lever in _LEVERS.items()}
         return Scenario(name, f"from {start:g}, {', '.join(changes)}", dates, start, settings)
 

@@ -19,9 +19,10 @@ from hivjax.models.medlock_galvani.dynamics import (
     paper_rates,
     vector_field,
 )
-from hivjax.models.medlock_galvani.epidemic import run, step_ends, steps_per_year
+from hivjax.models.medlock_galvani.epidemic import steps_per_year
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
+from hivjax.models.stepping import records_at, step_ends
 from imisjax.progress import Listener, Progress
 
 YEARS = np.arange(2005.0, 2101)  # the start of each
@@ -101,7 +102,7 @@ def people_in_2005(grid: AgeGrid) -> Population:
 def course(variant: Variant, years: np.ndarray, multiplier: float | jax.Array = 1.0) -> Float[jax.Array, "year sex"]:
     """All-age prevalence in men, women and both, from the start of 2005. `multiplier` scales λ."""
     grid, rates = variant.grid, paper_rates(variant)
-    infected, everyone = run(
+    infected, everyone = records_at(
         lambda now, people: vector_field(people, multiplier, grid, rates),
         people_in_2005(grid),
         step_ends(YEARS[0], years, steps_per_year(grid)),

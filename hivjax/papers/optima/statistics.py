@@ -10,7 +10,8 @@ import numpy as np
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.outcomes import Cases, Outcomes
-from hivjax.analyses.budget.planning import Question, bundled_mode, limits_of
+from hivjax.analyses.budget.planning import bundled_mode
+from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.bundled import bundled
 from hivjax.calibration.likelihood import Data
 from hivjax.calibration.study import Study

@@ -1,15 +1,19 @@
-"""What a study's priors expect, before any fitting: can they give an epidemic like the data?"""
+"""Before any fitting: can a study's priors give an epidemic like the data, and does its model run?"""
 
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
 
 import jax
 import numpy as np
 import xarray as xr
 
 from hivjax.calibration.likelihood import Data
-from hivjax.calibration.study import Study
+from hivjax.calibration.model_faults import model_faults
+from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study
 from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
+from hivjax.displayed import Displayed
+from hivjax.models.compartmental import CompartmentalModel
 from hivjax.priors import ANC_BIAS, sample_with_bias
 from hivjax.surveillance import linked, unlinked
 from imisjax.evaluate import Evaluator
@@ -18,20 +22,34 @@ from imisjax.target import Target
 DRAWS = 1000
 
 
-class PriorPredictive(NamedTuple):
-    data: xr.DataTree  # a result's groups, with `prior` in place of `posterior`; only the draws that could be solved
-    anc_bias: float  # where it is fixed
-    beyond: list[int]  # the observations that no draw comes near
+@dataclass(frozen=True, repr=False)
+class Check(Displayed):
+    """Made by `check`."""
+
+    study: Study
+    """What was checked."""
     problems: list[str]
+    """Empty if the study can be fitted."""
+    data: xr.DataTree
+    """A result's groups, with `prior` in place of `posterior`. It has only the draws that could be solved."""
+    anc_bias: float  # where it is fixed
+
+    def __repr__(self) -> str:
+        return f"<Check of '{self.study.title}': {'; '.join(self.problems) or 'it can be fitted'}>"
 
 
-def prior_predictive(study: Study, seed: int = 0) -> PriorPredictive:
+def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
+    """Run the model on draws from the priors, and set them beside the data. Your own model's gradient is tried too."""
+    study = study if isinstance(study, Study) else load_study(study)
+    is_own = isinstance(study.model, CompartmentalModel)
     data, prior = Data.of(study.observations), study.priors.get(ANC_BIAS)
     fixed_bias = prior.settings.get("value", 0.0) if prior else 0.0
     with jax.enable_x64(True):
         target = Target(partial(sample_with_bias, study.priors))
         values = Evaluator(target).prior_values(np.random.default_rng(seed), DRAWS)
-        groups, found = Trends(study)({name: x for name, x in values.items() if name != ANC_BIAS})
+        free = {name: x for name, x in values.items() if name != ANC_BIAS}
+        groups, found = Trends(study)(free)
+        problems = model_faults(study, free, found["log_likelihood"]) if is_own else []
     bias = values.get(ANC_BIAS, np.full(DRAWS, fixed_bias))
     with np.errstate(all="ignore"):
         expected = linked(found["points"], data.is_count) + bias[:, None] * data.is_anc
@@ -45,13 +63,14 @@ def prior_predictive(study: Study, seed: int = 0) -> PriorPredictive:
     reach = 3 * data.logit_se + np.array([np.inf if each.site else 0.0 for each in study.observations])
     low, high = expected[solved].min(axis=0, initial=np.inf), expected[solved].max(axis=0, initial=-np.inf)
     beyond = np.flatnonzero((data.logit_prevalence + reach < low) | (data.logit_prevalence - reach > high)).tolist()
-    problems = []
     if solved.mean() < 0.5:
-        problems.append(f"the model could not be solved for {1 - solved.mean():.0%} of the prior. Narrow the priors")
+        cure = "Look for 0/0, a compartment that goes below zero or too few steps_per_year; or narrow the priors"
+        cure = cure if is_own else "Narrow the priors"
+        problems.append(f"the model could not be solved for {1 - solved.mean():.0%} of the prior. {cure}")
     elif beyond:
         dates = sorted({int(study.observations[index].stratum.date) for index in beyond})
         problems.append(
             f"none of {DRAWS:,} draws from the prior comes near {len(beyond)} of the observations, in "
             f"{', '.join(map(str, dates))}. Check those rows, and the priors of the epidemic's start and growth"
         )
-    return PriorPredictive(xr.DataTree.from_dict(groups), fixed_bias, beyond, problems)
+    return Check(study, problems, xr.DataTree.from_dict(groups), fixed_bias)

@@ -1,0 +1,130 @@
+"""Figures of results. Each draws on the matplotlib axes `ax`, or else on a new figure, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+from hivjax.analyses.budget.planning import Plan
+from hivjax.analyses.prior_sensitivity import Sensitivity
+from hivjax.analyses.projection import Projection
+from hivjax.calibration.checking import Check
+from hivjax.calibration.result import Result
+from hivjax.errors import InputError, known
+from hivjax.models import economics
+from hivjax.priors import ANC_BIAS
+from hivjax.report import budget, figures
+from hivjax.report import fit as fit_figures
+from hivjax.report import projection as projection_report
+from hivjax.report import sensitivity as sensitivity_report
+
+__all__ = ["allocation", "fit", "forest", "frontier", "joint", "marginal", "projection", "trend"]
+
+_TRENDS = {
+    "prevalence": "Prevalence, ages 15-49",
+    "incidence": "Incidence per person-year, ages 15-49",
+    "fraction_on_art": "Adults on ART",
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _or_new(ax: Axes | None, size: tuple[float, float] = (5.1, 3.3)) -> Axes:
+    return pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def _posterior(result: Result, name: str) -> np.ndarray:
+    result.draws()  # a fit without any is refused
+    posterior = result.data["posterior"]
+    return posterior[known(name, map(str, posterior.data_vars), "parameter")].to_numpy().ravel()
+
+
+def fit(result: Result | Check, ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
+    """The model beside its data: the posterior of a fit, or the prior of a check. It needs axes for each series."""
+    if isinstance(result, Result):
+        result.draws()
+    anc_bias = result.summary["fixed"].get(ANC_BIAS, 0.0) if isinstance(result, Result) else result.anc_bias
+    count, columns, size = fit_figures.layout(result.data)
+    all_axes = figures.panels(count, columns, size, pyplot.figure)[1] if ax is None else np.ravel(ax).tolist()  # pyright: ignore
+    if len(all_axes) != count:
+        raise InputError(f"This fit has {count} series, so give ax that many axes, not {len(all_axes)}.")
+    fit_figures.draw_fit(all_axes, result.data, anc_bias)
+    return all_axes
+
+
+def trend(result: Result, quantity: str = "prevalence", sex: str = "both", ax: Axes | None = None, **line: Any) -> Axes:
+    """The median and 95% interval of `prevalence`, `incidence` or `fraction_on_art`. `line` is `label` and `color`."""
+    result.draws()
+    trends = result.data["trends"].to_dataset()
+    draws = trends[known(quantity, map(str, trends.data_vars), "trend")]
+    draws, ax = draws.sel(sex=known(sex, trends["sex"].to_numpy().tolist(), "sex")), _or_new(ax)
+    if unknown := line.keys() - {"label", "color"}:
+        raise TypeError(f"trend() takes label and color, not {', '.join(unknown)}")
+    colour = line.get("color") or figures.COLOURS[len(ax.lines) % len(figures.COLOURS)]
+    ax.set_autoscaley_on(True)  # an earlier curve on these axes has fixed their limits
+    figures.band(ax, trends["date"], draws, colour, line.get("label"))
+    figures.over_time(ax, _TRENDS[quantity])
+    if line.get("label"):
+        ax.legend()
+    return ax
+
+
+def marginal(result: Result, name: str, ax: Axes | None = None) -> Axes:
+    """The posterior of one parameter, beside its prior."""
+    _posterior(result, name)
+    figures.draw_marginal(ax := _or_new(ax), result.data, name)
+    ax.legend()
+    return ax
+
+
+def joint(result: Result, x: str, y: str, ax: Axes | None = None) -> Axes:
+    """The joint posterior of two parameters. Darker is denser."""
+    across, up = _posterior(result, x), _posterior(result, y)
+    figures.draw_joint(ax := _or_new(ax), across, up)
+    ax.set(xlabel=x, ylabel=y)
+    return ax
+
+
+def projection(
+    projection: Projection, quantity: str = "incidence", scenario: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """One quantity with and without a policy, or its impact. The default is the first scenario."""
+    scenarios = list(projection.about["scenarios"])
+    scenario = known(scenario or scenarios[0], scenarios, "scenario")
+    meaning = projection.quantities[known(quantity, projection.quantities, "quantity")].meaning
+    projection_report.draw_series(ax := _or_new(ax), projection, scenario, [quantity], meaning)
+    if quantity not in projection.data["impact"]:
+        ax.legend()
+    return ax
+
+
+def frontier(projection: Projection, effect: str = "qalys_gained", ax: Axes | None = None) -> Axes:
+    """Each scenario's cost against `qalys_gained` or `discounted_infections_averted`, for a model that has costs."""
+    found = projection_report.frontiers(projection)
+    if not found or found[-1].group > 1:
+        raise InputError("A frontier needs a model with costs, and scenarios that share dates, discounting and prices.")
+    by_effect = {each.effect: each.standings for each in found}
+    standings = by_effect[known(effect, by_effect, "effect")]
+    meanings = (projection.quantities[name].meaning for name in (effect, economics.COST))
+    projection_report.draw_frontier(ax := _or_new(ax, (7.5, 4.2)), standings, *meanings, named=True)
+    return ax
+
+
+def forest(sensitivity: Sensitivity, outcome: str, ax: Axes | None = None) -> Axes:
+    """The mean and 95% interval of one outcome or parameter, under each set of priors."""
+    known(outcome, sensitivity.alternatives[0].estimates, "outcome")
+    ax = _or_new(ax, (5.1, 1.05 + 0.28 * len(sensitivity.alternatives)))
+    sensitivity_report.draw_forest(ax, sensitivity, outcome)
+    return ax
+
+
+def allocation(plan: Plan, ax: Axes | None = None) -> Axes:
+    """Current and optimal spending. The title carries the caveat of its programmes file, if it has one."""
+    budget.draw_spending(ax := _or_new(ax, (6.5, 1.6 + 0.3 * len(plan.summary["programmes"]))), plan.summary)
+    if plan.programmes.caveat:
+        ax.set_title(budget.caveat_text(plan.programmes, 90), fontsize=8, color=figures.ORANGE)
+    return ax
