@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+EVERYONE = ("all", "total", "general", "general population")  # in place of a subpopulation's name
 SEXES = ("male", "female", "both")
 COUNTS = {  # measures whose errors are on the log scale; those of all others are on the logit scale
     "on_art": "people on ART",

@@ -45,7 +45,7 @@ def outcome_of(job: Job, result: Result) -> Outcome:
     if "trends" in result.data:
         trends = result.data["trends"].to_dataset().sel(sex="both").isel(chain=0)
         dates = trends["date"].to_numpy()
-        last = np.abs(dates - float(result.data["constant_data"]["date"].max())).argmin()
+        last = np.abs(dates - result.data["constant_data"]["date"].to_numpy().max()).argmin()
         for name in ("incidence", "prevalence"):
             draws = trends[name].to_numpy()
             curve = np.vstack([dates, draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)])

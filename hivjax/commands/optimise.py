@@ -55,8 +55,6 @@ def _weights(text: str) -> dict[str, float]:
 def run(arguments: argparse.Namespace) -> int:
     question = {name: value for name in _QUESTION if (value := getattr(arguments, name)) is not None}
     question |= {"objective": _weights(arguments.objective)} if arguments.objective else {}
-    if arguments.folder is None and question.keys() & {"tail", "draws"}:
-        raise InputError("--tail and --draws need the draws of a fit. Run `hivjax fit swaziland`, and give its folder.")
 
     from hivjax import optimise
     from hivjax.calibration.result import POSTERIOR, REPORT

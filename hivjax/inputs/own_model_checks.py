@@ -168,6 +168,7 @@ def blamed(place: str, doing: str, file: str | None = None) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in (place, file)]
         line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+        doing = f"in {frames[-1].name}" if frames and frames[-1].name.isidentifier() else doing
         raise InputError(f"{place}{f', line {line}' if line else ''}, {doing}: {_explained(error)}") from error
 
 

@@ -12,7 +12,7 @@ from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy
 from hivjax.inputs.units import bare, proportion, rows_in_percent, unchecked_proportion
 from hivjax.inputs.years import as_date, read_year, year_notes
-from hivjax.surveillance import COUNTS, FURTHER_MEASURES, Stratum
+from hivjax.surveillance import COUNTS, EVERYONE, FURTHER_MEASURES, Stratum
 
 SEX_SPELLINGS = {
     **dict.fromkeys(("male", "males", "men", "man", "m"), "male"),
@@ -27,7 +27,6 @@ _SOURCES = {
     **{measure: measure for measure in FURTHER_MEASURES},
 }
 _AGE_GROUP = re.compile(r"(\d{1,3}) ?(?:\+|(?:[-–—]|to) ?(\d{1,3}))", re.ASCII)
-_EVERYONE = ("all", "total", "general", "general population")
 _POOLED = ("total", "all", "all sites", "national", "pooled", "overall")  # in place of a site's name
 _LARGEST_SAMPLE = 300_000  # no survey has had an effective size near this
 
@@ -115,7 +114,7 @@ def _site(row: Row) -> str:
 
 
 def _subpopulation(row: Row) -> str:
-    is_everyone = row.is_blank("subpopulation") or row.text("subpopulation").lower() in _EVERYONE
+    is_everyone = row.is_blank("subpopulation") or row.text("subpopulation").lower() in EVERYONE
     return "" if is_everyone else row.text("subpopulation")
 
 

@@ -101,6 +101,11 @@ def read_study(
     given = {key: value for key, value in options._asdict().items() if value != DataOptions._field_defaults[key]}
     sources = {"study": source, "priors": priors_source, **sources, **code}
     sources |= _input_tables(content["inputs"], model, kind.input_tables, f"{place}, [inputs]", folder)
+    if borrowed := [table for table in kind.input_tables if table not in content["inputs"]]:
+        caveats.append(
+            f"these tables are not the study's own, but those of '{kind.default_study}', with all that is assumed or "
+            f"reconstructed in them: {', '.join(borrowed)}"
+        )
     return Recipe(
         *(name, title, model, chosen, sources, content["fix"], dict(fix or {}), programme, given),
         *(sampler or "both", warnings, notes, caveats),

@@ -1,6 +1,8 @@
 """What a policy changes: each draw against its own counterfactual, so that shared uncertainty cancels."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,11 @@ QUANTITIES = {
 }
 ADULTS = Parameter("adults when the policy begins, to which counts are scaled", 100_000, 1, 1e10)
 _NONE = 1e-100  # keeps 0/0 out of the years before the start, or before the seed
+
+
+def or_example(name: str, chosen: Mapping[str, Any], example: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The example runs only if no scenario was given. A named one that sets nothing means no change."""
+    return example if name == "default" and not chosen else chosen
 
 
 def timing(start_year: float, horizon: float, earliest: float = 1990) -> dict[str, Parameter]:

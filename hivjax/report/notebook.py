@@ -49,10 +49,7 @@ def _(result: Result, page: Document) -> None:
     figures = (f"{label}: {text}" for label, text in wording.headline_figures(summary))
     page.box(state, summary["title"], [summary["verdict"], *figures, *summary["warnings"]])
     rows = [
-        [
-            name,
-            wording.interval(*(float(x[key] if x[key] is not None else "nan") for key in ("mean", "lower", "upper"))),
-        ]
+        [name, "n/a" if None in x.values() else wording.interval(x["mean"], x["lower"], x["upper"])]
         for name, x in summary["parameters"].items()
     ]
     if rows:

@@ -137,7 +137,7 @@ def _cost_effectiveness(page: Document, projection: Projection, found: Sequence[
 
 
 def draw_frontier(
-    axes: Axes, standings: Sequence[economics.Standing], effect: str, cost: str, named: bool = False
+    axes: Axes, standings: Sequence[economics.Standing], effect: str, cost: str, *, named: bool = False
 ) -> None:
     best = [each for each in standings if each.on_frontier]
     axes.plot([each.effect.mean for each in best], [each.cost.mean for each in best], color=BLUE, label="Frontier")

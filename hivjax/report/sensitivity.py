@@ -56,16 +56,16 @@ def findings(found: Sensitivity) -> list[str]:
     clauses = [
         f"scaling the prior of {prior} moves {', '.join(map(str, moved))}"
         for prior in scaled
-        if len(moved := scaled.index[scaled[prior] > _SENSITIVE])
+        if len(moved := scaled.index[scaled[prior].to_numpy() > _SENSITIVE])
     ] or ["scaling a prior moves nothing by much"]
     pressed = [
         f"{name} (at {' and '.join(f'{bound:g}' for bound in row['presses_on'])})"
-        for name, row in table.iterrows()
+        for name, row in table.to_dict("index").items()
         if row["can_widen"]
     ]
     if pressed:
         clauses.append(f"the posterior presses on a bound that could be widened: {', '.join(pressed)}")
-    if len(loose := table.index[table["contraction"] < 0.2]):
+    if len(loose := table.index[table["contraction"].to_numpy() < 0.2]):
         clauses.append(f"the data narrow these little, so their priors set their spread: {', '.join(map(str, loose))}")
     return clauses
 
@@ -117,7 +117,7 @@ def html(found: Sensitivity, forest: bytes | None = None) -> str:
         "and lies close to it."
     )
     rows = [["Parameter", "Prior", "Contraction", "Lower 5%", "Upper 5%", "Presses on"]]
-    for name, row in found.contraction.iterrows():
+    for name, row in found.contraction.to_dict("index").items():
         pressed = " and ".join(f"{bound:g}" for bound in row["presses_on"])
         pressed += " (its natural limit)" if pressed and not row["can_widen"] else ""
         figures = (f"{row[column]:.2f}" for column in ("contraction", "lower_tail", "upper_tail"))

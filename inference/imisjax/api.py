@@ -54,8 +54,9 @@ def sample(
 ) -> xr.DataTree:
     """The posterior and evidence of the NumPyro model `model(*args, **kwargs)`, as ArviZ data.
 
-    `options` are the fields of `Options`. With a `checkpoint` folder, the same call resumes a run that
-    was stopped. `before_nuts` is handed IMIS's result, so that it can be saved before the check begins.
+    `options` are `sampler`, `seed`, `ess`, `max_evaluations`, `max_seconds`, `nuts_ess`, `nuts_start` and `classic`.
+    With a `checkpoint` folder, the same call resumes a run that was stopped.
+    `before_nuts` is handed IMIS's result, so that it can be saved before the check begins.
     `start` has draws of every latent site from a similar posterior, with which one search can skip its tempering.
     The work is done in float64 whatever JAX's setting. Read the verdict with `summary(result)`.
     """

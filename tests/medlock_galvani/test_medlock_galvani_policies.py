@@ -42,13 +42,13 @@ def test_the_papers_scenarios_lead_to_the_papers_limits(projected, name):
 
 
 def test_the_baseline_changes_nothing(projected):
-    assert not projected(paper="baseline")[2].to_numpy().any()
+    assert not projected(paper="baseline")[2].to_numpy().any() and not projected()[2].to_numpy().any()
 
 
 @pytest.mark.parametrize(
     ("keys", "sign"),
     [
-        ({}, 1),
+        ({"coverage": 0.5, "sex": "female", "age_max": 24}, 1),
         ({"coverage": 0.3, "efficacy": 0.6, "sex": "male"}, 1),
         ({"contact_reduction": 0.2}, 1),
         ({"age_gap_reduction": 0.5}, 1),

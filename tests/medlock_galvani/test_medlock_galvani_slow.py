@@ -72,7 +72,7 @@ def test_the_gradient_of_prevalence_in_2025_matches_the_independent_calculation(
 
 def test_a_scenarios_outcomes_have_the_gradients_of_finite_differences():
     policies = MedlockGalvani("results", None, {}).policies
-    scenario = policies.scenario("young women", {"horizon": 5})
+    scenario = policies.scenario("young women", {"horizon": 5, "coverage": 0.5, "sex": "female", "age_max": 24})
 
     def outcome(coverage):
         series = policies.simulate(TRUTH, scenario._replace(settings={**scenario.settings, "coverage": coverage}))

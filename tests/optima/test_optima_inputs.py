@@ -115,6 +115,8 @@ def test_a_result_carries_its_tables(copied, tmp_path):
         ("swaziland/links.csv", "MAD,FSW", "FSW,MAD", "FSW is female"),
         ("swaziland/links.csv", "birth,FAD,INF,1,reconstructed,C.17\n", "", "FAD has a birth rate, but no birth link"),
         ("swaziland/populations.csv", "MSM,", "fsw,", "row 15: the population needs a short name"),
+        ("swaziland/links.csv", "exchange,FSW,FAD,0.05", "exchange,FAD,FSW,1", "people would leave FSW at"),
+        ("swaziland/populations.csv", "MSM,", "All,", "'All' means everyone"),
         ("optima/constants.csv", "sti_increase", "#", "no row for sti_increase"),
         ("studies/swaziland.toml", "links =", "link =", "Did you mean 'links'"),
         ("studies/swaziland.toml", '"optima"', '"eaton-hallett"', "takes no tables of its own"),
@@ -123,6 +125,11 @@ def test_a_result_carries_its_tables(copied, tmp_path):
 def test_a_wrong_table_is_explained(copied, table, old, new, message):
     with pytest.raises(hivjax.InputError, match=message):
         copied(table, old, new)
+
+
+def test_a_study_that_borrows_a_table_says_so(copied):
+    study = copied("studies/swaziland.toml", "links =", "# links =")
+    assert "those of 'swaziland'" in study.model.caveats[-1] and study.model.caveats[-1].endswith(": links")
 
 
 def at_the_start(model):

@@ -140,6 +140,10 @@ def test_no_copy_of_a_draw_that_was_optimised_on_judges_the_plan():
         ("[0.96, 0.98, 1.0]", "98", {}, r"For 98%, write 0\.98"),
         ("[14, 20, 26]", "[20, 14, 26]", {}, r"\[low, best, high\]"),
         ("current = 5\n", "current = 0\n", {}, 'Use curve = "new"'),
+        ('curve = "cumulative"', 'curve = "new"', {}, "VMMC: a new programme has no current spending"),
+        ("[0.7, 0.8, 0.9]", "0.02", {}, "VMMC: circumcised is .* money would do harm"),
+        ("[0.1, 0.3, 0.5]", "1", {}, "no money would change it"),
+        ("", "", {"tail": 0.1}, "need the draws of a fit"),
         ('curve = "cumulative"', "", {}, "VMMC: it has acts_on, but no curve"),
     ],
 )

@@ -19,6 +19,8 @@ OUTCOMES = Totals._fields
 BLOCK = 24  # draws solved together
 _REFINEMENT = 2  # money can double the rates of treatment
 
+_BETTER_IF_LOWER = ("sti", "acts_", "injections", "sharing", "mortality", "birth_rate", "growth")
+
 
 class Cases(NamedTuple):
     """Draws of the epidemic, as it stands when the budget begins, each with its own curves. Draws are last."""
@@ -101,18 +103,30 @@ class Outcomes:
             key: np.reshape([x.low, x.high], [2, *[1] * (axis + 2)])
             for axis, (key, x) in enumerate(programme.numbers.items())
         }
-        for quantity in programme.acts_on if programme.curve == "saturating" else ():
+        place, is_flat = f"{self.programmes.source.path}, programme {programme.name}", programme.curve == "saturating"
+        for quantity in programme.acts_on if programme.curve != "treatment" else ():
             levels = np.asarray(today[quantity])[list(programme.populations)]
             with jax.enable_x64(True):
-                progress = np.asarray(jax.jit(funding.progress_today, static_argnums=0)(quantity, corners, levels))
-            wrong = ~((progress >= 0) & (progress < 1)).reshape(-1, *levels.shape).all(axis=0)
-            if wrong.any():
+                if programme.curve == "saturating":
+                    progress = np.asarray(jax.jit(funding.progress_today, static_argnums=0)(quantity, corners, levels))
+                    right, is_flat = (progress >= 0) & (progress < 1), is_flat and not progress.any()
+                    fault = "not between its unfunded level and its saturation over all their range. Move those"
+                else:
+                    rise = np.asarray(funding.ends(quantity, corners, levels)[1]) - levels
+                    right = rise <= 0 if quantity.startswith(_BETTER_IF_LOWER) else rise >= 0
+                    fault = "better than its saturation can be, so that money would do harm. Move the saturation"
+            if (wrong := ~right.reshape(-1, *levels.shape).all(axis=0)).any():
                 row, draw = np.argwhere(wrong)[0]
                 raise InputError(
-                    f"{self.programmes.source.path}, programme {programme.name}: {quantity} is {levels[row, draw]:.3g} "
-                    f"in {self.model.populations[programme.populations[row]]} at the start, which is not between its "
-                    "unfunded level and its saturation over all their range. Move those, or leave that population out."
+                    f"{place}: {quantity} is {levels[row, draw]:.3g} in "
+                    f"{self.model.populations[programme.populations[row]]} at the start, which is {fault}, or leave "
+                    "that population out."
                 )
+        if is_flat:
+            raise InputError(
+                f"{place}: its level at the start is its unfunded level, so no money would change it. Move "
+                'unfunded_multiple away from 1; or, if nothing has been bought yet, use curve = "new" and current = 0.'
+            )
 
 
 def _drawn(number: Uncertain, count: int, rng: np.random.Generator | None) -> np.ndarray:

@@ -37,6 +37,8 @@ _BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
 
 @dataclass(frozen=True, repr=False)
 class Plan(Displayed):
+    """Made by `optimise`."""
+
     summary: dict[str, Any]
     """What summary.json holds."""
     allocation: Allocation
@@ -59,8 +61,12 @@ def optimise(
 ) -> Plan:
     """The best allocation for a fit of the optima model, or without one for the bundled mode of Swaziland.
 
-    `programmes` is a TOML file; the default is an illustration. The other arguments are the fields of `Question`.
+    `programmes` is a TOML file; the default is an illustration. The other arguments are the options of
+    `hivjax optimise`: `objective` (a name, or a dict of weights), `tail`, `budget`, `avert`, `periods`, `pooled`,
+    `method`, `draws` and `seed`.
     """
+    if fit is None and question.keys() & {"tail", "draws"}:
+        raise InputError("--tail and --draws need the draws of a fit. Run `hivjax fit swaziland`, and give its folder.")
     asked, result = Question(**question), None if fit is None else as_result(fit)
     study = load_study(Optima.default_study) if result is None else result.study
     if not isinstance(model := study.model, Optima):

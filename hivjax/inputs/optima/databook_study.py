@@ -13,7 +13,15 @@ from hivjax.errors import InputError
 from hivjax.inputs import text
 from hivjax.inputs.notes import listed
 from hivjax.inputs.optima.databook import Block, Databook, Series
-from hivjax.inputs.optima.tables import MOST_POPULATIONS, PARTNERSHIPS, QUANTITIES, STAGES, Population, read_tables
+from hivjax.inputs.optima.tables import (
+    MOST_POPULATIONS,
+    PARTNERSHIPS,
+    QUANTITIES,
+    STAGES,
+    Population,
+    check_name,
+    read_tables,
+)
 from hivjax.inputs.text import Source
 from hivjax.models.optima import Optima
 from hivjax.models.optima.model import parameters_of
@@ -67,6 +75,11 @@ class _Import:
             "the biological constants are those of Kerr et al. (2014), in constants.csv, and not the book's",
             "the priors, in priors.toml, are wide ones around the inputs",
         ]
+        if apart := [each.code for each in self.populations if each.own_force]:
+            self.assumed.append(
+                f"the force of infection in {listed(apart, MOST_POPULATIONS)} is calibrated apart from the rest; for "
+                "men who have sex with men and do not inject, its prior is centred on ten times that of the inputs"
+            )
         self.ignored += self.book.ignored()
         self.ignored += [
             f"the whole sheet '{sheet}'"
@@ -342,8 +355,7 @@ def _populations(block: Block) -> list[Population]:
             raise InputError(f"{(youngest if low is None else oldest).place}: give the youngest age, then the oldest.")
         sex = "both" if male.flag() == female.flag() else "male" if male.flag() else "female"
         population = Population(code.text, name.text or code.text, sex, round(low), round(high), False, False)
-        if not population.key or population.key in found:
-            raise InputError(f"{code.place}: the population needs a short name, in letters, that no other has.")
+        check_name(population, found, code.place)
         found[population.key] = population
     if not 1 <= len(found) <= MOST_POPULATIONS:
         raise InputError(f"{block.title.place}: there are {len(found)} populations. Give 1 to {MOST_POPULATIONS}.")

@@ -101,6 +101,11 @@ def _programme(table: Mapping[str, Any], codes: Sequence[str], place: str) -> Fu
         raise InputError(
             f'{place}: a saturating curve passes through current spending, which is 0. Use curve = "new" instead.'
         )
+    if curve == "new" and current > 0:
+        raise InputError(
+            f"{place}: a new programme has no current spending, for what that buys is already in the fit. "
+            'Use curve = "saturating" instead.'
+        )
 
     acts_on = _names(table, "acts_on", list(QUANTITIES), place) if "acts_on" in table else []
     populations = _names(table, "populations", codes, place) if "populations" in table else codes

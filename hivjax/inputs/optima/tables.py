@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
 from hivjax.inputs.table import Row, rows
 from hivjax.inputs.text import Source
 from hivjax.inputs.years import read_year
+from hivjax.surveillance import EVERYONE
 
 STAGES = (1, 2, 3, 4)  # CD4 > 500, 350-500, 200-350, < 200
 PARTNERSHIPS = ("regular", "casual", "commercial")
@@ -39,6 +40,7 @@ QUANTITIES = {  # that may change with time, and the range of each; rates are pe
     "mortality": _SHARE,
     "growth": (0.0, 0.5),
 }
+_FASTEST_MOVES = 24  # per person-year, out of a population
 _AT_THE_START = {"size": (1.0, 1e10), "prevalence": (1e-9, 0.999)}
 _CONSTANTS = {
     **{f"risk_{role}_{act}": (0.0, 0.02) for role in ("insertive", "receptive") for act in ("vaginal", "anal")},
@@ -97,6 +99,11 @@ class Tables(NamedTuple):
         """Zero at a stage that has no such constant, as the last has no progression."""
         return np.array([self.constants.get(f"{constant}_{stage}", 0.0) for stage in STAGES])
 
+    def moving_out(self) -> Floats:
+        """The yearly rate of leaving each population for another, at the start. An exchange sends as many back."""
+        exchange = self.links["exchange"]
+        return (self.links["ageing"] + exchange).sum(axis=1) + self.size @ exchange / self.size
+
     @property
     def injects(self) -> NDArray[np.bool_]:
         return np.array([values.any() for _, values in self.series["injections"]])
@@ -130,7 +137,13 @@ def read_tables(sources: Mapping[str, Source]) -> Tables:
         extra = constants["injecting_mortality"] * any(points["injections", code].values())
         points["mortality", code] = points["mortality", code] or {starts[0]: constants["background_mortality"] + extra}
     series = {name: [_series(points[name, code] or {starts[0]: 0.0}) for code in codes] for name in QUANTITIES}
-    return Tables(populations, starts[0], size, prevalence, series, links, constants)
+    tables = Tables(populations, starts[0], size, prevalence, series, links, constants)
+    if (rate := tables.moving_out().max()) > _FASTEST_MOVES:
+        raise InputError(
+            f"{sources['links'].path}: people would leave {codes[tables.moving_out().argmax()]} at {rate:,.0f} a year, "
+            "counting those who return from an exchange. Lower its rate, which is per member of `from`."
+        )
+    return tables
 
 
 def _series(points: Mapping[float, float]) -> tuple[Floats, Floats]:
@@ -149,12 +162,18 @@ def _populations(source: Source) -> tuple[Population, ...]:
             *(round(youngest), None if oldest is None else round(oldest)),
             *(row.choice("replenished", _YES_OR_NO), row.choice("own_force", _YES_OR_NO)),
         )
-        if not population.key or population.key in found:
-            raise InputError(f"{row.place}: the population needs a short name, in letters, that no other has.")
+        check_name(population, found, row.place)
         found[population.key] = population
     if len(found) > MOST_POPULATIONS:
         raise InputError(f"{source.path}: there are {len(found)} populations. Merge them to {MOST_POPULATIONS}.")
     return tuple(found.values())
+
+
+def check_name(population: Population, keys_taken: Container[str], place: str) -> None:
+    if not population.key or population.key in keys_taken:
+        raise InputError(f"{place}: the population needs a short name, in letters, that no other has.")
+    if population.code.lower() in EVERYONE:
+        raise InputError(f"{place}: in a prevalence file, '{population.code}' means everyone. Choose another name.")
 
 
 def _points(source: Source, codes: Sequence[str]) -> dict[tuple[str, str], dict[float, float]]:

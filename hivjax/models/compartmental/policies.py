@@ -43,9 +43,10 @@ class Interventions:
         self.quantities = {name: each for name, each in _QUANTITIES.items() if has_art or name != ON_ART}
 
     def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
-        """Interventions that are not named stay at 0. If none is named, each takes its default."""
+        """Interventions that are not named stay at 0."""
+        chosen = impact.or_example(name, chosen, {key: each.default for key, each in self._interventions.items()})
         c = {key: float(chosen.get(key, option.default)) for key, option in self.options.items()}
-        named = [key for key in self._interventions if key in chosen] or list(self._interventions)
+        named = [key for key in self._interventions if key in chosen]
         start, changes = c["start_year"], ", ".join(f"{key} = {c[key]:g}" for key in named) or "nothing changes"
         years = range(math.ceil(self._equations.first_date + 1 - start), impact.years_ahead(start, c["horizon"]) + 1)
         return Scenario(

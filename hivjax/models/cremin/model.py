@@ -62,6 +62,8 @@ class Cremin(Model):
         "the age weights of antenatal prevalence are Thembisa's; their use here is assumed",
         "in projections, the default costs of PrEP (US$250 a year) and ART (US$600 a year) are from memory, and that "
         "of a circumcision (US$132) is not the paper's",
+        "in projections, the levels of the default scenario and of the bundled scenario files are assumed; their "
+        "budget of US$50 million, and the 7.3% and 4.4% on PrEP that it buys, are from memory",
         "in projections, the rule for starting PrEP, the rates of stopping it and of circumcision, and the utilities "
         "of acute infection and of waiting for ART are assumed. QALYs count only ages 15-54 within the horizon, which "
         "understates lifetime gains",

@@ -88,8 +88,7 @@ class CombinationPrevention:
         self._setting = setting
 
     def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
-        if name == "default" and not chosen:  # no scenario was given
-            chosen = _WHOLE_STACK
+        chosen = impact.or_example(name, chosen, _WHOLE_STACK)
         c = _DEFAULTS | dict(chosen)
         _check_prep(c)
         start = float(c["start_year"])
@@ -168,6 +167,9 @@ def _description(c: Mapping[str, Any]) -> str:
         parts.append(
             f"PrEP {amount} uninfected {_SEXES[c['prep_sex']]} aged {c['prep_age_min']:g}-{c['prep_age_max']:g}, with "
             f"{percent('prep_adherence')} adherence{men}{' and uptake as printed' * (c['prep_uptake'] == 'printed')}"
+            + f", an efficacy of {percent('prep_efficacy')}" * (c["prep_efficacy"] != _DEFAULTS["prep_efficacy"])
+            + f", stopped at {c['prep_stopping_rate']:g} a year"
+            * (c["prep_stopping_rate"] != _DEFAULTS["prep_stopping_rate"])
         )
     if not parts:
         return f"no change from {c['start_year']:g}"

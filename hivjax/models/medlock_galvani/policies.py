@@ -90,8 +90,7 @@ class PreventionPolicies:
         self.options = _options(self._unchanged)
 
     def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
-        if chosen.keys() <= {"start_year", "horizon", "adults"}:
-            chosen = {**_DEFAULT_POLICY, **chosen}
+        chosen = impact.or_example(name, chosen, _DEFAULT_POLICY)
         chosen = {**PAPER_SCENARIOS[chosen.get("paper", "baseline")], **chosen}
         c = {key: option.default for key, option in self.options.items()} | chosen
         clauses = _protection(chosen, c)

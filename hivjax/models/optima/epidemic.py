@@ -49,7 +49,7 @@ class Epidemic:
         tables = self.tables
         care = [x.max() for name in QUANTITIES if "_rate" in name for _, x in tables.series[name]]
         disease = (tables.by_stage("progression") + tables.by_stage("mortality"), tables.by_stage("recovery"))
-        return max(care) + np.max(disease) + (tables.links["ageing"] + tables.links["exchange"]).sum(axis=1).max()
+        return max(care) + np.max(disease) + tables.moving_out().max()
 
     def grid(self, dates: Sequence[float], refinement: int = 1) -> Float[np.ndarray, " node"]:
         """From the first of `dates` to the last, through the others and through every kink of the inputs."""

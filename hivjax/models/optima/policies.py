@@ -53,13 +53,14 @@ class ServicePolicies:
         }
 
     def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
+        chosen = impact.or_example(name, chosen, _DEFAULT_POLICY)
         start, horizon = (float(chosen.get(key, self.options[key].default)) for key in ("start_year", "horizon"))
-        levers = {key: chosen[key] for key in _LEVERS if key in chosen} or _DEFAULT_POLICY
+        levers = {key: chosen[key] for key in _LEVERS if key in chosen}
         changes = (f"{key} × {x:g}" if _LEVERS[key].default else f"{key} {x:.0%}" for key, x in levers.items())
         before = min(int(start - self._epidemic.tables.start) - 1, 10)
         dates = tuple(start + year for year in range(-before, impact.years_ahead(start, horizon) + 1))
         settings = {key: levers.get(key, lever.default) for key, lever in _LEVERS.items()}
-        return Scenario(name, f"from {start:g}, {', '.join(changes)}", dates, start, settings)
+        return Scenario(name, f"from {start:g}, {', '.join(changes) or 'nothing changes'}", dates, start, settings)
 
     def counterfactual(self, scenario: Scenario) -> Scenario:
         return scenario._replace(settings={key: lever.default for key, lever in _LEVERS.items()})

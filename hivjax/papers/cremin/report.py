@@ -67,7 +67,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         "report.html": _page(runs, compared, images, notes),
     }
     write_files(folder, contents)
-    return Reproduction(_summary(compared), notes)
+    return Reproduction(_summary(compared), notes, converged=not failed)
 
 
 def _summary(compared: Sequence[Check]) -> wording.Table:
@@ -118,7 +118,7 @@ def _page(runs: Runs, compared: Sequence[Check], images: Mapping[str, bytes], no
     page = Document(
         f"{Cremin.citation}, rerun", "ART, PrEP and circumcision in KwaZulu-Natal, at the paper's parameters"
     )
-    page.cautions(notes, fatal=False)
+    page.cautions(notes, fatal=not all(check.agrees for check in compared))
     page.heading("Checks")
     page.paragraph(
         "The tolerance is the last printed digit for the supplement, 0.1% or the last digit for the yearly reference "

@@ -1,0 +1,135 @@
+"""The manual's examples and the notebooks. Those marked `manual` fit models, and need the extra `docs`.
+
+They share a fit of South Africa. To reuse one that `hivjax fit` has made, set SOUTH_AFRICA_FIT to its folder.
+"""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import hivjax
+import imisjax
+from hivjax.commands import cli
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path.stem: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def blocks(page, language, titled=False):
+    found = re.findall(rf'^```{language}(?: title="(.*?)")?\n(.*?)^```', PAGES[page], re.MULTILINE | re.DOTALL)
+    return [(title, code) if titled else code for title, code in found if bool(title) == titled]
+
+
+def commands(page):
+    parts = [part for block in blocks(page, "sh") for part in re.split(r"&&|\n", block)]
+    words = [shlex.split(part.partition(" > ")[0], comments=True) for part in parts]
+    return [each[1:] for each in words if each and each[0].endswith("hivjax")]
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    for name in ("data", "examples"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def south_africa(tmp_path_factory):
+    folder = Path(os.environ.get("SOUTH_AFRICA_FIT") or tmp_path_factory.mktemp("fit"))
+    hivjax.fit("south-africa", out=folder, reuse=True)
+    return folder
+
+
+def test_every_command_is_one_that_hivjax_understands():
+    found = [words for page in PAGES for words in commands(page)]
+    assert len(found) > 30
+    for words in found:
+        cli._parser().parse_args(words)
+
+
+def test_the_api_page_has_every_public_name():
+    public = {f"{package.__name__}.{name}" for package in (hivjax, imisjax) for name in package.__all__}
+    assert set(re.findall(r"^::: (\S+)", PAGES["api"], re.MULTILINE)) == public
+
+
+def test_the_data_files_are_read(clone, command):
+    tables = blocks("data", "csv")
+    for kind, table in zip(("prevalence", "prevalence", "art"), tables, strict=True):
+        (clone / "example.csv").write_text(table)
+        assert table.splitlines()[1][:4] in command("data", "example.csv", "--kind", kind)
+
+
+def test_the_study_and_priors_files_are_read(clone):
+    study, priors = blocks("files", "toml")
+    (clone / "study.toml").write_text(study)
+    (clone / "my-priors.toml").write_text(priors)
+    for name, copy in (("prevalence", "prevalence"), ("prevalence", "later"), ("art", "art")):
+        shutil.copy(clone / "data" / "botswana" / f"{name}.csv", clone / f"{copy}.csv")
+    assert hivjax.load_study("study.toml").priors["assortativity"].family == "beta"
+
+
+def test_the_scenario_file_is_read(clone):
+    from hivjax.inputs.scenarios import read_scenarios
+
+    (clone / "plans.toml").write_text(*blocks("projections", "toml"))
+    assert [each.start for each in read_scenarios("plans.toml", hivjax.load_study().model.policies)] == [2010, 2016]
+
+
+@pytest.mark.manual
+def test_the_page_on_own_models_can_be_followed(clone, command):
+    for name, text in blocks("own-model", "(?:python|toml)", titled=True):
+        (clone / name).write_text(text)
+    for words in commands("own-model"):
+        command(*words)
+    assert hivjax.load_result("results/mine").summary["cross_check"]["agree"]
+
+
+@pytest.mark.manual
+@pytest.mark.xdist_group("south-africa")
+def test_the_python_examples_run(clone, south_africa):
+    shutil.copytree(south_africa, clone / "results" / "south-africa")
+    examples = [code for page in PAGES if page != "batches" for code in blocks(page, "python")]  # that one needs SLURM
+    assert len(examples) >= 5
+    for code in examples:
+        done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+        assert done.returncode == 0 and "ConvergenceWarning" not in done.stderr, code + done.stderr
+
+
+# In place of each notebook's cell that is tagged `parameters`.
+SMALL = {
+    "2": 'settings = {"sampler": "imis", "ess": 500}',
+    "3": "bundled = []",
+    "4": 'settings, fix = {"sampler": "imis", "ess": 500}, {}',
+    "5": 'settings, fix_by_age, fix_kzn, draws = {"sampler": "imis", "ess": 500}, {}, {}, 24',
+}
+WITH_SOUTH_AFRICA = [
+    pytest.param(x, marks=[pytest.mark.xdist_group("south-africa")] * (x.name[0] in "13")) for x in NOTEBOOKS
+]
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("path", WITH_SOUTH_AFRICA, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
+    import nbclient
+    import nbformat
+
+    (folder := clone / "notebooks").mkdir()
+    if path.name[0] in "13":
+        shutil.copytree(request.getfixturevalue("south_africa"), folder / "results" / "south-africa")
+    notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:
+        if "parameters" in cell.metadata.get("tags", ()):
+            cell.source = SMALL[path.name[0]]
+    monkeypatch.delenv("MPLBACKEND")
+    nbclient.execute(notebook, cwd=folder, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+    assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)
