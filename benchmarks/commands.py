@@ -18,6 +18,7 @@ STUDIES = ("south-africa", "malawi", "botswana-urban", "botswana-rural", "south-
 COMMANDS = {  # a later one may need the fit of an earlier one
     **{study: f"fit {study} --out {study}" for study in STUDIES},
     "kwazulu-natal": "fit kwazulu-natal --sampler both --out kwazulu-natal",
+    "r-logistic": "fit {examples}/r-logistic/study.toml --out r-logistic",
     "check": "check malawi --out check",
     "project": "project south-africa",
     "sensitivity": "sensitivity south-africa",
@@ -28,8 +29,9 @@ COMMANDS = {  # a later one may need the fit of an earlier one
 
 
 def timed(name: str, folder: Path) -> str:
+    words = [word.format(examples=Path(__file__).resolve().parents[1] / "examples") for word in COMMANDS[name].split()]
     with tempfile.TemporaryDirectory() as cache, (folder / f"{name}.log").open("w") as log:
-        command, began = [sys.executable, "-m", "hivjax", *COMMANDS[name].split()], time.monotonic()
+        command, began = [sys.executable, "-m", "hivjax", *words], time.monotonic()
         environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}
         process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)

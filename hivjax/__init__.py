@@ -66,6 +66,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in __all__:
+        import_module("imisjax")  # before NumPyro is imported any other way: it says why
     if name == "plot":
         return import_module("hivjax.plot")
     for home, names in _HOMES.items():

@@ -32,10 +32,7 @@ class RLogistic(CompartmentalModel):
         "midpoint": Parameter("date at which that change is half done", 1995, lowest=-math.inf),
         "log_seed": Parameter("natural log of prevalence in 1975", -8, lowest=-math.inf, highest=0),
     }
-    interventions = {
-        "prevention": Parameter("share by which the transmission rate falls", 0.3, highest=1),
-        "extra_art_rate": Parameter("further starts of ART per untreated person-year", 0.2, highest=2),
-    }
+    interventions = {"prevention": Parameter("share by which the transmission rate falls", 0.3, highest=1)}
 
     def initial_state(self, p):
         seed = jnp.exp(p["log_seed"])
@@ -63,7 +60,7 @@ class RLogistic(CompartmentalModel):
         # Enough people start to replace those who leave, and to reach the reported share in half a year.
         wanted = jnp.maximum(leaving_art + 2 * (self.art_target(year + 0.5) * adults - on_art), 0)
         start_rate = jnp.minimum(wanted * ART_PRIORITY / (ART_PRIORITY @ untreated + 1e-12), 4)
-        starts = (start_rate + p["extra_art_rate"]) * untreated
+        starts = start_rate * untreated
         moving_on = PROGRESSION * untreated
         return {
             "susceptible": ENTRY * adults - now["infections"] - AGEING * now["susceptible"],

@@ -36,6 +36,7 @@ class Comparison(Displayed):
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     """Of two or more results or folders, perhaps by name. Raises `InputError` if they cannot be ranked."""
+    fits = [fits] if isinstance(fits, str | Path | Result) else fits
     if not isinstance(fits, Mapping):
         fits = {f"fit {i}" if isinstance(fit, Result) else str(fit): fit for i, fit in enumerate(fits, start=1)}
     if len(fits) < 2:

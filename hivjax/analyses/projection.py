@@ -15,8 +15,9 @@ from hivjax.calibration.findings import art_shortfall
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import require_float64
 from hivjax.displayed import Displayed
-from hivjax.errors import InputError, suggest
+from hivjax.errors import InputError, known, suggest
 from hivjax.inputs.scenarios import Scenarios, read_scenarios
+from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
 from hivjax.priors import OF_THE_LIKELIHOOD, fixed_values
 from hivjax.progress import Shown, listening
@@ -26,6 +27,7 @@ from imisjax.progress import Listener, Progress
 FORMAT_VERSION = 1  # of projection.nc
 ARMS = ("policy", "counterfactual", "impact")
 DRAWS = 1000
+_MEASURED_DRAWS, _SOLVER_TOLERANCE = 72, 0.005
 
 Arms = dict[str, dict[str, np.ndarray]]  # by arm and quantity, each (draw, year)
 
@@ -33,9 +35,13 @@ Arms = dict[str, dict[str, np.ndarray]]  # by arm and quantity, each (draw, year
 class Projector:
     """Keeps what is compiled, for any scenario and any draws of one model."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, measured: bool = True) -> None:
         self.policies = model.policies
         self._programs: dict[tuple, Batched] = {}
+        # The bundled models' steps are tested against the most that their scenarios allow. A user's are measured.
+        self._finer = (
+            Projector(model.refined(), measured=False) if measured and isinstance(model, CompartmentalModel) else None
+        )
 
     def __call__(self, values: Values, scenarios: Sequence[Scenario]) -> Iterator[Arms]:
         """`values` has every parameter: an array of draws, or one number if it is fixed."""
@@ -46,8 +52,22 @@ class Projector:
             if key not in counterfactuals:
                 counterfactuals[key] = self._simulate(values, without)
             policy, counterfactual = self._simulate(values, scenario), counterfactuals[key]
+            self._check_steps(values, scenario, policy)
             impact = self.policies.impact(policy, counterfactual, scenario)  # pyright: ignore[reportArgumentType]
             yield dict(zip(ARMS, (policy, counterfactual, jax.device_get(impact)), strict=True))
+
+    def _check_steps(self, values: Values, scenario: Scenario, found: Mapping[str, np.ndarray]) -> None:
+        if self._finer is None:
+            return
+        some = {name: np.atleast_1d(x)[:_MEASURED_DRAWS] for name, x in values.items()}
+        for name, finer in self._finer._simulate(some, scenario).items():
+            error = np.abs(found[name][: len(finer)] - finer).max(axis=1)
+            if not (error <= _SOLVER_TOLERANCE * np.abs(finer).max(axis=1)).all():
+                raise InputError(
+                    f"Scenario '{scenario.name}' is not solved accurately: with shorter steps, {name} is NaN or moves "
+                    f"by over {_SOLVER_TOLERANCE:.1%} of its peak. Raise the model's steps_per_year and fit again; or "
+                    "lower the scenario's rates. `hivjax check` looks for NaN."
+                )
 
     def _simulate(self, values: Values, scenario: Scenario) -> dict[str, np.ndarray]:
         def one_draw(inputs: tuple[Values, Mapping[str, Any]]) -> Series:
@@ -83,6 +103,8 @@ def headline_label(headline: Headline, quantity: Quantity) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Projection(Displayed):
+    """Made by `project`."""
+
     data: xr.DataTree
     """Groups `policy`, `counterfactual` and `impact`. Each variable is by scenario, draw and year."""
 
@@ -98,7 +120,9 @@ class Projection(Displayed):
     def draws(self, scenario: str, quantity: str, arm: str | None = None) -> xr.DataArray:
         """By draw and year: a quantity under the policy, or of its impact, or else of the `arm` named."""
         arm = arm or ("impact" if quantity in self.data["impact"] else "policy")
-        return self.data[arm].to_dataset()[quantity].sel(scenario=scenario).dropna("year", how="all")
+        series = self.data[known(arm, ARMS, "arm")].to_dataset()
+        found = series[known(quantity, map(str, series.data_vars), "quantity")]
+        return found.sel(scenario=known(scenario, self.about["scenarios"], "scenario")).dropna("year", how="all")
 
     def table(self) -> Any:
         """A tidy pandas table: the mean, median and central 95% of every series."""
@@ -121,7 +145,7 @@ def project(
 ) -> Projection:
     """Project policies over the first `draws` draws of a fit, or of the fit in a folder.
 
-    `scenarios` is a scenario file, or a dict of what one would hold. The default is the paper's policy.
+    `scenarios` is a scenario file, or a dict of what one would hold. The default is the model's own example.
     """
     if draws < 1:
         raise InputError(f"draws is {draws}, but must be at least 1.")
@@ -130,13 +154,14 @@ def project(
 
 
 def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Listener) -> Projection:
-    projector = Projector(result.study.model)
+    study = result.study
+    projector = Projector(study.model)
     policies = projector.policies
     chosen = read_scenarios(scenarios, policies)
 
     progress(Progress("Projection", "compiling the model"))
     groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
-    notes = cautions(result)
+    notes = [*cautions(result), *getattr(study.model, "faults", ())]
     for scenario, arms in zip(chosen, projector(parameter_values(result, draws), chosen), strict=True):
         solved = np.all([np.isfinite(x).all(axis=1) for series in arms.values() for x in series.values()], axis=0)
         if not solved.all():
@@ -145,8 +170,8 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Liste
                 "epidemics are too explosive for the solver's steps. Check that the fit converged."
             )
         treated = arms["counterfactual"].get("fraction_on_art", np.zeros(1))
-        if result.study.art and treated.any():  # so the counterfactual follows the study's programme
-            missed = art_shortfall(result.study.art, np.array(scenario.years), treated.mean(axis=0))
+        if study.art and treated.any():  # so the counterfactual follows the study's programme
+            missed = art_shortfall(study.art, np.array(scenario.years), treated.mean(axis=0))
             notes += [f"without the policy '{scenario.name}', {miss}" for miss in missed]
         for arm, series in arms.items():
             variables = {name: (("draw", "year"), series[name]) for name in policies.quantities if name in series}
@@ -159,7 +184,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Liste
         "format_version": FORMAT_VERSION,
         **{key: result.summary[key] for key in ("title", "model", "variant", "converged", "inputs", "settings")},
         "notes": notes,
-        "caveats": result.study.model.caveats,
+        "caveats": study.model.caveats,
         "scenarios": {
             s.name: {
                 "description": s.description,
@@ -188,9 +213,9 @@ def outcome_function(fit: Result | str | Path, scenario: Scenarios = None) -> Ca
 
     def outcomes(draw: Values, **settings: Any) -> Series:
         require_float64()
-        known = [key for key in first.settings if key in policies.options]
-        if unknown := [key for key in settings if key not in known]:
-            raise InputError(f"'{unknown[0]}' is not a setting that can be varied. {suggest(unknown[0], known)}")
+        varied = [key for key in first.settings if key in policies.options]
+        if unknown := [key for key in settings if key not in varied]:
+            raise InputError(f"'{unknown[0]}' is not a setting that can be varied. {suggest(unknown[0], varied)}")
         values = {name: {**fixed, **draw}[name] for name in study.priors if name not in OF_THE_LIKELIHOOD}
         chosen = first._replace(settings={**first.settings, **settings})
         arms = (chosen.settings, policies.counterfactual(chosen).settings)

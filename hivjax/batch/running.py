@@ -10,6 +10,7 @@ from hivjax.batch.jobs import Job, list_jobs
 from hivjax.batch.overview import Outcome, failed, outcome_of, tidy, write_overview
 from hivjax.calibration.fitting import checked_settings, finished_fit, set_aside_analyses
 from hivjax.calibration.result import POSTERIOR, load_result
+from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.progress import Shown, listening
@@ -34,6 +35,8 @@ def fit_many(
 
     In a script, call it under `if __name__ == "__main__":`, because each worker imports that script.
     """
+    if isinstance(studies, Study) or any(isinstance(x, Study) for x in ([] if isinstance(studies, Path) else studies)):
+        raise InputError("Give fit_many study files or bundled names, and not studies that are loaded already.")
     names, other_priors = ([*map(str, [x] if isinstance(x, str | Path) else x)] for x in (studies, priors))
     if not names or "seed" in options:
         raise InputError("Give fit_many one or more studies, and any seeds as a list, as in seeds=[0, 1].")

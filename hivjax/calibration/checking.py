@@ -50,6 +50,7 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
         free = {name: x for name, x in values.items() if name != ANC_BIAS}
         groups, found = Trends(study)(free)
         problems = model_faults(study, free, found["log_likelihood"]) if is_own else []
+    problems += getattr(study.model, "faults", ())
     bias = values.get(ANC_BIAS, np.full(DRAWS, fixed_bias))
     with np.errstate(all="ignore"):
         expected = linked(found["points"], data.is_count) + bias[:, None] * data.is_anc

@@ -17,8 +17,8 @@ import xarray as xr
 import imisjax
 from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.calibration.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
-from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study
-from hivjax.errors import InputError
+from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study, require_same_model
+from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
 from hivjax.models.protocol import Programme
 from hivjax.priors import ANC_BIAS, fixed_values
@@ -53,6 +53,7 @@ def fit(
     `progress` shows in a terminal or a notebook, unless it is False; or it is a function, told of each step.
     """
     study = study if isinstance(study, Study) else load_study(study)
+    require_same_model(study.recipe)
     options = {"sampler": study.recipe.sampler, **options}
     checked_settings(options)
     folder = None if out is None else Path(out)
@@ -110,6 +111,11 @@ def _fitted(
 
 
 def checked_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    known = [field.name for field in dataclasses.fields(Options)]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(
+            f"A fit has no option '{unknown[0]}'. {suggest(unknown[0], known)} Models and data go to load_study."
+        )
     try:
         return dataclasses.asdict(Options(**options))
     except ValueError as error:
@@ -124,6 +130,8 @@ def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Resu
     settings = plain(checked_settings(options))
     code = study.sources["model"].sha256 if "model" in study.sources else None
     if result.summary["inputs"].get("model", {}).get("sha256") != code:  # and so need not be run to be compared
+        return None
+    if result.summary.get("study", {}).get("fingerprint", "") != study.recipe.fingerprint:
         return None
     same = _inputs(result.study, result.summary["settings"]) == _inputs(study, settings)
     return result if same and result.summary["finished"] else None
@@ -152,6 +160,7 @@ def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
             "the model's code" if name == "model" else f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}"
             for name in data
         },
+        **({"what the model computes": study.recipe.fingerprint} if study.recipe.fingerprint else {}),
         **study.recipe.data_options,
         **(_programme_changes(study.art) if study.art else {}),
         **settings,

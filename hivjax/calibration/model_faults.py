@@ -10,6 +10,7 @@ from imisjax.parallel import Batched
 
 _DRAWS = 240
 _RARE = 0.01  # of the prior, whose far tails may overflow in a model that is sound
+_OFTEN = 0.2
 
 
 def model_faults(study: Study, values: Values, refined_log_likelihood: np.ndarray) -> list[str]:
@@ -34,4 +35,21 @@ def model_faults(study: Study, values: Values, refined_log_likelihood: np.ndarra
             "root, power, logarithm or division at zero, even in the unused branch of a jnp.where, and keep its "
             "argument away from zero"
         )
-    return faults
+    return [*faults, *_blank_outputs(study, draws, solved)]
+
+
+def _blank_outputs(study: Study, draws: Values, solved: np.ndarray) -> list[str]:
+    """What the likelihood does not use, and so a fit would not notice."""
+    model, fixed = study.model, fixed_values(study.priors)
+    scenario = model.policies.scenario("default", {})
+
+    def outputs(free: Values) -> dict[str, jax.Array]:
+        return {**model.derived(fixed | dict(free)), **model.policies.simulate(fixed | dict(free), scenario)}
+
+    finite = {name: np.isfinite(x).reshape(len(x), -1).all(axis=1) for name, x in Batched(outputs)(draws).items()}
+    if blank := [name for name, x in finite.items() if (solved & ~x).mean() > _OFTEN]:
+        return [
+            f"{study.recipe.model} gives NaN or infinity for {', '.join(blank)}, in derived or its default scenario. "
+            "Look for 0/0 or the logarithm of zero; or raise its steps_per_year"
+        ]
+    return []

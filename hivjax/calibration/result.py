@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration.study import Study, assemble
+from hivjax.calibration.study import Study, assemble, require_same_model
 from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.files import netcdf, write_files
@@ -38,9 +38,14 @@ class Result(Displayed):
         """Whether every check passed. If not, `summary["verdict"]` says why."""
         return self.summary["converged"]
 
-    @functools.cached_property
+    @property
     def study(self) -> Study:
         """What was fitted, made again from the text of the files that the result holds."""
+        require_same_model(self._study.recipe)
+        return self._study
+
+    @functools.cached_property
+    def _study(self) -> Study:
         recipe = _stored_recipe(self)
         if "model" in recipe.sources and not own_model.is_class(recipe.sources["model"]):
             trust.require(recipe.sources["model"], recipe.title)

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 from hivjax.calibration.study import load_study
+from hivjax.errors import InputError
 from hivjax.inputs import text
+from hivjax.inputs.own_model import is_own
 from hivjax.inputs.parameters import read_parameters
 from hivjax.inputs.study import bundled_model
 from hivjax.models.protocol import Simulation
@@ -21,6 +23,8 @@ def simulation_table(
 
     The study is the model's bundled one, unless another is named: its own model is then used.
     """
+    if is_own(model_name):
+        raise InputError(f"To simulate {model_name}, give a study that names it: hivjax simulate STUDY.toml")
     study = load_study(study_name or bundled_model(model_name, "--model").default_study, variant=variant)
     kind = type(study.model)
     if parameters is None:

@@ -13,12 +13,14 @@ from jaxtyping import Array, Float
 
 from hivjax.calibration.likelihood import Data, observe
 from hivjax.displayed import Displayed
+from hivjax.inputs import own_model
 from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
 from hivjax.inputs.priors import read_priors, with_fixed
 from hivjax.inputs.study import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.inputs.text import Source
+from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
 from hivjax.priors import ANC_BIAS, Priors, fixed_values, sample_parameters
 from hivjax.surveillance import FURTHER_MEASURES, ArtHistory, Observation, Stratum
@@ -140,6 +142,10 @@ def assemble(recipe: Recipe) -> Study:
         last_date = max(x.stratum.date for x in observations + comparison)
         programme = noted("art", _programme(history, recipe, last_date, kind.has_eligibility))
 
+    if issubclass(kind, CompartmentalModel) and kind.has_art != ("art" in sources):
+        without = "the study has no ART file, so the model's art_target is 0"
+        notes.append(without if kind.has_art else "the model's counts have no on_art, so it is taken to ignore ART")
+
     data = Data.of(observations)
     priors = read_priors(sources["priors"], kind.parameters, bool(data.is_anc.any()), data.sites is not None)
     place = f"{sources['study'].path}, [fix]" if recipe.fix else str(sources["priors"].path)
@@ -153,8 +159,14 @@ def assemble(recipe: Recipe) -> Study:
     return Study(recipe, model, priors, observations, comparison, programme, list(dict.fromkeys(notes)))
 
 
+def require_same_model(recipe: Recipe) -> None:
+    if source := recipe.sources.get("model"):
+        own_model.require_unchanged(own_model.model_class(recipe.model, source), source, recipe.fingerprint)
+
+
 def _kind_of_model(recipe: Recipe) -> type[Model]:
     """The model's class; or a subclass that carries the study's input tables and caveats."""
+    require_same_model(recipe)
     kind = model_class(recipe.model, recipe.sources)
     tables = {key.removeprefix(INPUT_TABLE): x for key, x in recipe.sources.items() if key.startswith(INPUT_TABLE)}
     if tables:

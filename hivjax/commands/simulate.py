@@ -26,8 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
         if any(map(math.isnan, row)):
             print(
                 f"hivjax: parameter set {number} could not be solved, so some of its cells are blank. "
-                "Look for an empty risk group (a share of 0 or 1), "
-                "or a contact or transmission rate of 0 or a huge one.",
+                "Look for an empty group (a share of 0 or 1), or a rate that is 0 or huge.",
                 file=sys.stderr,
             )
     return CONVERGED

@@ -1,13 +1,10 @@
 """Find what is wrong with a researcher's own model before anything is compiled, and say where."""
 
 import contextlib
-import hashlib
 import inspect
-import math
-import re
 import traceback
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -18,7 +15,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import COUNTS, ON_ART, as_arrays
 from hivjax.models.compartmental.groups import members, people_in
-from hivjax.models.protocol import Parameter, Programme
+from hivjax.models.protocol import Parameter
 from hivjax.priors import OF_THE_LIKELIHOOD
 from hivjax.surveillance import SEXES, Stratum
 
@@ -30,35 +27,23 @@ _METHODS = ("initial_state", "vector_field", "counts")
 _TAKEN = (*OF_THE_LIKELIHOOD, "prevalence", "possible", "survey", "anc", "chain", "draw", "superchain", "based_on")
 _TAKEN += ("format_version",)
 _OF_SCENARIOS = ("start_year", "horizon", "adults", "name", "scenario")
-_SEXLESS = "the model has no sexes, so antenatal prevalence follows that of both, and anc_bias includes the difference"
+_INTERNAL = ("simulate", "indicators", "refined", "coordinates", "populations", "policies", "variants", "sexes")
 _STANDS_ALONE = "The file must stand alone, because its text is all that a result stores and that a cluster is sent."
 
 
-def checked(kind: Any, place: str) -> Kind:
-    """A subclass, with what hivjax has worked out about it."""
+def checked(kind: Any, place: str) -> tuple[Shapes, Shapes]:
+    """The shapes of its `counts` and of what it has `derived`."""
     if not (isinstance(kind, type) and issubclass(kind, CompartmentalModel)):
         raise InputError(f"{place}: the model must be a class that derives from hivjax.CompartmentalModel.")
     if missing := [name for name in _METHODS if name in kind.__abstractmethods__]:
         raise InputError(f"{place}: {kind.__name__} has no method {' or '.join(missing)}. Write all of {_METHODS}.")
+    own = {name for base in kind.__mro__ if not issubclass(CompartmentalModel, base) for name in vars(base)}
+    if clash := [name for name in _INTERNAL if name in own]:
+        raise InputError(f"{place}: hivjax has its own use for {kind.__name__}.{clash[0]}. Choose another name.")
+    if "__init__" in own:
+        raise InputError(f"{place}: remove {kind.__name__}.__init__. Set constants on the class, or above it.")
     _check_attributes(kind, place)
-    counts, derived = _check_shapes(kind, place)
-
-    def in_order(self: CompartmentalModel, values: Any) -> Any:  # JAX sorts a dict
-        found = as_arrays(kind.derived(self, {**values, **dict.fromkeys(kind.interventions, 0.0)}))
-        return OrderedDict(found)
-
-    sexes = tuple(sex for sex in SEXES if members(kind.groups, Stratum(sex, 15, 49, 0.0)) is not None)
-    years = range(math.ceil(kind.first_date), max(2021, math.ceil(kind.first_date) + 10))
-    worked_out = {
-        "has_art": ON_ART in counts,
-        "sexes": sexes,
-        "caveats": (*kind.caveats, *[_SEXLESS] * all(sex == "both" for sex, *_ in kind.groups)),
-        "highlights": kind.highlights or tuple(kind.parameters)[:4],
-        "derived": in_order,
-        "derived_meanings": {name: kind.derived_meanings.get(name, name.replace("_", " ")) for name in derived},
-        "simulated": {f"prevalence_{year}": Stratum("both", 15, 49, year + 0.5) for year in years},
-    }
-    return type(kind.__name__, (kind,), worked_out)
+    return _check_shapes(kind, place)
 
 
 def _check_attributes(kind: Kind, place: str) -> None:
@@ -77,7 +62,7 @@ def _check_attributes(kind: Kind, place: str) -> None:
         is_three = isinstance(group, tuple | list) and len(group) == 3 and group[0] in SEXES
         return is_three and type(group[1]) is int and isinstance(group[2], int | None) and bool(people_in(*group))
 
-    parameters, example = getattr(kind, "parameters", None), '{"name": hivjax.Parameter("meaning", default=0.5)}'
+    parameters, example = getattr(kind, "parameters", {}), '{"name": hivjax.Parameter("meaning", default=0.5)}'
     require(parameters and is_table(parameters), "parameters", f"parameters = {example}")
     require(is_table(kind.interventions), "interventions", f"interventions = {example}")
     require(isinstance(kind.first_date, Real) and 1900 <= kind.first_date < 2090, "first_date", "first_date = 1975")
@@ -87,6 +72,15 @@ def _check_attributes(kind: Kind, place: str) -> None:
     require(is_list, "caveats", 'caveats = ["the sizes are assumed"]')
     is_list = isinstance(kind.groups, tuple | list) and all(map(is_group, kind.groups))
     require(is_list, "groups", 'groups = [("female", 15, 49), ("male", 15, 49), ("both", 50, None)]')
+
+    for name, x in {**parameters, **kind.interventions}.items():
+        if not x.lowest <= x.default <= x.highest:
+            raise InputError(
+                f"{place}: the default of {name}, {x.default:g}, is outside its range of {x.lowest:g} to "
+                f"{x.highest:g}. Correct it, or give the Parameter another lowest or highest."
+            )
+        if name in kind.interventions and not x.lowest <= 0 <= x.highest:
+            raise InputError(f"{place}: an intervention is 0 when it is off, so write {name} as a change from 0.")
 
     people = [person for group in kind.groups for person in people_in(*group)]
     if len(set(people)) < len(people) or members(kind.groups, Stratum("both", 15, 49, 0.0)) is None:
@@ -99,7 +93,6 @@ def _check_attributes(kind: Kind, place: str) -> None:
 
 
 def _check_shapes(kind: Kind, place: str) -> tuple[Shapes, Shapes]:
-    """The shapes of `counts` and `derived`."""
     number = jax.ShapeDtypeStruct((), np.float64)
     p, groups = dict.fromkeys([*kind.parameters, *kind.interventions], number), len(kind.groups)
     with blamed(place, f"in {kind.__name__}()"):
@@ -184,20 +177,3 @@ def _explained(error: BaseException) -> str:
     if isinstance(error, ImportError) or getattr(error, "name", None) == "__file__":
         return f"{said} It can import installed packages only. {_STANDS_ALONE}"
     return f"{said} Correct the code there."
-
-
-def fingerprint(kind: Kind) -> str:
-    """For a class that has no file: it changes with anything that changes the model's results."""
-    probe = Programme(np.array([1990.0, 2020.0]), np.array([0.0, 0.1]), ())
-    model, p = kind(kind.variants[0], probe, {}), dict.fromkeys([*kind.parameters, *kind.interventions], 1.0)
-
-    def everything(year: Any, p: Any) -> Any:
-        people = as_arrays(model.initial_state(p))
-        methods: list[Callable] = [model.vector_field, model.counts]
-        return people, model.derived(p), [as_arrays(method(year, people, p)) for method in methods]
-
-    with jax.enable_x64(True):
-        program = jax.make_jaxpr(everything)(2000.0, p)
-    settings = (kind.parameters, kind.interventions, kind.groups, kind.first_date, kind.steps_per_year)
-    described = re.sub(r"0x[0-9a-f]+", "", f"{program}{[np.asarray(x).tolist() for x in program.consts]}{settings}")
-    return f"# The fingerprint of {kind.__name__}: {hashlib.sha256(described.encode()).hexdigest()}\n"

@@ -39,6 +39,7 @@ class Recipe(NamedTuple):
     warnings: Sequence[str] = ()  # for the verdict
     data_notes: Sequence[str] = ()  # from converting the data files
     caveats: Sequence[str] = ()  # the study's own, which join the model's
+    fingerprint: str = ""  # of the equations, if the model is the user's own
 
 
 def read_study(
@@ -75,6 +76,9 @@ def read_study(
     if sampler not in (None, "both", "imis"):
         raise InputError(f"{place}: sampler is '{sampler}'. Write both, or imis to do without the cross-check.")
 
+    own_in_its_place = bool(code) and model != named_model
+    if own_in_its_place and files["prevalence"]:  # nothing of the study is left, so its ART should not stay
+        content["programme"], content["data"] = {}, {"prevalence": content["data"].get("prevalence", "")}
     priors = files["priors"]
     priors_source = priors_file(priors) if priors else priors_file(text.string(content, "priors", place), folder)
     paths, options = _data(content["data"], f"{place}, [data]", folder, files, data_options)
@@ -94,7 +98,9 @@ def read_study(
             warnings.append(f"the prevalence data were replaced, but the ART history is still that of '{title}'")
         if not priors and content["priors"] == "eaton-hallett":
             warnings.append("the priors are South Africa's: for another country, use --priors eaton-hallett-generic")
-        title = Path(files["prevalence"]).name
+        name, title = Path(files["prevalence"]).stem, Path(files["prevalence"]).name
+    if own_in_its_place:
+        name = f"{name}-{kind.__name__}"
     own_region = None if files["prevalence"] else content["data"].get("region")
     if options.region and plain(options.region) != plain(own_region or ""):
         title = f"{options.region}, from {name}" if own_region else f"{title}: {options.region}"
@@ -108,7 +114,7 @@ def read_study(
         )
     return Recipe(
         *(name, title, model, chosen, sources, content["fix"], dict(fix or {}), programme, given),
-        *(sampler or "both", warnings, notes, caveats),
+        *(sampler or "both", warnings, notes, caveats, getattr(kind, "fingerprint", "")),
     )
 
 

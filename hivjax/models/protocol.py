@@ -19,7 +19,7 @@ Ranges = Mapping[str, tuple[float, float]]  # the lowest and highest value that 
 class Parameter(NamedTuple):
     """`Parameter(meaning, default, lowest=0, highest=inf)`. No prior may reach outside that range.
 
-    The default is for `hivjax simulate`; no fit uses it.
+    The default is for `hivjax simulate`, and no fit uses it. An intervention's is its level in the default scenario.
     """
 
     meaning: str

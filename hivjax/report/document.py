@@ -31,6 +31,9 @@ def drawing() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):  # pyright: ignore[reportArgumentType]
         warnings.simplefilter("ignore")  # a failed fit has degenerate plots, and its verdict says so already
         yield
+        interactive = matplotlib.is_interactive()
+    # A notebook turns this on at pyplot's first figure. If that was ours, rc_context has just undone it.
+    matplotlib.interactive(interactive)
 
 
 def png(figure: Figure) -> bytes:

@@ -1,5 +1,6 @@
 """What a notebook shows of each kind of result: its verdict and its main table."""
 
+from collections.abc import Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -21,6 +22,11 @@ def brief(found: Any) -> str:
     return page.html("notebook.html.j2")
 
 
+def _folded(page: Document, clauses: Sequence[str], title: str = "What the model assumes") -> None:
+    if clauses:
+        page.table([["Note"], *([wording.sentence(clause)] for clause in clauses)], folded=title)
+
+
 @singledispatch
 def _fill(found: Any, page: Document) -> None:
     raise NotImplementedError(type(found))
@@ -31,10 +37,8 @@ def _(study: Study, page: Document) -> None:
     page.heading(f"{study.title}: {study.recipe.model}, {study.variant}")
     page.table(check.contents(study))
     page.table(check.priors(study), folded="Priors")
-    if study.data_notes:
-        page.table(
-            [["Note"], *([wording.sentence(note)] for note in study.data_notes)], folded="How the data were read"
-        )
+    _folded(page, study.data_notes, "How the data were read")
+    _folded(page, study.model.caveats)
 
 
 @_fill.register
@@ -54,6 +58,7 @@ def _(result: Result, page: Document) -> None:
     ]
     if rows:
         page.table([["Parameter", "Mean (95% interval)"], *rows], folded="Parameters" * (len(rows) > 10))
+    _folded(page, summary.get("caveats", ()))
 
 
 @_fill.register
@@ -65,6 +70,7 @@ def _(found: Projection, page: Document) -> None:
         if len(scenarios) == 1:
             page.paragraph(described)
         page.table(projection.headline_table(found, name), folded=described * (len(scenarios) > 1))
+    _folded(page, found.about["caveats"])
 
 
 @_fill.register
@@ -72,6 +78,7 @@ def _(found: Sensitivity, page: Document) -> None:
     page.cautions(found.notes, fatal=not found.converged)
     page.table(sensitivity.outcome_table(found, by_meaning=True))
     page.points([*sensitivity.methods(found), *sensitivity.findings(found)])
+    _folded(page, found.caveats)
 
 
 @_fill.register
@@ -86,3 +93,4 @@ def _(plan: Plan, page: Document) -> None:
     page.table(budget.spending_table(plan.summary))
     page.table(budget.outcome_table(plan.summary))
     page.paragraph(budget.verdict(plan.summary))
+    _folded(page, plan.summary["caveats"])

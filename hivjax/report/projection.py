@@ -147,7 +147,8 @@ def draw_frontier(
         axes.vlines(each.effect.mean, each.cost.lower, each.cost.upper, color=colour, linewidth=1)
         axes.plot(*point, "o", color=colour, markersize=4)
         label = literal(each.name) if named else str(number)
-        axes.annotate(label, point, xytext=(-3, 4), textcoords="offset points", ha="right", fontsize=8)
+        offset, side = ((5, -10), "left") if each.on_frontier else ((-3, 4), "right")  # nothing lies below the frontier
+        axes.annotate(label, point, xytext=offset, textcoords="offset points", ha=side, fontsize=8)
     axes.set(xlabel=literal(effect), ylabel=literal(cost))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))

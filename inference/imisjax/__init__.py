@@ -1,8 +1,14 @@
 """Incremental mixture importance sampling for any NumPyro model, with NUTS as its check."""
 
+import warnings
+
 # First, and by name. ArviZ 1.x registers NumPyro to be loaded lazily, and importing a submodule of that
 # placeholder loads `numpyro.distributions` twice, which breaks `numpyro.factor`.
-from numpyro import distributions as _  # noqa: F401
+with warnings.catch_warnings():
+    warnings.filterwarnings(
+        "ignore", "IProgress not found"
+    )  # of NumPyro's progress bar in a notebook, which is not used
+    from numpyro import distributions as _  # noqa: F401
 
 from imisjax.api import ConvergenceWarning, sample
 from imisjax.checkpoint import StorageError

@@ -15,6 +15,8 @@ from scipy import integrate, stats
 from scipy.special import expit, logit
 
 import hivjax
+from hivjax.analyses.projection import Projector
+from hivjax.calibration.study import assemble
 from hivjax.inputs import own_model, trust
 from hivjax.surveillance import Stratum
 
@@ -184,6 +186,54 @@ def test_a_class_serves_in_place_of_a_file_and_a_change_to_it_is_seen(tmp_path):
     assert fingerprint(MODEL) == fingerprint(MODEL + "# a comment") != fingerprint(changed(("0.001", "0.002")))
 
 
+def test_a_constant_that_changes_after_loading_is_refused(tmp_path):
+    names = {"SEED": 0.001}
+    exec(changed(("0.001", "SEED")), names)
+    study = hivjax.load_study(written(tmp_path), model=names["Logistic"])
+    names["SEED"] = 0.002
+    with pytest.raises(hivjax.InputError, match="no longer computes what it did"):
+        hivjax.fit(study)
+
+
+def test_a_change_to_a_file_that_the_model_reads_is_seen(tmp_path):
+    study = written(tmp_path, changed(("0.001", f"float(open({str(tmp_path / 'seed')!r}).read())")))
+    (tmp_path / "seed").write_text("0.001")
+    before = hivjax.load_study(study).recipe
+    (tmp_path / "seed").write_text("0.002")
+    assert hivjax.load_study(study).recipe.fingerprint != before.fingerprint
+    with pytest.raises(hivjax.InputError, match="no longer computes what it did"):
+        assemble(before)
+
+
+@pytest.mark.parametrize(
+    ("replacements", "message"),
+    [
+        ([], None),
+        ([(' * (1 - p["cut"])', "")], "cut changes nothing"),
+        ([(' * (1 - p["cut"])', ""), ('["infections"]', '["infections"] * (1 - p["cut"])')], "not the infections"),
+    ],
+)
+def test_an_intervention_must_act_on_both_the_people_and_the_counts(tmp_path, replacements, message):
+    faults = hivjax.load_study(written(tmp_path, changed(*replacements))).model.faults
+    assert message in faults[0] if message else not faults
+
+
+def test_a_policy_too_fast_for_the_steps_is_refused(tmp_path):
+    fast = changed(('"infected": infections}', '"infected": infections - 20 * p["cut"] * people["infected"]}'))
+    projector = Projector(hivjax.load_study(written(tmp_path, fast)).model)
+    slow, fast = (projector.policies.scenario("cure", {"cut": x}) for x in (0.02, 1))
+    assert next(projector({"rate": np.array([0.3])}, [slow]))
+    with pytest.raises(hivjax.InputError, match="Raise the model's steps_per_year"):
+        next(projector({"rate": np.array([0.3])}, [fast]))
+
+
+def test_a_model_with_its_own_data_takes_nothing_from_the_default_study(tmp_path):
+    written(tmp_path)
+    files = {"priors": tmp_path / "priors.toml", "prevalence": tmp_path / "data.csv"}
+    study = hivjax.load_study(model=f"{tmp_path}/mine.py:Logistic", **files)
+    assert study.art is None and study.name == "data-Logistic" and not study.recipe.warnings
+
+
 def test_groups_add_up_to_the_strata_of_the_data(tmp_path):
     model = changed(
         ("first_date = 1980", 'first_date = 1980; groups = [("female", 15, 24), ("female", 25, 49), ("male", 15, 49)]'),
@@ -222,6 +272,9 @@ def test_groups_add_up_to_the_strata_of_the_data(tmp_path):
         ("class Logistic", "class Logistik", "no class 'Logistic'.*Logistik"),
         ('hivjax.Parameter("growth per year", 0.3)', "0.3", "parameters is missing or wrong"),
         ('{"cut": hivjax', '{"horizon": hivjax', "'horizon' is in use"),
+        ("0.5, 0, 1)", "50, 0, 1)", "default of cut, 50, is outside its range"),
+        ("0.5, 0, 1)", "0.5, 0.1, 1)", "an intervention is 0 when it is off"),
+        ("def derived", "def simulate", "its own use for Logistic.simulate"),
         ("parameters = {", 'parameters = {"more": hivjax.Parameter("", 1), ', "no prior for more"),
     ],
 )
@@ -237,7 +290,9 @@ def test_a_study_must_name_the_class(tmp_path):
 
 def test_check_finds_a_gradient_that_is_nan_where_the_likelihood_is_not(command, tmp_path):
     hidden = 'jnp.where(p["rate"] > 0.3, p["rate"] + jnp.sqrt(p["rate"] - 0.3), p["rate"]) * (1'
-    said = command("check", written(tmp_path, changed(('p["rate"] * (1', hidden))), "--out", tmp_path, status=3)
+    model = changed(('p["rate"] * (1', hidden), ("jnp.log(2)", "jnp.log(-2)"))
+    said = command("check", written(tmp_path, model), "--out", tmp_path, status=3)
+    assert "NaN or infinity for doubling_time" in said
     assert "is NaN or infinite" in said and "with respect to rate" in said
 
 

@@ -37,7 +37,10 @@ class CompartmentalModel(Model):
     """Of the Runge-Kutta solver. Keep it above half of the fastest yearly rate at which a compartment empties."""
 
     has_eligibility = False
-    has_art: ClassVar[bool] = False  # whether `counts` gives `on_art`; found out when the model is loaded
+    # These are found out when the model is loaded.
+    has_art: ClassVar[bool] = False  # whether `counts` gives `on_art`
+    fingerprint: ClassVar[str] = ""  # of what its equations compute
+    faults: ClassVar[tuple[str, ...]] = ()  # of its interventions
 
     @abstractmethod
     def initial_state(self, p: Values) -> State:
@@ -52,6 +55,7 @@ class CompartmentalModel(Model):
         """People `susceptible` and `infected`; new `infections` and HIV `deaths` per year; and perhaps `on_art`.
 
         Each is an array with an entry for each of `groups`, or a number if there is only one group.
+        Incidence, and the impact of a policy, come from these alone: so apply interventions here too.
         """
 
     def art_target(self, year: Any) -> Float[Array, ""]:

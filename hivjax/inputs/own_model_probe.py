@@ -1,0 +1,82 @@
+"""Try a researcher's equations at fixed points: to know if they have changed, and what each intervention touches."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.models.compartmental import CompartmentalModel
+from hivjax.models.compartmental.equations import as_arrays
+from hivjax.models.protocol import Parameter, Programme
+
+_YEARS = np.arange(0.37, 80, 0.61)  # since the model's first date
+_ART = Programme(np.array([1990.0, 2020.0]), np.array([0.0, 0.9]), ())
+
+Found = dict[str, dict[str, np.ndarray]]  # by method and key, each (case, date, ...)
+
+
+def _irregular(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
+    """Numbers between 1 and 2, no two alike."""
+    return 1 + (np.arange(offset + 1, offset + 1 + np.prod(shape, dtype=int)) * 0.618034 % 1).reshape(shape)
+
+
+def _inside(parameter: Parameter) -> float:
+    """Near the default, but not a round number such as 0 or 1, which would hide the terms that it multiplies."""
+    up, down = parameter.highest - parameter.default, parameter.default - parameter.lowest
+    step = 0.0137 * min(abs(parameter.default) or 1, 1, max(up, down))
+    return parameter.default + (step if up >= down else -step)
+
+
+def _probed(kind: type[CompartmentalModel]) -> Found:
+    """With people in every compartment. The first case has no intervention, and each of the others has one."""
+    model = kind(kind.variants[0], _ART, {})
+    cases = np.arange(1 + len(kind.interventions))
+    values = {name: np.full(len(cases), _inside(x)) for name, x in kind.parameters.items()}
+    values |= {name: (cases == i) * _inside(x) for i, (name, x) in enumerate(kind.interventions.items(), start=1)}
+
+    def at(year: Any, p: Any) -> Any:
+        start = as_arrays(model.initial_state(p))
+        few = 0.1 * sum(x.sum() for x in start.values()) / sum(x.size for x in start.values())
+        people = {key: start[key] + few * _irregular(start[key].shape, i) for i, key in enumerate(sorted(start))}
+        change = as_arrays(model.vector_field(year, people, p))
+        counts, slope = jax.jvp(lambda people: as_arrays(model.counts(year, people, p)), (people,), (change,))
+        return {"start": start, "change": change, "counts": counts, "slope": slope, "derived": dict(model.derived(p))}
+
+    with jax.enable_x64(True):
+        everywhere = jax.jit(jax.vmap(jax.vmap(at, (0, None)), (None, 0)))
+        return jax.device_get(everywhere(jnp.asarray(kind.first_date + _YEARS), values))
+
+
+def _differs(found: Mapping[str, np.ndarray], case: int, *keys: str) -> bool:
+    scale = max(np.abs(np.nan_to_num(x)).max() for x in found.values())
+    return any(not np.allclose(found[key][case], found[key][0], 1e-9, 1e-12 * scale, True) for key in keys or found)
+
+
+def examined(kind: type[CompartmentalModel]) -> tuple[str, tuple[str, ...]]:
+    """A fingerprint of what the equations compute, whatever they read from; and the faults of the interventions.
+
+    Results store the fingerprint, so how it is made must never change. It is of rounded numbers, and not of the
+    traced program, so that it holds on another machine and under another JAX.
+    """
+    found, faults = _probed(kind), []
+    for case, name in enumerate(kind.interventions, start=1):
+        moves_people = _differs(found["change"], case)
+        is_counted = _differs(found["counts"], case, "infections", "deaths")
+        if not moves_people:
+            faults.append(f"the intervention {name} changes nothing in vector_field. Use p['{name}'] there")
+        elif _differs(found["slope"], case, "infected") and not is_counted:
+            faults.append(
+                f"the intervention {name} changes the number infected, but not the infections or deaths in counts, "
+                "from which its impact is worked out. Apply it there too"
+            )
+
+    def summed(x: np.ndarray) -> str:
+        x = np.nan_to_num(x, posinf=0, neginf=0)
+        return f"{1e-9 + (_irregular(x.shape) * (np.abs(x) + x / 3)).sum():.7g}"
+
+    sums = [(key, summed(x)) for part in ("start", "change", "counts", "derived") for key, x in found[part].items()]
+    settings = ([*map(list, kind.groups)], float(kind.first_date), kind.steps_per_year)
+    return hashlib.sha256(repr((sums, settings)).encode()).hexdigest()[:16], tuple(faults)
