@@ -1,6 +1,6 @@
 """How long does each command take, and in how much memory? Run it on an idle machine:
 
-python benchmarks/commands.py results/timed                    # all, in about an hour on 2 cores
+python benchmarks/commands.py results/timed                    # all, in about 45 minutes on 2 cores
 python benchmarks/commands.py results/timed malawi reproduce   # only these
 
 Each runs as a process of its own, with an empty compilation cache, and leaves its results in the folder given.
@@ -22,7 +22,6 @@ COMMANDS = {  # a later one may need the fit of an earlier one
     "check": "check malawi --out check",
     "project": "project south-africa",
     "sensitivity": "sensitivity south-africa",
-    "refits": "sensitivity south-africa --priors eaton-hallett-low-early eaton-hallett-wide --out refits",
     "optimise": "optimise swaziland --draws 200",
     "reproduce": "reproduce eaton-hallett --out reproduce",
 }
@@ -38,7 +37,7 @@ def timed(name: str, folder: Path) -> str:
     wall, core = time.monotonic() - began, usage.ru_utime + usage.ru_stime
     gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
     cost = f"{wall:.0f} s, {core:.0f} core-seconds, {gigabytes:.1f} GB"
-    return f"hivjax {COMMANDS[name]}: exit {os.waitstatus_to_exitcode(status)}, {cost}"
+    return f"{name}: exit {os.waitstatus_to_exitcode(status)}, {cost}"
 
 
 if __name__ == "__main__":

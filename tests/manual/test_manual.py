@@ -107,8 +107,14 @@ def test_the_python_examples_run(clone, south_africa):
 SMALL = {
     "2": 'settings = {"sampler": "imis", "ess": 500}',
     "3": "bundled = []",
-    "4": 'settings, fix = {"sampler": "imis", "ess": 500}, {}',
-    "5": 'settings, fix_by_age, fix_kzn, draws = {"sampler": "imis", "ess": 500}, {}, {}, 24',
+    "4": 'settings = {"sampler": "imis", "ess": 500}',
+    "5": """
+from hivjax.models import MODELS
+settings, draws = {"sampler": "imis", "ess": 500}, 24
+fix_by_age, fix_kzn = (
+    {name: x.default for name, x in MODELS[model].parameters.items() if "seed" not in name}
+    for model in ("medlock-galvani", "cremin")
+)""",
 }
 WITH_SOUTH_AFRICA = [
     pytest.param(x, marks=[pytest.mark.xdist_group("south-africa")] * (x.name[0] in "13")) for x in NOTEBOOKS
