@@ -17,9 +17,8 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from imisjax import adapt, classic, evaluate, flow, imis, mixture, nuts, outputs, proposal, weights
-from imisjax.check import run_check
+from imisjax.check import compared, run_check
 from imisjax.checkpoint import Checkpoints, claimed
-from imisjax.crosscheck import cross_check
 from imisjax.evaluate import Evaluator
 from imisjax.laplace import approximate
 from imisjax.options import Options
@@ -170,8 +169,7 @@ class _Job:
         chains, mixing = run_check(self.evaluate, weighted, self.options, self.checkpoints, self.listener)
         values, inside = nuts.chain_values(self.evaluate, chains)
         problems = [f"NUTS did not converge: {problem}" for problem in mixing.problems]
-        draws = self.evaluate.prior_terms(weighted.draws.position).values
-        check = cross_check(draws, weights.smoothed(weighted.log_weights)[0], values, inside)
+        check = compared(self.evaluate, weighted, chains)
         if not check.agree:
             worst = check.worst
             problems.append(

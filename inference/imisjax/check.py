@@ -7,6 +7,7 @@ import numpy as np
 
 from imisjax import mixture, nuts, weights
 from imisjax.checkpoint import Checkpoints
+from imisjax.crosscheck import CrossCheck, cross_check
 from imisjax.dispersed import dispersed_starts
 from imisjax.evaluate import Evaluator
 from imisjax.options import Options
@@ -37,4 +38,15 @@ def run_check(
         most_draws=100 if weighted.problems else 50 * math.ceil(options.nuts_ess / 40),
         softness=weighted.softness,
     )
-    return nuts.run(evaluate, nuts.geometry_of(learned, centre, scale), starts, plan, checkpoints, listener)
+
+    def in_doubt(chains: nuts.Chains) -> bool:
+        """Short chains can disagree narrowly by chance. Longer ones shrink such a gap, and sharpen a real one."""
+        check = compared(evaluate, weighted, chains)
+        return not check.agree and abs(check.worst.z) < 2 * check.limit
+
+    return nuts.run(evaluate, nuts.geometry_of(learned, centre, scale), starts, plan, in_doubt, checkpoints, listener)
+
+
+def compared(evaluate: Evaluator, weighted: Sample, chains: nuts.Chains) -> CrossCheck:
+    draws = evaluate.prior_terms(weighted.draws.position).values
+    return cross_check(draws, weights.smoothed(weighted.log_weights)[0], *nuts.chain_values(evaluate, chains))

@@ -79,6 +79,7 @@ class Chains(NamedTuple):
     stats: dict[str, np.ndarray] | None = None  # each (chain, draw)
     restarts: int = 0
     seconds: float = 0.0
+    second_look: int = 0  # the draws at which a doubt is to be settled, if there has been one
 
 
 class Mixing(NamedTuple):
@@ -117,10 +118,14 @@ def run(
     geometry: Geometry,
     starts: Float[np.ndarray, "superchain dimension"],
     plan: Plan,
+    in_doubt: Callable[[Chains], bool],
     checkpoints: Checkpoints,
     listener: Listener,
 ) -> tuple[Chains, Mixing]:
-    """Warm up, then draw until the chains have mixed and are worth `plan.ess`, or `plan.most_draws`."""
+    """Warm up, then draw until the chains have mixed and are worth `plan.ess`, or `plan.most_draws`.
+
+    If they are then `in_doubt`, they go on, once, to four times as many draws.
+    """
     kernel = _compiled_transition(evaluate.target)
     began = time.monotonic()
 
@@ -153,7 +158,7 @@ def run(
     expected_draws = 3 * _ROUND
     while True:
         drawn = 0 if chains.position is None else chains.position.shape[1]
-        next_look = max(2, math.ceil(drawn / _ROUND)) * _ROUND
+        next_look = max(2 * _ROUND, math.ceil(drawn / _ROUND) * _ROUND, chains.second_look)
         divergences = 0 if chains.stats is None else chains.stats["diverging"].sum()
         if divergences > MOST_DIVERGENT * CHAINS * next_look and chains.restarts < _RESTARTS:  # so that look would fail
             shorter = 0.65 * chains.step_size
@@ -161,9 +166,12 @@ def run(
             continue
         if drawn == next_look:
             mixing = diagnose(chains, chain_values(evaluate, chains)[0], plan.ess)
-            if (
-                len(mixing.problems) == mixing.too_divergent or drawn >= plan.most_draws
-            ):  # more draws cure no divergence
+            second_look = min(4 * drawn, plan.most_draws)
+            if not (mixing.problems or chains.second_look) and second_look > drawn and in_doubt(chains):
+                chains, expected_draws = chains._replace(second_look=second_look), second_look
+                continue
+            # More draws cure no divergence.
+            if len(mixing.problems) == mixing.too_divergent or drawn >= plan.most_draws:
                 return chains._replace(seconds=earlier_seconds + time.monotonic() - began), mixing
             expected_draws = min(plan.most_draws, drawn * plan.ess / max(mixing.min_ess, 1))
 

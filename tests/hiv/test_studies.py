@@ -96,7 +96,7 @@ def test_check_draws_the_prior_predictive_and_names_data_beyond_its_reach(comman
     assert "data:image/png" in page and "<b>" not in page and "&lt;b&gt;" in page
 
 
-def test_a_result_of_the_first_release_opens_whole(stored, tmp_path):
+def test_a_result_without_its_studys_choices_opens_whole(stored, tmp_path):
     study = hivjax.load_study()
     assert stored.converged and stored.study.observations == study.observations and stored.study.priors == study.priors
     assert stored.study.art.catch_up_rate == 0 and {cd4 for _, cd4 in stored.study.art.eligibility} == {200}

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import imisjax
-from imisjax import flow, imis, nuts
+from imisjax import check, flow, imis, nuts
 from imisjax.crosscheck import cross_check
 
 
@@ -64,6 +64,26 @@ def test_a_missed_lobe_is_a_disagreement(monkeypatch):
     keep_only(monkeypatch, lambda values: values["x"][:, 0] > 0)
     with pytest.warns(imisjax.ConvergenceWarning, match=r"the samplers disagree: the \S+ of x\[0\]"):
         imisjax.sample(problems.modes(0.5, 1.0, 0.7, 1).model, sampler="both")
+
+
+@pytest.mark.filterwarnings("ignore::imisjax.ConvergenceWarning")
+@pytest.mark.parametrize("is_real", [False, True])
+def test_longer_chains_settle_a_narrow_disagreement(monkeypatch, is_real):
+    found = []
+
+    def with_a_gap(draws, weights, chains, inside):
+        """IMIS's mean is put 5.5 errors from that of the first chains: for good, or only that once."""
+        if not found:
+            first = cross_check(draws, weights, chains, inside).comparisons[0]
+            found.append((first.nuts - first.imis) * (1 - 5.5 / first.z))
+        shift = found[0] if is_real or len(found) == 1 else 0
+        found.append(cross_check({"x": draws["x"] + shift}, weights, chains, inside))
+        return found[-1]
+
+    monkeypatch.setattr(check, "cross_check", with_a_gap)
+    data = imisjax.sample(lambda: numpyro.sample("x", dist.Normal()), sampler="both")
+    assert not found[1].agree and data["nuts"].sizes["draw"] >= 200
+    assert imisjax.summary(data)["converged"] != is_real
 
 
 def test_only_dispersed_starts_find_a_mode_that_is_cut_off(monkeypatch):

@@ -99,7 +99,9 @@ def _page(
     images: Mapping[str, bytes],
     notes: list[str],
 ) -> str:
-    page = Document("Eaton & Hallett (2014), reproduced", "PNAS 111:16202. Variant `published`: the authors' program.")
+    page = Document(
+        "Eaton & Hallett (2014), reproduced", "PNAS 111:16202. The published variant: the authors' program."
+    )
     page.cautions(notes, fatal=True)
     page.heading("The paper's figures beside ours")
     page.paragraph(
@@ -110,7 +112,7 @@ def _page(
     page.table(table)
     page.paragraph(
         "The paper's log evidence is from the log of the authors' run. This variant counts antenatal misfit twice, so "
-        "it is not a normalised likelihood, and its evidence cannot be compared with that of `corrected`.",
+        "it is not a normalised likelihood, and its evidence cannot be compared with the other variant's.",
         quiet=True,
     )
 
