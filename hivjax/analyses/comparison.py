@@ -28,6 +28,8 @@ class Comparison(Displayed):
     table: pd.DataFrame
     """By fit, highest evidence first. Each difference is from the best fit by that measure."""
     notes: list[str]
+    caveats: tuple[str, ...]
+    """What the models assume."""
 
     @property
     def converged(self) -> bool:
@@ -78,7 +80,8 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     table["log_bayes_factor_se"] = np.append(0.0, np.hypot(errors[1:], errors[0]))
     table["elpd_difference"] = table["elpd_loo"] - table["elpd_loo"].max()
     table["elpd_difference_se"] = [_error_of_sum(pointwise[name] - pointwise[best]) for name in table.index]
-    return Comparison(table, notes)
+    caveats = dict.fromkeys(clause for result in results.values() for clause in result.study.model.caveats)
+    return Comparison(table, notes, tuple(caveats))
 
 
 def leave_one_out(result: Result) -> Any:

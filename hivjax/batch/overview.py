@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     message: str
     figures: dict[str, Any]
     curve: np.ndarray | None = None  # rows: the dates, then prevalence's mean, lower and upper
+    caveats: Sequence[str] = ()
 
 
 def failed(job: Job, message: str) -> Outcome:
@@ -53,12 +54,13 @@ def outcome_of(job: Job, result: Result) -> Outcome:
                 f"{name}_{end}": x for end, x in zip(_ENDS, curve[1:, last], strict=True)
             }
     message = " ".join([summary["verdict"], *map(wording.sentence, summary["warnings"])])
-    return Outcome(job, CONVERGED if result.converged else NOT_CONVERGED, message, figures, curve)
+    status = CONVERGED if result.converged else NOT_CONVERGED
+    return Outcome(job, status, message, figures, curve, summary.get("caveats", ()))
 
 
 def table(outcomes: Sequence[Outcome]) -> wording.Table:
     rows: list[list[Any]] = [["Fit", "Status", "Cross-checked", "Log evidence", "Date", "Prevalence", "Incidence"]]
-    for job, status, _, figures, curve in outcomes:
+    for job, status, _, figures, curve, _ in outcomes:
         estimates = ["", "", ""]
         if curve is not None:
             ends = ([figures[f"{name}_{end}"] for end in _ENDS] for name in ("prevalence", "incidence"))
@@ -82,7 +84,7 @@ def tidy(outcomes: Sequence[Outcome]) -> tuple[list[str], list[list[Any]]]:
     header = ["name", *outcomes[0].job.labels, "status", *_FIGURES, "message"]
     return header, [
         [job.name, *job.labels.values(), status, *map(figures.get, _FIGURES), message]
-        for job, status, message, figures, _ in outcomes
+        for job, status, message, figures, *_ in outcomes
     ]
 
 
@@ -101,6 +103,7 @@ def write_overview(outcomes: Sequence[Outcome], folder: Path) -> None:
             )
     page.heading("Each fit's verdict")
     page.table([["Fit", "Verdict"], *([each.job.name, each.message] for each in outcomes)])
+    page.caveats(list(dict.fromkeys(clause for each in outcomes for clause in each.caveats)))
     write_files(folder, {TABLE: csv_text(*tidy(outcomes)), OVERVIEW: page.html()})
 
 

@@ -35,6 +35,7 @@ def fill(comparison: Comparison, page: Document) -> None:
 
 def html(comparison: Comparison) -> str:
     fill(comparison, page := Document("Fits side by side"))
+    page.caveats(comparison.caveats)
     return page.html()
 
 

@@ -84,6 +84,7 @@ def _(found: Sensitivity, page: Document) -> None:
 @_fill.register
 def _(found: Comparison, page: Document) -> None:
     comparison.fill(found, page)
+    _folded(page, found.caveats)
 
 
 @_fill.register

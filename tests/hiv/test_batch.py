@@ -67,7 +67,8 @@ def test_a_batch_survives_a_bad_study_and_a_killed_worker_and_equals_single_runs
         ("South/../x", "converged"),
         ("", "failed"),
     ]
-    assert "2 of 3 fits converged" in (tmp_path / "out" / "overview.html").read_text(encoding="utf-8")
+    overview = (tmp_path / "out" / "overview.html").read_text(encoding="utf-8")
+    assert "2 of 3 fits converged" in overview and "What the model assumes" in overview
 
     alone = hivjax.fit(hivjax.load_study(study, region="=North"), sampler="imis", ess=500)
     assert hivjax.load_result(tmp_path / "out" / "land-North").data["posterior"].equals(alone.data["posterior"])

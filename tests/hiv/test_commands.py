@@ -278,6 +278,7 @@ def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, com
 
     (refit,) = (fitted[0] / "sensitivity" / "refits").iterdir()
     command("compare", fitted[0], refit, "--out", tmp_path)
+    assert "What the model assumes" in (tmp_path / "compare.html").read_text(encoding="utf-8")
     ranked = read_csv(tmp_path / "compare.csv")
     assert abs(float(ranked[1]["log_bayes_factor"])) == pytest.approx(abs(means["beyond", "log_bayes_factor"]))
 

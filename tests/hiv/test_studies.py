@@ -172,7 +172,7 @@ def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
             f"based_on = 'eaton-hallett'\n[anc_bias]\ndistribution = 'fixed'\nvalue = {value}"
         )
     stored.data["posterior"] = stored.data["posterior"].to_dataset().drop_vars("anc_bias")
-    vars(stored)["study"] = hivjax.load_study(priors=tmp_path / "0.4.toml")
+    vars(stored)["_study"] = hivjax.load_study(priors=tmp_path / "0.4.toml")
     monkeypatch.setattr(prior_sensitivity, "_outcomes", lambda *_: {})
     monkeypatch.setattr(prior_sensitivity, "fit_once", refit)
     with pytest.raises(Refit):

@@ -63,9 +63,9 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
 def _not_reproduced(runs: Runs, found: Found) -> list[str]:
     results, methods, slow = found["results"], found["methods"], runs.limits["methods"]["slow_stages"]
     return [
-        f"the baseline R0 = 1.6. It is {results['baseline_r0'].text} in `results` and {methods['baseline_r0'].text} in "
-        "`methods`, and the paper itself calls 2.03 a 3% rise on it. The census in place of the stable population "
-        f"would give {runs.methods_r0_in_census:.3f} in `methods`, but nothing shows that the authors did that",
+        f"the baseline R0 = 1.6. It is {results['baseline_r0'].text} in “results” and {methods['baseline_r0'].text} in "
+        "“methods”, and the paper itself calls 2.03 a 3% rise on it. The census in place of the stable population "
+        f"would give {runs.methods_r0_in_census:.3f} in “methods”, but nothing shows that the authors did that",
         "any published prevalence on the Methods' age step of 0.1 years. The baseline is then "
         f"{methods['baseline_prevalence'].text}%; with the Results' stage durations it is {slow.percent():.2f}%, and "
         f"{slow.percent(FEMALE, 20, 25):.2f}% in women aged 20-24",
@@ -80,10 +80,10 @@ def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, b
     page = Document("Medlock & Galvani, reproduced", MedlockGalvani.citation)
     page.heading("The paper's numbers beside ours")
     page.paragraph(
-        "The Methods describe an age step of 0.1 years, which is the variant `methods`. The published numbers come "
-        "back instead from `results`, which has 19 age bands and the longer stages that the Results quote. That is an "
-        "inference from the numbers: the authors do not say so. `annual` is the variant for calibration. The last "
-        "column says whether `results` agrees with the paper, within the tolerance given in comparison.csv."
+        "The Methods describe an age step of 0.1 years, which is the variant “methods”. The published numbers come "
+        "back instead from “results”, which has 19 age bands and the longer stages that the Results quote. That is an "
+        "inference from the numbers: the authors do not say so. “annual” is the variant for calibration. The last "
+        "column says whether “results” agrees with the paper, within the tolerance given in comparison.csv."
     )
     page.table(table)
     page.paragraph(
@@ -94,7 +94,7 @@ def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, b
     page.heading("What cannot be reproduced")
     page.points(notes)
 
-    page.heading("Figures, from the variant `results`")
+    page.heading("Figures, from the variant “results”")
     for number, caption in _CAPTIONS.items():
         page.figure(images[number], f"Fig. {number}", caption)
 
