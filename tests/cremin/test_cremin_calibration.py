@@ -7,7 +7,6 @@ from scipy.special import expit, logit
 
 import hivjax
 from hivjax.bundled import bundled
-from hivjax.commands.cli import main
 from hivjax.models.cremin import Cremin
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.measures import measured
@@ -126,18 +125,17 @@ def test_parameters_are_recovered_from_simulated_data(study, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_study_converges_and_is_projected(tmp_path):
+def test_the_study_converges_and_is_projected(tmp_path, command):
     result = hivjax.fit("kwazulu-natal", tmp_path, ess=1000)
     assert result.converged
     scenarios = bundled("data") / "scenarios" / "cremin-budget.toml"
-    assert main(["project", str(tmp_path), "--scenario", str(scenarios), "--draws", "72"]) == 0
+    command("project", tmp_path, "--scenario", scenarios, "--draws", 72)
     assert (tmp_path / "projections" / "cremin-budget" / "frontier.csv").exists()
 
 
 @pytest.mark.slow
-def test_the_reproduction_draws_every_figure_and_says_what_it_could_not_compare(tmp_path, capsys):
-    assert main(["reproduce", "cremin", "--out", str(tmp_path)]) == 0
-    printed = " ".join(capsys.readouterr().out.split())
+def test_the_reproduction_draws_every_figure_and_says_what_it_could_not_compare(tmp_path, command):
+    printed = command("reproduce", "cremin", "--out", tmp_path)
     assert "the paper's own numbers were not available" in printed
     assert "outside their tolerance" not in printed
     assert {path.name for path in tmp_path.glob("*.png")} == {f"fig-S{number}.png" for number in range(2, 11)}
