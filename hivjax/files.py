@@ -1,4 +1,4 @@
-"""Writing outputs so that a full disk or a kill leaves the earlier ones whole."""
+"""Writing outputs so that a full disk, a kill or a file that is open in Excel leaves the earlier ones whole."""
 
 import contextlib
 import re
@@ -8,16 +8,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from imisjax.checkpoint import atomic
+from imisjax.storage import write_together
 
 
 def write_files(folder: Path, contents: Mapping[str, str | bytes | memoryview]) -> None:
-    """None replaces an earlier file until all are whole."""
-    with contextlib.ExitStack() as files:
-        for name, content in contents.items():
-            temporary = files.enter_context(atomic(folder / name))
-            folder.mkdir(parents=True, exist_ok=True)
-            temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+    """All are replaced, or none."""
+    write_together({folder / name: x.encode() if isinstance(x, str) else x for name, x in contents.items()})
 
 
 def safe_name(text: str) -> str:

@@ -20,7 +20,7 @@ from hivjax.calibration.study import assemble
 from hivjax.errors import InputError
 from hivjax.inputs.study import Recipe
 from hivjax.report.writing import write_report
-from imisjax.parallel import cores
+from imisjax.machine import cores
 
 try:
     import dask.config

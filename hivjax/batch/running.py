@@ -14,8 +14,8 @@ from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.progress import Shown, listening
-from imisjax.checkpoint import claimed
 from imisjax.progress import Listener, Progress
+from imisjax.storage import claimed
 
 
 def fit_many(

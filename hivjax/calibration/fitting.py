@@ -24,10 +24,11 @@ from hivjax.models.protocol import Programme
 from hivjax.priors import ANC_BIAS, fixed_values
 from hivjax.progress import Shown, listening
 from hivjax.report import page
-from imisjax.checkpoint import Checkpoints, claimed
+from imisjax.checkpoint import Checkpoints
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words
 from imisjax.progress import Listener, Progress
+from imisjax.storage import claimed
 
 _CHECKPOINT = "checkpoint"  # the folder of a run that has not finished
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")

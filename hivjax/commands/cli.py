@@ -66,6 +66,10 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     arguments = _parser().parse_args(argv)
     try:
         _set_up_process()
+        if arguments.command is not data:  # which does not wait for JAX
+            from imisjax import compilation_cache
+
+            compilation_cache.repair()
         status = arguments.command.run(arguments)
     except BrokenPipeError:
         os._exit(0)

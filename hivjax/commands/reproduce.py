@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
     from hivjax.commands import terminal
     from hivjax.errors import InputError
     from hivjax.progress import listening
-    from imisjax.checkpoint import claimed
+    from imisjax.storage import claimed
 
     out = arguments.out or Path("results") / f"reproduce-{arguments.paper}"
     chosen = {"sampler": "imis", **options.sampling(arguments)}

@@ -11,11 +11,11 @@ with warnings.catch_warnings():
     from numpyro import distributions as _  # noqa: F401
 
 from imisjax.api import ConvergenceWarning, sample
-from imisjax.checkpoint import StorageError
 from imisjax.classic import Classic
 from imisjax.outputs import summary
 from imisjax.progress import Progress
 from imisjax.sensitivity import contraction, power_scaling, reweight
+from imisjax.storage import StorageError
 from imisjax.target import Coordinates, ModelError
 
 __all__ = [

@@ -16,9 +16,9 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from imisjax import adapt, classic, evaluate, flow, imis, mixture, nuts, outputs, proposal, weights
+from imisjax import adapt, classic, compilation_cache, evaluate, flow, imis, mixture, nuts, outputs, proposal, weights
 from imisjax.check import compared, run_check
-from imisjax.checkpoint import Checkpoints, claimed
+from imisjax.checkpoint import Checkpoints
 from imisjax.evaluate import Evaluator
 from imisjax.laplace import approximate
 from imisjax.options import Options
@@ -26,6 +26,7 @@ from imisjax.outputs import Summary
 from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress, silent
 from imisjax.sample import Budget, Sample, nothing_found
+from imisjax.storage import claimed
 from imisjax.target import Coordinates, Target
 
 _SAVED_KINDS = (
@@ -60,6 +61,7 @@ def sample(
     The work is done in float64 whatever JAX's setting. Read the verdict with `summary(result)`.
     """
     chosen = Options(**options)
+    compilation_cache.repair()
     folder = None if checkpoint is None else Path(checkpoint)
     with (
         jax.enable_x64(True),

@@ -1,57 +1,16 @@
-"""State on disk: written atomically, without pickle, by one process at a time."""
+"""State on disk: written atomically, and without pickle."""
 
-import contextlib
 import json
-import os
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
+from imisjax.storage import StorageError, atomic
+
 FORMAT_VERSION = 1
-
-
-class StorageError(OSError):
-    """A folder or file of results cannot be used. The message says which, why, and what to do."""
-
-
-@contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """A temporary path to write to. It replaces `path` only once it is whole and on the disk."""
-    temporary = path.with_name(f".{path.name}.partial")
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise StorageError(
-            f"Could not write {path}: {error.strerror or error}. What was there before is unchanged. "
-            "Free some disk space or check the folder's permissions, then run the same command again."
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
-
-
-@contextlib.contextmanager
-def claimed(folder: Path) -> Iterator[None]:
-    """Hold `folder` for this run. The operating system lets go if the process is killed."""
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise StorageError(f"Another run is using {folder}. Wait for it to end, or choose another folder.") from None
-    except OSError as error:
-        raise StorageError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from error
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 class Checkpoints:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+from imisjax.machine import cores
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -44,10 +45,6 @@ def _everything(outputs: PyTree) -> PyTree:
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def workers() -> int:

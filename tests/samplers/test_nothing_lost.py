@@ -17,8 +17,9 @@ import xarray as xr
 from numpyro.distributions import Normal
 
 import imisjax
-from imisjax.checkpoint import Checkpoints, claimed
+from imisjax.checkpoint import Checkpoints
 from imisjax.parallel import Batched
+from imisjax.storage import claimed
 
 # Runs in a process of its own, in float32 by default, saving at every step.
 SCRIPT = """

@@ -1,0 +1,145 @@
+"""Files that are replaced whole or not at all, in a folder that one run holds at a time."""
+
+import contextlib
+import errno
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+import filelock
+
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds; a virus scanner holds a new file for a moment
+_NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP}  # as Lustre, NFS and SMB mounts may answer
+_LEASE_SECONDS = 15.0
+
+
+class StorageError(OSError):
+    """A folder or file of results cannot be used. The message says which, why, and what to do."""
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary path to write to. It replaces `path` only once it is whole and on the disk."""
+    temporary = _beside(path, "partial")
+    try:
+        yield temporary
+        _flush(temporary)
+        _patiently(temporary.replace, path)
+    except OSError as error:
+        raise _not_written(path, error) from error
+    finally:
+        _remove(temporary)
+
+
+def write_together(contents: Mapping[Path, bytes | memoryview]) -> None:
+    """All the files are replaced, or none. The first is put in place last, so it can mark the others as whole."""
+    paths, replaced, stuck = list(contents), [], []
+    path = Path()
+    try:
+        for path in paths:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _beside(path, "partial").write_bytes(contents[path])
+            _flush(_beside(path, "partial"))
+            _remove(_beside(path, "earlier"))
+            if path != paths[0] and path.exists():
+                _patiently(shutil.copy2, path, _beside(path, "earlier"))
+        for path in reversed(paths):
+            _patiently(_beside(path, "partial").replace, path)
+            replaced.append(path)
+    except BaseException as error:  # Ctrl-C too
+        stuck = [each for each in replaced if paths[0] not in replaced and not _restored(each)]
+        if isinstance(error, OSError):
+            raise _not_written(path, error, *stuck) from error
+        raise
+    finally:
+        for path in paths:
+            _remove(_beside(path, "partial"))
+            if path not in stuck:
+                _remove(_beside(path, "earlier"))
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Hold `folder` for this run. If the process is killed, the next run can take it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = _acquired(folder)
+    except filelock.Timeout as error:
+        raise StorageError(
+            f"Another run is using {folder}, and holds {Path(error.lock_file).name} in it. "
+            "Wait for it to end, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise StorageError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _acquired(folder: Path) -> filelock.BaseFileLock:
+    lock: filelock.BaseFileLock = filelock.FileLock(folder / ".lock", fallback_to_soft=False)
+    try:
+        lock.acquire(timeout=0)
+    except OSError as error:
+        if error.errno not in _NO_FLOCK:
+            raise
+        # A plain marker would outlive a job that was killed on another node. A lease lapses unless it is renewed.
+        lock = filelock.SoftFileLease(
+            folder / ".lease", lease_duration=_LEASE_SECONDS, heartbeat_interval=_LEASE_SECONDS / 8
+        )
+        lock.acquire(timeout=1.3 * _LEASE_SECONDS)
+    return lock
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(f".{path.name}.{ending}")
+
+
+def _flush(path: Path) -> None:
+    def flush() -> None:
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+
+    _patiently(flush)
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _patiently(action: Callable[..., object], *paths: Path) -> object:
+    """Windows refuses to touch a file that another program has open, however briefly."""
+    for pause in _PAUSES:
+        try:
+            return action(*paths)
+        except PermissionError:
+            time.sleep(pause)
+    return action(*paths)
+
+
+def _restored(path: Path) -> bool:
+    earlier = _beside(path, "earlier")
+    try:
+        _patiently(earlier.replace, path) if earlier.exists() else _patiently(path.unlink)
+    except OSError:
+        return False
+    return True
+
+
+def _not_written(path: Path, error: OSError, *stuck: Path) -> StorageError:
+    state = "What was there before is unchanged."
+    if stuck:
+        state = (
+            f"The folder now mixes two runs: only these files are new: {', '.join(each.name for each in stuck)}. "
+            "Any that they replaced are beside them, with names that end in .earlier."
+        )
+    cure = "Free some disk space or check the folder's permissions"
+    if isinstance(error, PermissionError):
+        cure = "Close it if it is open in Excel or another program, or check the folder's permissions"
+    return StorageError(
+        f"Could not write {path}: {error.strerror or error}. {state} {cure}, then run the same command again."
+    )
