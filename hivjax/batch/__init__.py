@@ -1,1 +1,1 @@
-"""Many fits at once: `jobs` lists them, `cluster` runs them on Dask, and `overview` sums them up."""
+"""Many fits at once: `jobs` lists them, `local` or `cluster` runs them, and `overview` sums them up."""

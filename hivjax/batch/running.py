@@ -1,13 +1,16 @@
 """Run those fits of a batch that are not finished yet, and keep each as soon as it ends."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from hivjax.batch import local
 from hivjax.batch.jobs import Job, list_jobs
 from hivjax.batch.overview import Outcome, failed, outcome_of, tidy, write_overview
+from hivjax.batch.task import Files
 from hivjax.calibration.fitting import checked_settings, finished_fit, set_aside_analyses
 from hivjax.calibration.result import POSTERIOR, load_result
 from hivjax.calibration.study import Study
@@ -31,7 +34,7 @@ def fit_many(
     progress: Shown = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """What `hivjax batch` does, with the `options` of `fit`. Returns the table of batch.csv. It needs Dask.
+    """What `hivjax batch` does, with the `options` of `fit`. Returns the table of batch.csv.
 
     In a script, call it under `if __name__ == "__main__":`, because each worker imports that script.
     """
@@ -40,6 +43,8 @@ def fit_many(
     names, other_priors = ([*map(str, [x] if isinstance(x, str | Path) else x)] for x in (studies, priors))
     if not names or "seed" in options:
         raise InputError("Give fit_many one or more studies, and any seeds as a list, as in seeds=[0, 1].")
+    if workers is not None and workers < 0:
+        raise InputError(f"workers is {workers}. Give 1 or more.")
     checked_settings({**options, "seed": min(seeds, default=0)})
     jobs = list_jobs(names, by_region, other_priors, seeds, {}, options)
     with listening(progress) as listener:
@@ -56,15 +61,27 @@ def run_batch(
         skipped = sum(outcome is not None and bool(outcome.figures) for outcome in outcomes.values())
         progress(Progress("Batch", f"{len(waiting)} to fit; {skipped} finished already, and skipped"))
         if waiting:
-            from hivjax.batch import cluster  # which needs Dask
-
-            with cluster.connected(scheduler, workers, len(waiting)) as client:
-                for count, (job, files) in enumerate(cluster.run(client, waiting), start=1):
+            with _fitting(waiting, scheduler, workers) as fits:
+                for count, (job, files) in enumerate(fits, start=1):
                     outcome = outcomes[job.name] = _kept(job, files, folder / job.name)
                     progress(Progress("Batch", f"{count} of {len(waiting)} done ({job.name}: {outcome.status})"))
         done = [outcome for outcome in outcomes.values() if outcome is not None]
         write_overview(done, folder)
     return done
+
+
+@contextlib.contextmanager
+def _fitting(
+    jobs: Sequence[Job], scheduler: str | None, workers: int | None
+) -> Iterator[Iterator[tuple[Job, Files | str]]]:
+    if scheduler is None:
+        with contextlib.closing(local.run(jobs, workers)) as fits:
+            yield fits
+    else:
+        from hivjax.batch import cluster  # which needs Dask
+
+        with cluster.connected(scheduler) as client:
+            yield cluster.run(client, jobs)
 
 
 def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:
@@ -81,9 +98,12 @@ def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:
     return None
 
 
-def _kept(job: Job, files: dict[str, bytes] | str, folder: Path) -> Outcome:
+def _kept(job: Job, files: Files | str, folder: Path) -> Outcome:
     if isinstance(files, str):
         return failed(job, files)
-    set_aside_analyses(folder)
-    write_files(folder, files)
+    try:
+        set_aside_analyses(folder)
+        write_files(folder, files)
+    except OSError as error:  # a file that is open elsewhere must not cost the fits that are still running
+        return failed(job, str(error))
     return outcome_of(job, load_result(folder))

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", metavar="N", dest="seeds", type=int, action="append", default=[], help="likewise (0)")
     parser.add_argument("--out", metavar="DIR", type=Path, default=Path("results/batch"), help="(results/batch)")
     parser.add_argument("--overwrite", action="store_true", help="replace fits there that had other data or settings")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="of your own Dask cluster (one on this machine)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of your own Dask cluster (processes on this machine)")
     parser.add_argument("--workers", metavar="N", type=int, help="on this machine (as cores and memory allow)")
     options.add_study_changes(parser, priors=False)
     options.add_sampling(parser, "sampler", "ess", "max_evaluations", "max_seconds", "nuts_start")

@@ -37,7 +37,7 @@ _COMMANDS = {
     "optimise": (optimise, "share a budget among programmes, over a fit of the optima model"),
     "sensitivity": (sensitivity, "show how much a fit depends on its priors"),
     "compare": (compare, "rank fits to the same data by their evidence and by LOO"),
-    "batch": (batch, "fit many studies, regions, priors and seeds on a Dask cluster"),
+    "batch": (batch, "fit many studies, regions, priors and seeds, here or on a Dask cluster"),
     "simulate": (simulate, "run the model at given parameters and print CSV"),
     "reproduce": (reproduce, "make a paper's figures and tables again"),
     "report": (report, "draw the report of a fit again"),
@@ -96,4 +96,5 @@ def _set_up_process() -> None:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hivjax"
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # a batch shares its GPU with its worker
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")

@@ -25,6 +25,14 @@ class Source(NamedTuple):
     def sha256(self) -> str:
         return hashlib.sha256(self.text.encode()).hexdigest()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A WindowsPath cannot be unpickled on Linux, nor the reverse, so the path travels to a cluster as text."""
+        return _arrived, (self.path.as_posix(), *self[1:])
+
+
+def _arrived(path: str, *rest: Any) -> Source:
+    return Source(Path(path), *rest)
+
 
 def read(path: str | Path) -> Source:
     path = Path(path).expanduser()

@@ -1,19 +1,26 @@
-"""Batches on a real local cluster."""
+"""Batches on real processes, and on a real Dask cluster."""
 
 import csv
+import logging
+import multiprocessing
 import os
+import pickle
 import threading
 import time
+import types
+from pathlib import PureWindowsPath
 from types import SimpleNamespace
 
 import dask.config
 import psutil
 import pytest
+from distributed import LocalCluster
 from reference.posterior import table
 
 import hivjax
-from hivjax.batch import cluster
+from hivjax.batch import cluster, local
 from hivjax.batch.jobs import Job, list_jobs
+from hivjax.batch.task import fit_to_files, ready
 from hivjax.models.eaton_hallett.model import PARAMETERS
 
 FIXED = {name: float(table("corrected")[0][name]) for name in PARAMETERS if name != "start_year"}
@@ -40,26 +47,22 @@ def test_jobs_multiply_and_never_share_a_folder(study):
 
 def test_a_batch_survives_a_bad_study_and_a_killed_worker_and_equals_single_runs(command, study, tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_ENABLE_X64")  # workers start in float32
-    run, listening, killed = cluster.run, set(), []
+    listening, killed = [], []
 
-    def kill_the_worker(client):
-        while not any(client.processing().values()):
+    def kill_the_worker():
+        while not multiprocessing.active_children():
             time.sleep(0.1)
+        time.sleep(2)
         for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
-            listening.update(c.laddr.ip for c in process.net_connections() if c.status == psutil.CONN_LISTEN)
-        killed.extend(client.run(os.getpid).values())
-        psutil.Process(killed[0]).kill()
+            listening.extend(c for c in process.net_connections() if c.status == psutil.CONN_LISTEN)
+        killed.extend(multiprocessing.active_children())
+        killed[0].kill()
 
-    def run_and_kill(client, jobs):
-        threading.Thread(target=kill_the_worker, args=(client,), daemon=True).start()
-        yield from run(client, jobs)
-        assert killed and killed[0] not in client.run(os.getpid).values()
-
-    monkeypatch.setattr(cluster, "run", run_and_kill)
+    threading.Thread(target=kill_the_worker, daemon=True).start()
     (tmp_path / "bad.toml").write_text("model = ")
     arguments = ("batch", study, tmp_path / "bad.toml", "--by", "region", "--workers", 1, "--out", tmp_path / "out")
     assert "not valid TOML" in command(*arguments, *OPTIONS, status=2)
-    assert listening == {"127.0.0.1"}
+    assert len(killed) == 1 and not listening and not multiprocessing.active_children()
     with (tmp_path / "out" / "batch.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     assert [(row["region"], row["status"]) for row in rows] == [
@@ -73,20 +76,47 @@ def test_a_batch_survives_a_bad_study_and_a_killed_worker_and_equals_single_runs
     alone = hivjax.fit(hivjax.load_study(study, region="=North"), sampler="imis", ess=500)
     assert hivjax.load_result(tmp_path / "out" / "land-North").data["posterior"].equals(alone.data["posterior"])
 
-    monkeypatch.setattr(cluster, "connected", None)  # so that nothing can be fitted again
+    monkeypatch.setattr(local, "run", None)  # so that nothing can be fitted again
     assert "0 to fit; 2 finished already" in command(*arguments, *OPTIONS, status=2)
     assert "other data or settings. Add --overwrite" in command(*arguments, "--sampler", "imis", status=2)
 
 
-def test_a_task_that_kills_every_worker_costs_only_itself_on_the_users_own_cluster():
-    def task(recipe, options, release):
-        return os._exit(1) if recipe == "poison" else {"file": 1 / len(recipe)}
+def task(recipe, options, release):
+    return os._exit(1) if recipe == "poison" else {"file": 1 / len(recipe)}
 
+
+@pytest.mark.parametrize("where", ["here", "on the user's cluster"])
+def test_a_task_that_kills_every_worker_costs_only_itself(where, monkeypatch):
     jobs = [Job(name, {}, {}, SimpleNamespace(recipe=name)) for name in ("poison", "", "good")]
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        cluster.connected(None, 1, 1) as theirs,
-        cluster.connected(theirs.scheduler.address, None, 1) as client,
-    ):
-        found = {job.name: outcome for job, outcome in cluster.run(client, jobs, task)}
+    if where == "here":
+        monkeypatch.setattr(local, "_TRIES", 1)
+        found = {job.name: outcome for job, outcome in local.run(jobs, 1, task)}
+    else:
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+        nested = types.FunctionType(task.__code__, {"os": os})  # so that it is sent, and the workers need not import it
+        with (
+            dask.config.set({"distributed.scheduler.allowed-failures": 0, "distributed.nanny.pre-spawn-environ": {}}),
+            LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=logging.CRITICAL, **loopback) as theirs,
+            cluster.connected(theirs.scheduler_address) as client,
+        ):
+            found = {job.name: outcome for job, outcome in cluster.run(client, jobs, nested)}
     assert found["good"] == {"file": 0.25} and "ZeroDivisionError" in found[""] and "worker died" in found["poison"]
+
+
+def test_a_windows_client_sends_no_path_that_linux_cannot_unpickle(study):
+    recipe = hivjax.load_study(study, region="=North").recipe
+    folder = PureWindowsPath(r"C:\Users\Amai")
+    sources = {key: source._replace(path=folder / source.path.name) for key, source in recipe.sources.items()}
+    sent = pickle.dumps(ready(fit_to_files, Job("", {}, {}, SimpleNamespace(recipe=recipe._replace(sources=sources)))))
+    assert b"pathlib" not in sent
+    arrived = pickle.loads(sent).args[0].sources["prevalence"]
+    assert (arrived.path.name, arrived.text) == ("data.csv", recipe.sources["prevalence"].text)
+
+
+@pytest.mark.parametrize(("backend", "memory", "workers"), [("cpu", 1e12, 8), ("cpu", 7e9, 2), ("gpu", 1e12, 1)])
+def test_workers_keep_to_the_share_of_a_node_and_do_not_crowd_a_gpu(monkeypatch, backend, memory, workers):
+    monkeypatch.setattr(local.jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(local.psutil, "virtual_memory", lambda: SimpleNamespace(available=5e11))
+    monkeypatch.setattr(local.machine, "cores", lambda: 8)
+    monkeypatch.setattr(local.machine, "memory_limit", lambda: memory)
+    assert local.default_workers() == workers

@@ -1,0 +1,98 @@
+"""Run fits in processes of this machine. They talk through pipes: on a shared node, anyone can reach a port."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+from collections import Counter, deque
+from collections.abc import Generator, Sequence
+from multiprocessing.connection import wait
+from typing import Any
+
+import jax
+import psutil
+
+from hivjax.batch.jobs import Job, described
+from hivjax.batch.task import WORKER_DIED, Files, Task, fit_to_files, ready
+from imisjax import machine
+
+_MEMORY_OF_A_FIT = 3e9  # bytes
+_TRIES = 3
+
+
+def default_workers() -> int:
+    if jax.default_backend() != "cpu":  # each fit uses every GPU, so more workers would only fight for its memory
+        return 1
+    memory = min(psutil.virtual_memory().available, machine.memory_limit())
+    return max(1, min(machine.cores(), int(memory // _MEMORY_OF_A_FIT)))
+
+
+def run(
+    jobs: Sequence[Job], workers: int | None, task: Task = fit_to_files
+) -> Generator[tuple[Job, Files | str], None, None]:
+    """Each job as it ends, with its files or why it failed. A killed worker's job is started again."""
+    count = min(len(jobs), workers or default_workers())
+    waiting, tries = deque(jobs), Counter[str]()
+    idle: list[_Worker] = []
+    busy: dict[Any, tuple[_Worker, Job]] = {}
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < count:
+                worker, job = idle.pop() if idle else _Worker(max(1, machine.cores() // count)), waiting.popleft()
+                busy[worker.pipe] = worker, job
+                tries[job.name] += 1
+                with contextlib.suppress(OSError):  # if it has died, its pipe will say so below
+                    worker.pipe.send(ready(task, job))
+            for pipe in wait(list(busy)):
+                worker, job = busy.pop(pipe)
+                try:
+                    outcome = worker.pipe.recv()
+                except (EOFError, OSError):
+                    worker.stop()
+                    if tries[job.name] < _TRIES:
+                        waiting.append(job)
+                        continue
+                    outcome = f"{WORKER_DIED}: try fewer --workers."
+                else:
+                    idle.append(worker)
+                yield job, outcome
+    finally:
+        for worker in (*idle, *(worker for worker, _ in busy.values())):
+            worker.stop()
+
+
+class _Worker:
+    def __init__(self, cores: int) -> None:
+        context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
+        self.pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, cores), daemon=True)
+        self._process.start()
+        theirs.close()
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
+
+
+def _serve(pipe: Any, cores: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the batch, which stops us
+    threading.Thread(target=_end_with_the_batch, daemon=True).start()
+    os.environ[machine.CORES] = str(cores)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each process claims most of a GPU
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        while True:
+            work = pipe.recv()
+            try:
+                outcome = work()
+            except Exception as error:  # whatever one fit raises, the others go on
+                outcome = described(error)
+            pipe.send(outcome)
+
+
+def _end_with_the_batch() -> None:
+    """Even if that is killed, and has no time to stop us."""
+    if batch := multiprocessing.parent_process():
+        batch.join()
+        os._exit(1)

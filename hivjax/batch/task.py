@@ -1,0 +1,43 @@
+"""One fit, as a worker does it. It takes a recipe and returns its files, so workers need no shared disk."""
+
+import functools
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import imisjax
+from hivjax.batch.jobs import Job
+from hivjax.calibration.fitting import fit
+from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
+from hivjax.calibration.study import assemble
+from hivjax.errors import InputError
+from hivjax.inputs.study import Recipe
+from hivjax.report.writing import write_report
+
+Files = dict[str, bytes]
+Task = Callable[[Recipe, Mapping[str, Any], str], Files]
+
+WORKER_DIED = "Its worker died each time that it was tried. A fit needs about 3 GB of memory"
+_DRAWING = threading.Lock()  # matplotlib is not safe in threads, and another's cluster may have several to a worker
+
+
+def fit_to_files(recipe: Recipe, options: Mapping[str, Any], release: str) -> Files:
+    """What a worker does. `fit` turns on float64 for itself, whatever the worker's setting."""
+    if version("hivjax") != release:
+        raise InputError(f"A worker has hivjax {version('hivjax')}, and this is {release}. Install the same on both.")
+    warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)  # the table says it
+    result = fit(assemble(recipe), progress=False, **options)
+    with _DRAWING, tempfile.TemporaryDirectory() as name:
+        result.save(name)
+        write_report(result, Path(name) / REPORT)
+        # Files are put in place from the last to the first, and the posterior marks a fit as finished.
+        return {file: (Path(name) / file).read_bytes() for file in (POSTERIOR, SUMMARY, REPORT)}
+
+
+def ready(task: Task, job: Job) -> Callable[[], Files]:
+    assert job.study is not None
+    return functools.partial(task, job.study.recipe, job.options, version("hivjax"))
