@@ -207,7 +207,7 @@ def outcome_function(fit: Result | str | Path, scenario: Scenarios = None) -> Ca
     """
     study = as_result(fit).study
     policies, fixed = study.model.policies, fixed_values(study.priors)
-    first, *others = read_scenarios(scenario, policies)
+    first, *others = read_scenarios(scenario, policies, to_be_varied=True)
     if others:
         raise InputError(f"{scenario}: there are {1 + len(others)} scenarios. Give one.")
 

@@ -14,7 +14,7 @@ import jax
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text, trust
 from hivjax.inputs.own_model_checks import blamed, checked
-from hivjax.inputs.own_model_probe import examined
+from hivjax.inputs.own_model_probe import examined, unread_interventions
 from hivjax.inputs.text import Source
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import ON_ART, as_arrays
@@ -90,9 +90,11 @@ def _completed(kind: Any, place: str) -> type[CompartmentalModel]:
     years = range(math.ceil(kind.first_date), max(2021, math.ceil(kind.first_date) + 10))
     with blamed(place, "when its equations are tried"):
         fingerprint, faults = examined(kind)
+        unread = unread_interventions(kind)
     worked_out = {
         "fingerprint": fingerprint,
         "faults": faults,
+        "unread_interventions": unread,
         "has_art": ON_ART in counts,
         "sexes": sexes,
         "caveats": (*kind.caveats, *[_SEXLESS] * all(sex == "both" for sex, *_ in kind.groups)),

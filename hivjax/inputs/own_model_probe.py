@@ -50,6 +50,22 @@ def _probed(kind: type[CompartmentalModel]) -> Found:
         return jax.device_get(everywhere(jnp.asarray(kind.first_date + _YEARS), values))
 
 
+def unread_interventions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
+    """Those that the equations never use. Trying values could not tell: one may act only beside another, or late."""
+    model = kind(kind.variants[0], _ART, {})
+    fitted = {name: _inside(x) for name, x in kind.parameters.items()}
+
+    def equations(levels: list[Any], year: Any) -> Any:
+        p = as_arrays(fitted) | dict(zip(kind.interventions, levels, strict=True))
+        people = as_arrays(model.initial_state(p))
+        return as_arrays(model.vector_field(year, people, p)), as_arrays(model.counts(year, people, p))
+
+    with jax.enable_x64(True):
+        program = jax.make_jaxpr(equations)([0.0] * len(kind.interventions), float(kind.first_date)).jaxpr
+    read = {id(x) for x in (*program.outvars, *(x for step in program.eqns for x in step.invars))}
+    return tuple(name for name, x in zip(kind.interventions, program.invars, strict=False) if id(x) not in read)
+
+
 def _differs(found: Mapping[str, np.ndarray], case: int, *keys: str) -> bool:
     scale = max(np.abs(np.nan_to_num(x)).max() for x in found.values())
     return any(not np.allclose(found[key][case], found[key][0], 1e-9, 1e-12 * scale, True) for key in keys or found)

@@ -128,6 +128,7 @@ class Scenario(NamedTuple):
     start: float  # one of `years`: the policy's effects are counted from here
     settings: Mapping[str, Any]  # numbers; the outcomes can be differentiated with respect to them
     form: tuple = ()  # whatever else the model needs to know
+    idle: Mapping[str, str] = {}  # the options that can have no effect here: for each, why not and the cure
 
 
 class Quantity(NamedTuple):

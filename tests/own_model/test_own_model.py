@@ -1,5 +1,6 @@
 """A researcher's own model, against closed forms: without deaths, prevalence grows logistically."""
 
+import contextlib
 import csv
 import io
 import json
@@ -18,6 +19,7 @@ import hivjax
 from hivjax.analyses.projection import Projector
 from hivjax.calibration.study import assemble
 from hivjax.inputs import own_model, trust
+from hivjax.inputs.scenarios import read_scenarios
 from hivjax.surveillance import Stratum
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "r-logistic"
@@ -214,8 +216,11 @@ def test_a_change_to_a_file_that_the_model_reads_is_seen(tmp_path):
     ],
 )
 def test_an_intervention_must_act_on_both_the_people_and_the_counts(tmp_path, replacements, message):
-    faults = hivjax.load_study(written(tmp_path, changed(*replacements))).model.faults
-    assert message in faults[0] if message else not faults
+    model = hivjax.load_study(written(tmp_path, changed(*replacements))).model
+    assert message in model.faults[0] if message else not model.faults
+    is_unread = message == "cut changes nothing"
+    with pytest.raises(hivjax.InputError, match="cut can have no effect") if is_unread else contextlib.nullcontext():
+        read_scenarios({"cut": 0.5}, model.policies)
 
 
 def test_a_policy_too_fast_for_the_steps_is_refused(tmp_path):

@@ -41,6 +41,7 @@ class CompartmentalModel(Model):
     has_art: ClassVar[bool] = False  # whether `counts` gives `on_art`
     fingerprint: ClassVar[str] = ""  # of what its equations compute
     faults: ClassVar[tuple[str, ...]] = ()  # of its interventions
+    unread_interventions: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def initial_state(self, p: Values) -> State:
@@ -70,7 +71,9 @@ class CompartmentalModel(Model):
             steps_per_year=refinement * self.steps_per_year,
             kinks=() if art is None else tuple(art.dates),
         )
-        self.policies = Interventions(self._equations, tuple(self.parameters), self.interventions, self.has_art)
+        self.policies = Interventions(
+            self._equations, tuple(self.parameters), self.interventions, self.has_art, self.unread_interventions
+        )
 
     @classmethod
     def cannot_predict(cls, stratum: Stratum) -> str | None:

@@ -32,11 +32,17 @@ class Interventions:
     impact = staticmethod(impact.paired)
 
     def __init__(
-        self, equations: Equations, parameters: Sequence[str], interventions: Mapping[str, Parameter], has_art: bool
+        self,
+        equations: Equations,
+        parameters: Sequence[str],
+        interventions: Mapping[str, Parameter],
+        has_art: bool,
+        unread: Sequence[str] = (),
     ) -> None:
         # Twice the fit's steps, since a policy may raise rates beyond those whose solver error the fit measured.
         self._equations = equations._replace(steps_per_year=2 * equations.steps_per_year)
         self._parameters, self._interventions = parameters, interventions
+        self._idle = {key: f"the model's equations never use it. Use p['{key}'] in vector_field" for key in unread}
         earliest = equations.first_date + 1
         timing = impact.timing(max(_START_YEAR, math.ceil(earliest)), _HORIZON, earliest)
         self.options = {**interventions, **timing, "adults": impact.ADULTS}
@@ -55,6 +61,7 @@ class Interventions:
             tuple(start + year for year in years),
             start,
             {"adults": c["adults"], **{key: c[key] * (key in named) for key in self._interventions}},
+            idle=self._idle,
         )
 
     def counterfactual(self, scenario: Scenario) -> Scenario:

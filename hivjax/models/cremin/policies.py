@@ -94,7 +94,7 @@ class CombinationPrevention:
         start = float(c["start_year"])
         years = impact.years_ahead(start, float(c["horizon"]))
         dates = tuple(start + year for year in range(math.ceil(self._setting.earliest_start - start), years + 1))
-        return Scenario(name, _description(c), dates, start, _settings(c))
+        return Scenario(name, _description(c), dates, start, _settings(c), idle=_idle(c))
 
     def counterfactual(self, scenario: Scenario) -> Scenario:
         return scenario._replace(settings=_settings(_DEFAULTS) | {key: scenario.settings[key] for key in _ACCOUNTING})
@@ -123,6 +123,29 @@ def _settings(c: Mapping[str, Any]) -> dict[str, float]:
         "prep_for_men": float(c["prep_sex"] != "female"),
         "prep_as_printed": float(c["prep_uptake"] == "printed"),
     }
+
+
+def _idle(c: Mapping[str, Any]) -> dict[str, str]:
+    idle = {}
+    has_prep = c["prep_coverage"] > 0 or c["prep_budget"] > 0
+    if not has_prep:
+        keys = [key for key in OPTIONS if key.startswith("prep_") and key not in ("prep_coverage", "prep_budget")]
+        idle |= dict.fromkeys(keys, "nobody has PrEP. Give prep_coverage or prep_budget above zero")
+        if all(c[key] == _DEFAULTS[key] for key in _ART):
+            idle["scale_up_years"] = "it is for ART and PrEP, and neither changes. Remove it, or add one of those"
+    elif c["prep_efficacy"] == 0:
+        idle |= dict.fromkeys(("prep_adherence", "prep_adherence_men"), "prep_efficacy is 0. Raise that")
+    elif c["prep_sex"] == "female":
+        idle["prep_adherence_men"] = "only women are offered PrEP. Remove it, or change prep_sex"
+    elif c["prep_sex"] == "male" and c["prep_adherence_men"] != UNSET:
+        idle["prep_adherence"] = "only men are offered PrEP, and prep_adherence_men is theirs. Remove one of the two"
+    if max(c["circumcision"], c["circumcision_older"]) <= 0:
+        why = "there is no programme of circumcision. Add a line such as circumcision = 0.8"
+        idle |= dict.fromkeys(("circumcision_rate", "circumcision_cost"), why)
+    elif c["circumcision_rate"] == 0:
+        keys = ("circumcision", "circumcision_older", "circumcision_cost")
+        idle |= dict.fromkeys(keys, "circumcision_rate is 0. Raise that")
+    return idle
 
 
 def _check_prep(c: Mapping[str, Any]) -> None:

@@ -106,6 +106,7 @@ class PreventionPolicies:
             tuple(start + year for year in range(math.ceil(SEED_DATE + 1 - start), years + 1)),
             start,
             {key: float(c[key]) for key in (*self._unchanged, "adults")},
+            idle=_idle(c),
         )
 
     def counterfactual(self, scenario: Scenario) -> Scenario:
@@ -124,11 +125,15 @@ class PreventionPolicies:
         return [*impact.headlines(scenario), *(Headline(name, scenario.years[-1]) for name in at_end)]
 
 
+def _idle(c: Mapping[str, Any]) -> dict[str, str]:
+    if c["coverage"] == 0:
+        return dict.fromkeys(_PROTECTION, "it describes protection, but nobody has any. Write, say, coverage = 0.5")
+    return dict.fromkeys(("coverage", *_PROTECTION[1:]), "efficacy is 0. Raise that") if c["efficacy"] == 0 else {}
+
+
 def _protection(chosen: Mapping[str, Any], c: Mapping[str, Any]) -> list[str]:
     """In words, if there is any."""
     if "coverage" not in chosen:
-        if given := [key for key in _PROTECTION if key in chosen]:
-            raise InputError(f"{given[0]} describes protection, but nobody has any. Add a line such as coverage = 0.5.")
         return []
     youngest, oldest = c["age_min"], c["age_max"]
     if youngest % 1 or oldest % 1 or youngest > oldest:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.inputs.optima.tables import PARTNERSHIPS, STAGES
+from hivjax.inputs.optima.tables import PARTNERSHIPS, STAGES, Tables
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw
 from hivjax.models.optima.dynamics import Events
@@ -60,7 +60,9 @@ class ServicePolicies:
         before = min(int(start - self._epidemic.tables.start) - 1, 10)
         dates = tuple(start + year for year in range(-before, impact.years_ahead(start, horizon) + 1))
         settings = {key: levers.get(key, lever.default) for key, lever in _LEVERS.items()}
-        return Scenario(name, f"from {start:g}, {', '.join(changes) or 'nothing changes'}", dates, start, settings)
+        description = f"from {start:g}, {', '.join(changes) or 'nothing changes'}"
+        idle = _idle(self._epidemic.tables, start)
+        return Scenario(name, description, dates, start, settings, idle=idle)
 
     def counterfactual(self, scenario: Scenario) -> Scenario:
         return scenario._replace(settings={key: lever.default for key, lever in _LEVERS.items()})
@@ -101,6 +103,31 @@ class ServicePolicies:
     def headlines(self, scenario: Scenario) -> Sequence[Headline]:
         names = ("infections_averted", "share_of_infections_averted", "deaths_averted", "qalys_gained")
         return [Headline(name, scenario.years[-1]) for name in names]
+
+
+def _idle(tables: Tables, start: float) -> dict[str, str]:
+    """The levers that have nothing to act on in these populations, from `start` on."""
+
+    def has(*quantities: str, gap: bool = False) -> bool:
+        """Whether any is ever above zero; or, for a `gap`, below one."""
+        series = [each for quantity in quantities for each in tables.series[quantity]]
+        later = [np.interp(np.maximum(dates, start), dates, values) for dates, values in series]
+        return any((values < 1 if gap else values > 0).any() for values in later)
+
+    needs = {
+        "testing": ("no testing", has("test_rate", "test_rate_aids")),
+        "treatment": ("no starts of ART", has("second_line_rate", *(f"art_rate_{stage}" for stage in STAGES))),
+        "circumcision": ("no population of men", any(each.sex == "male" for each in tables.populations)),
+        "pmtct": ("no births without PMTCT", has("birth_rate") and has("pmtct", gap=True)),
+        "safe_injection": (
+            "no shared injections",
+            tables.links["injecting"].any() and has("injections") and has("sharing"),
+        ),
+    }
+    for kind in PARTNERSHIPS:
+        exist = tables.links[kind].any() and has(f"acts_{kind}") and has(f"condom_{kind}", gap=True)
+        needs[f"condoms_{kind}"] = f"no unprotected {kind} acts", exist
+    return {key: f"the study's tables have {what}. Remove it" for key, (what, found) in needs.items() if not found}
 
 
 def _with_levers(now: Conditions, levers: Parameters, is_male: np.ndarray) -> Conditions:
