@@ -81,6 +81,7 @@ class TreatmentPolicies:
             start,
             settings | {"first_eligible_stage": first_stage, "prompt": float(c["initiation"] == "prompt")},
             (c["past"],),
+            _idle(chosen),
         )
 
     def counterfactual(self, scenario: Scenario) -> Scenario:
@@ -107,6 +108,12 @@ class TreatmentPolicies:
     def headlines(self, scenario: Scenario) -> list[Headline]:
         early = Headline("transmission_early", scenario.start)
         return [early, *impact.headlines(scenario), Headline("prevalence", scenario.years[-1])]
+
+
+def _idle(chosen: Mapping[str, Any]) -> dict[str, str]:
+    zeros = [key for key in ("coverage", "rate") if chosen.get(key) == 0]
+    keys = {"eligibility", "initiation", "coverage", "rate"} - set(zeros)
+    return {key: f"{zero} is 0, so nobody starts ART. Raise that" for zero in zeros for key in keys}
 
 
 def _uptake(chosen: Mapping[str, Any], c: Mapping[str, Any], first_stage: int) -> tuple[float, float, str]:
