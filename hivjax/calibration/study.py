@@ -122,6 +122,7 @@ def load_study(
 
 def assemble(recipe: Recipe) -> Study:
     kind, sources, options = _kind_of_model(recipe), recipe.sources, DataOptions(**recipe.data_options)
+    sources = {key: x._replace(first_rules=recipe.reading_rules == 1) for key, x in sources.items()}
     notes, cannot_predict = list(recipe.data_notes), functools.partial(_cannot_predict, kind)
 
     def noted(key: str, found: tuple[Read, list[str]]) -> Read:

@@ -5,12 +5,13 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hivjax.errors import InputError
-from hivjax.inputs.names import plain
 from hivjax.inputs.notes import left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import region_of
+from hivjax.inputs.separators import AMBIGUOUS
+from hivjax.inputs.statements import check_all_adults
 from hivjax.inputs.table import Row
-from hivjax.inputs.text import Source
+from hivjax.inputs.text import Source, plain
 from hivjax.inputs.tidy import Entry, read_tidy
 from hivjax.inputs.units import proportion, rows_in_percent
 from hivjax.inputs.years import as_date, read_year, year_notes
@@ -48,9 +49,9 @@ class ArtRow(NamedTuple):
         return self._replace(adults=adults, fraction_on_art=self.on_art / adults if adults else 0.0)
 
     def entry(self) -> Entry:
-        # A count such as 123.456 would be read back as having a thousands separator.
+        # To two decimals; but one typed as 123.456 is kept, to show that its point was taken as decimal.
         counts = {"on_art": self.on_art, "adults": self.adults}
-        rounded = {name: None if count is None else round(count, 2) for name, count in counts.items()}
+        rounded = {name: x if x is None or AMBIGUOUS.fullmatch(str(x)) else round(x, 2) for name, x in counts.items()}
         return {**self._asdict(), **rounded, "read_from": self.place.rpartition(", ")[2]}
 
 
@@ -60,8 +61,15 @@ def art_rows(source: Source, options: DataOptions) -> tuple[list[ArtRow], list[s
     table = table._replace(rows=rows)
     units = "proportion" if "read_from" in table.labels else options.art_units
     in_percent, unit_notes = rows_in_percent(table, "fraction_on_art", units, "art_units")
+    if not source.first_rules:
+        # In a table of both kinds, a row's sex and ages are those of its prevalence.
+        own = [row for row in rows if all(map(row.is_blank, ("prevalence", "positive", "count")))]
+        figures = ("on_art", "fraction_on_art", "coverage")
+        notes += check_all_adults(
+            source, table._replace(rows=[row for row in own if not all(map(row.is_blank, figures))])
+        )
     found = sorted((_art_row(row, row.position in in_percent) for row in rows), key=lambda row: row.date)
-    notes += [*region_notes, *unit_notes, *year_notes(rows)]
+    notes += [*region_notes, *unit_notes, *year_notes(rows, read_year, "end"), *table.assumptions()]
 
     empty = {row.position for row in found if row.is_empty}
     found = [row for row in found if row.position not in empty]
@@ -98,7 +106,7 @@ def _count(row: Row, column: str) -> float | None:
 def _spare(row: Row, column: str) -> float | None:
     """A number that the fit does not use, and which therefore cannot be a reason to refuse the file."""
     try:
-        return row.optional(column, count=True)
+        return row.optional(column, count=column != "coverage")
     except InputError:
         return None
 

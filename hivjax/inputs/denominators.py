@@ -31,7 +31,7 @@ def completed(source: Source, options: DataOptions) -> tuple[Source, list[str]]:
 def with_denominators(rows: Sequence[ArtRow], options: DataOptions) -> tuple[list[ArtRow], list[str]]:
     rows, notes = list(rows), []
     if options.plhiv is not None and any(map(_has_only_coverage, rows)):
-        infected = people_with_hiv_by_year(Path(options.plhiv), options)
+        infected, notes = people_with_hiv_by_year(Path(options.plhiv), options)
         for index, row in enumerate(rows):
             if _has_only_coverage(row):
                 rows[index] = row._replace(on_art=round((row.coverage or 0) * _at(row, infected, options.plhiv)))
@@ -41,7 +41,8 @@ def with_denominators(rows: Sequence[ArtRow], options: DataOptions) -> tuple[lis
         )
     if options.adults is not None and any(map(_lacks_adults, rows)):
         if isinstance(options.adults, str):
-            adults = adults_by_year(Path(options.adults), options)
+            adults, more = adults_by_year(Path(options.adults), options)
+            notes += more
             sizes = [round(_at(row, adults, options.adults)) if _lacks_adults(row) else None for row in rows]
             notes.append(f"adults aged 15+ are from {Path(options.adults).name}")
         else:

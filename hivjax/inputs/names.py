@@ -1,21 +1,17 @@
 """Names of countries, regions and sheets, however they are typed."""
 
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TypeVar
 
 from hivjax.errors import InputError
+from hivjax.inputs.countries import Country, country_of
 from hivjax.inputs.notes import listed
 from hivjax.inputs.options import option
+from hivjax.inputs.text import plain
 
 Item = TypeVar("Item")
-
-
-def plain(name: str) -> str:
-    """Without case, accents, spaces or punctuation, so that "Cote d'Ivoire" finds "Côte d’Ivoire"."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name.casefold()))) or name
 
 
 def named(wanted: str, names: Sequence[str], path: Path, key: str) -> str:
@@ -28,10 +24,10 @@ def named(wanted: str, names: Sequence[str], path: Path, key: str) -> str:
 
 
 def of_country(
-    items: Sequence[Item], country_of: Callable[[Item], tuple[str, str]], wanted: str | None, path: Path
+    items: Sequence[Item], area_of: Callable[[Item], tuple[str, str]], wanted: str | None, path: Path
 ) -> list[Item]:
-    """The items of one country. `country_of` gives its name and its code, of which either may be blank."""
-    countries = list(dict.fromkeys(map(country_of, items)))
+    """The items of one country. `area_of` gives its name and its code, of which either may be blank."""
+    countries = list(dict.fromkeys(map(area_of, items)))
     names = list({plain(name or code): name or code for name, code in countries if name or code}.values())
     if wanted is None and len(names) > 1:
         raise InputError(
@@ -41,9 +37,22 @@ def of_country(
     if wanted is None or not names:
         return list(items)
     chosen = {country for country in countries if plain(wanted) in map(plain, country)}
+    if not chosen and (known := country_of(wanted)):  # by another of its names, or its code
+        chosen = {(name, code) for name, code in countries if country_of(name or code) == known}
     if not chosen:
         raise _unknown(wanted, names, path, "country")
-    return [item for item in items if country_of(item) in chosen]
+    return [item for item in items if area_of(item) in chosen]
+
+
+def checked_country(stated: Country | None, wanted: str | None, path: Path) -> list[str]:
+    """For a file of one country, without a column for it. A note, if the one asked for cannot be compared with it."""
+    if wanted is None:
+        return []
+    if stated is None or (asked := country_of(wanted)) is None:
+        return [f"the file is assumed to be of {wanted}, as {option('country')} says: that could not be checked"]
+    if asked != stated:
+        raise InputError(f"{path}: it is of {stated.names[0]}, but {option('country')} is {wanted}. Use another file.")
+    return []
 
 
 def _unknown(wanted: str, names: Iterable[str], path: Path, key: str) -> InputError:

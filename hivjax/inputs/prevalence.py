@@ -6,12 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hivjax.inputs.formats import load
-from hivjax.inputs.names import plain
 from hivjax.inputs.notes import left_out, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import prevalence_rows, region_of
 from hivjax.inputs.selection import select
-from hivjax.inputs.text import Source
+from hivjax.inputs.text import Source, plain
 from hivjax.inputs.tidy import read_tidy
 from hivjax.inputs.uncertainty import on_logit_scale, rests_on_count
 from hivjax.surveillance import Observation, Stratum

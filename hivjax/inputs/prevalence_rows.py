@@ -7,11 +7,12 @@ from typing import NamedTuple
 from hivjax.errors import InputError
 from hivjax.inputs.notes import row_numbers
 from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.statements import check_prevalence
 from hivjax.inputs.table import Row, Table
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy
 from hivjax.inputs.units import bare, proportion, rows_in_percent, unchecked_proportion
-from hivjax.inputs.years import as_date, read_year, year_notes
+from hivjax.inputs.years import as_date, of_fieldwork, read_year, survey_year, year_notes
 from hivjax.surveillance import COUNTS, EVERYONE, FURTHER_MEASURES, Stratum
 
 SEX_SPELLINGS = {
@@ -51,6 +52,7 @@ class PrevalenceRow(NamedTuple):
     place: str
     position: int
     subpopulation: str | None = None
+    first_rules: bool = False  # as its `Source` has
 
     @property
     def stratum(self) -> Stratum:
@@ -68,6 +70,10 @@ def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[Prevalen
     kinds = [row.choice("source", _SOURCES) for row in table.rows]  # first, so that a row of totals is named as such
     # The units of a table that hivjax converted are known, whatever the option says.
     units = "proportion" if "read_from" in table.labels else options.units
+    if not source.first_rules:
+        units, more = check_prevalence(source, table, kinds, units)
+        notes += more
+    year_of = read_year if source.first_rules else _year
     in_percent, unit_notes = rows_in_percent(table, "prevalence", units, "units")
     doubts: Doubts = defaultdict(list)
     spellings: dict[str, str] = {}
@@ -79,7 +85,7 @@ def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[Prevalen
                 f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
             )
         percent = row.position in in_percent
-        who = (kind, read_year(row), sex, *_ages(row, kind, doubts))
+        who = (kind, year_of(row), sex, *_ages(row, kind, doubts))
         if kind in COUNTS:
             (prevalence, lower, upper, se), tested = _count(row), None
         else:
@@ -92,9 +98,11 @@ def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[Prevalen
             doubts["'NA' is read as the name of a region: leave the cell empty for the whole country"] += [row.position]
         where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
         population = _subpopulation(row) and spellings.setdefault(_subpopulation(row).casefold(), _subpopulation(row))
-        found.append(PrevalenceRow(*who, prevalence, lower, upper, se, tested, *where, population or None))
+        found.append(
+            PrevalenceRow(*who, prevalence, lower, upper, se, tested, *where, population or None, source.first_rules)
+        )
     remarks = [f"in {row_numbers(numbers)}, {remark}" for remark, numbers in doubts.items()]
-    return found, [*notes, *unit_notes, *year_notes(table.rows), *remarks]
+    return found, [*notes, *unit_notes, *year_notes(table.rows, year_of, "middle"), *table.assumptions(), *remarks]
 
 
 def region_of(row: Row) -> str:
@@ -107,6 +115,18 @@ def age_group(text: str) -> tuple[int, int | None] | None:
     """The ages in "15-49" or "15+"."""
     match = _AGE_GROUP.fullmatch(text.strip())
     return (int(match[1]), int(match[2]) if match[2] else None) if match else None
+
+
+def _year(row: Row) -> float:
+    start, end = ("" if row.is_blank(name) else row.text(name) for name in ("fieldwork_start", "fieldwork_end"))
+    if not (start or end):
+        return survey_year(row, row.text("year"))
+    if (middle := of_fieldwork(start, end)) is None:
+        raise InputError(
+            f"{row.place}: the fieldwork runs from '{start[:60]}' to '{end[:60]}'. Give its first and last days or "
+            "months, as in 2013-08-21 or 2013-08, or leave both blank."
+        )
+    return middle
 
 
 def _site(row: Row) -> str:
@@ -163,8 +183,6 @@ def _prevalence(row: Row, percent: bool, doubts: Doubts) -> tuple[float, float |
     tested, positive = row.optional("n", count=True), row.optional("positive", count=True)
     if tested is not None and not 1 <= tested <= 1e10:
         raise InputError(f"{row.place}: n is {tested:g}, but is the number tested. Correct it, or leave it blank.")
-    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", row.text("n")) and not row.decimal_comma:
-        doubts["the point in n is read as a thousands separator: round n if it is a decimal point"] += [row.position]
     if prevalence is not None:
         if positive is not None and tested is not None and abs(positive / tested - prevalence) > 0.02:
             doubts["prevalence is far from positive / n, and prevalence is used"] += [row.position]

@@ -10,16 +10,16 @@ from hivjax.bundled import bundled
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import own_model, text
 from hivjax.inputs.art import load_art
-from hivjax.inputs.names import plain
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.priors import with_inherited
-from hivjax.inputs.text import Source
+from hivjax.inputs.text import Source, plain
 from hivjax.models import MODELS
 from hivjax.models.protocol import Model
 
 _DATA_FILES = ("prevalence", "art", "comparison")
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
+READING_RULES = 2  # raise it when the same tidy text comes to give other rows, and keep the old way for stored results
 _FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
 
 
@@ -40,6 +40,7 @@ class Recipe(NamedTuple):
     data_notes: Sequence[str] = ()  # from converting the data files
     caveats: Sequence[str] = ()  # the study's own, which join the model's
     fingerprint: str = ""  # of the equations, if the model is the user's own
+    reading_rules: int = 1  # a result stored under the first rules has no such key, and is read by them again
 
 
 def read_study(
@@ -114,7 +115,7 @@ def read_study(
         )
     return Recipe(
         *(name, title, model, chosen, sources, content["fix"], dict(fix or {}), programme, given),
-        *(sampler or "both", warnings, notes, caveats, getattr(kind, "fingerprint", "")),
+        *(sampler or "both", warnings, notes, caveats, getattr(kind, "fingerprint", ""), READING_RULES),
     )
 
 

@@ -1,6 +1,8 @@
 """Rows of a CSV file as people save it: any common separator, title rows, stray spaces, decimal commas."""
 
+import contextlib
 import csv
+import functools
 import io
 import math
 import re
@@ -13,6 +15,7 @@ from typing import NamedTuple, TypeVar
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.limits import check_table_size
+from hivjax.inputs.separators import AMBIGUOUS, GROUPED, Separators
 from hivjax.inputs.text import Source
 from hivjax.spreadsheet import unguarded
 
@@ -20,9 +23,9 @@ Choice = TypeVar("Choice")
 
 HEADER_WITHIN = 50  # rows
 BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "no data", "-", "–", "—", ".", "..", "...", "…"}
-GROUPED = re.compile(r"[1-9]\d{0,2}([ ,.'’]\d{3})+|[1-9]\d?(,\d\d)+,\d{3}")  # a count with thousands separators
 _GROUPED_WITH_DECIMALS = re.compile(r"([1-9]\d{0,2}(?:([ ,.'’])\d{3})+)(?!\2)[.,](\d+)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_MILLIONS = re.compile(r"(\d{1,4}(?:[.,]\d+)?) ?(?:m|million)", re.IGNORECASE | re.ASCII)
 _SEPARATORS = ",;\t|"
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
@@ -32,6 +35,7 @@ class Row(NamedTuple):
     cells: Mapping[str, str]
     decimal_comma: bool
     position: int = 0  # that row number
+    separators: Separators | None = None  # of its table
 
     def text(self, column: str) -> str:
         return self.cells.get(column, "")
@@ -41,14 +45,19 @@ class Row(NamedTuple):
 
     def optional(self, column: str, *, count: bool = False) -> float | None:
         """The number in `column`, or None if it is blank. Only a `count` may have thousands separators."""
-        return self.parse(self.text(column), column, count=count)
+        return self.parse(self.text(column), column, count=count, column=column)
 
-    def parse(self, text: str, what: str, *, count: bool = False) -> float | None:
-        """As `optional`, for a part of a cell."""
+    def parse(self, text: str, what: str, *, count: bool = False, column: str = "") -> float | None:
+        """As `optional`, for a part of a cell. Its `column` shows whether 1.234 is a thousand or one."""
         if text.lower() in BLANKS:
             return None
         digits = text.replace("−", "-").removesuffix("%").strip()
-        if count and GROUPED.fullmatch(text):
+        if count and (millions := _MILLIONS.fullmatch(text)):
+            digits = millions[1].replace(",", ".") + "e6"
+        elif count and self.separators and AMBIGUOUS.fullmatch(text):
+            is_decimal = self.separators.is_decimal(text, column, f"{self.place}: {what}")
+            digits = re.sub("[.,]", "." * is_decimal, text)
+        elif count and GROUPED.fullmatch(text):
             digits = re.sub(r"\D", "", text)
         elif count and (parts := _GROUPED_WITH_DECIMALS.fullmatch(text)):
             digits = re.sub(r"\D", "", parts[1]) + "." + parts[3]
@@ -75,9 +84,39 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    title: str  # whatever stands above the header
+    titles: list[str]  # the lines above the header
     labels: Mapping[str, str]  # each column's heading as it was typed
     rows: list[Row]
+
+    def assumptions(self) -> list[str]:
+        """Notes on the counts that have been read so far."""
+        return separators.notes() if self.rows and (separators := self.rows[0].separators) else []
+
+
+class Header(NamedTuple):
+    """A line that may be the header."""
+
+    separator: str
+    above: list[list[str]]  # the lines before it
+    cells: list[str]
+    keys: list[str]  # its cells, with only their letters and digits, in lower case
+
+    def has(self, *names: str) -> bool:
+        return {key_of(name) for name in names} <= set(self.keys)
+
+    def find(self, *keys: str) -> int | None:
+        """The position of the first of these columns that it has."""
+        return next((self.keys.index(key) for key in keys if key in self.keys), None)
+
+
+def key_of(heading: str) -> str:
+    return re.sub(r"[\W_]+", "", heading.lower())
+
+
+def titles_of(lines: Sequence[Sequence[str]]) -> list[str]:
+    """Each line as one text. A comma in a title splits it, unless it was saved in quotes."""
+    titles = (" ".join(dict.fromkeys(filter(None, map(_trimmed, line)))) for line in lines)
+    return [text for title in titles if (text := re.sub(r"^#+ *(?! *of\b)", "", title))]  # a comment is a title too
 
 
 def column_name(heading: str) -> str:
@@ -88,16 +127,19 @@ def column_names(headings: Sequence[str]) -> list[str]:
     return [column_name(heading) for heading in headings]
 
 
-def possible_headers(source: Source) -> Iterator[tuple[str, int, list[str]]]:
-    """The first lines, split at each separator in turn: the separator, the line's index and its cells."""
+@functools.lru_cache(maxsize=2)
+def possible_headers(source: Source) -> list[Header]:
+    """The first lines, split at each separator in turn."""
     check_table_size(source.path, source.text.count("\n"), max(map(source.text.count, _SEPARATORS)))
-    start = source.text[:1_000_000]
+    start, found = source.text[:1_000_000], []
     for separator in _SEPARATORS:
-        try:
-            for index, line in enumerate(islice(_lines(start, separator), HEADER_WITHIN)):
-                yield separator, index, line[:2000]
-        except csv.Error:  # perhaps only with this separator; `read_table` reports it otherwise
-            continue
+        above: list[list[str]] = []
+        with contextlib.suppress(csv.Error):  # perhaps only with this separator; `read_table` reports it otherwise
+            for line in islice(_lines(start, separator), HEADER_WITHIN):
+                cells = [_trimmed(cell) for cell in line[:2000]]
+                found.append(Header(separator, above, cells, [key_of(cell) for cell in cells]))
+                above = [*above, cells]
+    return found
 
 
 def rows(source: Source, required: Sequence[str]) -> list[Row]:
@@ -112,13 +154,20 @@ def read_table(
     if not source.text.strip():
         raise InputError(f"{source.path}: the file is empty. It needs a header with: {', '.join(required)}.")
 
-    def merit(candidate: tuple[str, int, list[str]]) -> int:
-        return len(set(required) & set(names(candidate[2])))
+    def merit(header: Header) -> tuple[int, bool]:
+        # A title may itself be one of the names, as "Year" is; a header has more than one cell.
+        return len(set(required) & set(names(header.cells))), sum(map(bool, header.cells)) > 1
 
-    # A title may itself be one of the names, as "Year" is; a header has more than one cell.
-    separator, first, _ = max(
-        possible_headers(source), key=lambda each: (merit(each), sum(map(bool, each[2])) > 1), default=(",", 0, [])
-    )
+    return _table(source, max(possible_headers(source), key=merit, default=Header(",", [], [], [])), required, names)
+
+
+def rows_under(source: Source, header: Header) -> list[Row]:
+    """With columns named by their positions, "0", "1" and so on, since headings may repeat or be blank."""
+    return _table(source, header, (), lambda headings: [str(index) for index in range(len(headings))]).rows
+
+
+def _table(source: Source, at: Header, required: Sequence[str], names: Callable[[Sequence[str]], list[str]]) -> Table:
+    separator, first = at.separator, len(at.above)
     try:
         lines = list(_lines(source.text, separator))
     except csv.Error as error:
@@ -130,7 +179,8 @@ def read_table(
     header, typed = names(headings), column_names(headings)
     _check_header(header, required, f"{source.path}, row {first + 1}")
 
-    found = []
+    found: list[Row] = []
+    separators = None if source.first_rules else Separators(lambda: (row.cells for row in found), separator)
     for number, line in enumerate(lines[first + 1 :], start=first + 2):
         place, cells = f"{source.path}, row {number}", [_trimmed(cell) for cell in line]
         if not any(cells) or cells[0].startswith("#"):
@@ -144,11 +194,11 @@ def read_table(
             )
         if any("\n" in cell and separator in cell for cell in line):
             raise InputError(f"{place}: a quote is not closed, so later rows have run into this one. Remove it.")
-        found.append(Row(place, dict(zip(header, cells, strict=False)), separator != ",", number))
+        found.append(Row(place, dict(zip(header, cells, strict=False)), separator != ",", number, separators))
     if not found:
         raise InputError(f"{source.path}: there are no rows under the header. Add the data.")
-    title = _trimmed(" ".join(cell for line in lines[:first] for cell in line))
-    return Table(title, {name: heading for name, heading in zip(header, headings, strict=False) if name}, found)
+    labels = {name: heading for name, heading in zip(header, headings, strict=False) if name}
+    return Table(titles_of(at.above), labels, found)
 
 
 def _lines(text: str, separator: str) -> Iterator[list[str]]:

@@ -4,6 +4,7 @@ import codecs
 import hashlib
 import math
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.inputs.limits import LARGEST_FILE
 
 FORMAT_VERSION = 1  # of study and priors files
+_DEEPEST = 20
 
 
 class Source(NamedTuple):
@@ -20,6 +22,13 @@ class Source(NamedTuple):
     path: Path
     text: str
     code_page_guessed: bool = False
+    sheet: str = ""  # of a workbook
+    first_rules: bool = False  # it was fitted under the first rules of reading, and must give the same rows again
+
+    @property
+    def names(self) -> list[tuple[str, str]]:
+        """Those of the sheet and the file, which may state what the figures are."""
+        return [("sheet's name", self.sheet)] * bool(self.sheet) + [("name", self.path.stem)]
 
     @property
     def sha256(self) -> str:
@@ -76,6 +85,11 @@ def _decode(content: bytes) -> str:
     return content.decode("utf-8")
 
 
+def plain(name: str) -> str:
+    """Without case, accents, spaces or punctuation, so that "Cote d'Ivoire" finds "Côte d’Ivoire"."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name.casefold()))) or name
+
+
 def toml(source: Source) -> dict[str, Any]:
     """The file's content, without its `format_version`, which is checked here."""
     if source.code_page_guessed:
@@ -85,7 +99,13 @@ def toml(source: Source) -> dict[str, Any]:
         )
     try:
         content = tomllib.loads(source.text)
-    except tomllib.TOMLDecodeError as error:
+        if _is_deeper(content, _DEEPEST):
+            raise RecursionError
+    except RecursionError:
+        raise InputError(
+            f"{source.path}: its lists or tables are nested more than {_DEEPEST} deep. Remove the extra brackets."
+        ) from None
+    except ValueError as error:  # TOML's own errors, and an integer of thousands of digits
         raise InputError(
             f"{source.path}: not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
             "and use / in paths."
@@ -97,6 +117,12 @@ def toml(source: Source) -> dict[str, Any]:
             "Write that, without quotes, or upgrade hivjax."
         )
     return content
+
+
+def _is_deeper(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    return levels < 0 or any(_is_deeper(x, levels - 1) for x in (value.values() if isinstance(value, dict) else value))
 
 
 def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str) -> None:

@@ -4,10 +4,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 
-from hivjax.inputs.names import of_country
+from hivjax.inputs.labels import label
+from hivjax.inputs.names import checked_country, of_country
 from hivjax.inputs.notes import left_out, listed
-from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.table import Table, column_names, read_table
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.separators import AMBIGUOUS
+from hivjax.inputs.table import Table, column_names, key_of, read_table
 from hivjax.inputs.text import Source
 from hivjax.spreadsheet import csv_text
 from hivjax.surveillance import COUNTS
@@ -22,7 +24,7 @@ COLUMNS = {
     "art": ("year", "on_art", "adults", "fraction_on_art"),
 }
 _OPTIONAL = ("positive", "design_effect", "age_group", "cd4_threshold", "coverage", "country", "read_from")
-_OPTIONAL += ("subpopulation", "count")
+_OPTIONAL += ("subpopulation", "count", "fieldwork_start", "fieldwork_end")
 _KNOWN = {*COLUMNS["prevalence"], *COLUMNS["art"], *_OPTIONAL}
 _UNCERTAINTY = {"lower", "upper", "se", "n"}
 _OTHER_HEADINGS = {
@@ -37,6 +39,10 @@ _OTHER_HEADINGS = {
     "design_effect": ("deff",),
     "fraction_on_art": ("percent_on_art",),
 }
+_COUNTRY_COLUMNS = (  # of names, and of codes
+    ("country", "countryname", "countries", "nation", "pays", "entity"),
+    ("iso3", "iso", "iso2", "iso3c", "isocode", "iso3code", "countrycode", "countryiso3"),
+)
 _BY_LETTERS = {name.replace("_", ""): name for name in _KNOWN}
 _PERCENT = re.compile(r"_?[(\[]?(%|percent|pct)[)\]]?$")
 
@@ -87,14 +93,17 @@ def read_tidy(source: Source, required: Sequence[str], options: DataOptions) -> 
         footnotes.append(rows.pop().position)
     notes = left_out(footnotes, "lone text under the table is taken for a footnote")
 
-    countries = {row.text("country").casefold() for row in rows}
-    if options.country:
-        chosen = of_country(rows, lambda row: (row.text("country"), ""), options.country, source.path)
+    of_name, of_code = (next((x for x in table.labels if key_of(x) in keys), "-") for keys in _COUNTRY_COLUMNS)
+    if source.first_rules:
+        of_name, of_code = "country", "-"
+    if options.country or not source.first_rules:
+        chosen = of_country(rows, lambda row: (row.text(of_name), row.text(of_code)), options.country, source.path)
         others = {row.position for row in rows} - {row.position for row in chosen}
         rows, notes = chosen, notes + left_out(others, f"the country is not {options.country}")
-    elif len(countries) > 1:
-        notes.append(f"the rows are of {len(countries)} countries: choose one with {option('country', 'NAME')}")
-    if ignored := [name for name in table.labels if name not in _KNOWN]:
+    if options.country and not source.first_rules and not {of_name, of_code} & table.labels.keys():
+        titled = {label(title).country for title in table.titles} - {None}
+        notes += checked_country(titled.pop(), options.country, source.path) if len(titled) == 1 else []
+    if ignored := [name for name in table.labels if name not in {*_KNOWN, of_name, of_code}]:
         notes.append(f"these columns are not used: {listed(_with_hint(name, table) for name in ignored[:50])}")
     # Text converted from another format says where each row came from.
     rows = [
@@ -111,7 +120,18 @@ def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True
     wanted = _OPTIONAL if extra_columns else ("subpopulation", "count")  # without these, a row would be misread
     used = [name for name in wanted if any(entry.get(name) is not None for entry in entries)]
     header = [*COLUMNS[kind], *used]
-    return csv_text(header, ([entry.get(name) for name in header] for entry in entries))
+    columns = [[entry.get(name) for entry in entries] for name in header]
+    counted = ("on_art", "adults", "count", *["n"] * extra_columns)
+    columns = [_unmistakable(x) if name in counted else x for name, x in zip(header, columns, strict=True)]
+    return csv_text(header, zip(*columns, strict=True))
+
+
+def _unmistakable(counts: list[str | float | None]) -> list[str | float | None]:
+    """Unless another of its column has decimals, 123.456 would be read back as thousands. 123.4560 cannot be."""
+    texts = [f"{count:.12g}" if isinstance(count, float) else "" for count in counts]
+    if any("." in text and not AMBIGUOUS.fullmatch(text) for text in texts):
+        return counts
+    return [text + "0" if AMBIGUOUS.fullmatch(text) else count for text, count in zip(texts, counts, strict=True)]
 
 
 def _is_footnote(cells: Mapping[str, str]) -> bool:

@@ -23,7 +23,9 @@ def on_logit_scale(row: PrevalenceRow, options: DataOptions) -> tuple[float, flo
     if not 0 < prevalence < 1:
         return None
     if lower is not None and upper is not None:
-        if row.source != "anc" and lower > 0 and upper < 1:  # household surveys' intervals are built on the logit
+        # Household surveys' intervals are built on the logit, unless they are the DHS Program's: two `se` either side.
+        is_from_se = se and math.isclose(upper - lower, 4 * se) and abs(upper + lower - 2 * prevalence) < 0.00201
+        if row.source != "anc" and lower > 0 and upper < 1 and not (is_from_se and not row.first_rules):
             return prevalence, (_logit(upper) - _logit(lower)) / _INTERVAL_WIDTH
         se = se or (upper - lower) / _INTERVAL_WIDTH
     return None if se is None else (prevalence, se / (prevalence * (1 - prevalence)))

@@ -67,7 +67,7 @@ UNAIDS_ART = """,,,PMTCT coverage - Lower,Number of peple all ages receiving ART
             DHS,
             {},
             [
-                "survey,2002,female,15,49,0.175,0.125,0.225,,2000,,",
+                "survey,2002,female,15,49,0.175,0.125,0.225,0.025,2000,,",
                 "survey,2002,male,15,24,0.005,,,,700,,",
                 "survey,2002,both,15,49,0.09,,,,500,,North",
             ],

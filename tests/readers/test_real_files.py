@@ -27,7 +27,6 @@ def rounded(line, digits):
         ("pjnz/Botswana2018.PJNZ", "prevalence", "botswana", 304),
         ("pjnz/Botswana2018.PJNZ", "art", "botswana", 21),
         ("pjnz/Malawi2024.PJNZ", "art", "malawi", 20),
-        ("exports/dhs_hiv-prevalence_national_zmb.csv", "prevalence", "zambia", 12),
         ("exports/naomi_survey_hiv_indicators_mwi.csv", "prevalence", "malawi", 12),  # its surveys
     ],
 )
@@ -38,6 +37,15 @@ def test_a_file_gives_the_tidy_table_that_was_made_from_it(file, kind, tidy, row
     assert {rounded(line, digits) for line in expected} <= {
         rounded(line, digits) for line in shown(DATASETS / file, kind)[0]
     }
+
+
+def test_the_dhs_file_gives_its_tidy_table_with_standard_errors_and_the_dates_of_its_labels():
+    found = [line.split(",") for line in shown(DATASETS / "exports/dhs_hiv-prevalence_national_zmb.csv")[0]]
+    found = {(cells[1], *cells[2:8], cells[9]): float(cells[8]) for cells in found}
+    for line in (DATASETS / "tidy/zambia_prevalence.csv").read_text().splitlines()[1:]:
+        cells = line.split(",")
+        year = {"2002": "2002.001", "2013": "2014.001"}.get(cells[1], cells[1])
+        assert found[year, *cells[2:8], cells[9]] == pytest.approx((float(cells[7]) - float(cells[6])) / 4)
 
 
 @pytest.mark.parametrize(

@@ -1,57 +1,74 @@
 """Any data file as text in our tidy layout. The format is told by the content, never by the file's extension.
 
-To read another layout of table, write a module with a `Layout` and add it to `_LAYOUTS`.
+`known.py` lists the layouts of table. `indicators.py` decides, for all downloads, what their figures are.
 """
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from hivjax.errors import InputError
 from hivjax.inputs import text
-from hivjax.inputs.formats import aidsinfo, dhs, naomi, pjnz, unaids, who, world_bank
+from hivjax.inputs.formats import dhs, naomi, pjnz, years_down
 from hivjax.inputs.formats.archive import Archive
-from hivjax.inputs.formats.layout import Converted, Layout
+from hivjax.inputs.formats.figures import CURE
+from hivjax.inputs.formats.known import layout_of, nearly_tidy, tidy_kinds, unknown_layout
+from hivjax.inputs.formats.layout import Converted, Layout, Reading
 from hivjax.inputs.formats.workbook import Workbook
 from hivjax.inputs.names import named
 from hivjax.inputs.notes import listed
 from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.table import HEADER_WITHIN, column_names, possible_headers
+from hivjax.inputs.statements import check_titles
+from hivjax.inputs.table import HEADER_WITHIN, titles_of
 from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import kinds_in, tidy_names, tidy_text
+from hivjax.inputs.tidy import tidy_text
 
-_LAYOUTS = (
-    *(dhs.LAYOUT, naomi.SURVEYS, naomi.ANTENATAL),
-    *(unaids.LAYOUT, who.LAYOUT, world_bank.LAYOUT, aidsinfo.WIDE, aidsinfo.LONG),
-)
 _WORDS = {"prevalence": "prevalence", "art": "ART"}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # which a workbook with a password also begins with
+_SURVEYS = (dhs.API, dhs.STATCOMPILER, naomi.SURVEYS, naomi.ANTENATAL)
+
+
+class Found(NamedTuple):
+    """A table, and what it holds."""
+
+    source: Source
+    layout: Layout | None = None  # None for our own, and for an unknown one
+    reading: Reading | None = None
+    titles: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, source: Source) -> "Found":
+        if known := layout_of(source):
+            return cls(source, known[0], known[0].read(source, known[1]), titles_of(known[1].above))
+        return cls(source)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return self.reading.kinds if self.reading else tidy_kinds(self.source)
 
 
 def load(path: str | Path, kind: str | None, options: DataOptions) -> tuple[str, Source, list[str]]:
     """The kind of data (inferred if None), its tidy text, and notes. Text that is already tidy is not changed."""
     file = opened(Path(path))
     if isinstance(file, Archive):
-        kind, notes = _kind(kind, tuple(_WORDS), file.path)
+        kind, notes = _kind(kind, tuple(_WORDS))
         source, more = _converted(file.path, pjnz.NAME, kind, pjnz.convert(file, kind, options))
         return kind, source, more + notes
 
     if isinstance(file, Workbook):
-        kind, source, notes = _sheet(file, kind, options)
-        layout = layout_of(source)
+        found, held, notes = _sheet(file, kind, options)
     else:
-        source, layout = file, layout_of(file)
-        kinds = _kinds(source)
-        if layout and not kinds and kind is None:
-            raise InputError(
-                f"{file.path}: it is laid out as {layout.name}, but names no indicator of HIV prevalence or ART. "
-                "If it holds one of those, say which with --kind."
-            )
-        kind, notes = _kind(kind, kinds, file.path)
-        if file.code_page_guessed:
-            notes.append("the text is not UTF-8, so it is read as Windows-1252: check the accents in names")
-    if layout is None:
-        return kind, source, notes
-    source, more = _converted(source.path, layout.name, kind, layout.convert(source, kind, options))
+        found = Found.of(file)
+        guess = "the text is not UTF-8, so it is read as Windows-1252: check the accents in names"
+        held, notes = found.kinds, [guess] * file.code_page_guessed
+    _check_held(found, kind)
+    kind, more = _kind(kind or (None if held else nearly_tidy(found.source)), held)
+    notes = more + notes
+    if found.layout is None or found.reading is None:
+        return kind, found.source, notes
+    if found.layout in _SURVEYS:
+        check_titles(found.source, found.titles)
+    source, more = _converted(found.source.path, found.layout.name, kind, found.reading.convert(kind, options))
     return kind, source, more + notes
 
 
@@ -76,61 +93,81 @@ def opened(path: Path) -> Source | Workbook | Archive:
     return archive
 
 
-def layout_of(source: Source) -> Layout | None:
-    """None for our own layout, and for an unknown one, whose missing columns the tidy reader will name."""
-    if _tidy_kinds(source):
-        return None
-    headers = [column_names(line) for _, _, line in possible_headers(source) if len(line) > 1]
-    return next((layout for layout in _LAYOUTS if any(map(layout.recognises, headers))), None)
-
-
-def _tidy_kinds(source: Source) -> tuple[str, ...]:
-    return next(filter(None, (kinds_in(tidy_names(line)) for _, _, line in possible_headers(source))), ())
-
-
-def _kinds(source: Source) -> tuple[str, ...]:
-    layout = layout_of(source)
-    return layout.kinds(source) if layout else _tidy_kinds(source)
-
-
-def _kind(wanted: str | None, held: Sequence[str], path: Path) -> tuple[str, list[str]]:
-    if not held:  # the tidy reader will name the missing columns
-        return wanted or "prevalence", []
-    if wanted and wanted not in held:
+def _check_held(found: Found, kind: str | None) -> None:
+    """Refuses a table that does not hold the kind of data wanted, and says what it holds instead."""
+    path, held, reading = found.source.path, found.kinds, found.reading
+    if kind in held or (held and kind is None):
+        return
+    refusals = reading.refusals(kind) if reading else ""
+    if held:
+        why = f": {refusals}" * bool(refusals)
         raise InputError(
-            f"{path}: it holds data on {_WORDS[held[0]]}, and none on {_WORDS[wanted]}. "
+            f"{path}: it holds data on {_WORDS[held[0]]}, and none on {_WORDS[str(kind)]}{why}. "
             f"Use another file, or give this one as {held[0]} data."
         )
-    if wanted:
-        return wanted, []
+    if reading is None or found.layout is None:
+        if found.source.text.strip() and not nearly_tidy(found.source):
+            raise unknown_layout(found.source, kind)
+    elif not reading.is_unnamed:
+        raise InputError(f"{path}: {refusals or 'it names no indicator of HIV prevalence or ART'}. {CURE}")
+    elif kind is None:
+        raise InputError(
+            f"{path}: it is laid out as {found.layout.name}, but names no indicator of HIV prevalence or ART. "
+            "If it holds one of those, say which with --kind."
+        )
+
+
+def _kind(wanted: str | None, held: Sequence[str]) -> tuple[str, list[str]]:
+    if wanted or not held:
+        return wanted or "prevalence", []
     if len(held) > 1:
         return "prevalence", ["the file holds both prevalence and ART, and this is prevalence: for ART, use --kind art"]
     return held[0], [f"the file holds data on {_WORDS[held[0]]} only"]
 
 
-def _sheet(book: Workbook, kind: str | None, options: DataOptions) -> tuple[str, Source, list[str]]:
-    """The kind of data, and the one sheet that has it."""
+def _sheet(book: Workbook, kind: str | None, options: DataOptions) -> tuple[Found, tuple[str, ...], list[str]]:
+    """The one sheet that has the kind of data wanted; the kinds that the workbook holds; and notes."""
     asked = {"prevalence": ("sheet", options.sheet), "art": ("art_sheet", options.art_sheet)}
     key, wanted = asked[kind or ("art" if options.art_sheet and not options.sheet else "prevalence")]
     names = [named(wanted, book.names, book.path, key)] if wanted else book.visible
-    tops = {name: book.source(name, first_rows=HEADER_WITHIN + 10) for name in names}
-    # WHO's indicators are in no order, so only the whole of such a sheet tells what it holds.
-    held = {name: _kinds(book.source(name) if layout_of(top) is who.LAYOUT else top) for name, top in tops.items()}
-    kind, notes = _kind(kind, tuple(each for each in _WORDS if any(each in has for has in held.values())), book.path)
+    tops = {name: top_of(book, name) for name in names}
+    held = tuple(each for each in _WORDS if any(each in top.kinds for top in tops.values()))
+    kind = _kind(kind, held)[0]
 
-    fitting = [name for name in names if kind in held[name]] or [name for name in names if tops[name].text]
+    fitting = [name for name in names if kind in tops[name].kinds]
+    if len(own := [name for name in fitting if tops[name].layout is None]) == 1:
+        fitting = own  # the downloads beside it are what it was made from
+    if not fitting:  # the sheet that comes nearest will say why
+        nearest = [name for name in names if tops[name].layout or tops[name].kinds]
+        nearest.sort(key=lambda name: "art" not in tops[name].kinds if kind == "art" else not tops[name].kinds)
+        is_unnamed = any((reading := tops[name].reading) and reading.is_unnamed for name in nearest)
+        fitting = nearest[: None if is_unnamed else 1] or [name for name in names if tops[name].source.text]
     if not fitting:
         raise InputError(f"{book.path}: no data are in the first rows of {listed(names) or 'any sheet'}. Add them.")
+    if len(fitting) > 1 and not any(
+        tops[name].layout or tops[name].kinds or nearly_tidy(tops[name].source) for name in fitting
+    ):
+        raise unknown_layout(tops[fitting[0]].source, None)
     # UNAIDS gives the same figures twice, in two orders.
-    if len(fitting) > 1 and any(layout_of(tops[name]) is not unaids.LAYOUT for name in fitting):
-        how_many = "more than one" if kind in held[fitting[0]] else "none"
+    if len(fitting) > 1 and any(tops[name].layout is not years_down.UNAIDS for name in fitting):
+        how_many = "more than one" if kind in tops[fitting[0]].kinds else "none"
         raise InputError(
             f"{book.path}: {how_many} of the sheets {listed(map(repr, fitting))} has the columns of "
             f"{_WORDS[kind]} data. Choose the sheet with {option(asked[kind][0], 'NAME')}."
         )
-    if len(book.names) > 1:
-        notes.append(f"only the sheet '{fitting[0]}' is read")
-    return kind, book.source(fitting[0]), notes
+    notes = [f"only the sheet '{fitting[0]}' is read"] * (len(book.names) > 1)
+    found = Found.of(book.source(fitting[0]))
+    return found, held or found.kinds, notes
+
+
+def top_of(book: Workbook, name: str) -> Found:
+    """As much of a sheet as shows what it holds: all of it, if each row names its own indicator."""
+    top = book.source(name, first_rows=HEADER_WITHIN + 10)
+    known = layout_of(top)
+    try:
+        return Found.of(book.source(name, strict=False) if known and known[0] is not years_down.UNAIDS else top)
+    except InputError:  # which matters only if this sheet is the one to be read, and is raised again then
+        return Found(top, known[0] if known else None)
 
 
 def _converted(path: Path, name: str, kind: str, converted: Converted) -> tuple[Source, list[str]]:

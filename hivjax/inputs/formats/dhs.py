@@ -1,80 +1,244 @@
-"""Indicator tables of the Demographic and Health Surveys, with the columns of the DHS Program's API."""
+"""The DHS Program's surveys: indicator tables with the columns of its API, and exports from its STATcompiler."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from hivjax.inputs.formats.layout import Converted, Layout, dated_apart, interval
+from hivjax.errors import InputError
+from hivjax.inputs.formats.figures import split_bounds
+from hivjax.inputs.formats.headings import stacked, text_at
+from hivjax.inputs.formats.layout import Converted, Layout, Reading, dated_apart, interval
+from hivjax.inputs.labels import Ages, label
 from hivjax.inputs.names import of_country
 from hivjax.inputs.notes import counted, left_out, listed
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence_rows import age_group
-from hivjax.inputs.table import Row, column_names, read_table
+from hivjax.inputs.table import Header, Row, rows_under
 from hivjax.inputs.text import Source
+from hivjax.inputs.tidy import Entry
 from hivjax.inputs.units import proportion
-from hivjax.inputs.years import read_year
+from hivjax.inputs.years import of_fieldwork, survey_year
 
-_REQUIRED = ("indicatorid", "surveyyear", "value")
-_PREVALENCE = re.compile(r"HA_HIV([PY])_([WMB])_HIV")
+_CODE = re.compile(r"HA_HIV([PY])_([WMB])_HIV")
 _SEXES = {"W": "female", "M": "male", "B": "both"}
-_AGES = {"P": (15, 49), "Y": (15, 24)}
+_USUAL_AGES, _YOUNG = (15, 49), (15, 24)
+_SPAN = r"\d{4}(?: ?[-–—/] ?(?:\d{4}|\d\d))?"
+_TESTED = re.compile(r"number of (.*?) (?:interviewed and )?tested(?: for hiv)? \(unweighted\)(.*)", re.I)
 
 
-def _names(headings: Sequence[str]) -> list[str]:
-    return [name.replace("_", "") for name in column_names(headings)]
+class _Measure(NamedTuple):
+    part: str  # the column of the tidy table that it fills: "prevalence", "lower", "upper" or "n"
+    sex: str
+    ages: Ages | None  # None unless the indicator itself says
 
 
-def _convert(source: Source, kind: str, options: DataOptions) -> Converted:
-    table = [row for row in read_table(source, _REQUIRED, _names).rows if row.text("indicatorid")]  # not footnotes
-    table = of_country(table, lambda row: (row.text("countryname"), row.text("iso3")), options.country, source.path)
-    wanted = [(row, match) for row in table if (match := _PREVALENCE.fullmatch(row.text("indicatorid").upper()))]
-    years, notes = dated_apart({_survey(row): read_year(row, "surveyyear") for row, _ in wanted})
-    entries, breakdowns, blank = {}, [], []
-    for row, match in wanted:
-        group = _group(row, _AGES[match[1]], _SEXES[match[2]])
-        if group is None:
-            breakdowns.append(row.text("characteristiccategory") or row.text("characteristiclabel"))
+class _Record(NamedTuple):
+    row: Row
+    country: tuple[str, str]
+    survey: str
+    dates: tuple[str, str, str, str]  # its year or span; the one year of the API; fieldwork's start and end
+    indicator: str
+    measure: _Measure | None
+    category: str  # of the breakdown, such as Region
+    group: str
+    texts: dict[str, str]  # the value; and, by their tidy names, any bounds and number tested beside it
+
+
+def _measure(indicator: str) -> _Measure | None:
+    tested = _TESTED.fullmatch(indicator)
+    found = label(f"HIV prevalence {tested[1]} {tested[2]}".replace("respondents", "") if tested else indicator)
+    if found.measure != "prevalence" or not found.names_hiv or found.unknown or len(found.ages) > 1:
+        return None
+    if found.unit == "number" or (found.age_word not in (None, "adults", "young people") and not found.ages):
+        return None
+    ages = found.ages[0] if found.ages else _YOUNG if found.age_word == "young people" else None
+    return _Measure("n" if tested else found.bound or "prevalence", found.sex or "both", ages)
+
+
+def _long(source: Source, header: Header) -> Iterator[_Record]:
+    """The API's table, and STATcompiler's database format: a row for each figure."""
+
+    def cell(row: Row, *keys: str) -> str:
+        return text_at(row, header.find(*keys))
+
+    is_coded = header.has("indicatorid")
+    for row in rows_under(source, header):
+        name, code, year = cell(row, "indicator"), cell(row, "indicatorid"), cell(row, "surveyyear")
+        if not (code if is_coded else name and year):  # a footnote
             continue
-        (age_min, age_max), region = group
-        if (value := proportion(row, "value", in_percent=True)) is None:
-            blank.append(row.position)
+        measure = None if is_coded else _measure(name)
+        if match := _CODE.fullmatch(code.upper()):
+            measure = _Measure("prevalence", _SEXES[match[2]], _YOUNG if match[1] == "Y" else None)
+        category, group = cell(row, "characteristiccategory"), cell(row, "characteristiclabel")
+        if by := re.sub(r"^(NA|-)$", "", cell(row, "byvariablelabel", "byvariable")):
+            category, group = f"{category or group} and {by}".removeprefix(" and "), "?"
+        survey = cell(row, "surveyid", "surveyname") or year
+        span = cell(row, "surveyyearlabel", "surveyname")
+        parts = {"value": "value", "lower": "cilow", "upper": "cihigh", "n": "denominatorunweighted"}
+        yield _Record(
+            *(row, (cell(row, "countryname", "country"), cell(row, "iso3", "countrycode")), survey),
+            (span, year, cell(row, "fieldworkstart"), cell(row, "fieldworkend")),
+            *(name or code, measure, category, group, {part: cell(row, key) for part, key in parts.items()}),
+        )
+
+
+def _wide(source: Source, header: Header) -> Iterator[_Record]:
+    """STATcompiler's tables: a row for each survey, with the breakdowns down the side or across the top."""
+    keys = ("country", "survey", "characteristic", "fieldworkstart", "fieldworkend")
+    country, survey, side, start, end = left = [header.find(key) for key in keys]
+    first = next(position for position in itertools.count(min(country or 0, survey or 0)) if position not in left)
+    columns = {i: x for i, x in enumerate(stacked(header, first)[1]) if i >= first and x and i not in left}
+    for row in rows_under(source, header):
+        if not any(re.match(r"\d", text_at(row, position)) for position in (survey, *columns)):  # the definitions below
             continue
-        tested = row.optional("denominatorunweighted", count=True)
+        for position, (name, *across) in columns.items():
+            ends = [text for text in across if label(text).bound and not label(text).unknown and ":" not in text]
+            ends = [text for text in ends if re.search("bound|ci|limit", text, re.I)]
+            name = " ".join([name, *ends])
+            breakdowns = [" : ".join(x for x in across if x not in ends), text_at(row, side)]
+            breakdowns = [text for text in breakdowns if text and text.lower() != "total"] or [max(breakdowns)]
+            category, _, group = (text.strip() for text in breakdowns[0].rpartition(":"))
+            if len(breakdowns) > 1:
+                category, group = " and ".join(breakdowns), "?"
+            yield _Record(
+                *(row, (text_at(row, country), ""), text_at(row, survey)),
+                (text_at(row, survey), "", text_at(row, start), text_at(row, end)),
+                *(name, _measure(name), category or _category(group), group, {"value": text_at(row, position)}),
+            )
+
+
+def _category(group: str) -> str:
+    """Of a group that stands alone."""
+    return "Residence" if group.lower() in ("urban", "rural") else "Age" if age_group(group) else group
+
+
+def _convert(records: Sequence[_Record], source: Source, options: DataOptions) -> Converted:
+    records = of_country(records, lambda record: record.country, options.country, source.path)
+    wanted = [(record, record.measure) for record in records if record.measure]
+    dates = {record.survey: _date(record) for record, _ in wanted if re.search(r"\d", record.texts["value"])}
+    years, moved = dated_apart({survey: year for survey, (year, _) in dates.items()})
+    notes = [f"the figures are for {name}" for name in {records[0].country[0]} if name]
+    notes += ["values are percentages", *dict.fromkeys(how for _, how in dates.values()), *moved]
+
+    found: dict[tuple[object, ...], dict[str, str]] = {}
+    values, breakdowns, blank, assumed = [], [], [], False
+    for record, measure in wanted:
+        if (group := _group(record, measure)) is None:
+            breakdowns += [record.category or record.group] * (measure.part == "prevalence")
+            continue
+        ages, region = group
+        key = record.survey, measure.sex, ages or _USUAL_AGES, region
+        if measure.part == "prevalence":
+            values.append((key, record))
+            assumed |= ages is None
+        else:
+            found.setdefault(key, {})[measure.part] = record.texts["value"]
+
+    entries: dict[tuple[object, ...], Entry] = {}
+    for key, record in values:
+        if (figures := _figures(record, found.get(key, {}))) is None:
+            blank.append(record.row.position)
+            continue
+        survey, sex, (age_min, age_max), region = key
         # The same figure can stand under two headings, such as "Total" and "15-24".
-        entries[_survey(row), match[2], group, value] = {
-            **{"source": "survey", "year": years[_survey(row)], "sex": _SEXES[match[2]]},
-            **{"age_min": age_min, "age_max": age_max, "prevalence": value, "n": tested or None, "region": region},
-            **interval(value, *(proportion(row, end, in_percent=True) for end in ("cilow", "cihigh"))),
-            "read_from": f"row {row.position}",
+        entries[*key, figures["prevalence"]] = {
+            **{"source": "survey", "year": years[survey], "sex": sex, "age_min": age_min, "age_max": age_max},
+            **{**figures, "region": region, "read_from": f"row {record.row.position}"},
         }
+    notes += ["ages 15-49 are assumed where the file states none, as in the DHS Program's reports"] * assumed
+    if any(entry.get("se") for entry in entries.values()):
+        notes.append("the DHS Program's intervals are two standard errors either side, so se is a quarter of the width")
     notes += left_out(blank, "the value is blank", "of the DHS file")
-    if others := len(table) - len(wanted):
-        notes.append(f"{counted(others, 'row')} of other indicators, such as numbers tested, are passed over")
+    if others := [f"'{record.indicator[:90]}'" for record in records if not record.measure]:
+        notes.append(
+            f"the figures of {counted(len(set(others)), 'other indicator')} are passed over: {listed(others, 3)}"
+        )
     if breakdowns:
         notes.append(f"{counted(len(breakdowns), 'row')} by {listed(breakdowns)} are passed over")
-    return list(entries.values()), ["values are percentages, and each survey is dated by its SurveyYear", *notes]
+    if any(breakdown.lower() == "total" for breakdown in breakdowns):
+        notes.append("a plain Total of men or of both sexes may reach age 54 or 59: if it does not, write Total 15-49")
+    return list(entries.values()), notes
 
 
-def _survey(row: Row) -> str:
-    return row.text("surveyid") or row.text("surveyyear")
+def _figures(record: _Record, elsewhere: dict[str, str]) -> Entry | None:
+    texts = elsewhere | {part: text for part, text in record.texts.items() if text}
+    if parts := split_bounds(texts.get("value", "")):
+        texts |= dict(zip(("value", "lower", "upper"), parts, strict=True))
+    # Brackets mark a figure from 25 to 49 people, and an asterisk stands for one from fewer.
+    row = record.row._replace(cells={part: text.strip("()*") for part, text in texts.items()})
+    if (value := proportion(row, "value", in_percent=True)) is None:
+        return None
+    if row.text("lower").startswith("-") and not row.is_blank("lower"):  # two standard errors can reach below zero
+        row = row._replace(cells={**row.cells, "lower": "0"})
+    lower, upper = (proportion(row, end, in_percent=True) for end in ("lower", "upper"))
+    figures = {"prevalence": value, "n": row.optional("n", count=True) or None, **interval(value, lower, upper)}
+    if "lower" in figures and lower is not None and upper is not None and value > 0:
+        # Each of the three is rounded to a tenth of a point. An interval that is further off centre was made otherwise.
+        if lower == 0 and upper >= 2 * value:
+            figures["se"] = (upper - value) / 2
+        elif abs(upper + lower - 2 * value) < 0.00201:
+            figures["se"] = (upper - lower) / 4
+    return figures
 
 
-def _group(row: Row, ages: tuple[int, int], sex: str) -> tuple[tuple[int, int | None], str] | None:
-    """The ages and the region; None for a breakdown such as wealth."""
-    category, label = row.text("characteristiccategory").lower(), row.text("characteristiclabel")
-    if not row.is_blank("byvariablelabel"):
+def _date(record: _Record) -> tuple[float, str]:
+    """And how it was found."""
+    span, year, start, end = record.dates
+    if (middle := of_fieldwork(start, end)) is not None:
+        return middle, "a survey is dated at the middle of its fieldwork"
+    # A spreadsheet turns the label 2001-02 into a day, so only a label that agrees with the year is believed.
+    named = re.search(rf"(?<![\d/-]){_SPAN}(?![\d/-])", span)
+    text = named[0] if named and (not year.isdecimal() or 0 <= int(year) - int(named[0][:4]) <= 5) else year or span
+    try:
+        date = survey_year(record.row, text)
+    except InputError:
+        if not year:
+            raise
+        date = survey_year(record.row, year)
+    if not date.is_integer():
+        return date, "a survey of two years, such as 2013-14, is assumed to be at the turn of the year"
+    doubt = f" (its label, such as '{span}', is not understood)" * bool(span and not named)
+    doubt += " (the dates of its fieldwork are not understood: write them as 2013-08-21)" * bool(start or end)
+    return date, f"a survey of one year is assumed to be at its middle{doubt}"
+
+
+def _group(record: _Record, measure: _Measure) -> tuple[Ages | None, str] | None:
+    """The ages, if they are stated, and the region; None for a breakdown such as wealth."""
+    category, group = record.category.lower(), record.group
+    if group == "?":
         return None
     if category in ("region", "residence"):
-        return ages, label.lstrip(". ")  # dots mark a region within a region
-    if category.startswith("age") and "first" not in category:
-        return (band, "") if (band := age_group(label)) else None
-    if (category or label.lower() or "total").startswith("total"):
-        if band := age_group(label.lower().removeprefix("total")) or age_group(category.removeprefix("total")):
-            return band, ""
+        return measure.ages, group.lstrip(". ")  # dots mark a region within a region
+    if re.fullmatch(r"age(?! at| of| diff)\b.*", category) and "first" not in category:
+        return (band, "") if (band := age_group(group)) else None
+    if (category or group.lower() or "total").startswith("total"):
+        if band := age_group(group.lower().removeprefix("total")) or age_group(category.removeprefix("total")):
+            return measure.ages if measure.ages and band == _USUAL_AGES else band, ""
         # Men are often surveyed to 54 or 59, so where the file labels ages, their plain "Total" is not 15-49.
-        return None if category and sex != "female" and ages == _AGES["P"] else (ages, "")
+        return None if category and measure.sex != "female" and not measure.ages else (measure.ages, "")
     return None
 
 
-LAYOUT = Layout(
-    "a DHS indicator table", lambda names: set(_REQUIRED) <= set(_names(names)), lambda _: ("prevalence",), _convert
+def _read(source: Source, header: Header) -> Reading:
+    records = list((_long if header.has("value") else _wide)(source, header))
+    others = listed((f"'{record.indicator[:90]}'" for record in records if not record.measure), 3)
+    kinds = ("prevalence",) * any(record.measure and record.measure.part == "prevalence" for record in records)
+    return Reading(
+        kinds,
+        lambda kind, options: _convert(records, source, options),
+        refusals=lambda kind: (
+            f"it has {others or 'no indicator'}, and no HIV prevalence in the general population" * (not kinds)
+        ),
+    )
+
+
+API = Layout("a DHS indicator table", lambda header: header.has("indicatorid", "surveyyear", "value"), _read)
+STATCOMPILER = Layout(
+    "an export from STATcompiler",
+    lambda header: (
+        header.has("survey year", "indicator", "value")
+        or (header.has("country", "survey") and header.find("value", "year", "sex", "prevalence") is None)
+    ),
+    _read,
 )

@@ -32,7 +32,7 @@ class Workset(NamedTuple):
 
 
 def read_workset(xml: bytes, place: str) -> Workset:
-    if xml.count(b"<") > 2 * MOST_XML_ELEMENTS:
+    if xml.count(b"<") - xml.count(b"</") > MOST_XML_ELEMENTS:
         raise InputError(f"{place}: it has more than {MOST_XML_ELEMENTS:,} XML elements. Check the file.")
     try:
         return _workset(fromstring(xml, forbid_dtd=True), place)

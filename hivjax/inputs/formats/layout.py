@@ -5,17 +5,36 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hivjax.inputs.options import DataOptions
+from hivjax.inputs.table import Header
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import Entry
 
 Converted = tuple[list[Entry], list[str]]  # tidy rows, and notes
 
 
+class Reading(NamedTuple):
+    """A table whose layout is known."""
+
+    kinds: tuple[str, ...]  # of "prevalence" and "art", those that it holds
+    convert: Callable[[str, DataOptions], Converted]  # given the kind wanted
+    is_unnamed: bool = False  # nothing says what it holds, so the user may
+    refusals: Callable[[str | None], str] = lambda kind: ""  # why other figures are not of the kind wanted
+    infected: Callable[[DataOptions], tuple[dict[float, float], list[str]]] | None = None  # by year, if it has them
+
+
 class Layout(NamedTuple):
     name: str  # completes "the file is read as ..."
-    recognises: Callable[[Sequence[str]], bool]  # given the column names of a line that may be the header
-    kinds: Callable[[Source], tuple[str, ...]]  # of "prevalence" and "art", those that the table holds
-    convert: Callable[[Source, str, DataOptions], Converted]  # given the kind wanted
+    recognises: Callable[[Header], bool]  # given a line that may be the header
+    read: Callable[[Source, Header], Reading]
+
+
+def of_surveys(name: str, required: Sequence[str], convert: Callable[[Source, DataOptions], Converted]) -> Layout:
+    """A layout that is told by the names of its columns, and holds only prevalence."""
+    return Layout(
+        name,
+        lambda header: header.has(*required),
+        lambda source, _: Reading(("prevalence",), lambda kind, options: convert(source, options)),
+    )
 
 
 def interval(value: float, lower: float | None, upper: float | None) -> Entry:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from hivjax.errors import InputError
-from hivjax.inputs.formats.layout import Converted, Layout, dated_apart, interval
+from hivjax.inputs.formats.layout import Converted, dated_apart, interval, of_surveys
 from hivjax.inputs.names import of_country
 from hivjax.inputs.notes import counted, left_out, listed
 from hivjax.inputs.options import DataOptions
@@ -20,7 +20,7 @@ _SURVEY = ("indicator", "survey_id", "survey_mid_calendar_quarter", "area_id", "
 _ANC = ("area_id", "age_group", "year", "anc_known_pos", "anc_tested", "anc_tested_pos")
 
 
-def _surveys(source: Source, kind: str, options: DataOptions) -> Converted:
+def _surveys(source: Source, options: DataOptions) -> Converted:
     table = _of_country(rows(source, _SURVEY), source, options)
     wanted = [row for row in table if row.text("indicator").lower() == "prevalence"]
     notes = ["each survey is dated at the middle of its middle quarter"]
@@ -53,7 +53,7 @@ def _surveys(source: Source, kind: str, options: DataOptions) -> Converted:
     return entries, notes + moved
 
 
-def _antenatal(source: Source, kind: str, options: DataOptions) -> Converted:
+def _antenatal(source: Source, options: DataOptions) -> Converted:
     table = _of_country(rows(source, _ANC), source, options)
     areas, entries, empty = _area_names(table), [], []
     for row in table:
@@ -129,7 +129,5 @@ def _copies(table: Sequence[Row]) -> dict[str, str]:
     return copies
 
 
-SURVEYS = Layout("Naomi's survey table", lambda names: set(_SURVEY) <= set(names), lambda _: ("prevalence",), _surveys)
-ANTENATAL = Layout(
-    "Naomi's antenatal testing table", lambda names: set(_ANC) <= set(names), lambda _: ("prevalence",), _antenatal
-)
+SURVEYS = of_surveys("Naomi's survey table", _SURVEY, _surveys)
+ANTENATAL = of_surveys("Naomi's antenatal testing table", _ANC, _antenatal)

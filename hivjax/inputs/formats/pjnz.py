@@ -4,10 +4,13 @@ import re
 
 from hivjax.errors import InputError
 from hivjax.inputs import text
+from hivjax.inputs.countries import country_of
 from hivjax.inputs.formats import spectrum
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.formats.layout import Converted
-from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.names import checked_country
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.tidy import Entry
 
 NAME = "a Spectrum projection"
 
@@ -17,13 +20,26 @@ def is_pjnz(archive: Archive) -> bool:
 
 
 def convert(archive: Archive, kind: str, options: DataOptions) -> Converted:
-    entries, notes = _prevalence(archive) if kind == "prevalence" else _art(archive)
-    if options.country:  # the file has only ISO's numeric code, and we have no table of those
-        parameters = _tagged(archive, ".pjn")
-        section = parameters.find("Projection Parameters") if parameters else None
-        code = f" (ISO code {section.text(2, 3)})" if section else ""
-        notes.append(f"a PJNZ is of one country{code}, which is not checked against {option('country')}")
-    return entries, notes
+    if kind == "prevalence":
+        country, entries, notes = _prevalence(archive)
+    else:
+        country, (entries, notes) = "", _art(archive)
+    where = whose(archive, options, country)
+    return entries, where * bool(entries) + notes
+
+
+def whose(archive: Archive, options: DataOptions, country: str = "") -> list[str]:
+    """Notes on the projection's area. It is checked against the country asked for."""
+    parameters = _tagged(archive, ".pjn")
+    tags = ("Projection Parameters", r"Projection Parameters - Subnational Region Name\d*")
+    code, part = (found.text(2, 3) if parameters and (found := parameters.find(tag)) else "" for tag in tags)
+    stated = country_of(code) or country_of(country)
+    notes = checked_country(stated, options.country, archive.path)
+    country = country or (stated.names[0] if stated else "")
+    if part:
+        of_country = f"only a part of {country or 'a country'}"
+        return [f"the figures are for {part}, which is {of_country}: a blank region means all of {part}", *notes]
+    return [f"the figures are for {country}"] * bool(country) + notes
 
 
 def projection(archive: Archive) -> spectrum.Projection:
@@ -32,20 +48,21 @@ def projection(archive: Archive) -> spectrum.Projection:
     return found
 
 
-def _prevalence(archive: Archive) -> Converted:
+def _prevalence(archive: Archive) -> tuple[str, list[Entry], list[str]]:
+    """With the country, as EPP names it."""
     from hivjax.inputs.formats import epp  # its XML parser is not needed for other files
 
-    entries, notes = [], ["antenatal sites and surveys of ages 15-49 are absent, because there is no .xml member"]
+    country, entries = "", []
+    notes = ["antenatal sites and surveys of ages 15-49 are absent, because there is no .xml member"]
     if name := _member(archive, ".xml"):
         country, entries, notes = epp.read_workset(archive.read(name), f"{archive.path}, .xml member")
-        notes = [f"the figures are for {country}", *notes] if country else notes
     if (tagged := _tagged(archive, ".dp")) is None:
-        return entries, [*notes, "surveys by age are absent, because there is no .DP member"]
+        return country, entries, [*notes, "surveys by age are absent, because there is no .DP member"]
     national = {float(each["year"] or 0) for each in entries if each["source"] == "survey" and not each["region"]}
     by_age, more = spectrum.surveys_by_age(tagged, national)
     if routine := spectrum.routine_testing_years(tagged):
-        more.append("national " + epp.routine_note(set(routine)))
-    return by_age + sorted(entries, key=lambda each: each["source"] == "anc"), notes + more
+        more.append("the whole area's " + epp.routine_note(set(routine)))
+    return country, by_age + sorted(entries, key=lambda each: each["source"] == "anc"), notes + more
 
 
 def _art(archive: Archive) -> Converted:

@@ -3,54 +3,53 @@
 from pathlib import Path
 
 from hivjax.errors import InputError
-from hivjax.inputs.formats import aidsinfo, layout_of, opened, pjnz, spectrum, unaids, who, world_bank
+from hivjax.inputs.formats import Found, opened, pjnz, spectrum, top_of
 from hivjax.inputs.formats.archive import Archive
-from hivjax.inputs.formats.estimates import ADULTS, ALL_AGES, of_one_country, series
 from hivjax.inputs.formats.workbook import Workbook
 from hivjax.inputs.options import DataOptions
+from hivjax.inputs.statements import check_all_adults
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import read_tidy
 from hivjax.inputs.years import read_year
 
-_FIGURES = {
-    unaids.LAYOUT: unaids.figures,
-    who.LAYOUT: who.figures,
-    world_bank.LAYOUT: world_bank.figures,
-    aidsinfo.WIDE: aidsinfo.wide_figures,
-    aidsinfo.LONG: aidsinfo.long_figures,
-}
+People = tuple[dict[float, float], list[str]]  # by year; and notes
 
 
-def adults_by_year(path: Path, options: DataOptions) -> dict[float, float]:
+def adults_by_year(path: Path, options: DataOptions) -> People:
     """From a PJNZ, or a table with the columns `year` and `adults`."""
     file = opened(path)
     if isinstance(file, Archive):
         people = {float(year): count for year, count in spectrum.adults(pjnz.projection(file)).items()}
+        notes = pjnz.whose(file, options)
     else:
-        people = _column(_first_sheet(file), "adults", options)
+        people, notes = _column(_first_sheet(file), "adults", options)
     if not people:
         raise InputError(f"{path}: it gives no population aged 15+. Use a table with the columns year and adults.")
-    return people
+    return people, [f"{path.name}: {note}" for note in notes]
 
 
-def people_with_hiv_by_year(path: Path, options: DataOptions) -> dict[float, float]:
+def people_with_hiv_by_year(path: Path, options: DataOptions) -> People:
     """From a portal's download, or a table with the columns `year` and `plhiv`."""
-    file, people = opened(path), {}
+    file, people, notes, why = opened(path), {}, [], ""
     if not isinstance(file, Archive):
-        source = _first_sheet(file)
-        layout = layout_of(source)
-        if layout and layout in _FIGURES:
-            figures = of_one_country(_FIGURES[layout](source), path, options)
-            found = series(figures, "plhiv", ALL_AGES) or series(figures, "plhiv", ADULTS)
-            people = {year: figure.numbers()[0] or 0.0 for year, figure in found.items()}
+        found = Found.of(_sheet_of_people_with_hiv(file) if isinstance(file, Workbook) else file)
+        if found.reading is None:
+            people, notes = _column(found.source, "plhiv", options)
+        elif found.reading.infected:
+            people, notes = found.reading.infected(options)
         else:
-            people = _column(source, "plhiv", options)
+            why = found.reading.refusals(None)
     if not people:
         raise InputError(
-            f"{path}: it gives no numbers of people living with HIV. Use a download with that title, or a table with "
-            "the columns year and plhiv."
+            f"{path}: it gives no numbers of adults, or of all people, living with HIV{f': {why}' * bool(why)}. "
+            "Use a download with that title, or a table with the columns year and plhiv."
         )
-    return people
+    return people, [f"{path.name}: {note}" for note in notes]
+
+
+def _sheet_of_people_with_hiv(book: Workbook) -> Source:
+    fitting = (name for name in book.visible if (reading := top_of(book, name).reading) and reading.infected)
+    return book.source(name) if (name := next(fitting, None)) else _first_sheet(book)
 
 
 def _first_sheet(file: Source | Workbook) -> Source:
@@ -59,11 +58,14 @@ def _first_sheet(file: Source | Workbook) -> Source:
     return file.source(file.visible[0]) if file.visible else Source(file.path, "")
 
 
-def _column(source: Source, column: str, options: DataOptions) -> dict[float, float]:
+def _column(source: Source, column: str, options: DataOptions) -> People:
     people: dict[float, float] = {}
-    for row in read_tidy(source, ("year", column), options)[0].rows:
-        if (count := row.optional(column, count=True)) is not None:
-            if count < 1 or read_year(row) in people:
-                raise InputError(f"{row.place}: {column} must be a number of people, given once a year. Correct it.")
-            people[read_year(row)] = count
-    return people
+    table = read_tidy(source, ("year", column), options)[0]
+    given = [row for row in table.rows if not row.is_blank(column)]
+    notes = check_all_adults(source, table._replace(rows=given), may_include_children=column == "plhiv")
+    for row in given:
+        count = row.optional(column, count=True) or 0
+        if count < 1 or read_year(row) in people:
+            raise InputError(f"{row.place}: {column} must be a number of people, given once a year. Correct it.")
+        people[read_year(row)] = count
+    return people, notes + table.assumptions()

@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import math
+import operator
 import re
 from itertools import islice
 from typing import NamedTuple
@@ -93,14 +94,9 @@ def art(projection: Projection, thresholds: dict[int, float]) -> Converted:
     values, units = projection.section("HAARTBySex MV"), projection.section("HAARTBySexPerNum MV")
     men, women = values.by_year(4, years), values.by_year(5, years)
     in_percent = {year for row in (4, 5) for year, unit in units.by_year(row, years).items() if unit}
-    notes = ["ART and the population aged 15+ are from the .DP member"]
-
-    factors, flag = projection.find("AdultARTAdjFactor"), projection.find("AdultARTAdjFactorFlag")
-    if factors and (flag is None or flag.number(2)):
-        of_men, of_women = factors.by_year(3, years), factors.by_year(4, years)
-        men, women = {y: men[y] * of_men[y] for y in years}, {y: women[y] * of_women[y] for y in years}
-        if adjusted := [y for y in years if y not in in_percent and (of_men[y], of_women[y]) != (1, 1) and women[y]]:
-            notes.append(f"numbers on ART in {spans(adjusted)} are multiplied by the file's adjustment factors")
+    men, women, notes = _adjusted(
+        projection, men, women, [y for y in years if y not in in_percent and men[y] + women[y]]
+    )
 
     entered = [year for year in years if men[year] + women[year] > 0]
     saved = _year_saved(projection)
@@ -111,7 +107,8 @@ def art(projection: Projection, thresholds: dict[int, float]) -> Converted:
     if coverage := set(entered) - set(counted) - set(targets):
         notes.append(f"ART for {spans(coverage)} is left out, because it is in percent of those in need, not people")
     if not counted:
-        return [], notes
+        return [], notes if entered else [f"its .DP member has no adults on ART in any year of {spans(years)}"]
+    notes.insert(0, "ART and the population aged 15+ are from the .DP member")
     if gaps := [year for year in range(entered[0], last) if year not in entered]:
         notes.append(f"ART for {spans(gaps)} is left out, because a zero after treatment began means no report")
     if entered[0] - 1 in years:
@@ -133,9 +130,34 @@ def art(projection: Projection, thresholds: dict[int, float]) -> Converted:
     ], notes
 
 
+def _adjusted(
+    projection: Projection, men: dict[int, float], women: dict[int, float], reported: list[int]
+) -> tuple[dict[int, float], dict[int, float], list[str]]:
+    """The years `reported` in people, as Spectrum uses them: with patients reallocated, and then times a factor."""
+    flag, notes, by_row = projection.find("AdultARTAdjFactorFlag"), [], {3: men, 4: women}
+    if flag and not flag.number(2):
+        return men, women, []
+    steps = (
+        ("AdultPatsAllocToFromOtherRegion", operator.add, "include patients reallocated to or from other regions"),
+        ("AdultARTAdjFactor", operator.mul, "are multiplied by the file's adjustment factors"),
+    )
+    for tag, combine, what in steps:
+        if section := projection.find(tag + r"(?: MV\d*)?"):
+            before = by_row
+            terms = {row: section.by_year(row, projection.years()) for row in before}
+            by_row = {row: x | {y: combine(x[y], terms[row][y]) for y in reported} for row, x in before.items()}
+            if changed := [y for y in reported if any(by_row[row][y] != before[row][y] for row in before)]:
+                notes.append(f"numbers on ART in {spans(changed)} {what}")
+            if negative := [y for y in changed if min(by_row[3][y], by_row[4][y]) < 0]:
+                raise InputError(
+                    f"{section.place}: it leaves fewer than nobody on ART in {spans(negative)}. Correct it in Spectrum."
+                )
+    return by_row[3], by_row[4], notes
+
+
 def surveys_by_age(projection: Projection, epp_years: set[float]) -> Converted:
     """National surveys by sex and five-year age group. `epp_years` date the same surveys for ages 15-49."""
-    data = projection.find("PrevSurveyData MV[35]")
+    data = projection.find("PrevSurveyData MV[345]")
     if data is None:
         known = projection.find(r"PrevSurveyData[^>\n]*") is None
         return [], [f"surveys by age are {'absent' if known else 'left out, because their layout is not known'}"]
@@ -170,7 +192,7 @@ def surveys_by_age(projection: Projection, epp_years: set[float]) -> Converted:
                     "read_from": f"survey '{name}' ({sex} {data.text(row, 2)}) in the .DP member",
                 }
             )
-    found = "national surveys by sex and age are from the .DP member" if entries else "surveys by age are absent"
+    found = "surveys by sex and age are from the .DP member" if entries else "surveys by age are absent"
     return entries, [found, *notes, *moved]
 
 

@@ -12,12 +12,16 @@ from typing import Any
 from hivjax.errors import InputError
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.limits import MOST_CELLS, check_table_size
-from hivjax.inputs.table import GROUPED
+from hivjax.inputs.separators import GROUPED
 from hivjax.inputs.text import Source
 from hivjax.spreadsheet import csv_text
 
 _LAST_ROW = 1_048_576  # of any sheet
-_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
+_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
+# A cell's attributes, its formula, and the tag of its saved result with that result.
+_FORMULA = re.compile(
+    rb"<(?:\w+:)?c\b([^<>]*)>\s*<(?:\w+:)?f\b(?:[^<>]*/>|[^<>]*>[^<]*</[^<>]*>)\s*(?:<(?:\w+:)?(v|is)\b[^<>]*>([^<]*))?"
+)
 
 
 class Workbook:
@@ -33,8 +37,12 @@ class Workbook:
         self.names = list(self._sheets)
         self.visible = [name for name, sheet in self._sheets.items() if sheet.sheet_state == "visible"]
 
-    def source(self, name: str, first_rows: int | None = None) -> Source:
+    def source(self, name: str, first_rows: int | None = None, *, strict: bool = True) -> Source:
+        """A glance at the `first_rows`, or one that is not `strict`, passes over formulas that have no result."""
         sheet, lines, cells = self._sheets[name], [], 0
+        xml = self._members.get(sheet._worksheet_path, b"")
+        if strict and first_rows is None:
+            self._check_formulas(name, xml)
         with self._reading():
             sheet.reset_dimensions()  # the size that a sheet claims is often wrong
             for number, row in enumerate(islice(sheet.iter_rows(), first_rows), start=1):
@@ -45,20 +53,39 @@ class Workbook:
                     check_table_size(self.path, number, cells)
                     lines += [[] for _ in range(number - 1 - len(lines))] + [[_text(cell) for cell in row]]
             if first_rows is None:
-                self._fill_merged(lines, self._members.get(sheet._worksheet_path, b""))
+                self._fill_merged(lines, xml)
         width = max(map(len, lines), default=0)
         check_table_size(self.path, len(lines), len(lines) * width)
         lines = [line + [""] * (width - len(line)) if line else line for line in lines]
-        return Source(self.path, csv_text(lines[0], lines[1:]) if lines else "")
+        return Source(self.path, csv_text(lines[0], lines[1:]) if lines else "", sheet=name)
+
+    def _check_formulas(self, name: str, xml: bytes) -> None:
+        """A script writes formulas without working them out: it leaves their results blank, or writes 0 for all."""
+        formulas = _FORMULA.findall(xml) if re.search(rb"[<:]f[ >/]", xml) else []
+        unsaved = [
+            attributes
+            for attributes, tag, result in formulas
+            if not (result.strip() or tag == b"is" or (tag and re.search(rb"""t=["']str""", attributes)))
+        ]
+        is_from_a_script = b"fullCalcOnLoad" in self._members["xl/workbook.xml"]
+        if is_from_a_script and all(result == b"0" for _, _, result in formulas):
+            unsaved = [attributes for attributes, _, _ in formulas]
+        if unsaved:
+            cell = re.search(rb"""\br=["'](\w+)""", unsaved[0])
+            place = f"{self.path}, sheet '{name}'" + (f", cell {cell[1].decode()}" if cell else "")
+            raise InputError(
+                f"{place}: this is a formula with no saved result. Open the book in a spreadsheet, recalculate it "
+                "and save it, so that its results are stored."
+            )
 
     def _fill_merged(self, lines: list[list[str]], xml: bytes) -> None:
-        """A region merged down several rows is stored in the first only; the rest would pass for national."""
+        """A merged block is stored in its first cell only; without a region, its other rows would pass for national."""
         from openpyxl.utils import column_index_from_string
 
         filled = 0
         for letters, first, last in _MERGED_DOWN.findall(xml):
             column, merged = column_index_from_string(letters.decode()) - 1, lines[int(first) - 1 : int(last)]
-            if merged and column < len(merged[0]):
+            if len(merged) > 1 and column < len(merged[0]):
                 filled += len(merged) * (column + 1)
                 check_table_size(self.path, 0, filled)
                 for line in filter(None, merged[1:]):
