@@ -17,7 +17,7 @@ import xarray as xr
 import imisjax
 from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.calibration.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
-from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study, require_same_model
+from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study, reads_alike, require_same_model
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
 from hivjax.models.protocol import Programme
@@ -135,6 +135,7 @@ def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Resu
     if result.summary.get("study", {}).get("fingerprint", "") != study.recipe.fingerprint:
         return None
     same = _inputs(result.study, result.summary["settings"]) == _inputs(study, settings)
+    same = same and reads_alike(result.study, study)
     return result if same and result.summary["finished"] else None
 
 
