@@ -65,7 +65,7 @@ def test_a_case_gives_its_rows(name, options, rows, note):
     [
         ("aidsinfo_know_status.csv", ART, "its title, 'People living with HIV who know their status"),
         ("aidsinfo_women_on_art.csv", ART, "its title, 'Number of people receiving ART - Female adults.*one sex"),
-        ("formulas_unsaved.xlsx", {}, "cell E2: this is a formula with no saved result. Open the book"),
+        ("formulas_unsaved.xlsx", {}, "cell E2: this is a formula with no saved result.*open the book"),
         ("art_of_women.csv", {}, "row 2: sex is 'female'"),
         ("two_countries.csv", {}, r"2 countries or areas \(Malawi, Zambia\). Choose one with --country"),
         ("one_province.PJNZ", KENYA, "it is of Mozambique, but --country"),

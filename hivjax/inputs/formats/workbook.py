@@ -74,8 +74,8 @@ class Workbook:
             cell = re.search(rb"""\br=["'](\w+)""", unsaved[0])
             place = f"{self.path}, sheet '{name}'" + (f", cell {cell[1].decode()}" if cell else "")
             raise InputError(
-                f"{place}: this is a formula with no saved result. Open the book in a spreadsheet, recalculate it "
-                "and save it, so that its results are stored."
+                f"{place}: this is a formula with no saved result. Type its value; or, if it is a formula that you "
+                "need, open the book in a spreadsheet, recalculate it and save it, so that its result is stored."
             )
 
     def _fill_merged(self, lines: list[list[str]], xml: bytes) -> None:

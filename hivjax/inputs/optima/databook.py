@@ -147,10 +147,7 @@ def _population(cell: Cell, codes: Sequence[str]) -> str:
         if code.casefold() == cell.text.casefold():
             return code
     if not cell.text:
-        raise InputError(
-            f"{cell.place}: the population's name is blank. Fill it in; or, if it is a formula, open the book in a "
-            "spreadsheet and save it, so that its result is stored."
-        )
+        raise InputError(f"{cell.place}: the population's name is blank. Fill it in.")
     raise InputError(f"{cell.place}: '{cell.text[:60]}' is not on the sheet Populations. {suggest(cell.text, codes)}")
 
 
