@@ -9,6 +9,7 @@ HIV = r"hiv(?: ?aids)?|vih|human immunodeficiency virus"
 TOPICS = (
     r"(?:test(?:ing)? (?:and )?treat(?:ment)?|treatment) cascade|test (?:and )?treat|treatment data|"
     r"(?:progress towards )?(?:90[- ]90[- ]90|95[- ]95[- ]95)(?: targets?)?|epidemic transition metrics|"
+    r"(?:table|figure|annex) \d+(?: \d(?!\d))?|"
     r"our world in data|world bank|world development indicators|global health observatory|world health organi[sz]ation"
 )
 
@@ -46,7 +47,7 @@ FILLER = frozenset(
     aids aidsinfo unaids gho owid ihme dhs spectrum round present
     country countries region regions regional area areas world trend trends time series annual yearly end
     data dataset table sheet indicator indicators download downloaded export exported file report title results
-    untitled spreadsheet book group version copy final latest updated csv xlsx
+    note notes untitled spreadsheet book group version copy final latest updated csv xlsx
     """.split()  # noqa: SIM905
 )
 

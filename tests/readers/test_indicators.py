@@ -47,7 +47,7 @@ PLACES = pytest.mark.parametrize("where", ["name", "title", "heading", "cell"])
         ("HIV prevalence - People aged 50 and over", "both,50,"),
         ("HIV PREVALENCE AMONG WOMEN AGED 25 TO 49", "female,25,49"),
         ("HIV prevalence, adults (15+), male+female, 1990-2018", "both,15,"),
-        ("HIV prevalence (all ages)", "both,0,"),
+        ("Table 3. HIV prevalence (all ages)", "both,0,"),
         ("HIV prevalence in children under 15", "both,0,14"),
         ("hiv_prevalence__age_15_24__sex_male__estimate_central", "male,15,24"),
         ("Prevalence - HIV/AIDS - Sex: Both - Age: 15–49 years (Percent)", "both,15,49"),
