@@ -7,42 +7,44 @@ the draws on the last axis; `per_draw` gives it the usual face and sends `vmap` 
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from imisjax.parallel import tuned
+from imisjax.parallel import differentiating_blocks, tuned
 
 Block = Callable[[PyTree], PyTree]  # every array, in and out, has the draws on its last axis
 
-_for_gradient = ContextVar("for_gradient", default=False)
+_keep_rolled = ContextVar("keep_rolled", default=False)
 
 
 def for_speed() -> bool:
     """Whether the block now being traced should unroll its short loops.
 
     That pays only where `stored` is honoured, which on a CPU takes the compiler options of imisjax:
-    otherwise the unrolled steps are fused, and repeat each other's work many times over. Nor does it
-    pay in a gradient.
+    otherwise the unrolled steps are fused, and repeat each other's work many times over.
     """
-    return tuned.get() and not _for_gradient.get()
+    return tuned.get() and not _keep_rolled.get()
 
 
-def per_draw(block: Block) -> Callable[[PyTree], PyTree]:
-    """A function of one draw, for `jit`, `vmap` and `grad`. It has first, reverse-mode derivatives only."""
+def per_draw(block: Block, *, unroll_gradient: bool = False) -> Callable[[PyTree], PyTree]:
+    """A function of one draw, for `jit`, `vmap` and `grad`. It has first, reverse-mode derivatives only.
+
+    `unroll_gradient` lets the samplers' gradient be `for_speed` too, which takes much longer to compile.
+    """
 
     def rolled(values: PyTree) -> PyTree:
-        token = _for_gradient.set(True)
+        token = _keep_rolled.set(True)
         try:
             return block(values)
         finally:
-            _for_gradient.reset(token)
+            _keep_rolled.reset(token)
 
     # Under `jit`, each is traced once for each size of block.
     forward, unrolled = jax.jit(rolled), jax.jit(block)
@@ -65,7 +67,14 @@ def per_draw(block: Block) -> Callable[[PyTree], PyTree]:
         lambda values: (call(forward, values), values),
         lambda values, cotangent: _bind(backward, (values, cotangent), (values,)),
     )
-    return lambda values: function(jax.tree.map(lambda x: jnp.asarray(x, float), values))
+
+    def one_draw(values: PyTree) -> PyTree:
+        values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
+        # Under `vmap(grad(...))` the reverse pass is a block of its own, which must solve again. The samplers
+        # take `grad(vmap(...))`, which reaches into the block itself and so solves once.
+        return call(plain if unroll_gradient else forward, values) if differentiating_blocks.get() else function(values)
+
+    return one_draw
 
 
 def stored(arrays: PyTree) -> PyTree:
@@ -105,7 +114,12 @@ def _vectorise(leaves: list[Array], axes: list[int | None], **settings: Any) -> 
     return [x.reshape(*x.shape[:-1], -1, size) for x in outputs], [x.ndim for x in outputs]
 
 
+def _differentiate(leaves: list[Array], tangents: list[Any], **settings: Any) -> tuple[list[Array], list[Array]]:
+    return jax.jvp(partial(_evaluate, **settings), tuple(leaves), tuple(map(ad.instantiate_zeros, tangents)))
+
+
 _block.def_impl(_evaluate)
 _block.def_abstract_eval(_shapes)
 mlir.register_lowering(_block, mlir.lower_fun(_evaluate, multiple_results=True))
 batching.primitive_batchers[_block] = _vectorise
+ad.primitive_jvps[_block] = _differentiate

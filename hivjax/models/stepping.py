@@ -16,6 +16,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from hivjax.models.blocks import stored
 
+_STEP_END = 1 - 1e-10  # just inside the step, to see this step's inputs and not the next's
+
 
 class Moment(NamedTuple):
     date: Float[Array, " draw"]
@@ -58,16 +60,38 @@ class _FixedStep(diffrax.AbstractSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
-        y1 = self.advance(lambda count, y: terms.vf(count, y, args), jnp.round(t0), y0)
+        y1 = self.advance(lambda count, y: terms.vf(count, y, args), t0, y0)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
 class RungeKutta4(_FixedStep):
     """The classical fourth-order method, which diffrax lacks: the cheapest that is accurate here."""
 
-    unrolled: bool  # faster by a third, but slower to compile
+    unrolled: bool  # faster, above all in a gradient, but slower to compile
 
     def advance(self, change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
+        """With trial states y1, y2, y3, the step ends at (y1 + 2·y2 + y3 − y0)/3 + k4/6, so no slope need be kept."""
+        return (self._unrolled if self.unrolled else self._rolled)(change, count, y0)
+
+    @staticmethod
+    def _unrolled(change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
+        slope = jax.jit(change)  # so that it is traced, and differentiated, once
+
+        def trial(reach: float, offset: float, y0: PyTree, y: PyTree) -> PyTree:
+            return stored(jax.tree.map(lambda y, k: y + reach * k, y0, slope(count + offset, y)))
+
+        def step(y0: PyTree) -> PyTree:
+            y1 = trial(1 / 2, 0.0, y0, y0)
+            y2 = trial(1 / 2, 1 / 2, y0, y1)
+            y3 = trial(1.0, 1 / 2, y0, y2)
+            base = jax.tree.map(lambda y0, y1, y2, y3: (y1 + 2 * y2 + y3 - y0) * (1 / 3), y0, y1, y2, y3)
+            return trial(1 / 6, _STEP_END, base, y3)
+
+        # The reverse pass works a step's stages out again. They then lie in cache, which is quicker than keeping them.
+        return jax.checkpoint(step, prevent_cse=False)(y0)
+
+    @staticmethod
+    def _rolled(change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
         def stage(carry: tuple[PyTree, PyTree], row: Array) -> tuple[tuple[PyTree, PyTree], None]:
             trial, running = carry
             offset, reach, weight = row
@@ -75,12 +99,10 @@ class RungeKutta4(_FixedStep):
             trial = stored(jax.tree.map(lambda y, k: y + reach * k, base, change(count + offset, trial)))
             return (trial, jax.tree.map(lambda y, z: y + weight * z, running, trial)), None
 
-        # With trial states y1, y2, y3, the step ends at (y1 + 2·y2 + y3 − y0)/3 + k4/6, so no slope need
-        # be kept. The last stage stays just inside the step, to see this step's inputs and not the next's.
-        tableau = jnp.array([[0, 1 / 2, 1 / 3], [1 / 2, 1 / 2, 2 / 3], [1 / 2, 1, 1 / 3], [1 - 1e-10, 1 / 6, 0]])
+        tableau = jnp.array([[0, 1 / 2, 1 / 3], [1 / 2, 1 / 2, 2 / 3], [1 / 2, 1, 1 / 3], [_STEP_END, 1 / 6, 0]])
         carry = (y0, jax.tree.map(lambda y: y * (-1 / 3), y0))
         stage = jax.checkpoint(stage, prevent_cse=False)
-        return jax.lax.scan(stage, carry, tableau, unroll=self.unrolled)[0][0]
+        return jax.lax.scan(stage, carry, tableau)[0][0]
 
 
 class Euler(_FixedStep):
@@ -91,18 +113,6 @@ class Euler(_FixedStep):
     def advance(self, change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
         step = jax.checkpoint(lambda y: stored(jax.tree.map(jnp.add, y, change(count, y))), prevent_cse=False)
         return self.jump(count.astype(int), step(y0))
-
-
-class _EveryStep(diffrax.AbstractAdjoint):
-    """Differentiate through exactly `max_steps` steps, keeping the state of each: there are few."""
-
-    def loop(self, **kwargs: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        def scan(keep_going: Any, advance: Callable, state: PyTree, *, max_steps: int, **_: Any) -> PyTree:
-            return jax.lax.scan(lambda state, _: (advance(state), None), state, length=max_steps)[0]
-
-        for unused in ("throw", "passed_solver_state", "passed_controller_state"):
-            del kwargs[unused]
-        return self._loop(inner_while_loop=None, outer_while_loop=scan, **kwargs)
 
 
 def integrate(
@@ -119,32 +129,26 @@ def integrate(
     """
     nodes, steps = jnp.asarray(grid), len(grid) - 1
 
-    def change_per_step(count: Any, state: PyTree, args: Any) -> PyTree:
-        step = jnp.floor(count).astype(int)
-        begin, end = jnp.maximum(nodes[step], start_date), jnp.maximum(nodes[step + 1], start_date)
-        date, years = stored((begin + (count - step) * (end - begin), end - begin))
-        return jax.tree.map(lambda per_year: per_year * years, vector_field(Moment(date, step), state))
-
-    def at_node(count: Any, state: PyTree, args: Any) -> PyTree:
-        node = jnp.round(count).astype(int)
+    def at_node(node: Any, state: PyTree) -> PyTree:
         return record(Moment(jnp.maximum(nodes[node], start_date), jnp.minimum(node, steps - 1)), state)
 
-    saved = [diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(t0=True, steps=True, fn=at_node)]
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(change_per_step),
-        solver,
-        t0=0.0,
-        t1=float(steps),
-        dt0=1.0,
-        y0=state,
-        saveat=diffrax.SaveAt(subs=saved),
-        max_steps=steps,
-        adjoint=_EveryStep(),
-        throw=False,  # fixed steps fail only by overflow, which leaves NaN for the likelihood to see
+    def advance(state: PyTree, step: Int[Array, ""]) -> tuple[PyTree, PyTree]:
+        begin = jnp.maximum(nodes[step], start_date)
+        begin, years = stored((begin, jnp.maximum(nodes[step + 1], start_date) - begin))
+
+        def change_per_step(count: Any, state: PyTree, args: Any) -> PyTree:
+            now = Moment(stored(begin + (count - step) * years), step)
+            return jax.tree.map(lambda per_year: per_year * years, vector_field(now, state))
+
+        count = step.astype(float)
+        end = solver.step(diffrax.ODETerm(change_per_step), count, count + 1, state, None, None, False)[0]
+        return end, at_node(step, state)
+
+    # A scan over the solver's steps is traced in a third of the time of `diffeqsolve`, whose buffers a gradient copies.
+    last, records = jax.lax.scan(advance, state, jnp.arange(steps))
+    return last, jax.tree.map(
+        lambda x, end: jnp.concatenate([x, jnp.asarray(end)[None]]), records, at_node(steps, last)
     )
-    assert solution.ys is not None
-    last, records = solution.ys
-    return jax.tree.map(lambda y: y[0], last), records
 
 
 def records_at(

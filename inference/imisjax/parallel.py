@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from imisjax.machine import cores
 
@@ -33,6 +33,8 @@ _CPU_OPTIONS = {
 
 # True while a function is lowered to be compiled with those options, for models that can make use of it.
 tuned = ContextVar("tuned", default=False)
+# True while a model is traced under `grad(vmap(...))`, for models that are written for a whole block of draws.
+differentiating_blocks = ContextVar("differentiating_blocks", default=False)
 
 # A batched LAPACK call shares itself among XLA's threads and waits for them. If every thread is in such
 # a call, they wait for each other for ever. So programs that make one take turns.
@@ -82,6 +84,16 @@ def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item], threa
         return list(pool.map(call, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for the queue
+
+
+def with_gradients(function: Callable[[PyTree], Array], block: PyTree) -> tuple[Array, PyTree]:
+    """A scalar function of one draw, and its gradient, for each draw on the first axis of `block`."""
+    token = differentiating_blocks.set(True)
+    try:
+        values, backward = jax.vjp(jax.vmap(function), block)
+    finally:
+        differentiating_blocks.reset(token)
+    return values, backward(jax.numpy.ones_like(values))[0]
 
 
 class Compiled:

@@ -1,7 +1,5 @@
 """The differential equations of SI 2, for a block of draws. Counts are people; rates are per year."""
 
-from collections.abc import Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,16 +20,18 @@ from hivjax.models.eaton_hallett.behaviour import (
     mean_contact_rate,
     transmission_probability,
 )
+from hivjax.models.eaton_hallett.groups import (
+    AGED_15_49,
+    IS_ALL_ADULTS,
+    Counts,
+    by_risk,
+    moves,
+    nested,
+    total,
+    weighted_by_risk,
+    weighted_sum,
+)
 from hivjax.models.eaton_hallett.natural_history import EARLY, STAGES, Infectiousness, NaturalHistory
-
-# People are counted in four nested groups, each of which contains the one before. They only ever move
-# outwards (high to medium or low risk, medium to low, all to 50+), so none enters a nested group from
-# outside it, and movement is one exit rate for each. That halves the work of a step.
-HIGH_RISK, NOT_LOW_RISK, AGED_15_49, ALL_ADULTS = range(4)
-_CONTAINS = np.tri(4, 3)[:, :, None]  # (nested group, risk group)
-_IS_ALL_ADULTS = np.eye(4)[ALL_ADULTS][:, None]
-
-Counts = Float[Array, "sex nested draw"]
 
 INITIAL_ADULTS_OF_EACH_SEX = 1000.0  # aged 15-49; only proportions matter
 INITIAL_INFECTED = 0.5  # a prevalence of 0.025% (SI 1.7)
@@ -55,8 +55,8 @@ class Rates(NamedTuple):
 
 def rates_from(p: Parameters, history: NaturalHistory) -> Rates:
     b = behaviour(p)
-    moves = np.array([2, 1, 0, 0])[:, None] * p["risk_movement_rate"]
-    exit_rate = moves + np.array([AGEING_RATE] * 3 + [OVER_50_DEATH_RATE])[:, None]
+    movement = np.array([2, 1, 0, 0])[:, None] * p["risk_movement_rate"]
+    exit_rate = movement + np.array([AGEING_RATE] * 3 + [OVER_50_DEATH_RATE])[:, None]
     probability = {kind: transmission_probability(kind, p, b.intensity) for kind in history.infectiousness}
     entry = nested(b.entrant_share) * ENTRY_RATE / 2
     return Rates(p, history, *stored((entry, exit_rate, b.relative_contact_rate, probability)))
@@ -66,7 +66,7 @@ def initial_population(p: Parameters, seed_shares: Float[Array, "stage sex risk 
     infected = INITIAL_INFECTED * seed_shares
     susceptible = INITIAL_ADULTS_OF_EACH_SEX * behaviour(p).population_share - infected.sum(axis=0)
     over_50 = INITIAL_ADULTS_OF_EACH_SEX * AGEING_RATE / (OVER_50_DEATH_RATE + POPULATION_GROWTH_RATE)
-    return Population(nested(susceptible) + _IS_ALL_ADULTS * over_50, tuple(map(nested, infected)))
+    return Population(nested(susceptible) + IS_ALL_ADULTS * over_50, tuple(map(nested, infected)))
 
 
 def vector_field(date: Float[Array, " draw"], people: Population, rates: Rates) -> Population:
@@ -76,24 +76,18 @@ def vector_field(date: Float[Array, " draw"], people: Population, rates: Rates) 
 
 def change_given(infections: Counts, everyone: Counts, people: Population, rates: Rates) -> Population:
     entrants = rates.entry * (everyone[MALE, AGED_15_49] + everyone[FEMALE, AGED_15_49])
-    infected = infected_change(infections, people.infected, rates.history.flow, rates)
-    return Population(entrants - infections - _exits(people.susceptible, rates), infected)
+    (leaving,) = moves(np.zeros((1, 1)), (people.susceptible,), rates.exit)
+    return Population(
+        entrants - infections + leaving, infected_change(infections, people.infected, rates.history.flow, rates)
+    )
 
 
 def infected_change(
     infections: Counts, infected: tuple[Counts, ...], flow: Float[np.ndarray, "to from"], rates: Rates
 ) -> tuple[Counts, ...]:
-    change = [
-        weighted_sum(flows_in, infected) - _exits(counts, rates)
-        for flows_in, counts in zip(flow, infected, strict=True)
-    ]
+    change = list(moves(flow, infected, rates.exit))
     change[EARLY] += infections
     return tuple(change)
-
-
-def _exits(counts: Counts, rates: Rates) -> Counts:
-    # Of all adults, only those over 50 die of other causes.
-    return rates.exit * counts - _IS_ALL_ADULTS * OVER_50_DEATH_RATE * counts[:, AGED_15_49, None]
 
 
 def new_infections(date: Float[Array, " draw"], people: Population, rates: Rates) -> tuple[Counts, Counts]:
@@ -108,11 +102,9 @@ def new_infections(date: Float[Array, " draw"], people: Population, rates: Rates
     contacts = _contacts(date, size, rates)
 
     # Eq. S16: the chance of transmission from a partner, indexed (partner's sex and group, own group).
-    chance = total(rates.transmission_probability[k] * by_risk(counts)[:, :, None] for k, counts in alike.items())
-    chance = stored(chance * per_person[:, :, None])
-    exposures = jnp.stack(
-        [(contacts.swapaxes(0, 1) * chance[FEMALE]).sum(axis=0), (contacts * chance[MALE]).sum(axis=0)]
-    )
+    chance = weighted_by_risk(list(rates.transmission_probability.values()), list(alike.values()))
+    chance *= per_person[:, :, None]
+    exposures = stored((stored(jnp.stack([contacts, contacts.swapaxes(0, 1)])) * chance).sum(axis=1))[::-1]
     infections = stored(exposures * per_person * by_risk(people.susceptible))
     return stored(nested(infections)), everyone
 
@@ -147,23 +139,3 @@ def transmissions_by_stage(
         total(caused[kind] * by_risk(counts) for (m, _), kind, counts in states if m == stage).sum(axis=(0, 1))
         for stage in STAGES
     ]
-
-
-def nested(counts: Float[Array, "sex risk draw"]) -> Counts:
-    """People aged 15-49, from risk groups to nested groups."""
-    return (_CONTAINS * counts[:, None]).sum(axis=2)
-
-
-def by_risk(counts: Counts) -> Float[Array, "sex risk draw"]:
-    return counts[:, :ALL_ADULTS] - jnp.pad(counts[:, :AGED_15_49], ((0, 0), (1, 0), (0, 0)))
-
-
-def total(arrays: Iterable[Array]) -> Array:
-    return reduce(jnp.add, arrays)
-
-
-def weighted_sum(weights: Iterable[float], arrays: Iterable[Array]) -> Array:
-    """Σ weight·array for constant weights. Most are zero, and those cost nothing."""
-    pairs = [(float(weight), array) for weight, array in zip(weights, arrays, strict=True)]
-    terms = [array if weight == 1 else weight * array for weight, array in pairs if abs(weight) > 1e-12]
-    return total(terms) if terms else jnp.zeros_like(pairs[0][1])

@@ -13,9 +13,6 @@ from jaxtyping import Array, Float
 
 from hivjax.models.eaton_hallett.behaviour import FEMALE, MALE, Parameters, mean_contact_rate
 from hivjax.models.eaton_hallett.dynamics import (
-    AGED_15_49,
-    ALL_ADULTS,
-    Counts,
     Population,
     Rates,
     change_given,
@@ -23,11 +20,10 @@ from hivjax.models.eaton_hallett.dynamics import (
     initial_population,
     new_infections,
     rates_from,
-    total,
     transmissions_by_stage,
-    weighted_sum,
 )
 from hivjax.models.eaton_hallett.epidemic import EULER_STEP, Setting, at_times, grids, with_nobody_treated
+from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, Counts, total, weighted_sum
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.natural_history import STAGES, natural_history
 from hivjax.models.eaton_hallett.treatment import PerPerson, Schedule, on_art, started

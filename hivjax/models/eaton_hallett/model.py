@@ -10,15 +10,9 @@ from jaxtyping import Array, Float
 from hivjax.models.blocks import per_draw
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.coordinates import growth_coordinates
-from hivjax.models.eaton_hallett.dynamics import (
-    AGED_15_49,
-    ALL_ADULTS,
-    Population,
-    Rates,
-    new_infections,
-    total,
-)
+from hivjax.models.eaton_hallett.dynamics import Population, Rates, new_infections
 from hivjax.models.eaton_hallett.epidemic import Record, Setting, run
+from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, total
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.treatment import on_art
@@ -100,7 +94,8 @@ class EatonHallett(Model):
             (susceptible, infected), growth_rate = self._by_stratum(p, strata, _aged_15_49)
             return infected / (susceptible + infected), growth_rate
 
-        prevalence, growth_rate = self._simulators.setdefault(tuple(strata), per_draw(block))(dict(values))
+        simulator = self._simulators.setdefault(tuple(strata), per_draw(block, unroll_gradient=True))
+        prevalence, growth_rate = simulator(dict(values))
         return Simulation(prevalence, possible=~(growth_rate <= 0))  # R0 > 1; NaN is left to count as a failure
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from hivjax.models.blocks import stored
 from hivjax.models.eaton_hallett.behaviour import ENTRY_RATE, OVER_50_DEATH_RATE
-from hivjax.models.eaton_hallett.dynamics import AGED_15_49, ALL_ADULTS, Counts, Population, total, weighted_sum
+from hivjax.models.eaton_hallett.dynamics import Population
+from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, Counts, total, weighted_sum
 from hivjax.models.eaton_hallett.natural_history import EARLY, STAGES, SUPPRESSING, NaturalHistory
 from hivjax.models.eaton_hallett.variants import Variant
 from hivjax.models.protocol import Programme
