@@ -1,0 +1,123 @@
+"""What the release b7d589d computed and offered. Its two files were made by that release, and are never made again:
+
+PYTHONPATH=RELEASE:RELEASE/inference python tests/released/record.py
+"""
+
+import argparse
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import hivjax
+import imisjax
+from hivjax.analyses.projection import Projector
+from hivjax.commands import cli
+from imisjax.target import Target
+
+HERE = Path(__file__).parent
+STUDIES = {  # by name: the study and the variant
+    **{
+        name: (name, None)
+        for name in (
+            *("south-africa", "south-africa-forecast", "botswana-urban", "botswana-rural", "malawi"),
+            *("south-africa-by-age", "kwazulu-natal", "swaziland"),
+        )
+    },
+    "south-africa, published": ("south-africa", "published"),
+    "south-africa-by-age, results": ("south-africa-by-age", "results"),
+    "swaziland, art-by-stage": ("swaziland", "art-by-stage"),
+    "r-logistic": (HERE.parents[1] / "examples" / "r-logistic" / "study.toml", None),
+}
+_NOT_THE_MODELS = {"growth_rate": 0.6, "anc_site_sd": 0.3, "anc_extra_variance": 0.04}
+
+
+def load(name):
+    study, variant = STUDIES[name]
+    return hivjax.load_study(study, variant=variant)
+
+
+def sites(target):
+    return {"latent": list(target.shapes), "observed": {name: x.tolist() for name, x in target.observed.items()}}
+
+
+def projected(study, draws):
+    """The default scenario's series at every fifth year from the last, by arm and quantity."""
+    fixed = {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"}
+    (arms,) = Projector(study.model)(fixed | draws, [study.model.policies.scenario("default", {})])
+    return {f"{arm} {name}": x[0, ::-5] for arm, series in arms.items() for name, x in series.items()}
+
+
+def _numbers(name):
+    study = load(name)
+    target, rng = Target(study.numpyro_model), np.random.default_rng(0)
+    centre = _NOT_THE_MODELS | {key: x.default for key, x in study.model.parameters.items()}
+    draws = {
+        key: (centre[key] + 0.02 * min(abs(centre[key]) or 1, 1) * rng.random(2)).round(6) for key in target.shapes
+    }
+    found, gradient = jax.jit(jax.vmap(jax.value_and_grad(lambda values: target.likelihood(values)[0])))(draws)
+    numbers = {"draws": draws, "sites": sites(target), "log_likelihood": found, "gradient": gradient}
+    is_like_another = name in ("botswana-rural", "malawi", "south-africa-forecast")
+    return numbers | {"projection": {} if is_like_another else projected(study, draws)}
+
+
+def _signature(function):
+    """Each argument's kind and default."""
+    arguments = inspect.signature(function).parameters.values()
+    return {
+        x.name: [x.kind.name, None if x.default is x.empty else repr(x.default).split(" at ")[0]] for x in arguments
+    }
+
+
+def interface():
+    """The public functions, the documented members of the public classes, and each command's arguments."""
+    found = {}
+    for package in (hivjax, hivjax.plot, imisjax):
+        for name in package.__all__:
+            thing, name = getattr(package, name), f"{package.__name__}.{name}"
+            is_plain = inspect.ismodule(thing) or (inspect.isclass(thing) and issubclass(thing, Exception))
+            found[name] = {} if is_plain or name == "hivjax.Study" else _signature(thing)
+            for member in _members(thing, name) if inspect.isclass(thing) and not is_plain else ():
+                method = getattr(thing, member, None)
+                found[f"{name}.{member}"] = _signature(method) if inspect.isfunction(method) else {}
+    (commands,) = (x.choices for x in cli._parser()._actions if isinstance(x, argparse._SubParsersAction))
+    for command, parser in commands.items():
+        for action in parser._actions:
+            for flag in action.option_strings or [action.dest]:
+                choices = list(action.choices or ())
+                found[f"{command} {flag}"] = {
+                    "nargs": action.nargs,
+                    "default": repr(action.default),
+                    "choices": choices,
+                }
+    return found
+
+
+def _members(kind, name):
+    documented = {
+        "hivjax.Study": ("name", "title", "variant", "numpyro_model"),
+        "hivjax.CompartmentalModel": (
+            *("groups", "interventions", "steps_per_year", "citation", "caveats"),
+            *("initial_state", "vector_field", "counts", "art_target", "derived"),
+        ),
+    }
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    own = [key for key in (*fields, *dir(kind)) if not key.startswith("_") and not hasattr(tuple, key)]
+    return [key for key in own if key in documented.get(name, own)]
+
+
+def _write(name, entries):
+    def rounded(x):
+        return np.vectorize(lambda number: float(f"{number:.11g}"))(x).tolist()
+
+    lines = (f"{json.dumps(key)}: {json.dumps(value, default=rounded)}" for key, value in entries.items())
+    (HERE / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    _write("interface.json", interface())
+    _write("numbers.json", {name: _numbers(name) for name in STUDIES})
