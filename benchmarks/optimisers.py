@@ -21,7 +21,7 @@ from hivjax.analyses.budget.outcomes import BLOCK, Outcomes
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.commands import terminal
 from hivjax.inputs import text
-from hivjax.inputs.optima.programmes import read_programmes
+from hivjax.models.optima.programmes import read_programmes
 
 CLOSE, MOST_EVALUATIONS = 1e-3, 1000
 

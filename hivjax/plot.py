@@ -7,18 +7,19 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from hivjax.analyses import projection_result as projection_report
+from hivjax.analyses import sensitivity_result as sensitivity_report
+from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.planning import Plan
 from hivjax.analyses.prior_sensitivity import Sensitivity
 from hivjax.analyses.projection import Projection
 from hivjax.calibration.checking import Check
+from hivjax.calibration.report import fit as fit_figures
 from hivjax.calibration.result import Result
 from hivjax.errors import InputError, known
 from hivjax.models import economics
-from hivjax.priors import ANC_BIAS
-from hivjax.report import budget, figures
-from hivjax.report import fit as fit_figures
-from hivjax.report import projection as projection_report
-from hivjax.report import sensitivity as sensitivity_report
+from hivjax.pages import figures
+from hivjax.priors.prior import ANC_BIAS
 
 __all__ = ["allocation", "fit", "forest", "frontier", "joint", "marginal", "projection", "trend"]
 

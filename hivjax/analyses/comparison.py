@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.calibration import likelihood
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.displayed import Displayed
 from hivjax.errors import InputError
-from hivjax.priors import ANC_BIAS, fixed_values
+from hivjax.likelihood import normal as likelihood
+from hivjax.priors.prior import ANC_BIAS, fixed_values
 from hivjax.surveillance import linked
 from imisjax.verdict import HIGHEST_PARETO_K
 

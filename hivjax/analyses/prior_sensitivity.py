@@ -15,15 +15,15 @@ import imisjax
 from hivjax import wording
 from hivjax.analyses.projection import Projector, headline_draws, headline_label, parameter_values
 from hivjax.calibration.fitting import checked_settings, fit_once
+from hivjax.calibration.recipe import priors_file
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import Study, assemble
 from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.files import safe_name
-from hivjax.inputs.scenarios import Scenarios, read_scenarios
-from hivjax.inputs.study import priors_file
 from hivjax.models.protocol import Model, Quantity, Scenario
-from hivjax.priors import ANC_BIAS, sample_with_bias
+from hivjax.models.scenarios import Scenarios, read_scenarios
+from hivjax.priors.prior import ANC_BIAS, sample_with_bias
 from hivjax.progress import Shown, listening
 from imisjax import weights
 from imisjax.progress import Listener, Progress, prefixed

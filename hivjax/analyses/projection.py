@@ -16,10 +16,10 @@ from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import require_float64
 from hivjax.displayed import Displayed
 from hivjax.errors import InputError, known, suggest
-from hivjax.inputs.scenarios import Scenarios, read_scenarios
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
-from hivjax.priors import OF_THE_LIKELIHOOD, fixed_values
+from hivjax.models.scenarios import Scenarios, read_scenarios
+from hivjax.priors.prior import OF_THE_LIKELIHOOD, fixed_values
 from hivjax.progress import Shown, listening
 from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress

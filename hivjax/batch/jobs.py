@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hivjax.calibration.recipe import read_study, study_name
 from hivjax.calibration.study import Study, load_study
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import regions
-from hivjax.inputs.study import read_study, study_name
 
 
 class Job(NamedTuple):

@@ -12,8 +12,8 @@ from hivjax import wording
 from hivjax.batch.jobs import Job
 from hivjax.calibration.result import REPORT, Result
 from hivjax.files import write_files
-from hivjax.report.document import Document, Link, drawing
-from hivjax.report.figures import BLUE, GREY, over_time, panels
+from hivjax.pages.document import Document, Link, drawing
+from hivjax.pages.figures import BLUE, GREY, over_time, panels
 from hivjax.spreadsheet import csv_text
 
 OVERVIEW, TABLE = "overview.html", "batch.csv"

@@ -12,10 +12,10 @@ from typing import Any
 import imisjax
 from hivjax.batch.jobs import Job
 from hivjax.calibration.fitting import fit
+from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
 from hivjax.calibration.study import assemble
 from hivjax.errors import InputError
-from hivjax.inputs.study import Recipe
 from hivjax.report.writing import write_report
 
 Files = dict[str, bytes]

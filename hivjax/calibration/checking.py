@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration.likelihood import Data
 from hivjax.calibration.model_faults import model_faults
 from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study
 from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
 from hivjax.displayed import Displayed
+from hivjax.likelihood.normal import Data
 from hivjax.models.compartmental import CompartmentalModel
-from hivjax.priors import ANC_BIAS, sample_with_bias
+from hivjax.priors.prior import ANC_BIAS, sample_with_bias
 from hivjax.surveillance import linked, unlinked
 from imisjax.evaluate import Evaluator
 from imisjax.target import Target

@@ -16,14 +16,14 @@ import xarray as xr
 
 import imisjax
 from hivjax.calibration.predictions import Analysis, parameter_table
+from hivjax.calibration.report import page
 from hivjax.calibration.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
 from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study, reads_alike, require_same_model
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
 from hivjax.models.protocol import Programme
-from hivjax.priors import ANC_BIAS, fixed_values
+from hivjax.priors.prior import ANC_BIAS, fixed_values
 from hivjax.progress import Shown, listening
-from hivjax.report import page
 from imisjax.checkpoint import Checkpoints
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words

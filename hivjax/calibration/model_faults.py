@@ -5,7 +5,7 @@ import numpy as np
 
 from hivjax.calibration.study import Study
 from hivjax.models.protocol import Values
-from hivjax.priors import fixed_values
+from hivjax.priors.prior import fixed_values
 from imisjax.parallel import Batched
 
 _DRAWS = 240

@@ -7,12 +7,12 @@ import xarray as xr
 from scipy import stats
 
 from hivjax.calibration import findings
-from hivjax.calibration.covariance import Covariance
-from hivjax.calibration.likelihood import Data, draw_anc_bias
 from hivjax.calibration.study import Study
 from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
+from hivjax.likelihood.covariance import Covariance
+from hivjax.likelihood.normal import Data, draw_anc_bias
 from hivjax.models.compartmental import CompartmentalModel
-from hivjax.priors import ANC_BIAS, Prior, fixed_values
+from hivjax.priors.prior import ANC_BIAS, Prior, fixed_values
 from hivjax.surveillance import linked, unlinked
 from imisjax.parallel import Batched
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.study import Study, assemble, require_same_model
 from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.files import netcdf, write_files
-from hivjax.inputs import own_model, text, trust
-from hivjax.inputs.study import Recipe
+from hivjax.inputs import text, trust
+from hivjax.models.compartmental import loading as own_model
 from imisjax.outputs import plain
 
 FORMAT_VERSION = 1  # of posterior.nc and summary.json

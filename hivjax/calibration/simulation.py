@@ -5,14 +5,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from hivjax.calibration.recipe import bundled_model
 from hivjax.calibration.study import load_study
 from hivjax.errors import InputError
 from hivjax.inputs import text
-from hivjax.inputs.own_model import is_own
-from hivjax.inputs.parameters import read_parameters
-from hivjax.inputs.study import bundled_model
+from hivjax.models.compartmental.loading import is_own
 from hivjax.models.protocol import Simulation
-from hivjax.priors import ANC_BIAS
+from hivjax.priors.parameter_sets import read_parameters
+from hivjax.priors.prior import ANC_BIAS
 from imisjax.parallel import Batched
 
 

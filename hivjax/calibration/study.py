@@ -11,18 +11,18 @@ import jax
 import numpyro
 from jaxtyping import Array, Float
 
-from hivjax.calibration.likelihood import Data, observe
+from hivjax.calibration.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.displayed import Displayed
-from hivjax.inputs import own_model
 from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
-from hivjax.inputs.priors import read_priors, with_fixed
-from hivjax.inputs.study import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.inputs.text import Source
+from hivjax.likelihood.normal import Data, observe
 from hivjax.models.compartmental import CompartmentalModel
+from hivjax.models.compartmental import loading as own_model
 from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
-from hivjax.priors import ANC_BIAS, Priors, fixed_values, sample_parameters
+from hivjax.priors.file import read_priors, with_fixed
+from hivjax.priors.prior import ANC_BIAS, Priors, fixed_values, sample_parameters
 from hivjax.surveillance import FURTHER_MEASURES, ArtHistory, Observation, Stratum
 
 Read = TypeVar("Read")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from hivjax.calibration.study import Study
 from hivjax.models.protocol import Simulation, Values
-from hivjax.priors import fixed_values
+from hivjax.priors.prior import fixed_values
 from hivjax.surveillance import Observation, Stratum
 from imisjax.parallel import Batched
 

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from hivjax.files import safe_name, write_files
-    from hivjax.inputs.optima.databook_study import STUDY, import_databook
+    from hivjax.models.optima.databook_study import STUDY, import_databook
     from hivjax.wording import sentence
 
     imported, out = import_databook(arguments.book), arguments.out or Path(safe_name(arguments.book.stem))

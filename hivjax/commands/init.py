@@ -18,8 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = data.chosen_data_options(arguments)
 
+    from hivjax.calibration.starter import STUDY, write_starter
     from hivjax.commands import terminal
-    from hivjax.inputs.starter import STUDY, write_starter
 
     names, notes = write_starter(arguments.folder, arguments.file, options)
     print(f"Wrote {', '.join(names)} in {arguments.folder}.")

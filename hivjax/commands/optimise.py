@@ -57,10 +57,10 @@ def run(arguments: argparse.Namespace) -> int:
     question |= {"objective": _weights(arguments.objective)} if arguments.objective else {}
 
     from hivjax import optimise
+    from hivjax.analyses.budget import result as budget
     from hivjax.calibration.result import POSTERIOR, REPORT
     from hivjax.commands import terminal
     from hivjax.progress import listening
-    from hivjax.report import budget
 
     name = arguments.programmes.stem if arguments.programmes else "illustration"
     out = arguments.out or (options.fit_folder(arguments) if arguments.folder else Path("results")) / "budgets" / name

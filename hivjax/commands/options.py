@@ -66,9 +66,9 @@ def add_study(parser: argparse.ArgumentParser) -> None:
 def chosen_study(arguments: argparse.Namespace) -> "Study":
     changes = study_changes(arguments)
 
+    from hivjax.calibration.recipe import bundled_model
     from hivjax.calibration.study import DEFAULT_STUDY, load_study
-    from hivjax.inputs.own_model import is_own
-    from hivjax.inputs.study import bundled_model
+    from hivjax.models.compartmental.loading import is_own
 
     model = arguments.model
     if not model or is_own(model):

@@ -15,9 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from hivjax import project, wording
+    from hivjax.analyses.projection_result import REPORT, frontier_table, frontiers, headline_table, write_projection
     from hivjax.commands import terminal
     from hivjax.progress import listening
-    from hivjax.report.projection import REPORT, frontier_table, frontiers, headline_table, write_projection
 
     name = arguments.scenario.stem if arguments.scenario else "default"
     out = options.writable(arguments.out or options.fit_folder(arguments) / "projections" / name)

@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from hivjax import sensitivity, wording
+    from hivjax.analyses import sensitivity_result as report
     from hivjax.commands import terminal
     from hivjax.progress import listening
-    from hivjax.report import sensitivity as report
 
     out = options.writable(arguments.out or options.fit_folder(arguments) / "sensitivity")
     with listening(True) as progress:

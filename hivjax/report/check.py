@@ -5,10 +5,10 @@ from pathlib import Path
 
 from hivjax import wording
 from hivjax.calibration.checking import DRAWS, Check
+from hivjax.calibration.report import fit
 from hivjax.calibration.study import Study
 from hivjax.files import write_files
-from hivjax.report import fit
-from hivjax.report.document import Document, drawing, png
+from hivjax.pages.document import Document, drawing, png
 
 REPORT = "check.html"
 

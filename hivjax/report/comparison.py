@@ -5,7 +5,7 @@ from pathlib import Path
 from hivjax import wording
 from hivjax.analyses.comparison import Comparison
 from hivjax.files import write_files
-from hivjax.report.document import Document
+from hivjax.pages.document import Document
 from hivjax.spreadsheet import csv_text
 
 REPORT = "compare.html"

@@ -5,6 +5,9 @@ from functools import singledispatch
 from typing import Any
 
 from hivjax import wording
+from hivjax.analyses import projection_result as projection
+from hivjax.analyses import sensitivity_result as sensitivity
+from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.planning import Plan
 from hivjax.analyses.comparison import Comparison
 from hivjax.analyses.prior_sensitivity import Sensitivity
@@ -12,8 +15,8 @@ from hivjax.analyses.projection import Projection
 from hivjax.calibration.checking import Check
 from hivjax.calibration.result import Result
 from hivjax.calibration.study import Study
-from hivjax.report import budget, check, comparison, projection, sensitivity
-from hivjax.report.document import Document
+from hivjax.pages.document import Document
+from hivjax.report import check, comparison
 
 
 def brief(found: Any) -> str:

@@ -2,14 +2,18 @@
 
 from pathlib import Path
 
+from hivjax.analyses import projection_result as projection
+from hivjax.analyses import sensitivity_result as sensitivity
+from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.planning import Plan
 from hivjax.analyses.comparison import Comparison
 from hivjax.analyses.prior_sensitivity import Sensitivity
 from hivjax.analyses.projection import Projection
 from hivjax.calibration.checking import Check
+from hivjax.calibration.report import page
 from hivjax.calibration.result import Result
 from hivjax.files import write_files
-from hivjax.report import budget, check, comparison, page, projection, sensitivity
+from hivjax.report import check, comparison
 
 _PAGES = {
     Result: page.html,

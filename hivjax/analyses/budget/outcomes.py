@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from hivjax.errors import InputError
-from hivjax.inputs.optima.programmes import FundedProgramme, Programmes, Uncertain
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.epidemic import Parameters, Totals
 from hivjax.models.optima.people import Conditions, People
+from hivjax.models.optima.programmes import FundedProgramme, Programmes, Uncertain
 from imisjax.parallel import Compiled, in_threads, workers
 
 OUTCOMES = Totals._fields

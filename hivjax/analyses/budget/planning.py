@@ -20,10 +20,10 @@ from hivjax.calibration.study import load_study
 from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.inputs import text
-from hivjax.inputs.optima.programmes import Programmes, read_programmes
-from hivjax.inputs.parameters import read_parameters
 from hivjax.models.optima import Optima, funding
-from hivjax.priors import fixed_values
+from hivjax.models.optima.programmes import Programmes, read_programmes
+from hivjax.priors.parameter_sets import read_parameters
+from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
 from imisjax.outputs import plain
 from imisjax.progress import Listener, Progress

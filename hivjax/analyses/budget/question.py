@@ -9,7 +9,7 @@ import numpy as np
 from hivjax.analyses.budget.limits import Limits
 from hivjax.analyses.budget.outcomes import OUTCOMES
 from hivjax.errors import InputError, suggest
-from hivjax.inputs.optima.programmes import Programmes
+from hivjax.models.optima.programmes import Programmes
 
 METHODS = ("gradients", "ballsd")
 

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.special import logit
 
-from hivjax.inputs.optima.tables import QUANTITIES, STAGES, Tables
 from hivjax.models.blocks import stored
 from hivjax.models.optima.dynamics import Dynamics, Events
 from hivjax.models.optima.people import Conditions, People
+from hivjax.models.optima.tables import QUANTITIES, STAGES, Tables
 from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
 
 Parameters = Mapping[str, Float[Array, " draw"]]

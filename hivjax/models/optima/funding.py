@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.inputs.optima.programmes import FundedProgramme, Programmes
-from hivjax.inputs.optima.tables import QUANTITIES
 from hivjax.models.blocks import stored
 from hivjax.models.optima.epidemic import Intervention
 from hivjax.models.optima.people import Conditions, People, over_stages
+from hivjax.models.optima.programmes import FundedProgramme, Programmes
+from hivjax.models.optima.tables import QUANTITIES
 from hivjax.models.stepping import Moment
 
 Numbers = Mapping[str, Any]  # of one programme's curve, each by draw

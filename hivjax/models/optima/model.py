@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from hivjax.bundled import bundled
 from hivjax.errors import InputError
 from hivjax.inputs import text
-from hivjax.inputs.optima.tables import PARTNERSHIPS, Tables, read_tables
 from hivjax.inputs.text import Source
 from hivjax.models.blocks import per_draw
 from hivjax.models.optima.epidemic import Epidemic
 from hivjax.models.optima.measures import measured, why_not
 from hivjax.models.optima.policies import ServicePolicies
+from hivjax.models.optima.tables import PARTNERSHIPS, Tables, read_tables
 from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
 from hivjax.surveillance import FURTHER_MEASURES, Stratum
 

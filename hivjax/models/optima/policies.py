@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.inputs.optima.tables import PARTNERSHIPS, STAGES, Tables
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw
 from hivjax.models.optima.dynamics import Events
 from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals
 from hivjax.models.optima.measures import measure, members
 from hivjax.models.optima.people import Conditions, People
+from hivjax.models.optima.tables import PARTNERSHIPS, STAGES, Tables
 from hivjax.models.protocol import Choice, Headline, Parameter, Quantity, Scenario, Series, Values
 from hivjax.models.stepping import Moment, nodes_of
 from hivjax.surveillance import Stratum

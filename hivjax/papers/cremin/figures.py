@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
+from hivjax.pages.figures import BLUE, COLOURS, GREY, SEX_STYLE, over_time, panels
 from hivjax.papers.cremin.checks import table_of
 from hivjax.papers.cremin.runs import AGE_GROUPS, ART, PREP, SWEEP, Runs
-from hivjax.report.figures import BLUE, COLOURS, GREY, SEX_STYLE, over_time, panels
 
 _MIDPOINTS = np.array(AGE_GROUPS) + 2.5
 _MARKERS = "os^D"  # for each of PREP

@@ -10,11 +10,11 @@ import numpy as np
 from hivjax import wording
 from hivjax.files import write_files
 from hivjax.models.cremin import Cremin
+from hivjax.pages.document import Document, drawing, png
 from hivjax.papers.cremin import checks, figures
 from hivjax.papers.cremin.checks import Check
 from hivjax.papers.cremin.runs import ADHERENCE, SWEEP, Runs, run_all
 from hivjax.papers.reproduction import Reproduction
-from hivjax.report.document import Document, drawing, png
 from hivjax.spreadsheet import csv_text
 from imisjax.progress import Listener, Progress
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from hivjax.bundled import bundled
-from hivjax.inputs.scenarios import read_scenarios
 from hivjax.models.cremin import Cremin
 from hivjax.models.protocol import Scenario
+from hivjax.models.scenarios import read_scenarios
 from hivjax.surveillance import Stratum
 from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress

@@ -8,10 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 from scipy.ndimage import gaussian_filter1d
 
+from hivjax.calibration.report.fit import draw_fit
 from hivjax.models.eaton_hallett.policies import STAGE_LABELS
-from hivjax.papers.eaton_hallett.runs import Run, Runs
-from hivjax.papers.eaton_hallett.statistics import Draws, correlations, r_squared, residuals
-from hivjax.report.figures import (
+from hivjax.pages.figures import (
     BLUE,
     COLOURS,
     GREEN,
@@ -23,7 +22,8 @@ from hivjax.report.figures import (
     over_time,
     panels,
 )
-from hivjax.report.fit import draw_fit
+from hivjax.papers.eaton_hallett.runs import Run, Runs
+from hivjax.papers.eaton_hallett.statistics import Draws, correlations, r_squared, residuals
 
 EARLY_SHARE, REDUCTION_30 = "Early share of transmission in 2010, %", "Reduction in incidence in year 30, %"
 _RATIO = "Relative infectiousness in early infection, βE/βA"

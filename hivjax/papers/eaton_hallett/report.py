@@ -9,11 +9,11 @@ import pandas as pd
 
 from hivjax import wording
 from hivjax.files import write_files
+from hivjax.pages.document import Document, Link, drawing, png
 from hivjax.papers.eaton_hallett import figures
 from hivjax.papers.eaton_hallett.runs import LATE_LOBE_FROM, Runs, run_all
 from hivjax.papers.eaton_hallett.statistics import correlation_table, published, statistics, summarised, table_1_row
 from hivjax.papers.reproduction import Reproduction
-from hivjax.report.document import Document, Link, drawing, png
 from hivjax.spreadsheet import csv_text
 from imisjax.progress import Listener, Progress
 

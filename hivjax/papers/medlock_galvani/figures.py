@@ -7,9 +7,9 @@ from matplotlib.ticker import PercentFormatter
 
 from hivjax.models.medlock_galvani import tables
 from hivjax.models.medlock_galvani.tables import AGE_GAP, BAND_FROM, FEMALE, GROUP_FROM, MALE, STAGE_LABELS
+from hivjax.pages.figures import BLUE, COLOURS, GREY, SEX_STYLE, over_time, panels
 from hivjax.papers.medlock_galvani.runs import YEARS, Runs
 from hivjax.papers.medlock_galvani.statistics import YOUNG, contacts_per_person
-from hivjax.report.figures import BLUE, COLOURS, GREY, SEX_STYLE, over_time, panels
 from hivjax.surveillance import SEXES
 
 _EDGES = np.append(GROUP_FROM, 90)  # the open group is drawn five years wide

@@ -10,11 +10,11 @@ from hivjax import wording
 from hivjax.files import write_files
 from hivjax.models.medlock_galvani.model import INPUT_CAVEATS, MedlockGalvani
 from hivjax.models.medlock_galvani.tables import FEMALE
+from hivjax.pages.document import Document, drawing, png
 from hivjax.papers.medlock_galvani import figures
 from hivjax.papers.medlock_galvani.runs import SHOWN, Runs, run_all
 from hivjax.papers.medlock_galvani.statistics import YOUNG, Statistic, of_variant, published, young_groups
 from hivjax.papers.reproduction import Reproduction
-from hivjax.report.document import Document, drawing, png
 from hivjax.spreadsheet import csv_text
 from imisjax.progress import Listener, Progress
 

@@ -7,20 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.outcomes import Outcomes
 from hivjax.analyses.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
 from hivjax.calibration.fitting import fit_once
+from hivjax.calibration.report import fit
 from hivjax.calibration.result import REPORT, cautions
 from hivjax.calibration.study import load_study
 from hivjax.files import write_files
 from hivjax.inputs import text
-from hivjax.inputs.optima.programmes import read_programmes
 from hivjax.models.optima import Optima
+from hivjax.models.optima.programmes import read_programmes
+from hivjax.pages.document import Document, Link, drawing, png
 from hivjax.papers.optima import statistics
 from hivjax.papers.reproduction import Reproduction
-from hivjax.report import budget, fit
-from hivjax.report.document import Document, Link, drawing, png
 from hivjax.spreadsheet import csv_text
 from imisjax.progress import Listener, Progress
 

@@ -13,10 +13,10 @@ from hivjax.analyses.budget.outcomes import Cases, Outcomes
 from hivjax.analyses.budget.planning import bundled_mode
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.bundled import bundled
-from hivjax.calibration.likelihood import Data
 from hivjax.calibration.study import Study
 from hivjax.inputs import text
 from hivjax.inputs.table import rows
+from hivjax.likelihood.normal import Data
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.measures import measured
 from hivjax.models.optima.people import over_stages

@@ -1,0 +1,248 @@
+"""The report and files of an optimised budget."""
+
+import json
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+
+from hivjax import wording
+from hivjax.analyses.budget.outcomes import Cases
+from hivjax.analyses.budget.planning import Plan
+from hivjax.calibration.result import REPORT, SUMMARY
+from hivjax.files import write_files
+from hivjax.models.optima import funding
+from hivjax.models.optima.programmes import Programmes
+from hivjax.models.optima.tables import QUANTITIES
+from hivjax.pages.document import Document, drawing
+from hivjax.pages.figures import BLUE, GREY, ORANGE, band, literal, panels
+from hivjax.spreadsheet import csv_text
+
+_GAINS = {"infections": "Infections averted", "deaths": "HIV deaths averted", "qalys": "QALYs gained"}
+_WORDS = {"infections": "infections", "deaths": "HIV deaths", "qalys": "QALYs lost"}
+CURVES_CAPTION = (
+    "What each programme's money buys, in that of its populations which has most people living with HIV: the median "
+    "and 95% interval over the draws. The disc marks current spending."
+)
+
+
+def write_plan(plan: Plan, folder: Path) -> None:
+    summary = plan.summary
+    rows = [(name, each["current"], each["optimal"]) for name, each in summary["programmes"].items()]
+    about = [f"allocation.csv is in {summary['money']} a year, as the mean over the years", *summary["notes"]]
+    contents = {
+        "allocation.csv": csv_text(("programme", "current", "optimal"), rows),
+        "allocation.txt": "".join(f"{wording.sentence(clause)}\n" for clause in about),
+        SUMMARY: json.dumps(summary, indent=2, allow_nan=False) + "\n",
+        REPORT: html(plan),
+    }
+    write_files(folder, contents)
+
+
+def question_in_words(summary: Mapping[str, Any]) -> str:
+    asked, (first, _), (_, last) = summary["question"], summary["periods"][0], summary["periods"][-1]
+    weights = {name: weight for name, weight in asked["objective"].items() if weight}
+    aim = " + ".join(f"{x:g} × " * (x != 1) + _WORDS[name] for name, x in weights.items())
+    aim += f" from {first:g} to {last:g}" + f", in the worst {asked['tail']:.0%} of draws" * (asked["tail"] < 1)
+    money = f"{_money(summary['budget_optimal'])} {summary['money']} a year" + " on average" * asked["pooled"]
+    if (avert := asked["avert"]) is None:
+        return f"The fewest {aim}, for {money}."
+    return f"The least money that averts {avert:{'.1%' if avert < 1 else ',.0f'}} of {aim}: {money}."
+
+
+def spending_table(summary: Mapping[str, Any]) -> wording.Table:
+    periods = [f"{first:g}-{last:g}" for first, last in summary["periods"]]
+    rows = [["Programme", "Current", *(periods if len(periods) > 1 else ["Optimal"]), "Marginal return", "Held by"]]
+    for name, each in summary["programmes"].items():
+        close = 1e-6 * summary["budget_optimal"]
+        held = [
+            key for key in ("floor", "ceiling") if each[key] is not None and abs(each["optimal"] - each[key]) < close
+        ]
+        returns = ", ".join(_count(x) for x in each["marginal_return"])
+        rows.append([name, *map(_money, (each["current"], *each["by_period"])), returns, ", ".join(held)])
+    totals = np.sum([each["by_period"] for each in summary["programmes"].values()], axis=0)
+    return [*rows, ["Total", *map(_money, (summary["budget_current"], *totals)), "", ""]]
+
+
+def outcome_table(summary: Mapping[str, Any]) -> wording.Table:
+    rows = [["Outcome", "Current", "Optimal", "Averted or gained (95% interval)", "Chance of a gain"]]
+    for name, label in (("infections", "Infections"), ("deaths", "HIV deaths"), ("qalys", "QALYs")):
+        gain = summary["qalys_gained" if name == "qalys" else f"{name}_averted"]
+        levels = (f"{summary[f'{name}_{plan}']:,.0f}" for plan in ("current", "optimal"))
+        figures = wording.interval(gain["mean"], gain["lower"], gain["upper"], "people")
+        rows.append([label, *levels, figures, _chance(gain["chance_above_zero"], summary)])
+    return rows
+
+
+def verdict(summary: Mapping[str, Any]) -> str:
+    count, of = summary["draws"]["judged_on"], "the fit and the curves" if summary["fit"] else "the curves alone"
+    return (
+        f"The chance that the new plan beats current spending on this objective is "
+        f"{_chance(summary['chance_better'], summary)}, judged on {count:,} draws of {of} that the search did not use."
+    )
+
+
+def _chance(share: float, summary: Mapping[str, Any]) -> str:
+    """A sample cannot show certainty."""
+    edge = max(0.01, round(3 / summary["draws"]["judged_on"] + 0.005, 2))
+    return (
+        f"over {1 - edge:.0%}" if share > 1 - edge / 2 else f"under {edge:.0%}" if share < edge / 2 else f"{share:.0%}"
+    )
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.2f}" if amount < 1000 else f"{amount:,.0f}"
+
+
+def _count(amount: float) -> str:
+    return f"{round(amount) + 0:,}" if abs(amount) >= 100 else f"{amount + 0:.3g}"
+
+
+def html(plan: Plan) -> str:
+    summary, file = plan.summary, plan.programmes
+    page = Document(summary["title"], question_in_words(summary))
+    page.cautions(summary["notes"], fatal=not summary["fit_converged"])
+    with drawing():
+        page.heading("Spending")
+        page.table(spending_table(summary))
+        page.paragraph(
+            f"In {file.money} a year. The marginal return is the fall in the objective for one more of these in each "
+            "year. At an optimum it is the same for all programmes between their limits, and no higher at a floor. "
+            f"Here the best transfer of money would gain {summary['imbalance']:.1%} of it.",
+            quiet=True,
+        )
+        page.figure(stamped(_spending(summary), file), "Current and optimal spending", "Means over the years.")
+        page.heading("What the plan changes")
+        page.table(outcome_table(summary))
+        page.paragraph(verdict(summary))
+        caption = "Each draw under the plan, against the same draw under current spending. Orange is a loss."
+        page.figure(stamped(_gains(plan), file), "Infections and deaths averted", caption)
+        page.heading("As the budget grows")
+        caption = (
+            "Against current spending, with each budget shared out afresh for the same objective; means and 95% "
+            "intervals. The dotted line is this plan's budget. The others were optimised on fewer draws."
+        )
+        page.figure(stamped(_by_budget(summary), file), "Outcomes by budget", caption)
+        if any(programme.acts_on for programme in file.each):
+            page.heading("Cost-outcome curves")
+            optimal = [each["optimal"] for each in summary["programmes"].values()]
+            figure = curves(file, plan.judges, summary["populations"], optimal)
+            page.figure(figure, "Cost-outcome curves", f"{CURVES_CAPTION} The dotted line is the plan.")
+    limits = ["nothing after the last year counts, so late spending is undervalued; and nothing is discounted"]
+    page.caveats([*limits, *summary["caveats"]])
+    fit = f"the fit of '{summary['fit']['title']}'" if summary["fit"] else "the bundled mode of Swaziland"
+    page.paragraph(
+        f"From {fit} and {file.source.path.name} ({file.source.sha256[:12]}), by {summary['question']['method']}, "
+        f"with seed {summary['question']['seed']}. All figures are in summary.json.",
+        quiet=True,
+    )
+    return page.html()
+
+
+def stamped(figure: Figure, file: Programmes) -> Figure:
+    """A figure gets copied out of its report, so it carries the caveat itself."""
+    if file.caveat:
+        figure.suptitle(caveat_text(file, 150), fontsize=8, color=ORANGE)
+    return figure
+
+
+def caveat_text(file: Programmes, width: int) -> str:
+    return literal(textwrap.fill(wording.sentence(file.caveat), width))
+
+
+def _spending(summary: Mapping[str, Any]) -> Figure:
+    figure, (amounts, changes) = panels(2, 2, (5.1, 1.2 + 0.3 * len(summary["programmes"])))
+    draw_spending(amounts, summary)
+    change = [each["optimal"] - each["current"] for each in summary["programmes"].values()]
+    changes.barh(range(len(change)), change, 0.6, color=[BLUE if x > 0 else ORANGE for x in change])
+    changes.axvline(0, color="black", linewidth=0.8)
+    _by_programme(changes, summary, "Change")
+    return figure
+
+
+def draw_spending(axes: Axes, summary: Mapping[str, Any]) -> None:
+    for offset, key, colour in ((-0.2, "current", GREY), (0.2, "optimal", BLUE)):
+        money = [each[key] for each in summary["programmes"].values()]
+        bars = axes.barh(np.arange(len(money)) + offset, money, 0.4, color=colour, label=key.title())
+        axes.bar_label(bars, [_money(x) for x in money], fontsize=7, padding=2)
+    _by_programme(axes, summary, "Spending")
+    axes.margins(x=0.1)
+    axes.legend()
+
+
+def _by_programme(axes: Axes, summary: Mapping[str, Any], title: str) -> None:
+    names = [literal(name) for name in summary["programmes"]]
+    axes.set_yticks(range(len(names)), names)
+    axes.set(title=title, xlabel=literal(f"{summary['money']} a year"), ylim=(len(names) - 0.4, -0.6))
+
+
+def _gains(plan: Plan) -> Figure:
+    figure, all_axes = panels(3, 3, (3.4, 2.6))
+    for axes, (name, title) in zip(all_axes, _GAINS.items(), strict=True):
+        counts, edges = np.histogram(np.round(plan.averted[name], 3), 30)
+        colours = [BLUE if x > 0 else ORANGE for x in edges[1:] + edges[:-1]]
+        axes.bar(edges[:-1], counts, np.diff(edges), align="edge", color=colours, alpha=0.8)
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.set(title=title, yticks=[])
+        axes.spines["left"].set_visible(False)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    return figure
+
+
+def _by_budget(summary: Mapping[str, Any]) -> Figure:
+    figure, all_axes = panels(3, 3, (3.4, 2.9))
+    budgets = [row["budget"] for row in summary["by_budget"]]
+    for axes, (name, title) in zip(all_axes, _GAINS.items(), strict=True):
+        mean, lower, upper = ([row[name][key] for row in summary["by_budget"]] for key in ("mean", "lower", "upper"))
+        axes.fill_between(budgets, lower, upper, color=BLUE, alpha=0.22, linewidth=0)
+        axes.plot(budgets, mean, "o-", color=BLUE, markersize=3)
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.axvline(summary["budget_optimal"], color="black", linewidth=0.8, linestyle=":")
+        axes.set(title=title, xlabel=literal(f"Budget, {summary['money']} a year"))
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    return figure
+
+
+def curves(file: Programmes, cases: Cases, codes: Sequence[str], marked: Sequence[float] | None = None) -> Figure:
+    drawn = [index for index, programme in enumerate(file.each) if programme.acts_on]
+    figure, all_axes = panels(len(drawn), 4, (2.55, 2.5))
+    for axes, index in zip(all_axes, drawn, strict=True):
+        programme = file.each[index]
+        reach = max(3 * programme.current, 1.2 * marked[index] if marked else 0)
+        money = np.append(np.linspace(0, reach or sum(x.current for x in file.each) / 10, 60), programme.current)
+        bought = _bought(axes, file, index, cases, codes, money)
+        band(axes, money[:-1], bought[:-1].T, BLUE)
+        axes.plot(programme.current, np.median(bought[-1]), "o", color="black", markersize=4, clip_on=False)
+        if marked:
+            axes.axvline(marked[index], color="black", linewidth=0.8, linestyle=":")
+        axes.set_title(literal(textwrap.fill(programme.meaning, 28)), fontsize=9)
+        axes.set(xlabel=literal(f"{file.money} a year"), xlim=(0, None))
+        axes.set_ylim(bottom=0)
+    return stamped(figure, file)
+
+
+def _bought(axes: Axes, file: Programmes, index: int, cases: Cases, codes: Sequence[str], money: np.ndarray) -> Any:
+    """By spending and draw. It also labels the axis."""
+    programme, numbers = file.each[index], cases.curves[index]
+    if programme.curve == "treatment":
+        axes.set_ylabel("Places on first-line ART")
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        return money[:, None] / numbers["first_line_cost"]
+    infected = (cases.people.untreated + cases.people.treated).sum(axis=(1, 2))
+    quantity, population, years = programme.acts_on[0], max(programme.populations, key=lambda row: infected[row]), 1
+    label = f"{quantity}, {codes[population]}"
+    if programme.curve == "cumulative":
+        years, label = file.years, f"{label}, {file.start + file.years:g}"
+    axes.set_ylabel(literal(label))
+    if QUANTITIES[quantity] == (0, 1):
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    with jax.enable_x64(True):
+        today = cases.today[quantity][population]
+        return np.asarray(funding.level(programme, quantity, numbers, today, years * money[:, None]))

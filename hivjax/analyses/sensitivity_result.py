@@ -1,0 +1,155 @@
+"""The report and files of a study of prior sensitivity."""
+
+import textwrap
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from hivjax import wording
+from hivjax.analyses.prior_sensitivity import PRESSING, Sensitivity
+from hivjax.files import write_files
+from hivjax.models.protocol import Quantity
+from hivjax.pages.document import Document, drawing, png
+from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
+from hivjax.spreadsheet import csv_text
+
+REPORT = "sensitivity.html"
+_SENSITIVE = 0.05  # ArviZ's threshold
+
+
+def write_sensitivity(found: Sensitivity, folder: Path) -> None:
+    bounds = [" ".join(f"{bound:g}" for bound in pressed) for pressed in found.contraction["presses_on"]]
+    tables = {
+        "sensitivity.csv": found.table(),
+        "power-scaling.csv": found.power_scaling.reset_index(),
+        "contraction.csv": found.contraction.assign(presses_on=bounds).drop(columns="can_widen").reset_index(),
+    }
+    forest = _forest(found)
+    contents = {name: csv_text(list(t.columns), t.itertuples(index=False)) for name, t in tables.items()}
+    write_files(folder, {**contents, "forest.png": forest, REPORT: html(found, forest)})
+
+
+def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning: bool = False) -> wording.Table:
+    """A column for each set of priors."""
+    rows = [["", *(each.name + " (NOT CONVERGED)" * (not each.converged) for each in found.alternatives)]]
+    for name in names or found.outcomes:
+        unit = found.outcomes[name].unit if name in found.outcomes else "number"
+        cells = [wording.interval(*e.estimates[name], unit) if name in e.estimates else "" for e in found.alternatives]
+        rows.append([wording.capitalised(found.outcomes[name].meaning) if by_meaning else name, *cells])
+    factors = [f"{each.log_bayes_factor:+.2f} ± {each.log_bayes_factor_se:.2f}" for each in found.alternatives[1:]]
+    return (
+        [*rows, ["log Bayes factor", "", *(factor.replace("+nan ± nan", "n/a") for factor in factors)]]
+        if factors and not names
+        else rows
+    )
+
+
+def methods(found: Sensitivity) -> list[str]:
+    how = {"reweight": "reweighted the fit ({}).", "refit": "fitted again, because {}."}
+    return [f"{each.name}: {how[each.method].format(each.how.removesuffix('.'))}" for each in found.alternatives[1:]]
+
+
+def findings(found: Sensitivity) -> list[str]:
+    """What the fit's own priors do, in words."""
+    scaled, table = found.power_scaling.drop(columns="likelihood"), found.contraction
+    clauses = [
+        f"scaling the prior of {prior} moves {', '.join(map(str, moved))}"
+        for prior in scaled
+        if len(moved := scaled.index[scaled[prior].to_numpy() > _SENSITIVE])
+    ] or ["scaling a prior moves nothing by much"]
+    pressed = [
+        f"{name} (at {' and '.join(f'{bound:g}' for bound in row['presses_on'])})"
+        for name, row in table.to_dict("index").items()
+        if row["can_widen"]
+    ]
+    if pressed:
+        clauses.append(f"the posterior presses on a bound that could be widened: {', '.join(pressed)}")
+    if len(loose := table.index[table["contraction"].to_numpy() < 0.2]):
+        clauses.append(f"the data narrow these little, so their priors set their spread: {', '.join(map(str, loose))}")
+    return clauses
+
+
+def html(found: Sensitivity, forest: bytes | None = None) -> str:
+    page = Document(f"{found.title}: prior sensitivity")
+    page.cautions(found.notes, fatal=not found.converged)
+    page.box("partial", "What the priors do", findings(found))
+
+    page.heading("The headline outcomes under each set of priors")
+    page.paragraph(f"The policy: {wording.sentence(found.scenario)}")
+    page.table(outcome_table(found, by_meaning=True))
+    page.figure(
+        forest or _forest(found),
+        "Means and 95% credible intervals",
+        "The dotted line is the mean under the original priors.",
+    )
+    if len(found.alternatives) == 1:
+        page.paragraph("No other priors were given. Add --priors FILE to see how these outcomes move.")
+    else:
+        page.paragraph("A log Bayes factor above 0 favours those priors over the original; within ±1 it says little.")
+        changes = [[each.name, "; ".join(each.changes) or "nothing"] for each in found.alternatives[1:]]
+        rows = [[*row, how.removeprefix(f"{row[0]}: ")] for row, how in zip(changes, methods(found), strict=True)]
+        page.table([["Priors", "What differs", "Method"], *rows])
+        page.table(
+            outcome_table(found, list(found.contraction.index)), folded="The parameters under each set of priors"
+        )
+
+    page.heading("Power-scaling")
+    page.paragraph(
+        "How far each posterior moves when one prior, or the likelihood, is raised to a power near 1. "
+        f"Above {_SENSITIVE} is worth a look (Kallioinen et al. 2024). Sensitivity to the likelihood is expected; "
+        "to a prior as well, it "
+        "suggests that the two conflict; to a prior alone, that the data say little. A power leaves a uniform prior "
+        "as it is, so those are not shown: see the next table."
+    )
+    scaled = found.power_scaling.loc[:, found.power_scaling.any()]
+    header = ["Quantity", *("Likelihood" if name == "likelihood" else f"Prior of {name}" for name in scaled), ""]
+    flags = (scaled.drop(columns="likelihood", errors="ignore") > _SENSITIVE).any(axis=1)
+    rows = [
+        [str(q), *(f"{x:.3f}" for x in row), "sensitive to a prior" * bool(flags[q])] for q, row in scaled.iterrows()
+    ]
+    page.table([header, *rows])
+
+    page.heading("Contraction, and bounds")
+    page.paragraph(
+        "Contraction is 1 less the posterior's variance over the prior's: near 0, the data have not narrowed it. "
+        f"A posterior presses on a bound when it puts over {PRESSING} times the prior's mass in the prior's outer 5%, "
+        "and lies close to it."
+    )
+    rows = [["Parameter", "Prior", "Contraction", "Lower 5%", "Upper 5%", "Presses on"]]
+    for name, row in found.contraction.to_dict("index").items():
+        pressed = " and ".join(f"{bound:g}" for bound in row["presses_on"])
+        pressed += " (its natural limit)" if pressed and not row["can_widen"] else ""
+        figures = (f"{row[column]:.2f}" for column in ("contraction", "lower_tail", "upper_tail"))
+        rows.append([str(name), row["prior"], *figures, pressed and f"the bound at {pressed}"])
+    page.table(rows)
+    page.caveats(found.caveats)
+    return page.html()
+
+
+def _forest(found: Sensitivity) -> bytes:
+    columns = 3
+    with drawing():
+        figure, all_axes = panels(len(found.outcomes), columns, (3.4, 1.05 + 0.28 * len(found.alternatives)))
+        for index, (axes, name) in enumerate(zip(all_axes, found.outcomes, strict=True)):
+            draw_forest(axes, found, name)
+            axes.tick_params(labelleft=index % columns == 0)
+        return png(figure)
+
+
+def draw_forest(axes: Axes, found: Sensitivity, name: str) -> None:
+    count, quantity = len(found.alternatives), found.outcomes.get(name, Quantity(name, "number"))
+    for row, each in enumerate(found.alternatives):
+        if name in each.estimates:
+            mean, *ends = each.estimates[name]
+            colour = GREY if not each.converged else ORANGE if row else BLUE
+            axes.plot(ends, [row, row], color=colour)
+            axes.plot(mean, row, "o", color=colour, markersize=4)
+    axes.axvline(found.alternatives[0].estimates[name][0], color="black", linewidth=0.8, linestyle=":")
+    labels = [literal(textwrap.shorten(each.name, 40, placeholder="…")) for each in found.alternatives]
+    axes.set_yticks(range(count), labels)
+    axes.set_ylim(count - 0.4, -0.6)
+    title = wording.capitalised(quantity.meaning) if name in found.outcomes else name
+    axes.set_title(literal(textwrap.fill(title, 36)), fontsize=9)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter(tick_labels(quantity.unit == "proportion"))

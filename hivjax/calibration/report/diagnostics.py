@@ -1,0 +1,111 @@
+"""The report's figures of the samplers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from hivjax.pages.figures import BLUE, GREEN, GREY, ORANGE, panels
+from imisjax.verdict import HIGHEST_PARETO_K
+
+
+def convergence(data: xr.DataTree) -> Figure:
+    history = data["imis_history"].to_dataset()
+    quantities = {
+        "power": "Power of the likelihood",
+        "log_evidence": "Log evidence, at full power",
+        "ess": "Effective sample size",
+        "expected_unique": "Expected unique points in 3,000",
+        "max_weight": "Largest weight",
+        "pareto_k": "Pareto k̂",
+    }
+    figure, all_axes = panels(len(quantities), 3, (3.4, 2.4))
+    searched = int(np.bincount(history["replicate"])[1:].max())
+    for replicate in dict.fromkeys(history["replicate"].to_numpy()):
+        steps = history.isel(step=history["replicate"] == replicate)
+        number = np.arange(1, steps.sizes["step"] + 1) + (searched if replicate == 0 else 0)
+        style = {"color": "black", "label": "Final draws", "markersize": 5}
+        if replicate:
+            style = {
+                "color": (BLUE, ORANGE)[replicate - 1],
+                "label": f"Search {replicate}",
+                "markersize": 2.5,
+            }
+        for axes, name in zip(all_axes, quantities, strict=True):
+            shown = np.isfinite(steps[name]) & ((steps["power"] == 1) | (name != "log_evidence"))
+            axes.plot(number, steps[name].where(shown), "o-", linewidth=1, **style)
+    for axes, (name, title) in zip(all_axes, quantities.items(), strict=True):
+        axes.set(title=title, xlabel="Step")
+        axes.xaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
+        if name in ("power", "ess", "max_weight") and (history[name] > 0).any():
+            axes.set_yscale("log", nonpositive="mask")
+    all_axes[-1].axhline(HIGHEST_PARETO_K, color=GREY, linestyle="--", linewidth=1)
+    all_axes[0].legend(loc="lower right")
+    return figure
+
+
+def cross_check(check: Mapping[str, Any]) -> Figure:
+    names = list(dict.fromkeys(row["parameter"] for row in check["comparisons"]))
+    figure, (axes,) = panels(1, 1, (8, 1.2 + 0.24 * len(names)))
+    edge = 2 * check["limit"]
+    for statistic, marker, colour in (("2.5%", "<", ORANGE), ("mean", "o", BLUE), ("97.5%", ">", GREEN)):
+        rows = [row for row in check["comparisons"] if row["statistic"] == statistic]
+        z = np.clip([edge if row["z"] is None else row["z"] for row in rows], -edge, edge)
+        axes.plot(
+            z,
+            [names.index(row["parameter"]) for row in rows],
+            marker,
+            color=colour,
+            markersize=5,
+            label=statistic,
+        )
+    axes.axvspan(-check["limit"], check["limit"], color=GREY, alpha=0.13, linewidth=0, label="agreement")
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(
+        xlim=(-1.05 * edge, 1.05 * edge),
+        ylim=(len(names) - 0.4, -0.6),
+        xlabel="NUTS less IMIS, in Monte Carlo errors",
+    )
+    figure.legend(loc="outside upper center", ncols=4)
+    return figure
+
+
+def superchains(data: xr.DataTree, names: Sequence[str]) -> xr.DataTree:
+    """The chains that share a start, end to end: eight lines can be read, and 48 cannot."""
+    chains = data["nuts"].to_dataset()
+    count = len(np.unique(chains["superchain"]))
+    joined = {name: (("chain", "draw"), chains[name].to_numpy().reshape(count, -1)) for name in names}
+    posterior = xr.Dataset(joined)
+    return xr.DataTree.from_dict(
+        {"posterior": posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in posterior.dims})}
+    )
+
+
+def trace_and_rank(data: xr.DataTree, names: Sequence[str], ess: float) -> tuple[Figure, Figure]:
+    import arviz_plots  # slow to import, and needed only here
+
+    chains = superchains(data, names)
+    layout = {
+        "backend": "matplotlib",
+        "col_wrap": 4,
+        "figure_kwargs": {"figsize": (10.2, 1.6 * -(-len(names) // 4)), "layout": "constrained"},
+    }
+    trace = arviz_plots.plot_trace(
+        chains, visuals={"trace": {"linewidth": 0.4, "alpha": 0.7}, "xlabel": False}, **layout
+    )
+    # Thinned to about the smallest ESS, since the envelope is for independent draws.
+    every = int(np.clip(data["nuts"][names[0]].size / max(ess, 1), 1, chains["posterior"].sizes["draw"] / 20))
+    rank = arviz_plots.plot_rank(
+        chains.isel(draw=slice(None, None, every)),
+        visuals={"ecdf_lines": {"linewidth": 0.8}, "xlabel": False},
+        **layout,
+    )
+    figures = trace.viz["figure"].item(), rank.viz["figure"].item()
+    for axes in (*figures[0].axes, *figures[1].axes):
+        axes.title.set_fontsize(9)
+        axes.tick_params(labelsize=7)
+        axes.ticklabel_format(axis="y", useOffset=False)
+    return figures

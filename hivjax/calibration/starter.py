@@ -1,0 +1,112 @@
+"""A commented study to start from, with its priors and a copy of its data."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hivjax.bundled import bundled
+from hivjax.calibration.recipe import priors_file
+from hivjax.errors import InputError
+from hivjax.files import write_files
+from hivjax.inputs import text
+from hivjax.inputs.art import load_art, read_art
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import load_prevalence, read_prevalence, regions
+from hivjax.models.eaton_hallett import EatonHallett
+
+STUDY, PRIORS = "study.toml", "priors.toml"
+_TEMPLATE = """\
+# A study names a model, its priors and its data. Paths are relative to this file.
+#   hivjax check study.toml    reads it, and draws what the priors expect beside the data
+#   hivjax fit study.toml      calibrates it
+format_version = 1
+title = {title}
+model = "eaton-hallett"
+priors = "priors.toml" # for any generalised epidemic; edit them there
+
+[data]
+# Tidy CSV or XLSX, a Spectrum PJNZ, or a DHS or Naomi table. `hivjax data FILE` shows what is understood.
+{files}
+{options}
+# How the model reaches the reported share of adults on ART. The report shows whether it does.
+[programme]
+# The CD4 threshold from each date. Without this line: those in the ART file, or else WHO's.
+# eligibility = [[2004, 200], [2010, 350], [2016, "all"]]
+# Multiplies the rates of leaving ART. The paper's (1) cannot keep much over half of infected people treated.
+{dropout}
+
+# [fix]
+# early_infectiousness = 9.2
+"""
+_OPTIONS = {
+    "region": ('"Urban"', "fit one region, or all with `hivjax batch study.toml --by region`"),
+    "until": ("2012", "later rows are shown beside the fit, but not fitted"),
+    "design_effect": ("2", "for rows that have only a number tested"),
+    "comparison": ('"estimates.csv"', "more prevalence to show, such as UNAIDS's estimates"),
+}
+_PAPERS_LAST_YEAR = 2011  # ART beyond this is more than the paper's dropout rates can hold
+_LOW_DROPOUT = 0.2
+
+
+def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """The names of the files written, and notes. No file is ever replaced."""
+    given = {
+        key: str(Path(x).resolve()) if key in ("adults", "plhiv") and isinstance(x, str) else x
+        for key, x in given.items()
+    }
+    example = {kind: bundled("data") / "south-africa-2014" / f"{kind}.csv" for kind in ("prevalence", "art")}
+    if file is None:
+        paths, title, late = example, "South Africa, as an example", False
+        notes = ["prevalence.csv and art.csv hold South Africa's data, to show the layout. Replace them with your own"]
+    else:
+        paths, late, notes = _usable(file, given)
+        title = ": ".join(filter(None, (given.get("country") or file.stem, given.get("region"))))
+
+    lines = [f"{kind} = {_toml(path.name)}" for kind, path in paths.items()]
+    lines += ['# art = "art.csv" # without it, nobody is treated'] * ("art" not in paths)
+    options = [f"{key} = {_toml(value)}" for key, value in given.items()]
+    options += [f"# {key} = {value} # {meaning}" for key, (value, meaning) in _OPTIONS.items() if key not in given]
+    dropout = f"dropout = {_LOW_DROPOUT} # assumed" if late else f"# dropout = {_LOW_DROPOUT}"
+    study = _TEMPLATE.format(
+        title=_toml(title), files="\n".join(lines), options="\n".join(options) + "\n", dropout=dropout
+    )
+
+    priors = priors_file("eaton-hallett-generic").text.replace('based_on = "eaton-hallett"\n', "")
+    contents: dict[str, str | bytes] = {STUDY: study, PRIORS: priors}
+    contents |= {p.name: text.read_bytes(p) for p in paths.values() if p.resolve() != (folder / p.name).resolve()}
+    if taken := [name for name in contents if (folder / name).exists()]:
+        raise InputError(f"{folder} already has {', '.join(taken)}. Choose another folder, or move what is there.")
+    write_files(folder, contents)
+    return list(contents), notes
+
+
+def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, list[str]]:
+    """The kinds of data that a fit can take from this file; whether its ART goes on late; and notes."""
+    options, file = DataOptions(**given), file.expanduser()
+    source, _ = load_prevalence(file, options)
+    names, notes = regions(source, options), []
+    if names and not options.region and not _has_national_surveys(source, options):
+        given["region"] = names[0]
+        notes.append(f"the surveys are by region ({', '.join(names)}), so the study is of {names[0]}")
+    observations, _ = read_prevalence(source, EatonHallett.cannot_predict, DataOptions(**given))
+    try:
+        read_art(load_art(file, options)[0], options)
+    except InputError:
+        notes.append(f"{file.name} has no ART that a fit can use, so nobody is treated. Give `art` in {STUDY}")
+        return {"prevalence": file}, False, notes
+    late = max(each.stratum.date for each in observations) > _PAPERS_LAST_YEAR
+    notes += [f"dropout from ART is assumed to be {_LOW_DROPOUT} times the paper's, to hold recent coverage"] * late
+    return {"prevalence": file, "art": file}, late, notes
+
+
+def _has_national_surveys(source: text.Source, options: DataOptions) -> bool:
+    try:
+        observations, _ = read_prevalence(source, EatonHallett.cannot_predict, options)
+    except InputError:
+        return False
+    return any(each.source == "survey" for each in observations)
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)  # for text, numbers and Booleans, JSON is TOML

@@ -1,1 +1,0 @@
-"""The Optima model's own files: its tables, its programmes, and Optima's databooks."""

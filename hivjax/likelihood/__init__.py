@@ -1,0 +1,1 @@
+"""How the data scatter around what a model expects of them."""

@@ -1,0 +1,1 @@
+"""How a page and a figure are drawn. It knows no kind of result."""
