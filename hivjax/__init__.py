@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from hivjax.calibration.study import Study, load_study
     from hivjax.errors import InputError
     from hivjax.models.compartmental import CompartmentalModel
-    from hivjax.models.protocol import Parameter
-    from hivjax.report.writing import write_report
+    from hivjax.pages.document import write_report
+    from hivjax.priors.parameter import Parameter
 
 __all__ = [
     "Check",
@@ -60,8 +60,8 @@ _HOMES = {
     "calibration.study": ("Study", "load_study"),
     "errors": ("InputError",),
     "models.compartmental": ("CompartmentalModel",),
-    "models.protocol": ("Parameter",),
-    "report.writing": ("write_report",),
+    "priors.parameter": ("Parameter",),
+    "pages.document": ("write_report",),
 }
 
 

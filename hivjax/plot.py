@@ -15,6 +15,7 @@ from hivjax.analyses.prior_sensitivity import Sensitivity
 from hivjax.analyses.projection import Projection
 from hivjax.calibration.checking import Check
 from hivjax.calibration.report import fit as fit_figures
+from hivjax.calibration.report.figures import draw_joint, draw_marginal
 from hivjax.calibration.result import Result
 from hivjax.errors import InputError, known
 from hivjax.models import economics
@@ -77,7 +78,7 @@ def trend(result: Result, quantity: str = "prevalence", sex: str = "both", ax: A
 def marginal(result: Result, name: str, ax: Axes | None = None) -> Axes:
     """The posterior of one parameter, beside its prior."""
     _posterior(result, name)
-    figures.draw_marginal(ax := _or_new(ax), result.data, name)
+    draw_marginal(ax := _or_new(ax), result.data, name)
     ax.legend()
     return ax
 
@@ -85,7 +86,7 @@ def marginal(result: Result, name: str, ax: Axes | None = None) -> Axes:
 def joint(result: Result, x: str, y: str, ax: Axes | None = None) -> Axes:
     """The joint posterior of two parameters. Darker is denser."""
     across, up = _posterior(result, x), _posterior(result, y)
-    figures.draw_joint(ax := _or_new(ax), across, up)
+    draw_joint(ax := _or_new(ax), across, up)
     ax.set(xlabel=x, ylabel=y)
     return ax
 

@@ -12,19 +12,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hivjax import wording
 from hivjax.calibration.result import Result, as_result, cautions
-from hivjax.displayed import Displayed
 from hivjax.errors import InputError
+from hivjax.files import write_files
 from hivjax.likelihood import normal as likelihood
+from hivjax.pages.document import Document, Reported
 from hivjax.priors.prior import ANC_BIAS, fixed_values
+from hivjax.spreadsheet import csv_text
 from hivjax.surveillance import linked
 from imisjax.verdict import HIGHEST_PARETO_K
 
 Fit = Result | str | Path
 
+REPORT = "compare.html"
+HOW_TO_READ = (
+    "Higher is better, and each difference is from the best fit. The evidence judges priors and model together; "
+    "its error is Monte Carlo error. LOO's elpd judges how well each point is predicted from the rest; its error is "
+    "that of having so few points. A difference of under two errors says little."
+)
+
 
 @dataclass(frozen=True)
-class Comparison(Displayed):
+class Comparison(Reported):
     table: pd.DataFrame
     """By fit, highest evidence first. Each difference is from the best fit by that measure."""
     notes: list[str]
@@ -34,6 +44,37 @@ class Comparison(Displayed):
     @property
     def converged(self) -> bool:
         return all(self.table["converged"])
+
+    def brief(self) -> Document:
+        return self._written(Document(), folded=True)
+
+    def page(self) -> Document:
+        return self._written(Document("Fits side by side"), folded=False)
+
+    def _written(self, page: Document, folded: bool) -> Document:
+        page.cautions(self.notes, fatal=not self.converged)
+        page.table(ranking(self))
+        page.paragraph(HOW_TO_READ)
+        page.caveats(self.caveats, folded=folded)
+        return page
+
+
+def ranking(comparison: Comparison) -> wording.Table:
+    rows = [["Fit", "Log evidence", "Difference", "LOO elpd", "Difference", "Largest LOO k̂"]]
+    for name, row in comparison.table.to_dict("index").items():
+        keys = ("log_evidence", "log_bayes_factor", "elpd_loo", "elpd_difference")
+        figures = (f"{row[key]:.2f} ± {row[f'{key}_se']:.2f}" if row[key] else "" for key in keys)
+        rows.append(
+            [f"{name}{'' if row['converged'] else ' (NOT CONVERGED)'}", *figures, f"{row['largest_loo_pareto_k']:.2f}"]
+        )
+    return rows
+
+
+def write_comparison(comparison: Comparison, folder: Path) -> None:
+    flat = comparison.table.reset_index()
+    write_files(
+        folder, {"compare.csv": csv_text(flat.columns, flat.itertuples(index=False)), REPORT: comparison.page().html()}
+    )
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:

@@ -2,10 +2,9 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,13 @@ import xarray as xr
 
 import imisjax
 from hivjax import wording
-from hivjax.analyses.projection import Projector, headline_draws, headline_label, parameter_values
+from hivjax.analyses.projection import Projector, headline_draws, parameter_values
+from hivjax.analyses.projection_result import headline_label
+from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivity
 from hivjax.calibration.fitting import checked_settings, fit_once
 from hivjax.calibration.recipe import priors_file
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import Study, assemble
-from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.models.protocol import Model, Quantity, Scenario
@@ -30,52 +30,8 @@ from imisjax.progress import Listener, Progress, prefixed
 from imisjax.sensitivity import Reweighting
 
 ORIGINAL = "original"
-PRESSING = 1.5  # the posterior's mass in the prior's outer 5%, over 5%, from which it is said to press on the bound
 _NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound
 _MOST_DRAWS = 10_000
-
-
-class Alternative(NamedTuple):
-    """The posterior under one set of priors."""
-
-    name: str
-    method: Literal["reweight", "refit"]
-    how: str  # why that method, and how good its sample is
-    converged: bool
-    changes: list[str]
-    estimates: dict[str, tuple[float, float, float]]  # mean, and the central 95%
-    log_bayes_factor: float  # over the original priors
-    log_bayes_factor_se: float
-
-
-@dataclass(frozen=True, repr=False)
-class Sensitivity(Displayed):
-    title: str
-    notes: list[str]
-    converged: bool
-    """Whether the fit, and every refit, did."""
-    caveats: tuple[str, ...]
-    scenario: str
-    outcomes: dict[str, Quantity]
-    """The headline outcomes."""
-    power_scaling: pd.DataFrame
-    """By quantity, a column for each prior and for the likelihood."""
-    contraction: pd.DataFrame
-    """By parameter: `prior`, `contraction`, `lower_tail`, `upper_tail`, `presses_on` and `can_widen`."""
-    alternatives: list[Alternative]
-    """The original priors come first."""
-
-    def table(self) -> pd.DataFrame:
-        """Every quantity under every set of priors. The Bayes factor's interval is its Monte Carlo error."""
-        rows = []
-        for each in self.alternatives:
-            factor = each.log_bayes_factor + 1.96 * each.log_bayes_factor_se * np.array([0, -1, 1])
-            estimates = {**each.estimates, "log_bayes_factor": factor}
-            rows += [(each.name, each.method, quantity, *figures) for quantity, figures in estimates.items()]
-        return pd.DataFrame(rows, columns=pd.Index(["priors", "method", "quantity", "mean", "lower", "upper"]))
-
-    def __repr__(self) -> str:
-        return f"<Sensitivity of '{self.title}': {', '.join(each.name for each in self.alternatives)}>"
 
 
 def sensitivity(

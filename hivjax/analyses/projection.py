@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hivjax.analyses.projection_result import ARMS, Projection
 from hivjax.calibration.findings import art_shortfall
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import require_float64
-from hivjax.displayed import Displayed
-from hivjax.errors import InputError, known, suggest
+from hivjax.errors import InputError, suggest
 from hivjax.models.compartmental import CompartmentalModel
-from hivjax.models.protocol import Headline, Model, Policies, Quantity, Scenario, Series, Values
+from hivjax.models.protocol import Headline, Model, Policies, Scenario, Series
 from hivjax.models.scenarios import Scenarios, read_scenarios
+from hivjax.priors.parameter import Values
 from hivjax.priors.prior import OF_THE_LIKELIHOOD, fixed_values
 from hivjax.progress import Shown, listening
 from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress
 
 FORMAT_VERSION = 1  # of projection.nc
-ARMS = ("policy", "counterfactual", "impact")
 DRAWS = 1000
 _MEASURED_DRAWS, _SOLVER_TOLERANCE = 72, 0.005
 
@@ -95,49 +94,6 @@ def headline_draws(policies: Policies, scenario: Scenario, arms: Arms) -> dict[H
         headline: series[headline.quantity][:, scenario.years.index(headline.year)]
         for headline in policies.headlines(scenario)
     }
-
-
-def headline_label(headline: Headline, quantity: Quantity) -> str:
-    return f"{quantity.meaning}, {headline.year:g}"
-
-
-@dataclass(frozen=True, repr=False)
-class Projection(Displayed):
-    """Made by `project`."""
-
-    data: xr.DataTree
-    """Groups `policy`, `counterfactual` and `impact`. Each variable is by scenario, draw and year."""
-
-    @property
-    def about(self) -> dict[str, Any]:
-        """The fit, each scenario's settings and headlines, and what the quantities mean."""
-        return json.loads(self.data.attrs["projection"])
-
-    @property
-    def quantities(self) -> dict[str, Quantity]:
-        return {name: Quantity(**fields) for name, fields in self.about["quantities"].items()}
-
-    def draws(self, scenario: str, quantity: str, arm: str | None = None) -> xr.DataArray:
-        """By draw and year: a quantity under the policy, or of its impact, or else of the `arm` named."""
-        arm = arm or ("impact" if quantity in self.data["impact"] else "policy")
-        series = self.data[known(arm, ARMS, "arm")].to_dataset()
-        found = series[known(quantity, map(str, series.data_vars), "quantity")]
-        return found.sel(scenario=known(scenario, self.about["scenarios"], "scenario")).dropna("year", how="all")
-
-    def table(self) -> Any:
-        """A tidy pandas table: the mean, median and central 95% of every series."""
-        parts = {}
-        for arm in ARMS:
-            draws = self.data[arm].to_dataset().to_dataarray("quantity")
-            lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=draws.get_axis_num("draw"))
-            mean = draws.mean("draw", skipna=False)
-            columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
-            parts[arm] = xr.Dataset({name: (mean.dims, np.asarray(x)) for name, x in columns.items()}, mean.coords)
-        joined = xr.concat(list(parts.values()), xr.Variable("arm", list(parts)), join="outer")
-        return joined.to_dataframe(["scenario", "arm", "quantity", "year"]).dropna().reset_index()
-
-    def __repr__(self) -> str:
-        return f"<Projection of '{self.about['title']}': {', '.join(self.about['scenarios'])}>"
 
 
 def project(

@@ -1,27 +1,113 @@
-"""The report and files of a projection."""
+"""A projection's draws, and its page and files."""
 
 import itertools
+import json
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from hivjax import wording
-from hivjax.analyses.projection import Projection, headline_label
+from hivjax.errors import known
 from hivjax.files import netcdf, write_files
 from hivjax.models import economics
-from hivjax.models.protocol import Headline
-from hivjax.pages.document import Document, drawing
+from hivjax.models.protocol import Headline, Quantity
+from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, COLOURS, GREY, band, literal, over_time, panels
 from hivjax.spreadsheet import csv_text
 
 REPORT = "projection.html"
+ARMS = ("policy", "counterfactual", "impact")
 _EFFECTS = {"discounted_infections_averted": "infection averted", "qalys_gained": "QALY gained"}
+
+
+def headline_label(headline: Headline, quantity: Quantity) -> str:
+    return f"{quantity.meaning}, {headline.year:g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Projection(Reported):
+    """Made by `project`."""
+
+    data: xr.DataTree
+    """Groups `policy`, `counterfactual` and `impact`. Each variable is by scenario, draw and year."""
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """The fit, each scenario's settings and headlines, and what the quantities mean."""
+        return json.loads(self.data.attrs["projection"])
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        return {name: Quantity(**fields) for name, fields in self.about["quantities"].items()}
+
+    def draws(self, scenario: str, quantity: str, arm: str | None = None) -> xr.DataArray:
+        """By draw and year: a quantity under the policy, or of its impact, or else of the `arm` named."""
+        arm = arm or ("impact" if quantity in self.data["impact"] else "policy")
+        series = self.data[known(arm, ARMS, "arm")].to_dataset()
+        found = series[known(quantity, map(str, series.data_vars), "quantity")]
+        return found.sel(scenario=known(scenario, self.about["scenarios"], "scenario")).dropna("year", how="all")
+
+    def table(self) -> Any:
+        """A tidy pandas table: the mean, median and central 95% of every series."""
+        parts = {}
+        for arm in ARMS:
+            draws = self.data[arm].to_dataset().to_dataarray("quantity")
+            lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=draws.get_axis_num("draw"))
+            mean = draws.mean("draw", skipna=False)
+            columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
+            parts[arm] = xr.Dataset({name: (mean.dims, np.asarray(x)) for name, x in columns.items()}, mean.coords)
+        joined = xr.concat(list(parts.values()), xr.Variable("arm", list(parts)), join="outer")
+        return joined.to_dataframe(["scenario", "arm", "quantity", "year"]).dropna().reset_index()
+
+    def __repr__(self) -> str:
+        return f"<Projection of '{self.about['title']}': {', '.join(self.about['scenarios'])}>"
+
+    def brief(self) -> Document:
+        page, scenarios = Document(), self.about["scenarios"]
+        page.cautions(self.about["notes"], fatal=not self.about["converged"])
+        for name, scenario in scenarios.items():
+            described = f"{name}: {wording.sentence(scenario['description'])}"
+            if len(scenarios) == 1:
+                page.paragraph(described)
+            page.table(headline_table(self, name), folded=described * (len(scenarios) > 1))
+        page.caveats(self.about["caveats"], folded=True)
+        return page
+
+    def page(self) -> Document:
+        about, found = self.about, frontiers(self)
+        draws = self.data["policy"].sizes["draw"]
+        page = Document(
+            f"{about['title']}: projections", f"Model {about['model']}, variant {about['variant']}, {draws:,} draws"
+        )
+        page.cautions(about["notes"], fatal=not about["converged"])
+        page.paragraph(
+            "Each posterior draw is run with the policy and without it, and the impact is the difference within that "
+            "draw. The intervals hold the uncertainty in the fitted parameters, not that in the model's structure or "
+            "fixed rates."
+        )
+        with drawing():
+            if found:
+                _cost_effectiveness(page, self, found)
+            for name, scenario in about["scenarios"].items():
+                page.heading(name)
+                page.paragraph(wording.sentence(scenario["description"]))
+                page.table(headline_table(self, name))
+                caption = "Medians and 95% credible intervals. The dotted line marks the start of the policy."
+                page.figure(_figure(self, name), "The course of the epidemic", caption)
+        page.caveats(about["caveats"])
+        files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
+        page.paragraph(f"From the fit of {files}, with seed {about['settings']['seed']}.", quiet=True)
+        also = " The frontiers are in frontier.csv." if found else ""
+        page.paragraph(f"Every series is in projection.csv, and every draw in projection.nc.{also}", quiet=True)
+        return page
 
 
 class Frontier(NamedTuple):
@@ -38,7 +124,7 @@ def write_projection(projection: Projection, folder: Path) -> None:
     contents = {
         "projection.nc": netcdf(projection.data),
         "projection.csv": csv_text(list(table.columns), table.itertuples(index=False)),
-        REPORT: html(projection),
+        REPORT: projection.page().html(),
     }
     write_files(folder, contents | ({"frontier.csv": _frontier_csv(found)} if found else {}))
 
@@ -153,34 +239,6 @@ def draw_frontier(
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     axes.legend(loc="upper left")
-
-
-def html(projection: Projection) -> str:
-    about, found = projection.about, frontiers(projection)
-    draws = projection.data["policy"].sizes["draw"]
-    page = Document(
-        f"{about['title']}: projections", f"Model {about['model']}, variant {about['variant']}, {draws:,} draws"
-    )
-    page.cautions(about["notes"], fatal=not about["converged"])
-    page.paragraph(
-        "Each posterior draw is run with the policy and without it, and the impact is the difference within that draw. "
-        "The intervals hold the uncertainty in the fitted parameters, not that in the model's structure or fixed rates."
-    )
-    with drawing():
-        if found:
-            _cost_effectiveness(page, projection, found)
-        for name, scenario in about["scenarios"].items():
-            page.heading(name)
-            page.paragraph(wording.sentence(scenario["description"]))
-            page.table(headline_table(projection, name))
-            caption = "Medians and 95% credible intervals. The dotted line marks the start of the policy."
-            page.figure(_figure(projection, name), "The course of the epidemic", caption)
-    page.caveats(about["caveats"])
-    files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
-    page.paragraph(f"From the fit of {files}, with seed {about['settings']['seed']}.", quiet=True)
-    also = " The frontiers are in frontier.csv." if found else ""
-    page.paragraph(f"Every series is in projection.csv, and every draw in projection.nc.{also}", quiet=True)
-    return page.html()
 
 
 def _figure(projection: Projection, scenario: str) -> Figure:

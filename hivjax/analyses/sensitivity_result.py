@@ -1,21 +1,146 @@
-"""The report and files of a study of prior sensitivity."""
+"""What a study of prior sensitivity found, and its page and files."""
 
 import textwrap
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Literal, NamedTuple
 
+import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
-from hivjax.analyses.prior_sensitivity import PRESSING, Sensitivity
 from hivjax.files import write_files
 from hivjax.models.protocol import Quantity
-from hivjax.pages.document import Document, drawing, png
+from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
 from hivjax.spreadsheet import csv_text
 
 REPORT = "sensitivity.html"
+PRESSING = 1.5  # the posterior's mass in the prior's outer 5%, over 5%, from which it is said to press on the bound
 _SENSITIVE = 0.05  # ArviZ's threshold
+
+
+class Alternative(NamedTuple):
+    """The posterior under one set of priors."""
+
+    name: str
+    method: Literal["reweight", "refit"]
+    how: str  # why that method, and how good its sample is
+    converged: bool
+    changes: list[str]
+    estimates: dict[str, tuple[float, float, float]]  # mean, and the central 95%
+    log_bayes_factor: float  # over the original priors
+    log_bayes_factor_se: float
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity(Reported):
+    title: str
+    notes: list[str]
+    converged: bool
+    """Whether the fit, and every refit, did."""
+    caveats: tuple[str, ...]
+    scenario: str
+    outcomes: dict[str, Quantity]
+    """The headline outcomes."""
+    power_scaling: pd.DataFrame
+    """By quantity, a column for each prior and for the likelihood."""
+    contraction: pd.DataFrame
+    """By parameter: `prior`, `contraction`, `lower_tail`, `upper_tail`, `presses_on` and `can_widen`."""
+    alternatives: list[Alternative]
+    """The original priors come first."""
+
+    def table(self) -> pd.DataFrame:
+        """Every quantity under every set of priors. The Bayes factor's interval is its Monte Carlo error."""
+        rows = []
+        for each in self.alternatives:
+            factor = each.log_bayes_factor + 1.96 * each.log_bayes_factor_se * np.array([0, -1, 1])
+            estimates = {**each.estimates, "log_bayes_factor": factor}
+            rows += [(each.name, each.method, quantity, *figures) for quantity, figures in estimates.items()]
+        return pd.DataFrame(rows, columns=pd.Index(["priors", "method", "quantity", "mean", "lower", "upper"]))
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity of '{self.title}': {', '.join(each.name for each in self.alternatives)}>"
+
+    def brief(self) -> Document:
+        page = Document()
+        page.cautions(self.notes, fatal=not self.converged)
+        page.table(outcome_table(self, by_meaning=True))
+        page.points([*methods(self), *findings(self)])
+        page.caveats(self.caveats, folded=True)
+        return page
+
+    def page(self) -> Document:
+        page = Document(f"{self.title}: prior sensitivity")
+        page.cautions(self.notes, fatal=not self.converged)
+        page.box("partial", "What the priors do", findings(self))
+
+        page.heading("The headline outcomes under each set of priors")
+        page.paragraph(f"The policy: {wording.sentence(self.scenario)}")
+        page.table(outcome_table(self, by_meaning=True))
+        page.figure(
+            self._forest,
+            "Means and 95% credible intervals",
+            "The dotted line is the mean under the original priors.",
+        )
+        if len(self.alternatives) == 1:
+            page.paragraph("No other priors were given. Add --priors FILE to see how these outcomes move.")
+        else:
+            page.paragraph(
+                "A log Bayes factor above 0 favours those priors over the original; within ±1 it says little."
+            )
+            changes = [[each.name, "; ".join(each.changes) or "nothing"] for each in self.alternatives[1:]]
+            rows = [[*row, how.removeprefix(f"{row[0]}: ")] for row, how in zip(changes, methods(self), strict=True)]
+            page.table([["Priors", "What differs", "Method"], *rows])
+            page.table(
+                outcome_table(self, list(self.contraction.index)), folded="The parameters under each set of priors"
+            )
+
+        page.heading("Power-scaling")
+        page.paragraph(
+            "How far each posterior moves when one prior, or the likelihood, is raised to a power near 1. "
+            f"Above {_SENSITIVE} is worth a look (Kallioinen et al. 2024). Sensitivity to the likelihood is expected; "
+            "to a prior as well, it "
+            "suggests that the two conflict; to a prior alone, that the data say little. A power leaves a uniform "
+            "prior as it is, so those are not shown: see the next table."
+        )
+        scaled = self.power_scaling.loc[:, self.power_scaling.any()]
+        header = ["Quantity", *("Likelihood" if name == "likelihood" else f"Prior of {name}" for name in scaled), ""]
+        flags = (scaled.drop(columns="likelihood", errors="ignore") > _SENSITIVE).any(axis=1)
+        rows = [
+            [str(q), *(f"{x:.3f}" for x in row), "sensitive to a prior" * bool(flags[q])]
+            for q, row in scaled.iterrows()
+        ]
+        page.table([header, *rows])
+
+        page.heading("Contraction, and bounds")
+        page.paragraph(
+            "Contraction is 1 less the posterior's variance over the prior's: near 0, the data have not narrowed it. "
+            f"A posterior presses on a bound when it puts over {PRESSING} times the prior's mass in the prior's outer "
+            "5%, and lies close to it."
+        )
+        rows = [["Parameter", "Prior", "Contraction", "Lower 5%", "Upper 5%", "Presses on"]]
+        for name, row in self.contraction.to_dict("index").items():
+            pressed = " and ".join(f"{bound:g}" for bound in row["presses_on"])
+            pressed += " (its natural limit)" if pressed and not row["can_widen"] else ""
+            figures = (f"{row[column]:.2f}" for column in ("contraction", "lower_tail", "upper_tail"))
+            rows.append([str(name), row["prior"], *figures, pressed and f"the bound at {pressed}"])
+        page.table(rows)
+        page.caveats(self.caveats)
+        return page
+
+    @cached_property
+    def _forest(self) -> bytes:
+        columns = 3
+        with drawing():
+            figure, all_axes = panels(len(self.outcomes), columns, (3.4, 1.05 + 0.28 * len(self.alternatives)))
+            for index, (axes, name) in enumerate(zip(all_axes, self.outcomes, strict=True)):
+                draw_forest(axes, self, name)
+                axes.tick_params(labelleft=index % columns == 0)
+            return png(figure)
 
 
 def write_sensitivity(found: Sensitivity, folder: Path) -> None:
@@ -25,9 +150,8 @@ def write_sensitivity(found: Sensitivity, folder: Path) -> None:
         "power-scaling.csv": found.power_scaling.reset_index(),
         "contraction.csv": found.contraction.assign(presses_on=bounds).drop(columns="can_widen").reset_index(),
     }
-    forest = _forest(found)
     contents = {name: csv_text(list(t.columns), t.itertuples(index=False)) for name, t in tables.items()}
-    write_files(folder, {**contents, "forest.png": forest, REPORT: html(found, forest)})
+    write_files(folder, {**contents, "forest.png": found._forest, REPORT: found.page().html()})
 
 
 def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning: bool = False) -> wording.Table:
@@ -68,73 +192,6 @@ def findings(found: Sensitivity) -> list[str]:
     if len(loose := table.index[table["contraction"].to_numpy() < 0.2]):
         clauses.append(f"the data narrow these little, so their priors set their spread: {', '.join(map(str, loose))}")
     return clauses
-
-
-def html(found: Sensitivity, forest: bytes | None = None) -> str:
-    page = Document(f"{found.title}: prior sensitivity")
-    page.cautions(found.notes, fatal=not found.converged)
-    page.box("partial", "What the priors do", findings(found))
-
-    page.heading("The headline outcomes under each set of priors")
-    page.paragraph(f"The policy: {wording.sentence(found.scenario)}")
-    page.table(outcome_table(found, by_meaning=True))
-    page.figure(
-        forest or _forest(found),
-        "Means and 95% credible intervals",
-        "The dotted line is the mean under the original priors.",
-    )
-    if len(found.alternatives) == 1:
-        page.paragraph("No other priors were given. Add --priors FILE to see how these outcomes move.")
-    else:
-        page.paragraph("A log Bayes factor above 0 favours those priors over the original; within ±1 it says little.")
-        changes = [[each.name, "; ".join(each.changes) or "nothing"] for each in found.alternatives[1:]]
-        rows = [[*row, how.removeprefix(f"{row[0]}: ")] for row, how in zip(changes, methods(found), strict=True)]
-        page.table([["Priors", "What differs", "Method"], *rows])
-        page.table(
-            outcome_table(found, list(found.contraction.index)), folded="The parameters under each set of priors"
-        )
-
-    page.heading("Power-scaling")
-    page.paragraph(
-        "How far each posterior moves when one prior, or the likelihood, is raised to a power near 1. "
-        f"Above {_SENSITIVE} is worth a look (Kallioinen et al. 2024). Sensitivity to the likelihood is expected; "
-        "to a prior as well, it "
-        "suggests that the two conflict; to a prior alone, that the data say little. A power leaves a uniform prior "
-        "as it is, so those are not shown: see the next table."
-    )
-    scaled = found.power_scaling.loc[:, found.power_scaling.any()]
-    header = ["Quantity", *("Likelihood" if name == "likelihood" else f"Prior of {name}" for name in scaled), ""]
-    flags = (scaled.drop(columns="likelihood", errors="ignore") > _SENSITIVE).any(axis=1)
-    rows = [
-        [str(q), *(f"{x:.3f}" for x in row), "sensitive to a prior" * bool(flags[q])] for q, row in scaled.iterrows()
-    ]
-    page.table([header, *rows])
-
-    page.heading("Contraction, and bounds")
-    page.paragraph(
-        "Contraction is 1 less the posterior's variance over the prior's: near 0, the data have not narrowed it. "
-        f"A posterior presses on a bound when it puts over {PRESSING} times the prior's mass in the prior's outer 5%, "
-        "and lies close to it."
-    )
-    rows = [["Parameter", "Prior", "Contraction", "Lower 5%", "Upper 5%", "Presses on"]]
-    for name, row in found.contraction.to_dict("index").items():
-        pressed = " and ".join(f"{bound:g}" for bound in row["presses_on"])
-        pressed += " (its natural limit)" if pressed and not row["can_widen"] else ""
-        figures = (f"{row[column]:.2f}" for column in ("contraction", "lower_tail", "upper_tail"))
-        rows.append([str(name), row["prior"], *figures, pressed and f"the bound at {pressed}"])
-    page.table(rows)
-    page.caveats(found.caveats)
-    return page.html()
-
-
-def _forest(found: Sensitivity) -> bytes:
-    columns = 3
-    with drawing():
-        figure, all_axes = panels(len(found.outcomes), columns, (3.4, 1.05 + 0.28 * len(found.alternatives)))
-        for index, (axes, name) in enumerate(zip(all_axes, found.outcomes, strict=True)):
-            draw_forest(axes, found, name)
-            axes.tick_params(labelleft=index % columns == 0)
-        return png(figure)
 
 
 def draw_forest(axes: Axes, found: Sensitivity, name: str) -> None:

@@ -16,7 +16,7 @@ from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
 from hivjax.calibration.study import assemble
 from hivjax.errors import InputError
-from hivjax.report.writing import write_report
+from hivjax.pages.document import write_report
 
 Files = dict[str, bytes]
 Task = Callable[[Recipe, Mapping[str, Any], str], Files]

@@ -1,7 +1,7 @@
 """Before any fitting: can a study's priors give an epidemic like the data, and does its model run?"""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import jax
@@ -9,21 +9,24 @@ import numpy as np
 import xarray as xr
 
 from hivjax.calibration.model_faults import model_faults
+from hivjax.calibration.report import fit
 from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study
 from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
-from hivjax.displayed import Displayed
+from hivjax.files import write_files
 from hivjax.likelihood.normal import Data
 from hivjax.models.compartmental import CompartmentalModel
+from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.priors.prior import ANC_BIAS, sample_with_bias
 from hivjax.surveillance import linked, unlinked
 from imisjax.evaluate import Evaluator
 from imisjax.target import Target
 
 DRAWS = 1000
+REPORT = "check.html"
 
 
 @dataclass(frozen=True, repr=False)
-class Check(Displayed):
+class Check(Reported):
     """Made by `check`."""
 
     study: Study
@@ -36,6 +39,44 @@ class Check(Displayed):
 
     def __repr__(self) -> str:
         return f"<Check of '{self.study.title}': {'; '.join(self.problems) or 'it can be fitted'}>"
+
+    def brief(self) -> Document:
+        return self._with_verdict(Document())
+
+    def page(self) -> Document:
+        study = self.study
+        page = Document(f"{study.title}: before fitting", f"Model {study.recipe.model}, variant {study.variant}")
+        self._with_verdict(page).table(study.contents())
+        if self._figure:
+            caption = (
+                f"The median and central 95% of {DRAWS:,} epidemics drawn from the priors, and a few of them singly. "
+                "They should surround the data, but need not resemble them."
+            )
+            page.figure(self._figure, "The prior predictive", caption)
+        page.heading("Priors")
+        page.table(study.table_of_priors())
+        page.section("How the data were read", study.data_notes)
+        page.caveats(study.model.caveats)
+        return page
+
+    def _with_verdict(self, page: Document) -> Document:
+        clauses = [
+            *(self.problems or ["its files were read, and its priors reach the data"]),
+            *self.study.recipe.warnings,
+        ]
+        heading = "The study is not ready to be fitted" if self.problems else "The study can be fitted"
+        page.box("bad" if self.problems else "good", heading, clauses)
+        return page
+
+    @cached_property
+    def _figure(self) -> bytes | None:
+        with drawing():
+            return png(fit.fit(self.data, self.anc_bias)) if self.data["prior"].sizes["draw"] else None
+
+
+def write_check(found: Check, folder: Path) -> None:
+    figure = {"prior-predictive.png": found._figure} if found._figure else {}
+    write_files(folder, {REPORT: found.page().html(), **figure})
 
 
 def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:

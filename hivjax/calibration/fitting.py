@@ -16,7 +16,6 @@ import xarray as xr
 
 import imisjax
 from hivjax.calibration.predictions import Analysis, parameter_table
-from hivjax.calibration.report import page
 from hivjax.calibration.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
 from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study, reads_alike, require_same_model
 from hivjax.errors import InputError, suggest
@@ -105,7 +104,7 @@ def _fitted(
         result = result_of(sampled, finished=True)
         if folder:
             progress(Progress("Results", "drawing the report"))
-            write_files(folder, {REPORT: page.html(result)})
+            write_files(folder, {REPORT: result.page().html()})
             (folder / _CHECKPOINT / "study.npz").unlink()  # from here on the run counts as finished
             shutil.rmtree(folder / _CHECKPOINT, ignore_errors=True)
     return result

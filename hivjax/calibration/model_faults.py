@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from hivjax.calibration.study import Study
-from hivjax.models.protocol import Values
+from hivjax.priors.parameter import Values
 from hivjax.priors.prior import fixed_values
 from imisjax.parallel import Batched
 

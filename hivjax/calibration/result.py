@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from hivjax.calibration.recipe import Recipe
+from hivjax.calibration.report import page
 from hivjax.calibration.study import Study, assemble, require_same_model
-from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.files import netcdf, write_files
 from hivjax.inputs import text, trust
 from hivjax.models.compartmental import loading as own_model
+from hivjax.pages.document import Document, Reported
 from imisjax.outputs import plain
 
 FORMAT_VERSION = 1  # of posterior.nc and summary.json
@@ -23,7 +24,7 @@ POSTERIOR, SUMMARY, REPORT = "posterior.nc", "summary.json", "report.html"
 
 
 @dataclass(frozen=True, repr=False)
-class Result(Displayed):
+class Result(Reported):
     """Made by `fit` and `load_result`."""
 
     data: xr.DataTree
@@ -69,6 +70,12 @@ class Result(Displayed):
 
     def __repr__(self) -> str:
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
+
+    def brief(self) -> Document:
+        return page.brief(self.summary)
+
+    def page(self) -> Document:
+        return page.whole(self.data, self.summary, self.chains if "nuts" in self.data else None)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write posterior.nc and summary.json. Neither replaces an earlier file until both are whole."""

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +12,8 @@ import jax
 import numpyro
 from jaxtyping import Array, Float
 
+from hivjax import wording
 from hivjax.calibration.recipe import INPUT_TABLE, Recipe, model_class, read_study
-from hivjax.displayed import Displayed
 from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
@@ -20,8 +21,10 @@ from hivjax.inputs.text import Source
 from hivjax.likelihood.normal import Data, observe
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental import loading as own_model
-from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Programme, Simulation
+from hivjax.pages.document import Displayed, Document
 from hivjax.priors.file import read_priors, with_fixed
+from hivjax.priors.parameter import Ranges, Values
 from hivjax.priors.prior import ANC_BIAS, Priors, fixed_values, sample_parameters
 from hivjax.surveillance import FURTHER_MEASURES, ArtHistory, Observation, Stratum
 
@@ -90,6 +93,35 @@ class Study(Displayed):
     def _observe(self, simulation: Simulation, values: Values, predict: bool = False) -> None:
         data = Data.of(self.observations)
         observe(simulation, values, data, self.priors.get(ANC_BIAS), self.model.anc_misfit_weight, predict)
+
+    def contents(self) -> wording.Table:
+        rows = [["Data", "Rows", "From", "To"]]
+        for source, count in Counter(each.source for each in self.observations).items():
+            chosen = [each for each in self.observations if each.source == source]
+            dates, sites = [each.stratum.date for each in chosen], {each.site for each in chosen} - {""}
+            rows.append(
+                [source + f", at {len(sites)} sites" * bool(sites), str(count), f"{min(dates):g}", f"{max(dates):g}"]
+            )
+        for name, dates in (
+            ("not fitted, for comparison", [each.stratum.date for each in self.comparison]),
+            ("ART", [] if self.art is None else list(self.art.dates)),
+        ):
+            if dates:
+                rows.append([name, str(len(dates)), f"{min(dates):g}", f"{max(dates):g}"])
+        return rows
+
+    def table_of_priors(self) -> wording.Table:
+        rows = ([name, str(prior), wording.capitalised(prior.meaning)] for name, prior in self.priors.items())
+        return [["Parameter", "Prior", "Meaning"], *rows]
+
+    def brief(self) -> Document:
+        page = Document()
+        page.heading(f"{self.title}: {self.recipe.model}, {self.variant}")
+        page.table(self.contents())
+        page.table(self.table_of_priors(), folded="Priors")
+        page.section("How the data were read", self.data_notes, folded=True)
+        page.caveats(self.model.caveats, folded=True)
+        return page
 
 
 def require_float64() -> None:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from hivjax.calibration.study import Study
-from hivjax.models.protocol import Simulation, Values
+from hivjax.models.protocol import Simulation
+from hivjax.priors.parameter import Values
 from hivjax.priors.prior import fixed_values
 from hivjax.surveillance import Observation, Stratum
 from imisjax.parallel import Batched

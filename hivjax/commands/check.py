@@ -16,13 +16,12 @@ def run(arguments: argparse.Namespace) -> int:
     study = options.chosen_study(arguments)
 
     from hivjax import wording
-    from hivjax.calibration.checking import check
+    from hivjax.calibration.checking import REPORT, check, write_check
     from hivjax.commands import terminal
-    from hivjax.report.check import REPORT, contents, write_check
 
     free = sum(prior.family != "fixed" for prior in study.priors.values())
     print(f"{study.title}: {study.recipe.model}, {study.variant}. Its files are valid, with {free} parameters to fit.")
-    terminal.print_table(contents(study))
+    terminal.print_table(study.contents())
     sys.stdout.flush()  # the rest takes some seconds
     out, found = options.writable(arguments.out or Path("results") / study.name), check(study)
     write_check(found, out)

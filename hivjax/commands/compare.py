@@ -12,15 +12,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from hivjax import compare
+    from hivjax.analyses import comparison
     from hivjax.commands import terminal
-    from hivjax.report import comparison as report
 
-    found = compare(arguments.folders)
-    terminal.print_table(report.table(found))
-    terminal.print_paragraph(report.HOW_TO_READ)
+    found = comparison.compare(arguments.folders)
+    terminal.print_table(comparison.ranking(found))
+    terminal.print_paragraph(comparison.HOW_TO_READ)
     terminal.print_notes(found.notes)
     if arguments.out:
-        report.write_comparison(found, arguments.out)
-        print(f"\nReport: {arguments.out / report.REPORT}")
+        comparison.write_comparison(found, arguments.out)
+        print(f"\nReport: {arguments.out / comparison.REPORT}")
     return CONVERGED if found.converged else NOT_CONVERGED

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import stats
 
 from hivjax.likelihood.covariance import Covariance, Sites
-from hivjax.models.protocol import Simulation, Values
+from hivjax.priors.parameter import Values
 from hivjax.priors.prior import ANC_EXTRA_VARIANCE, ANC_SITE_SD, Prior
 from hivjax.surveillance import COUNTS, Observation, linked
 
@@ -150,15 +150,20 @@ def _log_normal_mass(low: float, high: float, mean: Any, sd: Any) -> Array:
 
 
 def observe(
-    simulation: Simulation, values: Values, data: Data, bias: Prior | None, misfit_weight: float, predict: bool = False
+    simulation: tuple[Array, Array],
+    values: Values,
+    data: Data,
+    bias: Prior | None,
+    misfit_weight: float,
+    predict: bool = False,
 ) -> None:
     """The observed sites `survey` and `anc`, on the logit scale. With `predict`, they are left to be drawn."""
-    measured = jnp.asarray(numpyro.deterministic("prevalence", simulation.prevalence))
+    measured = jnp.asarray(numpyro.deterministic("prevalence", simulation[0]))
     if np.any(data.is_count):  # the inner `where` keeps the logit of a count, which is NaN, out of the gradient
         expected = jnp.where(data.is_count, jnp.log(measured), logit(jnp.where(data.is_count, 0.5, measured)))
     else:
         expected = logit(measured)
-    numpyro.factor("possible", jnp.where(simulation.possible, 0.0, -jnp.inf))
+    numpyro.factor("possible", jnp.where(simulation[1], 0.0, -jnp.inf))
     survey, anc = np.flatnonzero(~data.is_anc), np.flatnonzero(data.is_anc)
     if len(survey):
         errors = dist.Normal(expected[survey], data.logit_se[survey], validate_args=False)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.models.protocol import Headline, Parameter, Quantity, Scenario, Series
+from hivjax.models.protocol import Headline, Quantity, Scenario, Series
+from hivjax.priors.parameter import Parameter
 
 QUANTITIES = {
     "incidence_reduction": Quantity("Reduction in the past year's incidence", panel="Reduction in incidence"),

@@ -9,26 +9,9 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hivjax.priors.parameter import Parameter, Ranges, Values
 from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
-
-Values = Mapping[str, Any]  # one draw of the parameters, by name: each a float or a scalar array
-Ranges = Mapping[str, tuple[float, float]]  # the lowest and highest value that each parameter will take
-
-
-class Parameter(NamedTuple):
-    """`Parameter(meaning, default, lowest=0, highest=inf)`. No prior may reach outside that range.
-
-    The default is for `hivjax simulate`, and no fit uses it. An intervention's is its level in the default scenario.
-    """
-
-    meaning: str
-    default: float
-    lowest: float = 0.0
-    highest: float = math.inf
-    # Others, any one of which may have the prior in its place. `values` then holds that, and the model converts.
-    alternatives: Mapping[str, "Parameter"] = {}
-
 
 CATCH_UP_RATE = 2.0  # per year, unless a study says otherwise
 

@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import jinja2
@@ -15,6 +16,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from hivjax import wording
+from hivjax.files import write_files
 
 _STYLE = {
     "font.size": 9,
@@ -23,7 +25,7 @@ _STYLE = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
-_NUMERIC = re.compile(r"$|n/a|[-−+±<(]?\d[-−+±\d.,%() ]*( to [-−+\d.,%) ]+)?$")
+_NUMERIC = re.compile(r"$|n/a|[-−+±<(]?\d[-−+±\d.,%()* ]*( to [-−+\d.,%) ]+)?$")
 
 
 @contextlib.contextmanager
@@ -43,29 +45,19 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def embedded(image: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(image).decode()
-
-
-def render(template: str, **context: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hivjax.pages", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    return environment.get_template(template).render(words=wording, **context)
-
-
 class Link(NamedTuple):
     text: str
     path: str  # relative to the page
 
 
+class Flag(str):
+    """A cell of a table that should catch the eye."""
+
+
 class Document:
     """A report that is written from top to bottom."""
 
-    def __init__(self, title: str, subtitle: str = "") -> None:
+    def __init__(self, title: str = "", subtitle: str = "") -> None:
         self._title, self._subtitle = title, subtitle
         self._blocks: list[dict[str, Any]] = []
 
@@ -76,10 +68,16 @@ class Document:
         if clauses:
             self.box("bad" if fatal else "partial", "Do not use these results" if fatal else "Take care", clauses)
 
-    def caveats(self, clauses: Sequence[str]) -> None:
-        if clauses:
-            self.heading("What the model assumes")
+    def section(self, title: str, clauses: Sequence[str], *, folded: bool = False) -> None:
+        """Nothing, if there are no clauses."""
+        if clauses and folded:
+            self.table([["Note"], *([wording.sentence(clause)] for clause in clauses)], folded=title)
+        elif clauses:
+            self.heading(title)
             self.points(clauses)
+
+    def caveats(self, clauses: Sequence[str], *, folded: bool = False) -> None:
+        self.section("What the model assumes", clauses, folded=folded)
 
     def points(self, clauses: Sequence[str]) -> None:
         self._blocks.append({"kind": "list", "clauses": clauses})
@@ -96,9 +94,44 @@ class Document:
         numeric = [all(isinstance(r[i], str) and _NUMERIC.match(r[i]) for r in rows) for i in range(len(header))]
         self._blocks.append({"kind": "table", "header": header, "rows": rows, "numeric": numeric, "folded": folded})
 
+    def facts(self, pairs: Iterable[tuple[str, str]]) -> None:
+        self._blocks.append({"kind": "facts", "pairs": list(pairs)})
+
     def figure(self, figure: Figure | bytes, title: str, caption: str) -> None:
-        image = embedded(figure if isinstance(figure, bytes) else png(figure))
+        image = base64.b64encode(figure if isinstance(figure, bytes) else png(figure)).decode()
         self._blocks.append({"kind": "figure", "image": image, "title": title, "caption": caption})
 
     def html(self, template: str = "document.html.j2") -> str:
-        return render(template, title=self._title, subtitle=self._subtitle, blocks=self._blocks)
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("hivjax.pages", "."),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+        )
+        environment.tests["flag"] = lambda cell: isinstance(cell, Flag)
+        context = {"title": self._title, "subtitle": self._subtitle, "blocks": self._blocks, "words": wording}
+        return environment.get_template(template).render(context)
+
+
+class Displayed:
+    """Something that a notebook shows in `brief`: its verdict and its main table."""
+
+    def brief(self) -> Document:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return self.brief().html("notebook.html.j2")
+
+
+class Reported(Displayed):
+    """A result, which has a whole `page` too."""
+
+    def page(self) -> Document:
+        raise NotImplementedError
+
+
+def write_report(result: Reported, path: str | Path) -> None:
+    """Write the HTML report of any result to `path`. It needs no network, and no file beside it."""
+    if not isinstance(result, Reported):
+        raise TypeError(f"There is no report of a {type(result).__name__}. For a folder, call load_result first.")
+    write_files(Path(path).parent, {Path(path).name: result.page().html()})

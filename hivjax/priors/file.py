@@ -8,7 +8,7 @@ from typing import Any
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.text import Source
-from hivjax.models.protocol import Parameter
+from hivjax.priors.parameter import Parameter
 from hivjax.priors.prior import ANC_BIAS, ANC_EXTRA_VARIANCE, ANC_SITE_SD, FAMILIES, Prior, Priors
 
 _NOTES = ("meaning", "source")

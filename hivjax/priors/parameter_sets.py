@@ -7,7 +7,7 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.inputs.table import rows
 from hivjax.inputs.text import Source
-from hivjax.models.protocol import Parameter
+from hivjax.priors.parameter import Parameter
 
 
 def read_parameters(source: Source, parameters: Mapping[str, Parameter]) -> dict[str, np.ndarray]:

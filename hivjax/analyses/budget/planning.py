@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +13,10 @@ from hivjax.analyses.budget.limits import Allocation, Limits
 from hivjax.analyses.budget.objective import HARM, Objective
 from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
 from hivjax.analyses.budget.question import Question, check_budget, check_question, limits_of
+from hivjax.analyses.budget.result import Plan
 from hivjax.bundled import bundled
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import load_study
-from hivjax.displayed import Displayed
 from hivjax.errors import InputError
 from hivjax.inputs import text
 from hivjax.models.optima import Optima, funding
@@ -33,23 +32,6 @@ BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for nam
 _JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
 _MOST_MONEY = 10  # times current spending, in the search for a target
 _BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
-
-
-@dataclass(frozen=True, repr=False)
-class Plan(Displayed):
-    """Made by `optimise`."""
-
-    summary: dict[str, Any]
-    """What summary.json holds."""
-    allocation: Allocation
-    """Money a year, by period and programme."""
-    averted: dict[str, np.ndarray]
-    """Infections and deaths averted, and QALYs gained, in each draw that judged the plan."""
-    programmes: Programmes
-    judges: Cases
-
-    def __repr__(self) -> str:
-        return f"<Plan for '{self.programmes.title}'>"
 
 
 def optimise(

@@ -1,8 +1,9 @@
-"""The report and files of an optimised budget."""
+"""An optimised budget, and its page and files."""
 
 import json
 import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from hivjax import wording
+from hivjax.analyses.budget.limits import Allocation
 from hivjax.analyses.budget.outcomes import Cases
-from hivjax.analyses.budget.planning import Plan
 from hivjax.calibration.result import REPORT, SUMMARY
 from hivjax.files import write_files
 from hivjax.models.optima import funding
 from hivjax.models.optima.programmes import Programmes
 from hivjax.models.optima.tables import QUANTITIES
-from hivjax.pages.document import Document, drawing
+from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, GREY, ORANGE, band, literal, panels
 from hivjax.spreadsheet import csv_text
 
@@ -32,6 +33,73 @@ CURVES_CAPTION = (
 )
 
 
+@dataclass(frozen=True, repr=False)
+class Plan(Reported):
+    """Made by `optimise`."""
+
+    summary: dict[str, Any]
+    """What summary.json holds."""
+    allocation: Allocation
+    """Money a year, by period and programme."""
+    averted: dict[str, np.ndarray]
+    """Infections and deaths averted, and QALYs gained, in each draw that judged the plan."""
+    programmes: Programmes
+    judges: Cases
+
+    def __repr__(self) -> str:
+        return f"<Plan for '{self.programmes.title}'>"
+
+    def brief(self) -> Document:
+        page, summary = Document(), self.summary
+        page.paragraph(question_in_words(summary))
+        page.cautions(summary["notes"], fatal=not summary["fit_converged"])
+        page.table(spending_table(summary))
+        page.table(outcome_table(summary))
+        page.paragraph(verdict(summary))
+        page.caveats(summary["caveats"], folded=True)
+        return page
+
+    def page(self) -> Document:
+        summary, file = self.summary, self.programmes
+        page = Document(summary["title"], question_in_words(summary))
+        page.cautions(summary["notes"], fatal=not summary["fit_converged"])
+        with drawing():
+            page.heading("Spending")
+            page.table(spending_table(summary))
+            page.paragraph(
+                f"In {file.money} a year. The marginal return is the fall in the objective for one more of these in "
+                "each year. At an optimum it is the same for all programmes between their limits, and no higher at a "
+                f"floor. Here the best transfer of money would gain {summary['imbalance']:.1%} of it.",
+                quiet=True,
+            )
+            page.figure(stamped(_spending(summary), file), "Current and optimal spending", "Means over the years.")
+            page.heading("What the plan changes")
+            page.table(outcome_table(summary))
+            page.paragraph(verdict(summary))
+            caption = "Each draw under the plan, against the same draw under current spending. Orange is a loss."
+            page.figure(stamped(_gains(self), file), "Infections and deaths averted", caption)
+            page.heading("As the budget grows")
+            caption = (
+                "Against current spending, with each budget shared out afresh for the same objective; means and 95% "
+                "intervals. The dotted line is this plan's budget. The others were optimised on fewer draws."
+            )
+            page.figure(stamped(_by_budget(summary), file), "Outcomes by budget", caption)
+            if any(programme.acts_on for programme in file.each):
+                page.heading("Cost-outcome curves")
+                optimal = [each["optimal"] for each in summary["programmes"].values()]
+                figure = curves(file, self.judges, summary["populations"], optimal)
+                page.figure(figure, "Cost-outcome curves", f"{CURVES_CAPTION} The dotted line is the plan.")
+        limits = ["nothing after the last year counts, so late spending is undervalued; and nothing is discounted"]
+        page.caveats([*limits, *summary["caveats"]])
+        fit = f"the fit of '{summary['fit']['title']}'" if summary["fit"] else "the bundled mode of Swaziland"
+        page.paragraph(
+            f"From {fit} and {file.source.path.name} ({file.source.sha256[:12]}), by {summary['question']['method']}, "
+            f"with seed {summary['question']['seed']}. All figures are in summary.json.",
+            quiet=True,
+        )
+        return page
+
+
 def write_plan(plan: Plan, folder: Path) -> None:
     summary = plan.summary
     rows = [(name, each["current"], each["optimal"]) for name, each in summary["programmes"].items()]
@@ -40,7 +108,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
         "allocation.csv": csv_text(("programme", "current", "optimal"), rows),
         "allocation.txt": "".join(f"{wording.sentence(clause)}\n" for clause in about),
         SUMMARY: json.dumps(summary, indent=2, allow_nan=False) + "\n",
-        REPORT: html(plan),
+        REPORT: plan.page().html(),
     }
     write_files(folder, contents)
 
@@ -102,47 +170,6 @@ def _money(amount: float) -> str:
 
 def _count(amount: float) -> str:
     return f"{round(amount) + 0:,}" if abs(amount) >= 100 else f"{amount + 0:.3g}"
-
-
-def html(plan: Plan) -> str:
-    summary, file = plan.summary, plan.programmes
-    page = Document(summary["title"], question_in_words(summary))
-    page.cautions(summary["notes"], fatal=not summary["fit_converged"])
-    with drawing():
-        page.heading("Spending")
-        page.table(spending_table(summary))
-        page.paragraph(
-            f"In {file.money} a year. The marginal return is the fall in the objective for one more of these in each "
-            "year. At an optimum it is the same for all programmes between their limits, and no higher at a floor. "
-            f"Here the best transfer of money would gain {summary['imbalance']:.1%} of it.",
-            quiet=True,
-        )
-        page.figure(stamped(_spending(summary), file), "Current and optimal spending", "Means over the years.")
-        page.heading("What the plan changes")
-        page.table(outcome_table(summary))
-        page.paragraph(verdict(summary))
-        caption = "Each draw under the plan, against the same draw under current spending. Orange is a loss."
-        page.figure(stamped(_gains(plan), file), "Infections and deaths averted", caption)
-        page.heading("As the budget grows")
-        caption = (
-            "Against current spending, with each budget shared out afresh for the same objective; means and 95% "
-            "intervals. The dotted line is this plan's budget. The others were optimised on fewer draws."
-        )
-        page.figure(stamped(_by_budget(summary), file), "Outcomes by budget", caption)
-        if any(programme.acts_on for programme in file.each):
-            page.heading("Cost-outcome curves")
-            optimal = [each["optimal"] for each in summary["programmes"].values()]
-            figure = curves(file, plan.judges, summary["populations"], optimal)
-            page.figure(figure, "Cost-outcome curves", f"{CURVES_CAPTION} The dotted line is the plan.")
-    limits = ["nothing after the last year counts, so late spending is undervalued; and nothing is discounted"]
-    page.caveats([*limits, *summary["caveats"]])
-    fit = f"the fit of '{summary['fit']['title']}'" if summary["fit"] else "the bundled mode of Swaziland"
-    page.paragraph(
-        f"From {fit} and {file.source.path.name} ({file.source.sha256[:12]}), by {summary['question']['method']}, "
-        f"with seed {summary['question']['seed']}. All figures are in summary.json.",
-        quiet=True,
-    )
-    return page.html()
 
 
 def stamped(figure: Figure, file: Programmes) -> Figure:

@@ -1,14 +1,75 @@
-"""The report's figures of the samplers."""
+"""The report's sections on the samplers."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import arviz_stats
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from hivjax.pages.document import Document
 from hivjax.pages.figures import BLUE, GREEN, GREY, ORANGE, panels
+from hivjax.wording import decimals, number
 from imisjax.verdict import HIGHEST_PARETO_K
+
+
+def of_imis(page: Document, data: xr.DataTree, summary: Mapping[str, Any]) -> None:
+    if "imis_history" in data:
+        caption = (
+            "Two independent searches each raise the likelihood's power to 1 and then refine a proposal; their figures "
+            "are of each step's own draws. The result rests on the final draws alone, made after the proposals were "
+            "frozen. Their k̂ should be below the dashed line."
+        )
+        if summary["settings"]["classic"]:
+            caption = "Classic IMIS: each step's figures are of all the draws so far."
+        caption += " These draws are not Markov chains, so they have an effective sample size but no R-hat."
+        if summary["imis"]["failed_evaluations"]:
+            caption += (
+                " A simulation fails when the solver overflows, as it can for an explosive epidemic from the prior."
+            )
+        page.heading("How IMIS converged")
+        page.figure(convergence(data), "IMIS's diagnostics at each step", caption)
+    if summary["cross_check"]:
+        caption = (
+            "Each parameter's mean and outer quantiles, by the two samplers. Two correct samplers leave every point in "
+            "the shaded band. Larger differences are drawn at the edge."
+        )
+        page.heading("The cross-check")
+        page.figure(cross_check(summary["cross_check"]), "Differences between the two samplers", caption)
+
+
+def of_nuts(page: Document, data: xr.DataTree, summary: Mapping[str, Any], chains: xr.DataTree) -> None:
+    nuts = summary["nuts"]
+    page.heading("The NUTS chains")
+    page.paragraph(
+        f"{nuts['chains']} chains of {nuts['draws']} draws, in 8 superchains whose members share a start. Nested R-hat "
+        f"compares the superchains, and should be at most 1.02. {nuts['divergences']} of the "
+        f"{nuts['chains'] * nuts['draws']:,} transitions diverged; over 1% would count as a failure."
+    )
+    if nuts["share_within_bounds"] < 1:
+        page.paragraph(
+            f"The chains may stray a little beyond some bounds of the prior. The {1 - nuts['share_within_bounds']:.0%} "
+            "of draws that did are left out of the posterior and the cross-check, but are in the table and plots here, "
+            "whose means therefore differ a little."
+        )
+    table: Any = arviz_stats.summary(chains, ci_prob=0.95, ci_kind="eti", round_to="none")  # pyright: ignore[reportArgumentType]
+    rows = [["Name", "Mean", "sd", "Error of mean", "Bulk ESS", "Tail ESS", "Nested R-hat"]]
+    for name, x in table.to_dict("index").items():
+        places = decimals(x["sd"])
+        spread = [f"{x['mean']:.{places}f}", f"{x['sd']:.{places}f}", f"{x['mcse_mean']:.{places + 1}f}"]
+        rows.append(
+            [name, *spread, f"{x['ess_bulk']:,.0f}", f"{x['ess_tail']:,.0f}", number(nuts["rhat"][name], ".3f")]
+        )
+    page.table(rows)
+    trace, rank = trace_and_rank(data, list(table.index), nuts["min_ess"] or 0)
+    caption = "One colour for each superchain, with its chains end to end. They should overlap, with no drift."
+    page.figure(trace, "Traces", caption)
+    caption = (
+        "Each superchain's, as departures from a uniform distribution. Lines should keep close to the grey envelope; "
+        "one far from it is a superchain that sits apart."
+    )
+    page.figure(rank, "Ranks", caption)
 
 
 def convergence(data: xr.DataTree) -> Figure:

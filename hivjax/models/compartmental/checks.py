@@ -15,7 +15,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import COUNTS, ON_ART, as_arrays
 from hivjax.models.compartmental.groups import members, people_in
-from hivjax.models.protocol import Parameter
+from hivjax.priors.parameter import Parameter
 from hivjax.priors.prior import OF_THE_LIKELIHOOD
 from hivjax.surveillance import SEXES, Stratum
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.models.compartmental.groups import Group
-from hivjax.models.protocol import Values
 from hivjax.models.stepping import step_ends
+from hivjax.priors.parameter import Values
 
 State = dict[str, Any]  # people by compartment: each a number, or an array of any shape
 Counts = dict[str, Float[Array, "group draw"]]

@@ -12,8 +12,9 @@ from hivjax.models.blocks import per_draw
 from hivjax.models.compartmental import groups as grouping
 from hivjax.models.compartmental.equations import ON_ART, Equations, State
 from hivjax.models.compartmental.policies import Interventions
-from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Programme, Simulation
 from hivjax.models.stepping import records_at
+from hivjax.priors.parameter import Parameter, Ranges, Values
 from hivjax.surveillance import Stratum
 
 

@@ -12,8 +12,9 @@ from hivjax.models import impact
 from hivjax.models.blocks import per_draw
 from hivjax.models.compartmental.equations import ON_ART, Equations, State
 from hivjax.models.compartmental.groups import members
-from hivjax.models.protocol import Headline, Parameter, Quantity, Scenario, Series, Values
+from hivjax.models.protocol import Headline, Quantity, Scenario, Series
 from hivjax.models.stepping import Moment, nodes_of, records_at
+from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
 _QUANTITIES = {

@@ -13,7 +13,8 @@ from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.measures import antenatal_weights, indicators, measured
 from hivjax.models.cremin.policies import CombinationPrevention
 from hivjax.models.cremin.population import OLDEST, YOUNGEST, Parameters
-from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Programme, Simulation
+from hivjax.priors.parameter import Parameter, Ranges, Values
 from hivjax.surveillance import Stratum
 
 # The defaults are the paper's (Tables S2, S5, S7, S9 and S10), except for the seed, which it does not give.

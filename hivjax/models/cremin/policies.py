@@ -13,7 +13,8 @@ from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.future import project
 from hivjax.models.cremin.interventions import UNSET
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
-from hivjax.models.protocol import Choice, Headline, Parameter, Quantity, Scenario, Series, Values
+from hivjax.models.protocol import Choice, Headline, Quantity, Scenario, Series
+from hivjax.priors.parameter import Parameter, Values
 
 _SEXES = {"both": "women and men", "female": "women", "male": "men"}
 _ART = {"art_at_100": "CD4 100", "art_at_200": "CD4 200", "art_at_350": "CD4 350", "early_art": "a year of infection"}

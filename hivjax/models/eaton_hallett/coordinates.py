@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from hivjax.models.blocks import per_draw
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.growth import contact_rate_for, initial_growth
-from hivjax.models.protocol import Values
+from hivjax.priors.parameter import Values
 from imisjax import Coordinates
 
 _LOG_RISE = 4.4  # log(2% / 0.025%), from the seed to take-off

@@ -76,7 +76,7 @@ def vector_field(date: Float[Array, " draw"], people: Population, rates: Rates) 
 
 def change_given(infections: Counts, everyone: Counts, people: Population, rates: Rates) -> Population:
     entrants = rates.entry * (everyone[MALE, AGED_15_49] + everyone[FEMALE, AGED_15_49])
-    (leaving,) = moves(np.zeros((1, 1)), (people.susceptible,), rates.exit)
+    (leaving,) = moves(np.zeros((1, 1)), (people.susceptible,), rates.exit)  # pyright: ignore[reportGeneralTypeIssues]
     return Population(
         entrants - infections + leaving, infected_change(infections, people.infected, rates.history.flow, rates)
     )

@@ -70,7 +70,7 @@ def _moves_reversed(flow: np.ndarray, inputs: tuple[States, Array], pulls: State
     return on_states, -total(parts).sum(axis=0)
 
 
-moves.defvjp(lambda flow, *inputs: (moves.fun(flow, *inputs), inputs), _moves_reversed)
+moves.defvjp(lambda flow, *inputs: (moves.fun(flow, *inputs), inputs), _moves_reversed)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 @jax.custom_vjp
@@ -88,4 +88,4 @@ def _weighted_by_risk_reversed(inputs: tuple, pull: Array) -> tuple[list[Array],
     return [stored(pull[0] * x[0, :, None] + pull[1] * x[1, :, None]) for x in groups], on_states
 
 
-weighted_by_risk.defvjp(lambda *inputs: (weighted_by_risk.fun(*inputs), inputs), _weighted_by_risk_reversed)
+weighted_by_risk.defvjp(lambda *inputs: (weighted_by_risk.fun(*inputs), inputs), _weighted_by_risk_reversed)  # pyright: ignore[reportAttributeAccessIssue]

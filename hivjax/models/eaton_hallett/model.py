@@ -17,7 +17,8 @@ from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_numb
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.treatment import on_art
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Programme, Simulation
+from hivjax.priors.parameter import Parameter, Ranges, Values
 from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
 

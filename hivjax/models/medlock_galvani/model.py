@@ -25,8 +25,9 @@ from hivjax.models.medlock_galvani.parameters import (
 from hivjax.models.medlock_galvani.policies import PreventionPolicies
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, BAND_FROM, BAND_YEARS, FERTILITY
 from hivjax.models.medlock_galvani.variants import VARIANTS
-from hivjax.models.protocol import Model, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Programme, Simulation
 from hivjax.models.stepping import Moment, records_at, step_ends
+from hivjax.priors.parameter import Ranges, Values
 from hivjax.surveillance import SEXES, Stratum
 
 DERIVED = {

@@ -13,7 +13,7 @@ from hivjax.models.medlock_galvani.ages import AgeGrid
 from hivjax.models.medlock_galvani.dynamics import Population, Rates, census_population, paper_rates
 from hivjax.models.medlock_galvani.tables import FEMALE, GROUP_FROM, MALE
 from hivjax.models.medlock_galvani.variants import Variant
-from hivjax.models.protocol import Parameter
+from hivjax.priors.parameter import Parameter
 
 Parameters = Mapping[str, Float[Array, " draw"]]
 

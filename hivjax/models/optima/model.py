@@ -17,7 +17,8 @@ from hivjax.models.optima.epidemic import Epidemic
 from hivjax.models.optima.measures import measured, why_not
 from hivjax.models.optima.policies import ServicePolicies
 from hivjax.models.optima.tables import PARTNERSHIPS, Tables, read_tables
-from hivjax.models.protocol import Model, Parameter, Programme, Ranges, Simulation, Values
+from hivjax.models.protocol import Model, Programme, Simulation
+from hivjax.priors.parameter import Parameter, Ranges, Values
 from hivjax.surveillance import FURTHER_MEASURES, Stratum
 
 INPUT_TABLES = {

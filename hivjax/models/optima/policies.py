@@ -13,8 +13,9 @@ from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals
 from hivjax.models.optima.measures import measure, members
 from hivjax.models.optima.people import Conditions, People
 from hivjax.models.optima.tables import PARTNERSHIPS, STAGES, Tables
-from hivjax.models.protocol import Choice, Headline, Parameter, Quantity, Scenario, Series, Values
+from hivjax.models.protocol import Choice, Headline, Quantity, Scenario, Series
 from hivjax.models.stepping import Moment, nodes_of
+from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
 _LEVERS = {  # each default changes nothing

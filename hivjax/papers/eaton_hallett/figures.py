@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 from scipy.ndimage import gaussian_filter1d
 
+from hivjax.calibration.report.figures import draw_art
 from hivjax.calibration.report.fit import draw_fit
 from hivjax.models.eaton_hallett.policies import STAGE_LABELS
 from hivjax.pages.figures import (
@@ -18,7 +19,6 @@ from hivjax.pages.figures import (
     ORANGE,
     PURPLE,
     band,
-    draw_art,
     over_time,
     panels,
 )
