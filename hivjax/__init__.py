@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
     from hivjax.analyses.projection import Projection, outcome_function, project
     from hivjax.batch.running import fit_many
+    from hivjax.calibration.assembly import load_study
     from hivjax.calibration.checking import Check, check
     from hivjax.calibration.fitting import fit
     from hivjax.calibration.result import Result, load_result
-    from hivjax.calibration.study import Study, load_study
+    from hivjax.calibration.study import Study
     from hivjax.errors import InputError
     from hivjax.models.compartmental import CompartmentalModel
     from hivjax.pages.document import write_report
@@ -54,10 +55,11 @@ _HOMES = {
     "analyses.prior_sensitivity": ("Sensitivity", "sensitivity"),
     "analyses.projection": ("Projection", "outcome_function", "project"),
     "batch.running": ("fit_many",),
+    "calibration.assembly": ("load_study",),
     "calibration.checking": ("Check", "check"),
     "calibration.fitting": ("fit",),
     "calibration.result": ("Result", "load_result"),
-    "calibration.study": ("Study", "load_study"),
+    "calibration.study": ("Study",),
     "errors": ("InputError",),
     "models.compartmental": ("CompartmentalModel",),
     "priors.parameter": ("Parameter",),

@@ -13,14 +13,14 @@ from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.planning import Plan
 from hivjax.analyses.prior_sensitivity import Sensitivity
 from hivjax.analyses.projection import Projection
-from hivjax.calibration.checking import Check
+from hivjax.calibration.checking import Check, prior_groups
+from hivjax.calibration.layout import Groups
 from hivjax.calibration.report import fit as fit_figures
 from hivjax.calibration.report.figures import draw_joint, draw_marginal
-from hivjax.calibration.result import Result
+from hivjax.calibration.result import Result, working_groups
 from hivjax.errors import InputError, known
 from hivjax.models import economics
 from hivjax.pages import figures
-from hivjax.priors.prior import ANC_BIAS
 
 __all__ = ["allocation", "fit", "forest", "frontier", "joint", "marginal", "projection", "trend"]
 
@@ -39,22 +39,18 @@ def _or_new(ax: Axes | None, size: tuple[float, float] = (5.1, 3.3)) -> Axes:
     return pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def _posterior(result: Result, name: str) -> np.ndarray:
-    result.draws()  # a fit without any is refused
-    posterior = result.data["posterior"]
-    return posterior[known(name, map(str, posterior.data_vars), "parameter")].to_numpy().ravel()
+def _posterior(groups: Groups, name: str) -> np.ndarray:
+    return groups["posterior"][known(name, map(str, groups["posterior"]), "parameter")].to_numpy().ravel()
 
 
 def fit(result: Result | Check, ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
     """The model beside its data: the posterior of a fit, or the prior of a check. It needs axes for each series."""
-    if isinstance(result, Result):
-        result.draws()
-    anc_bias = result.summary["fixed"].get(ANC_BIAS, 0.0) if isinstance(result, Result) else result.anc_bias
-    count, columns, size = fit_figures.layout(result.data)
+    groups = prior_groups(result) if isinstance(result, Check) else working_groups(result)
+    count, columns, size = fit_figures.layout(groups)
     all_axes = figures.panels(count, columns, size, pyplot.figure)[1] if ax is None else np.ravel(ax).tolist()  # pyright: ignore
     if len(all_axes) != count:
         raise InputError(f"This fit has {count} series, so give ax that many axes, not {len(all_axes)}.")
-    fit_figures.draw_fit(all_axes, result.data, anc_bias)
+    fit_figures.draw_fit(all_axes, groups)
     return all_axes
 
 
@@ -76,16 +72,16 @@ def trend(result: Result, quantity: str = "prevalence", sex: str = "both", ax: A
 
 
 def marginal(result: Result, name: str, ax: Axes | None = None) -> Axes:
-    """The posterior of one parameter, beside its prior."""
-    _posterior(result, name)
-    draw_marginal(ax := _or_new(ax), result.data, name)
+    """The posterior of one parameter, or of an element such as "walk[2]", beside its prior."""
+    _posterior(groups := working_groups(result), name)
+    draw_marginal(ax := _or_new(ax), groups, name)
     ax.legend()
     return ax
 
 
 def joint(result: Result, x: str, y: str, ax: Axes | None = None) -> Axes:
     """The joint posterior of two parameters. Darker is denser."""
-    across, up = _posterior(result, x), _posterior(result, y)
+    across, up = (_posterior(working_groups(result), name) for name in (x, y))
     draw_joint(ax := _or_new(ax), across, up)
     ax.set(xlabel=x, ylabel=y)
     return ax

@@ -1,65 +1,117 @@
 """What the data say, as the readers hand it to models and the likelihood. Light: it does not import JAX."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hivjax import measures
+
 EVERYONE = ("all", "total", "general", "general population")  # in place of a subpopulation's name
 SEXES = ("male", "female", "both")
-COUNTS = {  # measures whose errors are on the log scale; those of all others are on the logit scale
-    "on_art": "people on ART",
-    "first_line": "people on first-line ART",
-    "second_line": "people on second-line ART",
-    "plhiv": "people living with HIV",
-    "infections": "new infections a year",
-    "hiv_deaths": "HIV deaths a year",
+OLDEST = 100  # where an open age group is taken to end
+
+ANTENATAL = ("anc", "anc_routine")  # sentinel surveys, and routine testing
+SHARES = {  # the sources whose figure is a share or a rate, and their measures. Any other source is a count
+    "survey": "prevalence",
+    "estimate": "prevalence",  # another model's output
+    **dict.fromkeys(ANTENATAL, "antenatal"),
+    **{name: name for name in ("incidence", "diagnosed", "art_coverage")},
 }
-FURTHER_MEASURES = {"diagnosed": "diagnosed share", **COUNTS}  # which a model need not know of
+_SPELLINGS = {"household survey": "survey", "antenatal": "anc", "deaths": "hiv_deaths", "infected": "plhiv"}
+
+Group = tuple[str, int, int | None]  # sex, youngest age, and oldest age or None
+
+
+def sources(counts: Iterable[str] = ()) -> dict[str, str]:
+    """By spelling: the kinds of data that there are for a model with these counts."""
+    counts = [name for name in (*measures.MEASURES, *counts) if name.isidentifier() and name not in measures.STAND_INS]
+    return {name: name for name in (*SHARES, *filter(measures.is_count, counts))} | _SPELLINGS
+
+
+def measure_of(source: str) -> str:
+    return SHARES.get(source, source)
+
+
+def fitted_as(source: str) -> str:
+    return "survey" if source == "estimate" else source
 
 
 class Stratum(NamedTuple):
-    """Whose prevalence or incidence, and when."""
+    """What is measured, in whom, and when."""
 
     sex: str
     age_min: int
     age_max: int | None  # inclusive; None for an open group, such as 15+
     date: float  # 2002.5 is the middle of 2002
-    measure: str = "prevalence"  # or "incidence", per person-year; one of FURTHER_MEASURES; or, to a model, "antenatal"
+    measure: str = "prevalence"  # one of `measures.MEASURES`, or the name of a count
     population: str = ""  # one of a model's own, such as sex workers. It then stands in for the sex and the ages
 
     @property
     def ages(self) -> str:
         return f"{self.age_min}+" if self.age_max is None else f"{self.age_min}-{self.age_max}"
 
-    def modelled_for(self, source: str) -> "Stratum":
-        """What a model is asked for."""
-        return self._replace(measure="antenatal") if source == "anc" else self
+    @property
+    def series(self) -> "Stratum":
+        """The same at any date."""
+        return self._replace(date=0.0)
 
 
-class Observation(NamedTuple):
-    source: str  # "survey", "anc", "incidence" or one of FURTHER_MEASURES; or, for comparison only, "estimate"
+def people_in(sex: str, age_min: int, age_max: int | None) -> set[tuple[str, int]]:
+    """Each sex and year of age."""
+    ages = range(age_min, min(OLDEST if age_max is None else age_max, OLDEST) + 1)
+    return {(each, age) for each in SEXES[:2] if sex in (each, "both") for age in ages}
+
+
+def groups_within(groups: Sequence[Group], sex: str, age_min: int, age_max: int | None) -> list[bool]:
+    wanted = people_in(sex, age_min, age_max)
+    return [people_in(*group) <= wanted for group in groups]
+
+
+def add_up_to(groups: Sequence[Group], *whole: Any) -> bool:
+    """Whether some of `groups` make up exactly that sex and those ages."""
+    inside = [people_in(*group) for group, is_in in zip(groups, groups_within(groups, *whole), strict=True) if is_in]
+    return bool(inside) and set().union(*inside) == people_in(*whole)
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A row as it was read. The term of the likelihood that it belongs to decides on what scale its error lies."""
+
+    source: str
     stratum: Stratum
-    prevalence: float  # for incidence, the rate per person-year; for a count, the count
-    logit_se: float  # of the log, for a count. For comparison only, it may be NaN
+    value: float  # a share, a rate per person-year, or a count
+    lower: float | None = None  # a 95% interval
+    upper: float | None = None
+    se: float | None = None
+    n: float | None = None  # the number tested; for incidence, person-years
+    design_effect: float = 1.0
     site: str = ""  # an antenatal site, unique across regions; blank for a pooled figure
+    positive: float | None = field(default=None, compare=False)  # of `n`, where the file gives it
+    place: str = field(default="", compare=False)  # the file and the row
 
     @property
-    def modelled(self) -> Stratum:
-        return self.stratum.modelled_for(self.source)
+    def fitted_as(self) -> str:
+        return fitted_as(self.source)
 
+    @property
+    def is_count(self) -> bool:
+        return self.source not in SHARES
 
-def linked(values: Any, is_count: Any) -> Any:
-    """On the scale of the errors. `is_count` matches the last axis."""
-    from scipy.special import logit  # slow to import
+    @property
+    def states_error(self) -> bool:
+        return (self.lower is not None or self.se is not None) and (self.is_count or 0 < self.value < 1)
 
-    return np.where(is_count, np.log(np.where(is_count, values, 1.0)), logit(values))
+    @property
+    def rests_on_n(self) -> bool:
+        """Whether only the number tested tells its error."""
+        return not self.states_error and self.n is not None and not self.is_count and self.source != "incidence"
 
-
-def unlinked(values: Any, is_count: Any) -> Any:
-    from scipy.special import expit
-
-    return np.where(is_count, np.exp(np.where(is_count, values, 0.0)), expit(values))
+    @property
+    def has_error(self) -> bool:
+        return self.states_error or self.rests_on_n
 
 
 class ArtHistory(NamedTuple):

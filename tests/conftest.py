@@ -36,3 +36,24 @@ def command(capsys):
         return " ".join((printed.out + printed.err).split())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def study_of(tmp_path_factory):
+    """Loads a study of the model in steps.py. That is tried once, where each study would otherwise try it again."""
+    import steps
+
+    import hivjax
+    from hivjax.models.compartmental import loading
+
+    folder = tmp_path_factory.mktemp("terms")
+    kept = {}
+
+    def load(rows, terms, priors="", own=steps.OWN, model=steps.MODEL, base=steps.PRIORS, data="", **changes):
+        (folder / "own.py").write_text(own)
+        with pytest.MonkeyPatch.context() as patch:
+            complete = loading._completed
+            patch.setattr(loading, "_completed", lambda *x: kept.get(model) or kept.setdefault(model, complete(*x)))
+            return hivjax.load_study(steps.written(folder, rows, terms, base + priors, model, data), **changes)
+
+    return load

@@ -13,14 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from hivjax import wording
-from hivjax.calibration.result import Result, as_result, cautions
+from hivjax.calibration.result import Result, as_result, cautions, working_groups
 from hivjax.errors import InputError
 from hivjax.files import write_files
-from hivjax.likelihood import normal as likelihood
+from hivjax.likelihood.links import estimate, usual_link
 from hivjax.pages.document import Document, Reported
-from hivjax.priors.prior import ANC_BIAS, fixed_values
+from hivjax.priors.sites import with_fixed_values
 from hivjax.spreadsheet import csv_text
-from hivjax.surveillance import linked
+from hivjax.surveillance import Observation
 from imisjax.verdict import HIGHEST_PARETO_K
 
 Fit = Result | str | Path
@@ -86,20 +86,29 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
         raise InputError("Give two or more different fits to compare.")
     results = {name: as_result(fit) for name, fit in fits.items()}
     notes = _comparable(results)
+    orders = {name: _order(result) for name, result in results.items()}
+    scales = {
+        name: result.study.likelihood.by_row(lambda term: term.scales)[orders[name]] for name, result in results.items()
+    }
+    differ = _scales_differ(scales)
+    if differ:
+        notes.append(
+            "these fits have their densities on different scales, so each link's Jacobian is added, and the figures "
+            "here are for the data as they were read. They differ from the evidence in each fit's own report"
+        )
 
     rows, pointwise = {}, {}
     for name, result in results.items():
         loo, imis, observations = leave_one_out(result), result.summary["imis"], result.study.observations
-        order = sorted(
-            range(len(observations)), key=lambda row: repr(_rounded(observations[row]))
-        )  # the files' may differ
-        pointwise[name], pareto_k = loo.elpd_i.to_numpy()[order], loo.pareto_k.to_numpy()
+        jacobian = differ * result.study.likelihood.by_row(lambda term: term.log_jacobian)
+        pointwise[name], pareto_k = (loo.elpd_i.to_numpy() + jacobian)[orders[name]], loo.pareto_k.to_numpy()
         doubtful = np.flatnonzero(~(pareto_k <= HIGHEST_PARETO_K))
         rows[name] = {
             "converged": result.converged,
-            **{key: imis[key] for key in ("log_evidence", "log_evidence_se")},
+            "log_evidence": imis["log_evidence"] + jacobian.sum(),
+            "log_evidence_se": imis["log_evidence_se"],
             "evidence_pareto_k": imis["pareto_k"],
-            "elpd_loo": float(loo.elpd),
+            "elpd_loo": float(pointwise[name].sum()),
             "elpd_loo_se": _error_of_sum(pointwise[name]),
             "largest_loo_pareto_k": float(pareto_k.max()),
             "doubtful_points": len(doubtful),
@@ -121,23 +130,19 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     table["log_bayes_factor_se"] = np.append(0.0, np.hypot(errors[1:], errors[0]))
     table["elpd_difference"] = table["elpd_loo"] - table["elpd_loo"].max()
     table["elpd_difference_se"] = [_error_of_sum(pointwise[name] - pointwise[best]) for name in table.index]
-    caveats = dict.fromkeys(clause for result in results.values() for clause in result.study.model.caveats)
+    caveats = dict.fromkeys(clause for result in results.values() for clause in result.study.caveats)
     return Comparison(table, notes, tuple(caveats))
 
 
 def leave_one_out(result: Result) -> Any:
-    """ArviZ's pointwise LOO, on the logit scale, with γ and any site effects integrated out of each term."""
-    study = result.study
-    data, values = likelihood.Data.of(study.observations), fixed_values(study.priors) | result.draws()
-    prior = study.priors.get(ANC_BIAS)
-    bias = np.atleast_1d(values.get(ANC_BIAS, prior.support[0] if prior else 0.0))
-    expected = linked(result.data["fitted"]["prevalence"].to_numpy()[0], data.is_count) - bias[:, None] * data.is_anc
+    """ArviZ's pointwise LOO, on each term's own scale, with its bias and any site effects integrated out."""
+    study, groups = result.study, working_groups(result)
     with jax.enable_x64(True):
-        terms = likelihood.leave_one_out(expected, values, data, prior, study.model.anc_misfit_weight)
-    groups = {
-        "posterior": result.data["posterior"].to_dataset(),
-        "log_likelihood": result.data["fitted"].to_dataset().copy(data={"prevalence": terms[None]}),
-    }
+        terms = study.likelihood.pointwise(
+            groups["fitted"]["value"].to_numpy()[0], with_fixed_values(study.priors, result.draws())
+        )
+    terms += np.linspace(0, 1e-9, len(terms))[:, None]  # ArviZ refuses ties, as for a count that is certainly zero
+    groups = {"posterior": groups["posterior"], "log_likelihood": groups["fitted"].copy(data={"value": terms[None]})}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of k̂, which `compare` reports point by point
         return arviz_stats.loo(xr.DataTree.from_dict(groups), pointwise=True, reff=1.0)
@@ -160,9 +165,9 @@ def _comparable(results: Mapping[str, Result]) -> list[str]:
             date = min(observation[1].date for observation in ours ^ theirs)
             raise InputError(
                 f"{first_name} and {name} were fitted to different data ({len(theirs)} and {len(ours)} observations, "
-                f"which first differ at {date:g}), so they cannot be ranked. Fit both to the same prevalence data."
+                f"which first differ at {date:g}), so they cannot be ranked. Fit both to the same data."
             )
-        if result.study.is_normalised != first.study.is_normalised:
+        if result.study.likelihood.is_normalised != first.study.likelihood.is_normalised:
             raise InputError(
                 f"{first_name} ({first.study.variant}) and {name} ({result.study.variant}) give different weights to "
                 "the antenatal (ANC) misfit, and `published` is not a normalised likelihood, so they cannot be ranked. "
@@ -170,7 +175,7 @@ def _comparable(results: Mapping[str, Result]) -> list[str]:
             )
         if len({fit.summary["inputs"].get("art", {}).get("sha256") for fit in (result, first)}) > 1:
             notes.append(f"{name} and {first_name} had different ART histories, which count here as part of the model")
-    if not first.study.is_normalised:
+    if not first.study.likelihood.is_normalised:
         notes.append(
             "this variant counts antenatal misfit twice, so it is not a normalised likelihood: its evidence and LOO "
             "are scores for ranking these fits, not predictive densities, and their differences are overstated"
@@ -178,6 +183,25 @@ def _comparable(results: Mapping[str, Result]) -> list[str]:
     return notes
 
 
-def _rounded(observation: Any) -> Any:
+def _scales_differ(scales: Mapping[str, np.ndarray]) -> bool:
+    """Refuses a probability beside a density, which no Jacobian relates."""
+    (first_name, first), *others = scales.items()
+    for name, each in others:
+        if clash := int(((each == "count") != (first == "count")).sum()):
+            raise InputError(
+                f"For {clash} observations, one of {first_name} and {name} has a discrete family (such as binomial or "
+                "poisson) and the other a continuous one (such as normal). A probability and a density cannot be "
+                "ranked. Give those rows the same kind of family in both."
+            )
+    return any((each != first).any() for _, each in others)
+
+
+def _order(result: Result) -> np.ndarray:
+    """Of its observations, in which two files of the same data may differ."""
+    return np.argsort([repr(_rounded(row)) for row in result.study.observations])
+
+
+def _rounded(row: Observation) -> tuple:
     """The same data saved in another way may differ in the last digit."""
-    return observation._replace(prevalence=round(observation.prevalence, 9), logit_se=round(observation.logit_se, 9))
+    value, se = estimate(row, usual_link(row))
+    return row.source, row.stratum, row.site, round(float(value), 9), round(float(se), 9) if np.isfinite(se) else row.n

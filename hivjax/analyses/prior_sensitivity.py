@@ -15,15 +15,18 @@ from hivjax import wording
 from hivjax.analyses.projection import Projector, headline_draws, parameter_values
 from hivjax.analyses.projection_result import headline_label
 from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivity
+from hivjax.calibration.assembly import assemble
 from hivjax.calibration.fitting import checked_settings, fit_once
-from hivjax.calibration.recipe import priors_file
-from hivjax.calibration.result import Result, as_result, cautions
-from hivjax.calibration.study import Study, assemble
+from hivjax.calibration.result import Result, as_result, cautions, working_groups
+from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import safe_name
-from hivjax.models.protocol import Model, Quantity, Scenario
+from hivjax.models.policy import Quantity, Scenario
+from hivjax.models.protocol import Model
 from hivjax.models.scenarios import Scenarios, read_scenarios
-from hivjax.priors.prior import ANC_BIAS, sample_with_bias
+from hivjax.priors.file import priors_file
+from hivjax.priors.prior import ranges, shapes
+from hivjax.priors.sites import sample_elements
 from hivjax.progress import Shown, listening
 from imisjax import weights
 from imisjax.progress import Listener, Progress, prefixed
@@ -32,6 +35,7 @@ from imisjax.sensitivity import Reweighting
 ORIGINAL = "original"
 _NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound
 _MOST_DRAWS = 10_000
+_NEEDED = ("posterior", "log_prior", "sample_stats")
 
 
 def sensitivity(
@@ -76,21 +80,22 @@ def _sensitivity(
         )
 
     progress(Progress("Sensitivity", "projecting the fit's draws"))
-    data = result.data.isel(draw=slice(_MOST_DRAWS))
+    groups = working_groups(result)
+    data = xr.DataTree.from_dict({name: groups[name] for name in _NEEDED}).isel(draw=slice(_MOST_DRAWS))
     outcomes = _outcomes(result, projector, chosen)
-    draws, old = _posterior(data) | outcomes, partial(sample_with_bias, study.priors)
+    draws, old = _posterior(result) | outcomes, partial(sample_elements, study.priors)
     alternatives = [Alternative(ORIGINAL, "reweight", "the fit itself", True, [], _estimates(draws), 0.0, 0.0)]
     notes = cautions(result)
     for name, other in others.items():
         progress(Progress("Sensitivity", f"reweighting for {name}"))
-        found = imisjax.reweight(data, old, partial(sample_with_bias, other.priors))
+        found = imisjax.reweight(data, old, partial(sample_elements, other.priors))
         differing = [
             key for key in study.priors | other.priors if str(study.priors.get(key)) != str(other.priors.get(key))
         ]
         described = {key: other.priors.get(key) for key in differing}
         changes = list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in described.items()))
         # A fixed value is no NumPyro site, so reweighting cannot see it change.
-        if found.problem is None and (held := [key for key in differing if key not in result.draws(1)]):
+        if found.problem is None and (held := [key for key in differing if key not in data["posterior"]]):
             found = found._replace(problem=f"{', '.join(held)} is fixed at another value")
         if found.problem is None:
             how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
@@ -100,23 +105,30 @@ def _sensitivity(
             )
             continue
         folder = refits and Path(refits) / _folder_name(name, result, other, options)
-        refit = fit_once(other, folder or None, prefixed(name, progress), options, _start(data, found, other))
+        refit = fit_once(other, folder or None, prefixed(name, progress), options, _start(result, found, other))
         alternatives.append(_refitted(name, str(found.problem), changes, refit, result, projector, chosen))
         if not refit.converged:
             notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
-    if others and not study.is_normalised:
+    if others and not study.likelihood.is_normalised:
         notes.append("this variant is not a normalised likelihood, so its Bayes factors overstate what the data say")
 
     progress(Progress("Sensitivity", "power-scaling"))
-    joint = {tuple(n for n in prior.increasing if n in draws) for prior in study.priors.values()} - {()}
+    joint = {
+        " & ".join(x): x for x in ([n for n in prior.increasing if n in draws] for prior in study.priors.values()) if x
+    }
+    joint |= {
+        name: [x for x in shape.elements if x in draws] for name, shape in shapes(study.priors).items() if shape.sizes
+    }
+    joint = {name: each for name, each in sorted(joint.items()) if each}  # those that share one prior
+    scaled: Any = imisjax.power_scaling(data, outcomes, list(joint.values())).T.to_pandas()
     return Sensitivity(
         title=summary["title"],
         notes=notes,
         converged=result.converged and all(each.converged for each in alternatives),
-        caveats=study.model.caveats,
+        caveats=study.caveats,
         scenario=chosen.description,
         outcomes={name: x for name, x in _headlines(study.model, chosen).items() if name in draws},
-        power_scaling=imisjax.power_scaling(data, outcomes, sorted(joint)).T.to_pandas(),  # pyright: ignore[reportArgumentType]
+        power_scaling=scaled.rename(columns={" & ".join(each): name for name, each in joint.items()}),
         contraction=_contraction(data, study),
         alternatives=alternatives,
     )
@@ -134,14 +146,13 @@ def _other_studies(study: Study, priors: Sequence[str | Path]) -> dict[str, Stud
 
 def _model_for_all(studies: Sequence[Study]) -> Model:
     """One model for the draws of all these priors, so that it is compiled once."""
-    first = studies[0]
-    supports = {name: [each.priors[name].support for each in studies if name in each.priors] for name in first.priors}
-    ranges = {name: (float(np.min(ends)), float(np.max(ends))) for name, ends in supports.items()}
-    return first.model_for(ranges)
+    each = [study.model.given.ranges for study in studies]
+    ends = {name: [one[name] for one in each if name in one] for name in each[0]}
+    return studies[0].model.prepared(ranges={name: (float(np.min(x)), float(np.max(x))) for name, x in ends.items()})
 
 
 def _headlines(model: Model, scenario: Scenario) -> dict[str, Quantity]:
-    found = {name: Quantity(meaning, "number") for name, meaning in model.derived_meanings.items()}
+    found = {name: Quantity(meaning, "number") for name, meaning in model.about.derived.items()}
     for headline in model.policies.headlines(scenario):
         quantity = model.policies.quantities[headline.quantity]
         found[headline.name] = Quantity(headline_label(headline, quantity), quantity.unit)
@@ -153,8 +164,9 @@ def _outcomes(result: Result, projector: Projector, scenario: Scenario) -> dict[
     return {headline.name: x for headline, x in headline_draws(projector.policies, scenario, arms).items()}
 
 
-def _posterior(data: xr.DataTree) -> dict[str, np.ndarray]:
-    return {str(name): x.to_numpy()[0, :_MOST_DRAWS] for name, x in data["posterior"].data_vars.items()}
+def _posterior(result: Result) -> dict[str, np.ndarray]:
+    elements = working_groups(result)["posterior"]
+    return {str(name): x.to_numpy()[0, :_MOST_DRAWS] for name, x in elements.items()}
 
 
 def _estimates(
@@ -167,14 +179,14 @@ def _estimates(
     return {name: estimate(x) for name, x in draws.items()}
 
 
-def _start(data: xr.DataTree, found: Reweighting, other: Study) -> dict[str, np.ndarray] | None:
+def _start(result: Result, found: Reweighting, other: Study) -> dict[str, np.ndarray] | None:
     """The old draws, leaning towards the new prior, if it allows any of them."""
     if not found.weights.any():
         return None
     with np.errstate(divide="ignore"):
         shares = weights.normalised(weights.clipped(np.log(found.weights), len(found.weights) // 5))
     rows = weights.resample(np.random.default_rng(0), shares, len(shares))
-    return {name: x[rows] for name, x in _posterior(data).items() if name in other.priors}
+    return {name: x[rows] for name, x in result.draws().items() if name in shapes(other.priors)}
 
 
 def _folder_name(name: str, result: Result, other: Study, options: Mapping[str, Any]) -> str:
@@ -199,7 +211,7 @@ def _refitted(
     state = (
         "NOT CONVERGED" if not refit.converged else "cross-checked" if refit.summary["nuts"] else "not cross-checked"
     )
-    estimates = _estimates(_posterior(refit.data) | _outcomes(refit, projector, scenario))
+    estimates = _estimates(_posterior(refit) | _outcomes(refit, projector, scenario))
     factor = new["log_evidence"] - old["log_evidence"], float(np.hypot(new["log_evidence_se"], old["log_evidence_se"]))
     return Alternative(
         name, "refit", f"{reason}. The refit: {quality}, {state}", refit.converged, changes, estimates, *factor
@@ -207,20 +219,18 @@ def _refitted(
 
 
 def _contraction(data: xr.DataTree, study: Study) -> pd.DataFrame:
-    table = imisjax.contraction(data, partial(sample_with_bias, study.priors)).to_dataframe()
+    table = imisjax.contraction(data, partial(sample_elements, study.priors)).to_dataframe()
     table = table.loc[[name for name in study.priors if name in table.index]]
-    limits = {name: (each.lowest, each.highest) for name, each in study.model.parameters.items()}
+    reach = ranges(study.priors)
     columns: dict[str, list] = {"prior": [], "presses_on": [], "can_widen": []}
     for name, row in table.iterrows():
         prior = study.priors[str(name)]
         order = prior.increasing or (name,)  # of an ordered set, only the outermost meet the bounds
-        sides = zip(prior.support, (row["lower_tail"], row["upper_tail"]), (order[0], order[-1]), strict=True)
+        sides = zip(reach[str(name)], (row["lower_tail"], row["upper_tail"]), (order[0], order[-1]), strict=True)
         draws = data["posterior"][str(name)].to_numpy()
         near = draws.mean() + _NEAR * draws.std() * np.array([-1, 1])
         pressed = [x for x, tail, outermost in sides if near[0] < x < near[1] and tail > PRESSING and outermost == name]
         columns["prior"].append(str(prior))
         columns["presses_on"].append(pressed)
-        columns["can_widen"].append(
-            any(bound not in limits.get(str(name), () if name == ANC_BIAS else (0,)) for bound in pressed)
-        )
+        columns["can_widen"].append(any(bound not in prior.limits for bound in pressed))
     return table.assign(**columns)

@@ -15,11 +15,11 @@ from hivjax.calibration.findings import art_shortfall
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import require_float64
 from hivjax.errors import InputError, suggest
-from hivjax.models.compartmental import CompartmentalModel
-from hivjax.models.protocol import Headline, Model, Policies, Scenario, Series
+from hivjax.models.policy import Headline, Policies, Scenario, Series
+from hivjax.models.protocol import Model
 from hivjax.models.scenarios import Scenarios, read_scenarios
 from hivjax.priors.parameter import Values
-from hivjax.priors.prior import OF_THE_LIKELIHOOD, fixed_values
+from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
 from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress
@@ -35,15 +35,18 @@ class Projector:
     """Keeps what is compiled, for any scenario and any draws of one model."""
 
     def __init__(self, model: Model, measured: bool = True) -> None:
-        self.policies = model.policies
+        self.policies, self._model = model.policies, model
         self._programs: dict[tuple, Batched] = {}
         # The bundled models' steps are tested against the most that their scenarios allow. A user's are measured.
-        self._finer = (
-            Projector(model.refined(), measured=False) if measured and isinstance(model, CompartmentalModel) else None
-        )
+        self._finer = Projector(model.refined(), measured=False) if measured and model.about.untested else None
 
     def __call__(self, values: Values, scenarios: Sequence[Scenario]) -> Iterator[Arms]:
-        """`values` has every parameter: an array of draws, or one number if it is fixed."""
+        """`values` has every parameter: an array of draws, or one value if it is fixed."""
+        shapes = self._model.shapes
+        values = {name: np.reshape(x, (-1, *shapes[name].sizes)) for name, x in self._model.own(values).items()}
+        values = {
+            name: np.broadcast_to(x, (max(map(len, values.values())), *x.shape[1:])) for name, x in values.items()
+        }
         counterfactuals: dict[str, dict[str, np.ndarray]] = {}
         for scenario in scenarios:
             without = self.policies.counterfactual(scenario)
@@ -58,7 +61,7 @@ class Projector:
     def _check_steps(self, values: Values, scenario: Scenario, found: Mapping[str, np.ndarray]) -> None:
         if self._finer is None:
             return
-        some = {name: np.atleast_1d(x)[:_MEASURED_DRAWS] for name, x in values.items()}
+        some = {name: x[:_MEASURED_DRAWS] for name, x in values.items()}
         for name, finer in self._finer._simulate(some, scenario).items():
             error = np.abs(found[name][: len(finer)] - finer).max(axis=1)
             if not (error <= _SOLVER_TOLERANCE * np.abs(finer).max(axis=1)).all():
@@ -72,15 +75,15 @@ class Projector:
         def one_draw(inputs: tuple[Values, Mapping[str, Any]]) -> Series:
             return self.policies.simulate(inputs[0], scenario._replace(settings=inputs[1]))
 
-        names = sorted(name for name in values if name not in OF_THE_LIKELIHOOD)
+        names = sorted(values)
         key = (scenario.years, scenario.start, scenario.form, *names, *sorted(scenario.settings))
         if key not in self._programs:
             self._programs[key] = Batched(one_draw, costly=True)
-        table = np.column_stack(np.broadcast_arrays(*(np.asarray(values[name], float) for name in names)))
-        distinct, copies = np.unique(table, axis=0, return_inverse=True)  # a resampled posterior repeats draws
+        table = np.column_stack([values[name].reshape(len(values[name]), -1) for name in names])
+        _, distinct, copies = np.unique(table, True, True, axis=0)  # a resampled posterior repeats draws
         settings = {name: np.full(len(distinct), float(value)) for name, value in scenario.settings.items()}
         with jax.enable_x64(True):
-            series = self._programs[key]((dict(zip(names, distinct.T, strict=True)), settings))
+            series = self._programs[key](({name: values[name][distinct].astype(float) for name in names}, settings))
         return {name: x[copies.ravel()] for name, x in series.items()}
 
 
@@ -117,7 +120,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Liste
 
     progress(Progress("Projection", "compiling the model"))
     groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
-    notes = [*cautions(result), *getattr(study.model, "faults", ())]
+    notes = [*cautions(result), *study.model.about.faults]
     for scenario, arms in zip(chosen, projector(parameter_values(result, draws), chosen), strict=True):
         solved = np.all([np.isfinite(x).all(axis=1) for series in arms.values() for x in series.values()], axis=0)
         if not solved.all():
@@ -140,7 +143,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Liste
         "format_version": FORMAT_VERSION,
         **{key: result.summary[key] for key in ("title", "model", "variant", "converged", "inputs", "settings")},
         "notes": notes,
-        "caveats": study.model.caveats,
+        "caveats": study.caveats,
         "scenarios": {
             s.name: {
                 "description": s.description,
@@ -172,7 +175,7 @@ def outcome_function(fit: Result | str | Path, scenario: Scenarios = None) -> Ca
         varied = [key for key in first.settings if key in policies.options]
         if unknown := [key for key in settings if key not in varied]:
             raise InputError(f"'{unknown[0]}' is not a setting that can be varied. {suggest(unknown[0], varied)}")
-        values = {name: {**fixed, **draw}[name] for name in study.priors if name not in OF_THE_LIKELIHOOD}
+        values = study.model.own({**fixed, **draw})
         chosen = first._replace(settings={**first.settings, **settings})
         arms = (chosen.settings, policies.counterfactual(chosen).settings)
         # Both arms go through one program, which is then compiled once.

@@ -18,7 +18,7 @@ from hivjax import wording
 from hivjax.errors import known
 from hivjax.files import netcdf, write_files
 from hivjax.models import economics
-from hivjax.models.protocol import Headline, Quantity
+from hivjax.models.policy import Headline, Quantity
 from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, COLOURS, GREY, band, literal, over_time, panels
 from hivjax.spreadsheet import csv_text

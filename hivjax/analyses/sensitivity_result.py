@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
 from hivjax.files import write_files
-from hivjax.models.protocol import Quantity
+from hivjax.models.policy import Quantity
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
 from hivjax.spreadsheet import csv_text

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hivjax.calibration.assembly import load_study
 from hivjax.calibration.recipe import read_study, study_name
-from hivjax.calibration.study import Study, load_study
+from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.inputs.options import DataOptions

@@ -11,10 +11,10 @@ from typing import Any
 
 import imisjax
 from hivjax.batch.jobs import Job
+from hivjax.calibration.assembly import assemble
 from hivjax.calibration.fitting import fit
 from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
-from hivjax.calibration.study import assemble
 from hivjax.errors import InputError
 from hivjax.pages.document import write_report
 

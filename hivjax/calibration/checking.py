@@ -8,16 +8,19 @@ import jax
 import numpy as np
 import xarray as xr
 
+from hivjax.calibration import layout
+from hivjax.calibration.assembly import DEFAULT_STUDY, load_study
+from hivjax.calibration.layout import PER_DRAW
 from hivjax.calibration.model_faults import model_faults
 from hivjax.calibration.report import fit
-from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study
-from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
+from hivjax.calibration.result import format_of
+from hivjax.calibration.study import Study
+from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.files import write_files
-from hivjax.likelihood.normal import Data
-from hivjax.models.compartmental import CompartmentalModel
+from hivjax.likelihood.normal import ANC_BIAS
 from hivjax.pages.document import Document, Reported, drawing, png
-from hivjax.priors.prior import ANC_BIAS, sample_with_bias
-from hivjax.surveillance import linked, unlinked
+from hivjax.priors.prior import fixed_elements
+from hivjax.priors.sites import sample_parameters, with_fixed_values
 from imisjax.evaluate import Evaluator
 from imisjax.target import Target
 
@@ -56,7 +59,7 @@ class Check(Reported):
         page.heading("Priors")
         page.table(study.table_of_priors())
         page.section("How the data were read", study.data_notes)
-        page.caveats(study.model.caveats)
+        page.caveats(study.caveats)
         return page
 
     def _with_verdict(self, page: Document) -> Document:
@@ -71,7 +74,11 @@ class Check(Reported):
     @cached_property
     def _figure(self) -> bytes | None:
         with drawing():
-            return png(fit.fit(self.data, self.anc_bias)) if self.data["prior"].sizes["draw"] else None
+            return png(fit.fit(prior_groups(self))) if self.data["prior"].sizes["draw"] else None
+
+
+def prior_groups(found: Check) -> layout.Groups:
+    return layout.working(found.data, fixed_elements(found.study.priors))
 
 
 def write_check(found: Check, folder: Path) -> None:
@@ -82,32 +89,39 @@ def write_check(found: Check, folder: Path) -> None:
 def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
     """Run the model on draws from the priors, and set them beside the data. Your own model's gradient is tried too."""
     study = study if isinstance(study, Study) else load_study(study)
-    is_own = isinstance(study.model, CompartmentalModel)
-    data, prior = Data.of(study.observations), study.priors.get(ANC_BIAS)
-    fixed_bias = prior.settings.get("value", 0.0) if prior else 0.0
-    with jax.enable_x64(True):
-        target = Target(partial(sample_with_bias, study.priors))
-        values = Evaluator(target).prior_values(np.random.default_rng(seed), DRAWS)
-        free = {name: x for name, x in values.items() if name != ANC_BIAS}
-        groups, found = Trends(study)(free)
-        problems = model_faults(study, free, found["log_likelihood"]) if is_own else []
-    problems += getattr(study.model, "faults", ())
-    bias = values.get(ANC_BIAS, np.full(DRAWS, fixed_bias))
-    with np.errstate(all="ignore"):
-        expected = linked(found["points"], data.is_count) + bias[:, None] * data.is_anc
-    solved = np.isfinite(expected).all(axis=1)
+    likelihood, rng, about = study.likelihood, np.random.default_rng(seed), study.model.about
+    priors = {name: prior._replace(integrated=False) for name, prior in study.priors.items()}
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        at_sites = Evaluator(Target(partial(sample_parameters, priors))).prior_values(rng, DRAWS)
+        sites = xr.Dataset(
+            {name: ((*PER_DRAW, *(f"{name} {i}" for i in range(1, x.ndim))), x[None]) for name, x in at_sites.items()}
+        )
+        prior = layout.labelled({"prior": sites}, priors)["prior"]
+        free = {str(name): x.to_numpy()[0] for name, x in prior.items()}
+        draws = with_fixed_values(priors, free)
+        groups, log_likelihood, expected = Trends(study)(rng, draws)
+        problems = [*(model_faults(study, free, log_likelihood) if about.untested else []), *about.faults]
+        fitted = likelihood.fitted(expected, draws)
+        replicates, log_densities = likelihood.replicate(rng, fitted, draws)
+    solved = np.isfinite(fitted).all(axis=1) & np.isfinite(log_densities).all(axis=1)
 
-    groups["prior"] = xr.Dataset({name: (PER_DRAW, x[None]) for name, x in values.items()})
-    groups["fitted"] = xr.Dataset({"prevalence": ((*PER_DRAW, "observation"), unlinked(expected, data.is_count)[None])})
+    groups |= {"prior": prior, "fitted": xr.Dataset({"value": ((*PER_DRAW, "observation"), fitted[None])})}
     groups = {name: group.isel(draw=solved) for name, group in groups.items()} | observed_groups(study)
 
+    # An observation is near a draw if that is within three of its errors; or, if it states none, among the replicates.
     # A single site may lie far from the mean of all sites, so it is not held to this.
-    reach = 3 * data.logit_se + np.array([np.inf if each.site else 0.0 for each in study.observations])
-    low, high = expected[solved].min(axis=0, initial=np.inf), expected[solved].max(axis=0, initial=-np.inf)
-    beyond = np.flatnonzero((data.logit_prevalence + reach < low) | (data.logit_prevalence - reach > high)).tolist()
+    observed, (lower, upper) = (
+        likelihood.by_row(lambda term: term.observed),
+        likelihood.by_row(lambda term: term.interval(3)),
+    )
+    near = np.where(np.isnan(lower), replicates, fitted)[solved]
+    is_far = (np.fmax(upper, observed) < near.min(axis=0, initial=np.inf)) | (
+        np.fmin(lower, observed) > near.max(axis=0, initial=0)
+    )
+    beyond = [index for index in np.flatnonzero(is_far).tolist() if not study.observations[index].site]
     if solved.mean() < 0.5:
         cure = "Look for 0/0, a compartment that goes below zero or too few steps_per_year; or narrow the priors"
-        cure = cure if is_own else "Narrow the priors"
+        cure = cure if about.untested else "Narrow the priors"
         problems.append(f"the model could not be solved for {1 - solved.mean():.0%} of the prior. {cure}")
     elif beyond:
         dates = sorted({int(study.observations[index].stratum.date) for index in beyond})
@@ -115,4 +129,4 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
             f"none of {DRAWS:,} draws from the prior comes near {len(beyond)} of the observations, in "
             f"{', '.join(map(str, dates))}. Check those rows, and the priors of the epidemic's start and growth"
         )
-    return Check(study, problems, xr.DataTree.from_dict(groups), fixed_bias)
+    return Check(study, problems, layout.in_format(format_of(study), groups), fixed_elements(priors).get(ANC_BIAS, 0.0))

@@ -1,20 +1,26 @@
 """Checks of the model against its data and its solver. The sampler's own checks are imisjax's."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
-from hivjax.calibration.trends import PER_DRAW
+from hivjax import measures
+from hivjax.calibration.layout import PER_DRAW, Groups
 from hivjax.models.protocol import Programme
-from hivjax.surveillance import FURTHER_MEASURES
 
 _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over the posterior
 _LARGEST_ART_MISS = 0.05  # as a share of the highest target
-_CHANCE = 0.01  # so many observations outside their intervals are a misfit if they are less likely than this
-_SOURCES = {"anc": "antenatal observations", "survey": "survey estimates", "incidence": "estimates of incidence"}
-_SOURCES |= {source: f"figures for the {meaning}" for source, meaning in FURTHER_MEASURES.items()}
+_CHANCE = 0.01  # a departure from the model is a misfit if it is less likely than this
+_DEGREE, _FEWEST_YEARS = 3, 4  # of the polynomial that a trend is looked for in; and the years that takes
+_SOURCES = {
+    "anc": "antenatal observations",
+    "anc_routine": "figures from routine antenatal testing",
+    "survey": "survey estimates",
+    "incidence": "estimates of incidence",
+}
 
 
 def solver_error(errors: np.ndarray) -> tuple[float, list[str]]:
@@ -50,10 +56,10 @@ def art_shortfall(art: Programme, dates: np.ndarray, reached: np.ndarray) -> lis
     ]
 
 
-def predictive_checks(groups: dict[str, xr.Dataset]) -> tuple[dict[str, Any], list[str]]:
+def predictive_checks(groups: Groups) -> tuple[dict[str, Any], list[str]]:
     """By source, how many observations lie outside their 95% posterior predictive interval; and any misfit."""
-    observed, sources = groups["observed_data"]["prevalence"].to_numpy(), groups["constant_data"]["source"].to_numpy()
-    lower, upper = np.quantile(groups["posterior_predictive"]["prevalence"].to_numpy()[0], [0.025, 0.975], axis=0)
+    observed, sources = groups["observed_data"]["value"].to_numpy(), groups["constant_data"]["source"].to_numpy()
+    lower, upper = np.quantile(groups["posterior_predictive"]["value"].to_numpy()[0], [0.025, 0.975], axis=0)
     outside = (observed < lower) | (observed > upper)
     counts = {
         str(source): {"outside": int(outside[sources == source].sum()), "of": int((sources == source).sum())}
@@ -61,8 +67,58 @@ def predictive_checks(groups: dict[str, xr.Dataset]) -> tuple[dict[str, Any], li
     }
     misfits = [
         f"the model does not describe the data within their errors: {count['outside']} of {count['of']} "
-        f"{_SOURCES.get(source, source)} lie outside their 95% predictive interval, so its intervals are too narrow"
+        f"{_in_words(source)} lie outside their 95% predictive interval, so its intervals are too narrow"
         for source, count in counts.items()
         if stats.binom.sf(count["outside"] - 1, count["of"], 0.05) < _CHANCE
     ]
     return counts, misfits
+
+
+def share_below(groups: Groups) -> np.ndarray:
+    """Of each observation's replicates. Those that tie with it, as counts can, go half each way."""
+    observed, replicates = (
+        groups["observed_data"]["value"].to_numpy(),
+        groups["posterior_predictive"]["value"].to_numpy()[0],
+    )
+    return ((replicates < observed).sum(axis=0) + (replicates <= observed).sum(axis=0) + 1) / (2 * len(replicates) + 2)
+
+
+def trend_checks(groups: Groups) -> tuple[dict[str, float], list[str]]:
+    """By source, the chance of residuals that follow the date as closely as these do; and any misfit.
+
+    This is a smooth test: the Normal scores are fitted with a cubic in the date, whose sum of squares is χ² if they
+    are independent. It is conservative, since the data were fitted, and scatter about the cubic is allowed for.
+    """
+    about, scores = groups["constant_data"], stats.norm.ppf(share_below(groups))
+    chances, stretches = {}, {}
+    for source in map(str, dict.fromkeys(about["source"].to_numpy())):
+        mine = about["source"].to_numpy() == source
+        dates, z = about["date"].to_numpy()[mine], scores[mine]
+        if len(set(np.floor(dates))) >= _FEWEST_YEARS:
+            smooth = np.polynomial.Polynomial.fit(dates, z, _DEGREE)(dates)
+            scatter = max(((z - smooth) ** 2).sum() / max(len(z) - _DEGREE - 1, 1), 1.0)
+            chances[source] = float(stats.chi2.sf((smooth**2).sum() / scatter, _DEGREE + 1))
+            stretches[source] = _worst_stretch(dates, z)
+    misfits = [
+        f"the model's trend is not that of the {_in_words(source)}: they lie {stretches[source]}. Their intervals may "
+        "still cover the model, but its timing, and what it projects, are in doubt"
+        for source, chance in chances.items()
+        if chance < _CHANCE / len(chances)
+    ]
+    return chances, misfits
+
+
+def _worst_stretch(dates: np.ndarray, scores: np.ndarray) -> str:
+    """The run of years whose scores are furthest from zero together."""
+    years = np.floor(dates)
+
+    def together(span: tuple[float, float]) -> float:
+        inside = (span[0] <= years) & (years <= span[1])
+        return scores[inside].sum() / np.sqrt(inside.sum())
+
+    span = max(itertools.combinations(np.unique(years), 2), key=lambda span: abs(together(span)))
+    return f"{'above' if together(span) > 0 else 'below'} it from {span[0]:.0f} to {span[1]:.0f}"
+
+
+def _in_words(source: str) -> str:
+    return _SOURCES.get(source) or f"figures for {measures.formula(source).meaning}"

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import json
 import shutil
 import warnings
 from collections.abc import Mapping
@@ -15,13 +16,17 @@ import numpy as np
 import xarray as xr
 
 import imisjax
+from hivjax.calibration import layout
+from hivjax.calibration.assembly import DEFAULT_STUDY, load_study, reads_alike, require_same_model
 from hivjax.calibration.predictions import Analysis, parameter_table
-from hivjax.calibration.result import FORMAT_VERSION, POSTERIOR, REPORT, Result, load_result, new_result
-from hivjax.calibration.study import DEFAULT_STUDY, Study, load_study, reads_alike, require_same_model
+from hivjax.calibration.recipe import is_code
+from hivjax.calibration.result import POSTERIOR, REPORT, Result, format_of, load_result, new_result
+from hivjax.calibration.study import Study
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
 from hivjax.models.protocol import Programme
-from hivjax.priors.prior import ANC_BIAS, fixed_values
+from hivjax.priors.prior import fixed_elements, fixed_values
+from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
 from imisjax.checkpoint import Checkpoints
 from imisjax.options import Options
@@ -95,7 +100,7 @@ def _fitted(
             sampled = imisjax.sample(
                 study.numpyro_model,
                 coordinates=_coordinates(study),
-                start=start,
+                start=start and at_sites(study.priors, start),
                 checkpoint=folder and folder / _CHECKPOINT,
                 progress=progress,
                 before_nuts=result_of if folder else None,
@@ -128,8 +133,9 @@ def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Resu
         return None
     result = load_result(folder)
     settings = plain(checked_settings(options))
-    code = study.sources["model"].sha256 if "model" in study.sources else None
-    if result.summary["inputs"].get("model", {}).get("sha256") != code:  # and so need not be run to be compared
+    stored = result.summary["inputs"]  # other code need not be run to be compared
+    code = {key: x["sha256"] for key, x in stored.items() if is_code(key)}
+    if code != {key: source.sha256 for key, source in study.recipe.code.items()}:
         return None
     if result.summary.get("study", {}).get("fingerprint", "") != study.recipe.fingerprint:
         return None
@@ -158,10 +164,12 @@ def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
         "the model": f"{study.recipe.model} ({study.variant})",
         **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
         **{
-            "the model's code" if name == "model" else f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}"
+            f"the {name}'s code" if is_code(name) else f"the {name} data": f"sha256 {study.sources[name].sha256[:8]}"
             for name in data
         },
         **({"what the model computes": study.recipe.fingerprint} if study.recipe.fingerprint else {}),
+        **{f"[[term]] {number}": json.dumps(x, sort_keys=True) for number, x in enumerate(study.recipe.terms, start=1)},
+        **({"[population]": list(study.recipe.adults)} if study.recipe.adults else {}),
         **study.recipe.data_options,
         **(_programme_changes(study.art) if study.art else {}),
         **settings,
@@ -177,11 +185,13 @@ def _programme_changes(art: Programme) -> dict[str, str]:
 
 
 def _coordinates(study: Study) -> imisjax.Coordinates | None:
-    fixed = fixed_values(study.priors)
+    named = {name for prior in study.priors.values() for name in prior.named.values()}
     independent = [
-        name for name, prior in study.priors.items() if name not in {*fixed, ANC_BIAS} and not prior.increasing
+        name
+        for name, prior in study.priors.items()
+        if not (prior.is_fixed or prior.integrated or prior.increasing or prior.named or name in named)
     ]
-    return study.model.coordinates(independent, fixed)
+    return study.model.coordinates(independent, fixed_values(study.priors))
 
 
 def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bool) -> None:
@@ -223,11 +233,11 @@ def _is_finished(folder: Path) -> bool:
 
 
 def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool) -> Result:
-    data, findings = analyse(sampled)
-    figures = imisjax.summary(sampled)
+    (groups, findings), fixed, about = analyse(sampled), fixed_elements(study.priors), study.model.about
+    figures = layout.relabelled(imisjax.summary(sampled), study.priors)
     problems = figures["problems"] + findings["problems"]
     summary = {
-        "format_version": FORMAT_VERSION,
+        "format_version": format_of(study),
         "title": study.title,
         "model": study.recipe.model,
         "variant": study.variant,
@@ -237,23 +247,24 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "verdict": " ".join([verdict_in_words(problems, figures["verdict"]), *findings["in_verdict"]]),
         "problems": problems,
         "warnings": [*study.recipe.warnings, *figures["warnings"], *findings["warnings"]],
-        "misfits": findings.get("misfits", []),
         "data_notes": study.data_notes,
-        "solver_error": findings["solver_error"],
-        "predictive_checks": findings["predictive_checks"],
-        "normalised_likelihood": study.is_normalised,
-        "parameters": parameter_table(data["posterior"].to_dataset()) if "posterior" in data else {},
+        **{key: findings[key] for key in ("misfits", "solver_error", "predictive_checks", "trend_checks")},
+        "normalised_likelihood": study.likelihood.is_normalised,
+        "terms": {row.source: term.described(row.source) for term in study.likelihood.terms for row in term.rows},
+        "parameters": parameter_table(groups["posterior"], fixed) if "posterior" in groups else {},
         "priors": {
             name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()
         },
-        "fixed": {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"},
-        "derived": {name: x.meaning for name, x in study.model.parameters.items() if name not in study.priors}
-        | dict(study.model.derived_meanings),
-        "citation": study.model.citation,
-        "caveats": list(study.model.caveats),
-        "highlights": list(study.model.highlights),
+        "fixed": fixed,
+        "derived": {
+            name: x.meaning for name, x in study.model.parameters.items() if x.alternatives and name not in study.priors
+        }
+        | dict(about.derived),
+        "citation": about.citation,
+        "caveats": study.caveats,
+        "highlights": list(about.highlights),
         "settings": settings,
         "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},
         "versions": {name: version(name) for name in _LIBRARIES},
     }
-    return new_result(data, summary, study.recipe)
+    return new_result(layout.in_format(format_of(study), groups), summary, study.recipe)

@@ -1,5 +1,7 @@
 """What only running a researcher's own model can show: solutions that fail, and gradients that are not numbers."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -27,7 +29,7 @@ def model_faults(study: Study, values: Values, refined_log_likelihood: np.ndarra
         faults.append(
             f"{file} fails for {lost:.0%} of the prior, where shorter steps solve it. Raise its steps_per_year"
         )
-    broken = {name: solved & ~np.isfinite(x) for name, x in gradient.items()}
+    broken = {name: solved & ~_is_finite(x) for name, x in gradient.items()}
     if (share := np.any(list(broken.values()), axis=0).mean()) > _RARE:
         faults.append(
             f"the gradient of {file} is NaN or infinite for {share:.0%} of the prior, with respect to "
@@ -44,12 +46,16 @@ def _blank_outputs(study: Study, draws: Values, solved: np.ndarray) -> list[str]
     scenario = model.policies.scenario("default", {})
 
     def outputs(free: Values) -> dict[str, jax.Array]:
-        return {**model.derived(fixed | dict(free)), **model.policies.simulate(fixed | dict(free), scenario)}
+        return {**model.derived(fixed | dict(free)), **model.policies.simulate(model.own(fixed | dict(free)), scenario)}
 
-    finite = {name: np.isfinite(x).reshape(len(x), -1).all(axis=1) for name, x in Batched(outputs)(draws).items()}
+    finite = {name: _is_finite(x) for name, x in Batched(outputs)(draws).items()}
     if blank := [name for name, x in finite.items() if (solved & ~x).mean() > _OFTEN]:
         return [
             f"{study.recipe.model} gives NaN or infinity for {', '.join(blank)}, in derived or its default scenario. "
             "Look for 0/0 or the logarithm of zero; or raise its steps_per_year"
         ]
     return []
+
+
+def _is_finite(draws: np.ndarray) -> Any:
+    return np.isfinite(draws).reshape(len(draws), -1).all(axis=1)

@@ -1,19 +1,18 @@
 """From the sampler's draws to what an epidemiologist reads: γ, derived quantities, trends and predictions."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from hivjax.calibration import findings
-from hivjax.calibration.study import Study
-from hivjax.calibration.trends import PER_DRAW, Trends, observed_groups
-from hivjax.likelihood.covariance import Covariance
-from hivjax.likelihood.normal import Data, draw_anc_bias
-from hivjax.models.compartmental import CompartmentalModel
-from hivjax.priors.prior import ANC_BIAS, Prior, fixed_values
-from hivjax.surveillance import linked, unlinked
+from hivjax.calibration.layout import PER_DRAW, Groups, by_element, groups_of, labelled
+from hivjax.calibration.study import EXPECTED, Study
+from hivjax.calibration.trends import Trends, observed_groups
+from hivjax.likelihood.shared_bias import bias_law
+from hivjax.priors.prior import fixed_values, shapes
+from hivjax.priors.sites import with_fixed_values
 from imisjax.parallel import Batched
 
 _TREND_DRAWS = 1000
@@ -24,92 +23,79 @@ class Analysis:
     """Holds the compiled model, since a fit is analysed twice: after IMIS, and again after NUTS."""
 
     def __init__(self, study: Study, seed: int) -> None:
-        self.study, self.seed, self.data = study, seed, Data.of(study.observations)
-        self._fixed, self._trends = fixed_values(study.priors), Trends(study)
-        self._derived = Batched(lambda values: study.model.derived(self._fixed | values))
-        self._last: tuple[xr.Dataset, Any] | None = None
+        self.study, self.seed, self._trends = study, seed, Trends(study)
+        self._derived = Batched(lambda values: study.model.derived(fixed_values(study.priors) | values))
+        self._last: tuple[xr.Dataset, tuple[Groups, np.ndarray]] | None = None
 
-    def __call__(self, sampled: xr.DataTree) -> tuple[xr.DataTree, dict[str, Any]]:
-        """The full result; and its `problems`, `warnings`, `in_verdict`, `solver_error` and `predictive_checks`."""
-        rng = np.random.default_rng([self.seed, 4000])
-        groups = {name: group.to_dataset() for name, group in sampled.children.items()}
-        free = [name for name in self.study.priors if name in groups["prior"]]
-        groups["prior"] = groups["prior"][free]
-        groups |= observed_groups(self.study)
-        found = {"problems": [], "warnings": [], "in_verdict": [], "solver_error": None, "predictive_checks": None}
+    def __call__(self, sampled: xr.DataTree) -> tuple[Groups, dict[str, Any]]:
+        """The result's groups; and its `problems`, `warnings`, `in_verdict`, and what else it adds to the summary."""
+        study, groups = self.study, labelled(groups_of(sampled), self.study.priors)
+        free = [name for name in shapes(study.priors) if name in groups["prior"]]
+        groups |= {"prior": groups["prior"][free], **observed_groups(study)}
+        found: dict[str, Any] = {"problems": [], "misfits": [], "in_verdict": []}
+        found |= dict.fromkeys(("solver_error", "predictive_checks", "trend_checks"))
         if "posterior" in groups:
-            expected = linked(groups["posterior"]["prevalence"].to_numpy()[0], self.data.is_count)
-            values = {name: groups["posterior"][name].to_numpy()[0] for name in free}
-            extra, (curves, refined) = self._simulated(groups["posterior"][free], values)
-            prior, errors = self.study.priors.get(ANC_BIAS), self.data.anc_covariance(self._fixed | values)
-            difference = (self.data.logit_prevalence - expected)[:, self.data.is_anc]
-            bias = np.zeros(1) if prior is None else draw_anc_bias(rng, difference, errors, prior)
-            if prior is not None and prior.family != "fixed":
-                extra = {ANC_BIAS: bias, **extra}
-                self._add_bias_prior(groups, prior, bias, rng)
-            groups["posterior"] = groups["posterior"][free].assign({n: (PER_DRAW, x[None]) for n, x in extra.items()})
-            groups |= curves | self._predictions(expected + bias[:, None] * self.data.is_anc, errors, rng)
+            posterior = groups["posterior"][[*free, EXPECTED]]
+            if self._last is None or not self._last[0].equals(posterior):  # NUTS's check leaves the draws as they were
+                self._last = posterior, self._predicted(posterior)
+            groups |= self._last[1][0]
+            self._add_integrated_priors(groups)
 
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
-            found["solver_error"], found["problems"] = findings.solver_error(refined["log_likelihood"] - coarse)
-            if isinstance(self.study.model, CompartmentalModel):
-                found["problems"] = [f"{problem}. Raise the model's steps_per_year" for problem in found["problems"]]
-            found["predictive_checks"], misfits = findings.predictive_checks(groups)
-            last = max(point.stratum.date for point in self.study.observations + self.study.comparison)
-            missed = findings.missed_art_target(self.study.art, groups["trends"].sel(date=slice(None, last + 0.5)))
-            found["warnings"], found["misfits"] = missed + misfits, missed + misfits
+            found["solver_error"], problems = findings.solver_error(self._last[1][1] - coarse)
+            found["problems"] = [
+                x + ". Raise the model's steps_per_year" * study.model.about.untested for x in problems
+            ]
+            last = max(point.stratum.date for point in (*study.observations, *study.comparison))
+            missed = findings.missed_art_target(study.art, groups["trends"].sel(date=slice(None, last + 0.5)))
+            found["predictive_checks"], outside = findings.predictive_checks(groups)
+            found["trend_checks"], drifting = findings.trend_checks(groups)
+            found["misfits"] = missed + outside + drifting
             found["in_verdict"] = ["The model misses the ART target."] * len(missed)
-        if not self.study.is_normalised:
-            found["warnings"].append(
-                "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
-                "predictive checks cannot be compared with those of a normalised likelihood"
-            )
-        return xr.DataTree.from_dict({name: _numbered(group) for name, group in groups.items()}), found
+        found["warnings"] = found["misfits"] + [
+            "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
+            "predictive checks cannot be compared with those of a normalised likelihood"
+        ] * (not study.likelihood.is_normalised)
+        return {name: _numbered(group) for name, group in groups.items()}, found
 
-    def _simulated(self, posterior: xr.Dataset, values: dict[str, np.ndarray]) -> Any:
-        """Derived quantities and trends. NUTS's check leaves the draws as they were, so they are not made twice."""
-        if self._last is None or not self._last[0].equals(posterior):
-            first = {name: x[:_TREND_DRAWS] for name, x in values.items()}
-            self._last = posterior, (self._derived(values), self._trends(first))
-        return self._last[1]
-
-    def _add_bias_prior(
-        self, groups: dict[str, xr.Dataset], prior: Prior, bias: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        low, high = prior.support
-        centre, sd = prior.settings.get("mean", 0.0), prior.settings.get("sd", 1.0)
-        law = (
-            stats.uniform(low, high - low)
-            if prior.family == "uniform"
-            else stats.truncnorm((low - centre) / sd, (high - centre) / sd, centre, sd)
-        )
-        groups["prior"][ANC_BIAS] = (PER_DRAW, law.rvs((1, groups["prior"].sizes["draw"]), rng))
-        groups["log_prior"][ANC_BIAS] = (PER_DRAW, law.logpdf(bias)[None])  # pyright: ignore[reportAttributeAccessIssue]
-
-    def _predictions(self, fitted: np.ndarray, errors: Covariance, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-        """Given γ and the site effects, which are drawn here, the observations are independent."""
-        observed, anc = self.data.logit_prevalence, self.data.is_anc
-        mean, variance = errors.site_effects((observed - fitted)[:, anc])
-        expected, sd = fitted.copy(), np.broadcast_to(self.data.logit_se, fitted.shape).copy()
-        noise = rng.standard_normal(expected.shape)
-        expected[:, anc] += errors.at_observations(rng.normal(mean, np.sqrt(variance)))
-        sd[:, anc] = np.sqrt(errors.variance)
-        by_group = {
-            "fitted": unlinked(fitted, self.data.is_count),
-            "posterior_predictive": unlinked(expected + sd * noise, self.data.is_count),
-            "log_likelihood": stats.norm.logpdf(observed, expected, sd),
+    def _predicted(self, posterior: xr.Dataset) -> tuple[Groups, np.ndarray]:
+        """The groups that follow from the posterior; and the first draws' log-likelihood with shorter steps."""
+        likelihood, rng = self.study.likelihood, np.random.default_rng([self.seed, 4000])
+        free = {str(name): x.to_numpy()[0] for name, x in posterior.items()}
+        expected, draws = free.pop(EXPECTED), with_fixed_values(self.study.priors, free)
+        integrated = {
+            name: x for name, x in likelihood.draw_integrated(rng, expected, draws).items() if name not in draws
         }
-        return {group: xr.Dataset({"prevalence": (_PER_OBSERVATION, x[None])}) for group, x in by_group.items()}
+        draws |= integrated
+        groups, refined, _ = self._trends(rng, {name: x[:_TREND_DRAWS] for name, x in draws.items()})
+
+        extra = {name: (PER_DRAW, x[None]) for name, x in {**integrated, **self._derived(free)}.items()}
+        groups["posterior"] = posterior[list(free)].assign(extra)
+        fitted = likelihood.fitted(expected, draws)
+        by_group = zip(
+            ("fitted", "posterior_predictive", "log_likelihood"),
+            (fitted, *likelihood.replicate(rng, fitted, draws)),
+            strict=True,
+        )
+        return groups | {name: xr.Dataset({"value": (_PER_OBSERVATION, x[None])}) for name, x in by_group}, refined
+
+    def _add_integrated_priors(self, groups: Groups) -> None:
+        """The sampler never saw them."""
+        rng = np.random.default_rng([self.seed, 4001])
+        for name, prior in self.study.priors.items():
+            if prior.integrated and not prior.is_fixed:
+                groups["prior"][name] = PER_DRAW, bias_law(prior).rvs((1, groups["prior"].sizes["draw"]), rng)
+                groups["log_prior"][name] = PER_DRAW, bias_law(prior).logpdf(groups["posterior"][name])
 
 
 def _numbered(group: xr.Dataset) -> xr.Dataset:
     return group.assign_coords({name: np.arange(group.sizes[name]) for name in _PER_OBSERVATION if name in group.dims})
 
 
-def parameter_table(posterior: xr.Dataset) -> dict[str, dict[str, float]]:
-    """Mean, sd and the central 95% interval of each parameter and derived quantity."""
+def parameter_table(posterior: xr.Dataset, fixed: Collection[str]) -> dict[str, dict[str, float]]:
+    """Mean, sd and the central 95% interval of each free element and derived quantity."""
     table = {}
-    for name, draws in posterior.items():
+    for name, draws in by_element(posterior, fixed).items():
         lower, upper = np.quantile(draws, [0.025, 0.975])
         table[str(name)] = {
             "mean": float(draws.mean()),

@@ -1,22 +1,25 @@
 """Study files: which model, priors and data. The result is a recipe, which needs no disk any more."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hivjax.bundled import bundled
+import numpy as np
+
+from hivjax.bundled import bundled, file_or_bundled
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.art import load_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.text import Source, plain
+from hivjax.inputs.years import as_date
+from hivjax.likelihood.tables import CODE, read_code
 from hivjax.models import MODELS
 from hivjax.models.compartmental import loading as own_model
 from hivjax.models.protocol import Model
-from hivjax.priors.file import with_inherited
+from hivjax.priors.file import priors_file
 
 _DATA_FILES = ("prevalence", "art", "comparison")
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
@@ -31,9 +34,9 @@ class Recipe(NamedTuple):
     title: str
     model: str
     variant: str
-    sources: Mapping[str, Source]  # "study", "priors", "prevalence"; perhaps "art", "comparison", "model", "inputs.X"
-    fix: Mapping[str, float]  # by the study file
-    also_fix: Mapping[str, float]  # by the command or the call
+    sources: Mapping[str, Source]  # "study", "priors", "prevalence", "art", "comparison", "model", "inputs.X", "term.X"
+    fix: Mapping[str, Any]  # by the study file
+    also_fix: Mapping[str, Any]  # by the command or the call
     programme: Mapping[str, Any]  # those of `eligibility`, `dropout` and `catch_up_rate` that were given
     data_options: Mapping[str, Any]  # those fields of `DataOptions` that were given
     sampler: str = "both"  # unless another is asked for
@@ -42,38 +45,53 @@ class Recipe(NamedTuple):
     caveats: Sequence[str] = ()  # the study's own, which join the model's
     fingerprint: str = ""  # of the equations, if the model is the user's own
     reading_rules: int = 1  # a result stored under the first rules has no such key, and is read by them again
+    terms: Sequence[Mapping[str, Any]] = ()  # each [[term]], as it was written
+    adults: Sequence[float] = ()  # the date and the number under [population]
+
+    @property
+    def code(self) -> dict[str, Source]:
+        """The sources that are run."""
+        return {key: x for key, x in self.sources.items() if is_code(key)}
+
+
+def is_code(key: str) -> bool:
+    return key.startswith(CODE) or key == "model"
 
 
 def read_study(
     study: str | Path,
     variant: str | None = None,
-    fix: Mapping[str, float] | None = None,
+    fix: Mapping[str, Any] | None = None,
     dropout: float | None = None,
     model: str | type | None = None,
     **data_options: Any,
 ) -> Recipe:
     """A study file, or a bundled study by name. The other arguments, which are `load_study`'s, replace what it says."""
     files = {key: data_options.pop(key, None) for key in ("priors", *_DATA_FILES)}
-    source = text.read(_file_or_bundled(study, Path(), bundled("data") / "studies", "study"))
+    source = text.read(file_or_bundled(study, Path(), bundled("data") / "studies", "study"))
     content, place, folder = text.toml(source), str(source.path), source.path.parent
-    optional = ("title", "variant", "sampler", "caveats", "fix", "programme", "inputs")
+    optional = ("title", "variant", "sampler", "caveats", "fix", "programme", "inputs", "term", "population")
     text.check_keys(content, ("model", "priors", "data"), optional, place)
     caveats = content.get("caveats", [])
     if not (isinstance(caveats, list) and all(isinstance(caveat, str) for caveat in caveats)):
         raise InputError(f'{place}: caveats must be a list of clauses, as in ["the sizes are assumed"].')
-    for key in ("data", "fix", "programme", "inputs"):
+    for key in ("data", "fix", "programme", "inputs", "population"):
         if not isinstance(content.setdefault(key, {}), dict):
             raise InputError(
                 f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
             )
+    terms = [content["term"]] if isinstance(content.get("term"), dict) else content.get("term", [])
+    if not (isinstance(terms, list) and all(isinstance(term, dict) for term in terms)):
+        raise InputError(f"{place}: begin each term with a line `[[term]]`, and write its keys below.")
     named_model, title, named_variant, sampler = (
         text.string(content, key, place) if key in content else None for key in ("model", "title", "variant", "sampler")
     )
     model, code = _model(model, Path(), "--model") if model else _model(str(named_model), folder, place)
     kind, named_variant = model_class(model, code), named_variant if model == named_model else None
-    if (chosen := variant or named_variant or kind.variants[0]) not in kind.variants:
+    if (chosen := variant or named_variant or kind.about.variants[0]) not in kind.about.variants:
         raise InputError(
-            f"{'--variant' if variant else place}: {model} has no variant '{chosen}'. {suggest(chosen, kind.variants)}"
+            f"{'--variant' if variant else place}: {model} has no variant '{chosen}'. "
+            f"{suggest(chosen, kind.about.variants)}"
         )
     if sampler not in (None, "both", "imis"):
         raise InputError(f"{place}: sampler is '{sampler}'. Write both, or imis to do without the cross-check.")
@@ -107,16 +125,20 @@ def read_study(
     if options.region and plain(options.region) != plain(own_region or ""):
         title = f"{options.region}, from {name}" if own_region else f"{title}: {options.region}"
     given = {key: value for key, value in options._asdict().items() if value != DataOptions._field_defaults[key]}
-    sources = {"study": source, "priors": priors_source, **sources, **code}
-    sources |= _input_tables(content["inputs"], model, kind.input_tables, f"{place}, [inputs]", folder)
-    if borrowed := [table for table in kind.input_tables if table not in content["inputs"]]:
+    inputs = _input_files(content["inputs"], model, kind.about.inputs, f"{place}, [inputs]", folder)
+    tables, more = kind.read_inputs(inputs, options)
+    sources = {"study": source, "priors": priors_source, **sources, **code, **read_code(terms, folder)}
+    sources |= {INPUT_TABLE + name: table for name, table in tables.items()}
+    if borrowed := [table for table in inputs if table not in content["inputs"]]:
         caveats.append(
-            f"these tables are not the study's own, but those of '{kind.default_study}', with all that is assumed or "
-            f"reconstructed in them: {', '.join(borrowed)}"
+            f"these tables are not the study's own, but those of '{kind.about.default_study}', with all that is "
+            f"assumed or reconstructed in them: {', '.join(borrowed)}"
         )
+    also_fix = {key: np.array(x, object).tolist() for key, x in (fix or {}).items()}  # as JSON will hold them
     return Recipe(
-        *(name, title, model, chosen, sources, content["fix"], dict(fix or {}), programme, given),
-        *(sampler or "both", warnings, notes, caveats, getattr(kind, "fingerprint", ""), READING_RULES),
+        *(name, title, model, chosen, sources, content["fix"], also_fix, programme, given),
+        *(sampler or "both", warnings, notes + more, caveats, kind.about.fingerprint, READING_RULES, terms),
+        _adults(content["population"], f"{place}, [population]"),
     )
 
 
@@ -146,15 +168,27 @@ def model_class(name: str, sources: Mapping[str, Source]) -> type[Model]:
     return own_model.model_class(name, sources["model"]) if "model" in sources else bundled_model(name, "The study")
 
 
-def _input_tables(
-    table: Mapping[str, Any], model: str, defaults: Mapping[str, Path], place: str, folder: Path
-) -> dict[str, Source]:
-    """Each of a model's own tables: the one that the study names, or else the bundled one."""
+def _input_files(
+    table: Mapping[str, Any], model: str, defaults: Mapping[str, Path | None], place: str, folder: Path
+) -> dict[str, Path]:
+    """Each of a model's own files: the one that the study names, or else the bundled one."""
     if table and not defaults:
         raise InputError(f"{place}: the model {model} takes no tables of its own. Remove [inputs].")
-    text.check_keys(table, (), defaults, place)
+    text.check_keys(table, [name for name, path in defaults.items() if path is None], defaults, place)
     named = {name: folder / Path(text.string(table, name, place)).expanduser() for name in table}
-    return {INPUT_TABLE + name: text.read(path) for name, path in {**defaults, **named}.items()}
+    return {name: path for name, path in {**defaults, **named}.items() if path}
+
+
+def _adults(table: Mapping[str, Any], place: str) -> tuple[float, ...]:
+    if not table:
+        return ()
+    text.check_keys(table, ("adults", "year"), (), place)
+    adults, year = (text.number(table, key, place) for key in ("adults", "year"))
+    if not (100 <= adults <= 1e10 and 1950 <= year <= 2100):
+        raise InputError(
+            f"{place}: there are {adults:g} adults in {year:g}. Give a number of people, and a year from 1950."
+        )
+    return as_date(year, whole_year_means=0.5), adults
 
 
 def _data(
@@ -186,31 +220,6 @@ def _loaded(paths: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, 
         sources[key], more = (load_art if key == "art" else load_prevalence)(paths[key], chosen)
         notes += [f"{paths[key].name}: {note}" for note in more]
     return sources, notes
-
-
-def priors_file(name: str | Path, folder: Path = Path()) -> Source:
-    """With the tables that it takes from the file that it is `based_on` written out, so that it stands alone."""
-    chain = [text.read(_file_or_bundled(name, folder, bundled("priors"), "priors"))]
-    while "based_on" in (content := text.toml(last := chain[-1])):
-        base = _file_or_bundled(
-            text.string(content, "based_on", str(last.path)), last.path.parent, bundled("priors"), "priors"
-        )
-        if any(base.resolve() == source.path.resolve() for source in chain):
-            raise InputError(f"{last.path}: based_on leads back to {base}. Name a file that is complete in itself.")
-        chain.append(text.read(base))
-    return functools.reduce(with_inherited, chain)
-
-
-def _file_or_bundled(name: str | Path, folder: Path, library: Path, what: str) -> Path:
-    path = folder / Path(name).expanduser()
-    names = sorted(file.stem for file in library.glob("*.toml"))
-    if path.is_file() or path.is_fifo():
-        return path
-    if str(name).removesuffix(".toml") in names:
-        return (library / name).with_suffix(".toml")
-    raise InputError(
-        f"{path}: there is no such {what} file. Check the path, or use a bundled name: {', '.join(names)}."
-    )
 
 
 def _programme(table: Mapping[str, Any], place: str) -> dict[str, Any]:

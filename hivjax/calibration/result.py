@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax.calibration import layout
+from hivjax.calibration.assembly import assemble, require_same_model
 from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.report import page
-from hivjax.calibration.study import Study, assemble, require_same_model
+from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import netcdf, write_files
 from hivjax.inputs import text, trust
+from hivjax.likelihood.normal import ANC_BIAS, Normal
 from hivjax.models.compartmental import loading as own_model
 from hivjax.pages.document import Document, Reported
 from imisjax.outputs import plain
 
-FORMAT_VERSION = 1  # of posterior.nc and summary.json
+FORMAT_VERSION = 2  # the newest of posterior.nc and summary.json
 POSTERIOR, SUMMARY, REPORT = "posterior.nc", "summary.json", "report.html"
 
 
@@ -49,8 +52,9 @@ class Result(Reported):
     @functools.cached_property
     def _study(self) -> Study:
         recipe = _stored_recipe(self)
-        if "model" in recipe.sources and not own_model.is_class(recipe.sources["model"]):
-            trust.require(recipe.sources["model"], recipe.title)
+        for source in recipe.code.values():
+            if not own_model.is_class(source):
+                trust.require(source, recipe.title)
         return assemble(recipe)
 
     @property
@@ -62,11 +66,11 @@ class Result(Reported):
         return xr.DataTree.from_dict({name: x.to_dataset().drop_vars("superchain") for name, x in groups.items()})
 
     def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
-        """The first `count` draws of each estimated parameter. Their order is random."""
+        """The first `count` draws of each estimated parameter, on the first axis. Their order is random."""
         if "posterior" not in self.data:
             raise InputError(f"The fit of '{self.summary['title']}' has no draws. {self.summary['verdict']}")
-        posterior = self.data["posterior"]
-        return {name: posterior[name].to_numpy()[0, :count] for name in self.summary["priors"] if name in posterior}
+        posterior, names = self.data["posterior"], (name.partition("[")[0] for name in self.summary["priors"])
+        return {name: posterior[name].to_numpy()[0, :count] for name in names if name in posterior}
 
     def __repr__(self) -> str:
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
@@ -75,7 +79,7 @@ class Result(Reported):
         return page.brief(self.summary)
 
     def page(self) -> Document:
-        return page.whole(self.data, self.summary, self.chains if "nuts" in self.data else None)
+        return page.whole(self.data, self.summary)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write posterior.nc and summary.json. Neither replaces an earlier file until both are whole."""
@@ -86,9 +90,23 @@ class Result(Reported):
         write_files(folder, {POSTERIOR: netcdf(self.data), SUMMARY: summary})
 
 
+def format_of(study: Study) -> int:
+    """1 if the study uses nothing that the first release lacked, which can then open its result."""
+    terms_are_usual = all(
+        type(term) is Normal and not (term.place or term.link or term.offset) and term.bias in (None, ANC_BIAS)
+        for term in study.likelihood.terms
+    )
+    priors_are_usual = not any(x.vector or x.named or x.family == "inverse_gamma" for x in study.priors.values())
+    return 1 if terms_are_usual and priors_are_usual and not (study.recipe.terms or study.recipe.adults) else 2
+
+
 def new_result(data: xr.DataTree, summary: dict[str, Any], recipe: Recipe) -> Result:
-    choices = {key: value for key, value in recipe._asdict().items() if key != "sources"}
-    data.attrs["summary"] = json.dumps(plain({**summary, "study": choices}))
+    """The first release makes its own `Recipe` of `study`, so that has no newer key which is not in use."""
+    choices = {
+        key: x for key, x in recipe._asdict().items() if key != "sources" and (x or key not in ("terms", "adults"))
+    }
+    rules = {"reading_rules": choices.pop("reading_rules")}
+    data.attrs["summary"] = json.dumps(plain({**summary, **rules, "study": choices}))
     data.attrs["input_files"] = json.dumps({name: source.text for name, source in recipe.sources.items()})
     return Result(data)
 
@@ -97,7 +115,7 @@ def _stored_recipe(result: Result) -> Recipe:
     summary, texts = result.summary, json.loads(result.data.attrs["input_files"])
     sources = {name: text.Source(Path(file["file"]), texts[name]) for name, file in summary["inputs"].items()}
     if "study" in summary:
-        return Recipe(sources=sources, **summary["study"])
+        return Recipe(sources=sources, **{"reading_rules": summary.get("reading_rules", 1), **summary["study"]})
     # A result without that key had the paper's ART programme, the only one that its release knew.
     programme = {"eligibility": [[1950, 200]], "catch_up_rate": 0.0}
     by_priors = {name: table.get("value") for name, table in text.toml(sources["priors"]).items()}
@@ -121,6 +139,11 @@ def load_result(folder: str | Path) -> Result:
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: written by a newer hivjax (format {version}). Upgrade hivjax to open it.")
     return result
+
+
+def working_groups(result: Result) -> layout.Groups:
+    result.draws()  # a fit without any is refused
+    return layout.working(result.data, result.summary["fixed"])
 
 
 def as_result(fit: Result | str | Path) -> Result:

@@ -5,14 +5,15 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from hivjax.calibration.assembly import load_study
 from hivjax.calibration.recipe import bundled_model
-from hivjax.calibration.study import load_study
 from hivjax.errors import InputError
 from hivjax.inputs import text
 from hivjax.models.compartmental.loading import is_own
-from hivjax.models.protocol import Simulation
+from hivjax.models.counting import Simulation
+from hivjax.priors.parameter import Parameter
 from hivjax.priors.parameter_sets import read_parameters
-from hivjax.priors.prior import ANC_BIAS
+from hivjax.priors.prior import shapes
 from imisjax.parallel import Batched
 
 
@@ -25,23 +26,39 @@ def simulation_table(
     """
     if is_own(model_name):
         raise InputError(f"To simulate {model_name}, give a study that names it: hivjax simulate STUDY.toml")
-    study = load_study(study_name or bundled_model(model_name, "--model").default_study, variant=variant)
-    kind = type(study.model)
+    study = load_study(study_name or bundled_model(model_name, "--model").about.default_study, variant=variant)
+    own, shape_of = study.model.parameters, shapes(study.priors) | study.model.shapes
+    # The likelihood's own parameters may be given too. It is left out unless they are, or are fixed.
+    named = dict.fromkeys(name for term in study.likelihood.terms for _, name, _ in term.named if name not in own)
+    first = {name: study.priors[shape_of[name].elements[0]] for name in named}
+    others = {
+        name: Parameter("", 0, *prior.limits)
+        for name, prior in first.items()
+        if not (prior.integrated or prior.is_fixed)
+    }
     if parameters is None:
-        values = {name: np.array([parameter.default]) for name, parameter in kind.parameters.items()}
+        values = {name: np.full((1, *shape_of[name].sizes), float(x.default)) for name, x in own.items()}
     else:
-        values = read_parameters(text.read(parameters), kind.parameters)
+        values = read_parameters(text.read(parameters), {**own, **others}, shape_of, optional=others)
     # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
-    model = study.model_for({name: (x.min(), x.max()) for name, x in values.items()}).refined()
-    # A likelihood that has unknown variances of its own is not settled by the model's parameters.
-    is_settled = all(name in (*values, ANC_BIAS) or prior.family == "fixed" for name, prior in study.priors.items())
-    count = len(kind.simulated)
+    model = study.model.prepared(ranges={name: (x.min(), x.max()) for name, x in values.items()}).refined()
+    is_settled, columns = others.keys() <= values.keys(), model.about.simulated
 
     def simulate(draw: dict) -> tuple:
-        prevalence, possible = model.simulate(draw, [*kind.simulated.values(), *study.strata * is_settled])
-        fit = {"log_likelihood": study.log_likelihood(Simulation(prevalence[count:], possible))} if is_settled else {}
-        return fit, model.derived(draw), prevalence[:count]
+        found, possible = model.simulate(draw, [*columns.values(), *study.strata * is_settled])
+        fit = (
+            {"log_likelihood": study.log_likelihood(Simulation(found[len(columns) :], possible), draw)}
+            if is_settled
+            else {}
+        )
+        return fit, model.derived(draw), found[: len(columns)]
 
     with jax.enable_x64(True):
-        fit, derived, prevalence = Batched(simulate, blocks=(min(24, len(values[next(iter(values))])), 1))(values)
-    return {**values, **fit, **derived, **dict(zip(kind.simulated, prevalence.T, strict=True))}
+        # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
+        fit, derived, found = Batched(simulate, blocks=(24, 1))(values)
+    given = {
+        each: x.reshape(len(x), -1)[:, i]
+        for name, x in values.items()
+        for i, each in enumerate(shape_of[name].elements)
+    }
+    return {**given, **fit, **derived, **dict(zip(columns, found.T, strict=True))}

@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from hivjax.bundled import bundled
-from hivjax.calibration.recipe import priors_file
 from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.inputs import text
 from hivjax.inputs.art import load_art, read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import load_prevalence, read_prevalence, regions
+from hivjax.inputs.selection import Reader
 from hivjax.models.eaton_hallett import EatonHallett
+from hivjax.priors.file import priors_file
 
 STUDY, PRIORS = "study.toml", "priors.toml"
 _TEMPLATE = """\
@@ -35,6 +36,11 @@ priors = "priors.toml" # for any generalised epidemic; edit them there
 # eligibility = [[2004, 200], [2010, 350], [2016, "all"]]
 # Multiplies the rates of leaving ART. The paper's (1) cannot keep much over half of infected people treated.
 {dropout}
+
+# The likelihood of a source, in place of the usual one: see "Choosing the likelihood" in the manual.
+# [[term]]
+# source = "survey"
+# link = "probit"
 
 # [fix]
 # early_infectiousness = 9.2
@@ -89,7 +95,7 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
     if names and not options.region and not _has_national_surveys(source, options):
         given["region"] = names[0]
         notes.append(f"the surveys are by region ({', '.join(names)}), so the study is of {names[0]}")
-    observations, _ = read_prevalence(source, EatonHallett.cannot_predict, DataOptions(**given))
+    observations, _ = read_prevalence(source, Reader(EatonHallett().cannot_predict), DataOptions(**given))
     try:
         read_art(load_art(file, options)[0], options)
     except InputError:
@@ -102,7 +108,7 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
 
 def _has_national_surveys(source: text.Source, options: DataOptions) -> bool:
     try:
-        observations, _ = read_prevalence(source, EatonHallett.cannot_predict, options)
+        observations, _ = read_prevalence(source, Reader(EatonHallett().cannot_predict), options)
     except InputError:
         return False
     return any(each.source == "survey" for each in observations)

@@ -1,90 +1,117 @@
 """The curves that a report draws through the data, for any draws of the parameters: the prior's or the posterior's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hivjax.calibration.layout import PER_DRAW, Groups
 from hivjax.calibration.study import Study
-from hivjax.models.protocol import Simulation
-from hivjax.priors.parameter import Values
+from hivjax.likelihood.whole import Likelihood
+from hivjax.models.counting import Simulation
 from hivjax.priors.prior import fixed_values
+from hivjax.priors.sites import Draws
 from hivjax.surveillance import Observation, Stratum
 from imisjax.parallel import Batched
 
-PER_DRAW = ("chain", "draw")
-
-
-def described(strata: Sequence[Stratum], dimension: str) -> dict[str, Any]:
-    """As variables of a Dataset. An open age group ends at NaN."""
-    columns = {field: [getattr(stratum, field) for stratum in strata] for field in Stratum._fields}
-    columns["age_max"] = [np.nan if age is None else age for age in columns["age_max"]]
-    return {name: (dimension, column) for name, column in columns.items()}
-
-
-def described_points(points: Sequence[Observation], dimension: str) -> xr.Dataset:
-    columns = {name: (dimension, [getattr(point, name) for point in points]) for name in ("source", "logit_se", "site")}
-    return xr.Dataset(columns | described([point.modelled for point in points], dimension))
+_TRENDS = {"fraction_on_art": None, "incidence": 49, "prevalence": 49}  # from age 15 to this
 
 
 class Trends:
     """Solved with the model's shorter steps. Holds what it has compiled."""
 
     def __init__(self, study: Study) -> None:
-        self.study = study
+        self.study, model = study, study.model
         points = [*study.observations, *study.comparison]
         seen = [point.stratum.date for point in points]
         last = max(seen + ([] if study.art is None else [min(study.art.dates[-1], max(seen) + 2)]))
-        seeded = study.priors["start_year"].support[0] if "start_year" in study.priors else np.inf
-        self.dates = np.arange(np.floor(min(min(*seen, 1990) - 2, seeded + 5)), last + 0.5 - 1e-6, 0.5)
-        self.dates = self.dates[self.dates >= study.model.first_date]
-        # The whole course of each kind of observation, and of ages 15-49.
-        self._series = list(dict.fromkeys(point.modelled._replace(date=0.0) for point in points))
-        sexes = study.model.sexes
-        curves = [*self._series, *(Stratum(sex, 15, 49, 0.0) for sex in sexes)]
-        strata = [point.modelled for point in points]
-        strata += [curve._replace(date=float(date)) for curve in curves for date in self.dates]
-        fixed, refined, fitted = fixed_values(study.priors), study.model.refined(), len(study.observations)
-        is_incidence = np.array([stratum.measure == "incidence" for stratum in strata])
+        seeded = model.given.ranges.get("start_year", [np.inf])[0]
+        dates = np.arange(np.floor(min(min(*seen, 1990) - 2, seeded + 5)), last + 0.5 - 1e-6, 0.5)
+        self.dates = dates[dates >= model.about.first_date]
 
-        def one_draw(values: dict) -> dict[str, Any]:
-            found = refined.indicators(fixed | values, strata)
-            measured = found.pop("measured", jnp.where(is_incidence, found["incidence"], found["prevalence"]))
-            shape = (len(curves), len(self.dates))
-            return {
-                "log_likelihood": study.log_likelihood(Simulation(measured[:fitted], jnp.array(True)), values),
-                "points": measured[: len(points)],
-                "series": measured[len(points) :].reshape(shape)[: -len(sexes)],
-                "trends": {name: x[len(points) :].reshape(shape)[-len(sexes) :] for name, x in found.items()},
-            }
+        # The whole course of each kind of observation, and of each trend in each sex.
+        kinds = dict.fromkeys((point.fitted_as, point.stratum.series) for point in points)
+        self._series = study.likelihood.for_others([Observation(*kind, np.nan) for kind in kinds], {})
+        self._trends = [name for name in _TRENDS if not model.about.lacks(name)]
+        curves = [row.stratum for row in self._series.rows]
+        curves += [Stratum(sex, 15, _TRENDS[name], 0.0, name) for name in self._trends for sex in model.about.sexes]
+        strata = [point.stratum for point in points]
+        strata += [curve._replace(date=float(date)) for curve in curves for date in self.dates]
+        self._fixed, refined, fitted = fixed_values(study.priors), model.refined(), len(study.observations)
+
+        def one_draw(values: dict) -> tuple[Any, ...]:
+            found = refined.simulate(self._fixed | values, strata).values
+            log_likelihood = study.log_likelihood(Simulation(found[:fitted]), values)
+            return (
+                log_likelihood,
+                found[:fitted],
+                found[fitted : len(points)],
+                found[len(points) :].reshape(len(curves), -1),
+            )
 
         self._batched = Batched(one_draw, costly=True)
 
-    def __call__(self, values: Values) -> tuple[dict[str, xr.Dataset], Mapping[str, np.ndarray]]:
-        """The groups `trends`, `series` and perhaps `comparison`; and the `log_likelihood` and fitted `points`."""
-        found, study = self._batched(dict(values)), self.study
-        trends = {name: ((*PER_DRAW, "sex", "date"), x[None]) for name, x in found["trends"].items()}
-        series = described(self._series, "series") | {
-            "expected": ((*PER_DRAW, "series", "date"), found["series"][None])
+    @np.errstate(all="ignore")  # a curve may be zero, and a point may have no error
+    def __call__(self, rng: np.random.Generator, draws: Draws) -> tuple[Groups, np.ndarray, np.ndarray]:
+        """The groups `trends`, `series` and any `comparison`; the log-likelihood; and each row's measure."""
+        study, count = self.study, len(self._series.rows)
+        log_likelihood, expected, compared, curves = self._batched(
+            {k: x for k, x in draws.items() if k not in self._fixed}
+        )
+        by_trend = np.split(curves[None, :, count:], len(self._trends), axis=2)
+        trends = {name: ((*PER_DRAW, "sex", "date"), x) for name, x in zip(self._trends, by_trend, strict=True)}
+        shifted = self._series.fitted(curves[:, :count].transpose(2, 0, 1), draws).transpose(1, 2, 0)
+        series = {
+            name: ((*PER_DRAW, "series", "date"), x[None])
+            for name, x in (("expected", curves[:, :count]), ("fitted", shifted))
         }
         groups = {
-            "trends": xr.Dataset(trends, {"sex": list(study.model.sexes), "date": self.dates}),
-            "series": xr.Dataset({name: x for name, x in series.items() if name != "date"}, {"date": self.dates}),
+            "trends": xr.Dataset(trends, {"sex": study.model.about.sexes, "date": self.dates}),
+            "series": _described(self._series.rows, "series")
+            .drop_vars("date")
+            .assign(series)
+            .assign_coords(date=self.dates),
         }
-        fitted, compared = np.split(found["points"], [len(study.observations)], axis=1)
         if study.comparison:
-            groups["comparison"] = described_points(study.comparison, "point").assign(
-                observed=("point", [point.prevalence for point in study.comparison]),
-                expected=((*PER_DRAW, "point"), compared[None]),
+            fitted = study.compared.fitted(compared, draws)
+            by_draw = {
+                "expected": compared,
+                "fitted": fitted,
+                "predicted": study.compared.replicate(rng, fitted, draws)[0],
+            }
+            groups["comparison"] = _points(study.compared, "point").assign(
+                {name: ((*PER_DRAW, "point"), x[None]) for name, x in by_draw.items()}
             )
-        return groups, {"log_likelihood": found["log_likelihood"], "points": fitted}
+        return groups, log_likelihood, expected
 
 
-def observed_groups(study: Study) -> dict[str, xr.Dataset]:
-    constant = described_points(study.observations, "observation")
+def observed_groups(study: Study) -> Groups:
+    points = _points(study.likelihood, "observation")
     if (art := study.art) is not None:
-        constant["art_target"] = xr.DataArray(art.fractions, coords={"art_date": art.dates})
-    observed = xr.Dataset({"prevalence": ("observation", [each.prevalence for each in study.observations])})
-    return {"observed_data": observed, "constant_data": constant}
+        points["art_target"] = xr.DataArray(art.fractions, coords={"art_date": art.dates})
+    return {
+        "observed_data": points[["observed"]].rename(observed="value"),
+        "constant_data": points.drop_vars("observed"),
+    }
+
+
+def _described(rows: Sequence[Observation], dimension: str) -> xr.Dataset:
+    """An open age group ends at NaN."""
+    columns = {field: [getattr(row.stratum, field) for row in rows] for field in Stratum._fields}
+    columns["age_max"] = [np.nan if age is None else age for age in columns["age_max"]]
+    return xr.Dataset(
+        {name: (dimension, x) for name, x in ({"source": [row.source for row in rows]} | columns).items()}
+    )
+
+
+def _points(likelihood: Likelihood, dimension: str) -> xr.Dataset:
+    columns = {
+        "site": [row.site for row in likelihood.rows],
+        "observed": likelihood.by_row(lambda term: term.observed),
+        "link": likelihood.by_row(lambda term: term.links),
+        "link_se": likelihood.by_row(lambda term: term.link_se),
+        "has_error": likelihood.by_row(lambda term: np.isfinite(term.link_se) | (not term.needs_errors)),
+        **dict(zip(("lower", "upper"), likelihood.by_row(lambda term: term.interval()), strict=True)),
+    }
+    return _described(likelihood.rows, dimension).assign({name: (dimension, x) for name, x in columns.items()})

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import json
 import os
 import sys
 from pathlib import Path
@@ -66,15 +67,15 @@ def add_study(parser: argparse.ArgumentParser) -> None:
 def chosen_study(arguments: argparse.Namespace) -> "Study":
     changes = study_changes(arguments)
 
+    from hivjax.calibration.assembly import DEFAULT_STUDY, load_study
     from hivjax.calibration.recipe import bundled_model
-    from hivjax.calibration.study import DEFAULT_STUDY, load_study
     from hivjax.models.compartmental.loading import is_own
 
     model = arguments.model
     if not model or is_own(model):
         study = load_study(arguments.study or DEFAULT_STUDY, model=model, **changes)
     else:
-        bundled_study = bundled_model(model, "--model").default_study
+        bundled_study = bundled_model(model, "--model").about.default_study
         study = load_study(arguments.study or bundled_study, **changes)
         if model != study.recipe.model:
             raise InputError(
@@ -95,7 +96,11 @@ def add_study_changes(parser: argparse.ArgumentParser, *, priors: bool = True) -
     group.add_argument("--comparison", metavar="FILE", help="prevalence to show beside the fit, but not to fit")
     group.add_argument("--dropout", metavar="X", type=float, help="multiplies the rates of leaving ART (1)")
     group.add_argument(
-        "--fix", metavar="NAME=VALUE", action="append", default=[], help="hold a parameter fixed; may be repeated"
+        "--fix",
+        metavar="NAME=VALUE",
+        action="append",
+        default=[],
+        help="hold a parameter fixed, or an element such as 'walk[2]'; may be repeated",
     )
     data.add_data_options(parser.add_argument_group("reading the data"))
 
@@ -107,9 +112,9 @@ def study_changes(arguments: argparse.Namespace) -> dict[str, Any]:
     return changes | {"fix": dict(map(_assignment, arguments.fix))}
 
 
-def _assignment(text: str) -> tuple[str, float]:
+def _assignment(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     try:
-        return name.strip(), float(value)
+        return name.strip(), json.loads(value) if value.strip().startswith("[") else float(value)
     except ValueError:
         raise InputError(f"--fix {text}: give a name and a number, as in --fix early_infectiousness=9.2.") from None

@@ -1,19 +1,18 @@
-"""Survey and antenatal prevalence, from any file that holds it to the observations that are fitted."""
+"""Prevalence, incidence and counts, from any file that holds them to the observations that are fitted."""
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 
+from hivjax.errors import InputError
 from hivjax.inputs.formats import load
-from hivjax.inputs.notes import left_out, row_numbers
+from hivjax.inputs.notes import left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import prevalence_rows, region_of
-from hivjax.inputs.selection import select
+from hivjax.inputs.selection import Reader, select
 from hivjax.inputs.text import Source, plain
 from hivjax.inputs.tidy import read_tidy
-from hivjax.inputs.uncertainty import on_logit_scale, rests_on_count
-from hivjax.surveillance import Observation, Stratum
+from hivjax.surveillance import Observation
 
 _DEFAULTS = DataOptions()
 
@@ -25,25 +24,34 @@ def load_prevalence(path: str | Path, options: DataOptions = _DEFAULTS) -> tuple
 
 
 def read_prevalence(
-    source: Source, cannot_predict: Callable[[Stratum], str | None], options: DataOptions = _DEFAULTS
+    source: Source, reader: Reader, options: DataOptions = _DEFAULTS
 ) -> tuple[list[Observation], list[str]]:
     """The observations to fit, and notes on what was assumed or left out."""
-    rows, notes = prevalence_rows(source, options)
-    chosen, selection_notes = select(rows, cannot_predict, options, source.path)
+    rows, notes = prevalence_rows(source, options, reader.counts)
+    present = [row.fitted_as for row in rows]
+    in_use = {claim.place for name, claim in reader.claims.items() if name in present}
+    for name, claim in reader.claims.items():
+        if claim.place and claim.place not in in_use:
+            raise InputError(
+                f"{claim.place}: source is '{name}', but {source.path.name} has only rows of {listed(present)}. Add "
+                "such rows to that file, or remove the term."
+            )
+        notes += [f"no row has the source {name}, which a [[term]] names"] * (bool(claim.place) and name not in present)
+    chosen, selection_notes = select(rows, reader, options, source.path)
     notes += selection_notes
 
     regions_with_site = Counter(site for site, _ in {(row.site, row.region) for row in rows})
     observations = []
     for row in chosen:
         site = f"{row.site} ({row.region})" if row.site and regions_with_site[row.site] > 1 else row.site
-        estimate = on_logit_scale(row, options)
-        assert estimate is not None  # `select` left such rows out
-        observations.append(Observation(row.source.replace("estimate", "survey"), row.stratum, *estimate, site))
+        observations.append(row._replace(source=row.fitted_as, site=site).observation(options))
 
     if any(row.source == "estimate" for row in chosen):
         notes.append("another model's estimates are fitted as if they were independent surveys, so intervals mislead")
     unclustered = [
-        row.position for row in chosen if row.source == "survey" and rests_on_count(row) and not row.design_effect
+        row.position
+        for row in chosen
+        if row.source == "survey" and row.observation(options).rests_on_n and not row.design_effect
     ]
     if unclustered and options.design_effect is None:
         notes.append(
@@ -60,23 +68,23 @@ def comparison_options(options: DataOptions) -> DataOptions:
 
 def read_comparison(
     source: Source,
-    cannot_predict: Callable[[Stratum], str | None],
+    reader: Reader,
     options: DataOptions,
     region: str | None,
     after: int | None = None,
 ) -> tuple[list[Observation], list[str]]:
     """Points to show beside the fit, which do not enter it. They may overlap, be estimates, or lack intervals."""
-    rows, notes = prevalence_rows(source, options)
+    rows, notes = prevalence_rows(source, options, reader.counts)
     rows = [row for row in rows if after is None or math.floor(row.year) > after]
     place = plain(region or "")
     if place and after is None and all(plain(row.region) != place for row in rows):
         place = ""
         notes.append(f"no row is for {region}, so the nation's are shown beside that region's fit")
-    shown = [r for r in rows if plain(r.region) == place and not r.site and not cannot_predict(r.modelled)]
+    shown = [r for r in rows if plain(r.region) == place and not r.site and r.fitted_as in reader.claims]
+    shown = [row for row in shown if not reader.cannot_predict(row.stratum)]
     why = "they are of a site or of another place, or the model cannot predict them"
     notes += left_out({row.position for row in rows} - {row.position for row in shown}, why, "for comparison")
-    estimates = (on_logit_scale(row, options) or (row.prevalence, math.nan) for row in shown)
-    return [Observation(row.source, row.stratum, *x) for row, x in zip(shown, estimates, strict=True)], notes
+    return [row.observation(options) for row in shown], notes
 
 
 def regions(source: Source, options: DataOptions = _DEFAULTS) -> list[str]:

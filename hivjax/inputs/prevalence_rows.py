@@ -1,7 +1,9 @@
 """The rows of a tidy prevalence table, each checked by itself and put into proportions."""
 
+import math
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from hivjax.errors import InputError
@@ -13,19 +15,12 @@ from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy
 from hivjax.inputs.units import bare, proportion, rows_in_percent, unchecked_proportion
 from hivjax.inputs.years import as_date, of_fieldwork, read_year, survey_year, year_notes
-from hivjax.surveillance import COUNTS, EVERYONE, FURTHER_MEASURES, Stratum
+from hivjax.surveillance import ANTENATAL, EVERYONE, SHARES, Observation, Stratum, fitted_as, measure_of, sources
 
 SEX_SPELLINGS = {
     **dict.fromkeys(("male", "males", "men", "man", "m"), "male"),
     **dict.fromkeys(("female", "females", "women", "woman", "f", "w"), "female"),
     **dict.fromkeys(("both", "all", "both sexes", "total", "male+female", "men and women"), "both"),
-}
-_SOURCES = {
-    **dict.fromkeys(("survey", "household survey"), "survey"),
-    **dict.fromkeys(("anc", "antenatal"), "anc"),
-    "incidence": "incidence",
-    "estimate": "estimate",  # another model's output
-    **{measure: measure for measure in FURTHER_MEASURES},
 }
 _AGE_GROUP = re.compile(r"(\d{1,3}) ?(?:\+|(?:[-–—]|to) ?(\d{1,3}))", re.ASCII)
 _POOLED = ("total", "all", "all sites", "national", "pooled", "overall")  # in place of a site's name
@@ -40,11 +35,12 @@ class PrevalenceRow(NamedTuple):
     sex: str
     age_min: int
     age_max: int | None
-    prevalence: float
+    prevalence: float  # or the count
     lower: float | None
     upper: float | None
     se: float | None
     n: float | None
+    positive: float | None
     site: str
     region: str
     design_effect: float | None
@@ -56,18 +52,33 @@ class PrevalenceRow(NamedTuple):
 
     @property
     def stratum(self) -> Stratum:
-        measure = self.source if self.source in ("incidence", *FURTHER_MEASURES) else "prevalence"
         date = as_date(self.year, whole_year_means=0.5)
-        return Stratum(self.sex, self.age_min, self.age_max, date, measure, self.subpopulation or "")
+        return Stratum(self.sex, self.age_min, self.age_max, date, measure_of(self.source), self.subpopulation or "")
 
     @property
-    def modelled(self) -> Stratum:
-        return self.stratum.modelled_for(self.source)
+    def fitted_as(self) -> str:
+        return fitted_as(self.source)
+
+    def observation(self, options: DataOptions) -> Observation:
+        lower, upper, effect = self.lower, self.upper, self.design_effect or options.design_effect or 1.0
+        if lower is not None and upper is not None and self.se and self.source in SHARES and not self.first_rules:
+            # The DHS Program's interval is two `se` either side, and so says nothing more.
+            is_from_se = math.isclose(upper - lower, 4 * self.se) and abs(upper + lower - 2 * self.prevalence) < 0.00201
+            lower, upper = (None, None) if is_from_se else (lower, upper)
+        figures = (self.prevalence, lower, upper, self.se, self.n, effect)
+        return Observation(self.source, self.stratum, *figures, self.site, self.positive, self.place)
 
 
-def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[PrevalenceRow], list[str]]:
+def prevalence_rows(
+    source: Source, options: DataOptions, counts: Iterable[str] | None = None
+) -> tuple[list[PrevalenceRow], list[str]]:
+    """A model's own `counts` may be sources too. Where no model is known, any name that has a count may."""
     table, notes = read_tidy(source, COLUMNS["prevalence"][:6], options)
-    kinds = [row.choice("source", _SOURCES) for row in table.rows]  # first, so that a row of totals is named as such
+    counts = (
+        [row.text("source").lower() for row in table.rows if not row.is_blank("count")] if counts is None else counts
+    )
+    known = sources(counts)
+    kinds = [row.choice("source", known) for row in table.rows]  # first, so that a row of totals is named as such
     # The units of a table that hivjax converted are known, whatever the option says.
     units = "proportion" if "read_from" in table.labels else options.units
     if not source.first_rules:
@@ -80,16 +91,17 @@ def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[Prevalen
     found = []
     for row, kind in zip(table.rows, kinds, strict=True):
         sex = row.choice("sex", SEX_SPELLINGS)
-        if kind == "anc" and sex != "female":
+        if kind in ANTENATAL and sex != "female":
             raise InputError(
                 f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
             )
         percent = row.position in in_percent
         who = (kind, year_of(row), sex, *_ages(row, kind, doubts))
-        if kind in COUNTS:
-            (prevalence, lower, upper, se), tested = _count(row), None
+        tested, positive = _tested(row), None
+        if kind not in SHARES:
+            prevalence, lower, upper, se = _count(row)
         else:
-            prevalence, tested = _prevalence(row, percent, doubts)
+            prevalence, positive = _prevalence(row, tested, percent, doubts)
             lower, upper = _interval(row, table, prevalence, percent, doubts)
             se = _standard_error(row, table, prevalence, percent, units, doubts)
         # "Urban" and "URBAN" are one place.
@@ -99,7 +111,9 @@ def prevalence_rows(source: Source, options: DataOptions) -> tuple[list[Prevalen
         where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
         population = _subpopulation(row) and spellings.setdefault(_subpopulation(row).casefold(), _subpopulation(row))
         found.append(
-            PrevalenceRow(*who, prevalence, lower, upper, se, tested, *where, population or None, source.first_rules)
+            PrevalenceRow(
+                *who, prevalence, lower, upper, se, tested, positive, *where, population or None, source.first_rules
+            )
         )
     remarks = [f"in {row_numbers(numbers)}, {remark}" for remark, numbers in doubts.items()]
     return found, [*notes, *unit_notes, *year_notes(table.rows, year_of, "middle"), *table.assumptions(), *remarks]
@@ -149,7 +163,7 @@ def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
     elif not row.is_blank("age_group"):
         if (ages := age_group(row.text("age_group"))) is None:
             raise InputError(f"{row.place}: the age group is '{row.text('age_group')}'. Write it as 15-49 or 15+.")
-    elif source == "anc":
+    elif source in ANTENATAL:
         doubts["no ages are given for antenatal clients, so they are taken as 15-49"] += [row.position]
         ages = 15, 49
     elif _subpopulation(row):
@@ -164,9 +178,11 @@ def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
 def _count(row: Row) -> tuple[float, float | None, float | None, float | None]:
     """With its interval and standard error, all in people."""
     count, lower, upper, se = (row.optional(name, count=True) for name in ("count", "lower", "upper", "se"))
-    if count is None or count <= 0:
+    if count is None:
+        raise InputError(f"{row.place}: {row.text('source')} needs a number in a column named count. Add it.")
+    if count < 0:
         raise InputError(
-            f"{row.place}: {row.text('source')} needs a number above zero in a column named count. Add it."
+            f"{row.place}: count is {row.text('count')}, but cannot be negative. Correct it, or remove the row."
         )
     if row.text("se").endswith("%") and se:
         se *= count
@@ -177,16 +193,25 @@ def _count(row: Row) -> tuple[float, float | None, float | None, float | None]:
     return count, lower, upper, se
 
 
-def _prevalence(row: Row, percent: bool, doubts: Doubts) -> tuple[float, float | None]:
-    """With the number tested."""
-    prevalence = proportion(row, "prevalence", percent)
-    tested, positive = row.optional("n", count=True), row.optional("positive", count=True)
+def _tested(row: Row) -> float | None:
+    tested = row.optional("n", count=True)
     if tested is not None and not 1 <= tested <= 1e10:
         raise InputError(f"{row.place}: n is {tested:g}, but is the number tested. Correct it, or leave it blank.")
+    return tested
+
+
+def _prevalence(row: Row, tested: float | None, percent: bool, doubts: Doubts) -> tuple[float, float | None]:
+    """With the number who were positive."""
+    prevalence, positive = proportion(row, "prevalence", percent), row.optional("positive", count=True)
     if prevalence is not None:
         if positive is not None and tested is not None and abs(positive / tested - prevalence) > 0.02:
             doubts["prevalence is far from positive / n, and prevalence is used"] += [row.position]
-        return prevalence, tested
+        return prevalence, positive
+    if positive is None and not row.is_blank("count"):
+        raise InputError(
+            f"{row.place}: {row.text('source')} is a share, so its column is prevalence, or positive with n. For a "
+            "number of people, give as the source the name of one of the model's counts."
+        )
     if positive is None:
         raise InputError(f"{row.place}: prevalence is blank. Fill it in, or give positive and n, or remove the row.")
     if tested is None or not 0 <= positive <= tested or row.text("positive").endswith("%"):
@@ -194,7 +219,7 @@ def _prevalence(row: Row, percent: bool, doubts: Doubts) -> tuple[float, float |
             f"{row.place}: positive is {row.text('positive')} and n is {row.text('n') or 'blank'}. "
             "Give the number who tested positive, and as n the number tested."
         )
-    return positive / tested, tested
+    return positive / tested, positive
 
 
 def _interval(

@@ -15,7 +15,6 @@ from hivjax.inputs.prevalence_rows import prevalence_rows
 from hivjax.inputs.selection import check_distinct
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import tidy_text
-from hivjax.inputs.uncertainty import on_logit_scale, rests_on_count
 
 
 def preview(path: str, kind: str | None, options: DataOptions) -> tuple[str, list[str]]:
@@ -39,9 +38,12 @@ def _prevalence(source: Source, options: DataOptions) -> Converted:
         notes.append(f"values with no % in their cell or heading are read as proportions: see {option('units')}")
     if any(row.source == "estimate" for row in rows):
         notes.append(f"estimates are model output, not observations: fitting to them needs {option('allow_estimates')}")
-    if unknown := [row.position for row in rows if on_logit_scale(row, options) is None]:
-        notes.append(f"in {row_numbers(unknown)}, the uncertainty is not known, so a fit would leave them out")
-    if clustered := [row.position for row in rows if row.design_effect and rests_on_count(row)]:
+    if unknown := [row.position for row in rows if not row.observation(options).has_error]:
+        notes.append(
+            f"in {row_numbers(unknown)}, the uncertainty is not known, so a fit would leave them out, unless a "
+            "[[term]] supplies it"
+        )
+    if clustered := [row.position for row in rows if row.design_effect and row.observation(options).rests_on_n]:
         notes.append(f"in {row_numbers(clustered)}, a fit uses a design effect that this table has no column for")
     try:
         check_distinct(rows)

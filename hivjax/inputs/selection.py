@@ -3,29 +3,43 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from hivjax.errors import InputError
 from hivjax.inputs.names import named
 from hivjax.inputs.notes import left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import PrevalenceRow
-from hivjax.inputs.uncertainty import on_logit_scale
-from hivjax.surveillance import Stratum
+from hivjax.surveillance import ANTENATAL, OLDEST, Stratum
 
-_OLDEST = 100  # where an open age group is taken to end
+
+class Claim(NamedTuple):
+    """A term of the likelihood, as the reader of one of its sources must know it."""
+
+    needs_errors: bool = True  # whether each row must say how uncertain it is
+    place: str = ""  # where a study declares it, if one does
+
+
+class Reader(NamedTuple):
+    """What the model and the likelihood can make use of."""
+
+    cannot_predict: Callable[[Stratum], str | None]
+    claims: Mapping[str, Claim] = dict.fromkeys(("survey", "anc", "incidence"), Claim())  # by source
+    counts: Sequence[str] = ()  # the model's own, which may be sources too
 
 
 def select(
-    rows: Sequence[PrevalenceRow], cannot_predict: Callable[[Stratum], str | None], options: DataOptions, path: Path
+    rows: Sequence[PrevalenceRow], reader: Reader, options: DataOptions, path: Path
 ) -> tuple[list[PrevalenceRow], list[str]]:
     """The rows to fit, in the file's order, and notes that account for every other row."""
-    kept, notes = list(rows), []
+    kept, notes, why_not = list(rows), [], {}
 
     def leave_out(unwanted: Iterable[PrevalenceRow], why: str, what: str = "") -> None:
         positions = {row.position for row in unwanted}
         notes.extend(left_out(positions, why, what))
+        why_not.update(dict.fromkeys(positions, why))
         kept[:] = [row for row in kept if row.position not in positions]
 
     if options.region:
@@ -34,22 +48,27 @@ def select(
     if options.until is not None:
         later = (row for row in kept if math.floor(row.year) > options.until)
         leave_out(later, f"of {option('until', str(options.until))}", f"after {options.until}")
+    asked_for = list(kept)
     if not options.allow_estimates:
         leave_out(
             (row for row in kept if row.source == "estimate"),
             "estimates are another model's output, and fitting to them counts the surveys twice: "
             f"to do so anyway, use {option('allow_estimates')}",
         )
-    leave_out((row for row in kept if row.site and row.source != "anc"), "only antenatal data are modelled by site")
+    leave_out(
+        (row for row in kept if row.site and row.source not in ANTENATAL), "only antenatal data are modelled by site"
+    )
 
     # A model's reason names the row's own ages; the note is about all rows with a reason of that kind.
-    reasons = {row.position: (cannot_predict(row.modelled) or "").partition(", not ")[0] for row in kept}
+    reasons = {row.position: (reader.cannot_predict(row.stratum) or "").partition(", not ")[0] for row in kept}
     unpredictable = (row for row in kept if reasons[row.position])
     for group in _grouped(unpredictable, lambda row: re.sub(r"[\d.]+", "", reasons[row.position])):
         ages = listed((row.stratum.ages for row in sorted(group, key=lambda row: row.age_min)), most=10)
         leave_out(group, reasons[group[0].position], "" if group[0].subpopulation else f"for ages {ages}")
+    for group in _grouped((row for row in kept if row.fitted_as not in reader.claims), lambda row: row.source):
+        leave_out(group, f'no term of the likelihood covers them: add a [[term]] with source = "{group[0].source}"')
     leave_out(
-        (row for row in kept if on_logit_scale(row, options) is None),
+        (row for row in kept if reader.claims[row.fitted_as].needs_errors and not row.observation(options).has_error),
         "the uncertainty is not known: give lower and upper, se, or n (which a prevalence of zero needs)",
     )
     if not options.region and len({row.region for row in rows}) > 1:
@@ -62,8 +81,8 @@ def select(
         )
 
     check_distinct(kept)
-    site_years = {math.floor(row.year) for row in kept if row.site}
-    pooled = (row for row in kept if row.source == "anc" and not row.site and math.floor(row.year) in site_years)
+    site_years = {(row.source, math.floor(row.year)) for row in kept if row.site}
+    pooled = (row for row in kept if not row.site and (row.source, math.floor(row.year)) in site_years)
     leave_out(pooled, "that year's sites are used instead", "of pooled antenatal data")
     survey_years = {math.floor(row.year) for row in kept if row.source == "survey"}
     modelled = (row for row in kept if row.source == "estimate" and math.floor(row.year) in survey_years)
@@ -77,6 +96,14 @@ def select(
             notes.append(
                 f"{row_numbers(row.position for row in group)} give both subpopulations and everyone at one date, "
                 "and all are fitted: if they are of one survey, remove some, or people count twice"
+            )
+    for source, (_, place) in reader.claims.items():
+        named_rows = [row for row in asked_for if row.source == source]
+        if place and named_rows and all(row.position in why_not for row in named_rows):
+            reasons = "; and because ".join(dict.fromkeys(why_not[row.position] for row in named_rows))
+            raise InputError(
+                f"{place}: source is '{source}', but none of its rows in {path.name} can be fitted, because "
+                f"{reasons}. Correct those rows, or change the term."
             )
     if not kept:
         raise InputError(f"{path}: no row can be fitted: {'; '.join(notes)}.")
@@ -117,14 +144,14 @@ def _finest_cover(rows: Sequence[PrevalenceRow]) -> tuple[PrevalenceRow, ...]:
     """
     best: dict[tuple[int, int], tuple[int, tuple[PrevalenceRow, ...]]] = {(0, 0): (0, ())}
     for row in sorted(rows, key=lambda row: row.age_min):
-        start, end = row.age_min, max(min(_OLDEST if row.age_max is None else row.age_max, _OLDEST), row.age_min) + 1
+        start, end = row.age_min, max(min(OLDEST if row.age_max is None else row.age_max, OLDEST), row.age_min) + 1
         of_men, of_women = row.sex != "female", row.sex != "male"
         candidates = []
         for (men, women), (covered, chosen) in best.items():
             men, women = max(men, start), max(women, start)
             candidates.append(((men, women), (covered, chosen)))
             if not (of_men and men > start) and not (of_women and women > start):
-                beyond = 1000 if end > _OLDEST else end
+                beyond = 1000 if end > OLDEST else end
                 state = (beyond if of_men else men, beyond if of_women else women)
                 candidates.append((state, (covered + (end - start) * (of_men + of_women), (*chosen, row))))
         best = dict(sorted(candidates, key=lambda each: _merit(each[1])))  # the last for each state is its best

@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import math
+import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -106,6 +107,10 @@ def toml(source: Source) -> dict[str, Any]:
             f"{source.path}: its lists or tables are nested more than {_DEEPEST} deep. Remove the extra brackets."
         ) from None
     except ValueError as error:  # TOML's own errors, and an integer of thousands of digits
+        if element := re.search(r"^\s*(\w+\[[^]\n]*\])\s*=", source.text, re.MULTILINE):
+            raise InputError(
+                f'{source.path}: not valid TOML: {error}. Quote an element, as in "{element[1]}" = 0.'
+            ) from error
         raise InputError(
             f"{source.path}: not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
             "and use / in paths."

@@ -12,7 +12,7 @@ from hivjax.inputs.separators import AMBIGUOUS
 from hivjax.inputs.table import Table, column_names, key_of, read_table
 from hivjax.inputs.text import Source
 from hivjax.spreadsheet import csv_text
-from hivjax.surveillance import COUNTS
+from hivjax.surveillance import SHARES
 
 Entry = Mapping[str, str | float | None]  # a row to write, by column
 
@@ -68,7 +68,7 @@ def tidy_names(headings: Sequence[str]) -> list[str]:
 def kinds_in(header: Iterable[str]) -> tuple[str, ...]:
     names = set(header)
     holds = {
-        "prevalence": {"source", "year"} <= names and bool(names & {"prevalence", "positive"}),
+        "prevalence": {"source", "year"} <= names and bool(names & {"prevalence", "positive", "count"}),
         "art": "year" in names and bool(names & {"on_art", "fraction_on_art"}),
     }
     return tuple(kind for kind in holds if holds[kind])
@@ -84,8 +84,8 @@ def read_tidy(source: Source, required: Sequence[str], options: DataOptions) -> 
     def names(headings: Sequence[str]) -> list[str]:
         found = tidy_names(headings)
         # These stand in for required columns, which are then blank.
-        stand_ins = {"positive": ["prevalence"], "age_group": ["age_min", "age_max"]}
-        return found + [name for key, names in stand_ins.items() if key in found for name in names if name not in found]
+        stand_ins = {"positive": ["prevalence"], "count": ["prevalence"], "age_group": ["age_min", "age_max"]}
+        return found + sorted({name for key in stand_ins.keys() & found for name in stand_ins[key]} - set(found))
 
     table = read_table(source, required, names)
     rows, footnotes = list(table.rows), []
@@ -114,7 +114,9 @@ def read_tidy(source: Source, required: Sequence[str], options: DataOptions) -> 
 
 def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True) -> str:
     entries = [
-        {"count": entry.get("prevalence"), **entry, "prevalence": None} if entry.get("source") in COUNTS else entry
+        {"count": entry.get("prevalence"), **entry, "prevalence": None}
+        if entry.get("source", "survey") not in SHARES
+        else entry
         for entry in entries
     ]
     wanted = _OPTIONAL if extra_columns else ("subpopulation", "count")  # without these, a row would be misread

@@ -1,4 +1,4 @@
-"""Which models' code this user has chosen to run, so that a result from someone else cannot run its own unasked."""
+"""Which code this user has chosen to run, so that a result from someone else cannot run its own unasked."""
 
 import contextlib
 import os
@@ -30,7 +30,7 @@ def require(source: Source, title: str) -> None:
         if source.sha256 in _in_this_process or os.environ.get(SWITCH) == "1" or _mark(source).exists():
             return
     raise InputError(
-        f"The fit of '{title}' holds the Python code of its model, {source.path.name}, which you have not run on this "
+        f"The fit of '{title}' holds the Python code of {source.path.name}, which you have not run on this "
         f"machine. This would run it. If you trust whoever made the fit, set the environment variable {SWITCH}=1; "
-        "or get the study, read its model, and run `hivjax check` on it once."
+        "or get the study, read that file, and run `hivjax check` on it once."
     )

@@ -1,4 +1,4 @@
-"""The covariance V of antenatal errors on the logit scale: independent errors, plus an effect for each site.
+"""The covariance V of errors on a link's scale: independent errors, plus an effect for each site.
 
 Each site's block is diagonal plus τ²·11ᵀ, so the Sherman-Morrison formula gives its inverse and
 determinant in one pass, and the cost grows linearly with the number of sites.

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.models.protocol import Headline, Quantity, Scenario, Series
+from hivjax.models.policy import Headline, Quantity, Scenario, Series
 from hivjax.priors.parameter import Parameter
 
 QUANTITIES = {
+    "incidence_past_year": Quantity("Infections in the past year per person-year at risk, ages 15-49"),
     "incidence_reduction": Quantity("Reduction in the past year's incidence", panel="Reduction in incidence"),
     "infections_averted": Quantity("Infections averted since the start", "people", "Infections averted, in all"),
     "share_of_infections_averted": Quantity("Share of infections averted since the start"),

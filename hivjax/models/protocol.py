@@ -1,16 +1,28 @@
-"""What a transmission model offers to the rest of hivjax."""
+"""What a transmission model offers to the rest of hivjax: `about`, `parameters`, and counts of people from `run`."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from hivjax.priors.parameter import Parameter, Ranges, Values
-from hivjax.surveillance import SEXES, Stratum
+from hivjax import measures
+from hivjax.errors import InputError
+from hivjax.inputs import text
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.text import Source
+from hivjax.likelihood.normal import usual_terms
+from hivjax.likelihood.term import Term
+from hivjax.models.blocks import Block, per_draw
+from hivjax.models.counting import Simulation, indexed, measured_by
+from hivjax.models.policy import Policies
+from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Shape, Values, with_alternatives
+from hivjax.surveillance import SEXES, Group, Observation, Stratum, add_up_to, groups_within
 from imisjax import Coordinates
 
 CATCH_UP_RATE = 2.0  # per year, unless a study says otherwise
@@ -26,141 +38,163 @@ class Programme(NamedTuple):
     catch_up_rate: float = CATCH_UP_RATE  # per year, at which a shortfall from the target is made up
 
 
-class Simulation(NamedTuple):
-    prevalence: Float[Array, " stratum"]
-    possible: Bool[Array, ""]  # False gives the draw zero likelihood, as when R0 < 1
+class About(NamedTuple):
+    """What callers need to know of a model, as plain data."""
+
+    counts: Sequence[str]  # that `run` gives. `measures.py` says what is made of each; any other is a measure in itself
+    first_date: float = -math.inf
+    groups: Sequence[Group] = ()  # for `select` and `cannot_give`. A model without them sums its people in its own way
+    populations: Sequence[str] = ()  # its own, which a stratum may name
+    in_people: bool = True  # False if its counts are only proportions, and the study gives no `adults`
+    dimensions: Dimensions = {}  # of its vector parameters
+    variants: Sequence[str] = ("standard",)  # the first is the default
+    inputs: Mapping[str, Path | None] = {}  # the keys of a study's [inputs], each with its bundled file if it has one
+    has_eligibility: bool = False  # whether a study's [programme] says who starts and leaves ART
+    default_study: str = ""  # a bundled one
+    simulated: Mapping[str, Stratum] = {}  # the columns that `hivjax simulate` prints after the derived ones
+
+    # For reports.
+    citation: str = ""
+    caveats: Sequence[str] = ()  # inputs that are assumed, reconstructed or recalled
+    notes: Sequence[str] = ()  # on what it makes of this study's data
+    derived: Mapping[str, str] = {}  # the meaning of each
+    highlights: Sequence[str] = ()  # the few parameters whose joint posterior to show
+
+    # Of a user's model.
+    untested: bool = False  # so each check tries its gradient, and each projection measures its solver's error
+    faults: Sequence[str] = ()  # found when it was loaded
+    fingerprint: str = ""  # of what its equations compute
+
+    @property
+    def sexes(self) -> list[str]:
+        """For which it gives ages 15-49."""
+        return [sex for sex in SEXES if not self.groups or add_up_to(self.groups, sex, 15, 49)]
+
+    def lacks(self, measure: str) -> str | None:
+        """Why it does not give this measure of anyone, or None if it does."""
+        why = f"the model does not give the {measures.formula(measure).meaning}"
+        if not set(measures.needs(measure, self.counts)) <= set(self.counts):
+            return why
+        if measures.is_count(measure) and not self.in_people:
+            return f"{why}, since it holds only proportions: give `adults` and their `year` under [population]"
+        return None
+
+
+class Given(NamedTuple):
+    """What a study gives a model. The `tables` come first, then the `observed`, and the `ranges` last."""
+
+    variant: str = ""
+    tables: Mapping[str, Source] = {}  # from `read_inputs`
+    adults: tuple[float, float] | None = None  # at this date there are so many, and all counts are scaled to match
+    observed: Sequence[Observation] = ()  # the rows that are fitted
+    art: Programme | None = None
+    ranges: Ranges = {}
+    refinement: int = 1  # multiplies the number of the solver's steps
 
 
 class Model(ABC):
     """Methods that take `values` are pure JAX functions of one draw: hivjax vectorises them.
 
-    `values` may also hold the likelihood's own parameters, which a model ignores.
+    `about` and `parameters` are set on the class. `__init__` may replace them, to suit what it is `given`.
     """
 
-    parameters: ClassVar[Mapping[str, Parameter]]
-    variants: ClassVar[tuple[str, ...]] = ("standard",)  # the first is the default
-    derived_meanings: ClassVar[Mapping[str, str]] = {}
-    highlights: ClassVar[tuple[str, ...]] = ()  # the few parameters whose joint posterior the report should show
-    citation: ClassVar[str] = ""
-    caveats: ClassVar[tuple[str, ...]] = ()  # for every report: inputs that are assumed, reconstructed or recalled
-    default_study: ClassVar[str]  # a bundled one
-    simulated: ClassVar[Mapping[str, Stratum]]  # the columns that `hivjax simulate` prints after the derived ones
-    first_date: ClassVar[float] = -math.inf  # before which reports draw no curves
-    sexes: ClassVar[tuple[str, ...]] = SEXES  # for which reports draw curves
-    populations: ClassVar[Sequence[str]] = ()  # its own, which a stratum may name
-    # Those of `FURTHER_MEASURES` that it gives. `indicators` must then include `measured`, each stratum's own measure.
-    further_measures: ClassVar[tuple[str, ...]] = ()
-    input_tables: ClassVar[Mapping[str, Path]] = {}  # the bundled file of each table that a study may replace
-    has_eligibility: ClassVar[bool] = True  # whether a study's [programme] says who starts and leaves ART
+    about: About
+    parameters: Mapping[str, Parameter]
 
-    anc_misfit_weight = 0.5  # as in a Normal likelihood. Anything else is there to reproduce a published result
-    policies: "Policies"
+    def __init__(self, given: Given | None = None) -> None:
+        given = given or Given()
+        self.given = given._replace(variant=given.variant or self.about.variants[0])
+        self.about = self.about._replace(in_people=self.about.in_people or bool(given.adults))
+        self._blocks: dict[Hashable, Callable] = {}
 
-    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
-        """`refinement` multiplies the number of the solver's steps."""
-        self._arguments, self._refinement = (variant, art, ranges), refinement
-        self._simulators: dict[tuple, Callable] = {}  # kept, because tracing one takes seconds
+    @abstractmethod
+    def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
+        """Each of `wanted`, whose `measure` is one of `about.counts`. `dates` are theirs, distinct and in order.
+
+        Ages 15+ stand for all the adults that the model has, even if its own ages end sooner.
+        """
+
+    # A model may replace these.
+
+    def cannot_give(self, stratum: Stratum) -> str | None:
+        """Why it has no prediction for those people at that date, or None if it has."""
+        if stratum.date <= self.about.first_date:
+            return f"the model starts in {self.about.first_date:g}"
+        groups, who = self.about.groups, stratum[:3]
+        if not add_up_to(groups, *(self._without_sex(stratum) if stratum.measure == "antenatal" else who)):
+            listed = (f"{group[0].replace('both', 'both sexes')} {Stratum(*group, 0.0).ages}" for group in groups)
+            return f"the model's groups ({', '.join(listed)}) do not add up to that sex and those ages"
+        return None
 
     @classmethod
-    def with_inputs(cls, sources: Mapping[str, Any]) -> "type[Model]":
-        """A subclass that has these `input_tables`."""
-        return cls
+    def read_inputs(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, Source], list[str]]:
+        """From the file for each of `about.inputs`: the tables that a result stores as text; and notes."""
+        return {name: text.read(path) for name, path in files.items()}, []
 
-    @classmethod
-    @abstractmethod
-    def cannot_predict(cls, stratum: Stratum) -> str | None:
-        """Why the model has no prediction for this stratum, or None if it has."""
+    def default_terms(self) -> Sequence[Term]:
+        """The likelihood of the sources that no [[term]] names. Rows of any other source are left out."""
+        return usual_terms()
 
-    @abstractmethod
-    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
-        """Each stratum's `measure`. "antenatal" is prevalence in pregnant women, before the bias γ."""
-
-    @abstractmethod
-    def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
-        """For reports: `prevalence` (weighted as `simulate` weights an antenatal stratum), `incidence` (per
-        person-year) and, if the model has ART, `fraction_on_art` (of all adults)."""
-
-    def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
+    def derived(self, values: Values) -> Mapping[str, Float[Array, ""]]:
         """Quantities to summarise beside the parameters."""
         return {}
 
-    def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> Coordinates | None:
+    def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:
         """Coordinates in which the posterior is easier to sample, if the model knows of any."""
         return None
 
+    @cached_property
+    def policies(self) -> Policies:
+        raise InputError("This model has no policies, so nothing can be projected from it.")
+
+    # These help to write `run`.
+
+    def select(self, wanted: Sequence[Stratum], dates: Float[np.ndarray, " date"], /, **counts: Array) -> Simulation:
+        """`wanted`, from counts by date and then by `about.groups`. With one group, they may be by date alone."""
+
+        def total(series: Stratum) -> Array:
+            by_group = counts[series.measure][:, None] if counts[series.measure].ndim == 1 else counts[series.measure]
+            return by_group[:, np.flatnonzero(groups_within(self.about.groups, *self._without_sex(series)))].sum(axis=1)
+
+        series, at = indexed(wanted, dates)
+        return Simulation(jnp.stack(list(map(total, series)), axis=1)[at])
+
+    def in_blocks(self, key: Hashable, block: Block, **options: bool) -> Callable:
+        """`per_draw(block)`. The first for each `key` is kept, because tracing one takes seconds."""
+        return self._blocks.setdefault(key, per_draw(block, **options))
+
+    def _without_sex(self, stratum: Stratum) -> Group:
+        """As in EPP, a model without sexes has everyone stand for women, and the bias γ includes the gap."""
+        return ("both" if all(sex == "both" for sex, *_ in self.about.groups) else stratum.sex), *stratum[1:3]
+
+    # And these are for callers.
+
+    def prepared(self, **given: Any) -> Self:
+        """The same model, with these fields of `Given` changed."""
+        return type(self)(self.given._replace(**given))
+
     def refined(self) -> Self:
-        """The same model solved with much shorter steps, against which the solver's error is measured."""
-        return type(self)(*self._arguments, refinement=4 * self._refinement)
-
-
-class Choice(NamedTuple):
-    meaning: str
-    options: tuple[str, ...]
+        """With much shorter steps, against which the solver's error is measured."""
+        return self.prepared(refinement=4 * self.given.refinement)
 
     @property
-    def default(self) -> str:
-        return self.options[0]
+    def shapes(self) -> dict[str, Shape]:
+        known = with_alternatives(self.parameters)
+        return {name: Shape.of(name, parameter.dims, self.about.dimensions) for name, parameter in known.items()}
 
+    def own(self, values: Values) -> dict[str, Any]:
+        """Without the parameters of the likelihood and of other priors."""
+        return {name: values[name] for name in with_alternatives(self.parameters) if name in values}
 
-class Scenario(NamedTuple):
-    """A policy. Scenarios that differ only in the values of their `settings` share one compiled program."""
+    def cannot_predict(self, stratum: Stratum) -> str | None:
+        if stratum.population and not self.about.populations:
+            return "the model has no named subpopulations"
+        return self.about.lacks(stratum.measure) or self.cannot_give(stratum)
 
-    name: str
-    description: str
-    years: tuple[float, ...]  # the dates of the outcomes, a year apart
-    start: float  # one of `years`: the policy's effects are counted from here
-    settings: Mapping[str, Any]  # numbers; the outcomes can be differentiated with respect to them
-    form: tuple = ()  # whatever else the model needs to know
-    idle: Mapping[str, str] = {}  # the options that can have no effect here: for each, why not and the cure
+    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
+        """Each stratum's measure, from one `run`."""
 
+        def run(wanted: Sequence[Stratum]) -> Simulation:
+            return self.run(self.own(values), np.unique([stratum.date for stratum in wanted]), wanted)
 
-class Quantity(NamedTuple):
-    meaning: str
-    unit: Literal["proportion", "people", "number"] = "proportion"
-    panel: str | None = None  # the title of the plot that shows it; several quantities may share one
-
-
-class Headline(NamedTuple):
-    """One number to quote: a quantity of the policy, or of its impact, at one date."""
-
-    quantity: str
-    year: float
-
-    @property
-    def name(self) -> str:
-        return f"{self.quantity}_{self.year:g}"
-
-
-Series = dict[str, Float[Array, "... year"]]
-
-
-class Policies(Protocol):
-    """What can be asked of a model's future."""
-
-    @property
-    def options(self) -> Mapping[str, Parameter | Choice]:
-        """The keys of a scenario in a scenario file."""
-        ...
-
-    @property
-    def quantities(self) -> Mapping[str, Quantity]:
-        """All that `simulate` and `impact` return, in the order to show them."""
-        ...
-
-    def scenario(self, name: str, chosen: Mapping[str, Any]) -> Scenario:
-        """From those `options` that were given, each in its range. Raises `InputError` if they clash."""
-        ...
-
-    def counterfactual(self, scenario: Scenario) -> Scenario:
-        """The same future without the policy."""
-        ...
-
-    def simulate(self, values: Values, scenario: Scenario) -> Series:
-        """A pure JAX function of one draw and of `scenario.settings`."""
-        ...
-
-    def impact(self, policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
-        """What the policy changes, within each draw."""
-        ...
-
-    def headlines(self, scenario: Scenario) -> Sequence[Headline]: ...
+        return measured_by(run, self.about.counts, strata, self.given.adults)

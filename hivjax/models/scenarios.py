@@ -6,7 +6,7 @@ from typing import Any
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
-from hivjax.models.protocol import Choice, Policies, Scenario
+from hivjax.models.policy import Choice, Policies, Scenario
 from hivjax.priors.parameter import Parameter
 
 Scenarios = str | Path | Mapping[str, Any] | None  # a file; or what it would hold; or the model's default

@@ -1,81 +1,84 @@
 """Priors files: one TOML table for each parameter."""
 
+import functools
 import json
-import math
 from collections.abc import Mapping
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from hivjax.bundled import bundled, file_or_bundled
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
+from hivjax.inputs.notes import listed
 from hivjax.inputs.text import Source
-from hivjax.priors.parameter import Parameter
-from hivjax.priors.prior import ANC_BIAS, ANC_EXTRA_VARIANCE, ANC_SITE_SD, FAMILIES, Prior, Priors
+from hivjax.priors.parameter import Shape
+from hivjax.priors.prior import FAMILIES, Prior
 
 _NOTES = ("meaning", "source")
-_POSITIVE = ("sd", "log_sd", "a", "b", "shape", "rate")
-_ANC_BIAS_FAMILIES = ("uniform", "normal", "fixed")  # those that integrate out in closed form
-_ANC_PARAMETERS = {
-    ANC_BIAS: Parameter("log odds ratio of antenatal to women's prevalence, γ", 0, -math.inf),
-    ANC_SITE_SD: Parameter("standard deviation of antenatal sites' own effects, on the logit scale, τ", 0),
-    ANC_EXTRA_VARIANCE: Parameter("variance of antenatal errors beyond sampling, on the logit scale, s²", 0),
-}
-_FOR_SITES = {  # EPP's extra variance has a mean of 0.015, and a logit is about 1.7 probits
-    ANC_SITE_SD: Prior("halfnormal", {"sd": 0.5}, _ANC_PARAMETERS[ANC_SITE_SD].meaning, "hivjax's default"),
-    ANC_EXTRA_VARIANCE: Prior(
-        "exponential", {"mean": 0.045}, _ANC_PARAMETERS[ANC_EXTRA_VARIANCE].meaning, "hivjax's default"
-    ),
-}
 
 
-def read_priors(source: Source, parameters: Mapping[str, Parameter], has_anc: bool, has_sites: bool = False) -> Priors:
-    """Those that these data need. A file may leave out the two priors for sites, which have defaults."""
-    known = _known(parameters)
-    priors: Priors = {}
-    for title, table in _tables(source).items():
-        place = f"{source.path}, [{title}]"
-        prior = _prior(table, place)
-        for name in prior.increasing or (title,):
-            if name not in known:
-                raise InputError(f"{place}: the model has no parameter '{name}'. {suggest(name, known)}")
-            if name in priors:
-                raise InputError(f"{place}: '{name}' already has a prior. Remove one of the two.")
-            _check_range(name, prior, known[name], place)
-            own_meaning = "" if prior.increasing else prior.meaning
-            priors[name] = prior._replace(meaning=own_meaning or known[name].meaning)
+class Table(NamedTuple):
+    prior: Prior  # its settings as they were written, lists included
+    place: str
+    by: tuple[str, ...] = ()
 
-    if has_sites:
-        priors = _FOR_SITES | priors
-    needed = {ANC_BIAS: has_anc, ANC_SITE_SD: has_sites, ANC_EXTRA_VARIANCE: has_anc and ANC_EXTRA_VARIANCE in priors}
-    for name, parameter in parameters.items():
-        given = [each for each in (name, *parameter.alternatives) if each in priors]
-        if len(given) > 1:
-            raise InputError(
-                f"{source.path}: {' and '.join(given)} each settle the other, so only one may have a prior. Remove "
-                f'the other; or, if that comes from based_on, add replaces = "{name}" under [{given[1]}].'
-            )
-        needed |= {each: each == (given or [name])[0] for each in (name, *parameter.alternatives)}
-    known = {name: parameter for name, parameter in known.items() if needed.get(name, True)}
-    if missing := [name for name in known if name not in priors]:
-        raise InputError(
-            f"{source.path}: there is no prior for {', '.join(missing)}. Add a table such as [{missing[0]}] for each. "
-            'To take them from another priors file, begin this one with a line such as based_on = "eaton-hallett".'
+
+def priors_file(name: str | Path, folder: Path = Path()) -> Source:
+    """With the tables that it takes from the file that it is `based_on` written out, so that it stands alone."""
+    chain = [text.read(file_or_bundled(name, folder, bundled("priors"), "priors"))]
+    while "based_on" in (content := text.toml(last := chain[-1])):
+        base = file_or_bundled(
+            text.string(content, "based_on", str(last.path)), last.path.parent, bundled("priors"), "priors"
         )
-    return {name: priors[name] for name in known}
+        if any(base.resolve() == source.path.resolve() for source in chain):
+            raise InputError(f"{last.path}: based_on leads back to {base}. Name a file that is complete in itself.")
+        chain.append(text.read(base))
+    return functools.reduce(_with_inherited, chain)
 
 
-def _known(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
-    """All that may have a prior."""
-    own = {key: x for name, each in parameters.items() for key, x in {name: each, **each.alternatives}.items()}
-    return own | _ANC_PARAMETERS
+def read_priors(source: Source) -> dict[str, Table]:
+    """By parameter."""
+    found: dict[str, Table] = {}
+    for title, content in _tables(source).items():
+        table = _table(content, f"{source.path}, [{title}]")
+        for name in table.prior.increasing or (title,):
+            if name in found:
+                raise InputError(f"{table.place}: '{name}' already has a prior. Remove one of the two.")
+            if "[" in name:
+                raise InputError(
+                    f"{table.place}: a vector has one table, [{name.partition('[')[0]}]. For its elements to differ, "
+                    "give a setting as a list, or fix some of them in the study."
+                )
+            found[name] = table
+    return found
 
 
-def with_inherited(source: Source, base: Source) -> Source:
+def numbers(table: Mapping[str, Any], key: str, shape: Shape, place: str) -> list[float]:
+    """One for each element: from one number, or from a list of that shape."""
+    if not isinstance(table[key], list) or not shape.sizes:
+        return [text.number(table, key, place)] * len(shape.elements)
+    given = np.array(table[key], object)
+    if given.shape != shape.sizes:
+        raise InputError(
+            f"{place}: {key} lists {' × '.join(map(str, given.shape))} values, but {shape.name} has "
+            f"{' × '.join(map(str, shape.sizes))} ({listed(shape.elements, 4)}). Give one number, or one for each."
+        )
+    return [text.number({key: value}, key, place) for value in given.ravel()]
+
+
+def _with_inherited(source: Source, base: Source) -> Source:
     """`source`, followed by those tables of `base` that it does not replace."""
 
     def covered(source: Source) -> dict[str, set[str]]:
         tables = _tables(source).items()
         return {
-            title: {title, str(table.get("replaces", title)), *_prior(table, f"{source.path}, [{title}]").increasing}
+            title: {
+                title,
+                str(table.get("replaces", title)),
+                *_table(table, f"{source.path}, [{title}]").prior.increasing,
+            }
             for title, table in tables
         }
 
@@ -97,89 +100,26 @@ def _tables(source: Source) -> dict[str, dict[str, Any]]:
     return tables
 
 
-def with_fixed(priors: Priors, fixed: Mapping[str, float], parameters: Mapping[str, Parameter], place: str) -> Priors:
-    """`priors`, conditional on the values in `fixed`."""
-    priors, known = dict(priors), _known(parameters)
-    for name, parameter in parameters.items():
-        alike = (name, *parameter.alternatives)
-        if len(chosen := [each for each in alike if each in fixed]) > 1:
-            raise InputError(f"{place}: {' and '.join(chosen)} each settle the other. Fix only one.")
-        if chosen and chosen[0] not in priors:  # it takes the place of the one that has the prior
-            priors = {chosen[0] if key in alike else key: prior for key, prior in priors.items()}
-            priors[chosen[0]] = priors[chosen[0]]._replace(meaning=known[chosen[0]].meaning)
-    for name in fixed:
-        if name in _ANC_PARAMETERS and name not in priors:
-            raise InputError(f"{place}: {name} plays no part with these data and this priors file. Leave it out.")
-        if name not in priors:
-            raise InputError(f"{place}: the model has no parameter '{name}'. {suggest(name, priors)}")
-        value, was = text.number(fixed, name, place), priors[name]
-        priors[name] = Prior("fixed", {"value": value}, was.meaning, increasing=was.increasing)
-        _check_range(name, priors[name], known[name], place)
-
-    for name in fixed:
-        chain = [priors[member] for member in priors[name].increasing]
-        if free := [prior for prior in chain if prior.family != "fixed"]:
-            low, high = free[0].support
-            values = [low, *(prior.settings["value"] for prior in chain if prior.family == "fixed"), high]
-            if values != sorted(set(values)):
-                order = " < ".join([f"{low:g}", *priors[name].increasing, f"{high:g}"])
-                raise InputError(
-                    f"{place}: the prior requires {order}. Fix values that leave room for that, or fix them all."
-                )
-    if all(prior.family == "fixed" for name, prior in priors.items() if name != ANC_BIAS):
-        raise InputError(
-            f"{place}: every parameter is fixed, so there is nothing to fit. Use `hivjax simulate` for one set."
-        )
-    return priors
-
-
-def _prior(table: dict[str, Any], place: str) -> Prior:
+def _table(table: dict[str, Any], place: str) -> Table:
     if "distribution" not in table:
         raise InputError(f"{place}: 'distribution' is missing. Add it. {suggest('', FAMILIES)}")
     name = text.string(table, "distribution", place).lower()
     if name not in FAMILIES:
         raise InputError(f"{place}: the distribution '{name}' is not known. {suggest(name, FAMILIES)}")
     family, ordered = FAMILIES[name], name == "ordered_uniform"
-    text.check_keys(
-        table,
-        ("distribution", *family.required, *["increasing"] * ordered),
-        (*family.optional, *_NOTES, "replaces"),
-        place,
-    )
+    required = ("distribution", *family.required, *["increasing"] * ordered)
+    text.check_keys(table, required, (*family.optional, *_NOTES, "replaces", "by"), place)
 
-    settings = {key: text.number(table, key, place) for key in (*family.required, *family.optional) if key in table}
+    settings = {key: table[key] for key in (*family.required, *family.optional) if key in table}
     for key, value in settings.items():
-        if (key in _POSITIVE or name == "exponential") and value <= 0:
-            raise InputError(
-                f'{place}: {key} is {value:g}, but must be above zero. For one value, use distribution = "fixed".'
-            )
-    low, high = settings.get("low", -math.inf), settings.get("high", math.inf)
-    if low >= high:
-        raise InputError(
-            f'{place}: low ({low:g}) must be below high ({high:g}). For one value, use distribution = "fixed".'
-        )
-    if name == "normal" and max(low - settings["mean"], settings["mean"] - high) > 5 * settings["sd"]:
-        raise InputError(f"{place}: low and high leave out nearly all of this Normal. Move its mean between them.")
-
+        is_name = isinstance(value, str) and value.isidentifier() and name not in ("fixed", "ordered_uniform")
+        if not is_name:  # in a list, only the numbers: its length depends on the model
+            for number in np.array(value, object).ravel():
+                text.number({key: number}, key, place)
     increasing = table.get("increasing", [])
     if ordered and not (
         isinstance(increasing, list) and len(increasing) > 1 and all(isinstance(x, str) for x in increasing)
     ):
         raise InputError(f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].')
-    meaning, source = (text.string(table, key, place) if key in table else "" for key in _NOTES)
-    return Prior(name, settings, meaning, source, tuple(increasing))
-
-
-def _check_range(name: str, prior: Prior, parameter: Parameter, place: str) -> None:
-    if name == ANC_BIAS and prior.family not in _ANC_BIAS_FAMILIES:
-        raise InputError(
-            f"{place}: {ANC_BIAS} is integrated out, so its prior must be one of: {', '.join(_ANC_BIAS_FAMILIES)}."
-        )
-    low, high = prior.support
-    if low < parameter.lowest or high > parameter.highest:
-        cure = {"fixed": "Choose a value in that range.", "normal": "Set low and high to truncate it."}
-        reach = f"is {low:g}" if low == high else f"could be from {low:g} to {high:g}"
-        raise InputError(
-            f"{place}: {name} {reach}, but makes sense only from {parameter.lowest:g} to {parameter.highest:g}. "
-            + cure.get(prior.family, "Choose a prior within that range.")
-        )
+    meaning, source, by = (text.string(table, key, place) if key in table else "" for key in (*_NOTES, "by"))
+    return Table(Prior(name, settings, meaning, source, tuple(increasing)), place, (by,) if by else ())

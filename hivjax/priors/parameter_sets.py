@@ -1,23 +1,30 @@
-"""Parameter sets for `hivjax simulate`: one to a row."""
+"""Parameter sets for `hivjax simulate`: one to a row, with a column for each element."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.table import rows
+from hivjax.inputs.table import column_names, rows
 from hivjax.inputs.text import Source
-from hivjax.priors.parameter import Parameter
+from hivjax.priors.parameter import Parameter, Shape
 
 
-def read_parameters(source: Source, parameters: Mapping[str, Parameter]) -> dict[str, np.ndarray]:
-    """Other columns are ignored, so that the output can be fed back in. All parameters must be there."""
-    table = rows(source, list(parameters))
+def read_parameters(
+    source: Source, parameters: Mapping[str, Parameter], shapes: Mapping[str, Shape], optional: Collection[str] = ()
+) -> dict[str, np.ndarray]:
+    """Other columns are ignored, so that the output can be fed back in. All but the `optional` must be there."""
+    columns = {name: column_names(shapes[name].elements) for name in parameters}
+    table = rows(source, [column for name in parameters if name not in optional for column in columns[name]])
+    given = {name: each for name, each in parameters.items() if set(columns[name]) <= table[0].cells.keys()}
     for row in table:
-        for name, parameter in parameters.items():
-            if not parameter.lowest <= row.number(name) <= parameter.highest:
+        for name, (_, _, lowest, highest, *_) in given.items():
+            for column in (column for column in columns[name] if not lowest <= row.number(column) <= highest):
                 raise InputError(
-                    f"{row.place}: {name} is {row.number(name):g}, but makes sense only from {parameter.lowest:g} "
-                    f"to {parameter.highest:g}. Correct it."
+                    f"{row.place}: {column} is {row.number(column):g}, but makes sense only from {lowest:g} to "
+                    f"{highest:g}. Correct it."
                 )
-    return {name: np.array([row.number(name) for row in table]) for name in parameters}
+    return {
+        name: np.reshape([list(map(row.number, columns[name])) for row in table], (-1, *shapes[name].sizes))
+        for name in given
+    }

@@ -1,107 +1,135 @@
-"""Priors, and the NumPyro sites that they become."""
+"""The prior of one number: a parameter, or one element of a vector."""
 
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpyro
+import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
-from numpyro.distributions.transforms import AffineTransform
 
-# These belong to the likelihood, not to a model.
-ANC_BIAS = "anc_bias"  # γ: integrated out, so never a NumPyro site of the fit
-ANC_SITE_SD, ANC_EXTRA_VARIANCE = "anc_site_sd", "anc_extra_variance"  # τ and s²
-OF_THE_LIKELIHOOD = (ANC_BIAS, ANC_SITE_SD, ANC_EXTRA_VARIANCE)
+from hivjax.errors import InputError
+from hivjax.priors.parameter import Shape
 
 
 class Family(NamedTuple):
     required: tuple[str, ...]
-    optional: tuple[str, ...]
     support: tuple[float, float]  # where `low` and `high` do not narrow it
     build: Callable[..., Any]
+    positive: tuple[str, ...] = ()  # the settings that must be
+    optional: tuple[str, ...] = ()
 
 
-def _normal(mean: float, sd: float, **bounds: Any) -> Any:
+def _normal(mean: Any, sd: Any, **bounds: Any) -> Any:
     return dist.TruncatedNormal(mean, sd, **bounds) if bounds else dist.Normal(mean, sd)
 
 
-_ANY, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
+def _positive(build: Callable[..., Any], *settings: str, highest: float = math.inf) -> Family:
+    """Of a positive number, with positive settings."""
+    return Family(settings, (0.0, highest), lambda **given: build(*(given[key] for key in settings)), settings)
+
+
+_ANY = (-math.inf, math.inf)
 FAMILIES = {
-    "uniform": Family(("low", "high"), (), _ANY, dist.Uniform),
-    "normal": Family(("mean", "sd"), ("low", "high"), _ANY, _normal),
-    "lognormal": Family(
-        ("log_mean", "log_sd"), (), _POSITIVE, lambda log_mean, log_sd: dist.LogNormal(log_mean, log_sd)
-    ),
-    "beta": Family(("a", "b"), (), (0.0, 1.0), lambda a, b: dist.Beta(a, b)),
-    "gamma": Family(("shape", "rate"), (), _POSITIVE, lambda shape, rate: dist.Gamma(shape, rate)),
-    "halfnormal": Family(("sd",), (), _POSITIVE, lambda sd: dist.HalfNormal(sd)),
-    "exponential": Family(("mean",), (), _POSITIVE, lambda mean: dist.Exponential(1 / mean)),
-    "fixed": Family(("value",), (), _ANY, lambda value: dist.Delta(value)),
-    "ordered_uniform": Family(("low", "high"), (), _ANY, dist.Uniform),
+    "uniform": Family(("low", "high"), _ANY, dist.Uniform),
+    "normal": Family(("mean", "sd"), _ANY, _normal, ("sd",), ("low", "high")),
+    "lognormal": _positive(dist.LogNormal, "log_mean", "log_sd")._replace(positive=("log_sd",)),
+    "beta": _positive(dist.Beta, "a", "b", highest=1.0),
+    "gamma": _positive(dist.Gamma, "shape", "rate"),
+    "inverse_gamma": _positive(dist.InverseGamma, "shape", "scale"),
+    "halfnormal": _positive(dist.HalfNormal, "sd"),
+    "exponential": _positive(lambda mean: dist.Exponential(1 / mean), "mean"),
+    "fixed": Family(("value",), _ANY, lambda value: dist.Delta(value)),
+    "ordered_uniform": Family(("low", "high"), _ANY, dist.Uniform),
 }
 
 
 class Prior(NamedTuple):
     family: str
-    settings: Mapping[str, float]
+    settings: Mapping[str, Any]  # each a number, or the name of the parameter or element whose value it takes
     meaning: str = ""
     source: str = ""
     increasing: tuple[str, ...] = ()  # the parameters that share an ordered prior, smallest first
+    limits: tuple[float, float] = _ANY  # within which the parameter makes sense
+    vector: Shape | None = None  # of which this is an element
+    integrated: bool = False  # out of the likelihood, so that a fit has no NumPyro site for it
 
     @property
-    def support(self) -> tuple[float, float]:
-        low, high = (self.settings["value"],) * 2 if self.family == "fixed" else FAMILIES[self.family].support
+    def is_fixed(self) -> bool:
+        return self.family == "fixed"
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The settings that are other parameters."""
+        return {key: value for key, value in self.settings.items() if isinstance(value, str)}
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """An end may be a name: `ranges` has numbers."""
+        low, high = (self.settings["value"],) * 2 if self.is_fixed else FAMILIES[self.family].support
         return self.settings.get("low", low), self.settings.get("high", high)
 
     def distribution(self) -> dist.Distribution:
         return FAMILIES[self.family].build(**self.settings)
 
     def __str__(self) -> str:
-        if self.family == "fixed":
+        if self.is_fixed:
             return f"fixed at {self.settings['value']:g}"
         if self.increasing:
             return "uniform on {:g} < {} < {:g}".format(self.support[0], " < ".join(self.increasing), self.support[1])
-        return f"{self.family}({', '.join(f'{key} {value:g}' for key, value in self.settings.items())})"
+        settings = (f"{key} {self.named.get(key) or format(value, 'g')}" for key, value in self.settings.items())
+        return f"{self.family}({', '.join(settings)})"
 
 
-Priors = dict[str, Prior]  # by parameter
+Priors = dict[str, Prior]  # by element: a vector has an entry for each, such as "walk[2]"
 
 
-def fixed_values(priors: Priors) -> dict[str, float]:
+def shapes(priors: Priors) -> dict[str, Shape]:
+    """By parameter."""
+    return {shape.name: shape for shape in (prior.vector or Shape.of(name) for name, prior in priors.items())}
+
+
+def fixed_elements(priors: Priors) -> dict[str, float]:
+    return {name: prior.settings["value"] for name, prior in priors.items() if prior.is_fixed}
+
+
+def fixed_values(priors: Priors) -> dict[str, Any]:
+    """Of the parameters that have no free element."""
+    fixed = fixed_elements(priors)
     return {
-        name: prior.settings["value"] for name, prior in priors.items() if prior.family == "fixed" and name != ANC_BIAS
+        name: np.reshape([fixed[each] for each in shape.elements], shape.sizes) if shape.sizes else fixed[name]
+        for name, shape in shapes(priors).items()
+        if set(shape.elements) <= fixed.keys()
     }
 
 
-def sample_parameters(priors: Priors) -> dict[str, Array]:
-    """Every parameter of the model, each free one as a NumPyro site of its own name."""
-    values: dict[str, Any] = fixed_values(priors)
-    for name, prior in priors.items():
-        if name not in values and name != ANC_BIAS:
-            if prior.increasing:
-                _sample_ordered(prior, values)
-            else:
-                values[name] = numpyro.sample(name, prior.distribution())
-    return values
+def ranges(priors: Priors) -> dict[str, tuple[float, float]]:
+    """The lowest and highest value that each element can take."""
+
+    def end(setting: Any, side: int) -> float:
+        return end(priors[setting].support[side], side) if isinstance(setting, str) else setting
+
+    return {name: (end(name, 0), end(name, 1)) for name in priors}
 
 
-def sample_with_bias(priors: Priors) -> None:
-    """The whole prior as a NumPyro model, γ included."""
-    sample_parameters(priors)
-    if ANC_BIAS in priors and priors[ANC_BIAS].family != "fixed":
-        numpyro.sample(ANC_BIAS, priors[ANC_BIAS].distribution())
-
-
-def _sample_ordered(prior: Prior, values: dict[str, Any]) -> None:
-    """Jointly uniform and ordered, from the largest down: the largest of k uniforms is Beta(k, 1)."""
-    low, upper = prior.support
-    names = prior.increasing
-    for index in reversed(range(len(names))):
-        if names[index] not in values:
-            nearest_fixed = max((i for i in range(index) if names[i] in values), default=-1)
-            lower = values[names[nearest_fixed]] if nearest_fixed >= 0 else low
-            stretch = AffineTransform(lower, upper - lower, domain=dist.constraints.unit_interval)
-            largest = dist.TransformedDistribution(dist.Beta(float(index - nearest_fixed), 1.0), stretch)
-            values[names[index]] = numpyro.sample(names[index], largest)
-        upper = values[names[index]]
+def check_range(name: str, priors: Priors, reach: Mapping[str, tuple[float, float]], place: str) -> None:
+    """That the prior keeps to its parameter's limits, and is a distribution whatever values its named settings take."""
+    prior, (low, high) = priors[name], reach[name]
+    if low < prior.limits[0] or high > prior.limits[1]:
+        cure = {"fixed": "Choose a value in that range.", "normal": "Set low and high to truncate it."}
+        could = f"is {low:g}" if low == high else f"could be from {low:g} to {high:g}"
+        raise InputError(
+            f"{place}: {name} {could}, but makes sense only from {prior.limits[0]:g} to {prior.limits[1]:g}. "
+            + cure.get(prior.family, "Choose a prior within that range.")
+        )
+    for key, other in prior.named.items():
+        if key in FAMILIES[prior.family].positive and (reach[other][0] < 0 or reach[other][1] == 0):
+            raise InputError(
+                f"{place}: {other} is the {key} of {name}, so it must be above zero, but it is {priors[other]}. Give "
+                "it a positive value, or a prior such as halfnormal."
+            )
+    below, above = (reach[end] if isinstance(end, str) else (end, end) for end in prior.support)
+    if not prior.is_fixed and (below[1] > above[0] or below[0] >= above[1]):
+        raise InputError(
+            f"{place}: in the prior of {name}, low ({prior.support[0]}) must always be below high "
+            f'({prior.support[1]}). Move them apart; or for one value, use distribution = "fixed".'
+        )

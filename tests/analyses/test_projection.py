@@ -82,9 +82,12 @@ def test_the_fitted_past_is_the_calibrations_and_the_policy_adds_to_it(variant):
     scenario = model.policies.scenario("later", {"past": "fitted", "start_year": 2012, "horizon": 10})
     (arms,) = Projector(model)(SETS, [scenario])
     date = 2009.0 - 0.1 * (variant == "published")  # that variant's two clocks differ by a step
-    fitted = Batched(lambda values: model.indicators(values, [Stratum("both", 15, 49, date)]))(SETS)
-    for name, expected in fitted.items():
-        np.testing.assert_allclose(arms["policy"][name][:, scenario.years.index(2009)], expected[:, 0], rtol=1e-3)
+    oldest = {"prevalence": 49, "incidence": 49, "fraction_on_art": None}
+    strata = [Stratum("both", 15, age, date, name) for name, age in oldest.items()]
+    for name, expected in zip(
+        oldest, Batched(lambda values: model.simulate(values, strata).values)(SETS).T, strict=True
+    ):
+        np.testing.assert_allclose(arms["policy"][name][:, scenario.years.index(2009)], expected, rtol=1e-3)
     np.testing.assert_allclose(arms["counterfactual"]["fraction_on_art"][:, -1], 0.0290456, rtol=1e-3)
     assert (arms["policy"]["fraction_on_art"][:, -1] > 0.04).all() and (
         arms["impact"]["deaths_averted"][:, -1] > 0

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from inputs.helpers import as_fitted
 from scipy.special import logit
 
 import hivjax
 from hivjax.inputs.art import read_art
 from hivjax.inputs.prevalence import read_prevalence
+from hivjax.inputs.selection import Reader
 from hivjax.inputs.text import Source
 
 STUDY = hivjax.load_study()
@@ -17,7 +19,7 @@ HEADER = "source,year,sex,age_min,age_max,prevalence,lower,upper,se,n\n"
 
 
 def observations(text):
-    return read_prevalence(Source(Path("mine.csv"), text), STUDY.model.cannot_predict)[0]
+    return read_prevalence(Source(Path("mine.csv"), text), Reader(STUDY.model.cannot_predict))[0]
 
 
 SAVED_AS = {
@@ -51,7 +53,7 @@ def test_files_as_people_save_them_read_the_same(tmp_path, save):
 )
 def test_uncertainty_goes_to_the_logit_scale(row, prevalence, logit_se):
     (observation,) = observations(HEADER + row)
-    assert (observation.prevalence, observation.logit_se) == pytest.approx((prevalence, logit_se), rel=1e-6)
+    assert (as_fitted(observation)[0], as_fitted(observation)[1]) == pytest.approx((prevalence, logit_se), rel=1e-6)
 
 
 def test_a_whole_year_is_mid_year_for_prevalence_and_its_end_for_art():

@@ -80,8 +80,8 @@ def test_init_writes_a_study_that_loads_and_replaces_nothing(command, tmp_path):
 def test_init_takes_prevalence_art_and_eligibility_from_a_spectrum_file(command, tmp_path):
     assert "the study is of Urban" in command("init", tmp_path, "--from", SHARED / "pjnz" / "Botswana2018.PJNZ")
     study, bundled_study = hivjax.load_study(tmp_path / "study.toml"), hivjax.load_study("botswana-urban")
-    assert sorted(x.prevalence for x in study.observations) == pytest.approx(
-        sorted(x.prevalence for x in bundled_study.observations)
+    assert sorted(x.value for x in study.observations) == pytest.approx(
+        sorted(x.value for x in bundled_study.observations)
     )
     assert study.art.eligibility == bundled_study.art.eligibility
 

@@ -22,8 +22,9 @@ from scipy.special import logsumexp, softmax
 import hivjax
 from hivjax.analyses.comparison import leave_one_out
 from hivjax.calibration.fitting import _prepare
+from hivjax.likelihood.whole import Likelihood
+from hivjax.models.counting import Simulation
 from hivjax.models.eaton_hallett.model import PARAMETERS
-from hivjax.models.protocol import Simulation
 from imisjax import StorageError
 from imisjax.parallel import Batched
 from imisjax.target import Target
@@ -290,9 +291,8 @@ def test_loo_matches_leaving_each_kind_of_point_out(fitted):
     loo = leave_one_out(result)
     for point in (0, 7, 18, 20):  # three antenatal years, and a survey
         kept = np.arange(25) != point
-        without = dataclasses.replace(
-            study, observations=[x for x, keep in zip(study.observations, kept, strict=True) if keep]
-        )
+        rows = [x for x, keep in zip(study.observations, kept, strict=True) if keep]
+        without = dataclasses.replace(study, likelihood=Likelihood.of(rows, study.likelihood.terms, {}))
         rest = jax.jit(jax.vmap(lambda x, s=without: s.log_likelihood(Simulation(x, True))))(
             outputs["prevalence"][:, kept]
         )

@@ -11,7 +11,9 @@ from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import read_prevalence
 from hivjax.inputs.preview import preview
+from hivjax.inputs.selection import Reader
 from hivjax.inputs.text import Source
+from hivjax.likelihood.links import estimate, usual_link
 
 HEADER = "source,year,sex,age_min,age_max,prevalence,lower,upper,se,n,site,region\n"
 
@@ -25,8 +27,13 @@ def any_age(stratum):
 
 
 def observed(text, model=adults_only, **options):
-    found, notes = read_prevalence(Source(Path("mine.csv"), text), model, DataOptions(**options))
+    found, notes = read_prevalence(Source(Path("mine.csv"), text), Reader(model), DataOptions(**options))
     return found, "\n".join(notes)
+
+
+def as_fitted(row):
+    """Its value, and its standard error on the logit scale or that of the log, as the usual terms take them."""
+    return estimate(row, usual_link(row))
 
 
 def treated(text, **options):

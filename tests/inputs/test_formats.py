@@ -10,7 +10,19 @@ from hypothesis import strategies as st
 from hivjax.errors import InputError
 from hivjax.inputs.art import load_art, read_art
 from hivjax.inputs.prevalence import load_prevalence
-from inputs.helpers import HEADER, any_age, observed, saved, section, shown, spectrum, workbook, workset, zipped
+from inputs.helpers import (
+    HEADER,
+    any_age,
+    as_fitted,
+    observed,
+    saved,
+    section,
+    shown,
+    spectrum,
+    workbook,
+    workset,
+    zipped,
+)
 
 DHS = """ISO3,Value,CountryName,SurveyYear,SurveyId,IndicatorId,CharacteristicCategory,CharacteristicLabel,DenominatorUnweighted,CILow,CIHigh
 XXA,17.5,Arcadia,2002,A,HA_HIVP_W_HIV,Total 15-49,Total 15-49,2000,12.5,22.5
@@ -101,7 +113,7 @@ def test_a_dhs_table_touched_by_hand_is_still_of_one_country(tmp_path):
 
 def test_no_positives_in_a_naomi_survey_use_its_effective_size(tmp_path):
     (row,), _ = observed(load_prevalence(saved(tmp_path, NAOMI))[0].text, any_age, region="North")
-    assert row.logit_se == pytest.approx((49.5 * 0.005 * 0.995) ** -0.5)
+    assert as_fitted(row)[1] == pytest.approx((49.5 * 0.005 * 0.995) ** -0.5)
 
 
 def test_printed_estimates_still_need_the_option(tmp_path):
@@ -109,7 +121,7 @@ def test_printed_estimates_still_need_the_option(tmp_path):
     with pytest.raises(InputError, match="--allow-estimates"):
         observed(printed)
     (row,), notes = observed(printed, allow_estimates=True)
-    assert (row.source, row.prevalence) == ("survey", 0.049) and "as if they were independent surveys" in notes
+    assert (row.source, row.value) == ("survey", 0.049) and "as if they were independent surveys" in notes
 
 
 def test_coverage_becomes_a_fraction_of_adults_only_with_both_denominators(tmp_path):

@@ -7,11 +7,23 @@ import re
 import pytest
 
 import hivjax
-from hivjax.calibration.study import assemble, reads_alike
+from hivjax.calibration.assembly import assemble, reads_alike
 from hivjax.errors import InputError
 from hivjax.inputs.formats import epp
 from hivjax.inputs.prevalence import load_prevalence
-from inputs.helpers import HEADER, observed, saved, section, shown, spectrum, treated, unzipped, workbook, zipped
+from inputs.helpers import (
+    HEADER,
+    as_fitted,
+    observed,
+    saved,
+    section,
+    shown,
+    spectrum,
+    treated,
+    unzipped,
+    workbook,
+    zipped,
+)
 
 SHORT = "source,year,sex,age_min,age_max,prevalence,se"
 
@@ -118,7 +130,7 @@ def test_a_dhs_interval_is_two_standard_errors_either_side_even_once_printed(tmp
     path = saved(tmp_path, f"{API}A,HA_HIVP_W_HIV,2018,2018,{figures},,")
     for text in (load_prevalence(path)[0].text, HEADER + shown(path)[0][0]):
         (row,), _ = observed(text)
-        assert row.logit_se * row.prevalence * (1 - row.prevalence) == pytest.approx(se)
+        assert as_fitted(row)[1] * row.value * (1 - row.value) == pytest.approx(se)
 
 
 @pytest.mark.parametrize(
@@ -218,7 +230,7 @@ def test_a_result_stored_under_the_first_rules_is_made_again_as_it_was_fitted(st
         recipe._replace(sources={k: x._replace(text=texts.get(k, x.text)) for k, x in recipe.sources.items()})
     )
     assert [each.stratum.date for each in study.observations] == [2002.5, 2005.5]
-    assert study.observations[0].logit_se == pytest.approx(math.log(0.12 / 0.88 / (0.08 / 0.92)) / 3.919928)
+    assert as_fitted(study.observations[0])[1] == pytest.approx(math.log(0.12 / 0.88 / (0.08 / 0.92)) / 3.919928)
     assert study.art.fractions[-1] == pytest.approx(0.1)
 
 

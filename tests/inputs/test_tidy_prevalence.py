@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hivjax.errors import InputError
 from hivjax.inputs.prevalence import load_prevalence, regions
 from hivjax.surveillance import Stratum
-from inputs.helpers import HEADER, any_age, observed, saved, shown
+from inputs.helpers import HEADER, any_age, as_fitted, observed, saved, shown
 
 CLEAN = HEADER + "survey,2002,male,15,49,0.128,0.108,0.152,,,,\nanc,2003,female,15,49,0.25,,,0.012,1250,Ségou,NA\n"
 
@@ -64,8 +64,8 @@ def test_percentages_beside_what_may_be_proportions_need_the_option():
     text = HEADER + "anc,2001,f,15,49,12,,,1,,,\nanc,2002,f,15,49,0.2,,,0.05,,,\n"
     with pytest.raises(InputError, match=r"row 2: .*row 3's 0.2 could be either.*--units percent \(`units`"):
         observed(text)
-    assert [each.prevalence for each in observed(text, units="percent")[0]] == [0.12, 0.002]
-    assert [each.prevalence for each in observed(text, units="mixed")[0]] == [0.12, 0.2]
+    assert [each.value for each in observed(text, units="percent")[0]] == [0.12, 0.002]
+    assert [each.value for each in observed(text, units="mixed")[0]] == [0.12, 0.2]
 
 
 def test_small_percentages_are_questioned_but_plain_proportions_are_not():
@@ -83,14 +83,14 @@ def test_counts_take_their_own_design_effect_or_else_the_option():
         "source,year,sex,age_min,age_max,positive,n,design_effect\nanc,2001,f,15,49,0,99,2\nanc,2002,f,15,49,12,49,\n"
     )
     none, some = observed(text, design_effect=3)[0]
-    assert (none.prevalence, none.logit_se**2) == pytest.approx((0.005, 2 / (99 * 0.005 * 0.995)))
-    assert (some.prevalence, some.logit_se**2) == pytest.approx((0.25, 3 / (49 * 0.1875)))
+    assert (as_fitted(none)[0], as_fitted(none)[1] ** 2) == pytest.approx((0.005, 2 / (99 * 0.005 * 0.995)))
+    assert (as_fitted(some)[0], as_fitted(some)[1] ** 2) == pytest.approx((0.25, 3 / (49 * 0.1875)))
 
 
 def test_incidence_does_not_overlap_prevalence():
     _, incidence = observed(surveys(("both", 15, 49)) + "incidence,2010,both,15,49,0.02,0.01,0.04,,,,\n")[0]
     assert incidence.stratum == Stratum("both", 15, 49, 2010.5, "incidence")
-    assert incidence.logit_se == pytest.approx(math.log(99 / 24) / 3.919928)
+    assert as_fitted(incidence)[1] == pytest.approx(math.log(99 / 24) / 3.919928)
 
 
 @pytest.mark.parametrize(
@@ -145,14 +145,14 @@ REGIONAL = HEADER + (
 
 def test_the_nation_takes_all_sites_and_a_region_only_its_own(tmp_path):
     found, notes = observed(REGIONAL)
-    assert [(each.prevalence, each.site) for each in found] == [
+    assert [(each.value, each.site) for each in found] == [
         (0.25, ""),
         (0.32, "Clinic (Urban)"),
         (0.33, "Clinic (Rural)"),
         (0.34, ""),
     ]
     assert "1 row for Urban (row 3) is left out" in notes and "hivjax batch --by region" in notes
-    assert [each.prevalence for each in observed(REGIONAL, region="urban")[0]] == [0.24, 0.32]
+    assert [as_fitted(each)[0] for each in observed(REGIONAL, region="urban")[0]] == [0.24, 0.32]
     assert regions(load_prevalence(saved(tmp_path, REGIONAL))[0]) == ["Urban", "Rural"]
     with pytest.raises(InputError, match=r"no region 'Urbn'.*Did you mean 'Urban'"):
         observed(REGIONAL, region="Urbn")
@@ -160,7 +160,7 @@ def test_the_nation_takes_all_sites_and_a_region_only_its_own(tmp_path):
 
 def test_until_keeps_the_whole_of_its_year():
     text = HEADER + "anc,2008.9,f,15,49,0.21,,,0.01,,,\nanc,2009,f,15,49,0.22,,,0.01,,,\n"
-    assert [each.prevalence for each in observed(text, until=2008)[0]] == [0.21]
+    assert [each.value for each in observed(text, until=2008)[0]] == [0.21]
 
 
 def test_rows_that_cannot_be_used_are_listed_in_groups():
@@ -196,4 +196,4 @@ def test_a_mistake_is_named(rows, message):
 def test_a_damaged_table_is_read_validly_or_refused_clearly(start, length, replacement):
     with contextlib.suppress(InputError):
         for row in observed(REGIONAL[:start] + replacement + REGIONAL[start + length :])[0]:
-            assert 0 < row.prevalence < 1 and 0 < row.logit_se < math.inf and 1950 <= row.stratum.date <= 2101
+            assert 0 < as_fitted(row)[0] < 1 and 0 < as_fitted(row)[1] < math.inf and 1950 <= row.stratum.date <= 2101

@@ -9,10 +9,11 @@ from scipy import integrate, special, stats
 
 import hivjax
 from hivjax.likelihood.covariance import Covariance
-from hivjax.likelihood.normal import AncPrevalence, Data, draw_anc_bias
+from hivjax.likelihood.shared_bias import SharedBias, draw_bias
+from hivjax.models.counting import Simulation
 from hivjax.models.eaton_hallett.model import PARAMETERS
-from hivjax.models.protocol import Simulation
-from hivjax.priors.prior import Prior, sample_parameters
+from hivjax.priors.prior import Prior
+from hivjax.priors.sites import sample_parameters
 
 SE = np.array([0.2, 0.1, 0.05, 0.08])
 DIFFERENCE = np.array([0.1, -0.05, 0.02, 0.07])
@@ -36,13 +37,13 @@ def joint_on_grid(difference, law):
 def test_the_bias_integral_matches_quadrature(prior, law, shift):
     bias, joint = joint_on_grid(DIFFERENCE + shift, law)
     expected = joint.max() + np.log(integrate.simpson(np.exp(joint - joint.max()), x=bias))
-    series = AncPrevalence(jnp.zeros(4), Covariance(SE**2), prior)
+    series = SharedBias(jnp.zeros(4), Covariance(SE**2), prior)
     assert series.log_prob(DIFFERENCE + shift) == pytest.approx(expected, abs=1e-5)
     assert np.isfinite(jax.grad(series.log_prob)(DIFFERENCE + shift)).all()
 
 
 def test_a_fixed_bias_leaves_independent_normals():
-    series = AncPrevalence(jnp.zeros(4), Covariance(SE**2), Prior("fixed", {"value": 0.2}))
+    series = SharedBias(jnp.zeros(4), Covariance(SE**2), Prior("fixed", {"value": 0.2}))
     assert series.log_prob(DIFFERENCE) == pytest.approx(stats.norm.logpdf(DIFFERENCE, 0.2, SE).sum())
 
 
@@ -50,7 +51,7 @@ def test_a_fixed_bias_leaves_independent_normals():
 def test_the_bias_is_drawn_from_its_conditional_posterior(prior, law):
     bias, joint = joint_on_grid(DIFFERENCE, law)
     cumulative = np.cumsum(special.softmax(joint))
-    draws = draw_anc_bias(np.random.default_rng(0), np.tile(DIFFERENCE, (5000, 1)), Covariance(SE**2), prior)
+    draws = draw_bias(np.random.default_rng(0), np.tile(DIFFERENCE, (5000, 1)), Covariance(SE**2), prior)
     assert stats.kstest(draws, lambda x: np.interp(x, bias, cumulative)).pvalue > 0.001
 
 
@@ -91,11 +92,11 @@ def test_numpyros_predictive_draws_data_around_the_model(before_art):
     study, row = hivjax.load_study(prevalence=before_art), table("corrected")[0]
     draws = {name: np.full(2000, float(row[name])) for name in PARAMETERS}
     predicted = Predictive(study.numpyro_model, draws, parallel=True)(jax.random.key(0), predict=True)
-    data = Data.of(study.observations)
+    is_anc = np.array([row.source == "anc" for row in study.observations])
     expected = special.logit(np.asarray(predicted["prevalence"][0]))
-    np.testing.assert_allclose(predicted["survey"].mean(axis=0), expected[~data.is_anc], atol=0.01)
-    np.testing.assert_allclose(predicted["anc"].mean(axis=0), expected[data.is_anc] + 0.5, atol=0.03)
-    np.testing.assert_allclose(predicted["anc"].var(axis=0), 1 / 12 + data.logit_se[data.is_anc] ** 2, rtol=0.1)
+    np.testing.assert_allclose(predicted["survey"].mean(axis=0), expected[~is_anc], atol=0.01)
+    np.testing.assert_allclose(predicted["anc"].mean(axis=0), expected[is_anc] + 0.5, atol=0.03)
+    np.testing.assert_allclose(predicted["anc"].var(axis=0), 1 / 12 + study.likelihood.terms[1].link_se ** 2, rtol=0.1)
 
 
 @pytest.mark.slow

@@ -8,8 +8,8 @@ from scipy import integrate, special, stats
 
 import hivjax
 from hivjax.likelihood.covariance import Covariance, Sites
-from hivjax.likelihood.normal import AncPrevalence, draw_anc_bias
-from hivjax.models.protocol import Simulation
+from hivjax.likelihood.shared_bias import SharedBias, draw_bias
+from hivjax.models.counting import Simulation
 from hivjax.priors.prior import Prior
 
 NAMES = np.array(["a", "b", "a", "", "c", "b", "a", ""])  # blank: a pooled figure
@@ -21,7 +21,7 @@ GRID = np.linspace(-0.5, 0.5, 201)
 
 def series(kept=slice(None), weight=0.5, bias=BIAS):
     errors = Covariance(VARIANCE[kept], Sites.named(NAMES[kept]), SITE_SD**2)
-    return AncPrevalence(jnp.zeros(len(VARIANCE[kept])), errors, bias, weight)
+    return SharedBias(jnp.zeros(len(VARIANCE[kept])), errors, bias, weight)
 
 
 def density_given_bias(difference, variance, names, site_sd):
@@ -60,7 +60,7 @@ def test_a_study_with_sites_has_that_likelihood_and_its_two_parameters(tmp_path)
 
 def test_the_bias_and_the_site_effects_are_drawn_from_their_conditionals():
     errors = series().errors
-    draws = draw_anc_bias(np.random.default_rng(0), np.tile(DIFFERENCE, (5000, 1)), errors, BIAS)
+    draws = draw_bias(np.random.default_rng(0), np.tile(DIFFERENCE, (5000, 1)), errors, BIAS)
     cumulative = integrate.cumulative_simpson(
         density_given_bias(DIFFERENCE, VARIANCE, NAMES, SITE_SD), x=GRID, initial=0
     )
@@ -94,7 +94,7 @@ def test_the_arithmetic_grows_linearly_with_the_number_of_sites():
         sites = Sites.named([f"site {index % count}" for index in range(5 * count)])
 
         def log_likelihood(variance, site_variance, difference):
-            return AncPrevalence(0 * difference, Covariance(variance, sites, site_variance), BIAS).log_prob(difference)
+            return SharedBias(0 * difference, Covariance(variance, sites, site_variance), BIAS).log_prob(difference)
 
         return jax.jit(log_likelihood).lower(np.ones(5 * count), 0.1, np.ones(5 * count)).cost_analysis()["flops"]
 

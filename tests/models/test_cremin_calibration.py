@@ -8,8 +8,8 @@ from scipy.special import expit, logit
 import hivjax
 from hivjax.bundled import bundled
 from hivjax.models.cremin import Cremin
+from hivjax.models.cremin.counts import counted
 from hivjax.models.cremin.epidemic import Setting
-from hivjax.models.cremin.measures import measured
 from hivjax.papers.cremin.checks import table_of
 from hivjax.papers.cremin.runs import VALUES, Runner
 from hivjax.priors.prior import fixed_values
@@ -31,9 +31,9 @@ def test_the_study_fits_nothing_that_is_from_memory(study):
 
 
 def test_ages_outside_the_model_and_art_files_are_refused():
-    assert "ages 15-54 only" in Cremin.cannot_predict(Stratum("both", 15, 59, 2005.5))
-    assert "ages 15-54 only" in Cremin.cannot_predict(Stratum("both", 15, None, 2005.5))
-    assert "no pregnancies" in Cremin.cannot_predict(Stratum("female", 45, 49, 2005.5, "antenatal"))
+    assert "ages 15-54 only" in Cremin().cannot_predict(Stratum("both", 15, 59, 2005.5))
+    assert "ages 15-54 only" in Cremin().cannot_predict(Stratum("both", 15, None, 2005.5))
+    assert "no pregnancies" in Cremin().cannot_predict(Stratum("female", 45, 49, 2005.5, "antenatal"))
     with pytest.raises(hivjax.InputError, match="cannot follow an ART file"):
         hivjax.load_study("kwazulu-natal", art=bundled("data") / "south-africa-2014" / "art.csv")
 
@@ -48,7 +48,7 @@ def test_the_calibration_solver_matches_the_reference_run(study):
     strata = [stratum._replace(date=float(year)) for stratum in columns.values() for year in reference["time"]]
     strata += [Stratum("female", age, age + 4, 2005.0) for age in range(15, 45, 5)]
     strata += [Stratum("female", 15, 49, 2005.0, "antenatal")]
-    found = np.asarray(jax.jit(lambda values: study.model.simulate(values, strata).prevalence)(VALUES))
+    found = np.asarray(jax.jit(lambda values: study.model.simulate(values, strata).values)(VALUES))
     np.testing.assert_allclose(found[:-7], reference[list(columns)].to_numpy().T.ravel(), rtol=1e-3, atol=1e-6)
     assert found[-1] == pytest.approx(np.average(found[-7:-1], weights=[0.239, 0.325, 0.225, 0.126, 0.066, 0.020]))
 
@@ -70,8 +70,10 @@ def test_gradients_match_finite_differences_in_all_12_parameters(study):
 
 def changes(settings):
     """In young women's prevalence in 1994, from each setting to the next."""
-    p, strata = {name: np.array([x]) for name, x in VALUES.items()}, [Stratum("female", 15, 24, 1994.0)]
-    return np.diff([float(jax.jit(lambda p, s=setting: measured(p, s, strata))(p)[0, 0]) for setting in settings])
+    p = {name: np.array([x]) for name, x in VALUES.items()}
+    strata = [Stratum("female", 15, 24, 1994.0, count) for count in ("infected", "susceptible")]
+    counts = np.array([jax.jit(lambda p, s=setting: counted(p, s, strata))(p)[:, 0] for setting in settings])
+    return np.diff(counts[:, 0] / counts.sum(axis=1))
 
 
 @pytest.mark.slow
@@ -105,7 +107,7 @@ def test_parameters_are_recovered_from_simulated_data(study, tmp_path):
     truth = {"transmission_probability": 0.0007, "log_seed": -6.0, "condomless_ratio": 0.55, "male_low_share": 0.7}
     rng, se, bias = np.random.default_rng(0), 0.05, 0.4
     strata = study.strata + [Stratum(sex, 15, 49, year + 0.8) for sex in ("female", "male") for year in (1995, 2010)]
-    expected = logit(jax.jit(lambda x: study.model.refined().simulate(x, strata).prevalence)(VALUES | truth))
+    expected = logit(jax.jit(lambda x: study.model.refined().simulate(x, strata).values)(VALUES | truth))
     rows = []
     for stratum, x in zip(strata, expected, strict=True):
         source = {"antenatal": "anc", "prevalence": "survey", "incidence": "incidence"}[stratum.measure]

@@ -12,7 +12,7 @@ from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.variants import VARIANTS
 from hivjax.models.protocol import Programme
 from hivjax.models.stepping import Moment
-from hivjax.priors.prior import sample_parameters
+from hivjax.priors.sites import sample_parameters
 from hivjax.surveillance import Stratum
 from imisjax.parallel import Batched
 from imisjax.target import Target

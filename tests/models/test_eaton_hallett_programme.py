@@ -29,8 +29,10 @@ DATES = [2006.0, 2008.0, 2016.0, 2017.0, 2021.0, 2025.0]
 
 
 def indicators(values):
-    model = EatonHallett("corrected", HARD, {"start_year": (1983, 1988)})
-    return model.indicators(values, [Stratum("both", 15, 49, date) for date in DATES])
+    model = EatonHallett().prepared(art=HARD, ranges={"start_year": (1983, 1988)})
+    oldest = {"prevalence": 49, "incidence": 49, "fraction_on_art": None}
+    strata = [Stratum("both", 15, age, date, name) for name, age in oldest.items() for date in DATES]
+    return dict(zip(oldest, model.simulate(values, strata).values.reshape(3, -1), strict=True))
 
 
 def test_a_target_is_met_where_it_can_be_and_nothing_blows_up_where_it_cannot():

@@ -173,16 +173,17 @@ def test_short_steps_and_all_ages_change_little_of_what_calibration_simulates(st
     extra = [Stratum("both", 15, 49, 2000.5, "incidence"), Stratum("female", 15, 49, 2000.5, "antenatal")]
     strata = [*study.strata, *extra]
     one_draw = {name: np.array([x]) for name, x in LIKE_THE_FIT.items()}
-    fast = Batched(lambda values: study.model.simulate(values, strata).prevalence, (1, 1))(one_draw)[0]
+    fast = Batched(lambda values: study.model.simulate(values, strata).values, (1, 1))(one_draw)[0]
 
     bands = [Stratum("female", age, age + 4, 2000.5) for age in (15, 20, 25)]
     everybody = Stratum("both", 0, None, 2000.5)
-    found = jax.jit(lambda values: study.model.refined().indicators(values, [*strata, *bands, everybody]))(LIKE_THE_FIT)
-    prevalence, incidence = (np.asarray(found[name])[: len(strata)] for name in ("prevalence", "incidence"))
-    np.testing.assert_allclose(fast, [*prevalence[:-2], incidence[-2], prevalence[-1]], rtol=1e-3)
+    found = jax.jit(lambda values: study.model.refined().simulate(values, [*strata, *bands, everybody]).values)(
+        LIKE_THE_FIT
+    )
+    np.testing.assert_allclose(fast, found[: len(strata)], rtol=1e-3)
     # Fertility is constant within a band, so there antenatal prevalence is simply women's.
     antenatal = [strata.index(band._replace(measure="antenatal")) for band in bands]
-    np.testing.assert_allclose(prevalence[antenatal], found["prevalence"][-4:-1], rtol=1e-12)
+    np.testing.assert_allclose(np.asarray(found)[antenatal], found[-4:-1], rtol=1e-12)
 
 
 def test_the_gradient_of_the_likelihood_matches_finite_differences():
@@ -205,7 +206,7 @@ def test_the_gradient_of_the_likelihood_matches_finite_differences():
     ],
 )
 def test_what_cannot_be_predicted_is_explained(stratum, reason):
-    assert reason in MedlockGalvani.cannot_predict(stratum)
+    assert reason in MedlockGalvani().cannot_predict(stratum)
 
 
 def test_art_is_refused_rather_than_ignored():

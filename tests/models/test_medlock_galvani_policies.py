@@ -15,7 +15,7 @@ from hivjax.models.scenarios import read_scenarios
 pytestmark = pytest.mark.xdist_group("medlock-galvani policies")
 
 CALCULATED = pd.read_csv(Path(__file__).parents[1] / "reference/medlock-galvani-calculated.csv", index_col="quantity")
-MODEL = MedlockGalvani("results", None, {})
+MODEL = MedlockGalvani().prepared(variant="results")
 PAPER = {name: np.array([parameter.default]) for name, parameter in MODEL.parameters.items()}
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from inputs.helpers import as_fitted
 from scipy.special import expit, logit
 
 import hivjax
@@ -71,7 +72,7 @@ def test_the_gradient_of_prevalence_in_2025_matches_the_independent_calculation(
 
 
 def test_a_scenarios_outcomes_have_the_gradients_of_finite_differences():
-    policies = MedlockGalvani("results", None, {}).policies
+    policies = MedlockGalvani().prepared(variant="results").policies
     scenario = policies.scenario("young women", {"horizon": 5, "coverage": 0.5, "sex": "female", "age_max": 24})
 
     def outcome(coverage):
@@ -92,13 +93,15 @@ def test_the_bundled_study_converges_and_nuts_agrees():
 def test_parameters_are_recovered_from_simulated_data(tmp_path):
     """The bundled study's design, with every parameter free."""
     study, rng = hivjax.load_study("south-africa-by-age"), np.random.default_rng(0)
-    expected = jax.jit(lambda values: study.model.refined().simulate(values, study.strata).prevalence)(TRUTH)
+    expected = jax.jit(lambda values: study.model.refined().simulate(values, study.strata).values)(TRUTH)
     rows = []
     for each, prevalence in zip(study.observations, np.asarray(expected), strict=True):
         is_anc, who = each.source == "anc", each.stratum
-        sd = np.sqrt(each.logit_se**2 + is_anc * TRUTH["anc_extra_variance"])
+        sd = np.sqrt(as_fitted(each)[1] ** 2 + is_anc * TRUTH["anc_extra_variance"])
         seen = expit(logit(prevalence) + is_anc * TRUTH["anc_bias"] + sd * rng.normal())
-        rows.append((each.source, who.date, who.sex, who.age_min, who.age_max, seen, each.logit_se * seen * (1 - seen)))
+        rows.append(
+            (each.source, who.date, who.sex, who.age_min, who.age_max, seen, as_fitted(each)[1] * seen * (1 - seen))
+        )
     path = tmp_path / "simulated.csv"
     path.write_text(csv_text(["source", "year", "sex", "age_min", "age_max", "prevalence", "se"], rows))
 

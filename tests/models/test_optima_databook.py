@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+from inputs.helpers import as_fitted
 
 import hivjax
 from hivjax.files import write_files
@@ -137,8 +138,8 @@ def test_a_book_becomes_a_study_with_its_own_populations(tmp_path):
         ("on_art", 2008.5),
         ("on_art", 2010.5),
     ]
-    assert fitted["FSW", 2009.5].logit_se == pytest.approx(np.hypot(np.log(81 / 16) / 3.92, 0.1))
-    assert (fitted["on_art", 2010.5].prevalence, fitted["on_art", 2010.5].logit_se) == pytest.approx((200, 0.2))
+    assert as_fitted(fitted["FSW", 2009.5])[1] == pytest.approx(np.hypot(np.log(81 / 16) / 3.92, 0.1))
+    assert (fitted["on_art", 2010.5].value, as_fitted(fitted["on_art", 2010.5])[1]) == pytest.approx((200, 0.2))
 
 
 def test_all_that_is_ignored_or_assumed_is_listed_and_reaches_the_reports(tmp_path):
@@ -155,9 +156,9 @@ def test_all_that_is_ignored_or_assumed_is_listed_and_reaches_the_reports(tmp_pa
         "P30",
         "row 3",
     ):
-        assert phrase in str(found.ignored) and phrase in " ".join(study.model.caveats)
+        assert phrase in str(found.ignored) and phrase in " ".join(study.caveats)
     for phrase in ("sti is blank for PWID", "size in 2005 is the earliest given, for Girls", "no syringe is cleaned"):
-        assert phrase in str(found.assumed) and phrase in " ".join(study.model.caveats)
+        assert phrase in str(found.assumed) and phrase in " ".join(study.caveats)
 
 
 @pytest.mark.parametrize(
@@ -195,7 +196,7 @@ def test_the_books_that_optima_ships(tmp_path, name, populations):
     if not path.exists():
         pytest.skip("Optima's example databooks are not here")
     write_files(tmp_path, import_databook(path).files)
-    assert len(hivjax.load_study(tmp_path / "study.toml").model.populations) == populations
+    assert len(hivjax.load_study(tmp_path / "study.toml").model.about.populations) == populations
 
 
 @pytest.mark.slow

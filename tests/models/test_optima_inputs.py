@@ -18,9 +18,9 @@ from hivjax.calibration.result import new_result
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.preview import preview
 from hivjax.inputs.text import Source
+from hivjax.models.counting import Simulation
 from hivjax.models.optima import Optima
 from hivjax.models.optima.people import People
-from hivjax.models.protocol import Simulation
 
 pytestmark = pytest.mark.xdist_group("optima-inputs")
 
@@ -53,7 +53,7 @@ def test_counts_have_their_errors_on_the_log_scale(rows):
 
 def test_a_model_without_them_leaves_such_rows_out(rows):
     study = hivjax.load_study("south-africa", prevalence=rows)
-    assert [each.prevalence for each in study.observations] == [0.25]
+    assert [each.value for each in study.observations] == [0.25]
     assert "no named subpopulations" in str(study.data_notes) and "does not give the people on ART" in str(
         study.data_notes
     )
@@ -97,8 +97,8 @@ def test_a_result_carries_its_tables(copied, tmp_path):
     summary = {"inputs": {name: {"file": source.path.name} for name, source in recipe.sources.items()}}
     result = new_result(xr.DataTree(), summary, recipe)
     shutil.rmtree(tmp_path / "swaziland")
-    assert result.study.model_for({}).refined().tables.size[-2] == 9000 and Optima.tables.size[-2] == 3040
-    assert "second-hand" in json.dumps(result.study.model.caveats)
+    assert result.study.model.refined().tables.size[-2] == 9000 and Optima().tables.size[-2] == 3040
+    assert "second-hand" in json.dumps(result.study.caveats)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_a_wrong_table_is_explained(copied, table, old, new, message):
 
 def test_a_study_that_borrows_a_table_says_so(copied):
     study = copied("studies/swaziland.toml", "links =", "# links =")
-    assert "those of 'swaziland'" in study.model.caveats[-1] and study.model.caveats[-1].endswith(": links")
+    assert "those of 'swaziland'" in study.caveats[-1] and study.caveats[-1].endswith(": links")
 
 
 def at_the_start(model):
@@ -137,7 +137,7 @@ def at_the_start(model):
 
     def run():
         p, epidemic = {name: jnp.zeros(1) for name in model.parameters}, model.epidemic
-        people, now = epidemic.at_the_start(p), epidemic.conditions(p, model.first_date)
+        people, now = epidemic.at_the_start(p), epidemic.conditions(p, model.about.first_date)
         events = epidemic.dynamics.events(people, now)
         return people, events, epidemic.dynamics.change(people, now, events), epidemic.dynamics.quality_of_life(people)
 
@@ -151,9 +151,9 @@ def test_injectors_have_the_force_of_infection_of_the_paper_and_newcomers_make_t
         "series": "quantity,population,year,value\ngrowth,,2000,0.03\n"
         + "".join(f"{k},,2000,{x}\n" for k, x in values.items()),
         "links": "link,from,to,value\ninjecting,PWID,PWID,1\n",
-        "constants": Optima.input_tables["constants"].read_text(),
+        "constants": Optima.about.inputs["constants"].read_text(),
     }
-    model = Optima.with_inputs({name: Source(Path(name), x) for name, x in tables.items()})("standard", None, {})
+    model = Optima().prepared(tables={name: Source(Path(name), x) for name, x in tables.items()})
     people, events, change, qalys = at_the_start(model)
 
     stages = np.array([1 / 0.245, 1 / 0.51, 1 / 0.51, 2])

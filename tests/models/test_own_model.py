@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 
 import hivjax
 from hivjax.analyses.projection import Projector
-from hivjax.calibration.study import assemble
+from hivjax.calibration.assembly import assemble
 from hivjax.inputs import trust
 from hivjax.models.compartmental import loading as own_model
 from hivjax.models.scenarios import read_scenarios
@@ -218,7 +218,7 @@ def test_a_change_to_a_file_that_the_model_reads_is_seen(tmp_path):
 )
 def test_an_intervention_must_act_on_both_the_people_and_the_counts(tmp_path, replacements, message):
     model = hivjax.load_study(written(tmp_path, changed(*replacements))).model
-    assert message in model.faults[0] if message else not model.faults
+    assert message in model.about.faults[0] if message else not model.about.faults
     is_unread = message == "cut changes nothing"
     with pytest.raises(hivjax.InputError, match="cut can have no effect") if is_unread else contextlib.nullcontext():
         read_scenarios({"cut": 0.5}, model.policies)
@@ -249,7 +249,7 @@ def test_groups_add_up_to_the_strata_of_the_data(tmp_path):
     model = hivjax.load_study(written(tmp_path, model)).model
     strata = [Stratum("both", 15, 49, 1990.5), Stratum("female", 15, 49, 1990.5, "antenatal")]
     strata.append(Stratum("female", 15, 24, 1985.1))
-    np.testing.assert_allclose(model.simulate({"rate": 0.0}, strata).prevalence, [0.6 / 4, 0.3 / 2, 0.1])
+    np.testing.assert_allclose(model.simulate({"rate": 0.0}, strata).values, [0.6 / 4, 0.3 / 2, 0.1])
     assert "do not add up" in model.cannot_predict(Stratum("male", 15, 24, 1990.5))
     assert "starts in 1980" in model.cannot_predict(Stratum("male", 15, 49, 1979.5))
 
@@ -280,7 +280,6 @@ def test_groups_add_up_to_the_strata_of_the_data(tmp_path):
         ('{"cut": hivjax', '{"horizon": hivjax', "'horizon' is in use"),
         ("0.5, 0, 1)", "50, 0, 1)", "default of cut, 50, is outside its range"),
         ("0.5, 0, 1)", "0.5, 0.1, 1)", "an intervention is 0 when it is off"),
-        ("def derived", "def simulate", "its own use for Logistic.simulate"),
         ("parameters = {", 'parameters = {"more": hivjax.Parameter("", 1), ', "no prior for more"),
     ],
 )

@@ -48,7 +48,9 @@ class Outcomes:
         grid = epidemic.grid(list(start + np.arange(programmes.years + 1)), _REFINEMENT)
 
         def history(p: Parameters) -> tuple[People, Totals, Conditions]:
-            people, totals, _ = epidemic.run(p, epidemic.at_the_start(p), epidemic.grid([model.first_date, start]))
+            people, totals, _ = epidemic.run(
+                p, epidemic.at_the_start(p), epidemic.grid([model.about.first_date, start])
+            )
             today = epidemic.conditions(p, start)
             return people, totals, {name: jnp.broadcast_to(x, people.susceptible.shape) for name, x in today.items()}
 
@@ -119,8 +121,8 @@ class Outcomes:
                 row, draw = np.argwhere(wrong)[0]
                 raise InputError(
                     f"{place}: {quantity} is {levels[row, draw]:.3g} in "
-                    f"{self.model.populations[programme.populations[row]]} at the start, which is {fault}, or leave "
-                    "that population out."
+                    f"{self.model.about.populations[programme.populations[row]]} at the start, which is {fault}, or "
+                    "leave that population out."
                 )
         if is_flat:
             raise InputError(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -15,8 +15,8 @@ from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
 from hivjax.analyses.budget.question import Question, check_budget, check_question, limits_of
 from hivjax.analyses.budget.result import Plan
 from hivjax.bundled import bundled
+from hivjax.calibration.assembly import load_study
 from hivjax.calibration.result import Result, as_result, cautions
-from hivjax.calibration.study import load_study
 from hivjax.errors import InputError
 from hivjax.inputs import text
 from hivjax.models.optima import Optima, funding
@@ -50,12 +50,13 @@ def optimise(
     if fit is None and question.keys() & {"tail", "draws"}:
         raise InputError("--tail and --draws need the draws of a fit. Run `hivjax fit swaziland`, and give its folder.")
     asked, result = Question(**question), None if fit is None else as_result(fit)
-    study = load_study(Optima.default_study) if result is None else result.study
-    if not isinstance(model := study.model, Optima):
+    study = load_study(Optima.about.default_study) if result is None else result.study
+    if study.recipe.model != "optima":
         raise InputError(
             f"'{study.title}' is a fit of {study.recipe.model}, which has no programmes to fund. "
             "Give a fit of the optima model."
         )
+    model = cast(Optima, study.model)
     file = read_programmes(text.read(programmes or BUNDLED_PROGRAMMES), model.tables)
     check_question(asked, file)
     check_budget(limits_of(file, asked), file, asked)  # now, and again once the cost of present patients is known
@@ -84,12 +85,13 @@ def optimise(
     else:
         summary["notes"] += cautions(result)
     summary |= {"fit": None if result is None else {key: result.summary[key] for key in ("title", "variant", "inputs")}}
-    summary |= {"fit_converged": result is None or result.converged, "caveats": list(model.caveats)}
+    summary |= {"fit_converged": result is None or result.converged, "caveats": list(study.caveats)}
     return plan
 
 
 def bundled_mode() -> dict[str, np.ndarray]:
-    return read_parameters(text.read(BUNDLED_MODE), Optima.parameters)
+    model = Optima()
+    return read_parameters(text.read(BUNDLED_MODE), model.parameters, model.shapes)
 
 
 def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -149,7 +151,7 @@ def planned(
         "notes": [file.caveat] * bool(file.caveat) + notes,
         "question": asked._replace(objective=asked.weights)._asdict(),
         "money": file.money,
-        "populations": outcomes.model.populations,
+        "populations": outcomes.model.about.populations,
         "periods": [[first, first + length] for first, length in zip(starts, limits.years, strict=True)],
         "budget_current": current[0].sum(),
         "budget_optimal": limits.budget,

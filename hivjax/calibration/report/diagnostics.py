@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from hivjax.calibration.layout import Groups
 from hivjax.pages.document import Document
 from hivjax.pages.figures import BLUE, GREEN, GREY, ORANGE, panels
 from hivjax.wording import decimals, number
 from imisjax.verdict import HIGHEST_PARETO_K
 
 
-def of_imis(page: Document, data: xr.DataTree, summary: Mapping[str, Any]) -> None:
+def of_imis(page: Document, data: Groups, summary: Mapping[str, Any]) -> None:
     if "imis_history" in data:
         caption = (
             "Two independent searches each raise the likelihood's power to 1 and then refine a proposal; their figures "
@@ -39,8 +40,8 @@ def of_imis(page: Document, data: xr.DataTree, summary: Mapping[str, Any]) -> No
         page.figure(cross_check(summary["cross_check"]), "Differences between the two samplers", caption)
 
 
-def of_nuts(page: Document, data: xr.DataTree, summary: Mapping[str, Any], chains: xr.DataTree) -> None:
-    nuts = summary["nuts"]
+def of_nuts(page: Document, data: Groups, summary: Mapping[str, Any]) -> None:
+    nuts, chains = summary["nuts"], xr.DataTree.from_dict({"posterior": data["nuts"].drop_vars("superchain")})
     page.heading("The NUTS chains")
     page.paragraph(
         f"{nuts['chains']} chains of {nuts['draws']} draws, in 8 superchains whose members share a start. Nested R-hat "
@@ -72,8 +73,8 @@ def of_nuts(page: Document, data: xr.DataTree, summary: Mapping[str, Any], chain
     page.figure(rank, "Ranks", caption)
 
 
-def convergence(data: xr.DataTree) -> Figure:
-    history = data["imis_history"].to_dataset()
+def convergence(data: Groups) -> Figure:
+    history = data["imis_history"]
     quantities = {
         "power": "Power of the likelihood",
         "log_evidence": "Log evidence, at full power",
@@ -134,9 +135,9 @@ def cross_check(check: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def superchains(data: xr.DataTree, names: Sequence[str]) -> xr.DataTree:
+def superchains(data: Groups, names: Sequence[str]) -> xr.DataTree:
     """The chains that share a start, end to end: eight lines can be read, and 48 cannot."""
-    chains = data["nuts"].to_dataset()
+    chains = data["nuts"]
     count = len(np.unique(chains["superchain"]))
     joined = {name: (("chain", "draw"), chains[name].to_numpy().reshape(count, -1)) for name in names}
     posterior = xr.Dataset(joined)
@@ -145,7 +146,7 @@ def superchains(data: xr.DataTree, names: Sequence[str]) -> xr.DataTree:
     )
 
 
-def trace_and_rank(data: xr.DataTree, names: Sequence[str], ess: float) -> tuple[Figure, Figure]:
+def trace_and_rank(data: Groups, names: Sequence[str], ess: float) -> tuple[Figure, Figure]:
     import arviz_plots  # slow to import, and needed only here
 
     chains = superchains(data, names)

@@ -1,20 +1,20 @@
 """The report's figures of the epidemic and the parameters. Each takes a result's ArviZ data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
-from hivjax.pages.figures import BLUE, GREEN, SEX_STYLE, band, over_time, panels
+from hivjax.calibration.layout import Groups
+from hivjax.pages.figures import BLUE, GREEN, GREY, SEX_STYLE, band, literal, over_time, panels
 
 
-def incidence(data: xr.DataTree) -> Figure:
-    trends, about = data["trends"].to_dataset(), data["constant_data"]
+def incidence(data: Groups) -> Figure:
+    trends, about = data["trends"], data["constant_data"]
     has_art = "art_target" in about and "fraction_on_art" in trends
     figure, all_axes = panels(1 + has_art, 2, (5.1, 3.1))
     for sex in ("female", "male") if trends.sizes["sex"] > 1 else ("both",):
@@ -26,17 +26,16 @@ def incidence(data: xr.DataTree) -> Figure:
     return figure
 
 
-def draw_art(axes: Axes, data: xr.DataTree) -> None:
-    trends = data["trends"].to_dataset()
+def draw_art(axes: Axes, data: Groups) -> None:
+    trends = data["trends"]
     band(axes, trends["date"], trends["fraction_on_art"].sel(sex="both"), GREEN, "Model")
-    target = data["constant_data"].to_dataset()["art_target"].sel(art_date=slice(None, float(trends["date"].max())))
+    target = data["constant_data"]["art_target"].sel(art_date=slice(None, float(trends["date"].max())))
     axes.plot(target["art_date"], target, "o", color="black", markersize=3, label="Target, from the data")
     over_time(axes, "Adults on ART")
     axes.legend(loc="upper left")
 
 
-def prior_and_posterior(data: xr.DataTree) -> Figure:
-    names = [str(name) for name in data["posterior"].data_vars if name in data["prior"]]
+def prior_and_posterior(data: Groups, names: Sequence[str]) -> Figure:
     figure, all_axes = panels(len(names), 5, (2.05, 1.55))
     for axes, name in zip(all_axes, names, strict=True):
         draw_marginal(axes, data, name)
@@ -44,7 +43,34 @@ def prior_and_posterior(data: xr.DataTree) -> Figure:
     return figure
 
 
-def draw_marginal(axes: Axes, data: xr.DataTree, name: str) -> None:
+def vectors(data: Groups, elements: Mapping[str, Sequence[str]]) -> Figure:
+    """The median and central 95% of each of these vectors' `elements`."""
+    figure, all_axes = panels(len(elements), 2, (5.1, 2.8))
+    for axes, (name, each) in zip(all_axes, elements.items(), strict=True):
+        for group, colour, width in (("prior", GREY, 6), ("posterior", BLUE, 2)):
+            lower, median, upper = np.quantile(
+                [data[group][x].to_numpy()[0] for x in each], [0.025, 0.5, 0.975], axis=1
+            )
+            axes.vlines(
+                range(len(each)),
+                lower,
+                upper,
+                colour,
+                linewidth=width,
+                alpha=1 if colour == BLUE else 0.35,
+                label=group.title(),
+            )
+        axes.plot(median, "o", color=BLUE, markersize=4)
+        shown = range(0, len(each), -(-len(each) // 10))
+        axes.set_xticks(
+            shown, [literal(each[i][len(name) + 1 : -1]) for i in shown], rotation=30 * (len(each[0]) > len(name) + 7)
+        )
+        axes.set(title=name, xlim=(-0.6, len(each) - 0.4))
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    return figure
+
+
+def draw_marginal(axes: Axes, data: Groups, name: str) -> None:
     """A derived quantity has no prior to draw."""
     draws = {group: data[group][name].to_numpy().ravel() for group in ("posterior", "prior") if name in data[group]}
     edges = np.histogram_bin_edges([np.quantile(x, [0.001, 0.999]) for x in draws.values()], 36)
@@ -53,7 +79,7 @@ def draw_marginal(axes: Axes, data: xr.DataTree, name: str) -> None:
     if "prior" in draws:
         heights = np.histogram(draws["prior"], edges[::3])[0] / len(draws["prior"]) / 3
         axes.stairs(heights, edges[::3], color="black", linewidth=1, label="Prior")
-    axes.set_title(name, fontsize=9)
+    axes.set_title(literal(name), fontsize=9)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(3))
@@ -69,7 +95,7 @@ def draw_joint(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
     axes.ticklabel_format(useOffset=False)
 
 
-def pairs(data: xr.DataTree, names: Sequence[str]) -> Figure:
+def pairs(data: Groups, names: Sequence[str]) -> Figure:
     draws = [data["posterior"][name].to_numpy().ravel() for name in names]
     figure = Figure(figsize=(2.2 * len(names), 2.0 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), len(names), squeeze=False, sharex="col")

@@ -1,5 +1,6 @@
 """Figures of a model beside its data: a panel for each series over time, or for each survey by age."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,57 +10,64 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from scipy.special import expit, logit
 from scipy.stats import norm
 
-from hivjax.pages.figures import BLUE, GREEN, GREY, ORANGE, PURPLE, SEX_STYLE, band, over_time, panels
-from hivjax.priors.prior import ANC_BIAS
-from hivjax.surveillance import COUNTS, FURTHER_MEASURES, linked, unlinked
+from hivjax import measures
+from hivjax.calibration.findings import share_below
+from hivjax.calibration.layout import Groups
+from hivjax.pages.figures import BLUE, GOLD, GREEN, GREY, ORANGE, PURPLE, SEX_STYLE, band, literal, over_time, panels
+from hivjax.surveillance import fitted_as
 from hivjax.wording import capitalised
 
 Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
 
-_WHO = ["measure", "sex", "age_min", "age_max", "population"]
+_WHO = ["kind", "sex", "age_min", "age_max", "population"]
 _FEWEST_AGE_GROUPS = 3  # for a panel by age
 _MOST_LARGE_PANELS = 15
+_ANTENATAL = {"anc": ("Antenatal clinics", PURPLE), "anc_routine": ("Routine antenatal testing", GOLD)}
 _OPEN = 999  # in place of NaN, by which pandas cannot group
 
 
-def points(data: xr.DataTree) -> Table:
-    """What was fitted, then what is only compared. `row` is each one's place in its own group."""
-    fitted = data["constant_data"].to_dataset().drop_dims("art_date", errors="ignore").to_dataframe()
-    tables = [fitted.assign(observed=data["observed_data"]["prevalence"].to_numpy(), fitted=True)]
+def points(data: Groups) -> Table:
+    """What was fitted, then what is only compared, with the central 95% of what is predicted for each.
+
+    `row` is each one's place in its own group.
+    """
+
+    def table(about: xr.Dataset, predicted: xr.DataArray | None, is_fitted: bool) -> Table:
+        rows = about.drop_dims(["art_date", "chain", "draw"], errors="ignore").to_dataframe()
+        low, high = (
+            (np.nan, np.nan) if predicted is None else np.quantile(predicted.to_numpy()[0], [0.025, 0.975], axis=0)
+        )
+        return rows.assign(row=np.arange(len(rows)), is_fitted=is_fitted, low=low, high=high)
+
+    replicates = data["posterior_predictive"]["value"] if "posterior_predictive" in data else None
+    tables = [table(data["constant_data"].assign(observed=data["observed_data"]["value"]), replicates, True)]
     if "comparison" in data:
-        tables.append(data["comparison"].to_dataset().drop_dims(["chain", "draw"]).to_dataframe().assign(fitted=False))
-    table = pd.concat([each.assign(row=np.arange(len(each))) for each in tables], ignore_index=True)
-    absent = {"site": "", "population": "", "measure": np.where(table["source"] == "anc", "antenatal", "prevalence")}
-    return table.assign(**{name: x for name, x in absent.items() if name not in table}).fillna({"age_max": _OPEN})
+        tables.append(table(data["comparison"], None if replicates is None else data["comparison"]["predicted"], False))
+    return _with_kinds(pd.concat(tables, ignore_index=True))
+
+
+def _with_kinds(table: Table) -> Table:
+    return table.assign(kind=table["source"].map(fitted_as)).fillna({"age_max": _OPEN})
 
 
 def ages(age_min: float, age_max: float) -> str:
     return f"{age_min:g}+" if age_max == _OPEN else f"{age_min:g}-{age_max:g}"
 
 
-def expected_at(data: xr.DataTree, point: Any, anc_bias: float) -> np.ndarray:
-    """The draws of what the model expects of one of the `points`, with γ if it is antenatal."""
-    if point.fitted:
-        return data["fitted"]["prevalence"].to_numpy()[0, :, point.row]
-    draws = data["comparison"]["expected"].to_numpy()[0, :, point.row, None]
-    return (_with_bias(data, draws, anc_bias) if point.measure == "antenatal" else draws)[:, 0]
+def _fitted(data: Groups, point: Any) -> np.ndarray:
+    """The draws of what is expected of one of the `points`, with its bias."""
+    draws = data["fitted"]["value"] if point.is_fitted else data["comparison"]["fitted"]
+    return draws.to_numpy()[0, : data["trends"].sizes["draw"], point.row]
 
 
-def _with_bias(data: xr.DataTree, draws: np.ndarray, anc_bias: float) -> np.ndarray:
-    """`anc_bias` is used where γ is fixed, and so is not among the draws."""
-    group = data["posterior" if "posterior" in data else "prior"]
-    return expit(logit(draws) + (group[ANC_BIAS].to_numpy()[0, : len(draws), None] if ANC_BIAS in group else anc_bias))
-
-
-def _panels(data: xr.DataTree) -> list[tuple[bool, Table]]:
+def _panels(data: Groups) -> list[tuple[bool, Table]]:
     """The points of each panel, and whether it is by age."""
     table = points(data)
     once = table.groupby(_WHO)["date"].transform("nunique") < _FEWEST_AGE_GROUPS
-    once &= (table["population"] == "") & ~table["measure"].isin(list(FURTHER_MEASURES))
-    surveys = ["measure", "sex", "date"]
+    once &= (table["population"] == "") & table["measure"].isin(["prevalence", "antenatal", "incidence"])
+    surveys = ["kind", "sex", "date"]
     by_age = once & (table[once].groupby(surveys)["age_min"].transform("nunique") >= _FEWEST_AGE_GROUPS)
     return [
         *((False, rows) for _, rows in table[~by_age].groupby(_WHO, sort=False)),
@@ -67,47 +75,46 @@ def _panels(data: xr.DataTree) -> list[tuple[bool, Table]]:
     ]
 
 
-def layout(data: xr.DataTree) -> tuple[int, int, tuple[float, float]]:
+def layout(data: Groups) -> tuple[int, int, tuple[float, float]]:
     """The number of panels, of columns, and the size of each."""
     count = len(_panels(data))
     columns = 4 if count > _MOST_LARGE_PANELS else 2 if count in (1, 2, 4) else 3
     return count, columns, {2: (5.1, 3.3), 3: (3.4, 3.1), 4: (2.75, 2.1)}[columns]
 
 
-def fit(data: xr.DataTree, anc_bias: float) -> Figure:
+def fit(data: Groups) -> Figure:
     figure, all_axes = panels(*layout(data))
-    draw_fit(all_axes, data, anc_bias)
+    draw_fit(all_axes, data)
     return figure
 
 
-def draw_fit(all_axes: Sequence[Axes], data: xr.DataTree, anc_bias: float = 0.0) -> None:
+def draw_fit(all_axes: Sequence[Axes], data: Groups) -> None:
     of_prevalence = []
     for axes, (by_age, rows) in zip(all_axes, _panels(data), strict=True):
         first = rows.iloc[0]
-        who, colour = ("Antenatal clinics", PURPLE) if first.measure == "antenatal" else SEX_STYLE[first.sex]
+        who, colour = _ANTENATAL.get(first.kind) or SEX_STYLE[first.sex]
         span = ages(first.age_min, first.age_max)
         if by_age:
             rows = rows.assign(x=(rows["age_min"] + np.minimum(rows["age_max"], rows["age_min"] + 39) + 1) / 2)
             rows = rows.sort_values("x")
-            draws = [expected_at(data, point, anc_bias)[: data["trends"].sizes["draw"]] for point in rows.itertuples()]
+            draws = [_fitted(data, point) for point in rows.itertuples()]
             band(axes, rows["x"], np.column_stack(draws), colour, "Model")
             title = f"{who}, by age, {int(first.date)}"
         else:
             rows, curve = rows.assign(x=rows["date"]), _curve(data, first)
-            curve = _with_bias(data, curve, anc_bias) if first.measure == "antenatal" else curve
             band(axes, data["trends"]["date"], curve, colour, "Model")
             if "posterior" not in data:  # the prior's epidemics are too unlike each other for a band to describe them
                 axes.plot(data["trends"]["date"], curve[:40].T, color=colour, linewidth=0.4, alpha=0.4)
             title = who if (first.measure, span) == ("antenatal", "15-49") else f"{who} aged {span}"
             title = first.population or ("Everyone" if (first.sex, span) == ("both", "0+") else title)
         _draw_points(axes, rows)
-        if measure := {"incidence": "incidence", **FURTHER_MEASURES}.get(first.measure):
+        if measure := first.measure not in ("prevalence", "antenatal") and measures.formula(first.measure).meaning:
             title = capitalised(measure) + f": {first.population or title.lower().removeprefix('both sexes ')}" * (
                 title != "Everyone"
             )
         elif first.population:
             title = f"Prevalence: {title}"
-        over_time(axes, title, percent=first.measure not in COUNTS)
+        over_time(axes, title, percent=not measures.is_count(first.measure))
         of_prevalence += [axes] * (not measure and not first.population)  # subpopulations differ too much for one scale
     top = max((axes.get_ylim()[1] for axes in of_prevalence), default=1)
     for axes in of_prevalence:
@@ -119,17 +126,15 @@ def draw_fit(all_axes: Sequence[Axes], data: xr.DataTree, anc_bias: float = 0.0)
         for axes in all_axes[::-1]
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    all_axes[0].legend(entries.values(), entries.keys(), loc="upper left", fontsize=8)
+    all_axes[0].legend(
+        entries.values(), entries.keys(), loc="upper left" if all_axes[0] in of_prevalence else "best", fontsize=8
+    )
 
 
-def _curve(data: xr.DataTree, point: pd.Series) -> np.ndarray:
+def _curve(data: Groups, point: pd.Series) -> np.ndarray:
     """By draw and date."""
-    if "series" not in data:  # such a result has only ages 15-49
-        return data["trends"]["prevalence"].sel(sex=point.sex).to_numpy()[0]
-    series = data["series"].to_dataset()
-    who = [name for name in _WHO if name in series]
-    same = (series[who].to_dataframe().fillna({"age_max": _OPEN}) == point[who]).all(axis=1).to_numpy()
-    return series["expected"].to_numpy()[0, :, same.argmax()]
+    series = _with_kinds(data["series"].drop_dims(["chain", "draw", "date"]).to_dataframe())
+    return data["series"]["fitted"].to_numpy()[0, :, (series[_WHO] == point[_WHO]).all(axis=1).argmax()]
 
 
 def _draw_points(axes: Axes, rows: Table) -> None:
@@ -138,34 +143,34 @@ def _draw_points(axes: Axes, rows: Table) -> None:
         axes.plot(site["x"], site["observed"], "o-", label=None if number else "Sites", **style)
     pooled, estimate = rows["site"] == "", rows["source"] == "estimate"
     for label, chosen, style in (
-        ("Data", pooled & rows["fitted"], {"fmt": "o", "color": "black"}),
-        ("Not fitted", ~rows["fitted"] & ~estimate, {"fmt": "D", "color": "black", "markerfacecolor": "white"}),
-        ("Another model", ~rows["fitted"] & estimate, {"fmt": "_", "color": GREY, "elinewidth": 0.5}),
+        ("Data", pooled & rows["is_fitted"], {"fmt": "o", "color": "black"}),
+        ("Not fitted", ~rows["is_fitted"] & ~estimate, {"fmt": "D", "color": "black", "markerfacecolor": "white"}),
+        ("Another model", ~rows["is_fitted"] & estimate, {"fmt": "_", "color": GREY, "elinewidth": 0.5}),
     ):
         if chosen.any():
-            observed, margin = rows["observed"][chosen].to_numpy(), 1.96 * rows["logit_se"][chosen].fillna(0).to_numpy()
-            is_count = rows["measure"].iloc[0] in COUNTS
-            errors = np.abs(unlinked(linked(observed, is_count) + np.array([[-1], [1]]) * margin, is_count) - observed)
-            axes.errorbar(rows["x"][chosen], observed, errors, markersize=3.5, linewidth=1, label=label, **style)  # pyright: ignore[reportArgumentType]
+            shown = rows[chosen]
+            errors = np.nan_to_num(np.abs(shown[["lower", "upper"]].to_numpy().T - shown["observed"].to_numpy()))
+            axes.errorbar(shown["x"], shown["observed"], errors, markersize=3.5, linewidth=1, label=label, **style)  # pyright: ignore[reportArgumentType]
+    # Where the scatter comes from the likelihood, not from errors that the data state, it is shown around the model.
+    if len(scattered := rows[pooled & rows["lower"].isna() & rows["has_error"].astype(bool)].dropna(subset="low")):
+        style = {"color": GREY, "alpha": 0.45, "linewidth": 3, "zorder": 0.5, "label": "95% predicted"}
+        axes.vlines(scattered["x"], scattered["low"], scattered["high"], **style)
 
 
-def predictive_check(data: xr.DataTree) -> Figure:
+def predictive_check(data: Groups) -> Figure:
     """Where each observation falls among the replicates that the fitted model draws for it."""
-    table = points(data).query("fitted")
-    replicates = data["posterior_predictive"]["prevalence"].to_numpy()[0]
-    below = ((replicates < table["observed"].to_numpy()).sum(axis=0) + 0.5) / (len(replicates) + 1)
+    table, below = points(data).query("is_fitted"), share_below(data)
     figure, (by_date, ranked) = panels(2, 2, (5.1, 3.0))
     by_date.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
-    for sources, label, colour, size in (
-        (["anc"], "Antenatal", PURPLE, 10),
-        (["survey"], "Surveys", ORANGE, 26),
-        (["incidence"], "Incidence", BLUE, 26),
-        (list(FURTHER_MEASURES), "Other figures", GREEN, 26),
+    colours = itertools.cycle((PURPLE, ORANGE, BLUE, GREEN, GOLD, "black", GREY))
+    for source, colour in zip(
+        sorted(set(table["source"]), key=lambda x: (x != "anc", x != "survey", x)), colours, strict=False
     ):
-        if (chosen := table["source"].isin(sources).to_numpy()).any():
-            by_date.scatter(table["date"][chosen], norm.ppf(below[chosen]), size, colour, alpha=0.7, linewidths=0)
-            uniform = (np.arange(chosen.sum()) + 0.5) / chosen.sum()
-            ranked.scatter(uniform, np.sort(below[chosen]), size, colour, alpha=0.7, linewidths=0, label=label)
+        chosen = (table["source"] == source).to_numpy()
+        style = {"s": 10 if chosen.sum() > 40 else 22, "c": colour, "alpha": 0.7, "linewidths": 0}
+        by_date.scatter(table["date"][chosen], norm.ppf(below[chosen]), **style)
+        uniform = (np.arange(chosen.sum()) + 0.5) / chosen.sum()
+        ranked.scatter(uniform, np.sort(below[chosen]), label=literal(source), **style)
     by_date.set(title="Data less prediction, as a Normal score", ylim=(-4.2, 4.2))
     by_date.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ranked.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)

@@ -1,17 +1,14 @@
 """The page of a fit, from top to bottom."""
 
-from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
+from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 import xarray as xr
 
-from hivjax import wording
+from hivjax import measures, wording
+from hivjax.calibration.layout import Groups, working
 from hivjax.calibration.report import diagnostics, figures, fit
 from hivjax.pages.document import Document, Flag, drawing
-from hivjax.priors.prior import ANC_BIAS
-from hivjax.surveillance import COUNTS, linked, unlinked
 from hivjax.wording import number
 
 Summary = Mapping[str, Any]
@@ -30,7 +27,8 @@ def brief(summary: Summary) -> Document:
     return page
 
 
-def whole(data: xr.DataTree, summary: Summary, chains: xr.DataTree | None) -> Document:
+def whole(stored: xr.DataTree, summary: Summary) -> Document:
+    data = working(stored, summary["fixed"])
     subtitle = f"Model {summary['model']}, variant {summary['variant']}, seed {summary['settings']['seed']}"
     page = Document(summary["title"], subtitle)
     _verdict(page, summary)
@@ -39,8 +37,8 @@ def whole(data: xr.DataTree, summary: Summary, chains: xr.DataTree | None) -> Do
             _fit_to_the_data(page, data, summary)
             _parameters(page, data, summary)
         diagnostics.of_imis(page, data, summary)
-        if chains is not None:
-            diagnostics.of_nuts(page, data, summary, chains)
+        if "nuts" in data:
+            diagnostics.of_nuts(page, data, summary)
     page.section("How the data were read", summary.get("data_notes", ()))
     page.caveats(summary.get("caveats", ()))
 
@@ -80,25 +78,24 @@ def _verdict(page: Document, summary: Summary) -> None:
     page.facts([*wording.headline_figures(summary), *solver])
 
 
-def _fit_to_the_data(page: Document, data: xr.DataTree, summary: Summary) -> None:
-    anc_bias = summary["fixed"].get(ANC_BIAS, 0.0)
-    fitted, compared = _points(data, anc_bias).values()
-    sources = {point["source"] for point in fitted}
+def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
+    points = fit.points(data)
+    points["inside"] = points["observed"].between(points["low"], points["high"])
+    fitted, compared, sources = (
+        points[points["is_fitted"]],
+        points[~points["is_fitted"]],
+        set(data["constant_data"]["source"].to_numpy()),
+    )
     page.heading("Fit to the data")
     caption = (
-        "Lines are posterior medians, and bands are 95% credible intervals. Points are the data, with 95% confidence "
-        "intervals."
+        "Lines are posterior medians, and bands are 95% credible intervals. Points are the data, with any 95% "
+        "confidence intervals. The model's curve is shifted by its source's bias and offset, such as that of antenatal "
+        "clinics; single sites scatter around it."
     )
-    if "anc" in sources:
-        caption += (
-            " Antenatal prevalence is the model's, shifted by a constant bias on the logit scale; single sites scatter "
-            "around it."
-        )
-    page.figure(fit.fit(data, anc_bias), "The model and the data", caption)
-    line = (
-        f"{sum(x['inside'] for x in fitted)} of {len(fitted)} observations lie within their 95% posterior predictive "
-        "interval"
-    )
+    page.figure(fit.fit(data), "The model and the data", caption)
+    if "terms" in summary:
+        page.table([["Source", "Likelihood"], *summary["terms"].items()])
+    line = f"{fitted['inside'].sum()} of {len(fitted)} observations lie within their 95% posterior predictive interval"
     if not summary.get("normalised_likelihood", summary["variant"] != "published"):
         line += " (a rough guide: this variant is not a normalised likelihood)"
     page.table(_table_of(fitted), folded=line)
@@ -108,54 +105,34 @@ def _fit_to_the_data(page: Document, data: xr.DataTree, summary: Summary) -> Non
     )
     page.figure(fit.predictive_check(data), "Posterior predictive checks", caption)
 
-    if compared:
+    if len(compared):
         page.heading("Against data that were not fitted")
-        line = f"{sum(x['inside'] for x in compared)} of {len(compared)} points lie within the model's 95% interval."
-        if not all(x["has_error"] for x in compared):
+        line = f"{compared['inside'].sum()} of {len(compared)} points lie within the model's 95% interval."
+        if not compared["has_error"].all():
             line += " Those marked * state no error, so their interval is the model's alone, and too narrow as a test."
         page.paragraph(line)
         page.table(_table_of(compared), folded="Each point" * (len(compared) > 12))
 
+    if "incidence" not in data["trends"]:
+        return
     page.heading("Incidence")
-    inferred = " Incidence is inferred from prevalence: it is not observed." * ("incidence" not in sources)
+    inferred = " Incidence is inferred: it is not observed." * ("incidence" not in sources)
     caption = f"Medians with 95% credible intervals.{inferred}"
     page.figure(figures.incidence(data), "New infections among susceptible people", caption)
 
 
-def _points(data: xr.DataTree, anc_bias: float) -> dict[str, list[dict[str, Any]]]:
-    """Each observation, and each point for comparison, beside the central 95% of what the model predicts for it."""
-    tables: dict[str, list[dict[str, Any]]] = {"observations": [], "compared": []}
-    if "posterior_predictive" not in data:
-        return tables
-    replicates, rng = data["posterior_predictive"]["prevalence"].to_numpy()[0], np.random.default_rng(0)
-    for point in fit.points(data).to_dict("records"):
-        point["is_count"] = is_count = point["measure"] in COUNTS
-        if point["fitted"]:
-            draws = replicates[:, point["row"]]
-        else:
-            draws = fit.expected_at(data, SimpleNamespace(**point), anc_bias)
-            draws = unlinked(rng.normal(linked(draws, is_count), np.nan_to_num(point["logit_se"])), is_count)
-        lower, upper = np.quantile(draws, [0.025, 0.975])
-        point |= {"lower": lower, "upper": upper, "inside": lower <= point["observed"] <= upper}
-        point |= {"ages": fit.ages(point["age_min"], point["age_max"]), "has_error": np.isfinite(point["logit_se"])}
-        tables["observations" if point["fitted"] else "compared"].append(point)
-    return tables
-
-
-def _table_of(points: Sequence[Mapping[str, Any]]) -> wording.Table:
+def _table_of(points: fit.Table) -> wording.Table:
     rows = [["Source", "Sex", "Ages", "Date", "Observed", "Predicted", ""]]
-    for x in points:
-        observed, lower, upper = (
-            number(x[key], ",.0f" if x["is_count"] else ".2%") for key in ("observed", "lower", "upper")
+    for x in points.itertuples():
+        observed, low, high = (
+            format(y, ",.0f" if measures.is_count(x.measure) else ".2%") for y in (x.observed, x.low, x.high)
         )
-        who = [f"{x['source']} {x['site']} {x['population']}", x["sex"], x["ages"], f"{x['date']:g}"]
-        rows.append(
-            [*who, observed + "*" * (not x["has_error"]), f"{lower} to {upper}", Flag("outside" * (not x["inside"]))]
-        )
+        who = [f"{x.source} {x.site} {x.population}", x.sex, fit.ages(x.age_min, x.age_max), f"{x.date:g}"]
+        rows.append([*who, observed + "*" * (not x.has_error), f"{low} to {high}", Flag("outside" * (not x.inside))])
     return rows
 
 
-def _parameters(page: Document, data: xr.DataTree, summary: Summary) -> None:
+def _parameters(page: Document, data: Groups, summary: Summary) -> None:
     rows, priors = [["Name", "Mean", "95% interval", "Prior", "Meaning"]], summary["priors"]
     for name, x in summary["parameters"].items():
         mean, lower, upper = (number(x[key], f".{wording.decimals(x['sd'])}f") for key in ("mean", "lower", "upper"))
@@ -169,7 +146,13 @@ def _parameters(page: Document, data: xr.DataTree, summary: Summary) -> None:
         "Where the posterior looks like the prior, the data say little. Where it piles up against a bound, the prior "
         "is shaping the answer."
     )
-    page.figure(figures.prior_and_posterior(data), "Priors and posteriors", caption)
+    elements: dict[str, list[str]] = {}
+    for name in (str(name) for name in data["posterior"] if name in data["prior"]):
+        elements.setdefault(name.partition("[")[0] if "[" in name else "", []).append(name)
+    if numbers := elements.pop("", None):
+        page.figure(figures.prior_and_posterior(data, numbers), "Priors and posteriors", caption)
+    if elements:
+        page.figure(figures.vectors(data, elements), "Vectors", "The median and 95% interval of each free element.")
     if len(names := [name for name in summary["highlights"] if name in data["posterior"]]) > 1:
         caption = (
             "Darker is denser. Separate patches, or lobes, are different explanations of the same data, which a mean "

@@ -1,34 +1,39 @@
 """Find what is wrong with a researcher's own model before anything is compiled, and say where."""
 
-import contextlib
 import inspect
-import traceback
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
 
+from hivjax import measures
 from hivjax.errors import InputError, suggest
+from hivjax.inputs.code import UnknownParameter, blamed
+from hivjax.likelihood.normal import ANC_PARAMETERS
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import COUNTS, ON_ART, as_arrays
-from hivjax.models.compartmental.groups import members, people_in
-from hivjax.priors.parameter import Parameter
-from hivjax.priors.prior import OF_THE_LIKELIHOOD
-from hivjax.surveillance import SEXES, Stratum
+from hivjax.priors.parameter import TAKEN, Parameter, Shape, element
+from hivjax.surveillance import SEXES, add_up_to, people_in, sources
 
 Kind = type[CompartmentalModel]
 Shapes = dict[str, jax.ShapeDtypeStruct]
 
 _METHODS = ("initial_state", "vector_field", "counts")
-# Names that the likelihood, a result, or a scenario or priors file has a use for.
-_TAKEN = (*OF_THE_LIKELIHOOD, "prevalence", "possible", "survey", "anc", "chain", "draw", "superchain", "based_on")
-_TAKEN += ("format_version",)
+_TAKEN = (*ANC_PARAMETERS, *TAKEN)
 _OF_SCENARIOS = ("start_year", "horizon", "adults", "name", "scenario")
-_INTERNAL = ("simulate", "indicators", "refined", "coordinates", "populations", "policies", "variants", "sexes")
-_STANDS_ALONE = "The file must stand alone, because its text is all that a result stores and that a cluster is sent."
+# Names that a further count cannot have, because they mean something else to the readers or to `measures.py`.
+_WORKED_OUT = {*sources(), *measures.MEASURES, "acquired", "at_risk"} - {
+    *COUNTS,
+    ON_ART,
+    "first_line",
+    "second_line",
+    "diagnosed",
+}
+_PREGNANT = ("pregnant", "pregnant_infected")
 
 
 def checked(kind: Any, place: str) -> tuple[Shapes, Shapes]:
@@ -37,10 +42,7 @@ def checked(kind: Any, place: str) -> tuple[Shapes, Shapes]:
         raise InputError(f"{place}: the model must be a class that derives from hivjax.CompartmentalModel.")
     if missing := [name for name in _METHODS if name in kind.__abstractmethods__]:
         raise InputError(f"{place}: {kind.__name__} has no method {' or '.join(missing)}. Write all of {_METHODS}.")
-    own = {name for base in kind.__mro__ if not issubclass(CompartmentalModel, base) for name in vars(base)}
-    if clash := [name for name in _INTERNAL if name in own]:
-        raise InputError(f"{place}: hivjax has its own use for {kind.__name__}.{clash[0]}. Choose another name.")
-    if "__init__" in own:
+    if kind.__init__ is not CompartmentalModel.__init__:
         raise InputError(f"{place}: remove {kind.__name__}.__init__. Set constants on the class, or above it.")
     _check_attributes(kind, place)
     return _check_shapes(kind, place)
@@ -65,7 +67,8 @@ def _check_attributes(kind: Kind, place: str) -> None:
     parameters, example = getattr(kind, "parameters", {}), '{"name": hivjax.Parameter("meaning", default=0.5)}'
     require(parameters and is_table(parameters), "parameters", f"parameters = {example}")
     require(is_table(kind.interventions), "interventions", f"interventions = {example}")
-    require(isinstance(kind.first_date, Real) and 1900 <= kind.first_date < 2090, "first_date", "first_date = 1975")
+    date: Any = getattr(kind, "first_date", None)
+    require(isinstance(date, Real) and 1900 <= float(date) < 2090, "first_date", "first_date = 1975")
     require(type(kind.steps_per_year) is int and kind.steps_per_year > 0, "steps_per_year", "steps_per_year = 4")
     require(isinstance(kind.citation, str), "citation", 'citation = "Author (2020)"')
     is_list = isinstance(kind.caveats, tuple | list) and all(isinstance(clause, str) for clause in kind.caveats)
@@ -74,6 +77,8 @@ def _check_attributes(kind: Kind, place: str) -> None:
     require(is_list, "groups", 'groups = [("female", 15, 49), ("male", 15, 49), ("both", 50, None)]')
 
     for name, x in {**parameters, **kind.interventions}.items():
+        if x.dims:
+            _check_dimensions(kind, name, x.dims, place)
         if not x.lowest <= x.default <= x.highest:
             raise InputError(
                 f"{place}: the default of {name}, {x.default:g}, is outside its range of {x.lowest:g} to "
@@ -83,7 +88,7 @@ def _check_attributes(kind: Kind, place: str) -> None:
             raise InputError(f"{place}: an intervention is 0 when it is off, so write {name} as a change from 0.")
 
     people = [person for group in kind.groups for person in people_in(*group)]
-    if len(set(people)) < len(people) or members(kind.groups, Stratum("both", 15, 49, 0.0)) is None:
+    if len(set(people)) < len(people) or not add_up_to(kind.groups, "both", 15, 49):
         raise InputError(
             f"{place}: the groups must not overlap, and some must add up to both sexes aged 15-49, which reports show."
         )
@@ -92,11 +97,46 @@ def _check_attributes(kind: Kind, place: str) -> None:
             raise InputError(f"{place}: the name '{clash[0]}' is in use already. Choose another.")
 
 
+def dimensions_of(kind: Kind) -> dict[str, list]:
+    """Those that are lists of labels. An older class may have an attribute of that name for ends of its own."""
+
+    def are_labels(labels: Any) -> bool:
+        is_list = isinstance(labels, tuple | list | range | np.ndarray) and np.iterable(labels) and len(labels) > 0
+        is_list = is_list and any(all(isinstance(x, one) for x in labels) for one in (str, Real))
+        return is_list and len({"".join(element("", [x]).lower().split()) for x in labels}) == len(labels)
+
+    given = kind.dimensions if isinstance(kind.dimensions, Mapping) else {}
+    return {dim: np.asarray(labels).tolist() for dim, labels in given.items() if are_labels(labels)}
+
+
+def _check_dimensions(kind: Kind, name: str, dims: Any, place: str) -> None:
+    if name in kind.interventions:
+        raise InputError(f"{place}: an intervention is one number, so remove the dims of {name}.")
+    if not (
+        isinstance(dims, tuple | list) and all(isinstance(dim, str) for dim in dims) and len(set(dims)) == len(dims)
+    ):
+        raise InputError(f'{place}: the dims of {name} must be distinct names in a tuple, as in dims=("knot",).')
+    for dim in dims:
+        if dim not in dimensions_of(kind):
+            raise InputError(
+                f"{place}: {name} runs along '{dim}', so {kind.__name__}.dimensions must list that one's labels, all "
+                f'different and all numbers or all text. Write it as in `dimensions = {{"{dim}": [1, 2, 3]}}`.'
+            )
+        if not dim.isidentifier() or dim in (*_TAKEN, *kind.parameters):
+            raise InputError(
+                f"{place}: a dimension cannot be named '{dim}', which is in use or not one word. Choose another."
+            )
+
+
 def _check_shapes(kind: Kind, place: str) -> tuple[Shapes, Shapes]:
     number = jax.ShapeDtypeStruct((), np.float64)
-    p, groups = dict.fromkeys([*kind.parameters, *kind.interventions], number), len(kind.groups)
+    sizes = {
+        name: Shape.of(name, x.dims, kind.dimensions).sizes
+        for name, x in {**kind.parameters, **kind.interventions}.items()
+    }
+    p, groups = {name: jax.ShapeDtypeStruct(each, np.float64) for name, each in sizes.items()}, len(kind.groups)
     with blamed(place, f"in {kind.__name__}()"):
-        model = kind(kind.variants[0], None, {})
+        model = kind()
 
     def shapes(name: str, *arguments: Any) -> tuple[Shapes, str]:
         method = getattr(model, name)
@@ -118,10 +158,21 @@ def _check_shapes(kind: Kind, place: str) -> tuple[Shapes, Shapes]:
     _match(*shapes("vector_field", number, people, p), {key: [x.shape] for key, x in people.items()}, "initial_state")
     counts, here = shapes("counts", number, people, p)
     allowed = [(groups,), ()][: 1 + (groups == 1)]
-    _match(counts, here, dict.fromkeys([*COUNTS, *[ON_ART] * (ON_ART in counts)], allowed), "`groups`", [ON_ART])
+    further = [name for name in counts if name.isidentifier() and name.islower() and name not in COUNTS]
+    for name in (name for name in COUNTS if name not in counts and get_close_matches(name, further, cutoff=0.8)):
+        further.remove(get_close_matches(name, further, cutoff=0.8)[0])  # a misspelling, and not a further count
+    further += _PREGNANT * any(name in counts for name in _PREGNANT)
+    _match(counts, here, dict.fromkeys([*COUNTS, *further], allowed), "`groups`", [ON_ART])
+    if clash := [name for name in further if name in _WORKED_OUT]:
+        raise InputError(
+            f"{here} returns '{clash[0]}', a name that hivjax has its own use for. Choose another. The data's "
+            "hiv_deaths are its deaths, and their plhiv its infected."
+        )
     derived, here = shapes("derived", p)
     _match(derived, here, {key: [()] for key in derived}, "a single number")
-    if clash := [name for name in derived if name in (*p, *_TAKEN)]:
+    if clash := [
+        name for name in derived if name in (*p, *_TAKEN, *(dim for x in kind.parameters.values() for dim in x.dims))
+    ]:
         raise InputError(f"{here} returns '{clash[0]}', a name that is in use already. Choose another.")
     return counts, derived
 
@@ -139,41 +190,9 @@ def _match(found: Shapes, here: str, wanted: Mapping[str, list[tuple]], why: str
             )
 
 
-class _UnknownParameter(KeyError):
-    pass
-
-
 class _Parameters(dict):
     def __missing__(self, name: str) -> Any:
-        raise _UnknownParameter(
+        raise UnknownParameter(
             f"p['{name}'] is not among the model's parameters or interventions. "
             f"Add it to `parameters`, and give it a prior. {suggest(str(name), self)}"
         )
-
-
-@contextlib.contextmanager
-def blamed(place: str, doing: str, file: str | None = None) -> Iterator[None]:
-    """Turn any error of the model's code into a message that names its line."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in (place, file)]
-        line = frames[-1].lineno if frames else getattr(error, "lineno", None)
-        doing = f"in {frames[-1].name}" if frames and frames[-1].name.isidentifier() else doing
-        raise InputError(f"{place}{f', line {line}' if line else ''}, {doing}: {_explained(error)}") from error
-
-
-def _explained(error: BaseException) -> str:
-    if isinstance(error, _UnknownParameter):
-        return error.args[0]
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return "`if`, `min` or `max` is applied to a value that varies. Use jnp.where, jnp.minimum or jnp.maximum."
-    if isinstance(error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
-        return "NumPy, `math` or `float` is applied to a value that varies. Use jax.numpy for it."
-    first_line = (error.msg if isinstance(error, SyntaxError) else str(error)).strip().partition("\n")[0]
-    said = f"{type(error).__name__}: {first_line.removesuffix('.')}."
-    if isinstance(error, ImportError) or getattr(error, "name", None) == "__file__":
-        return f"{said} It can import installed packages only. {_STANDS_ALONE}"
-    return f"{said} Correct the code there."

@@ -1,6 +1,6 @@
 """A researcher's equations, which are of one draw, applied to a block of draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.compartmental.groups import Group
 from hivjax.models.stepping import step_ends
 from hivjax.priors.parameter import Values
+from hivjax.surveillance import Group
 
 State = dict[str, Any]  # people by compartment: each a number, or an array of any shape
 Counts = dict[str, Float[Array, "group draw"]]
@@ -27,7 +27,7 @@ class Equations(NamedTuple):
     initial_state: Callable[[Values], State]
     vector_field: Callable[[Any, State, Values], State]
     counts: Callable[[Any, State, Values], Mapping[str, Any]]
-    groups: tuple[Group, ...]
+    groups: Sequence[Group]
     first_date: float
     steps_per_year: int
     kinks: tuple[float, ...]  # dates at which the ART target changes its slope

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hivjax.measures import measured
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw
 from hivjax.models.compartmental.equations import ON_ART, Equations, State
-from hivjax.models.compartmental.groups import members
-from hivjax.models.protocol import Headline, Quantity, Scenario, Series
+from hivjax.models.policy import Headline, Quantity, Scenario, Series
 from hivjax.models.stepping import Moment, nodes_of, records_at
 from hivjax.priors.parameter import Parameter, Values
-from hivjax.surveillance import Stratum
+from hivjax.surveillance import groups_within
 
 _QUANTITIES = {
     "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
@@ -35,14 +35,13 @@ class Interventions:
     def __init__(
         self,
         equations: Equations,
-        parameters: Sequence[str],
         interventions: Mapping[str, Parameter],
         has_art: bool,
         unread: Sequence[str] = (),
     ) -> None:
         # Twice the fit's steps, since a policy may raise rates beyond those whose solver error the fit measured.
         self._equations = equations._replace(steps_per_year=2 * equations.steps_per_year)
-        self._parameters, self._interventions = parameters, interventions
+        self._interventions = interventions
         self._idle = {key: f"the model's equations never use it. Use p['{key}'] in vector_field" for key in unread}
         earliest = equations.first_date + 1
         timing = impact.timing(max(_START_YEAR, math.ceil(earliest)), _HORIZON, earliest)
@@ -70,13 +69,13 @@ class Interventions:
 
     def simulate(self, values: Values, scenario: Scenario) -> Series:
         course = per_draw(lambda inputs: self._course(inputs[0], inputs[1], scenario))
-        return course(({name: values[name] for name in self._parameters}, dict(scenario.settings)))
+        return course((dict(values), dict(scenario.settings)))
 
     def _course(self, fitted: Values, settings: Values, scenario: Scenario) -> Series:
         equations, dates = self._equations, [scenario.years[0] - 1, *scenario.years]
         grid = equations.grid(dates)
         first_step = nodes_of(grid, [scenario.start])[0]
-        aged_15_49 = np.array(members(equations.groups, Stratum("both", 15, 49, 0.0)))[:, None]
+        aged_15_49 = np.array(groups_within(equations.groups, "both", 15, 49))[:, None]
         adults = np.array([[age_min >= 15] for _, age_min, _ in equations.groups])
 
         def in_force(now: Moment) -> Values:
@@ -93,20 +92,29 @@ class Interventions:
             return equations.counted(now.date, state[0], in_force(now)), state[1]
 
         none_yet = dict.fromkeys(("infections", "deaths", "susceptible"), 0 * adults * settings["adults"])
-        counts, so_far = records_at(change, (equations.at_the_start(fitted), none_yet), grid, dates, record)
+        counts, so_far = records_at(
+            change,
+            (
+                equations.at_the_start({**fitted, **dict.fromkeys(self._interventions, 0 * settings["adults"])}),
+                none_yet,
+            ),
+            grid,
+            dates,
+            record,
+        )
         counts = {name: x[1:] for name, x in counts.items()}  # by year, group and draw
         past_year = {name: jnp.diff(x, axis=0) for name, x in so_far.items()}  # `susceptible` is person-years
         everyone = counts["susceptible"] + counts["infected"]
         scale = settings["adults"] / (adults * everyone[scenario.years.index(scenario.start)]).sum(axis=0)
 
-        def ratio(above: Array, below: Array) -> Array:
-            return (aged_15_49 * above).sum(axis=1) / (aged_15_49 * below).sum(axis=1)
-
+        now, then = ({name: (aged_15_49 * x).sum(axis=1) for name, x in each.items()} for each in (counts, past_year))
+        incidence = measured(
+            "incidence_past_year", acquired_past_year=then["infections"], years_at_risk=then["susceptible"]
+        )
         people = {"infections": past_year["infections"], "deaths": past_year["deaths"], ON_ART: counts.get(ON_ART)}
         return {
-            "prevalence": ratio(counts["infected"], everyone),
-            "incidence": ratio(counts["infections"], counts["susceptible"]),
-            "annual_incidence": ratio(past_year["infections"], past_year["susceptible"]),
+            **{name: measured(name, **now) for name in ("prevalence", "incidence")},
+            **dict.fromkeys(("incidence_past_year", "annual_incidence"), incidence),
             **{name: scale * x.sum(axis=1) for name, x in people.items() if x is not None},
         }
 

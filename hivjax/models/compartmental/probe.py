@@ -11,7 +11,7 @@ import numpy as np
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import as_arrays
 from hivjax.models.protocol import Programme
-from hivjax.priors.parameter import Parameter
+from hivjax.priors.parameter import Parameter, Shape
 
 _YEARS = np.arange(0.37, 80, 0.61)  # since the model's first date
 _ART = Programme(np.array([1990.0, 2020.0]), np.array([0.0, 0.9]), ())
@@ -31,11 +31,25 @@ def _inside(parameter: Parameter) -> float:
     return parameter.default + (step if up >= down else -step)
 
 
+def _usual(kind: type[CompartmentalModel]) -> dict[str, Any]:
+    """A value of each parameter. The elements of a vector differ, so that their order shows."""
+
+    def value(name: str, parameter: Parameter) -> Any:
+        sizes = Shape.of(name, parameter.dims, kind.dimensions).sizes
+        return (
+            parameter.default + (_inside(parameter) - parameter.default) * _irregular(sizes)
+            if sizes
+            else _inside(parameter)
+        )
+
+    return {name: value(name, parameter) for name, parameter in kind.parameters.items()}
+
+
 def _probed(kind: type[CompartmentalModel]) -> Found:
     """With people in every compartment. The first case has no intervention, and each of the others has one."""
-    model = kind(kind.variants[0], _ART, {})
+    model = kind(art=_ART)
     cases = np.arange(1 + len(kind.interventions))
-    values = {name: np.full(len(cases), _inside(x)) for name, x in kind.parameters.items()}
+    values = {name: np.array([x] * len(cases)) for name, x in _usual(kind).items()}
     values |= {name: (cases == i) * _inside(x) for i, (name, x) in enumerate(kind.interventions.items(), start=1)}
 
     def at(year: Any, p: Any) -> Any:
@@ -44,7 +58,16 @@ def _probed(kind: type[CompartmentalModel]) -> Found:
         people = {key: start[key] + few * _irregular(start[key].shape, i) for i, key in enumerate(sorted(start))}
         change = as_arrays(model.vector_field(year, people, p))
         counts, slope = jax.jvp(lambda people: as_arrays(model.counts(year, people, p)), (people,), (change,))
-        return {"start": start, "change": change, "counts": counts, "slope": slope, "derived": dict(model.derived(p))}
+        at_start = as_arrays(model.counts(jnp.full_like(year, kind.first_date), start, p))
+        everyone = {"people": (at_start["susceptible"] + at_start["infected"]).sum()}
+        return {
+            "start": start,
+            "everyone": everyone,
+            "change": change,
+            "counts": counts,
+            "slope": slope,
+            "derived": dict(model.derived(p)),
+        }
 
     with jax.enable_x64(True):
         everywhere = jax.jit(jax.vmap(jax.vmap(at, (0, None)), (None, 0)))
@@ -53,8 +76,8 @@ def _probed(kind: type[CompartmentalModel]) -> Found:
 
 def unread_interventions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
     """Those that the equations never use. Trying values could not tell: one may act only beside another, or late."""
-    model = kind(kind.variants[0], _ART, {})
-    fitted = {name: _inside(x) for name, x in kind.parameters.items()}
+    model = kind(art=_ART)
+    fitted = _usual(kind)
 
     def equations(levels: list[Any], year: Any) -> Any:
         p = as_arrays(fitted) | dict(zip(kind.interventions, levels, strict=True))
@@ -72,8 +95,8 @@ def _differs(found: Mapping[str, np.ndarray], case: int, *keys: str) -> bool:
     return any(not np.allclose(found[key][case], found[key][0], 1e-9, 1e-12 * scale, True) for key in keys or found)
 
 
-def examined(kind: type[CompartmentalModel]) -> tuple[str, tuple[str, ...]]:
-    """A fingerprint of what the equations compute, whatever they read from; and the faults of the interventions.
+def examined(kind: type[CompartmentalModel]) -> tuple[str, tuple[str, ...], float]:
+    """A fingerprint of what the equations compute, whatever they read from; the interventions' faults; the first size.
 
     Results store the fingerprint, so how it is made must never change. It is of rounded numbers, and not of the
     traced program, so that it holds on another machine and under another JAX.
@@ -96,4 +119,8 @@ def examined(kind: type[CompartmentalModel]) -> tuple[str, tuple[str, ...]]:
 
     sums = [(key, summed(x)) for part in ("start", "change", "counts", "derived") for key, x in found[part].items()]
     settings = ([*map(list, kind.groups)], float(kind.first_date), kind.steps_per_year)
-    return hashlib.sha256(repr((sums, settings)).encode()).hexdigest()[:16], tuple(faults)
+    return (
+        hashlib.sha256(repr((sums, settings)).encode()).hexdigest()[:16],
+        tuple(faults),
+        found["everyone"]["people"][0, 0],
+    )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax.measures import measured
 from hivjax.models import economics
 from hivjax.models.blocks import stored
 from hivjax.models.cremin.dynamics import (
@@ -47,7 +48,8 @@ from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
 _STEPS_PER_YEAR = 10  # for stability, as targets are caught up with at 20 a year
 _SEX_OF_KIND = np.array([FEMALE, MALE, MALE])
 _CIRCUMCISING = np.array([0, -1, 1])[:, None, None]  # what one circumcision does to each kind
-_IN_PAST_YEAR = ("infections", "susceptible_years", "deaths", "circumcisions", "prep_spending")
+_OF_15_49 = ("acquired_past_year", "years_at_risk")
+_IN_PAST_YEAR = (*_OF_15_49, "infections", "susceptible_years", "deaths", "circumcisions", "prep_spending")
 _CUMULATIVE = ("ever_started_art", "discounted_infections", "discounted_qalys", "discounted_cost")
 
 Tallies = dict[str, Float[Array, " draw"]]
@@ -91,8 +93,14 @@ def project(
 
     series = at_dates(list(dates), grids, [past, future])
     series = {name: jnp.diff(x, axis=0) if name in _IN_PAST_YEAR else x[1:] for name, x in series.items()}
-    exposure = jnp.maximum(series.pop("susceptible_years"), 1e-100)  # none before the seed
-    return series | {"annual_incidence": series["infections"] / exposure}
+    acquired, at_risk = (series.pop(name) for name in _OF_15_49)
+    for name, above, below in (
+        ("incidence_past_year", acquired, at_risk),
+        ("annual_incidence", series["infections"], series.pop("susceptible_years")),  # the paper's, at ages 15-54
+    ):
+        below = jnp.maximum(below, 1e-100)  # nobody is at risk before the seed
+        series[name] = measured("incidence_past_year", acquired_past_year=above, years_at_risk=below)
+    return series
 
 
 def _initial_state(p: Parameters, setting: Setting) -> State:
@@ -106,7 +114,8 @@ def _without_moves(date: Array, state: State, rates: Rates, between_stages: Flow
     """The change per year, were nobody to be circumcised or to start or stop PrEP."""
     people = state.people
     now = events(date, people, rates)
-    infections = total(now.infections)
+    infections, susceptible = total(now.infections), total(people.susceptible)
+    under_50 = int((ages_of(len(infections)) < 50).sum())
 
     def arriving(stages: tuple[str, ...]) -> Array:
         links = (link for link in between_stages if link[0] in people.infected and link[1] in stages)
@@ -114,7 +123,9 @@ def _without_moves(date: Array, state: State, rates: Rates, between_stages: Flow
 
     totals = {name: jnp.zeros_like(date) for name in state.totals} | {
         "infections": headcount(infections),
-        "susceptible_years": headcount(total(people.susceptible)),
+        "susceptible_years": headcount(susceptible),
+        "acquired_past_year": headcount(infections[:under_50]),
+        "years_at_risk": headcount(susceptible[:under_50]),
         "deaths": arriving((DEAD,)),
         "ever_started_art": arriving(ON_ART),
     }
@@ -187,6 +198,7 @@ def _record(date: Array, state: State, rates: Rates, policy: Policy) -> Tallies:
     }
     for suffix, sexes in (("", slice(None)), ("_female", FEMALE), ("_male", MALE)):
         positive, negative = (headcount(x[:under_50, sexes]) for x in (infected, susceptible))
-        series[f"prevalence{suffix}"] = positive / (positive + negative)
-        series[f"incidence{suffix}"] = headcount(infections[:, sexes]) / headcount(susceptible[:, sexes])
+        series[f"prevalence{suffix}"] = measured("prevalence", susceptible=negative, infected=positive)
+        new, at_risk = (headcount(x[:, sexes]) for x in (infections, susceptible))
+        series[f"incidence{suffix}"] = measured("incidence", infections=new, susceptible=at_risk)
     return series | state.totals

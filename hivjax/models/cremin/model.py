@@ -5,16 +5,17 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
-from hivjax.models.blocks import per_draw
+from hivjax.models.counting import Simulation
+from hivjax.models.cremin.counts import COUNTS, antenatal_weights, counted
 from hivjax.models.cremin.epidemic import Setting
-from hivjax.models.cremin.measures import antenatal_weights, indicators, measured
 from hivjax.models.cremin.policies import CombinationPrevention
 from hivjax.models.cremin.population import OLDEST, YOUNGEST, Parameters
-from hivjax.models.protocol import Model, Programme, Simulation
-from hivjax.priors.parameter import Parameter, Ranges, Values
+from hivjax.models.protocol import About, Given, Model
+from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
 # The defaults are the paper's (Tables S2, S5, S7, S9 and S10), except for the seed, which it does not give.
@@ -49,60 +50,65 @@ DERIVED = {
 
 class Cremin(Model):
     parameters = PARAMETERS
-    variants = ("corrected",)
-    derived_meanings = DERIVED
-    highlights = ("log_seed", "male_low_share", "condomless_ratio", "condom_rise_year")
-    citation = "Cremin et al. (2013), AIDS 27:447"
-    caveats = (
-        "the demography, partner rates and ART programme are the paper's for KwaZulu-Natal, whatever the data. Its "
-        "population grows faster than the censuses show, which inflates projected counts and costs, and it has under "
-        "half of the people on ART that were reported in 2013",
-        "the paper gives no seed: its default of 0.4% is tuned, and its prior and its stage (CD4 > 350) are assumed",
-        "the equations for condom use, PrEP adherence and age mixing are reconstructed from misprinted ones; that the "
-        "oldest women and youngest men prefer their own age group, and that scale-ups are linear, is assumed",
-        "the age weights of antenatal prevalence are Thembisa's; their use here is assumed",
-        "in projections, the default costs of PrEP (US$250 a year) and ART (US$600 a year) are from memory, and that "
-        "of a circumcision (US$132) is not the paper's",
-        "in projections, the levels of the default scenario and of the bundled scenario files are assumed; their "
-        "budget of US$50 million, and the 7.3% and 4.4% on PrEP that it buys, are from memory",
-        "in projections, the rule for starting PrEP, the rates of stopping it and of circumcision, and the utilities "
-        "of acute infection and of waiting for ART are assumed. QALYs count only ages 15-54 within the horizon, which "
-        "understates lifetime gains",
+    about = About(
+        counts=tuple(COUNTS),
+        variants=("corrected",),
+        derived=DERIVED,
+        highlights=("log_seed", "male_low_share", "condomless_ratio", "condom_rise_year"),
+        citation="Cremin et al. (2013), AIDS 27:447",
+        caveats=(
+            "the demography, partner rates and ART programme are the paper's for KwaZulu-Natal, whatever the data. Its "
+            "population grows faster than the censuses show, which inflates projected counts and costs, and it has "
+            "under half of the people on ART that were reported in 2013",
+            "the paper gives no seed: its default of 0.4% is tuned, and its prior and its stage (CD4 > 350) are "
+            "assumed",
+            "the equations for condom use, PrEP adherence and age mixing are reconstructed from misprinted ones; that "
+            "the oldest women and youngest men prefer their own age group, and that scale-ups are linear, is assumed",
+            "the age weights of antenatal prevalence are Thembisa's; their use here is assumed",
+            "in projections, the default costs of PrEP (US$250 a year) and ART (US$600 a year) are from memory, and "
+            "that of a circumcision (US$132) is not the paper's",
+            "in projections, the levels of the default scenario and of the bundled scenario files are assumed; their "
+            "budget of US$50 million, and the 7.3% and 4.4% on PrEP that it buys, are from memory",
+            "in projections, the rule for starting PrEP, the rates of stopping it and of circumcision, and the "
+            "utilities of acute infection and of waiting for ART are assumed. QALYs count only ages 15-54 within the "
+            "horizon, which understates lifetime gains",
+        ),
+        default_study="kwazulu-natal",
+        simulated={f"prevalence_{year}": Stratum("both", 15, 49, float(year)) for year in range(1990, 2024)},
     )
-    default_study = "kwazulu-natal"
-    simulated = {f"prevalence_{year}": Stratum("both", 15, 49, float(year)) for year in range(1990, 2024)}
 
-    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
-        if art is not None:
+    def __init__(self, given: Given | None = None) -> None:
+        super().__init__(given)
+        if self.given.art is not None:
             raise InputError(
                 "The model cremin has the paper's ART programme and cannot follow an ART file. Leave the file out, "
                 "and set art_at_200 and art_at_100 with --fix or in the priors."
             )
-        super().__init__(variant, art, ranges, refinement)
-        self._ranges = ranges
-        self._setting = Setting(ranges["start_year"][0], refinement)
+        earliest = self.given.ranges.get("start_year", [PARAMETERS["start_year"].lowest])[0]
+        self._setting = Setting(earliest, self.given.refinement)
         self.policies = CombinationPrevention(self._setting)
 
-    @classmethod
-    def cannot_predict(cls, stratum: Stratum) -> str | None:
+    def cannot_give(self, stratum: Stratum) -> str | None:
         if stratum.age_max is None or stratum.age_min < YOUNGEST or stratum.age_max > OLDEST:
             return f"the model has ages {YOUNGEST}-{OLDEST} only, not {stratum.ages}"
         if stratum.measure == "antenatal" and not antenatal_weights(stratum).any():
             return f"the model has no pregnancies at ages {stratum.ages}"
         return None
 
-    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
+    def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
         # What the priors fix is compiled in, so that the gradient does no work for it.
-        fixed = {name: x for name, x in values.items() if isinstance(x, float) and self._ranges.get(name) == (x, x)}
+        fixed = {
+            name: x for name, x in values.items() if isinstance(x, float) and self.given.ranges.get(name) == (x, x)
+        }
         if len(fixed) == len(values):  # a block needs one input, to know its size
             fixed = {}
 
         def block(free: Parameters) -> Float[Array, "stratum draw"]:
             draws = next(iter(free.values())).shape
-            return measured({name: jnp.full(draws, x) for name, x in fixed.items()} | dict(free), self._setting, strata)
+            return counted({name: jnp.full(draws, x) for name, x in fixed.items()} | dict(free), self._setting, wanted)
 
-        simulator = self._simulators.setdefault((*strata, *fixed), per_draw(block))
-        return Simulation(simulator({name: x for name, x in values.items() if name not in fixed}), jnp.array(True))
+        free = {name: x for name, x in values.items() if name not in fixed}
+        return Simulation(self.in_blocks((*wanted, *fixed), block)(free))
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
         return OrderedDict(  # JAX sorts a dict
@@ -110,6 +116,3 @@ class Cremin(Model):
             final_condom_use=jnp.asarray(1 - (1 - values["condom_use_neither_high"]) * values["condomless_ratio"]),
             condom_rise_end_year=jnp.asarray(values["condom_rise_year"] + values["condom_rise_duration"]),
         )
-
-    def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
-        return per_draw(lambda p: indicators(p, self._setting, strata))(dict(values))

@@ -13,7 +13,7 @@ from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.future import project
 from hivjax.models.cremin.interventions import UNSET
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
-from hivjax.models.protocol import Choice, Headline, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Quantity, Scenario, Series
 from hivjax.priors.parameter import Parameter, Values
 
 _SEXES = {"both": "women and men", "female": "women", "male": "men"}

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax.measures import measured
 from hivjax.models.eaton_hallett.behaviour import FEMALE, MALE, Parameters, mean_contact_rate
 from hivjax.models.eaton_hallett.dynamics import (
     Population,
@@ -30,6 +31,11 @@ from hivjax.models.eaton_hallett.treatment import PerPerson, Schedule, on_art, s
 from hivjax.models.stepping import Euler, Moment, RungeKutta4, integrate
 
 STAGE_NAMES = ("early", "above_350", "200_350", "100_200", "below_100")
+_INCIDENCE_OF = {
+    "incidence": np.array([MALE, FEMALE]),
+    "incidence_female": np.array([FEMALE]),
+    "incidence_male": np.array([MALE]),
+}
 _EULER_OFFSET = 0.05  # the authors' policy of 2010 acts from the step that starts at 2010.05
 _STEPS_PER_YEAR, _STEPS_PER_YEAR_WITH_PROGRAMME = 4, 8  # with both, people can start at 15 a year
 
@@ -86,8 +92,11 @@ def project(
     adults = series.pop("adults")
     at_start = adults[list(years).index(start)]
     r0_per_contact = reproduction_number(jnp.zeros_like(policy.reach), p) / p["contact_rate"]
+    at_risk = jnp.maximum(in_year.susceptible_years, 1e-100)  # none before the seed
+    incidence = measured("incidence_past_year", acquired_past_year=in_year.infections, years_at_risk=at_risk)
     return series | {
-        "annual_incidence": in_year.infections / jnp.maximum(in_year.susceptible_years, 1e-100),
+        "incidence_past_year": incidence,
+        "annual_incidence": incidence,
         "on_art": series["fraction_on_art"] * adults / at_start,
         "infections": in_year.infections / at_start,
         "deaths": in_year.deaths / at_start,
@@ -153,14 +162,21 @@ def _record(now: Moment, state: State, rates: Rates) -> tuple[dict[str, Float[Ar
     infections, everyone = new_infections(now.date, people, rates)
     infections, susceptible = infections[:, AGED_15_49], people.susceptible[:, AGED_15_49]
     adults = everyone[:, ALL_ADULTS].sum(axis=0)
+    infected, uninfected = everyone[:, AGED_15_49] - susceptible, people.susceptible[:, ALL_ADULTS].sum(axis=0)
+    treated = on_art(people, rates.history, ALL_ADULTS).sum(axis=0)
     by_stage = transmissions_by_stage(now.date, people, everyone, rates)
     series = {
         "adults": adults,
-        "prevalence": 1 - susceptible.sum(axis=0) / everyone[:, AGED_15_49].sum(axis=0),
-        "incidence": infections.sum(axis=0) / susceptible.sum(axis=0),
-        "incidence_female": infections[FEMALE] / susceptible[FEMALE],
-        "incidence_male": infections[MALE] / susceptible[MALE],
-        "fraction_on_art": on_art(people, rates.history, ALL_ADULTS).sum(axis=0) / adults,
+        "prevalence": measured("prevalence", susceptible=susceptible.sum(axis=0), infected=infected.sum(axis=0)),
+        **{
+            name: measured(
+                "incidence", infections=infections[sexes].sum(axis=0), susceptible=susceptible[sexes].sum(axis=0)
+            )
+            for name, sexes in _INCIDENCE_OF.items()
+        },
+        "fraction_on_art": measured(
+            "fraction_on_art", on_art=treated, susceptible=uninfected, infected=adults - uninfected
+        ),
         **{f"transmission_{name}": x / total(by_stage) for name, x in zip(STAGE_NAMES, by_stage, strict=True)},
     }
     return series, state.totals

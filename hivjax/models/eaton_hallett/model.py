@@ -1,24 +1,27 @@
 """The model as the rest of hivjax sees it: its parameters and what can be asked of one draw."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax import measures
+from hivjax.likelihood.normal import usual_terms
+from hivjax.likelihood.term import Term
 from hivjax.models.blocks import per_draw
+from hivjax.models.counting import Simulation, indexed
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.coordinates import growth_coordinates
 from hivjax.models.eaton_hallett.dynamics import Population, Rates, new_infections
-from hivjax.models.eaton_hallett.epidemic import Record, Setting, run
-from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, total
+from hivjax.models.eaton_hallett.epidemic import Setting, run
+from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, total, weighted_sum
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
-from hivjax.models.eaton_hallett.treatment import on_art
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import Model, Programme, Simulation
-from hivjax.priors.parameter import Parameter, Ranges, Values
+from hivjax.models.protocol import About, Given, Model
+from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
 
@@ -55,89 +58,86 @@ DERIVED = {
 
 class EatonHallett(Model):
     parameters = PARAMETERS
-    variants = tuple(VARIANTS)
-    derived_meanings = DERIVED
-    highlights = (
-        "decline_start_year",
-        "decline_end_year",
-        "contact_decline",
-        "risk_movement_rate",
+    about = About(
+        counts=("susceptible", "infected", "on_art", "infections", "deaths"),
+        in_people=False,
+        has_eligibility=True,
+        variants=tuple(VARIANTS),
+        derived=DERIVED,
+        highlights=(
+            "decline_start_year",
+            "decline_end_year",
+            "contact_decline",
+            "risk_movement_rate",
+        ),
+        citation="Eaton & Hallett (2014), PNAS 111:16202",
+        caveats=(
+            "the demography and the rates on ART are South Africa's of about 2010, whatever the data",
+            "the relative rates of starting ART above CD4 200 are assumed, by halving the paper's for each higher "
+            "stage",
+        ),
+        default_study="south-africa",
+        simulated={
+            f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
+            for sex in ("male", "female")
+            for year in range(1990, 2011)
+        },
     )
-    citation = "Eaton & Hallett (2014), PNAS 111:16202"
-    caveats = (
-        "the demography and the rates on ART are South Africa's of about 2010, whatever the data",
-        "the relative rates of starting ART above CD4 200 are assumed, by halving the paper's for each higher stage",
-    )
-    default_study = "south-africa"
-    simulated = {
-        f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
-        for sex in ("male", "female")
-        for year in range(1990, 2011)
-    }
 
-    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
-        super().__init__(variant, art, ranges, refinement)
-        self._setting = Setting(VARIANTS[variant], art, ranges["start_year"][0], refinement)
-        self.anc_misfit_weight = self._setting.variant.anc_misfit_weight
+    def __init__(self, given: Given | None = None) -> None:
+        super().__init__(given)
+        earliest = self.given.ranges.get("start_year", [PARAMETERS["start_year"].lowest])[0]
+        self._setting = Setting(VARIANTS[self.given.variant], self.given.art, earliest, self.given.refinement)
         self.policies = TreatmentPolicies(self._setting)
 
-    @classmethod
-    def cannot_predict(cls, stratum: Stratum) -> str | None:
-        if (stratum.age_min, stratum.age_max) != (15, 49):
+    def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
+        kinds, at = indexed(wanted, dates, lambda x: (x.measure, AGED_15_49 if x.age_max == 49 else ALL_ADULTS))
+        sexes = np.array([SEXES.index(stratum.sex) for stratum in wanted])
+
+        def record(date: Array, people: Population, rates: Rates) -> list[Float[Array, "sex draw"]]:
+            return [_count(name, group, date, people, rates) for name, group in kinds]
+
+        def block(p: Parameters) -> tuple[Float[Array, "stratum draw"], Float[Array, " draw"]]:
+            records, growth_rate = run(with_contact_rate(p), self._setting, list(dates), record)
+            by_sex = jnp.stack(records, axis=1)
+            return jnp.concatenate([by_sex, by_sex.sum(axis=2, keepdims=True)], axis=2)[*at, sexes], growth_rate
+
+        counts, growth_rate = self.in_blocks(wanted, block, unroll_gradient=True)(values)
+        return Simulation(counts, possible=~(growth_rate <= 0))  # R0 > 1; NaN is left to count as a failure
+
+    def cannot_give(self, stratum: Stratum) -> str | None:
+        if measures.is_count(stratum.measure):
+            return (
+                None if stratum.ages in ("15-49", "15+") else f"the model counts ages 15-49 or 15+, not {stratum.ages}"
+            )
+        if stratum.ages != "15-49":
             return f"the model gives prevalence for ages 15-49 only, not {stratum.ages}"
         return "this model is fitted to prevalence only" if stratum.measure == "incidence" else None
 
-    def coordinates(self, free: Sequence[str], fixed: Mapping[str, float]) -> Coordinates | None:
+    def default_terms(self) -> list[Term]:
+        return usual_terms(misfit_weight=self._setting.variant.anc_misfit_weight)
+
+    def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:
         return growth_coordinates(free, fixed)
-
-    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
-        def block(p: Parameters) -> tuple[Float[Array, "stratum draw"], Float[Array, " draw"]]:
-            (susceptible, infected), growth_rate = self._by_stratum(p, strata, _aged_15_49)
-            return infected / (susceptible + infected), growth_rate
-
-        simulator = self._simulators.setdefault(tuple(strata), per_draw(block, unroll_gradient=True))
-        prevalence, growth_rate = simulator(dict(values))
-        return Simulation(prevalence, possible=~(growth_rate <= 0))  # R0 > 1; NaN is left to count as a failure
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
         def block(p: Parameters) -> tuple[Array, Array, Array]:
             p = with_contact_rate(p)
             return reproduction_number(jnp.zeros_like(p["contact_rate"]), p), initial_growth(p)[0], p["contact_rate"]
 
-        r0, growth_rate, contact_rate = per_draw(block)(dict(values))
+        r0, growth_rate, contact_rate = per_draw(block)(self.own(values))
         r0_after = r0 * (1 - values["contact_decline"])  # Eq. S38
         other = {"growth_rate": growth_rate} if "contact_rate" in values else {"contact_rate": contact_rate}
         return OrderedDict(r0_start=r0, r0_after_decline=r0_after, **other)  # JAX sorts a dict
 
-    def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
-        def record(date: Array, people: Population, rates: Rates) -> tuple:
-            infections, everyone = new_infections(date, people, rates)
-            treated = on_art(people, rates.history, ALL_ADULTS)
-            return (
-                *_aged_15_49(date, people, rates),
-                infections[:, AGED_15_49],
-                treated,
-                everyone[:, ALL_ADULTS],
-            )
 
-        def block(p: Parameters) -> dict[str, Float[Array, "stratum draw"]]:
-            (susceptible, infected, infections, treated, adults), _ = self._by_stratum(p, strata, record)
-            return {
-                "prevalence": infected / (susceptible + infected),
-                "incidence": infections / susceptible,
-                "fraction_on_art": treated / adults,
-            }
-
-        return per_draw(block)(dict(values))
-
-    def _by_stratum(self, p: Parameters, strata: Sequence[Stratum], record: Record) -> tuple[tuple, Array]:
-        """Counts that `record` gives by sex, for each stratum; and the initial growth rate."""
-        dates, date_index = np.unique([stratum.date for stratum in strata], return_inverse=True)
-        sex_index = np.array([SEXES.index(stratum.sex) for stratum in strata])
-        records, growth_rate = run(with_contact_rate(p), self._setting, list(dates), record)
-        with_both = (jnp.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1) for counts in records)
-        return tuple(counts[date_index, sex_index] for counts in with_both), growth_rate
-
-
-def _aged_15_49(date: Array, people: Population, rates: Rates) -> tuple[Array, Array]:
-    return people.susceptible[:, AGED_15_49], total(counts[:, AGED_15_49] for counts in people.infected)
+def _count(name: str, group: int, date: Array, people: Population, rates: Rates) -> Float[Array, "sex draw"]:
+    """In one of the nested groups."""
+    if name == "susceptible":
+        return people.susceptible[:, group]
+    if name == "infections":
+        return new_infections(date, people, rates)[0][:, group]
+    by_state = [counts[:, group] for counts in people.infected]
+    if name == "infected":
+        return total(by_state)
+    return weighted_sum(rates.history.on_art if name == "on_art" else rates.history.death_rate, by_state)

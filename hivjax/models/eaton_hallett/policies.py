@@ -15,7 +15,8 @@ from hivjax.models.blocks import per_draw
 from hivjax.models.eaton_hallett.epidemic import Setting
 from hivjax.models.eaton_hallett.future import STAGE_NAMES, Policy, project
 from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE
-from hivjax.models.protocol import CATCH_UP_RATE, Choice, Headline, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Quantity, Scenario, Series
+from hivjax.models.protocol import CATCH_UP_RATE
 from hivjax.priors.parameter import Parameter, Values
 
 FASTEST_RATE = 5.0  # per person-year; faster would be unstable with the solver's steps

@@ -29,7 +29,7 @@ def weights(strata: Sequence[Stratum], grid: AgeGrid) -> Float[np.ndarray, "stra
     """How much each person counts. Antenatal clinics see women in proportion to their fertility."""
 
     def of(stratum: Stratum) -> np.ndarray:
-        by_age = grid.share(*ages_of(stratum)) * (grid.fertility[:, None] if stratum.measure == "antenatal" else 1)
+        by_age = grid.share(*ages_of(stratum)) * (grid.fertility[:, None] if "pregnant" in stratum.measure else 1)
         return by_age * [stratum.sex in (sex, "both") for sex in SEXES[:2]]
 
     return np.stack([of(stratum) for stratum in strata])

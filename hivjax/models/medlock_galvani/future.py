@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax.measures import measured
 from hivjax.models.blocks import stored
 from hivjax.models.medlock_galvani.changes import Settings, changed
 from hivjax.models.medlock_galvani.dynamics import Population, Rates, change_given, new_infections
@@ -81,10 +82,16 @@ def project(
     susceptible, infected, infections = (x[1:] for x in counts)
     everyone, yearly = susceptible + infected, Events(*(jnp.diff(x, axis=0) for x in so_far))
     adults = everyone[np.abs(years - start).argmin(), -1]
+    prevalence = measured("prevalence", susceptible=susceptible, infected=infected)
+    incidence = measured("incidence", susceptible=susceptible, acquired=infections)
+    past_year = measured(
+        "incidence_past_year", acquired_past_year=yearly.infections_15_49, years_at_risk=yearly.susceptible_years_15_49
+    )
     return {
-        **{f"prevalence{name}": infected[:, i] / everyone[:, i] for i, name in enumerate(GROUPS)},
-        **{f"incidence{name}": infections[:, i] / susceptible[:, i] for i, name in enumerate(list(GROUPS)[:-1])},
-        "annual_incidence": yearly.infections_15_49 / yearly.susceptible_years_15_49,
+        **{f"prevalence{name}": prevalence[:, i] for i, name in enumerate(GROUPS)},
+        **{f"incidence{name}": incidence[:, i] for i, name in enumerate(list(GROUPS)[:-1])},
+        "incidence_past_year": past_year,
+        "annual_incidence": past_year,
         **{name: getattr(yearly, name) / adults for name in COUNTS},
     }
 

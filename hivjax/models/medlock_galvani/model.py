@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
-from hivjax.models.blocks import per_draw
+from hivjax.models.counting import Simulation, by_measure, indexed
 from hivjax.models.medlock_galvani.ages import OPEN_AGE
 from hivjax.models.medlock_galvani.dynamics import Population, new_infections, vector_field
 from hivjax.models.medlock_galvani.epidemic import ages_of, counted, steps_per_year, weights
@@ -23,11 +23,11 @@ from hivjax.models.medlock_galvani.parameters import (
     trend,
 )
 from hivjax.models.medlock_galvani.policies import PreventionPolicies
-from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, BAND_FROM, BAND_YEARS, FERTILITY
+from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, AIDS, BAND_FROM, BAND_YEARS, FERTILITY
 from hivjax.models.medlock_galvani.variants import VARIANTS
-from hivjax.models.protocol import Model, Programme, Simulation
+from hivjax.models.protocol import About, Given, Model
 from hivjax.models.stepping import Moment, records_at, step_ends
-from hivjax.priors.parameter import Ranges, Values
+from hivjax.priors.parameter import Values
 from hivjax.surveillance import SEXES, Stratum
 
 DERIVED = {
@@ -46,34 +46,37 @@ _AS_GOOD_AS_OPEN = 99  # an age group that ends here, or later, holds all of the
 
 class MedlockGalvani(Model):
     parameters = PARAMETERS
-    variants = tuple(VARIANTS)
-    derived_meanings = DERIVED
-    highlights = ("transmission", "transmission_decline", "risk_women", "risk_women_15_19")
-    citation = "Medlock & Galvani, Asymmetries in gender- and age-specific HIV prevalence in Southern Africa"
-    caveats = (
-        "nobody is treated and there are no risk groups or lasting partnerships, so the model suits data up to about "
-        "2005, and its projections are of a world without ART",
-        *INPUT_CAVEATS,
-        "the seed in 1985 and the logistic fall in transmission are assumed, and are not the paper's",
-        "a fitted susceptibility also absorbs whatever the contacts miss, and in the young the error of the age grid, "
-        "so it is not a measure of biological risk",
+    about = About(
+        counts=("susceptible", "infected", "acquired", "deaths", "pregnant", "pregnant_infected"),
+        in_people=False,  # its epidemic begins in the population of a later census
+        variants=tuple(VARIANTS),
+        derived=DERIVED,
+        highlights=("transmission", "transmission_decline", "risk_women", "risk_women_15_19"),
+        citation="Medlock & Galvani, Asymmetries in gender- and age-specific HIV prevalence in Southern Africa",
+        caveats=(
+            "nobody is treated and there are no risk groups or lasting partnerships, so the model suits data up to "
+            "about 2005, and its projections are of a world without ART",
+            *INPUT_CAVEATS,
+            "the seed in 1985 and the logistic fall in transmission are assumed, and are not the paper's",
+            "a fitted susceptibility also absorbs whatever the contacts miss, and in the young the error of the age "
+            "grid, so it is not a measure of biological risk",
+        ),
+        default_study="south-africa-by-age",
+        simulated={
+            f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
+            for sex in ("male", "female")
+            for year in range(1990, 2006)
+        },
     )
-    default_study = "south-africa-by-age"
-    simulated = {
-        f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
-        for sex in ("male", "female")
-        for year in range(1990, 2006)
-    }
 
-    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
-        if art is not None:
+    def __init__(self, given: Given | None = None) -> None:
+        super().__init__(given)
+        if self.given.art is not None:
             raise InputError("The model medlock-galvani has no ART. Leave out --art, or `art` under [data].")
-        super().__init__(variant, art, ranges, refinement)
-        self._variant = VARIANTS[variant]
-        self.policies = PreventionPolicies(self._variant, refinement)
+        self._variant = VARIANTS[self.given.variant]
+        self.policies = PreventionPolicies(self._variant, self.given.refinement)
 
-    @classmethod
-    def cannot_predict(cls, stratum: Stratum) -> str | None:
+    def cannot_give(self, stratum: Stratum) -> str | None:
         age_from, age_to = ages_of(stratum)
         active_until = [*ACTIVE_UNTIL, ACTIVE_UNTIL.max()][SEXES.index(stratum.sex)]
         if stratum.date <= SEED_DATE:
@@ -86,18 +89,11 @@ class MedlockGalvani(Model):
             return f"the model has no sexual transmission at ages {stratum.ages}"
         return None
 
-    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
-        is_incidence = np.array([[stratum.measure == "incidence"] for stratum in strata])
-
-        def block(p: Parameters) -> Float[Array, "stratum draw"]:
-            found = self._by_stratum(p, strata, with_incidence=bool(is_incidence.any()))
-            return jnp.where(is_incidence, found.get("incidence", 0.0), found["prevalence"])
-
-        measured = self._simulators.setdefault(tuple(strata), per_draw(block))(_own(values))
-        return Simulation(measured, possible=jnp.array(True))
+    def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
+        return Simulation(self.in_blocks(wanted, lambda p: self._counted(p, dates, wanted))(values))
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
-        p, grid = {name: jnp.asarray(x, float)[None] for name, x in _own(values).items()}, self._variant.grid
+        p, grid = {name: jnp.asarray(x, float)[None] for name, x in self.own(values).items()}, self._variant.grid
         before = rates_from(p, self._variant)
         after = after_decline(before, p)
         return OrderedDict(  # JAX sorts a dict
@@ -106,36 +102,29 @@ class MedlockGalvani(Model):
             asymptotic_prevalence=endemic_equilibrium(grid, after).prevalence,
         )
 
-    def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
-        return per_draw(lambda p: self._by_stratum(p, strata, with_incidence=True))(_own(values))
-
-    def _by_stratum(
-        self, p: Parameters, strata: Sequence[Stratum], with_incidence: bool
-    ) -> dict[str, Float[Array, "stratum draw"]]:
-        dates, date_index = np.unique([stratum.date for stratum in strata], return_inverse=True)
-        groups = list(dict.fromkeys(stratum._replace(date=0.0) for stratum in strata))
-        group_index = np.array([groups.index(stratum._replace(date=0.0)) for stratum in strata])
+    def _counted(self, p: Parameters, dates: np.ndarray, wanted: Sequence[Stratum]) -> Float[Array, "stratum draw"]:
+        series, at = indexed(wanted, dates)
         # Those past the last contacts affect nobody younger, so they are simulated only if they are asked about.
-        grid = self._variant.grid.below(max(ACTIVE_UNTIL.max(), *(ages_of(group)[1] for group in groups)))
-        rates, weight = rates_from(p, self._variant._replace(grid=grid)), weights(groups, grid)
+        grid = self._variant.grid.below(max(ACTIVE_UNTIL.max(), *(ages_of(each)[1] for each in series)))
+        rates = rates_from(p, self._variant._replace(grid=grid))
 
-        def record(now: Moment, people: Population) -> tuple[Array, ...]:
-            counts = [people.susceptible, people.with_hiv]
-            if with_incidence:
-                counts.append(new_infections(people, trend(now.date, p), grid, rates)[0])
-            return tuple(counted(weight, x) for x in counts)
+        def record(now: Moment, people: Population) -> Float[Array, "series draw"]:
+            counts = {
+                "susceptible": lambda: people.susceptible,
+                "infected": lambda: people.with_hiv,
+                "acquired": lambda: new_infections(people, trend(now.date, p), grid, rates)[0],
+                "deaths": lambda: rates.exit_rate[AIDS] * people.infected[AIDS],
+                "pregnant": lambda: people.susceptible + people.with_hiv,
+                "pregnant_infected": lambda: people.with_hiv,
+            }
+            return jnp.concatenate(
+                [counted(weights(each, grid), counts[name]()) for name, each in by_measure(series).items()]
+            )
 
-        records = records_at(
+        return records_at(
             lambda now, people: vector_field(people, trend(now.date, p), grid, rates),
             seeded_population(p, grid),
-            step_ends(SEED_DATE, dates, self._refinement * steps_per_year(grid)),
+            step_ends(SEED_DATE, dates, self.given.refinement * steps_per_year(grid)),
             dates,
             record,
-        )
-        susceptible, infected, *infections = (x[date_index, group_index] for x in records)
-        incidence = {"incidence": infections[0] / susceptible} if with_incidence else {}
-        return {"prevalence": infected / (susceptible + infected), **incidence}
-
-
-def _own(values: Values) -> Values:
-    return {name: values[name] for name in PARAMETERS}
+        )[at]

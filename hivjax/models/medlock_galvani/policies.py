@@ -16,7 +16,7 @@ from hivjax.models.medlock_galvani.future import COUNTS, long_run, project
 from hivjax.models.medlock_galvani.parameters import PARAMETERS, SEED_DATE
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, FEMALE
 from hivjax.models.medlock_galvani.variants import Variant
-from hivjax.models.protocol import Choice, Headline, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Quantity, Scenario, Series
 from hivjax.priors.parameter import Parameter, Values
 
 _WHO = {"both": "people", "female": "women", "male": "men"}

@@ -15,7 +15,7 @@ from hivjax.inputs.notes import listed
 from hivjax.inputs.text import Source
 from hivjax.models.optima import Optima
 from hivjax.models.optima.databook import Block, Databook, Series
-from hivjax.models.optima.model import parameters_of
+from hivjax.models.optima.model import INPUT_TABLES, parameters_of
 from hivjax.models.optima.tables import (
     MOST_POPULATIONS,
     PARTNERSHIPS,
@@ -26,7 +26,7 @@ from hivjax.models.optima.tables import (
     read_tables,
 )
 from hivjax.spreadsheet import csv_text
-from hivjax.surveillance import COUNTS
+from hivjax.surveillance import SHARES
 
 STUDY = "study.toml"
 _BEHAVIOUR = ("sti", "test_rate", *(f"{what}_{kind}" for what in ("acts", "condom") for kind in PARTNERSHIPS))
@@ -242,7 +242,7 @@ class _Import:
     def _services(self, sizes: Mapping[str, Points], prevalences: Mapping[str, Points]) -> None:
         on_art = self._points(self.book["on_art"].national(math.inf))
         if most := max(on_art.values(), default=0):
-            paper = Optima.tables
+            paper = Optima().tables
             for name in (*(f"art_rate_{stage}" for stage in STAGES), "second_line_rate"):
                 rate = paper.series[name][0][1][-1]
                 self.series[name, ""] = {year: rate * count / most for year, count in on_art.items()}
@@ -283,7 +283,7 @@ class _Import:
         for name in ("diagnosed", "plhiv", "infections", "hiv_deaths"):
             if not (block := self.book.get(name)):
                 continue
-            is_count = name in COUNTS
+            is_count = name not in SHARES
             low, best, high = (
                 block.end(end, 1).national(math.inf if is_count else 1) for end in ("low", "best", "high")
             )
@@ -306,7 +306,7 @@ class _Import:
             "populations": csv_text(("population", *Population._fields[1:]), populations),
             "series": csv_text(("quantity", "population", "year", "value"), series),
             "links": csv_text(("link", "from", "to", "value"), ((*key, x) for key, x in self.links.items())),
-            "constants": text.read(Optima.input_tables["constants"]).text,
+            "constants": text.read(INPUT_TABLES["constants"]).text,
         }
         if not self.links:
             raise InputError(f"{self.book['regular'].title.place}: every matrix is empty. Fill in the partnerships.")
@@ -375,7 +375,7 @@ def _sd(value: float, low: float | None, high: float | None, count: bool) -> flo
 
 def _observation(source: str, year: float, who: Population | None, value: float, sd: float) -> tuple:
     stratum = (who.sex, who.age_min, who.age_max, who.code) if who else ("both", 0, None, None)
-    figures = (None, value, sd * value) if source in COUNTS else (value, None, sd * value * (1 - value))
+    figures = (None, value, sd * value) if source not in SHARES else (value, None, sd * value * (1 - value))
     return (source, year, *stratum, *figures)
 
 

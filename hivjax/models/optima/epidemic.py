@@ -28,7 +28,7 @@ class Totals(NamedTuple):
     qalys: Float[Array, " draw"]
 
 
-Record = Callable[[People, Events, Totals], PyTree]
+Record = Callable[..., PyTree]  # of the people, the events, the totals and any tallies
 Intervention = Callable[[Moment, People, Conditions], Conditions]  # what a policy or a budget makes of the conditions
 
 
@@ -92,8 +92,9 @@ class Epidemic:
         grid: Float[np.ndarray, " node"],
         record: Record = lambda people, events, totals: None,
         intervention: Intervention = _as_they_are,
+        tallies: Sequence[Callable[[People, Events], Float[Array, " draw"]]] = (),
     ) -> tuple[People, Totals, PyTree]:
-        """The people and totals at the last node, and `record` at every node."""
+        """The people and totals at the last node, and `record` at every node. `tallies` are rates to sum too."""
         inputs = {name: self.tables.at(name, grid)[..., None] for name in QUANTITIES}  # (node, population, 1)
         level = {name: jnp.asarray(x[0]) for name, x in inputs.items() if (x == x[0]).all()}
         changing = [name for name in inputs if name not in level]
@@ -107,19 +108,20 @@ class Epidemic:
             now = level | {name: between[index] for index, name in enumerate(changing)}
             return intervention(moment, people, _calibrated(now, multipliers))
 
-        def vector_field(moment: Moment, state: tuple[People, Totals]) -> tuple[People, Totals]:
+        def vector_field(moment: Moment, state: tuple) -> tuple:
             people, now = state[0], conditions(moment, state[0])
             events = self.dynamics.events(people, now)
             infections = (events.acquired + events.born_infected).sum(axis=0)
             totals = Totals(infections, events.hiv_deaths.sum(axis=0), self.dynamics.quality_of_life(people))
-            return self.dynamics.change(people, now, events), totals
+            return self.dynamics.change(people, now, events), totals, *(tally(people, events) for tally in tallies)
 
-        def at_node(moment: Moment, state: tuple[People, Totals]) -> PyTree:
-            people, totals = state
-            return record(people, self.dynamics.events(people, conditions(moment, people)), totals)
+        def at_node(moment: Moment, state: tuple) -> PyTree:
+            people, *sums = state
+            return record(people, self.dynamics.events(people, conditions(moment, people)), *sums)
 
-        state = people, Totals(*[jnp.zeros_like(people.susceptible[0])] * 3)
-        (people, totals), records = integrate(vector_field, RungeKutta4(False), state, grid, at_node, nodes[:1])
+        zero = jnp.zeros_like(people.susceptible[0])
+        state = people, Totals(zero, zero, zero), *[zero] * len(tallies)
+        (people, totals, *_), records = integrate(vector_field, RungeKutta4(False), state, grid, at_node, nodes[:1])
         return people, totals, records
 
 

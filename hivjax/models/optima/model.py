@@ -1,8 +1,8 @@
-"""The model as the rest of hivjax sees it. `Optima` has Swaziland's tables; `with_inputs` gives it others."""
+"""The model as the rest of hivjax sees it. It has Swaziland's tables, unless it is given others."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from functools import lru_cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +12,16 @@ from hivjax.bundled import bundled
 from hivjax.errors import InputError
 from hivjax.inputs import text
 from hivjax.inputs.text import Source
-from hivjax.models.blocks import per_draw
+from hivjax.likelihood.normal import usual_terms
+from hivjax.likelihood.term import Term
+from hivjax.models.counting import Simulation
+from hivjax.models.optima.counts import COUNTS, counted, why_not
 from hivjax.models.optima.epidemic import Epidemic
-from hivjax.models.optima.measures import measured, why_not
 from hivjax.models.optima.policies import ServicePolicies
 from hivjax.models.optima.tables import PARTNERSHIPS, Tables, read_tables
-from hivjax.models.protocol import Model, Programme, Simulation
-from hivjax.priors.parameter import Parameter, Ranges, Values
-from hivjax.surveillance import FURTHER_MEASURES, Stratum
+from hivjax.models.protocol import About, Given, Model
+from hivjax.priors.parameter import Parameter, Values
+from hivjax.surveillance import Stratum
 
 INPUT_TABLES = {
     **{name: bundled("data") / "swaziland" / f"{name}.csv" for name in ("populations", "series", "links")},
@@ -31,7 +33,7 @@ _RATES = {  # each multiplies, by its exponential
     "second_line": "the rate of moving from failure to second-line ART",
     "mtct": "the risk from mother to child",
 }
-_SWAZILAND = read_tables({name: text.read(path) for name, path in INPUT_TABLES.items()})
+_FURTHER_SOURCES = ("diagnosed", "on_art", "first_line", "second_line", "plhiv", "infections", "hiv_deaths")
 
 
 def parameters_of(tables: Tables) -> dict[str, Parameter]:
@@ -68,60 +70,52 @@ def _simulated(tables: Tables) -> dict[str, Stratum]:
     }
 
 
-def _attributes(tables: Tables) -> dict[str, Any]:
-    found = {"tables": tables, "parameters": parameters_of(tables), "simulated": _simulated(tables)}
-    return found | {"populations": tables.codes, "first_date": tables.start}
+@lru_cache(maxsize=4)  # a study prepares its model several times
+def _read(sources: tuple[tuple[str, Source], ...]) -> Tables:
+    return read_tables(dict(sources) or {name: text.read(path) for name, path in INPUT_TABLES.items()})
 
 
 class Optima(Model):
-    tables: ClassVar[Tables] = _SWAZILAND
-    parameters = parameters_of(_SWAZILAND)
-    simulated = _simulated(_SWAZILAND)
-    populations = _SWAZILAND.codes
-    first_date = _SWAZILAND.start
-
-    input_tables = INPUT_TABLES
-    further_measures = tuple(FURTHER_MEASURES)
-    # Infectiousness on ART replaces that of the CD4 stage; or multiplies it, as Optima's code of 2014 has it.
-    variants = ("standard", "art-by-stage")
-    derived_meanings = {f"{name}_multiplier": f"multiplier of {what}" for name, what in _RATES.items()}
-    highlights = ("log_force", "log_testing", "log_treatment", "log_second_line")
-    citation = "Kerr et al. (2014), supplement to 'Optimization by Bayesian adaptive locally linear stochastic descent'"
-    caveats = (
-        "the balancing of acts between partners, the births, and the CD4 stages on ART are reconstructed, since the "
-        "paper's equations leave them out",
-        "it is assumed that everyone infected is undiagnosed at the start, and that ART changes mortality only "
-        "below CD4 200",
+    about = About(
+        counts=tuple(COUNTS),
+        inputs=INPUT_TABLES,
+        # Infectiousness on ART replaces that of the CD4 stage; or multiplies it, as in Optima's code of 2014.
+        variants=("standard", "art-by-stage"),
+        derived={f"{name}_multiplier": f"multiplier of {what}" for name, what in _RATES.items()},
+        highlights=("log_force", "log_testing", "log_treatment", "log_second_line"),
+        citation="Kerr et al. (2014), supplement to "
+        "'Optimization by Bayesian adaptive locally linear stochastic descent'",
+        caveats=(
+            "the balancing of acts between partners, the births, and the CD4 stages on ART are reconstructed, since "
+            "the paper's equations leave them out",
+            "it is assumed that everyone infected is undiagnosed at the start, and that ART changes mortality only "
+            "below CD4 200",
+        ),
+        default_study="swaziland",
     )
-    default_study = "swaziland"
 
-    def __init__(self, variant: str, art: Programme | None, ranges: Ranges, refinement: int = 1) -> None:
-        if art is not None:
+    def __init__(self, given: Given | None = None) -> None:
+        super().__init__(given)
+        if self.given.art is not None:
             raise InputError(
                 "The optima model takes no ART file. Give the numbers on ART as `on_art` rows of the prevalence file."
             )
-        super().__init__(variant, art, ranges, refinement)
-        self.epidemic = Epidemic(self.tables, variant == "art-by-stage", refinement)
+        tables = self.tables = _read(tuple(self.given.tables.items()))
+        self.about = self.about._replace(
+            first_date=tables.start, populations=tables.codes, simulated=_simulated(tables)
+        )
+        self.parameters = parameters_of(tables)
+        self.epidemic = Epidemic(tables, self.given.variant == "art-by-stage", self.given.refinement)
         self.policies = ServicePolicies(self.epidemic)
 
-    @classmethod
-    def with_inputs(cls, sources: Mapping[str, Source]) -> "type[Optima]":
-        return type(cls.__name__, (cls,), _attributes(read_tables(sources)))
+    def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
+        return Simulation(self.in_blocks(wanted, lambda p: counted(self.epidemic, p, dates, wanted))(values))
 
-    @classmethod
-    def cannot_predict(cls, stratum: Stratum) -> str | None:
-        return why_not(cls.tables, stratum)
+    def cannot_give(self, stratum: Stratum) -> str | None:
+        return why_not(self.tables, stratum)
 
-    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
-        strata = tuple(strata)
-        simulator = self._simulators.setdefault(strata, per_draw(lambda p: measured(self.epidemic, p, strata)))
-        return Simulation(simulator({name: values[name] for name in self.parameters}), possible=jnp.array(True))
+    def default_terms(self) -> list[Term]:
+        return usual_terms(*_FURTHER_SOURCES)
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
         return OrderedDict((f"{name}_multiplier", jnp.exp(values[f"log_{name}"])) for name in _RATES)
-
-    def indicators(self, values: Values, strata: Sequence[Stratum]) -> dict[str, Float[Array, " stratum"]]:
-        others = [each if each.measure == "antenatal" else each._replace(measure="prevalence") for each in strata]
-        others += [each._replace(measure="incidence") for each in strata]
-        found = self.simulate(values, [*strata, *others]).prevalence.reshape(3, -1)
-        return dict(zip(("measured", "prevalence", "incidence"), found, strict=True))

@@ -1,19 +1,22 @@
 """Scenarios for `hivjax project`: more or less of each service, from a date. Budgets are in analyses/budget."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from hivjax.measures import measured
 from hivjax.models import impact
 from hivjax.models.blocks import per_draw
+from hivjax.models.optima.counts import COUNTS, members
 from hivjax.models.optima.dynamics import Events
 from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals
-from hivjax.models.optima.measures import measure, members
-from hivjax.models.optima.people import Conditions, People
+from hivjax.models.optima.people import Conditions, People, mixed
 from hivjax.models.optima.tables import PARTNERSHIPS, STAGES, Tables
-from hivjax.models.protocol import Choice, Headline, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Quantity, Scenario, Series
 from hivjax.models.stepping import Moment, nodes_of
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
@@ -73,12 +76,20 @@ class ServicePolicies:
         dates = [scenario.years[0] - 1, *scenario.years]
         grid = epidemic.grid([tables.start, *dates], refinement=4)  # for rates up to four times as high
         first_step = nodes_of(grid, [scenario.start])[0]
-        adults, everyone = members(tables, Stratum("both", 15, 49, 0.0))[None], np.ones((1, len(tables.size)))
+        adults = members(tables, Stratum("both", 15, 49, 0.0))[None]
         is_male = np.array([[population.sex == "male"] for population in tables.populations])
 
-        def record(people: People, events: Events, totals: Totals) -> tuple:
-            wanted = (("prevalence", adults), ("incidence", adults), ("on_art", everyone))
-            return [measure(name, shares, people, events)[0] for name, shares in wanted], totals
+        def of_adults(name: str, people: People, events: Events) -> Array:
+            return mixed(adults, COUNTS[name](people, events))[0]
+
+        def record(people: People, events: Events, totals: Totals, acquired: Array, at_risk: Array) -> tuple:
+            counts = {name: of_adults(name, people, events) for name in ("susceptible", "infected", "acquired")}
+            levels = {
+                "prevalence": measured("prevalence", **counts),
+                "annual_incidence": measured("incidence", **counts),  # at that date's rate, as the paper has it
+                "on_art": COUNTS["on_art"](people, events).sum(axis=0),
+            }
+            return levels, totals._asdict(), {"acquired_past_year": acquired, "years_at_risk": at_risk}
 
         def block(inputs: tuple[Parameters, Parameters]) -> Series:
             p, settings = inputs
@@ -88,12 +99,11 @@ class ServicePolicies:
                 levers = {key: jnp.where(begun, settings[key], lever.default) for key, lever in _LEVERS.items()}
                 return _with_levers(now, levers, is_male)
 
-            levels, totals = epidemic.run(p, epidemic.at_the_start(p), grid, record, intervention)[2]
-            nodes = nodes_of(grid, dates)
-            series = dict(
-                zip(("prevalence", "annual_incidence", "on_art"), (x[nodes[1:]] for x in levels), strict=True)
-            )
-            return series | {name: jnp.diff(x[nodes], axis=0) for name, x in totals._asdict().items()}
+            tallies, nodes = [partial(of_adults, name) for name in ("acquired", "susceptible")], nodes_of(grid, dates)
+            levels, *sums = epidemic.run(p, epidemic.at_the_start(p), grid, record, intervention, tallies)[2]
+            totals, of_15_49 = ({name: jnp.diff(x[nodes], axis=0) for name, x in each.items()} for each in sums)
+            incidence = {"incidence_past_year": measured("incidence_past_year", **of_15_49)}
+            return {name: x[nodes[1:]] for name, x in levels.items()} | totals | incidence
 
         return per_draw(block)((dict(values), dict(scenario.settings)))
 

@@ -116,7 +116,7 @@ def _misfits(runs: Runs) -> wording.Table:
 
 def _page(runs: Runs, compared: Sequence[Check], images: Mapping[str, bytes], notes: Sequence[str]) -> str:
     page = Document(
-        f"{Cremin.citation}, rerun", "ART, PrEP and circumcision in KwaZulu-Natal, at the paper's parameters"
+        f"{Cremin.about.citation}, rerun", "ART, PrEP and circumcision in KwaZulu-Natal, at the paper's parameters"
     )
     page.cautions(notes, fatal=not all(check.agrees for check in compared))
     page.heading("Checks")
@@ -137,5 +137,5 @@ def _page(runs: Runs, compared: Sequence[Check], images: Mapping[str, bytes], no
     for number, image in images.items():
         page.heading(f"Fig. {number}")
         page.figure(image, f"Fig. {number}", _CAPTIONS[number])
-    page.caveats(Cremin.caveats)
+    page.caveats(Cremin.about.caveats)
     return page.html()

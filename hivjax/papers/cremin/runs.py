@@ -9,7 +9,7 @@ import numpy as np
 
 from hivjax.bundled import bundled
 from hivjax.models.cremin import Cremin
-from hivjax.models.protocol import Scenario
+from hivjax.models.policy import Scenario
 from hivjax.models.scenarios import read_scenarios
 from hivjax.surveillance import Stratum
 from imisjax.parallel import Batched
@@ -58,7 +58,7 @@ class Runner:
     """Runs many scenarios at one set of parameters, a block of scenarios at a time. They must share their dates."""
 
     def __init__(self) -> None:
-        self.model = Cremin(Cremin.variants[0], None, {name: (x, x) for name, x in VALUES.items()})
+        self.model = Cremin().prepared(ranges={name: (x, x) for name, x in VALUES.items()})
         policies = self.policies = self.model.policies
         baseline = self.baseline = policies.scenario("baseline", {})
         self._program = Batched(lambda x: policies.simulate(x[0], baseline._replace(settings=x[1])), costly=True)
@@ -88,10 +88,11 @@ def run_all(progress: Listener) -> Runs:
     run = Runner()
     table, stack = run.of_file("combinations"), run.of_file("stack")
     combined = run.on_grid(list(ART.values()), list(PREP.values()), [{"prep_adherence": x} for x in ADHERENCE])
-    strata = [Stratum(sex, age, age + 4, YEAR_BY_AGE) for sex in ("female", "male") for age in AGE_GROUPS]
+    names, sexes = ("prevalence", "incidence"), ("female", "male")
+    strata = [Stratum(sex, age, age + 4, YEAR_BY_AGE, name) for name in names for sex in sexes for age in AGE_GROUPS]
     with jax.enable_x64(True):
-        found = jax.jit(lambda values: run.model.indicators(values, strata))(VALUES)
-    by_age = {name: np.reshape(np.asarray(x), (2, -1)) for name, x in found.items()}
+        found = jax.jit(lambda values: run.model.simulate(values, strata).values)(VALUES)
+    by_age = dict(zip(names, np.reshape(np.asarray(found), (2, 2, -1)), strict=True))
     progress(Progress("Scenarios", "sweeping 2,000 combinations"))
     sweep = run.on_grid(*([_IN_SWEEP | {key: x} for x in levels] for key, levels in SWEEP.items()))
     return Runs(np.array(run.baseline.years), table["Baseline"], table, stack, combined, sweep, by_age)

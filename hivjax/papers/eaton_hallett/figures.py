@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from hivjax.calibration.report.figures import draw_art
 from hivjax.calibration.report.fit import draw_fit
+from hivjax.calibration.result import working_groups
 from hivjax.models.eaton_hallett.policies import STAGE_LABELS
 from hivjax.pages.figures import (
     BLUE,
@@ -43,7 +44,7 @@ def fig_1(runs: Runs) -> Figure:
 
 def _calibration(run: Run, five: list[Axes]) -> None:
     """The fit; then incidence and transmission without ART."""
-    draw_fit(five[:3], run.result.data)
+    draw_fit(five[:3], working_groups(run.result))
     untreated, shown = run.arms["counterfactual"], run.years >= 1988
     for sex, colour, label in (("female", ORANGE, "Women"), ("male", BLUE, "Men")):
         band(five[3], run.years[shown], untreated[f"incidence_{sex}"][:, shown], colour, label)
@@ -202,7 +203,7 @@ def fig_s5(runs: Runs) -> Figure:
 
 def fig_s10(runs: Runs) -> Figure:
     figure, (axes,) = panels(1, 1, (6.0, 3.2))
-    draw_art(axes, runs.main.result.data)
+    draw_art(axes, working_groups(runs.main.result))
     axes.set_xlim(2003, 2011)
     return figure
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.analyses.projection import Arms, Projector, parameter_values
+from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import fit_once
 from hivjax.calibration.result import Result
-from hivjax.calibration.study import load_study
 from imisjax.progress import Listener, Progress, prefixed
 
 FIXED_INFECTIOUSNESS = (1.0, 9.2, 26.0)  # Table 1

@@ -77,7 +77,7 @@ def _not_reproduced(runs: Runs, found: Found) -> list[str]:
 
 
 def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, bytes], notes: list[str]) -> str:
-    page = Document("Medlock & Galvani, reproduced", MedlockGalvani.citation)
+    page = Document("Medlock & Galvani, reproduced", MedlockGalvani.about.citation)
     page.heading("The paper's numbers beside ours")
     page.paragraph(
         "The Methods describe an age step of 0.1 years, which is the variant “methods”. The published numbers come "

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,10 +11,10 @@ from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.outcomes import Outcomes
 from hivjax.analyses.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
+from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import fit_once
 from hivjax.calibration.report import fit
-from hivjax.calibration.result import REPORT, cautions
-from hivjax.calibration.study import load_study
+from hivjax.calibration.result import REPORT, cautions, working_groups
 from hivjax.files import write_files
 from hivjax.inputs import text
 from hivjax.models.optima import Optima
@@ -29,9 +29,8 @@ _COMPARED_DRAWS, _CURVE_DRAWS = 32, 500  # the independent calculation had 32, o
 
 
 def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Reproduction:
-    study, seed = load_study(Optima.default_study), options.get("seed", 0)
-    result, model = fit_once(study, folder / "fit", progress, options), study.model
-    assert isinstance(model, Optima)
+    study, seed = load_study(Optima.about.default_study), options.get("seed", 0)
+    result, model = fit_once(study, folder / "fit", progress, options), cast(Optima, study.model)
     file = read_programmes(text.read(BUNDLED_PROGRAMMES), model.tables)
 
     with jax.enable_x64(True):
@@ -46,7 +45,10 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         ours |= statistics.posterior_statistics(outcomes, result.draws(_COMPARED_DRAWS), at_mode)
         cases = outcomes.cases(result.draws(_CURVE_DRAWS), np.random.default_rng(seed))
     with drawing():
-        images = {"S1": png(fit.fit(result.data, 0.0)), "S2": png(budget.curves(file, cases, model.populations))}
+        images = {
+            "S1": png(fit.fit(working_groups(result))),
+            "S2": png(budget.curves(file, cases, model.about.populations)),
+        }
 
     checks = statistics.checks()
     verdicts = {
@@ -67,7 +69,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         file.caveat,
     ]
 
-    page = Document("Optima in Swaziland", model.citation)
+    page = Document("Optima in Swaziland", model.about.citation)
     page.cautions(notes, fatal=bool(missed) or not result.converged)
     page.heading("Figure S1: the calibration")
     caption = (
@@ -84,7 +86,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         "tolerance: our draws are from the posterior, and the independent ones from a Laplace approximation."
     )
     page.table(table)
-    page.caveats(model.caveats)
+    page.caveats(study.caveats)
     rows = (
         (name, x.meaning, x.published, x.independent, ours[name], x.tolerance, verdicts[name])
         for name, x in checks.items()

@@ -16,13 +16,12 @@ from hivjax.bundled import bundled
 from hivjax.calibration.study import Study
 from hivjax.inputs import text
 from hivjax.inputs.table import rows
-from hivjax.likelihood.normal import Data
+from hivjax.likelihood.links import linked
 from hivjax.models.optima import Optima, funding
-from hivjax.models.optima.measures import measured
 from hivjax.models.optima.people import over_stages
 from hivjax.models.optima.transmission import balanced_acts
-from hivjax.surveillance import Stratum, linked
-from imisjax.parallel import Compiled
+from hivjax.surveillance import Stratum
+from imisjax.parallel import Batched
 
 PROBLEMS = {  # the question, and whether support for orphans may be cut
     "a_infections": (Question(), False),
@@ -78,7 +77,7 @@ def epidemic_statistics(study: Study, outcomes: Outcomes) -> dict[str, float]:
     model, mode = outcomes.model, bundled_mode()
     both = {name: np.array([0.0, mode[name][0]]) for name in model.parameters}
     strata = [*_STRATA.values(), *study.strata]
-    levels, targets = np.split(Compiled(lambda p: measured(model.epidemic, p, strata))(0, both), [len(_STRATA)])
+    levels, targets = np.split(Batched(lambda p: model.simulate(p, strata).values, (2, 1))(both).T, [len(_STRATA)])
     cases = outcomes.cases(both, None)
     series = dict(zip(_STRATA, levels, strict=True)) | {
         "infections_to_2012": cases.so_far.infections,
@@ -91,10 +90,8 @@ def epidemic_statistics(study: Study, outcomes: Outcomes) -> dict[str, float]:
         f"{kind}_{name}": x[draw] for draw, kind in enumerate(("unfitted", "fitted")) for name, x in series.items()
     }
 
-    data = Data.of(study.observations)
-    found["misfit_data"] = (
-        ((linked(targets[:, 1], data.is_count) - data.logit_prevalence) / data.logit_se) ** 2
-    ).sum() / 2
+    errors = study.likelihood.by_row(lambda term, x: (linked(x, term.links) - term.data) / term.link_se, targets[:, 1])
+    found["misfit_data"] = (errors**2).sum() / 2
     priors = [(mode[name][0] - prior.settings["mean"]) / prior.settings["sd"] for name, prior in study.priors.items()]
     found["misfit"] = found["misfit_data"] + np.square(priors).sum() / 2
     return {name: float(x) for name, x in (found | _of_the_inputs(model)).items()}

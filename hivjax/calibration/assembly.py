@@ -1,0 +1,180 @@
+"""Put a study together from its recipe: first the model, then the terms, the data and the priors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hivjax.calibration.recipe import INPUT_TABLE, Recipe, model_class, read_study
+from hivjax.calibration.study import Study
+from hivjax.errors import InputError
+from hivjax.inputs.art import read_art
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
+from hivjax.inputs.selection import Claim, Reader
+from hivjax.likelihood.normal import ANC_PARAMETERS
+from hivjax.likelihood.tables import read_terms
+from hivjax.likelihood.term import Term
+from hivjax.likelihood.whole import Likelihood, with_defaults
+from hivjax.models.compartmental import loading as own_model
+from hivjax.models.protocol import Given, Model, Programme
+from hivjax.priors.file import Table, read_priors
+from hivjax.priors.fixing import with_fixed
+from hivjax.priors.joining import joined, shapes_of
+from hivjax.priors.prior import Priors, ranges, shapes
+from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, measure_of
+
+Read = TypeVar("Read")
+
+DEFAULT_STUDY = "south-africa"
+_WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
+
+
+def load_study(
+    study: str | Path = DEFAULT_STUDY,
+    *,
+    model: str | type | None = None,
+    variant: str | None = None,
+    priors: str | Path | None = None,
+    prevalence: str | Path | None = None,
+    art: str | Path | None = None,
+    comparison: str | Path | None = None,
+    fix: Mapping[str, Any] | None = None,
+    dropout: float | None = None,
+    **data_options: Any,
+) -> Study:
+    """Read a study file, or a bundled study by name. The other arguments replace what it says.
+
+    `model` may be your own, as "my_model.py:MyModel" or as the class itself. Its file is run.
+    `fix` holds parameters at values: a vector by its name, or one element as "walk[2]".
+    `data_options` are the other keys of its [data] table, such as `region` and `until`.
+    Raises `InputError`, naming the file, the place and the cure. Nothing is compiled.
+    """
+    files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
+    return assemble(read_study(study, variant, fix, dropout, model, **files, **data_options))
+
+
+def assemble(recipe: Recipe) -> Study:
+    require_same_model(recipe)
+    sources = {key: x._replace(first_rules=recipe.reading_rules == 1) for key, x in recipe.sources.items()}
+    options, notes = DataOptions(**recipe.data_options), list(recipe.data_notes)
+
+    def noted(key: str, found: tuple[Read, list[str]]) -> Read:
+        notes.extend(f"{sources[key].path.name}: {note}" for note in found[1])
+        return found[0]
+
+    model = _model(recipe)
+    terms = _terms(recipe, model)
+    claims = {source: Claim(term.needs_errors, term.place) for term in terms for source in term.source}
+    reader = Reader(model.cannot_predict, claims, model.about.counts)
+    observations, comparison = noted("prevalence", read_prevalence(sources["prevalence"], reader, options)), []
+    if options.until is not None:  # the notes on these rows have been made already
+        comparison += read_comparison(sources["prevalence"], reader, options, options.region, options.until)[0]
+    if "comparison" in sources:
+        others = read_comparison(sources["comparison"], reader, comparison_options(options), options.region)
+        comparison += noted("comparison", others)
+    programme = None
+    if "art" in sources:
+        history = noted("art", read_art(sources["art"], options))
+        last_date = max(x.stratum.date for x in observations + comparison)
+        programme = noted("art", _programme(history, recipe, last_date, model.about.has_eligibility))
+    if all(row.source in ANTENATAL for row in observations):
+        alone = "only antenatal data are fitted, so the level of the epidemic rests on the prior of their bias"
+        recipe = recipe._replace(warnings=list(dict.fromkeys([*recipe.warnings, alone])))
+
+    model = model.prepared(observed=observations, art=programme)
+    priors, likelihood = _priors(recipe, model, terms, observations)
+    notes += [f"{Path(term.place).name}: {note}" for term in likelihood.terms if term.place for note in term.notes]
+    model, compared = model.prepared(ranges=ranges(priors)), likelihood.for_others(comparison, shapes(priors))
+    return Study(recipe, model, priors, likelihood, compared, list(dict.fromkeys([*notes, *model.about.notes])))
+
+
+def _model(recipe: Recipe) -> Model:
+    """As far as it is known before the data are read."""
+    tables = {key.removeprefix(INPUT_TABLE): x for key, x in recipe.sources.items() if key.startswith(INPUT_TABLE)}
+    adults = (recipe.adults[0], recipe.adults[1]) if recipe.adults else None
+    model = model_class(recipe.model, recipe.sources)(Given(recipe.variant, tables, adults))
+    if adults and adults[0] < model.about.first_date:
+        raise InputError(
+            f"{recipe.sources['study'].path}, [population]: year is before the model starts, in "
+            f"{model.about.first_date:g}. Give the adults of a later year."
+        )
+    return model
+
+
+def _terms(recipe: Recipe, model: Model) -> list[Term]:
+    declared = read_terms(recipe.terms, recipe.sources, model.about.counts)
+    for term in declared:
+        for source in term.source:
+            if why := model.about.lacks(measure_of(source)):
+                raise InputError(f"{term.place}: source has '{source}', but {why}. Change the term, or the model.")
+    return with_defaults(declared, model.default_terms())
+
+
+def _priors(
+    recipe: Recipe, model: Model, terms: Sequence[Term], rows: Sequence[Observation]
+) -> tuple[Priors, Likelihood]:
+    """Each needs the other: terms name parameters, and whether a bias is integrated out depends on the priors."""
+    file, study = recipe.sources["priors"].path, recipe.sources["study"].path
+    tables = read_priors(recipe.sources["priors"])
+    shape_of = shapes_of(tables, model.parameters, model.about.dimensions)
+    likelihood = Likelihood.of(rows, terms, shape_of)
+    defaults = {name: prior for term in likelihood.terms for name, prior in term.default_priors.items()}
+    named = likelihood.parameters(shape_of, defaults, str(file))
+    tables = {name: Table(defaults[name], str(file)) for name in named if name in defaults} | tables
+
+    unused = ANC_PARAMETERS | {name: what for term in terms for _, name, what in term.named}
+    parameters = dict(model.parameters)
+    for name, what in named.items():
+        own = parameters.get(name, what)
+        parameters[name] = own._replace(lowest=max(own.lowest, what.lowest))
+    priors = joined(tables, parameters, unused, shape_of, file)
+    in_use = {*model.about.derived, *(dim for shape in shapes(priors).values() for dim in shape.labels)}
+    if clash := [name for name in shapes(priors) if name in in_use and name not in model.shapes]:
+        raise InputError(f"{file}, [{clash[0]}]: the model has its own use for that name. Choose another.")
+
+    for fixed, place in ((recipe.fix, f"{study}, [fix]"), (recipe.also_fix, "--fix")):
+        priors = with_fixed(priors, fixed, model.parameters, unused, place)
+    needed_elsewhere = [*model.shapes, *(name for prior in priors.values() for name in prior.named.values())]
+    likelihood = likelihood.given(priors, needed_elsewhere, str(file))
+    priors |= {name: priors[name]._replace(integrated=True) for term in likelihood.terms for name in term.integrated}
+    if all(prior.is_fixed or prior.integrated for prior in priors.values()):
+        place = "--fix" if recipe.also_fix else f"{study}, [fix]" if recipe.fix else file
+        raise InputError(
+            f"{place}: every parameter is fixed, so there is nothing to fit. Use `hivjax simulate` for one set."
+        )
+    return priors, likelihood
+
+
+def reads_alike(one: Study, other: Study) -> bool:
+    """Whether the same text gave the same data. It need not, if the two were read by different rules."""
+    if one.recipe.reading_rules == other.recipe.reading_rules:
+        return True
+    treated = [list(each.art.fractions) if each.art else [] for each in (one, other)]
+    return one.observations == other.observations and treated[0] == treated[1]
+
+
+def require_same_model(recipe: Recipe) -> None:
+    if source := recipe.sources.get("model"):
+        own_model.require_unchanged(own_model.model_class(recipe.model, source), source, recipe.fingerprint)
+
+
+def _programme(
+    history: ArtHistory, recipe: Recipe, last_date: float, has_eligibility: bool
+) -> tuple[Programme, list[str]]:
+    settings, notes = dict(recipe.programme), []
+    given = tuple((date, math.inf if cd4 == "all" else cd4) for date, cd4 in settings.pop("eligibility", ()))
+    eligibility = given or history.eligibility or _WHO_ELIGIBILITY
+    if not has_eligibility:
+        notes += [f"this model's own equations say who is treated, so {key} is not used" for key in recipe.programme]
+        eligibility, settings = (), {}
+    if eligibility is _WHO_ELIGIBILITY and max(last_date, history.dates[-1]) > 2010:
+        notes.append(
+            "no CD4 thresholds are given, so WHO's are assumed (200, then 350 from 2010, and everyone from 2016): "
+            "to change them, give `eligibility` under [programme]"
+        )
+    if last_date > history.dates[-1] + 1:
+        notes.append(f"the ART series ends at {history.dates[-1]:g}, and the share on ART is held level from then on")
+    if recipe.data_options.get("region"):
+        notes.append("the region is given the fraction of adults on ART in this file, which is usually the nation's")
+    return Programme(history.dates, history.fractions, eligibility, **settings), notes

@@ -1,0 +1,139 @@
+"""Terms of whole numbers: so many positive of those tested, or so many people or events."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from hivjax.errors import InputError
+from hivjax.likelihood.term import ByDraw, ByRow, Independent, Setting, Term, value_of
+from hivjax.priors.parameter import Parameter, Values
+from hivjax.priors.prior import Priors, ranges
+from hivjax.priors.sites import Draws
+from hivjax.surveillance import Observation
+
+_NOBODY = 1e-12  # an expected count of zero, as before ART began, has no gradient
+_ROUNDING = 1e-6  # how far below zero a solver may leave one
+
+
+class Counted(Independent):
+    """A row of a share or a rate counts its positives, whose mean is `n` times that.
+
+    The families here `draw` in NumPy, since JAX draws counts in single precision.
+    """
+
+    def fault(self, row: Observation) -> str | None:
+        if not row.is_count and row.n is None:
+            return (
+                "n is blank, but a family of counts needs it: the number tested, or for incidence the person-years. "
+                "Add it"
+            )
+        if not row.is_count and row.design_effect != 1:
+            return (
+                f"the design effect is {row.design_effect:g}, but a family of counts takes a simple random sample. "
+                "Use the normal family; or divide n and positive by it, and remove it"
+            )
+        column, count = ("count", row.value) if row.is_count else ("positive", row.positive or 0.0)
+        if not float(count).is_integer() or count < 0:
+            return (
+                f"{column} is {count:.12g}, but a family of counts needs a whole number, and not a negative one. "
+                "Correct it; or for an estimate with an error, use the normal family"
+            )
+        if not row.is_count and count > (row.n or 0):
+            return f"positive is {count:g}, which is more than n. Correct it"
+        return None
+
+    @property
+    def notes(self) -> list[str]:
+        inexact = np.abs(self.data - super().observed * self.exposure) > 1e-6
+        rounded = sum(is_off and row.positive is None for is_off, row in zip(inexact, self.rows, strict=True))
+        return (
+            [f"in {rounded} of its rows prevalence × n is not whole, so the nearest count is used"] if rounded else []
+        )
+
+    @property
+    def exposure(self) -> ByRow:
+        return np.array([1.0 if row.is_count else row.n for row in self.rows])
+
+    @property
+    def data(self) -> ByRow:
+        stated = np.array([np.nan if row.positive is None else row.positive for row in self.rows])
+        return np.where(np.isnan(stated), np.rint(super().observed * self.exposure), stated)
+
+    @property
+    def observed(self) -> ByRow:
+        return self.data / self.exposure
+
+    @property
+    def scales(self) -> list[str]:
+        return ["count"] * len(self.rows)
+
+    def fitted(self, expected: Any, values: Values) -> Any:
+        """A count below zero is a failure of the model's, and becomes NaN."""
+        xp = np if isinstance(expected, np.ndarray) else jnp
+        return super().fitted(xp.where(expected < -_ROUNDING, np.nan, xp.maximum(expected, _NOBODY)), values)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Binomial(Counted):
+    family: str = "binomial"
+
+    def fault(self, row: Observation) -> str | None:
+        is_whole = float(row.n or 0).is_integer()
+        return super().fault(row) if is_whole else f"n is {row.n:.12g}, but is the number tested. Give a whole number"
+
+    def law(self, fitted: Float[Array, " row"], values: Values) -> dist.Distribution:
+        share = jnp.where(fitted <= 1, fitted, jnp.nan)
+        return dist.BinomialProbs(share, self.exposure.astype(int), validate_args=False)
+
+    def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+        return rng.binomial(self.exposure.astype(int), np.minimum(fitted, 1))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Poisson(Counted):
+    family: str = "poisson"
+
+    def law(self, fitted: Float[Array, " row"], values: Values) -> dist.Distribution:
+        return dist.Poisson(fitted * self.exposure, validate_args=False)
+
+    def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+        return rng.poisson(fitted * self.exposure)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NegativeBinomial(Counted):
+    """The variance is mean + mean² / dispersion."""
+
+    keys = {**Term.keys, "dispersion": Parameter("dispersion of {of}: the larger, the nearer to Poisson", 10)}
+
+    family: str = "negative_binomial"
+    dispersion: Setting
+
+    def given(self, priors: Priors, integrate: bool, file: str) -> Self:
+        if not (ranges(priors)[self.dispersion][1] if isinstance(self.dispersion, str) else self.dispersion):
+            raise InputError(f'{self.place}: dispersion is 0, but must be above zero. Or use family = "poisson".')
+        return self
+
+    def law(self, fitted: Float[Array, " row"], values: Values) -> dist.Distribution:
+        return _NegativeBinomial(fitted * self.exposure, value_of(self.dispersion, values), validate_args=False)
+
+    def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+        dispersion = value_of(self.dispersion, draws)
+        return rng.poisson(rng.gamma(dispersion, fitted * self.exposure / dispersion))
+
+
+class _NegativeBinomial(dist.NegativeBinomial2):
+    """NumPyro's log probability is good to only six digits, and to none once the dispersion is huge."""
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        k, mean = jnp.asarray(self.concentration), self.mean
+        # log Γ(value + k) / (Γ(k) k^value). Where its terms would cancel, by Stirling's series.
+        direct = gammaln(value + k) - gammaln(k) - value * jnp.log(k)
+        series = (value + k - 0.5) * jnp.log1p(value / k) - value + (1 / (value + k) - 1 / k) / 12
+        rising = jnp.where(k < 1000, direct, series)
+        return rising + value * jnp.log(mean) - gammaln(value + 1) - (value + k) * jnp.log1p(mean / k)

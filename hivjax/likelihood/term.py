@@ -1,0 +1,206 @@
+"""What every term of the likelihood offers, and the shift that any of them may apply to what the model expects."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from hivjax.errors import InputError
+from hivjax.likelihood.links import LINKS, linked, unlinked, usual_link
+from hivjax.priors.parameter import Parameter, Shape, Values
+from hivjax.priors.prior import Prior, Priors
+from hivjax.priors.sites import Draws
+from hivjax.surveillance import Observation
+
+Setting = float | str | None  # a number, or a parameter's name
+ByRow = Float[np.ndarray, " row"]
+ByDraw = Float[np.ndarray, "draw row"]
+
+_OFFSET = Parameter("offset of {of}, on the {link} scale", 0, -math.inf)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Term(ABC):
+    """Rows that share a distribution. It is declared without any, and `of` gives it them.
+
+    `distribution` and `observe` are of one draw, in JAX. The methods that take `Draws` are of many, in NumPy.
+    Figures other than `data` are on the scale on which they were read, whatever the link.
+    """
+
+    # What each setting means, if it is a parameter. These, and `offset`, are the keys of its [[term]].
+    keys: ClassVar[Mapping[str, Parameter]] = {"bias": Parameter("bias of {of}, on the {link} scale", 0, -math.inf)}
+
+    family: str
+    source: tuple[str, ...]
+    link: str | None = None  # by default the log for a count, and otherwise the logit
+    bias: Setting = None  # added on the link's scale, to every row
+    offset: Mapping[str, Setting] = field(default_factory=dict)  # likewise, to the rows of each source
+    place: str = ""  # in the study file; a model's default has none
+    rows: Sequence[Observation] = ()
+
+    def of(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> Self:
+        """With these rows, and without the settings that they have no use for. `shapes` has each known parameter's."""
+        for row in rows:
+            if fault := self.fault(row):
+                raise InputError(f"{row.place}: {fault}." + f" The row belongs to {self.place}." * bool(self.place))
+        offset = {source: x for source, x in self.offset.items() if any(row.source == source for row in rows)}
+        return replace(self, rows=rows, offset=offset)
+
+    def given(self, priors: Priors, integrate: bool, file: str) -> Self:
+        """Once the priors of that `file` are known. With `integrate`, nothing else depends on the bias."""
+        return self
+
+    def described(self, source: str) -> str:
+        """What it makes of that source's rows."""
+        settings = {key: getattr(self, key) for key in self.keys} | {"offset": self.offset.get(source)}
+        given = [
+            f"{key} = {x if isinstance(x, str) else format(x, 'g')}" for key, x in settings.items() if x is not None
+        ]
+        row = [row.source for row in self.rows].index(source)
+        has_link = self.scales[row] in LINKS or self.bias is not None or source in self.offset
+        return ", ".join([self.family + f" ({self.links[row]})" * has_link, *given])
+
+    def fault(self, row: Observation) -> str | None:
+        """Why this row cannot be in the term, and the cure."""
+        return None
+
+    @abstractmethod
+    def distribution(self, expected: Float[Array, " row"], values: Values) -> dist.Distribution:
+        """Of all its `data` together, given what the model expects."""
+
+    @property
+    def named(self) -> list[tuple[str, str, Parameter]]:
+        """Each setting that is a parameter: its key, the parameter's name, and what that is."""
+        found = [(key, getattr(self, key), what, self.source) for key, what in self.keys.items()]
+        found += [("offset", x, _OFFSET, [source]) for source, x in self.offset.items()]
+        scale = " or ".join(dict.fromkeys(self.links))
+        return [
+            (key, name, what._replace(meaning=what.meaning.format(of=" and ".join(sources), link=scale)))
+            for key, name, what, sources in found
+            if isinstance(name, str)
+        ]
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whether a row that states no uncertainty is left out."""
+        return False
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether it is a density of the data."""
+        return True
+
+    @property
+    def default_priors(self) -> Priors:
+        return {}
+
+    @property
+    def integrated(self) -> Mapping[str, Prior]:
+        """The parameters that `distribution` integrates out."""
+        return {}
+
+    @property
+    def notes(self) -> list[str]:
+        """What it assumes of its rows."""
+        return []
+
+    @property
+    def links(self) -> list[str]:
+        return [self.link or usual_link(row) for row in self.rows]
+
+    @property
+    def observed(self) -> ByRow:
+        return np.array([row.value for row in self.rows])
+
+    @property
+    def data(self) -> ByRow:
+        """What its density is of: `observed`, times `exposure`."""
+        return self.observed
+
+    @property
+    def exposure(self) -> ByRow | float:
+        return 1.0
+
+    @property
+    def scales(self) -> list[str]:
+        """Of each row's density: a link, "own" for the data's own scale, or "count" for a probability."""
+        return ["own"] * len(self.rows)
+
+    @property
+    def log_jacobian(self) -> ByRow:
+        """What turns each row's log density into one of the figure that was read."""
+        return np.zeros(len(self.rows))
+
+    @property
+    def link_se(self) -> ByRow:
+        """Of each row, if the term makes use of it."""
+        return np.full(len(self.rows), np.nan)
+
+    def interval(self, z: float = 1.96) -> tuple[ByRow, ByRow]:
+        """`z` standard errors either side of each observation; NaN without one."""
+        centre, margin = linked(self.observed, self.links), z * self.link_se
+        return unlinked(centre - margin, self.links), unlinked(centre + margin, self.links)
+
+    def shift(self, values: Values, with_bias: bool = True) -> Any:
+        """The bias and the offsets, by row; or None, if there are none."""
+        parts = [
+            value_of(x, values) * np.array([row.source == name for row in self.rows]) for name, x in self.offset.items()
+        ]
+        parts += [value_of(self.bias, values)] if with_bias and self.bias is not None else []
+        return sum(parts) if parts else None
+
+    def fitted(self, expected: Any, values: Values) -> Any:
+        """What the model expects of each row, shifted."""
+        shift = self.shift(values)
+        return expected if shift is None else unlinked(linked(expected, self.links) + shift, self.links)
+
+    def observe(self, site: str, expected: Float[Array, " row"], values: Values, predict: bool) -> None:
+        numpyro.sample(site, self.distribution(expected, values), obs=None if predict else self.data)
+
+    def draw_integrated(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> Draws:
+        """The `integrated` parameters, given each draw of the others and the data."""
+        return {}
+
+    @abstractmethod
+    def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> tuple[ByDraw, ByDraw]:
+        """New data for each draw; and the log density of each of the old, which are independent given the draw."""
+
+    @abstractmethod
+    def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
+        """log p(each observation | the others, the draw). Dividing the posterior by it leaves that observation out."""
+
+
+class Independent(Term):
+    """A term whose rows share nothing that is integrated out."""
+
+    @abstractmethod
+    def law(self, fitted: Float[Array, " row"], values: Values) -> dist.Distribution:
+        """Of each row's `data`."""
+
+    def distribution(self, expected: Float[Array, " row"], values: Values) -> dist.Distribution:
+        return self.law(self.fitted(expected, values), values).to_event(1)
+
+    def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(fitted))
+        return np.asarray(jax.jit(jax.vmap(lambda key, *given: self.law(*given).sample(key)))(keys, fitted, draws))
+
+    def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> tuple[ByDraw, ByDraw]:
+        is_solved = (fitted >= 0) & (fitted < 1e12)
+        drawn = self.draw(rng, np.where(is_solved, fitted, 0.5), draws) / self.exposure
+        return np.where(is_solved, drawn, np.nan), self.pointwise(fitted, draws)
+
+    def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
+        return np.asarray(jax.jit(jax.vmap(lambda *given: self.law(*given).log_prob(self.data)))(fitted, draws))
+
+
+def value_of(setting: Setting, values: Values) -> Any:
+    """For one draw or many, with a last axis for the rows if it varies. A setting that is absent is zero."""
+    value: Any = values[setting] if isinstance(setting, str) else setting or 0.0
+    return value[..., None] if np.ndim(value) else value

@@ -1,0 +1,127 @@
+"""The likelihood: a list of terms, to one of which each observation belongs."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from hivjax.errors import InputError, suggest
+from hivjax.likelihood.normal import Normal
+from hivjax.likelihood.term import ByDraw, Term
+from hivjax.priors.parameter import Parameter, Shape, Values
+from hivjax.priors.prior import Priors
+from hivjax.priors.sites import Draws
+from hivjax.surveillance import Observation
+
+
+def with_defaults(declared: Sequence[Term], defaults: Sequence[Term]) -> list[Term]:
+    """A model's default terms keep the sources that no declared term names."""
+    taken = {source for term in declared for source in term.source}
+    left = (replace(term, source=tuple(x for x in term.source if x not in taken)) for term in defaults)
+    return [*(term for term in left if term.source), *declared]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Its methods are those of `Term`, over all the rows in their order."""
+
+    rows: Sequence[Observation]
+    terms: Sequence[Term]
+    positions: Sequence[np.ndarray]  # of each term's rows
+
+    @classmethod
+    def of(cls, rows: Sequence[Observation], terms: Sequence[Term], shapes: Mapping[str, Shape]) -> "Likelihood":
+        """Each row goes to the first of `terms` that names its source."""
+        return cls._shared_out(
+            rows, [next(term for term in terms if row.source in term.source) for row in rows], terms, shapes
+        )
+
+    @classmethod
+    def _shared_out(
+        cls, rows: Sequence[Observation], owners: Sequence[Term], terms: Sequence[Term], shapes: Mapping[str, Shape]
+    ) -> "Likelihood":
+        positions = {term: np.flatnonzero([owner is term for owner in owners]) for term in terms if term in owners}
+        return cls(
+            rows,
+            [term.of([rows[i] for i in at.tolist()], shapes) for term, at in positions.items()],
+            [*positions.values()],
+        )
+
+    def for_others(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> "Likelihood":
+        """What it predicts of rows that were not fitted. One that its term cannot take has only its stated error."""
+        fitted = {row.source: term for term in self.terms for row in term.rows}
+        stated = {
+            term: _Stated(source=term.source, link=term.link, bias=term.bias, offset=term.offset) for term in self.terms
+        }
+        unshifted = _Stated(source=())
+
+        def owner(row: Observation) -> Term:
+            if (term := fitted.get(row.fitted_as)) is None:
+                return unshifted
+            is_usable = row.source in term.source and np.isfinite(row.value) and not term.fault(row)
+            return term if is_usable and (row.has_error or not term.needs_errors) else stated[term]
+
+        owners = list(map(owner, rows))
+        return self._shared_out(rows, owners, list(dict.fromkeys(owners)), shapes)
+
+    def parameters(self, shapes: Mapping[str, Shape], defaults: Collection[str], file: str) -> dict[str, Parameter]:
+        """Those that its terms name. `shapes` are of all that the model or the priors `file` has."""
+        found: dict[str, Parameter] = {}
+        for term in self.terms:
+            for key, name, what in term.named:
+                if term.place and name not in shapes and name not in defaults:
+                    raise InputError(
+                        f"{term.place}: {key} is '{name}', but {file} has no prior for it. Add a table [{name}] "
+                        f"there, or give a number. {suggest(name, shapes)}"
+                    )
+                if key != "family" and name in shapes and shapes[name].sizes:
+                    raise InputError(f"{term.place}: {key} is '{name}', which is a vector. Name a single number.")
+                found[name] = found.get(name, what)._replace(lowest=max(what.lowest, found.get(name, what).lowest))
+        return found
+
+    def given(self, priors: Priors, needed_elsewhere: Collection[str], file: str) -> "Likelihood":
+        """A bias can be integrated out only if nothing else depends on it."""
+        uses = Counter([*needed_elsewhere, *(name for term in self.terms for _, name, _ in term.named)])
+        return replace(self, terms=[term.given(priors, uses[str(term.bias)] == 1, file) for term in self.terms])
+
+    @property
+    def is_normalised(self) -> bool:
+        return all(term.is_normalised for term in self.terms)
+
+    def by_row(self, of_term: Callable[..., Any], *by_row: Any) -> np.ndarray:
+        """`of_term(term, *its columns of by_row)`, joined along the last axis."""
+        parts = [
+            of_term(term, *(x[..., at] for x in by_row)) for term, at in zip(self.terms, self.positions, strict=True)
+        ]
+        return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(self.positions))]
+
+    def observe(self, expected: Float[Array, " row"], values: Values, predict: bool) -> None:
+        """A NumPyro site for each term, named after its first source."""
+        for term, at in zip(self.terms, self.positions, strict=True):
+            term.observe(term.source[0] + "_observed" * (term.source[0] in values), expected[at], values, predict)
+
+    def draw_integrated(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> Draws:
+        drawn = (
+            term.draw_integrated(rng, expected[:, at], draws)
+            for term, at in zip(self.terms, self.positions, strict=True)
+        )
+        return {name: x for each in drawn for name, x in each.items()}
+
+    def fitted(self, expected: np.ndarray, draws: Draws) -> np.ndarray:
+        return self.by_row(lambda term, x: term.fitted(x, draws), expected)
+
+    def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> Float[np.ndarray, "2 draw row"]:
+        return self.by_row(lambda term, x: term.replicate(rng, x, draws), fitted)
+
+    def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
+        return self.by_row(lambda term, x: term.pointwise(x, draws), fitted)
+
+
+class _Stated(Normal):
+    """It takes any row, with whatever error that states."""
+
+    def fault(self, row: Observation) -> None:
+        return None

@@ -1,0 +1,101 @@
+"""Priors as NumPyro sites: one for each parameter, which holds those of its elements that are not fixed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import AffineTransform
+
+from hivjax.priors.parameter import Shape
+from hivjax.priors.prior import Prior, Priors, fixed_values, shapes
+
+Draws = dict[str, np.ndarray]  # by parameter, with the draws on the first axis
+
+
+def sample_parameters(priors: Priors) -> dict[str, Any]:
+    """One draw of every parameter that is not integrated out."""
+    values, shape_of = fixed_values(priors), shapes(priors)
+
+    def setting(given: float | str) -> Any:
+        if not isinstance(given, str):
+            return given
+        vector = priors[given].vector
+        return sampled(vector.name).ravel()[vector.elements.index(given)] if vector else sampled(given)
+
+    def sampled(name: str) -> Any:
+        if name not in values:
+            shape, free = shape_of[name], [priors[each] for each in free_elements(shape_of[name], priors)]
+            if free[0].increasing:
+                _sample_ordered(free[0], values)
+                return values[name]
+            settings, sizes = {}, site_sizes(shape, priors)
+            for key in free[0].settings:
+                given = [prior.settings[key] for prior in free]
+                stack = jnp.stack if key in free[0].named else np.stack
+                is_shared = len(set(given)) == 1
+                settings[key] = setting(given[0]) if is_shared else stack(list(map(setting, given))).reshape(sizes)
+            site = numpyro.sample(name, free[0]._replace(settings=settings).distribution().expand(sizes))
+            values[name] = whole(shape, priors, site)
+        return values[name]
+
+    for name, shape in shape_of.items():
+        if not priors[shape.elements[0]].integrated:
+            sampled(name)
+    return values
+
+
+def _sample_ordered(prior: Prior, values: dict[str, Any]) -> None:
+    """Jointly uniform and ordered, from the largest down: the largest of k uniforms is Beta(k, 1)."""
+    low, upper = prior.support
+    names = prior.increasing
+    for index in reversed(range(len(names))):
+        if names[index] not in values:
+            nearest_fixed = max((i for i in range(index) if names[i] in values), default=-1)
+            lower = values[names[nearest_fixed]] if nearest_fixed >= 0 else low
+            stretch = AffineTransform(lower, upper - lower, domain=dist.constraints.unit_interval)
+            largest = dist.TransformedDistribution(dist.Beta(float(index - nearest_fixed), 1.0), stretch)
+            values[names[index]] = numpyro.sample(names[index], largest)
+        upper = values[names[index]]
+
+
+def sample_elements(priors: Priors) -> None:
+    """The whole prior as a NumPyro model, with a site for each element and none integrated out."""
+    sample_parameters({name: prior._replace(vector=None, integrated=False) for name, prior in priors.items()})
+
+
+def free_elements(shape: Shape, priors: Priors) -> list[str]:
+    return [each for each in shape.elements if not priors[each].is_fixed]
+
+
+def site_sizes(shape: Shape, priors: Priors) -> tuple[int, ...]:
+    free = len(free_elements(shape, priors))
+    return shape.sizes if free == len(shape.elements) else (free,)
+
+
+def whole(shape: Shape, priors: Priors, site: Any, fill: float | None = None) -> Any:
+    """A site's value, which may have leading axes, with the fixed elements put back; or with `fill` in their places."""
+    is_free = np.array([not priors[each].is_fixed for each in shape.elements])
+    if is_free.all():
+        return site
+    fixed = np.array([priors[each].settings.get("value", 0.0) if fill is None else fill for each in shape.elements])
+    where = np.where if isinstance(site, np.ndarray) else jnp.where
+    return where(is_free, site[..., is_free.cumsum() - 1], fixed).reshape(*site.shape[:-1], *shape.sizes)
+
+
+def at_sites(priors: Priors, draws: Mapping[str, np.ndarray]) -> Draws:
+    """Draws of whole parameters, without their fixed elements."""
+    found = dict(draws)
+    for name, shape in shapes(priors).items():
+        if name in draws and site_sizes(shape, priors) != shape.sizes:
+            is_free = [not priors[each].is_fixed for each in shape.elements]
+            found[name] = np.reshape(draws[name], (-1, len(is_free)))[:, is_free]
+    return found
+
+
+def with_fixed_values(priors: Priors, draws: Mapping[str, np.ndarray]) -> Draws:
+    """`draws`, and as many copies of each fixed parameter."""
+    count = len(next(iter(draws.values())))
+    return {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in fixed_values(priors).items()} | dict(draws)

@@ -1,0 +1,108 @@
+"""How often the tests of misfit flag a model whose peak is years off, and one that is true.
+
+The epidemic is a bell that peaks in 2000. Each data set is fitted by a Laplace approximation, with the bell's height
+and width and the scatter free. Its peak is free too in the true model, and held at a later year in the wrong one.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import optimize
+from scipy.special import expit, logit
+
+from hivjax.calibration import findings
+from hivjax.likelihood.counted import NegativeBinomial
+from hivjax.likelihood.normal import Normal
+from hivjax.priors.prior import Prior
+from hivjax.surveillance import Observation, Stratum
+
+YEARS = np.arange(1990.5, 2010)
+_BIAS = {"bias": "bias", "bias_prior": Prior("normal", {"mean": 0.3, "sd": 0.3}), "extra_variance": "scatter"}
+DESIGNS = {  # the term, its sites, the bell's height, and the scatter
+    "one antenatal series": (Normal(source=("anc",), **_BIAS), [""], 0.2, 0.003),
+    "ten antenatal sites": (Normal(source=("anc",), site_sd=0.3, **_BIAS), list("abcdefghij"), 0.2, 0.03),
+    "yearly deaths": (NegativeBinomial(source=("hiv_deaths",), dispersion="scatter"), [""], 2000, 50),
+}
+
+
+def bell(dates, log_height, log_width, peak):
+    return jnp.exp(log_height - ((dates - peak) / jnp.exp(log_width)) ** 2 / 2)
+
+
+def simulated(design, rng):
+    term, sites, height, scatter = DESIGNS[design]
+    mean, rows = np.asarray(bell(YEARS, np.log(height), np.log(8), 2000)), []
+    for site in sites:
+        if isinstance(term, Normal):
+            se = 0.15 if site else 0.05  # on the logit scale: about 300 and 2,500 women
+            x = expit(
+                logit(mean) + 0.3 + rng.normal(0, 0.3 * bool(site)) + rng.normal(0, np.sqrt(se**2 + scatter), len(mean))
+            )
+            errors = se * x * (1 - x)
+        else:
+            x, errors = rng.negative_binomial(scatter, scatter / (scatter + mean)).astype(float), [None] * len(mean)
+        strata = (Stratum("both", 15, 49, date) for date in YEARS)
+        rows += [
+            Observation(term.source[0], *each[:2], se=each[2], site=site)
+            for each in zip(strata, x, errors, strict=True)
+        ]
+    return term.of(rows, {})
+
+
+@functools.cache
+def posterior(design):
+    """Less its log density, with the gradient and the Hessian: of the log height, width and scatter, and the peak."""
+    term, (_, _, height, scatter) = simulated(design, np.random.default_rng(0)), DESIGNS[design]
+    dates, centre = np.array([row.stratum.date for row in term.rows]), np.log([height, 8, scatter])
+
+    def energy(x, data, peak, peak_sd):
+        expected = bell(dates, x[0], x[1], x[3])
+        prior = (((x[:3] - centre) / np.array([0.3, 0.5, 1.5])) ** 2).sum() + ((x[3] - peak) / peak_sd) ** 2
+        return prior / 2 - term.distribution(expected, {"scatter": jnp.exp(x[2])}).log_prob(data)
+
+    return centre, dates, jax.jit(jax.value_and_grad(energy)), jax.jit(jax.hessian(energy))
+
+
+def flags(design, years_off, rng):
+    """What the count of points outside their intervals says, and what the test of the trend does."""
+    term, (centre, dates, energy, hessian) = simulated(design, rng), posterior(design)
+    given = (term.data, 2000.0 + years_off, 0.01 if years_off else 10.0)
+    mode = optimize.minimize(energy, [*centre, given[1]], given, "trust-exact", jac=True, hess=hessian).x
+    x = rng.multivariate_normal(mode, np.linalg.inv(hessian(mode, *given)), 2000).T
+    expected, draws = np.asarray(bell(dates, x[0, :, None], x[1, :, None], x[3, :, None])), {"scatter": np.exp(x[2])}
+    expected = np.minimum(expected, 0.99) if isinstance(term, Normal) else expected
+    draws |= term.draw_integrated(rng, expected, draws)
+    groups = {
+        "constant_data": xr.Dataset({"source": ("row", [term.source[0]] * len(dates)), "date": ("row", dates)}),
+        "observed_data": xr.Dataset({"value": ("row", term.observed)}),
+        "posterior_predictive": xr.Dataset(
+            {"value": (("chain", "draw", "row"), term.replicate(rng, term.fitted(expected, draws), draws)[0][None])}
+        ),
+    }
+    return findings.predictive_checks(groups)[1], findings.trend_checks(groups)[1]
+
+
+def rates(design, years_off, count):
+    rng = np.random.default_rng([0, years_off])
+    return np.mean([list(map(bool, flags(design, years_off, rng))) for _ in range(count)], axis=0)
+
+
+def test_a_late_peak_is_flagged_though_the_intervals_cover_it_and_a_true_model_is_not():
+    (outside, trend), (_, falsely) = (rates("ten antenatal sites", years_off, 20) for years_off in (3, 0))
+    assert trend >= 0.9 and outside <= 0.2 and falsely <= 0.05
+    (said,) = flags("ten antenatal sites", 3, np.random.default_rng(0))[1]
+    assert "trend is not that of the antenatal observations" in said and (
+        "below it from 200" in said or "above it from 199" in said
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_rates_in_the_manual(design):
+    found = {years_off: rates(design, years_off, 200 if years_off else 1000) for years_off in (0, 1, 2, 3, 5)}
+    print(design, found)
+    assert found[0][1] <= 0.01 and found[3][1] >= 0.8
