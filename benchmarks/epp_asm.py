@@ -35,15 +35,16 @@ def likelihood(file: Path) -> None:
     jax.config.update("jax_enable_x64", True)
 
     def program(study: Any, gradient: bool = False) -> Any:
-        target = Target(study.numpyro_model)
-        draws = Evaluator(target).prior_values(np.random.default_rng(0), 72)
+        """As the samplers run it: a likelihood in blocks of 72, and a gradient in blocks of 48."""
+        target, size = Target(study.numpyro_model), 48 if gradient else 72
+        draws = Evaluator(target).prior_values(np.random.default_rng(0), size)
 
         def one(values: Any) -> Any:
             return target.likelihood(values)[0]
 
-        compiled = Compiled((lambda block: with_gradients(one, block)) if gradient else jax.vmap(one))
+        compiled = Compiled((lambda block: with_gradients(one, block)) if gradient else jax.vmap(one), large=gradient)
         compiled(0, draws)
-        return lambda: compiled(0, draws)
+        return lambda: len(jax.tree.leaves(compiled(0, draws))[0])
 
     study = hivjax.load_study(file, region=REGION)
     programs = {
@@ -55,8 +56,8 @@ def likelihood(file: Path) -> None:
     for _ in range(15):
         for name, run in programs.items():
             began = time.process_time()
-            run()
-            times[name].append((time.process_time() - began) / 72 * 1e3)
+            size = run()
+            times[name].append((time.process_time() - began) / size * 1e3)
     other, ours, gradient = (float(np.median(x)) for x in times.values())
     print(
         f"South Africa {other:.3f} ms; likelihood {ours:.3f} ms; "

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from hivjax.models.blocks import stored
+from imisjax import kernels
 
 _STEP_END = 1 - 1e-10  # just inside the step, to see this step's inputs and not the next's
 
@@ -68,17 +69,16 @@ class RungeKutta4(_FixedStep):
     """The classical fourth-order method, which diffrax lacks: the cheapest that is accurate here."""
 
     unrolled: bool  # faster, above all in a gradient, but slower to compile
+    as_one_kernel: bool = False  # if unrolled. It pays where a step has many small arrays
 
     def advance(self, change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
         """With trial states y1, y2, y3, the step ends at (y1 + 2·y2 + y3 − y0)/3 + k4/6, so no slope need be kept."""
         return (self._unrolled if self.unrolled else self._rolled)(change, count, y0)
 
-    @staticmethod
-    def _unrolled(change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
-        slope = jax.jit(change)  # so that it is traced, and differentiated, once
-
+    def _unrolled(self, change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
+        @(kernels.stage if self.as_one_kernel else jax.jit)  # so that it is traced, and differentiated, once
         def trial(reach: float, offset: float, y0: PyTree, y: PyTree) -> PyTree:
-            return stored(jax.tree.map(lambda y, k: y + reach * k, y0, slope(count + offset, y)))
+            return stored(jax.tree.map(lambda y, k: y + reach * k, y0, change(count + offset, y)))
 
         def step(y0: PyTree) -> PyTree:
             y1 = trial(1 / 2, 0.0, y0, y0)

@@ -89,10 +89,9 @@ class Checker:
                     chains.draws * 1.3 * options.nuts_ess / max(mixing.min_ess, 1), chains.draws + _ROUND, _FIRST_LOOK
                 )
 
-            depth = int(np.clip(np.ceil(np.log2(_TRAJECTORY / chains.step_size[0])), 3, 7))
             if chains.jumping:
                 chains = self._jumped(chains, sample)
-            chains, position, stats = self._kernel.advance(chains, depth)
+            chains, position, stats = self._kernel.advance(chains, _depth(chains.step_size[0]))
             if chains.iteration <= warmup:
                 # All chains share one step size, so their mean acceptance tunes it in a few iterations.
                 error = np.nan_to_num(stats["acceptance_rate"]).mean() - _ACCEPTANCE
@@ -170,6 +169,12 @@ class Checker:
     def _compared(self, sample: Sample, chains: Chains) -> CrossCheck:
         draws = self._evaluate.prior_terms(sample.draws.position).values
         return cross_check(draws, weights.smoothed(sample.log_weights)[0], *chain_values(self._evaluate, chains))
+
+
+def _depth(step_size: float) -> int:
+    """Of the deepest tree. A long one is not doubled for want of a fifth of its length."""
+    steps = _TRAJECTORY / step_size
+    return int(np.clip(np.ceil(np.log2(steps if steps <= 32 else 0.8 * steps)), 3, 7))
 
 
 def _is_a_look(draws: int) -> bool:

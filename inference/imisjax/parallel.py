@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from imisjax import kernels
 from imisjax.machine import cores, return_freed_memory
 
 Item = TypeVar("Item")
@@ -33,8 +34,10 @@ _CPU_OPTIONS = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_backend_optimization_level": 2,
 }
-# On a model's gradient XLA's older code generator needs a third of the memory, and its code is as fast.
-_OF_LARGE_PROGRAMS = (("xla_cpu_use_fusion_emitters", False),)
+# XLA's older code generator needs less time and a third of the memory. For a gradient its code is as fast.
+_OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
+# The time to optimise a kernel grows faster than its length. With less care, a gradient's loops are as fast.
+_OF_LONG_KERNELS = (("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True))
 
 # True while a function is lowered to be compiled with those options, for models that can make use of it.
 tuned = ContextVar("tuned", default=False)
@@ -115,11 +118,20 @@ def with_gradients(function: Callable[[PyTree], Array], block: PyTree) -> tuple[
     return values, backward(jnp.ones_like(values))[0]
 
 
+def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:  # XLA cannot keep a barrier inside a very small loop
+        return lowered.compile()
+
+
 class Compiled:
     """A function compiled with our options, once for each device and each set of shapes."""
 
     def __init__(self, function: Callable[..., PyTree], *, quickly: bool = False, large: bool = False) -> None:
-        """Compile it `quickly`, with little optimisation, if it will do little work. A gradient is `large`."""
+        """Compile it `quickly`, with little optimisation, if it will do little work. A `large` one, such as a
+        gradient, takes about as long to compile as to run.
+        """
         self._function, self._quickly, self._large = jax.jit(function), quickly, large
         self._executables: dict[Any, Future] = {}
         self._running: Any = contextlib.nullcontext()
@@ -134,11 +146,12 @@ class Compiled:
             if key in self._executables:
                 return self._executables[key]
             lowered = self._lowered(device, args)
+            options = self._tuned(lowered)
             executable = self._executables[key] = Future()
 
         def compile_it() -> None:
             try:
-                executable.set_result(self._compiled(lowered))
+                executable.set_result(_compiled(lowered, options))
             except BaseException as error:  # raised again in whichever thread asks for the result
                 executable.set_exception(error)
             if background:
@@ -154,21 +167,22 @@ class Compiled:
         sharding = jax.device_put(np.zeros(()), device).sharding
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
         with tracing():
-            lowered = self._function.lower(*shapes)
-        if "@lapack_" in lowered.as_text():
-            self._running = _ONE_AT_A_TIME
-        return lowered
+            return self._function.lower(*shapes)
 
-    def _compiled(self, lowered: Any) -> Any:
-        options = compiler_options()
-        if self._quickly and "xla_backend_optimization_level" in options:
-            options = options | {"xla_backend_optimization_level": 0}
-        if self._large and options and _is_known(_OF_LARGE_PROGRAMS):
-            options = options | dict(_OF_LARGE_PROGRAMS)
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError:  # XLA cannot keep a barrier inside a very small loop
-            return lowered.compile()
+    def _tuned(self, lowered: Any) -> dict[str, Any]:
+        """The compiler's options for this program, which is made ready for them."""
+        options, text = compiler_options(), lowered.as_text()
+        if "@lapack_" in text:
+            self._running = _ONE_AT_A_TIME
+        is_joined = "xla_disable_hlo_passes" in options and kernels.join_steps(lowered.compiler_ir()) > 0
+        for is_wanted, more in (
+            (self._large or self._quickly or is_joined, _OLDER_GENERATOR),
+            (self._large and is_joined, _OF_LONG_KERNELS),
+            (self._quickly, (("xla_backend_optimization_level", 0),)),
+        ):
+            if is_wanted and options and _is_known(more):
+                options = options | dict(more)
+        return options
 
     def __call__(self, turn: int, *args: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
         """`keep` picks the outputs to bring back from the device."""
@@ -184,7 +198,7 @@ class Blocked:
     """
 
     def __init__(
-        self, function: Callable[..., PyTree], blocks: tuple[int, int] | None = None, *, quickly: bool = False
+        self, function: Callable[..., PyTree], blocks: tuple[int, int] | None = None, **compiling: bool
     ) -> None:
         self._block, self._blocks = blocks or (_CPU_BLOCKS if on_cpu() else _ACCELERATOR_BLOCKS)
 
@@ -199,7 +213,7 @@ class Blocked:
             empty = jax.tree.map(lambda x: jnp.zeros((self._blocks, *x.shape), x.dtype), jax.eval_shape(one, 0))
             return jax.lax.fori_loop(0, count, fill, empty)
 
-        self._compiled = Compiled(first_blocks, quickly=quickly)
+        self._compiled = Compiled(first_blocks, **compiling)
 
     def __call__(self, draws: PyTree, *shared: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
         count = len(jax.tree.leaves(draws)[0])
@@ -236,4 +250,6 @@ class Batched(Blocked):
     ) -> None:
         """A `costly` function gets small launches, which are soon over and whose outputs take little memory."""
         costly_blocks = (_CPU_BLOCKS[0], _WORTH_A_THREAD) if on_cpu() else (_ACCELERATOR_BLOCKS[0] // 8, 1)
-        super().__init__(jax.vmap(function), blocks or (costly_blocks if costly else None), quickly=quickly)
+        super().__init__(
+            jax.vmap(function), blocks or (costly_blocks if costly else None), quickly=quickly, large=costly
+        )

@@ -52,7 +52,7 @@ def run(p: Parameters, setting: Setting, dates: Sequence[float], record: Record)
     """`record(date, people, rates)` at each of `dates`, on a new first axis; and the initial growth rate."""
     variant, times = setting.variant, np.asarray(dates) + setting.lag
     untreated_grid, treated_grid = grids(setting, times)
-    runge_kutta = RungeKutta4(unrolled=setting.refinement == 1 and for_speed())
+    runge_kutta = RungeKutta4(unrolled=setting.refinement == 1 and for_speed(), as_one_kernel=True)
     growth_rate, seed_shares = initial_growth(p)
 
     untreated = rates_from(p, natural_history(variant, starting_stages=()))

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
+from hivjax.models.blocks import for_speed, stored
 from hivjax.models.epp_asm import treatment
 from hivjax.models.epp_asm.ages import AGES, GROUP_STARTS, GROUPS, UNDER_50
 from hivjax.models.epp_asm.people import ByGroup, ByStage, People, at_ages, by_group, only, ratio, shifted, total
 from hivjax.models.epp_asm.setting import STEP, STEPS, Setting, Year
+from imisjax import kernels
 
 _MOVING_ON = (2.0, 2.0, 0.0)  # χ: the rate of leaving each of the first two half-years on ART
 
@@ -81,7 +82,8 @@ def through_the_year(
     totals = _Totals(by_group(people.susceptible), by_group(people.infected), untreated, treated, *edges)
     state = people, totals, Events(none, none)
     steps = (1 - STEP * np.arange(STEPS), drivers.rate, drivers.seed, year.art_goal)
-    (people, _, events), _ = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, steps)
+    staged = step if for_speed() else kernels.stage(step)  # one kernel pays in a gradient, whose loops are many
+    (people, _, events), _ = jax.lax.scan(jax.checkpoint(staged, prevent_cse=False), state, steps)
     return people, events
 
 
