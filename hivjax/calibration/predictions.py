@@ -11,6 +11,7 @@ from hivjax.calibration import findings
 from hivjax.calibration.layout import PER_DRAW, Groups, by_element, groups_of, labelled
 from hivjax.calibration.study import EXPECTED, Study
 from hivjax.calibration.trends import Trends, observed_groups
+from hivjax.models.economics import Estimate
 from hivjax.priors.prior import fixed_values, shapes
 from hivjax.priors.sites import with_fixed_values
 from imisjax.parallel import Batched
@@ -98,11 +99,6 @@ def parameter_table(posterior: xr.Dataset, fixed: Collection[str]) -> dict[str, 
     """Mean, sd and the central 95% interval of each free element and derived quantity."""
     table = {}
     for name, draws in by_element(posterior, fixed).items():
-        lower, upper = np.quantile(draws, [0.025, 0.975])
-        table[str(name)] = {
-            "mean": float(draws.mean()),
-            "sd": float(draws.std(ddof=1)),
-            "lower": lower,
-            "upper": upper,
-        }
+        mean, lower, upper = Estimate.of(draws.to_numpy())
+        table[str(name)] = {"mean": mean, "sd": float(draws.std(ddof=1)), "lower": lower, "upper": upper}
     return table

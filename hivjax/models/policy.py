@@ -46,6 +46,25 @@ class Quantity(NamedTuple):
     panel: str | None = None  # the title of the plot that shows it; several quantities may share one
 
 
+_USUAL = {
+    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+    "prevalence_female": Quantity("Prevalence, women aged 15-49"),
+    "prevalence_male": Quantity("Prevalence, men aged 15-49"),
+    "incidence": Quantity("Incidence per person-year, ages 15-49", panel="Incidence per person-year, ages 15-49"),
+    "incidence_female": Quantity("Incidence per person-year, women aged 15-49"),
+    "incidence_male": Quantity("Incidence per person-year, men aged 15-49"),
+    "annual_incidence": Quantity("Incidence over the past year, ages 15-49"),
+    "infections": Quantity("New infections in the past year", "people"),
+    "on_art": Quantity("People on ART", "people", "People on ART"),
+    "qalys": Quantity("QALYs lived in the past year", "people"),
+}
+
+
+def usual(*names: str) -> dict[str, Quantity]:
+    """Outputs that mean the same in each model that has them."""
+    return {name: _USUAL[name] for name in names}
+
+
 class Headline(NamedTuple):
     """One number to quote: a quantity of the policy, or of its impact, at one date."""
 

@@ -11,6 +11,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import LocalCluster
 
 import hivjax
 import imisjax
@@ -60,6 +61,20 @@ def test_a_file_is_fitted_by_region_added_up_and_reported(tmp_path, command, mon
     assert "sum of a country's regions" in command("fit", path, "--out", out, "--region", "Urban", status=2)
     with pytest.raises(hivjax.InputError, match="Give each region once"):
         hivjax.combine([out / "Urban", out / "Urban"])
+
+
+@pytest.mark.slow
+def test_the_regions_are_fitted_on_a_cluster(tmp_path, command):
+    (path := tmp_path / example.NAME).write_bytes(example.pjnz())
+    fixed = [f"--fix={name}={x}" for name, x in FIXED.items()]
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as theirs:
+        where = ["--out", tmp_path / "out", "--scheduler", theirs.scheduler_address]
+        assert "Every region's fit converged" in command("fit", path, *where, "--sampler", "imis", "--ess", 500, *fixed)
+    table = pd.read_csv(tmp_path / "out" / "estimates.csv")
+    with_hiv = {region: figure(table, region, "plhiv") for region in ("National", "Urban", "Rural")}
+    np.testing.assert_allclose(with_hiv["National"], with_hiv["Urban"] + with_hiv["Rural"])
+    assert figure(table, "National", "prevalence")[2000] == pytest.approx(0.18, abs=0.015)
 
 
 @pytest.mark.slow

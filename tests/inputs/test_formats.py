@@ -182,6 +182,19 @@ def test_a_pjnz_gives_surveys_and_real_sites(tmp_path, new_layout):
     assert "routine antenatal testing (1988) is left out" in notes
 
 
+@pytest.mark.parametrize("version", [4, 5])
+def test_later_sections_of_surveys_by_age_have_the_same_layout(tmp_path, version):
+    member = spectrum().replace("<PrevSurveyData MV3>", f"<PrevSurveyData MV{version}>")
+    lines, _ = shown(saved(tmp_path, zipped({"a.DP": member})))
+    assert lines == ["survey,2005,male,30,34,0.2,0.15,0.26", "survey,2005,female,80,,0,0,0.09"]
+
+
+def test_a_pjnz_of_another_country_is_refused(tmp_path):
+    members = {"a.DP": spectrum(), "a.PJN": section("Projection Parameters", {2: [508]})}
+    with pytest.raises(InputError, match="it is of Mozambique, but --country"):
+        shown(saved(tmp_path, zipped(members)), country="Kenya")
+
+
 def test_a_survey_that_spectrum_and_epp_date_differently_counts_once(tmp_path):
     source, _ = load_prevalence(saved(tmp_path, zipped({"a.DP": spectrum(), "a.xml": workset(["Arcadia"])})))
     found, _ = observed(source.text, any_age)

@@ -79,6 +79,11 @@ def draw_marginal(axes: Axes, data: Groups, name: str) -> None:
     if "prior" in draws:
         heights = np.histogram(draws["prior"], edges[::3])[0] / len(draws["prior"]) / 3
         axes.stairs(heights, edges[::3], color="black", linewidth=1, label="Prior")
+    as_marginal(axes, name)
+
+
+def as_marginal(axes: Axes, name: str) -> None:
+    """A density's height means nothing, so it has no scale."""
     axes.set_title(literal(name), fontsize=9)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)

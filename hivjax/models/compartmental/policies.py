@@ -12,19 +12,15 @@ from hivjax.measures import measured
 from hivjax.models import impact
 from hivjax.models.compartmental.equations import ON_ART, Equations, State
 from hivjax.models.levers import Census, Meaning, Policies
-from hivjax.models.policy import Headline, Lever, Quantity, Scenario, Series
+from hivjax.models.policy import Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.models.stepping import Moment, records_at
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import groups_within
 
 _OUTPUTS = {
-    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
-    "incidence": Quantity("Incidence per person-year, ages 15-49", panel="Incidence per person-year, ages 15-49"),
-    "annual_incidence": Quantity("Incidence over the past year, ages 15-49"),
-    "infections": Quantity("New infections in the past year", "people"),
+    **usual("prevalence", "incidence", "annual_incidence", "infections"),
     "deaths": Quantity("HIV deaths in the past year", "people", "HIV deaths a year"),
-    ON_ART: Quantity("People on ART", "people", "People on ART"),
-    "qalys": Quantity("QALYs lived in the past year", "people"),
+    **usual("on_art", "qalys"),
 }
 _EVENTS = ("infections", "deaths", "qalys")  # whose totals for the past year keep their names
 _USUAL = (*_EVENTS, "susceptible", "infected", ON_ART, "pregnant", "pregnant_infected")

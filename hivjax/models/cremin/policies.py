@@ -12,7 +12,7 @@ from hivjax.models.cremin.future import project
 from hivjax.models.cremin.interventions import UNSET
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
 from hivjax.models.levers import Meaning, Policies
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Parameter, Values
 
 _SEXES = {"both": "women and men", "female": "women", "male": "men"}
@@ -45,18 +45,16 @@ CHOICES = {
     "discount_rate": Parameter("per year, for infections, QALYs and costs", 0.03, 0, 1),
 }
 QUANTITIES = {
-    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
-    "prevalence_female": Quantity("Prevalence, women aged 15-49"),
-    "prevalence_male": Quantity("Prevalence, men aged 15-49"),
+    **usual("prevalence", "prevalence_female", "prevalence_male"),
     "incidence": Quantity("Incidence per person-year, ages 15-54", panel="Incidence per person-year, ages 15-54"),
     "incidence_female": Quantity("Incidence per person-year, women aged 15-54"),
     "incidence_male": Quantity("Incidence per person-year, men aged 15-54"),
     "annual_incidence": Quantity("Incidence over the past year, ages 15-54"),
-    "infections": Quantity("New infections in the past year", "people"),
+    **usual("infections"),
     "infections_per_year": Quantity("New infections a year, at that date's rate", "people"),
     "deaths": Quantity("HIV deaths in the past year, ages 15-54", "people"),
     "population": Quantity("People aged 15-54", "people"),
-    "on_art": Quantity("People on ART", "people", "People on ART"),
+    **usual("on_art"),
     "ever_started_art": Quantity("Starts of ART since it was introduced", "people"),
     "on_prep": Quantity("People on PrEP", "people", "People on PrEP"),
     "prep_coverage": Quantity("Share on PrEP, of the uninfected who are offered it"),

@@ -15,7 +15,7 @@ from hivjax.models.eaton_hallett.epidemic import Setting
 from hivjax.models.eaton_hallett.future import STAGE_NAMES, Policy, project
 from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE
 from hivjax.models.levers import Census, Meaning, Policies
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.models.protocol import CATCH_UP_RATE
 from hivjax.priors.parameter import Values
 
@@ -37,14 +37,9 @@ _CHOICES = {
     "past": Choice("`untreated`: no ART before the policy; `fitted`: the study's programme", ("untreated", "fitted")),
 }
 _OUTPUTS = {
-    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
-    "incidence": Quantity("Incidence per person-year, ages 15-49", panel="Incidence per person-year, ages 15-49"),
-    "incidence_female": Quantity("Incidence per person-year, women aged 15-49"),
-    "incidence_male": Quantity("Incidence per person-year, men aged 15-49"),
-    "annual_incidence": Quantity("Incidence over the past year, ages 15-49"),
-    "infections": Quantity("New infections in the past year", "people"),
+    **usual("prevalence", "incidence", "incidence_female", "incidence_male", "annual_incidence", "infections"),
     "deaths": Quantity("HIV deaths in the past year, ages 15+", "people", "HIV deaths a year"),
-    "on_art": Quantity("People on ART", "people", "People on ART"),
+    **usual("on_art"),
     "fraction_on_art": Quantity("Share of all adults on ART"),
     **{
         f"transmission_{name}": Quantity(f"{label}: share of transmission", panel="Share of transmission, by stage")

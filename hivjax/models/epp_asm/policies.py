@@ -15,7 +15,7 @@ from hivjax.models.epp_asm.counts import counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.setting import LAST_YEAR, STEP, STEPS, Setting
 from hivjax.models.levers import Meaning, Policies
-from hivjax.models.policy import Choice, Lever, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
@@ -35,7 +35,7 @@ class CoveragePolicies(Policies):
     priced = {"on_art": "art_years", **Policies.priced}
     by_year = True
     outputs = {
-        "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+        **usual("prevalence"),
         "annual_incidence": Quantity("Incidence in the past year, ages 15-49", panel="Incidence, ages 15-49"),
         "coverage": Quantity("Share of adults with HIV who are on ART", panel="ART coverage, ages 15+"),
         "plhiv": Quantity("Adults with HIV", "people"),

@@ -16,7 +16,7 @@ from hivjax.models.medlock_galvani.future import COUNTS, long_run, project
 from hivjax.models.medlock_galvani.parameters import PARAMETERS, SEED_DATE
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, FEMALE
 from hivjax.models.medlock_galvani.variants import Variant
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Parameter, Values
 
 _WHO = {"both": "people", "female": "women", "male": "men"}
@@ -36,18 +36,14 @@ _IN_WORDS = {
 }
 
 _OUTPUTS = {
-    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
-    "prevalence_female": Quantity("Prevalence, women aged 15-49"),
-    "prevalence_male": Quantity("Prevalence, men aged 15-49"),
+    **usual("prevalence", "prevalence_female", "prevalence_male"),
     "prevalence_female_15_24": Quantity("Prevalence, women aged 15-24", panel="Prevalence, women aged 15-24"),
     "prevalence_male_15_24": Quantity("Prevalence, men aged 15-24", panel="Prevalence, men aged 15-24"),
     "prevalence_all_ages": Quantity("Prevalence, all ages"),
-    "incidence": Quantity("Incidence per person-year, ages 15-49", panel="Incidence per person-year, ages 15-49"),
-    "incidence_female": Quantity("Incidence per person-year, women aged 15-49"),
-    "incidence_male": Quantity("Incidence per person-year, men aged 15-49"),
+    **usual("incidence", "incidence_female", "incidence_male"),
     "incidence_female_15_24": Quantity("Incidence per person-year, women aged 15-24"),
     "incidence_male_15_24": Quantity("Incidence per person-year, men aged 15-24"),
-    "annual_incidence": Quantity("Incidence over the past year, ages 15-49"),
+    **usual("annual_incidence"),
     "infections": Quantity("New infections in the past year, sexual and at birth", "people"),
     "infant_infections": Quantity("Infected births in the past year", "people", "Infected births a year"),
     "deaths": Quantity("HIV deaths in the past year, all ages", "people", "HIV deaths a year"),

@@ -16,7 +16,7 @@ from hivjax.models.optima.dynamics import Events
 from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals
 from hivjax.models.optima.people import Conditions, People, mixed
 from hivjax.models.optima.tables import PARTNERSHIPS, STAGES, Tables
-from hivjax.models.policy import Headline, Lever, Quantity, Scenario, Series
+from hivjax.models.policy import Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.models.stepping import Moment, nodes_of
 from hivjax.priors.parameter import Values
 from hivjax.surveillance import Stratum
@@ -32,12 +32,12 @@ _LEVERS = {
 _DEFAULT_POLICY = {"testing": 2.0, "treatment": 2.0}  # an example: the paper has no scenarios
 _TREATED = ("on_art", "first_line", "second_line")
 _OUTPUTS = {
-    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+    **usual("prevalence"),
     "annual_incidence": Quantity("Incidence, ages 15-49", panel="Incidence, ages 15-49"),
-    "on_art": Quantity("People on ART", "people", "People on ART"),
+    **usual("on_art"),
     "infections": Quantity("Infections in the past year", "people"),
     "deaths": Quantity("HIV deaths in the past year", "people"),
-    "qalys": Quantity("QALYs lived in the past year", "people"),
+    **usual("qalys"),
     **impact.QUANTITIES,
     "incidence_reduction": Quantity("Reduction in incidence", panel="Reduction in incidence"),
 }

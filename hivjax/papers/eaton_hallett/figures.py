@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter, ScalarFormatter
 from scipy.ndimage import gaussian_filter1d
 
-from hivjax.calibration.report.figures import draw_art
+from hivjax.calibration.report.figures import as_marginal, draw_art
 from hivjax.calibration.report.fit import draw_fit
 from hivjax.calibration.result import working_groups
 from hivjax.models.eaton_hallett.policies import STAGE_LABELS
@@ -240,12 +240,8 @@ def _marginals(run: Run, without: str = "") -> tuple[Figure, dict[str, Axes]]:
     names = [name for name in run.result.draws(1) if name != without]
     figure, all_axes = panels(len(names), 5, (2.05, 1.55))
     for axes, name in zip(all_axes, names, strict=True):
-        axes.set_title(name, fontsize=9)
-        axes.set_yticks([])
+        as_marginal(axes, name)
         axes.set_ymargin(0.02)
-        axes.spines["left"].set_visible(False)
-        axes.xaxis.set_major_locator(MaxNLocator(3))
-        axes.ticklabel_format(axis="x", useOffset=False)
     return figure, dict(zip(names, all_axes, strict=True))
 
 
