@@ -186,7 +186,7 @@ def test_a_pjnz_gives_surveys_and_real_sites(tmp_path, new_layout):
 def test_later_sections_of_surveys_by_age_have_the_same_layout(tmp_path, version):
     member = spectrum().replace("<PrevSurveyData MV3>", f"<PrevSurveyData MV{version}>")
     lines, _ = shown(saved(tmp_path, zipped({"a.DP": member})))
-    assert lines == ["survey,2005,male,30,34,0.2,0.15,0.26", "survey,2005,female,80,,0,0,0.09"]
+    assert lines == ["survey,2005,male,30,34,0.2,0.15,0.26,,,,", "survey,2005,female,80,,0,0,0.09,,,,"]
 
 
 def test_a_pjnz_of_another_country_is_refused(tmp_path):

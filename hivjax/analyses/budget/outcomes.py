@@ -53,7 +53,7 @@ class Outcomes(ABC):
             totals, backward = jax.vjp(lambda x: self.future(cases, x), spending)
             return totals, backward(weights)[0]
 
-        self._future, self._with_gradient = Compiled(self.future), Compiled(with_gradient)
+        self._future, self._with_gradient = Compiled(self.future), Compiled(with_gradient, large=True)
 
     @abstractmethod
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
