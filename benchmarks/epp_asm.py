@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jobs
 import numpy as np
 import psutil
 
@@ -25,6 +26,7 @@ SOUTH_AFRICA, EPPASM, EPPASM_DRAW = 0.053, 5.5, 430
 
 def likelihood(file: Path) -> None:
     """In core time and in turns, so that the ratios hold on a busy machine."""
+    jobs.keep_to_one_core()
     import jax
 
     import hivjax

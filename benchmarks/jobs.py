@@ -19,6 +19,12 @@ class Job(NamedTuple):
     summary: dict[str, Any]
 
 
+def keep_to_one_core() -> None:
+    """Before JAX counts them. In a fit each core has a block of its own; an idle one would only be waited for."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 def fit(out: Path, cache: Path, *options: str, checkout: Path = HERE) -> Job:
     began, source = time.monotonic(), os.pathsep.join(map(str, (checkout, checkout / "inference")))
     environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache), "PYTHONPATH": source}

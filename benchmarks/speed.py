@@ -7,7 +7,6 @@ python benchmarks/speed.py projection               # a policy over 1,000 draws
 """
 
 import argparse
-import os
 import tempfile
 import time
 from functools import partial
@@ -21,8 +20,7 @@ JOBS = {"checked, cold cache": (), "checked, warm cache": (), "IMIS, warm cache"
 
 
 def likelihood() -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # one core, before JAX counts them
+    jobs.keep_to_one_core()
     import jax
     import numpy as np
 

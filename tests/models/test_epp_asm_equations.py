@@ -20,6 +20,7 @@ from hivjax.models.epp_asm.setting import Year, art_goals, setting_of
 from hivjax.models.epp_asm.steps import Drivers, through_the_year
 from hivjax.models.epp_asm.terms import ProbitSites
 from hivjax.surveillance import Observation, Stratum
+from imisjax.parallel import Compiled, with_gradients
 
 STUDY = hivjax.load_study("arcadia")
 YEARS, FIGURES = STUDY.model.setting.years, STUDY.model.setting.figures
@@ -120,6 +121,23 @@ def test_a_year_of_steps(variant):
     assert expected[3][0].sum() > A[0].sum() / 2  # many have started ART
     for ours, plain in zip(found, expected, strict=True):
         np.testing.assert_allclose(np.array(ours)[..., 0], plain, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_the_samplers_gradient_matches_differences_under_each_rule(variant):
+    """Its steps are compiled as kernels, and each rule puts other operations into them."""
+    inputs = Source(Path("inputs.csv"), table.as_text(YEARS, {**FIGURES, **VARIANTS[variant]}))
+    model = STUDY.model.prepared(tables={"pjnz": inputs})
+    block = {name: np.full((48, *model.shapes[name].sizes), float(x.default)) for name, x in model.parameters.items()}
+    block["log_r_end"][1:3] += [1e-6, -1e-6]
+
+    def prevalence(values):
+        return model.simulate(values, [Stratum("both", 15, 49, 2015.5)]).values[0]
+
+    found, gradient = Compiled(lambda block: with_gradients(prevalence, block), large=True)(0, block)
+    assert gradient["log_r_end"][0] == pytest.approx((found[1] - found[2]) / 2e-6, rel=1e-5)
+    assert gradient["log_r_end"][0] > 0.01
 
 
 def test_art_goals_between_counts_and_percentages():
