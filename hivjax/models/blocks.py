@@ -78,7 +78,11 @@ def per_draw(block: Block, *, unroll_gradient: bool = False) -> Callable[[PyTree
 
 
 def stored(arrays: PyTree) -> PyTree:
-    """The identity. It asks the compiler to compute `arrays` once, not again wherever they are used."""
+    """The identity. It asks the compiler to compute `arrays` once, not again wherever they are used.
+
+    Afterwards use only the result. A sum such as `x + shift(stored(x))` can be compiled wrongly, so `imisjax.aliasing`
+    finds it, and the whole program is then compiled without our options: rightly, but slowly.
+    """
     return jax.lax.optimization_barrier(arrays)
 
 

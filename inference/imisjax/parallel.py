@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from imisjax import kernels
+from imisjax import aliasing, kernels
 from imisjax.machine import cores, return_freed_memory
 
 Item = TypeVar("Item")
@@ -118,11 +118,13 @@ def with_gradients(function: Callable[[PyTree], Array], block: PyTree) -> tuple[
     return values, backward(jnp.ones_like(values))[0]
 
 
-def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
+def _if_sound(lowered: Any, options: dict[str, Any]) -> Any:
+    """The executable; or None, if XLA cannot be trusted to keep its barriers."""
     try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:  # XLA cannot keep a barrier inside a very small loop
-        return lowered.compile()
+        compiled = lowered.compile(options)
+    except jax.errors.JaxRuntimeError:  # it cannot keep one inside a very small loop
+        return None
+    return None if options and aliasing.hazards(compiled.as_text() or "") else compiled
 
 
 class Compiled:
@@ -145,13 +147,15 @@ class Compiled:
         with _TRACING:
             if key in self._executables:
                 return self._executables[key]
-            lowered = self._lowered(device, args)
+            lowered, in_float64 = self._lowered(device, args), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
             options = self._tuned(lowered)
             executable = self._executables[key] = Future()
 
         def compile_it() -> None:
             try:
-                executable.set_result(_compiled(lowered, options))
+                with jax.enable_x64(in_float64):
+                    compiled = _if_sound(lowered, options) or self._lowered(device, args, afresh=True).compile()
+                executable.set_result(compiled)
             except BaseException as error:  # raised again in whichever thread asks for the result
                 executable.set_exception(error)
             if background:
@@ -163,11 +167,13 @@ class Compiled:
             compile_it()
         return executable
 
-    def _lowered(self, device: Any, args: PyTree) -> Any:
+    def _lowered(self, device: Any, args: PyTree, afresh: bool = False) -> Any:
+        """JAX keeps what it has lowered, and `_tuned` changes that in place: `afresh` goes round it."""
+        function = jax.jit(lambda *args: self._function(*args)) if afresh else self._function
         sharding = jax.device_put(np.zeros(()), device).sharding
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
         with tracing():
-            return self._function.lower(*shapes)
+            return function.lower(*shapes)
 
     def _tuned(self, lowered: Any) -> dict[str, Any]:
         """The compiler's options for this program, which is made ready for them."""

@@ -54,6 +54,7 @@ def _sparse_product(matrix: np.ndarray, counts: Array) -> Array:
     most = max(np.count_nonzero(matrix, axis=1).max(initial=0), 1)
     if most > _MOST_TERMS or not matrix.size:
         return jnp.tensordot(matrix, counts, axes=1)
-    columns, counts = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most], stored(counts)
+    columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most]
+    counts = counts if len(matrix) == len(counts) else stored(counts)  # see `stored`
     weights = np.take_along_axis(matrix, columns, axis=1).reshape(*columns.shape, *[1] * (counts.ndim - 1))
     return sum(weights[:, term] * counts.at[columns[:, term]].get(mode="promise_in_bounds") for term in range(most))  # pyright: ignore[reportReturnType]
