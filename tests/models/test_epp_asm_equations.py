@@ -137,7 +137,8 @@ def test_the_samplers_gradient_matches_differences_under_each_rule(variant):
 
     found, gradient = Compiled(lambda block: with_gradients(prevalence, block), large=True)(0, block)
     assert gradient["log_r_end"][0] == pytest.approx((found[1] - found[2]) / 2e-6, rel=1e-5)
-    assert found[0] == pytest.approx(jax.jit(prevalence)({name: x[0] for name, x in block.items()}), rel=1e-10)
+    alone = jax.jit(prevalence)({name: x[0] for name, x in block.items()})
+    assert found[0] == pytest.approx(float(alone), rel=1e-10)
 
 
 def test_art_goals_between_counts_and_percentages():
