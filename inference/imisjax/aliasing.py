@@ -20,7 +20,7 @@ def hazards(compiled: str) -> list[str]:
         shapes = {}
         for name, shape, kind, inside, rest in _INSTRUCTION.findall(body):
             operands = re.findall(r"%([\w.-]+)", inside)
-            held = [memory.get(x, x) for x in operands]
+            held = [memory.get(x) or x for x in map(str, operands)]
             shapes[name] = shape
             if kind == "tuple" or (kind == "call" and "idle_call" in rest and len(held) > 1):
                 memory[name] = held

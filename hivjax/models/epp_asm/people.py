@@ -61,7 +61,7 @@ def shifted(x: Array, axis: int, places: int) -> Array:
     """Moved up along that axis, with zeros in the places that are left. See `stored` for why x is not stored first."""
     source = np.arange(x.shape[axis]) - places
     is_filled = ((source >= 0) & (source < len(source))).reshape(-1, *[1] * (x.ndim - axis - 1))
-    return is_filled.astype(float) * x[(slice(None),) * axis + (source.clip(0, len(source) - 1),)]
+    return jnp.asarray(is_filled, float) * x[(slice(None),) * axis + (source.clip(0, len(source) - 1),)]
 
 
 by_group.defvjp(lambda x: (by_group(x), None), lambda _, slope: (at_ages(slope),))
