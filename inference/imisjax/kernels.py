@@ -18,7 +18,7 @@ from jax.extend.mlir.dialects import func
 
 _RELEASES = ("0.10.", "0.11.", "0.12.")  # of jaxlib
 _LONGEST = 5000  # operations. A longer step is slow to compile whole, so its stages are the kernels
-_MARK = "stage_of_a_kernel"
+_MARK, _SETTINGS = "stage_of_a_kernel", "mhlo.frontend_attributes"
 _BARRIER, _CALL, _LOOP = "stablehlo.optimization_barrier", "func.call", "stablehlo.while"
 _PLAIN = {_BARRIER, _CALL, "func.return"} | {
     f"stablehlo.{name}"
@@ -40,11 +40,13 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def join_steps(module: Any) -> int:
-    """Change a lowered program in place. Returns the number of kernels."""
+    """Change a lowered program in place, once: JAX gives the same one for each device. Returns how many kernels."""
     functions = {ir.StringAttr(f.attributes["sym_name"]).value: f for f in module.body if isinstance(f, func.FuncOp)}
     if not jaxlib.version.__version__.startswith(_RELEASES) or not any(name.startswith(_MARK) for name in functions):
         return 0
     bodies = {name: list(_within(function)) for name, function in functions.items()}
+    if joined := sum(_is_a_kernel(x) for body in bodies.values() for x in body if x.name == _CALL):
+        return joined
 
     def reached(name: str) -> list[str]:
         return [name, *(x for call in bodies[name] if call.name == _CALL for x in reached(_callee(call)))]
@@ -103,9 +105,11 @@ def _callee(call: Any) -> str:
 
 
 def _set(call: Any, **settings: str) -> None:
-    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
-        {name: ir.StringAttr.get(x) for name, x in settings.items()}
-    )
+    call.attributes[_SETTINGS] = ir.DictAttr.get({name: ir.StringAttr.get(x) for name, x in settings.items()})
+
+
+def _is_a_kernel(call: Any) -> bool:
+    return _SETTINGS in call.attributes and "xla_cpu_small_call" in ir.DictAttr(call.attributes[_SETTINGS])
 
 
 def _within(operation: Any) -> Iterator[Any]:

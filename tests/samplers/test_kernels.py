@@ -64,3 +64,11 @@ def test_a_program_is_left_alone_unless_it_asks_and_holds_only_tried_operations(
     assert kernels_in(decayed(kernels.stage, jnp.sort)) == 0
     monkeypatch.setattr(kernels.jaxlib.version, "__version__", "0.99.0")
     assert kernels_in(decayed(kernels.stage)) == 0
+
+
+def test_a_program_that_is_joined_again_is_unchanged():
+    """JAX gives the same lowered program for each device."""
+    module = jax.jit(decayed(kernels.stage)).lower(RATES).compiler_ir()
+    count, text = kernels.join_steps(module), str(module)
+    assert count >= 2
+    assert (kernels.join_steps(module), str(module)) == (count, text)
