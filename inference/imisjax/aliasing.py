@@ -7,6 +7,8 @@ then copies the first element into all the others.
 
 import re
 
+from imisjax.kernels import IDLE_CALL
+
 _COMPUTATION = re.compile(r"^(?:ENTRY )?%?(\S+) \([^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%?(\S+) = (\(.*?\)|\S+) ([a-z-]+)\(([^)]*)\)(.*)$", re.MULTILINE)
 _REORDERS = re.compile(r" (?:gather|slice|dynamic-slice|pad|reverse|transpose|concatenate|reduce|reduce-window)\(")
@@ -15,16 +17,17 @@ _REORDERS = re.compile(r" (?:gather|slice|dynamic-slice|pad|reverse|transpose|co
 def hazards(compiled: str) -> list[str]:
     """The loops, in a compiled program's text, that read one array under two names and could be written over it."""
     bodies, found = dict(_COMPUTATION.findall(compiled)), []
-    for body in (body for body in bodies.values() if "opt-barrier(" in body or "idle_call" in body):
+    for body in (body for body in bodies.values() if "opt-barrier(" in body or IDLE_CALL in body):
         memory: dict[str, str | list] = {}
         shapes = {}
         for name, shape, kind, inside, rest in _INSTRUCTION.findall(body):
             operands = re.findall(r"%([\w.-]+)", inside)
             held = [memory.get(x) or x for x in map(str, operands)]
             shapes[name] = shape
-            if kind == "tuple" or (kind == "call" and "idle_call" in rest and len(held) > 1):
+            is_idle = kind == "call" and IDLE_CALL in rest
+            if kind == "tuple" or (is_idle and len(held) > 1):
                 memory[name] = held
-            elif kind == "opt-barrier" or (kind == "call" and "idle_call" in rest):
+            elif kind == "opt-barrier" or is_idle:
                 memory[name] = held[0]
             elif kind == "get-tuple-element" and isinstance(held[0], list):
                 memory[name] = held[0][int(re.findall(r"index=(\d+)", rest)[0])]

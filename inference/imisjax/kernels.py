@@ -16,6 +16,7 @@ import jaxlib.version
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func
 
+IDLE_CALL = "idle_call"  # how the name of each barrier's stand-in begins
 _RELEASES = ("0.10.", "0.11.", "0.12.")  # of jaxlib
 _LONGEST = 5000  # operations. A longer step is slow to compile whole, so its stages are the kernels
 _MARK, _SETTINGS = "stage_of_a_kernel", "mhlo.frontend_attributes"
@@ -90,7 +91,7 @@ class _Idle:
     def call(self, before: Any, values: Sequence[Any]) -> Any:
         if (types := tuple(x.type for x in values)) not in self._functions:
             with ir.InsertionPoint(self._module.body):
-                function = func.FuncOp(f"idle_call_{len(self._functions)}", (types, types), visibility="private")
+                function = func.FuncOp(f"{IDLE_CALL}_{len(self._functions)}", (types, types), visibility="private")
             with ir.InsertionPoint(function.add_entry_block()):
                 func.ReturnOp(function.arguments)
             self._functions[types] = function

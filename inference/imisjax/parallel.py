@@ -173,13 +173,14 @@ class Compiled:
         sharding = jax.device_put(np.zeros(()), device).sharding
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
         with tracing():
-            return function.lower(*shapes)
+            lowered = function.lower(*shapes)
+        if "@lapack_" in lowered.as_text():
+            self._running = _ONE_AT_A_TIME
+        return lowered
 
     def _tuned(self, lowered: Any) -> dict[str, Any]:
         """The compiler's options for this program, which is made ready for them."""
-        options, text = compiler_options(), lowered.as_text()
-        if "@lapack_" in text:
-            self._running = _ONE_AT_A_TIME
+        options = compiler_options()
         is_joined = "xla_disable_hlo_passes" in options and kernels.join_steps(lowered.compiler_ir()) > 0
         for is_wanted, more in (
             (self._large or self._quickly or is_joined, _OLDER_GENERATOR),
@@ -204,7 +205,12 @@ class Blocked:
     """
 
     def __init__(
-        self, function: Callable[..., PyTree], blocks: tuple[int, int] | None = None, **compiling: bool
+        self,
+        function: Callable[..., PyTree],
+        blocks: tuple[int, int] | None = None,
+        *,
+        quickly: bool = False,
+        large: bool = False,
     ) -> None:
         self._block, self._blocks = blocks or (_CPU_BLOCKS if on_cpu() else _ACCELERATOR_BLOCKS)
 
@@ -219,7 +225,7 @@ class Blocked:
             empty = jax.tree.map(lambda x: jnp.zeros((self._blocks, *x.shape), x.dtype), jax.eval_shape(one, 0))
             return jax.lax.fori_loop(0, count, fill, empty)
 
-        self._compiled = Compiled(first_blocks, **compiling)
+        self._compiled = Compiled(first_blocks, quickly=quickly, large=large)
 
     def __call__(self, draws: PyTree, *shared: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
         count = len(jax.tree.leaves(draws)[0])
