@@ -13,6 +13,7 @@ EVERYONE = ("all", "total", "general", "general population")  # in place of a su
 SEXES = ("male", "female", "both")
 OLDEST = 100  # where an open age group is taken to end
 
+CATCH_UP_RATE = 2.0  # of an ART programme, per year, unless a study says otherwise
 CENSUS = "anc_routine_census"  # routine testing in a whole region
 ANTENATAL = ("anc", "anc_routine", CENSUS)  # sentinel surveys; and routine testing, by site and as a census
 SHARES = {  # the sources whose figure is a share or a rate, and their measures. Any other source is a count
@@ -115,9 +116,11 @@ class Observation:
         return self.states_error or self.rests_on_n
 
 
-class ArtHistory(NamedTuple):
-    """The fraction of adults aged 15+ on ART: zero at the first date, linear between, then constant."""
+class Programme(NamedTuple):
+    """A country's ART programme. The fraction of adults treated is linear between its dates, then constant."""
 
     dates: NDArray[np.float64]
-    fractions: NDArray[np.float64]
-    eligibility: tuple[tuple[float, float], ...] = ()  # (from this date, CD4 threshold); math.inf is everyone
+    fractions: NDArray[np.float64]  # of all adults aged 15+; zero at the first date
+    eligibility: tuple[tuple[float, float], ...]  # (from this date, this CD4 threshold); infinite for everyone
+    dropout: float = 1.0  # multiplies the model's rates of leaving ART
+    catch_up_rate: float = CATCH_UP_RATE  # per year, at which a shortfall from the target is made up

@@ -17,12 +17,12 @@ from hivjax.likelihood.tables import read_terms
 from hivjax.likelihood.term import Term
 from hivjax.likelihood.whole import Likelihood, with_defaults
 from hivjax.models.compartmental import loading as own_model
-from hivjax.models.protocol import Given, Model, Programme
+from hivjax.models.protocol import Given, Model
 from hivjax.priors.file import Table, read_priors
 from hivjax.priors.fixing import with_fixed
 from hivjax.priors.joining import joined, shapes_of
 from hivjax.priors.prior import Priors, ranges, shapes
-from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, measure_of
+from hivjax.surveillance import ANTENATAL, Observation, Programme, measure_of
 
 Read = TypeVar("Read")
 
@@ -161,7 +161,7 @@ def require_same_model(recipe: Recipe) -> None:
 
 
 def _programme(
-    history: ArtHistory, recipe: Recipe, last_date: float, has_eligibility: bool
+    history: Programme, recipe: Recipe, last_date: float, has_eligibility: bool
 ) -> tuple[Programme, list[str]]:
     settings, notes = dict(recipe.programme), []
     given = tuple((date, math.inf if cd4 == "all" else cd4) for date, cd4 in settings.pop("eligibility", ()))
@@ -178,4 +178,4 @@ def _programme(
         notes.append(f"the ART series ends at {history.dates[-1]:g}, and the share on ART is held level from then on")
     if recipe.data_options.get("region"):
         notes.append("the region is given the fraction of adults on ART in this file, which is usually the nation's")
-    return Programme(history.dates, history.fractions, eligibility, **settings), notes
+    return history._replace(eligibility=eligibility, **settings), notes

@@ -10,7 +10,7 @@ from scipy import stats
 
 from hivjax import measures
 from hivjax.calibration.layout import PER_DRAW, Groups
-from hivjax.models.protocol import Programme
+from hivjax.surveillance import Programme
 
 _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over the posterior
 _LARGEST_ART_MISS = 0.05  # as a share of the highest target

@@ -24,10 +24,10 @@ from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, Result, form
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
-from hivjax.models.protocol import Programme
 from hivjax.priors.prior import fixed_elements, fixed_values, shapes
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
+from hivjax.surveillance import Programme
 from imisjax.checkpoint import Checkpoints
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words

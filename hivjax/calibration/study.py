@@ -15,12 +15,12 @@ from hivjax.calibration.recipe import Recipe
 from hivjax.inputs.text import Source
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
-from hivjax.models.protocol import Model, Programme
+from hivjax.models.protocol import Model
 from hivjax.pages.document import Displayed, Document
 from hivjax.priors.parameter import Values
 from hivjax.priors.prior import Priors, fixed_values
 from hivjax.priors.sites import Draws, continued, sample_parameters
-from hivjax.surveillance import Observation, Stratum
+from hivjax.surveillance import Observation, Programme, Stratum
 
 EXPECTED = "prevalence"  # the site that holds what the model expects of each observation, whatever its measure
 

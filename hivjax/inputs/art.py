@@ -12,7 +12,7 @@ from hivjax.inputs.denominators import completed, what_is_missing, with_denomina
 from hivjax.inputs.formats import load
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.text import Source
-from hivjax.surveillance import ArtHistory
+from hivjax.surveillance import Programme
 
 _DEFAULTS = DataOptions()
 _USUAL_START = 2004.0  # of public ART programmes in Africa
@@ -25,7 +25,7 @@ def load_art(path: str | Path, options: DataOptions = _DEFAULTS) -> tuple[Source
     return source, notes + added
 
 
-def read_art(source: Source, options: DataOptions = _DEFAULTS) -> tuple[ArtHistory, list[str]]:
+def read_art(source: Source, options: DataOptions = _DEFAULTS) -> tuple[Programme, list[str]]:
     """The history, and notes on what was assumed or left out. No file is opened."""
     rows, notes = art_rows(source, options)
     if isinstance(options.adults, int | float):
@@ -49,7 +49,7 @@ def read_art(source: Source, options: DataOptions = _DEFAULTS) -> tuple[ArtHisto
     elif options.art_start:
         notes.append(f"{option('art_start')} is not used, because the ART series itself begins at zero")
     begins = int(np.argmax(fractions > 0)) - 1 if fractions.any() else len(dates) - 1
-    return ArtHistory(dates[begins:], fractions[begins:], _eligibility(rows)), notes
+    return Programme(dates[begins:], fractions[begins:], _eligibility(rows)), notes
 
 
 def _start(first: ArtRow, options: DataOptions) -> float:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from hivjax.errors import InputError
 from hivjax.likelihood.links import LINKS, linked, unlinked, usual_link
 from hivjax.priors.parameter import Parameter, Shape, Values
-from hivjax.priors.prior import Prior, Priors
+from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws
 from hivjax.surveillance import Observation
 
@@ -44,6 +44,15 @@ class Term(ABC):
     offset: Mapping[str, Setting] = field(default_factory=dict)  # likewise, to the rows of each source
     place: str = ""  # in the study file; a model's default has none
     rows: Sequence[Observation] = ()
+
+    # A family may replace these with properties. They have no annotations, which would make them fields.
+    needs_errors = False  # whether a row that states no uncertainty is left out
+    is_normalised = True  # whether it is a density of the data
+    log_constant = 0.0  # what its log density is too high by, where a published one leaves out a constant
+    exposure = 1.0  # by row, or for all
+    default_priors = Priors()
+    integrated = Priors()  # of the parameters that `distribution` integrates out
+    notes = list[str]()  # on what it assumes of its rows
 
     def of(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> Self:
         """With these rows, and without the settings that they have no use for. `shapes` has each known parameter's."""
@@ -88,35 +97,6 @@ class Term(ABC):
         ]
 
     @property
-    def needs_errors(self) -> bool:
-        """Whether a row that states no uncertainty is left out."""
-        return False
-
-    @property
-    def is_normalised(self) -> bool:
-        """Whether it is a density of the data."""
-        return True
-
-    @property
-    def log_constant(self) -> float:
-        """What its log density is too high by, where a published one leaves out a constant."""
-        return 0.0
-
-    @property
-    def default_priors(self) -> Priors:
-        return {}
-
-    @property
-    def integrated(self) -> Mapping[str, Prior]:
-        """The parameters that `distribution` integrates out."""
-        return {}
-
-    @property
-    def notes(self) -> list[str]:
-        """What it assumes of its rows."""
-        return []
-
-    @property
     def links(self) -> list[str]:
         return [self.link or usual_link(row) for row in self.rows]
 
@@ -128,10 +108,6 @@ class Term(ABC):
     def data(self) -> ByRow:
         """What its density is of: `observed`, times `exposure`."""
         return self.observed
-
-    @property
-    def exposure(self) -> ByRow | float:
-        return 1.0
 
     @property
     def scales(self) -> list[str]:

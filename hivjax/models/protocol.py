@@ -22,20 +22,8 @@ from hivjax.models.blocks import Block, per_draw
 from hivjax.models.counting import Simulation, indexed, measured_by
 from hivjax.models.levers import Census, Policies
 from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Shape, Values, with_alternatives
-from hivjax.surveillance import SEXES, Group, Observation, Stratum, add_up_to, groups_within
+from hivjax.surveillance import SEXES, Group, Observation, Programme, Stratum, add_up_to, groups_within
 from imisjax import Coordinates
-
-CATCH_UP_RATE = 2.0  # per year, unless a study says otherwise
-
-
-class Programme(NamedTuple):
-    """A country's ART programme. The fraction of adults treated is linear between its dates, then constant."""
-
-    dates: Float[np.ndarray, " date"]
-    fractions: Float[np.ndarray, " date"]  # of all adults aged 15+; zero at the first date
-    eligibility: tuple[tuple[float, float], ...]  # (from this date, this CD4 threshold); infinite for everyone
-    dropout: float = 1.0  # multiplies the model's rates of leaving ART
-    catch_up_rate: float = CATCH_UP_RATE  # per year, at which a shortfall from the target is made up
 
 
 class About(NamedTuple):

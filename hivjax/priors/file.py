@@ -72,21 +72,14 @@ def numbers(table: Mapping[str, Any], key: str, shape: Shape, place: str) -> lis
 def _with_inherited(source: Source, base: Source) -> Source:
     """`source`, followed by those tables of `base` that it does not replace."""
 
-    def covered(source: Source) -> dict[str, set[str]]:
-        tables = _tables(source).items()
-        return {
-            title: {
-                title,
-                str(table.get("replaces", title)),
-                *_table(table, f"{source.path}, [{title}]").prior.increasing,
-            }
-            for title, table in tables
-        }
+    def covered(file: Source, title: str, table: dict[str, Any]) -> set[str]:
+        return {title, str(table.get("replaces", title)), *_table(table, f"{file.path}, [{title}]").prior.increasing}
 
-    replaced, lines = set().union(*covered(source).values()), [source.text, f"# From {base.path.name!a}"]
+    replaced = {name for title, table in _tables(source).items() for name in covered(source, title, table)}
+    lines = [source.text, f"# From {base.path.name!a}"]
     named = {name for table in read_priors(base).values() for name in table.prior.named.values()}
-    for (title, names), table in zip(covered(base).items(), _tables(base).values(), strict=True):
-        if not names & replaced:
+    for title, table in _tables(base).items():
+        if not covered(base, title, table) & replaced:
             lines += [f"[{json.dumps(title, ensure_ascii=False)}]"]  # these JSON values are also TOML
             table = table | {"optional": True} if title in named else table  # what named it may have been replaced
             lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()]
@@ -125,9 +118,5 @@ def _table(table: dict[str, Any], place: str) -> Table:
     ):
         raise InputError(f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].')
     meaning, source, by = (text.string(table, key, place) if key in table else "" for key in (*_NOTES, "by"))
-    return Table(
-        Prior(name, settings, meaning, source, tuple(increasing)),
-        place,
-        (by,) if by else (),
-        table.get("optional") is True,
-    )
+    prior = Prior(name, settings, meaning, source, tuple(increasing))
+    return Table(prior, place, (by,) if by else (), table.get("optional") is True)

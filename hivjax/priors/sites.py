@@ -1,6 +1,6 @@
 """Priors as NumPyro sites: one for each parameter, which holds those of its elements that are not fixed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -21,10 +21,7 @@ def sample_parameters(priors: Priors) -> dict[str, Any]:
     values, shape_of = fixed_values(priors), shapes(priors)
 
     def setting(given: float | str) -> Any:
-        if not isinstance(given, str):
-            return given
-        vector = priors[given].vector
-        return sampled(vector.name).ravel()[vector.elements.index(given)] if vector else sampled(given)
+        return _setting(given, priors, sampled)
 
     def sampled(name: str) -> Any:
         if name not in values:
@@ -46,6 +43,16 @@ def sample_parameters(priors: Priors) -> dict[str, Any]:
         if not priors[shape.elements[0]].integrated:
             sampled(name)
     return values
+
+
+def _setting(given: float | str, priors: Priors, value_of: Callable[[str], Any]) -> Any:
+    """A number; or the value of the parameter or element that it names, for one draw or many."""
+    if not isinstance(given, str):
+        return given
+    if (vector := priors[given].vector) is None:
+        return value_of(given)
+    value = value_of(vector.name)
+    return value.reshape(*value.shape[: -len(vector.sizes)], -1)[..., vector.elements.index(given)]
 
 
 def _sample_ordered(prior: Prior, values: dict[str, Any]) -> None:
@@ -103,21 +110,12 @@ def continued(priors: Priors, draws: Mapping[str, np.ndarray], lengths: Mapping[
     """
     known, found = with_fixed_values(priors, draws), dict(draws)
 
-    def setting(given: float | str) -> Any:
-        if not isinstance(given, str):
-            return given
-        vector = priors[given].vector
-        return (
-            known[vector.name].reshape(len(known[vector.name]), -1)[:, vector.elements.index(given)]
-            if vector
-            else known[given]
-        )
-
     for index, (name, length) in enumerate(lengths.items()):
         shape, (count, size) = shapes(priors)[name], known[name].shape
         prior = priors[(free_elements(shape, priors) or shape.elements)[-1]]
+        settings = {key: _setting(x, priors, known.__getitem__) for key, x in prior.settings.items()}
         with jax.enable_x64(True):
-            law = prior._replace(settings={key: setting(x) for key, x in prior.settings.items()}).distribution()
+            law = prior._replace(settings=settings).distribution()
             key = jax.random.fold_in(jax.random.key(seed), index)
             later = np.asarray(law.expand((count,)).sample(key, (max(length - size, 0),)))
         found[name] = np.concatenate([known[name], later.T], axis=1)

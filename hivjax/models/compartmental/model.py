@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hivjax.models.compartmental.equations import State
-from hivjax.models.protocol import Programme
 from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Values
-from hivjax.surveillance import Group
+from hivjax.surveillance import Group, Programme
 
 
 class CompartmentalModel(ABC):

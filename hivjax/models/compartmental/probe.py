@@ -10,8 +10,8 @@ import numpy as np
 
 from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import as_arrays
-from hivjax.models.protocol import Programme
 from hivjax.priors.parameter import Parameter, Shape
+from hivjax.surveillance import Programme
 
 _YEARS = np.arange(0.37, 80, 0.61)  # since the model's first date
 _ART = Programme(np.array([1990.0, 2020.0]), np.array([0.0, 0.9]), ())

@@ -16,8 +16,8 @@ from hivjax.models.eaton_hallett.future import STAGE_NAMES, Policy, project
 from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE
 from hivjax.models.levers import Census, Meaning, Policies
 from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
-from hivjax.models.protocol import CATCH_UP_RATE
 from hivjax.priors.parameter import Values
+from hivjax.surveillance import CATCH_UP_RATE
 
 FASTEST_RATE = 5.0  # per person-year; faster would be unstable with the solver's steps
 # The first eligible stage, and who that is.
