@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import Any
 
 # Text that already begins with apostrophes gets one more, so that `unguarded` can undo the guard exactly.
 _FORMULA = re.compile(r"[' \n]*[=+\-@\t\r]")
@@ -14,6 +15,11 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')  # in many locales a spreadsheet spli
 def csv_text(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
     """Floats have 12 significant figures; None and NaN are blank."""
     return "".join(",".join(map(_cell, row)) + "\n" for row in (header, *rows))
+
+
+def frame_text(table: Any) -> str:
+    """Of a pandas table, without its index."""
+    return csv_text(table.columns, table.itertuples(index=False))
 
 
 def unguarded(cell: str) -> str:

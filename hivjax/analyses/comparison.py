@@ -19,7 +19,7 @@ from hivjax.files import write_files
 from hivjax.likelihood.links import estimate, usual_link
 from hivjax.pages.document import Document, Reported
 from hivjax.priors.sites import with_fixed_values
-from hivjax.spreadsheet import csv_text
+from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Observation
 from imisjax.verdict import HIGHEST_PARETO_K
 
@@ -71,10 +71,7 @@ def ranking(comparison: Comparison) -> wording.Table:
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
-    flat = comparison.table.reset_index()
-    write_files(
-        folder, {"compare.csv": csv_text(flat.columns, flat.itertuples(index=False)), REPORT: comparison.page().html()}
-    )
+    write_files(folder, {"compare.csv": frame_text(comparison.table.reset_index()), REPORT: comparison.page().html()})
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:

@@ -107,7 +107,10 @@ def _sensitivity(
             continue
         folder = refits and Path(refits) / _folder_name(name, result, other, options)
         refit = fit_once(other, folder or None, prefixed(name, progress), options, _start(result, found, other))
-        alternatives.append(_refitted(name, str(found.problem), changes, refit, result, projector, chosen))
+        (how, *factor), has_draws = _refitted(refit, result), "posterior" in refit.data
+        estimates = _estimates(_posterior(refit) | _outcomes(refit, projector, chosen)) if has_draws else {}
+        how, converged = f"{found.problem}. {how}", has_draws and refit.converged
+        alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
         if not refit.converged:
             notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
     if others and not study.likelihood.is_normalised:
@@ -196,34 +199,18 @@ def _folder_name(name: str, result: Result, other: Study, options: Mapping[str, 
     return f"{safe_name(name)}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
 
 
-def _refitted(
-    name: str,
-    reason: str,
-    changes: list[str],
-    refit: Result,
-    original: Result,
-    projector: Projector,
-    scenario: Scenario,
-) -> Alternative:
+def _refitted(refit: Result, original: Result) -> tuple[str, float, float]:
+    """How good its sample is; and its log Bayes factor over the original, with that one's error."""
+    if "posterior" not in refit.data:
+        return refit.summary["verdict"], np.nan, np.nan
     no_evidence = {"log_evidence": np.nan, "log_evidence_se": np.nan}  # NUTS alone gives none
     new, old = (fit.summary["imis"] or no_evidence for fit in (refit, original))
-    if "posterior" not in refit.data:
-        return Alternative(name, "refit", f"{reason}. {refit.summary['verdict']}", False, changes, {}, np.nan, np.nan)
     quality = "NUTS alone"
     if refit.summary["imis"]:
         quality = f"ESS {new['ess']:,.0f}, Pareto k̂ {wording.number(new['pareto_k'], '.2f')}"
-    state = (
-        "NOT CONVERGED"
-        if not refit.converged
-        else "cross-checked"
-        if refit.summary["cross_check"]
-        else "not cross-checked"
-    )
-    estimates = _estimates(_posterior(refit) | _outcomes(refit, projector, scenario))
+    checked = "cross-checked" if refit.summary["cross_check"] else "not cross-checked"
     factor = new["log_evidence"] - old["log_evidence"], float(np.hypot(new["log_evidence_se"], old["log_evidence_se"]))
-    return Alternative(
-        name, "refit", f"{reason}. The refit: {quality}, {state}", refit.converged, changes, estimates, *factor
-    )
+    return f"The refit: {quality}, {checked if refit.converged else 'NOT CONVERGED'}", *factor
 
 
 def _contraction(data: xr.DataTree, study: Study) -> pd.DataFrame:

@@ -85,8 +85,7 @@ class Projector:
         _, distinct, copies = np.unique(table, True, True, axis=0)  # a resampled posterior repeats draws
         settings = {name: np.full(len(distinct), float(value)) for name, value in scenario.settings.items()}
         settings |= {name: x[distinct] for name, x in prices.items()}
-        with jax.enable_x64(True):
-            series = self._programs[key](({name: values[name][distinct] for name in names}, settings))
+        series = self._programs[key](({name: values[name][distinct] for name in names}, settings))
         return {name: x[copies.ravel()] for name, x in series.items()}
 
 

@@ -24,7 +24,7 @@ from hivjax.models import costs, economics
 from hivjax.models.policy import Headline, Quantity
 from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, COLOURS, GREY, band, over_time, panels
-from hivjax.spreadsheet import csv_text
+from hivjax.spreadsheet import frame_text
 
 REPORT = "projection.html"
 ARMS = ("policy", "counterfactual", "impact")
@@ -141,13 +141,8 @@ class Projection(Reported):
 
 
 def write_projection(projection: Projection, folder: Path) -> None:
-    table, found = projection.table(), frontiers(projection)
-    contents = {
-        "projection.nc": netcdf(projection.data),
-        "projection.csv": csv_text(list(table.columns), table.itertuples(index=False)),
-        REPORT: projection.page().html(),
-    }
-    write_files(folder, contents | cost_effectiveness.files(found))
+    contents = {"projection.nc": netcdf(projection.data), "projection.csv": frame_text(projection.table())}
+    write_files(folder, contents | {REPORT: projection.page().html()} | cost_effectiveness.files(frontiers(projection)))
 
 
 def headline_table(projection: Projection, scenario: str) -> wording.Table:

@@ -16,7 +16,7 @@ from hivjax.files import write_files
 from hivjax.models.policy import Quantity
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
-from hivjax.spreadsheet import csv_text
+from hivjax.spreadsheet import frame_text
 
 REPORT = "sensitivity.html"
 PRESSING = 1.5  # the posterior's mass in the prior's outer 5%, over 5%, from which it is said to press on the bound
@@ -150,7 +150,7 @@ def write_sensitivity(found: Sensitivity, folder: Path) -> None:
         "power-scaling.csv": found.power_scaling.reset_index(),
         "contraction.csv": found.contraction.assign(presses_on=bounds).drop(columns="can_widen").reset_index(),
     }
-    contents = {name: csv_text(list(t.columns), t.itertuples(index=False)) for name, t in tables.items()}
+    contents = {name: frame_text(table) for name, table in tables.items()}
     write_files(folder, {**contents, "forest.png": found._forest, REPORT: found.page().html()})
 
 
@@ -162,11 +162,9 @@ def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning
         cells = [wording.interval(*e.estimates[name], unit) if name in e.estimates else "" for e in found.alternatives]
         rows.append([wording.capitalised(found.outcomes[name].meaning) if by_meaning else name, *cells])
     factors = [f"{each.log_bayes_factor:+.2f} ± {each.log_bayes_factor_se:.2f}" for each in found.alternatives[1:]]
-    return (
-        [*rows, ["log Bayes factor", "", *(factor.replace("+nan ± nan", "n/a") for factor in factors)]]
-        if factors and not names
-        else rows
-    )
+    if factors and not names:
+        rows.append(["log Bayes factor", "", *(factor.replace("+nan ± nan", "n/a") for factor in factors)])
+    return rows
 
 
 def methods(found: Sensitivity) -> list[str]:

@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     checked_settings(chosen)
     if (out / POSTERIOR).exists():
         raise InputError(f"{out} holds a fit, whose report would be replaced. Choose another folder with --out.")
-    paper = import_module(f"hivjax.papers.{arguments.paper.replace('-', '_')}")
+    paper = import_module(f"hivjax.papers.{arguments.paper.replace('-', '_')}.report")
     with claimed(out), listening(True) as progress:
         done = paper.reproduce(out, progress, chosen)
     terminal.print_table(done.table)

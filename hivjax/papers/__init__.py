@@ -1,1 +1,1 @@
-"""The published analyses that `hivjax reproduce` makes again. Each has `reproduce(folder, progress, options)`."""
+"""The published analyses that `hivjax reproduce` makes again. Each has a `report.reproduce`."""

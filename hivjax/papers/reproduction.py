@@ -1,11 +1,29 @@
-"""What every reproduction hands back."""
+"""What every reproduction does with its figures and its page, and what it hands back."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
 
+from hivjax.calibration.result import REPORT
+from hivjax.files import write_files
+from hivjax.pages.document import Document, drawing, png
 from hivjax.wording import Table
+from imisjax.progress import Listener, Progress
 
 
 class Reproduction(NamedTuple):
     table: Table  # the paper's figures beside ours
     notes: list[str]
     converged: bool = True
+
+
+def drawn(figures: ModuleType, numbers: Iterable[str], runs: Any, progress: Listener) -> dict[str, bytes]:
+    """By number: Fig. S2 is drawn by `figures.fig_s2(runs)`."""
+    progress(Progress("Results", "drawing the figures"))
+    with drawing():
+        return {number: png(getattr(figures, f"fig_{number.lower()}")(runs)) for number in numbers}
+
+
+def write(folder: Path, tables: Mapping[str, str], images: Mapping[str, bytes], page: Document) -> None:
+    write_files(folder, {**tables, **{f"fig-{number}.png": x for number, x in images.items()}, REPORT: page.html()})

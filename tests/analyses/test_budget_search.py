@@ -28,9 +28,6 @@ class Burdens(NamedTuple):
     def burden(self):
         return SimpleNamespace(infections=self.a.sum() / self.size, deaths=1.0)
 
-    def first(self, count):
-        return Burdens(self.a[..., :count])
-
 
 class Exponential:
     def totals(self, cases, spending):

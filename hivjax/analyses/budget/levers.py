@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Bought, Outcomes
+from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Bought, Outcomes, taken
 from hivjax.analyses.projection import SOLVER_TOLERANCE, by_draw
 from hivjax.errors import InputError
 from hivjax.inputs.text import Source
@@ -39,9 +39,6 @@ class Cases(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.adults)
-
-    def first(self, count: int) -> "Cases":
-        return jax.tree.map(lambda x: x[..., :count], self)
 
     def level(self, programme: FundedProgramme, index: int, lever: str, money: Any) -> Array:
         numbers, (off, highest) = self.curves[index], self.ranges[lever]
@@ -143,13 +140,8 @@ class LeverOutcomes(Outcomes):
         adults = Batched(lambda x: jnp.asarray(policies.size(x, self._scenario), float), (BLOCK, 1))(draws)
         funded = {name: policies.levers[name] for each in self.programmes.each for name in each.acts_on}
         ranges = {name: np.tile([[float(x.off)], [float(x.highest)]], count) for name, x in funded.items()}
-        cases = Cases(
-            {name: np.moveaxis(x, 0, -1) for name, x in draws.items()},
-            adults,
-            self.curves(count, rng),
-            ranges,
-            Burden(*np.zeros((2, count))),
-        )
+        parameters = {name: np.moveaxis(x, 0, -1) for name, x in draws.items()}
+        cases = Cases(parameters, adults, self.curves(count, rng), ranges, Burden(*np.zeros((2, count))))
         current = np.tile([each.current for each in self.programmes.each], (1, self.programmes.years, 1))
         return cases._replace(burden=Burden(*self.totals(cases, current)[:2, 0]))
 
@@ -178,10 +170,8 @@ class LeverOutcomes(Outcomes):
 
     def check_steps(self, cases: Any, spending: np.ndarray) -> None:
         if self.model.about.untested:
-            some = cases.first(BLOCK)
-            found, finer = (
-                x.totals(some, spending) for x in (self, LeverOutcomes(self.model.refined(), self.programmes))
-            )
+            some, refined = taken(cases, slice(BLOCK)), LeverOutcomes(self.model.refined(), self.programmes)
+            found, finer = self.totals(some, spending), refined.totals(some, spending)
             if (np.abs(found - finer) > SOLVER_TOLERANCE * np.abs(finer)).any():
                 raise InputError(
                     f"The plan is not solved accurately: with shorter steps, an outcome moves by over "

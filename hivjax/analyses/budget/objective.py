@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.analyses.budget.outcomes import OUTCOMES, Cases, Outcomes
+from hivjax.analyses.budget.outcomes import OUTCOMES, Cases, Outcomes, taken
 
 Plans = Float[np.ndarray, "plan period programme"]
 HARM = np.array([-1.0 if outcome == "qalys" else 1.0 for outcome in OUTCOMES])
@@ -20,7 +20,7 @@ class Objective(NamedTuple):
     tail: float = 1.0  # the share of the draws, worst first, whose mean is taken
 
     def on_first(self, count: int) -> "Objective":
-        return self._replace(cases=self.cases.first(count))
+        return self._replace(cases=taken(self.cases, slice(count)))
 
     def totals(self, plans: Plans) -> Float[np.ndarray, "outcome plan draw"]:
         return self.outcomes.totals(self.cases, np.repeat(plans, self.years, axis=1))

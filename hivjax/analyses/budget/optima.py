@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.analyses.budget.outcomes import BLOCK, Bought, Outcomes, in_blocks, taken
+from hivjax.analyses.projection import by_draw
 from hivjax.errors import InputError
 from hivjax.models.curves import progress_today
 from hivjax.models.optima import Optima, funding
@@ -28,20 +29,13 @@ class Cases(NamedTuple):
 
     parameters: Mapping[str, np.ndarray]
     people: People
-    so_far: Totals
+    burden: Totals  # so far
     today: Conditions
     curves: list[dict[str, np.ndarray]]  # by programme
 
     @property
     def size(self) -> int:
-        return len(self.so_far.deaths)
-
-    @property
-    def burden(self) -> Totals:
-        return self.so_far
-
-    def first(self, count: int) -> "Cases":
-        return jax.tree.map(lambda x: x[..., :count], self)
+        return len(self.burden.deaths)
 
     def bought(self, file: Programmes, index: int, populations: Sequence[str], money: np.ndarray) -> Bought:
         """In that of its populations which has most people living with HIV."""
@@ -77,9 +71,8 @@ class OptimaOutcomes(Outcomes):
         self._history = Compiled(history)
 
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
-        names = list(self.model.parameters)
-        draws = np.broadcast_arrays(*(np.atleast_1d(np.asarray(values[name], float)) for name in names))
-        parameters, count = dict(zip(names, draws, strict=True)), len(draws[0])
+        parameters = by_draw(self.model, values)
+        count = len(next(iter(parameters.values())))
         people, so_far, today = in_blocks(self._history, BLOCK, count, lambda rows: (taken(parameters, rows),))
         curves = self.curves(count, rng)
         for programme in self.programmes.each:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -32,8 +32,6 @@ class Cases(Protocol):
     @property
     def burden(self) -> Any:
         """Its `infections` and `deaths` over some years, which give the objective's order of magnitude."""
-
-    def first(self, count: int) -> Self: ...
 
     def bought(self, file: Programmes, index: int, populations: Sequence[str], money: np.ndarray) -> Bought:
         """What one programme's money buys, to be drawn."""
@@ -97,7 +95,7 @@ class Outcomes(ABC):
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], len(spending), cases.size), found)
 
 
-def taken(arrays: PyTree, rows: np.ndarray) -> PyTree:
+def taken(arrays: PyTree, rows: np.ndarray | slice) -> PyTree:
     return jax.tree.map(lambda x: x[..., rows], arrays)
 
 

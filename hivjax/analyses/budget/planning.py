@@ -22,6 +22,7 @@ from hivjax.calibration.assembly import load_study
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.errors import InputError
 from hivjax.inputs import text
+from hivjax.models.economics import Estimate
 from hivjax.models.optima import Optima
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.models.optima.tables import QUANTITIES
@@ -126,9 +127,8 @@ def bundled_mode() -> dict[str, np.ndarray]:
 
 def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Draws to optimise over, and others to judge by. A resampled posterior repeats draws, and no copy may judge."""
-    identity = np.unique(np.column_stack([x.reshape(len(x), -1) for x in draws.values()]), axis=0, return_inverse=True)[
-        1
-    ].ravel()
+    table = np.column_stack([x.reshape(len(x), -1) for x in draws.values()])
+    identity = np.unique(table, axis=0, return_inverse=True)[1].ravel()
     others = np.flatnonzero(~np.isin(identity, identity[:count]))[:_JUDGES]
     if len(others) < _FEWEST_JUDGES:
         raise InputError(
@@ -173,8 +173,8 @@ def planned(
     by_budget = _other_budgets(objective.on_first(BLOCK), limits, optimal) | {limits.budget: optimal}
     budgets = sorted(by_budget)
     judged = objective._replace(cases=judges).totals(np.array([current, *(by_budget[x] for x in budgets)]))
-    both = judged[:, [0, 1 + budgets.index(limits.budget)]]
-    averted = _by_name(outcomes, HARM[:, None] * (both[:, 0] - both[:, 1]))
+    gains = {x: _by_name(outcomes, HARM[:, None] * (judged[:, 0] - judged[:, row])) for row, x in enumerate(budgets, 1)}
+    averted, both = gains[limits.budget], judged[:, [0, 1 + budgets.index(limits.budget)]]
     gain = -np.diff(objective.harm(both), axis=0)[0]
     notes += _notes_on(averted, limits, optimal, outcomes, judges)
 
@@ -209,14 +209,7 @@ def planned(
         "equal_marginal_returns": check.passed,
         "imbalance": check.imbalance,
         "starts": ends,
-        "by_budget": [
-            {"budget": budget}
-            | {
-                name: _spread(x)
-                for name, x in _by_name(outcomes, HARM[:, None] * (judged[:, 0] - judged[:, row])).items()
-            }
-            for row, budget in enumerate(budgets, start=1)
-        ],
+        "by_budget": [{"budget": x} | {name: _spread(draws) for name, draws in gains[x].items()} for x in budgets],
         "programmes_file": {"file": file.source.path.name, "sha256": file.source.sha256, "text": file.source.text},
     }
     return Plan(plain(summary), optimal, averted, file, judges)
@@ -235,8 +228,7 @@ def _means(outcomes: Outcomes, both: np.ndarray) -> dict[str, float]:
 
 
 def _spread(draws: np.ndarray) -> dict[str, Any]:
-    lower, upper = np.quantile(draws, [0.025, 0.975])
-    return {"mean": draws.mean(), "lower": lower, "upper": upper, "chance_above_zero": np.mean(draws > 1e-6)}
+    return Estimate.of(draws)._asdict() | {"chance_above_zero": np.mean(draws > 1e-6)}
 
 
 def _with_patients_paid_for(limits: Limits, outcomes: Outcomes, cases: Cases) -> tuple[Limits, list[str]]:
@@ -281,8 +273,7 @@ def _other_budgets(objective: Objective, limits: Limits, optimal: Allocation) ->
     for budgets in (smaller, np.minimum(limits.budget * np.array(_BUDGET_MULTIPLES), limits.ceiling.sum())):
         nearest = optimal
         for budget in dict.fromkeys(float(x) for x in budgets if x > 0 and not math.isclose(x, limits.budget)):
-            within = limits._replace(budget=budget)
-            nearest = found[budget] = search.polished(objective, within, search.resized(nearest, within))
+            nearest = found[budget] = search.resized(objective, limits._replace(budget=budget), nearest)
     return found
 
 

@@ -99,9 +99,9 @@ def polished(objective: Objective, limits: Limits, start: Allocation) -> Allocat
     return limits.nearest(limits.minimise(relative, start, scale, 1e-7))
 
 
-def resized(allocation: Allocation, limits: Limits) -> Allocation:
-    """A start for another budget."""
-    return limits.shared_out(claims_of(allocation, limits))
+def resized(objective: Objective, limits: Limits, allocation: Allocation) -> Allocation:
+    """The optimum near the `allocation` of another budget."""
+    return polished(objective, limits, limits.shared_out(claims_of(allocation, limits)))
 
 
 def without_gradients(objective: Objective, limits: Limits) -> tuple[Callable, Callable]:
@@ -141,9 +141,9 @@ def least_money(
 
     def excess(budget: float) -> float:
         if budget not in tried:
-            within, others = limits._replace(budget=budget), [x for x in tried if x > limits.floor.sum()]
+            others = [x for x in tried if x > limits.floor.sum()]
             near = tried[min(others, key=lambda x: abs(x - budget))][0] if others else start
-            allocation = polished(objective, within, resized(near, within))
+            allocation = resized(objective, limits._replace(budget=budget), near)
             tried[budget] = allocation, objective.with_gradients(allocation[None])[0][0]
         return tried[budget][1] - target
 

@@ -20,7 +20,7 @@ from hivjax.inputs.prevalence import regions
 from hivjax.inputs.selection import ONE_REGION
 from hivjax.inputs.text import plain
 from hivjax.pages.document import Document, Reported
-from hivjax.spreadsheet import csv_text
+from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Stratum
 
 Fit = Result | str | Path
@@ -57,7 +57,7 @@ class Estimates(Reported):
         if (Path(folder) / POSTERIOR).exists():
             raise InputError(f"{folder} holds a single fit, whose report would be lost. Choose another folder.")
         contents = {
-            ESTIMATES: csv_text(self.table.columns, self.table.itertuples(index=False)),
+            ESTIMATES: frame_text(self.table),
             SUMMARY: json.dumps(self.summary, indent=2, allow_nan=False) + "\n",
             REPORT: self.page().html(),
         }

@@ -131,9 +131,8 @@ def fig_s9(runs: Runs) -> Figure:
 def fig_s10(runs: Runs) -> Figure:
     figure, (axes,) = panels(1, 1, (7.0, 3.8))
     shown = runs.years >= 2008
-    for (name, outcomes), colour in zip(
-        {"Baseline": runs.baseline, **runs.stack}.items(), (GREY, *COLOURS), strict=False
-    ):
+    scenarios = {"Baseline": runs.baseline, **runs.stack}
+    for (name, outcomes), colour in zip(scenarios.items(), (GREY, *COLOURS), strict=False):
         order = 3 if name == "Baseline" else 2
         axes.plot(runs.years[shown], outcomes["infections_per_year"][shown], color=colour, label=name, zorder=order)
     over_time(axes, "New infections a year", percent=False)

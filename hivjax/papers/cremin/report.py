@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from hivjax import wording
-from hivjax.files import write_files
 from hivjax.models.cremin import Cremin
-from hivjax.pages.document import Document, drawing, png
+from hivjax.pages.document import Document
 from hivjax.papers.cremin import checks, figures
 from hivjax.papers.cremin.checks import Check
 from hivjax.papers.cremin.runs import ADHERENCE, SWEEP, Runs, run_all
-from hivjax.papers.reproduction import Reproduction
+from hivjax.papers.reproduction import Reproduction, drawn, write
 from hivjax.spreadsheet import csv_text
-from imisjax.progress import Listener, Progress
+from imisjax.progress import Listener
 
 UNAVAILABLE = (
     "the paper's own numbers were not available to compare with: only the text of its supplement was, without the "
@@ -51,22 +50,18 @@ _SCENARIO_COLUMNS = {
 def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Reproduction:
     """Nothing is fitted or drawn at random, so the sampler's `options` play no part."""
     runs = run_all(progress)
-    progress(Progress("Results", "drawing the figures"))
-    with drawing():
-        images = {number: png(getattr(figures, f"fig_{number.lower()}")(runs)) for number in _CAPTIONS}
+    images = drawn(figures, _CAPTIONS, runs, progress)
     compared = checks.against_supplement() + checks.against_reference_run(runs.years, runs.baseline)
     compared += checks.against_scenarios(runs.table)
     notes = [UNAVAILABLE]
     if failed := sum(not check.agrees for check in compared):
         notes.append(f"{failed} of the {len(compared)} figures are outside their tolerance: see comparison.csv")
     sweep = zip(itertools.product(*SWEEP.values()), figures.sweep_reduction(runs).ravel(), strict=True)
-    contents = {
+    tables = {
         "comparison.csv": csv_text([*Check._fields, "agrees"], ([*check, int(check.agrees)] for check in compared)),
         "sweep.csv": csv_text([*SWEEP, "incidence_reduction"], ([*levels, x] for levels, x in sweep)),
-        **{f"fig-{number}.png": image for number, image in images.items()},
-        "report.html": _page(runs, compared, images, notes),
     }
-    write_files(folder, contents)
+    write(folder, tables, images, _page(runs, compared, images, notes))
     return Reproduction(_summary(compared), notes, converged=not failed)
 
 
@@ -114,7 +109,7 @@ def _misfits(runs: Runs) -> wording.Table:
     return rows
 
 
-def _page(runs: Runs, compared: Sequence[Check], images: Mapping[str, bytes], notes: Sequence[str]) -> str:
+def _page(runs: Runs, compared: Sequence[Check], images: Mapping[str, bytes], notes: Sequence[str]) -> Document:
     page = Document(
         f"{Cremin.about.citation}, rerun", "ART, PrEP and circumcision in KwaZulu-Natal, at the paper's parameters"
     )
@@ -138,4 +133,4 @@ def _page(runs: Runs, compared: Sequence[Check], images: Mapping[str, bytes], no
         page.heading(f"Fig. {number}")
         page.figure(image, f"Fig. {number}", _CAPTIONS[number])
     page.caveats(Cremin.about.caveats)
-    return page.html()
+    return page

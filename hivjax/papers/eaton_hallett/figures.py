@@ -110,9 +110,7 @@ def fig_5(runs: Runs) -> Figure:
     _against_infectiousness(a, runs.main, runs.main.reductions[:, -1], REDUCTION_30)
     reductions = [run.reductions[:, -1] for run in runs.fixed.values()]
     violins: Any = b.violinplot(reductions, showextrema=False)
-    for position, (body, draws, colour) in enumerate(
-        zip(violins["bodies"], reductions, _FIXED_COLOURS, strict=True), 1
-    ):
+    for position, body, draws, colour in zip((1, 2, 3), violins["bodies"], reductions, _FIXED_COLOURS, strict=True):
         body.set(facecolor=colour, alpha=0.6)
         b.hlines(draws.mean(), position - 0.25, position + 0.25, color="black")
     b.set_xticks([1, 2, 3], [f"{value:g}" for value in runs.fixed])

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hivjax import wording
-from hivjax.files import write_files
-from hivjax.pages.document import Document, Link, drawing, png
+from hivjax.pages.document import Document, Link
 from hivjax.papers.eaton_hallett import figures
 from hivjax.papers.eaton_hallett.runs import LATE_LOBE_FROM, Runs, run_all
 from hivjax.papers.eaton_hallett.statistics import correlation_table, published, statistics, summarised, table_1_row
-from hivjax.papers.reproduction import Reproduction
-from hivjax.spreadsheet import csv_text
-from imisjax.progress import Listener, Progress
+from hivjax.papers.reproduction import Reproduction, drawn, write
+from hivjax.spreadsheet import csv_text, frame_text
+from imisjax.progress import Listener
 
 _LOBES = "Blue points are from the late lobe and orange from the early one; lines and figures are of both."
 _CAPTIONS = {
@@ -41,34 +40,31 @@ _CAPTIONS = {
 
 def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Reproduction:
     runs = run_all(folder, progress, options)
-    progress(Progress("Results", "drawing the figures"))
-    with drawing():
-        images = {number: png(getattr(figures, f"fig_{number.lower()}")(runs)) for number in _CAPTIONS}
+    images = drawn(figures, _CAPTIONS, runs, progress)
     rows, table = _comparison(runs)
     lobes = {"late_lobe": runs.main.late, "whole_posterior": np.full_like(runs.main.late, True)}
     correlations = {"paper": published("table-s6.csv")} | {k: correlation_table(runs.main, x) for k, x in lobes.items()}
-    table_s6 = pd.concat(correlations, names=["source", "parameter"]).reset_index()
     table_1 = [
         (value, name, *summarised(draws))
         for value, run in runs.fixed.items()
         for name, (_, draws) in table_1_row(run).items()
     ]
 
-    results = [run.result for run in (runs.main, *runs.fixed.values())]
-    notes = [
-        f"fit {number} failed. {result.summary['verdict'].removesuffix('.')}"
-        for number, result in enumerate(results, start=1)
-        if not result.converged
-    ]
-    contents = {
+    tables = {
         "comparison.csv": csv_text(["quantity", "paper", "late_lobe", "whole_posterior"], rows),
         "table-1.csv": csv_text(["early_infectiousness", "quantity", "mean", "lower", "upper"], table_1),
-        "table-S6.csv": csv_text(list(table_s6.columns), table_s6.itertuples(index=False)),
-        **{f"fig-{number}.png": image for number, image in images.items()},
-        "report.html": _page(runs, table, correlations, images, notes),
+        "table-S6.csv": frame_text(pd.concat(correlations, names=["source", "parameter"]).reset_index()),
     }
-    write_files(folder, contents)
-    return Reproduction(table, notes, converged=not notes)
+    write(folder, tables, images, _page(runs, table, correlations, images))
+    return Reproduction(table, _failures(runs), converged=not _failures(runs))
+
+
+def _failures(runs: Runs) -> list[str]:
+    return [
+        f"fit {number} failed. {run.result.summary['verdict'].removesuffix('.')}"
+        for number, run in enumerate((runs.main, *runs.fixed.values()), start=1)
+        if not run.result.converged
+    ]
 
 
 def _comparison(runs: Runs) -> tuple[list[tuple], wording.Table]:
@@ -93,16 +89,12 @@ def _as_text(values: tuple[float, ...]) -> str:
 
 
 def _page(
-    runs: Runs,
-    table: wording.Table,
-    correlations: Mapping[str, pd.DataFrame],
-    images: Mapping[str, bytes],
-    notes: list[str],
-) -> str:
+    runs: Runs, table: wording.Table, correlations: Mapping[str, pd.DataFrame], images: Mapping[str, bytes]
+) -> Document:
     page = Document(
         "Eaton & Hallett (2014), reproduced", "PNAS 111:16202. The published variant: the authors' program."
     )
-    page.cautions(notes, fatal=True)
+    page.cautions(_failures(runs), fatal=True)
     page.heading("The paper's figures beside ours")
     page.paragraph(
         f"The posterior has two lobes. In the late one, which holds {runs.main.late.mean():.0%} of it, behaviour "
@@ -142,4 +134,4 @@ def _page(
         for name, s in ((name, run.result.summary) for name, run in named.items())
     ]
     page.table([["βE/βA", "IMIS", "Verdict"], *fits])
-    return page.html()
+    return page

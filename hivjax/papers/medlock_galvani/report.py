@@ -7,16 +7,15 @@ from typing import Any
 import jax
 
 from hivjax import wording
-from hivjax.files import write_files
 from hivjax.models.medlock_galvani.model import INPUT_CAVEATS, MedlockGalvani
 from hivjax.models.medlock_galvani.tables import FEMALE
-from hivjax.pages.document import Document, drawing, png
+from hivjax.pages.document import Document
 from hivjax.papers.medlock_galvani import figures
 from hivjax.papers.medlock_galvani.runs import SHOWN, Runs, run_all
 from hivjax.papers.medlock_galvani.statistics import YOUNG, Statistic, of_variant, published, young_groups
-from hivjax.papers.reproduction import Reproduction
+from hivjax.papers.reproduction import Reproduction, drawn, write
 from hivjax.spreadsheet import csv_text
-from imisjax.progress import Listener, Progress
+from imisjax.progress import Listener
 
 Found = Mapping[str, Mapping[str, Statistic]]  # by variant and quantity
 
@@ -34,9 +33,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
     """Nothing is sampled, so `options` change nothing."""
     with jax.enable_x64(True):
         runs = run_all(progress)
-    progress(Progress("Results", "drawing the figures"))
-    with drawing():
-        images = {number: png(getattr(figures, f"fig_{number}")(runs)) for number in _CAPTIONS}
+    images = drawn(figures, _CAPTIONS, runs, progress)
 
     found, paper = {variant: of_variant(runs, variant) for variant in SHOWN}, published()
     table, rows = [["", "Paper", *SHOWN, "Reproduced"]], []
@@ -51,12 +48,8 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         rows.append((name, theirs, *(x.value for x in ours), tolerance, verdict))
 
     notes = _not_reproduced(runs, found)
-    contents = {
-        "comparison.csv": csv_text(["quantity", "paper", *SHOWN, "tolerance", "reproduced"], rows),
-        **{f"fig-{number}.png": image for number, image in images.items()},
-        "report.html": _page(runs, found, table, images, notes),
-    }
-    write_files(folder, contents)
+    tables = {"comparison.csv": csv_text(["quantity", "paper", *SHOWN, "tolerance", "reproduced"], rows)}
+    write(folder, tables, images, _page(runs, found, table, images, notes))
     return Reproduction(table, [f"not reproduced: {note}" for note in notes])
 
 
@@ -76,7 +69,7 @@ def _not_reproduced(runs: Runs, found: Found) -> list[str]:
     ]
 
 
-def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, bytes], notes: list[str]) -> str:
+def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, bytes], notes: list[str]) -> Document:
     page = Document("Medlock & Galvani, reproduced", MedlockGalvani.about.citation)
     page.heading("The paper's numbers beside ours")
     page.paragraph(
@@ -91,8 +84,7 @@ def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, b
         "not independent checks. The medians run from the end of acute infection, at the Methods' rates.",
         quiet=True,
     )
-    page.heading("What cannot be reproduced")
-    page.points(notes)
+    page.section("What cannot be reproduced", notes)
 
     page.heading("Figures, from the variant “results”")
     for number, caption in _CAPTIONS.items():
@@ -120,4 +112,4 @@ def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, b
             "children and the old. R0 and the asymptotic results do not depend on it",
         ]
     )
-    return page.html()
+    return page

@@ -15,13 +15,12 @@ from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import fit_once
 from hivjax.calibration.report import fit
 from hivjax.calibration.result import REPORT, cautions, working_groups
-from hivjax.files import write_files
 from hivjax.inputs import text
 from hivjax.models.optima import Optima
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.pages.document import Document, Link, drawing, png
 from hivjax.papers.optima import statistics
-from hivjax.papers.reproduction import Reproduction
+from hivjax.papers.reproduction import Reproduction, write
 from hivjax.spreadsheet import csv_text
 from imisjax.progress import Listener, Progress
 
@@ -45,10 +44,8 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         ours |= statistics.posterior_statistics(outcomes, result.draws(_COMPARED_DRAWS), at_mode)
         cases = outcomes.cases(result.draws(_CURVE_DRAWS), np.random.default_rng(seed))
     with drawing():
-        images = {
-            "S1": png(fit.fit(working_groups(result))),
-            "S2": png(budget.curves(file, cases, model.about.populations)),
-        }
+        calibration = png(fit.fit(working_groups(result)))
+        curves = png(budget.curves(file, cases, model.about.populations))
 
     checks = statistics.checks()
     verdicts = {
@@ -75,10 +72,10 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
     caption = (
         "Posterior medians and 95% intervals, in place of the paper's calibration by hand. Diamonds were not fitted."
     )
-    page.figure(images["S1"], "The model beside its data", caption)
+    page.figure(calibration, "The model beside its data", caption)
     page.table([["Fit", "Verdict"], [Link(study.title, f"fit/{REPORT}"), result.summary["verdict"]]])
     page.heading("Figure S2: the cost-outcome curves")
-    page.figure(images["S2"], "Cost-outcome curves", budget.CURVES_CAPTION)
+    page.figure(curves, "Cost-outcome curves", budget.CURVES_CAPTION)
     page.heading("Check values")
     page.paragraph(
         "Problem A keeps spending on ART, PMTCT and orphans at least as it is; problem B lets that on orphans go. "
@@ -92,8 +89,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         for name, x in checks.items()
     )
     header = ("name", "quantity", "published", "independent", "hivjax", "tolerance", "agrees")
-    figures = {f"fig-{number.lower()}.png": image for number, image in images.items()}
-    write_files(folder, {"comparison.csv": csv_text(header, rows), **figures, REPORT: page.html()})
+    write(folder, {"comparison.csv": csv_text(header, rows)}, {"s1": calibration, "s2": curves}, page)
     return Reproduction(table, notes, result.converged and not missed)
 
 

@@ -79,12 +79,11 @@ def epidemic_statistics(study: Study, outcomes: OptimaOutcomes) -> dict[str, flo
     strata = [*_STRATA.values(), *study.strata]
     levels, targets = np.split(Batched(lambda p: model.simulate(p, strata).values, (2, 1))(both).T, [len(_STRATA)])
     cases = outcomes.cases(both, None)
+    people = cases.people
     series = dict(zip(_STRATA, levels, strict=True)) | {
-        "infections_to_2012": cases.so_far.infections,
-        "deaths_to_2012": cases.so_far.deaths,
-        "population_2012": (cases.people.susceptible + over_stages(cases.people.untreated + cases.people.treated)).sum(
-            0
-        ),
+        "infections_to_2012": cases.burden.infections,
+        "deaths_to_2012": cases.burden.deaths,
+        "population_2012": (people.susceptible + over_stages(people.untreated + people.treated)).sum(0),
     }
     found = {
         f"{kind}_{name}": x[draw] for draw, kind in enumerate(("unfitted", "fitted")) for name, x in series.items()
