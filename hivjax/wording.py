@@ -17,9 +17,9 @@ def decimals(sd: float | None) -> int:
     return min(max(1 - math.floor(math.log10(sd)), 0), 8) if sd else 3
 
 
-def estimate(figures: Mapping[str, float]) -> str:
-    mean, lower, upper = (number(figures[key], f".{decimals(figures['sd'])}f") for key in ("mean", "lower", "upper"))
-    return f"{mean:>8}  ({lower} to {upper})"
+def estimate(figures: Mapping[str, float]) -> list[str]:
+    """A parameter's mean, and the ends of its interval."""
+    return [number(figures[key], f".{decimals(figures['sd'])}f") for key in ("mean", "lower", "upper")]
 
 
 def capitalised(text: str) -> str:

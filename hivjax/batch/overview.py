@@ -67,15 +67,8 @@ def table(outcomes: Sequence[Outcome]) -> wording.Table:
             estimates = [f"{figures['date']:g}", *(wording.interval(*x, unit="proportion") for x in ends)]
         name = job.name if status == FAILED else Link(job.name, f"{job.name}/{REPORT}")
         evidence = wording.number(figures["log_evidence"], ".2f") if figures else ""
-        rows.append(
-            [
-                name,
-                status if status == CONVERGED else status.upper(),
-                figures.get("cross_checked", ""),
-                evidence,
-                *estimates,
-            ]
-        )
+        status = status if status == CONVERGED else status.upper()
+        rows.append([name, status, figures.get("cross_checked", ""), evidence, *estimates])
     return rows
 
 

@@ -1,7 +1,7 @@
 """Run those fits of a batch that are not finished yet, and keep each as soon as it ends."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,25 +75,23 @@ def run_jobs(
     skipped = sum(outcome is not None and bool(outcome.figures) for outcome in outcomes.values())
     progress(Progress("Batch", f"{len(waiting)} to fit; {skipped} finished already, and skipped"))
     if waiting:
-        with _fitting(waiting, scheduler, workers) as fits:
+        with contextlib.closing(_fitting(waiting, scheduler, workers)) as fits:
             for count, (job, files) in enumerate(fits, start=1):
                 outcome = outcomes[job.name] = _kept(job, files, folder / job.name)
                 progress(Progress("Batch", f"{count} of {len(waiting)} done ({job.name}: {outcome.status})"))
     return [outcome for outcome in outcomes.values() if outcome is not None]
 
 
-@contextlib.contextmanager
 def _fitting(
     jobs: Sequence[Job], scheduler: str | None, workers: int | None
-) -> Iterator[Iterator[tuple[Job, Files | str]]]:
+) -> Generator[tuple[Job, Files | str], None, None]:
     if scheduler is None:
-        with contextlib.closing(local.run(jobs, workers)) as fits:
-            yield fits
+        yield from local.run(jobs, workers)
     else:
         from hivjax.batch import cluster  # which needs Dask
 
         with cluster.connected(scheduler) as client:
-            yield cluster.run(client, jobs)
+            yield from cluster.run(client, jobs)
 
 
 def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:

@@ -10,7 +10,6 @@ import xarray as xr
 
 from hivjax.calibration import layout
 from hivjax.calibration.assembly import DEFAULT_STUDY, load_study
-from hivjax.calibration.layout import PER_DRAW
 from hivjax.calibration.model_faults import model_faults
 from hivjax.calibration.report import fit
 from hivjax.calibration.result import format_of
@@ -65,12 +64,9 @@ class Check(Reported):
         return page
 
     def _with_verdict(self, page: Document) -> Document:
-        clauses = [
-            *(self.problems or ["its files were read, and its priors reach the data"]),
-            *self.study.recipe.warnings,
-        ]
+        clauses = self.problems or ["its files were read, and its priors reach the data"]
         heading = "The study is not ready to be fitted" if self.problems else "The study can be fitted"
-        page.box("bad" if self.problems else "good", heading, clauses)
+        page.box("bad" if self.problems else "good", heading, [*clauses, *self.study.recipe.warnings])
         return page
 
     @cached_property
@@ -104,7 +100,7 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
         replicates, log_densities = likelihood.replicate(rng, fitted, draws)
     solved = np.isfinite(fitted).all(axis=1) & np.isfinite(log_densities).all(axis=1)
 
-    groups |= {"prior": prior, "fitted": xr.Dataset({"value": ((*PER_DRAW, "observation"), fitted[None])})}
+    groups |= {"prior": prior, "fitted": xr.Dataset(layout.by_draw("observation", value=fitted))}
     groups = {name: group.isel(draw=solved) for name, group in groups.items()} | observed_groups(study)
 
     beyond = _out_of_reach(likelihood, fitted[solved], replicates[solved])

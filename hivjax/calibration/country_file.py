@@ -1,10 +1,9 @@
 """A PJNZ in place of a study file: it stands for the study of EPP-ASM that takes everything from it."""
 
-import json
 from pathlib import Path
 
 from hivjax.inputs.names import named
-from hivjax.inputs.text import Source, plain
+from hivjax.inputs.text import Source, plain, toml_value
 from hivjax.models.epp_asm.pjnz import usable_workset
 
 MODEL = "epp-asm"
@@ -33,6 +32,6 @@ def regions_of(path: Path, region: str | None) -> tuple[str, list[str], str | No
 def study_of(path: Path, region: str | None) -> tuple[Source, str | None]:
     """With the region to fit."""
     title, _, region = regions_of(path, region)
-    title, file = (json.dumps(x, ensure_ascii=False) for x in (title, path.name))
+    title, file = toml_value(title), toml_value(path.name)
     lines = [f"title = {title}", f'model = "{MODEL}"', f'priors = "{MODEL}"']
     return Source(path, "\n".join([*lines, f"data.prevalence = {file}", f"inputs.pjnz = {file}", ""])), region

@@ -77,10 +77,8 @@ def predictive_checks(groups: Groups) -> tuple[dict[str, Any], list[str]]:
 
 def share_below(groups: Groups) -> np.ndarray:
     """Of each observation's replicates. Those that tie with it, as counts can, go half each way."""
-    observed, replicates = (
-        groups["observed_data"]["value"].to_numpy(),
-        groups["posterior_predictive"]["value"].to_numpy()[0],
-    )
+    observed = groups["observed_data"]["value"].to_numpy()
+    replicates = groups["posterior_predictive"]["value"].to_numpy()[0]
     return ((replicates < observed).sum(axis=0) + (replicates <= observed).sum(axis=0) + 1) / (2 * len(replicates) + 2)
 
 

@@ -262,7 +262,7 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "data_notes": study.data_notes,
         **{key: findings[key] for key in ("misfits", "solver_error", "predictive_checks", "trend_checks")},
         "normalised_likelihood": study.likelihood.is_normalised,
-        "terms": {row.source: term.described(row.source) for term in study.likelihood.terms for row in term.rows},
+        "terms": study.likelihood.described,
         "parameters": parameter_table(groups["posterior"], fixed) if "posterior" in groups else {},
         "priors": {
             name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()

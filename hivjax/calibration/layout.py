@@ -33,6 +33,16 @@ def groups_of(data: xr.DataTree) -> Groups:
     return {name: group.to_dataset() for name, group in data.children.items()}
 
 
+def by_draw(*dims: str, **arrays: np.ndarray) -> dict[str, tuple]:
+    """Variables of one chain, from arrays that have the draws first and then `dims`."""
+    return {name: ((*PER_DRAW, *dims), x[None]) for name, x in arrays.items()}
+
+
+def numbered(group: xr.Dataset) -> xr.Dataset:
+    """With its chains, draws and observations counted from 0."""
+    return group.assign_coords({x: np.arange(group.sizes[x]) for x in (*PER_DRAW, "observation") if x in group.dims})
+
+
 def in_format(version: int, groups: Groups) -> xr.DataTree:
     """From the working layout."""
     groups = dict(groups)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.calibration import findings
-from hivjax.calibration.layout import PER_DRAW, Groups, by_element, groups_of, labelled
+from hivjax.calibration.layout import PER_DRAW, Groups, by_draw, by_element, groups_of, labelled, numbered
 from hivjax.calibration.study import EXPECTED, Study
 from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.models.economics import Estimate
@@ -17,7 +17,6 @@ from hivjax.priors.sites import with_fixed_values
 from imisjax.parallel import Batched
 
 _TREND_DRAWS = 1000
-_PER_OBSERVATION = (*PER_DRAW, "observation")
 
 
 class Analysis:
@@ -59,7 +58,7 @@ class Analysis:
             "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
             "predictive checks cannot be compared with those of a normalised likelihood"
         ] * (not study.likelihood.is_normalised)
-        return {name: _numbered(group) for name, group in groups.items()}, found
+        return {name: numbered(group) for name, group in groups.items()}, found
 
     def _predicted(self, posterior: xr.Dataset) -> tuple[Groups, np.ndarray]:
         """The groups that follow from the posterior; and the first draws' log-likelihood with shorter steps."""
@@ -72,15 +71,11 @@ class Analysis:
         draws |= integrated
         groups, refined, _ = self._trends(rng, {name: x[:_TREND_DRAWS] for name, x in draws.items()})
 
-        extra = {name: (PER_DRAW, x[None]) for name, x in {**integrated, **self._derived(free)}.items()}
-        groups["posterior"] = posterior[list(free)].assign(extra)
+        groups["posterior"] = posterior[list(free)].assign(by_draw(**{**integrated, **self._derived(free)}))
         fitted = likelihood.fitted(expected, draws)
-        by_group = zip(
-            ("fitted", "posterior_predictive", "log_likelihood"),
-            (fitted, *likelihood.replicate(rng, fitted, draws)),
-            strict=True,
-        )
-        return groups | {name: xr.Dataset({"value": (_PER_OBSERVATION, x[None])}) for name, x in by_group}, refined
+        replicates, log_densities = likelihood.replicate(rng, fitted, draws)
+        by_group = {"fitted": fitted, "posterior_predictive": replicates, "log_likelihood": log_densities}
+        return groups | {name: xr.Dataset(by_draw("observation", value=x)) for name, x in by_group.items()}, refined
 
     def _add_integrated_priors(self, groups: Groups) -> None:
         """The sampler never saw them."""
@@ -89,10 +84,6 @@ class Analysis:
                 law, size = prior.distribution(), (1, groups["prior"].sizes["draw"])
                 groups["prior"][name] = PER_DRAW, np.asarray(law.sample(jax.random.key(index), size))
                 groups["log_prior"][name] = PER_DRAW, np.asarray(law.log_prob(groups["posterior"][name].to_numpy()))
-
-
-def _numbered(group: xr.Dataset) -> xr.Dataset:
-    return group.assign_coords({name: np.arange(group.sizes[name]) for name in _PER_OBSERVATION if name in group.dims})
 
 
 def parameter_table(posterior: xr.Dataset, fixed: Collection[str]) -> dict[str, dict[str, float]]:

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from hivjax.calibration.assembly import load_study
@@ -55,16 +54,12 @@ def simulation_table(
 
     def simulate(draw: dict) -> tuple:
         found, possible = model.simulate(draw, [*columns.values(), *study.strata * is_settled])
-        fit = (
-            {"log_likelihood": study.log_likelihood(Simulation(found[len(columns) :], possible), draw)}
-            if is_settled
-            else {}
-        )
+        of_data = Simulation(found[len(columns) :], possible)
+        fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
         return fit, model.derived(draw), found[: len(columns)]
 
-    with jax.enable_x64(True):
-        # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
-        fit, derived, found = Batched(simulate, blocks=(24, 1))(values)
+    # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
+    fit, derived, found = Batched(simulate, blocks=(24, 1))(values)
     given = {
         each: x.reshape(len(x), -1)[:, i]
         for name, x in values.items()

@@ -1,6 +1,5 @@
 """A commented study to start from, with its priors and a copy of its data."""
 
-import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,17 +16,20 @@ from hivjax.inputs.notes import listed
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import load_prevalence, read_prevalence, regions
 from hivjax.inputs.selection import Reader
+from hivjax.inputs.text import toml_value
 from hivjax.models.eaton_hallett import EatonHallett
 from hivjax.models.epp_asm import example
 from hivjax.priors.file import priors_file
 
 STUDY, PRIORS = "study.toml", "priors.toml"
-_TEMPLATE = """\
+_HEAD = """\
 # A study names a model, its priors and its data. Paths are relative to this file.
 #   hivjax check study.toml    reads it, and draws what the priors expect beside the data
 #   hivjax fit study.toml      calibrates it
 format_version = 1
 title = {title}
+"""
+_TEMPLATE = """\
 model = "eaton-hallett"
 priors = "priors.toml" # for any generalised epidemic; edit them there
 
@@ -51,11 +53,6 @@ priors = "priors.toml" # for any generalised epidemic; edit them there
 # early_infectiousness = 9.2
 """
 _COUNTRY_TEMPLATE = """\
-# A study names a model, its priors and its data. Paths are relative to this file.
-#   hivjax check study.toml    reads it, and draws what the priors expect beside the data
-#   hivjax fit study.toml      calibrates it
-format_version = 1
-title = {title}
 model = "{model}"
 priors = "priors.toml" # EPP's; edit them there
 
@@ -99,13 +96,13 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
         paths, late, notes = _usable(file, given)
         title = ": ".join(filter(None, (given.get("country") or file.stem, given.get("region"))))
 
-    lines = [f"{kind} = {_toml(path.name)}" for kind, path in paths.items()]
+    lines = [f"{kind} = {toml_value(path.name)}" for kind, path in paths.items()]
     lines += ['# art = "art.csv" # without it, nobody is treated'] * ("art" not in paths)
-    options = [f"{key} = {_toml(value)}" for key, value in given.items()]
+    options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
     options += [f"# {key} = {value} # {meaning}" for key, (value, meaning) in _OPTIONS.items() if key not in given]
     dropout = f"dropout = {_LOW_DROPOUT} # assumed" if late else f"# dropout = {_LOW_DROPOUT}"
-    study = _TEMPLATE.format(
-        title=_toml(title), files="\n".join(lines), options="\n".join(options) + "\n", dropout=dropout
+    study = (_HEAD + _TEMPLATE).format(
+        title=toml_value(title), files="\n".join(lines), options="\n".join(options) + "\n", dropout=dropout
     )
 
     priors = priors_file("eaton-hallett-generic").text.replace('based_on = "eaton-hallett"\n', "")
@@ -131,12 +128,12 @@ def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, A
     given |= {"region": region or regions[0]} if len(regions) > 1 else {}
     if file:
         read_study(file, **given)  # so that a file that the model cannot read is refused now
-    options = [f"{key} = {_toml(value)}" for key, value in given.items()]
+    options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
     options += [f"# {key} = {_OPTIONS[key][0]} # {_OPTIONS[key][1]}" for key in ("until",) if key not in given]
-    study = _COUNTRY_TEMPLATE.format(
-        title=_toml(": ".join(filter(None, (title, given.get("region"))))),
+    study = (_HEAD + _COUNTRY_TEMPLATE).format(
+        title=toml_value(": ".join(filter(None, (title, given.get("region"))))),
         model=country_file.MODEL,
-        file=_toml(name),
+        file=toml_value(name),
         options="\n".join(options),
     )
     contents = {STUDY: study, PRIORS: priors_file(country_file.MODEL).text, **contents}
@@ -176,7 +173,3 @@ def _has_national_surveys(source: text.Source, options: DataOptions) -> bool:
     except InputError:
         return False
     return any(each.source == "survey" for each in observations)
-
-
-def _toml(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)  # for text, numbers and Booleans, JSON is TOML

@@ -1,6 +1,5 @@
 """A study: a model, its priors and its data, read and checked; and the NumPyro model that they make."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -98,27 +97,19 @@ class Study(Displayed):
         self.likelihood.observe(expected, values, predict)
 
     def contents(self) -> wording.Table:
+        def row(name: str, dates: Sequence[float], likelihood: str = "") -> list[str]:
+            return [name, str(len(dates)), f"{min(dates):g}", f"{max(dates):g}", likelihood]
+
         rows = [["Data", "Rows", "From", "To", "Likelihood"]]
-        term_of = {row.source: term for term in self.likelihood.terms for row in term.rows}
-        for source, count in Counter(each.source for each in self.observations).items():
+        for source in dict.fromkeys(each.source for each in self.observations):
             chosen = [each for each in self.observations if each.source == source]
             dates, sites = [each.stratum.date for each in chosen], {each.site for each in chosen} - {""}
             rows.append(
-                [
-                    source + f", at {len(sites)} sites" * bool(sites),
-                    str(count),
-                    f"{min(dates):g}",
-                    f"{max(dates):g}",
-                    term_of[source].described(source),
-                ]
+                row(source + f", at {len(sites)} sites" * bool(sites), dates, self.likelihood.described[source])
             )
-        for name, dates in (
-            ("not fitted, for comparison", [each.stratum.date for each in self.comparison]),
-            ("ART", [] if self.art is None else list(self.art.dates)),
-        ):
-            if dates:
-                rows.append([name, str(len(dates)), f"{min(dates):g}", f"{max(dates):g}", ""])
-        return rows
+        if self.comparison:
+            rows.append(row("not fitted, for comparison", [each.stratum.date for each in self.comparison]))
+        return rows if self.art is None else [*rows, row("ART", list(self.art.dates))]
 
     def table_of_priors(self) -> wording.Table:
         rows = ([name, str(prior), wording.capitalised(prior.meaning)] for name, prior in self.priors.items())

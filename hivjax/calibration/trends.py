@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration.layout import PER_DRAW, Groups
+from hivjax.calibration.layout import PER_DRAW, Groups, by_draw
 from hivjax.calibration.study import Study
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
@@ -42,13 +42,8 @@ class Trends:
 
         def one_draw(values: dict) -> tuple[Any, ...]:
             found = refined.simulate(self._fixed | values, strata).values
-            log_likelihood = study.log_likelihood(Simulation(found[:fitted]), values)
-            return (
-                log_likelihood,
-                found[:fitted],
-                found[fitted : len(points)],
-                found[len(points) :].reshape(len(curves), -1),
-            )
+            expected, compared, rest = found[:fitted], found[fitted : len(points)], found[len(points) :]
+            return study.log_likelihood(Simulation(expected), values), expected, compared, rest.reshape(len(curves), -1)
 
         self._batched = Batched(one_draw, costly=True)
 
@@ -62,27 +57,17 @@ class Trends:
         by_trend = np.split(curves[None, :, count:], len(self._trends), axis=2)
         trends = {name: ((*PER_DRAW, "sex", "date"), x) for name, x in zip(self._trends, by_trend, strict=True)}
         shifted = self._series.fitted(curves[:, :count].transpose(2, 0, 1), draws).transpose(1, 2, 0)
-        series = {
-            name: ((*PER_DRAW, "series", "date"), x[None])
-            for name, x in (("expected", curves[:, :count]), ("fitted", shifted))
-        }
+        series = by_draw("series", "date", expected=curves[:, :count], fitted=shifted)
+        kinds = _described(self._series.rows, "series").drop_vars("date")
         groups = {
             "trends": xr.Dataset(trends, {"sex": study.model.about.sexes, "date": self.dates}),
-            "series": _described(self._series.rows, "series")
-            .drop_vars("date")
-            .assign(series)
-            .assign_coords(date=self.dates),
+            "series": kinds.assign(series).assign_coords(date=self.dates),
         }
         if study.comparison:
             fitted = study.compared.fitted(compared, draws)
-            by_draw = {
-                "expected": compared,
-                "fitted": fitted,
-                "predicted": study.compared.replicate(rng, fitted, draws)[0],
-            }
-            groups["comparison"] = _points(study.compared, "point").assign(
-                {name: ((*PER_DRAW, "point"), x[None]) for name, x in by_draw.items()}
-            )
+            predicted = study.compared.replicate(rng, fitted, draws)[0]
+            variables = by_draw("point", expected=compared, fitted=fitted, predicted=predicted)
+            groups["comparison"] = _points(study.compared, "point").assign(variables)
         return groups, log_likelihood, expected
 
 

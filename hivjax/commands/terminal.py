@@ -31,7 +31,7 @@ def print_table(table: Table) -> None:
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"{summary['title']}: {summary['model']}, {summary['variant']}\n")
     for name, figures in summary["parameters"].items():
-        print(f"  {name:<22} {estimate(figures)}")
+        print("  {:<22} {:>8}  ({} to {})".format(name, *estimate(figures)))
     if summary["parameters"]:
         print("  (posterior mean and 95% interval)\n")
     for label, text in headline_figures(summary):

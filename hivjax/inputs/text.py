@@ -2,6 +2,7 @@
 
 import codecs
 import hashlib
+import json
 import math
 import re
 import tomllib
@@ -154,3 +155,7 @@ def string(table: Mapping[str, Any], key: str, place: str) -> str:
     if not isinstance(table[key], str):
         raise InputError(f"{place}: {key} is {table[key]!r}, but must be text. Put it in quotes.")
     return table[key].strip()
+
+
+def toml_value(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)  # for text, numbers, Booleans and lists of them, JSON is TOML

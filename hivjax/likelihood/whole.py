@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,11 @@ class Likelihood:
     @property
     def is_normalised(self) -> bool:
         return all(term.is_normalised for term in self.terms)
+
+    @cached_property
+    def described(self) -> dict[str, str]:
+        """By source."""
+        return {row.source: term.described(row.source) for term in self.terms for row in term.rows}
 
     def by_row(self, of_term: Callable[..., Any], *by_row: Any) -> np.ndarray:
         """`of_term(term, *its columns of by_row)`, joined along the last axis."""

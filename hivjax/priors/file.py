@@ -1,7 +1,6 @@
 """Priors files: one TOML table for each parameter."""
 
 import functools
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,9 +79,9 @@ def _with_inherited(source: Source, base: Source) -> Source:
     named = {name for table in read_priors(base).values() for name in table.prior.named.values()}
     for title, table in _tables(base).items():
         if not covered(base, title, table) & replaced:
-            lines += [f"[{json.dumps(title, ensure_ascii=False)}]"]  # these JSON values are also TOML
+            lines += [f"[{text.toml_value(title)}]"]
             table = table | {"optional": True} if title in named else table  # what named it may have been replaced
-            lines += [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()]
+            lines += [f"{key} = {text.toml_value(value)}" for key, value in table.items()]
     return source._replace(text="\n".join(lines) + "\n")
 
 

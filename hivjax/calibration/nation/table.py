@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -93,8 +92,7 @@ def _counts(result: Result, strata: Sequence[Stratum], count: int, rng: np.rando
     study, chosen = result.study, rng.permutation(result.data["posterior"].sizes["draw"])[:count]
     draws = study.continued({name: x[chosen] for name, x in result.draws().items()}, int(rng.integers(2**31)))
     fixed = fixed_values(study.priors)
-    with jax.enable_x64(True):
-        return Batched(lambda values: study.model.simulate(fixed | values, strata).values, costly=True)(draws)
+    return Batched(lambda values: study.model.simulate(fixed | values, strata).values, costly=True)(draws)
 
 
 def _summed(published: Mapping[Stratum, float], strata: Sequence[Stratum]) -> np.ndarray:

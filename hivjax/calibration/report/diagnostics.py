@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hivjax.calibration.layout import Groups
+from hivjax.calibration.layout import Groups, numbered
 from hivjax.pages.document import Document
 from hivjax.pages.figures import BLUE, GREEN, GREY, ORANGE, panels
 from hivjax.wording import decimals, number
@@ -146,10 +146,7 @@ def superchains(data: Groups, names: Sequence[str]) -> xr.DataTree:
     chains = data["nuts"]
     count = len(np.unique(chains["superchain"]))
     joined = {name: (("chain", "draw"), chains[name].to_numpy().reshape(count, -1)) for name in names}
-    posterior = xr.Dataset(joined)
-    return xr.DataTree.from_dict(
-        {"posterior": posterior.assign_coords({dim: np.arange(posterior.sizes[dim]) for dim in posterior.dims})}
-    )
+    return xr.DataTree.from_dict({"posterior": numbered(xr.Dataset(joined))})
 
 
 def trace_and_rank(data: Groups, names: Sequence[str], ess: float) -> tuple[Figure, Figure]:

@@ -9,7 +9,6 @@ from hivjax import measures, wording
 from hivjax.calibration.layout import Groups, working
 from hivjax.calibration.report import diagnostics, figures, fit, lobes
 from hivjax.pages.document import Document, Flag, drawing
-from hivjax.wording import number
 
 Summary = Mapping[str, Any]
 
@@ -88,11 +87,7 @@ def _verdict(page: Document, summary: Summary) -> None:
 def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
     points = fit.points(data)
     points["inside"] = points["observed"].between(points["low"], points["high"])
-    fitted, compared, sources = (
-        points[points["is_fitted"]],
-        points[~points["is_fitted"]],
-        set(data["constant_data"]["source"].to_numpy()),
-    )
+    fitted, compared = points[points["is_fitted"]], points[~points["is_fitted"]]
     page.heading("Fit to the data")
     caption = (
         "Lines are posterior medians, and bands are 95% credible intervals. Points are the data, with any 95% "
@@ -123,7 +118,7 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
     if "incidence" not in data["trends"]:
         return
     page.heading("Incidence")
-    inferred = " Incidence is inferred: it is not observed." * ("incidence" not in sources)
+    inferred = " Incidence is inferred: it is not observed." * ("incidence" not in set(fitted["source"]))
     caption = f"Medians with 95% credible intervals.{inferred}"
     page.figure(figures.incidence(data), "New infections among susceptible people", caption)
 
@@ -142,7 +137,7 @@ def _table_of(points: fit.Table) -> wording.Table:
 def _parameters(page: Document, data: Groups, summary: Summary) -> None:
     rows, priors = [["Name", "Mean", "95% interval", "Prior", "Meaning"]], summary["priors"]
     for name, x in summary["parameters"].items():
-        mean, lower, upper = (number(x[key], f".{wording.decimals(x['sd'])}f") for key in ("mean", "lower", "upper"))
+        mean, lower, upper = wording.estimate(x)
         about = priors.get(name) or {"prior": "derived", "meaning": summary["derived"].get(name, "")}
         rows.append([name, mean, f"{lower} to {upper}", about["prior"], wording.capitalised(about["meaning"])])
     for name, value in summary["fixed"].items():

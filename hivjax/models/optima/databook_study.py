@@ -1,6 +1,5 @@
 """From an Optima 2 databook to a study of the 2014 model, with a list of all that is ignored or assumed."""
 
-import json
 import math
 from collections import defaultdict
 from collections.abc import Mapping
@@ -12,7 +11,7 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.inputs import text
 from hivjax.inputs.notes import listed
-from hivjax.inputs.text import Source
+from hivjax.inputs.text import Source, toml_value
 from hivjax.models.optima import Optima
 from hivjax.models.optima.databook import Block, Databook, Series
 from hivjax.models.optima.model import INPUT_TABLES, parameters_of
@@ -318,8 +317,8 @@ class _Import:
         ]
         study = [
             f"# Imported from the Optima databook {self.book.path.name!a}. Paths are relative to this file.",
-            *("format_version = 1", f"title = {_toml(self.book.path.stem)}", 'model = "optima"'),
-            *('priors = "priors.toml"', "caveats = [", *(f"    {_toml(clause)}," for clause in clauses), "]"),
+            *("format_version = 1", f"title = {toml_value(self.book.path.stem)}", 'model = "optima"'),
+            *('priors = "priors.toml"', "caveats = [", *(f"    {toml_value(clause)}," for clause in clauses), "]"),
             *("\n[data]", 'prevalence = "targets.csv"', 'units = "proportion"'),
             *['comparison = "comparison.csv"'] * bool(self.comparison),
             *("\n[inputs]", *(f'{name} = "{name}.csv"' for name in tables)),
@@ -339,7 +338,7 @@ class _Import:
             usual[f"log_force_{each.key}"] = (centre, 1) if each.own_force else (0, 0.7)
         tables = (
             '[{}]\ndistribution = "normal"\nmean = {}\nsd = {}\nsource = "Assumed"\n'.format(
-                _toml(name), *usual.get(name, (0, 1))
+                toml_value(name), *usual.get(name, (0, 1))
             )
             for name in parameters
         )
@@ -377,7 +376,3 @@ def _observation(source: str, year: float, who: Population | None, value: float,
     stratum = (who.sex, who.age_min, who.age_max, who.code) if who else ("both", 0, None, None)
     figures = (None, value, sd * value) if source not in SHARES else (value, None, sd * value * (1 - value))
     return (source, year, *stratum, *figures)
-
-
-def _toml(words: str) -> str:
-    return json.dumps(words, ensure_ascii=False)  # a JSON string is a TOML string
