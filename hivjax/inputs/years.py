@@ -16,8 +16,8 @@ _FIELDWORK = ("%Y-%m-%d", "%Y/%m/%d", "%d %B %Y", "%d %b %Y", "%Y-%m", "%m/%Y", 
 _FIRST_DAY = 0.001  # of a year, since the whole number would mean its middle
 
 
-def read_year(row: Row, column: str = "year") -> float:
-    return parsed_year(row, row.text(column))
+def read_year(row: Row) -> float:
+    return parsed_year(row, row.text("year"))
 
 
 def parsed_year(row: Row, text: str) -> float:

@@ -8,8 +8,7 @@ import numpy as np
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.models import economics
-from hivjax.models.policy import Quantity, Scenario, Series
-from hivjax.models.uncertain import Uncertain
+from hivjax.models.policy import Quantity, Scenario, Series, Uncertain
 
 TABLE = "costs"
 PROGRAMME, DISCOUNT_RATE, WILLINGNESS, PER = KEYS = ("programme", "discount_rate", "willingness_to_pay", "per")
@@ -37,7 +36,7 @@ def setting(key: str) -> str:
 
 
 class Costs(NamedTuple):
-    numbers: Mapping[str, Uncertain]  # by key; only prices and `programme` have a range
+    numbers: dict[str, Uncertain]  # by key; only prices and `programme` have a range
     per: str  # the effect that the willingness to pay is for, one of `economics.EFFECTS`
 
     @classmethod

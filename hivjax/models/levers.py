@@ -12,9 +12,8 @@ from jaxtyping import Float
 from hivjax.errors import InputError
 from hivjax.models import costs, economics, impact
 from hivjax.models.blocks import per_draw
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series
+from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, Uncertain
 from hivjax.models.stepping import Moment
-from hivjax.models.uncertain import Uncertain
 from hivjax.priors.parameter import Parameter, Values
 
 ADULTS = "adults"
@@ -142,7 +141,7 @@ class Policies(ABC):
             description += ". Counts are for " + (
                 f"{adults:,.0f} adults in {start:g}" if adults else "the fitted population"
             )
-        description += f". {in_words}" * bool(in_words)
+        description += f". Costs: {in_words}" * bool(in_words)
         settings = {**settings, **{key: x.best for key, x in numbers.items()}}
         uncertain = {key: x for key, x in numbers.items() if x.low < x.high}
         dates = tuple(start + year for year in years)
@@ -156,17 +155,9 @@ class Policies(ABC):
             if own[key] in chosen:
                 raise InputError(f"{own[key]} and the {key} under costs say the same thing. Remove one of them.")
         if costs.DISCOUNT_RATE not in own:
-            usual = Uncertain(*[costs.USUAL_DISCOUNT_RATE] * 3)
-            given = given._replace(
-                numbers={**given.numbers} | {costs.DISCOUNT_RATE: given.numbers.get(costs.DISCOUNT_RATE, usual)}
-            )
+            given.numbers.setdefault(costs.DISCOUNT_RATE, Uncertain(*[costs.USUAL_DISCOUNT_RATE] * 3))
         numbers = {costs.PROGRAMME: Uncertain(0.0, 0.0, 0.0), **given.numbers}
-        in_words = given.in_words()
-        return (
-            {own.get(key, costs.setting(key)): x for key, x in numbers.items()},
-            given.per,
-            in_words and f"Costs: {in_words}",
-        )
+        return {own.get(key, costs.setting(key)): x for key, x in numbers.items()}, given.per, given.in_words()
 
     def _adults(self, chosen: Mapping[str, Any], needed: bool) -> float | None:
         """None for the fitted population."""
@@ -211,10 +202,8 @@ class Policies(ABC):
         if self.is_costed(scenario):
             found |= economics.paired(policy, counterfactual)
         if scenario.per:
-            gained, worth = (
-                found[economics.EFFECTS[scenario.per].quantity],
-                scenario.settings[costs.setting(costs.WILLINGNESS)],
-            )
+            gained = found[economics.EFFECTS[scenario.per].quantity]
+            worth = scenario.settings[costs.setting(costs.WILLINGNESS)]
             found[economics.NET_BENEFIT] = economics.net_benefit(found[economics.COST], gained, worth)
         return found
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.text import Source
-from hivjax.models.policy import Lever
-from hivjax.models.uncertain import Uncertain
+from hivjax.models.policy import Lever, Uncertain
 
 _MOST_PROGRAMMES, _MOST_YEARS = 40, 50
 SATURATIONS = ("saturation", "saturation_multiple")

@@ -73,6 +73,11 @@ class About(NamedTuple):
         return None
 
 
+def yearly_prevalence(years: range) -> dict[str, Stratum]:
+    """For `About.simulated`: in men and in women aged 15-49, at the middle of each year."""
+    return {f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5) for sex in SEXES[:2] for year in years}
+
+
 class Given(NamedTuple):
     """What a study gives a model. The `tables` come first, then the `observed`, and the `ranges` last."""
 

@@ -30,19 +30,12 @@ def tidy_kinds(source: Source) -> tuple[str, ...]:
 
 def nearly_tidy(source: Source) -> str | None:
     """The kind of tidy table that this was meant to be, if any. The tidy reader then names what it lacks."""
+    of_prevalence = {*COLUMNS["prevalence"][:6], "age_group", "positive", "count"}
+    ours = {*of_prevalence, *COLUMNS["art"], "coverage", "cd4_threshold"}
     for header in possible_headers(source):
         names = [name for name in tidy_names(header.cells[:100]) if name]
-        ours = (
-            *COLUMNS["prevalence"][:6],
-            *COLUMNS["art"][1:],
-            "age_group",
-            "positive",
-            "count",
-            "coverage",
-            "cd4_threshold",
-        )
         has = {name for name in ours if get_close_matches(name, names, 1, 0.8)}
-        if len(has & {*ours[:6], "age_group", "positive", "count"}) >= 4 or {"source", "prevalence"} <= has:
+        if len(has & of_prevalence) >= 4 or {"source", "prevalence"} <= has:
             return "prevalence"
         if has & {"on_art", "fraction_on_art"} or ("year" in has and has & {"adults", "coverage", "cd4_threshold"}):
             return "art"

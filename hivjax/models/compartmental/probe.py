@@ -35,12 +35,8 @@ def _usual(kind: type[CompartmentalModel]) -> dict[str, Any]:
     """A value of each parameter. The elements of a vector differ, so that their order shows."""
 
     def value(name: str, parameter: Parameter) -> Any:
-        sizes = Shape.of(name, parameter.dims, kind.dimensions).sizes
-        return (
-            parameter.default + (_inside(parameter) - parameter.default) * _irregular(sizes)
-            if sizes
-            else _inside(parameter)
-        )
+        sizes, inside = Shape.of(name, parameter.dims, kind.dimensions).sizes, _inside(parameter)
+        return parameter.default + (inside - parameter.default) * _irregular(sizes) if sizes else inside
 
     return {name: value(name, parameter) for name, parameter in kind.parameters.items()}
 

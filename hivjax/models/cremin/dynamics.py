@@ -56,13 +56,8 @@ def events(date: Float[Array, " draw"], people: People, rates: Rates) -> Events:
 
 
 def infected_change(infected: Mapping[str, Array], infections: Any, flows: Flows) -> dict[str, Array]:
-    return {
-        name: x + ageing(infected[name]) for name, x in progression(infected, infections, _stored_rates(flows)).items()
-    }
-
-
-def _stored_rates(flows: Flows) -> Flows:
-    return {link: rate if isinstance(rate, float) else stored(rate) for link, rate in flows.items()}
+    flows = {link: rate if isinstance(rate, float) else stored(rate) for link, rate in flows.items()}
+    return {name: x + ageing(infected[name]) for name, x in progression(infected, infections, flows).items()}
 
 
 def people_change(people: People, now: Events, flows: Flows) -> People:

@@ -20,7 +20,7 @@ from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, total, we
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import About, Given, Model
+from hivjax.models.protocol import About, Given, Model, yearly_prevalence
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
@@ -77,11 +77,7 @@ class EatonHallett(Model):
             "stage",
         ),
         default_study="south-africa",
-        simulated={
-            f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
-            for sex in ("male", "female")
-            for year in range(1990, 2011)
-        },
+        simulated=yearly_prevalence(range(1990, 2011)),
     )
 
     def __init__(self, given: Given | None = None) -> None:

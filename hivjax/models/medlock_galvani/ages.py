@@ -4,6 +4,8 @@ A cell of width w passes people to the next at rate 1/w: the backward difference
 "Numerical Simulations". Cells hold people, not densities, so its integrals are sums.
 """
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +14,11 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from hivjax.models.medlock_galvani import tables
-from hivjax.models.medlock_galvani.tables import BAND_FROM, BAND_YEARS, FEMALE, GROUP_FROM
+from hivjax.models.medlock_galvani.tables import ACUTE, BAND_FROM, BAND_YEARS, EXIT_RATE_ADULTS, FEMALE, GROUP_FROM
+from hivjax.surveillance import SEXES, Stratum
 
 OPEN_AGE = GROUP_FROM[-1]  # nobody ages out of the cell that begins here
+_LONGEST_STEP = 2.5  # in units of the fastest time scale; Runge-Kutta is stable to 2.78
 
 
 class AgeGrid(NamedTuple):
@@ -79,3 +83,23 @@ def stable_population(grid: AgeGrid) -> tuple[float, Float[np.ndarray, "cell sex
 
     growth_rate: Any = brentq(lambda rate: fertility @ people(rate)[:, FEMALE] - 1, -0.01, 0.1, xtol=1e-14)
     return growth_rate, people(growth_rate)
+
+
+def steps_per_year(grid: AgeGrid) -> int:
+    """Stability sets this, not accuracy: acute infection ends within months, and narrow cells empty fast."""
+    return math.ceil((EXIT_RATE_ADULTS[ACUTE] + 2 * grid.ageing.max()) / _LONGEST_STEP)
+
+
+def ages_of(stratum: Stratum) -> tuple[float, float]:
+    """From one birthday to another."""
+    return stratum.age_min, math.inf if stratum.age_max is None else stratum.age_max + 1
+
+
+def weights(strata: Sequence[Stratum], grid: AgeGrid) -> Float[np.ndarray, "stratum cell sex"]:
+    """How much each person counts. Antenatal clinics see women in proportion to their fertility."""
+
+    def of(stratum: Stratum) -> np.ndarray:
+        by_age = grid.share(*ages_of(stratum)) * (grid.fertility[:, None] if "pregnant" in stratum.measure else 1)
+        return by_age * [stratum.sex in (sex, "both") for sex in SEXES[:2]]
+
+    return np.stack([of(stratum) for stratum in strata])

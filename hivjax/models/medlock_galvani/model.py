@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
 from hivjax.models.counting import Simulation, by_measure, indexed
-from hivjax.models.medlock_galvani.ages import OPEN_AGE
+from hivjax.models.medlock_galvani.ages import OPEN_AGE, ages_of, steps_per_year, weights
 from hivjax.models.medlock_galvani.dynamics import Population, new_infections, vector_field
-from hivjax.models.medlock_galvani.epidemic import ages_of, counted, steps_per_year, weights
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.parameters import (
     PARAMETERS,
@@ -25,7 +24,7 @@ from hivjax.models.medlock_galvani.parameters import (
 from hivjax.models.medlock_galvani.policies import PreventionPolicies
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, AIDS, BAND_FROM, BAND_YEARS, FERTILITY
 from hivjax.models.medlock_galvani.variants import VARIANTS
-from hivjax.models.protocol import About, Given, Model
+from hivjax.models.protocol import About, Given, Model, yearly_prevalence
 from hivjax.models.stepping import Moment, records_at, step_ends
 from hivjax.priors.parameter import Values
 from hivjax.surveillance import SEXES, Stratum
@@ -62,11 +61,7 @@ class MedlockGalvani(Model):
             "grid, so it is not a measure of biological risk",
         ),
         default_study="south-africa-by-age",
-        simulated={
-            f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5)
-            for sex in ("male", "female")
-            for year in range(1990, 2006)
-        },
+        simulated=yearly_prevalence(range(1990, 2006)),
     )
 
     def __init__(self, given: Given | None = None) -> None:
@@ -118,7 +113,7 @@ class MedlockGalvani(Model):
                 "pregnant_infected": lambda: people.with_hiv,
             }
             return jnp.concatenate(
-                [counted(weights(each, grid), counts[name]()) for name, each in by_measure(series).items()]
+                [jnp.tensordot(weights(each, grid), counts[name](), 2) for name, each in by_measure(series).items()]
             )
 
         return records_at(

@@ -10,8 +10,8 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.models import impact
 from hivjax.models.levers import Census, Meaning, Policies
+from hivjax.models.medlock_galvani.ages import steps_per_year
 from hivjax.models.medlock_galvani.changes import PAPER_SCENARIOS, unchanged
-from hivjax.models.medlock_galvani.epidemic import steps_per_year
 from hivjax.models.medlock_galvani.future import COUNTS, long_run, project
 from hivjax.models.medlock_galvani.parameters import PARAMETERS, SEED_DATE
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, FEMALE

@@ -18,22 +18,6 @@ _OLDEST = 99  # where an open age group is taken to end
 _SHORTEST_RUN = 0.5  # years; the solver needs a step even if only the start is asked for
 
 
-def why_not(tables: Tables, stratum: Stratum) -> str | None:
-    if stratum.date < tables.start:
-        return f"the model starts in {tables.start:g}"
-    if stratum.population:
-        known = stratum.population.casefold() in map(str.casefold, tables.codes)
-        return (
-            None
-            if known
-            else f"the model has no subpopulation '{stratum.population}' (it has {', '.join(tables.codes)})"
-        )
-    shares = members(tables, stratum)
-    if not shares.any() or ((shares > 0) & (shares < 1)).any():
-        return "the model's populations do not divide at these ages, or by this sex"
-    return None
-
-
 def members(tables: Tables, stratum: Stratum) -> Float[np.ndarray, " population"]:
     """The share of each population that is in the stratum. Within one, ages and sexes are taken as evenly spread."""
     if stratum.population:

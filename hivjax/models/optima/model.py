@@ -15,7 +15,7 @@ from hivjax.inputs.text import Source
 from hivjax.likelihood.normal import usual_terms
 from hivjax.likelihood.term import Term
 from hivjax.models.counting import Simulation
-from hivjax.models.optima.counts import COUNTS, counted, why_not
+from hivjax.models.optima.counts import COUNTS, counted, members
 from hivjax.models.optima.epidemic import Epidemic
 from hivjax.models.optima.policies import ServicePolicies
 from hivjax.models.optima.tables import PARTNERSHIPS, Tables, read_tables
@@ -113,7 +113,15 @@ class Optima(Model):
         return Simulation(self.in_blocks(wanted, lambda p: counted(self.epidemic, p, dates, wanted))(values))
 
     def cannot_give(self, stratum: Stratum) -> str | None:
-        return why_not(self.tables, stratum)
+        tables, population = self.tables, stratum.population
+        if stratum.date < tables.start:
+            return f"the model starts in {tables.start:g}"
+        shares = members(tables, stratum)
+        if population and not shares.any():
+            return f"the model has no subpopulation '{population}' (it has {', '.join(tables.codes)})"
+        if not shares.any() or ((shares > 0) & (shares < 1)).any():
+            return "the model's populations do not divide at these ages, or by this sex"
+        return None
 
     def default_terms(self) -> list[Term]:
         return usual_terms(*_FURTHER_SOURCES)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hivjax.models.medlock_galvani import tables
-from hivjax.models.medlock_galvani.ages import AgeGrid, stable_population
+from hivjax.models.medlock_galvani.ages import AgeGrid, stable_population, steps_per_year
 from hivjax.models.medlock_galvani.changes import PAPER_SCENARIOS, Settings, changed, stage_years
 from hivjax.models.medlock_galvani.dynamics import (
     Population,
@@ -19,7 +19,6 @@ from hivjax.models.medlock_galvani.dynamics import (
     paper_rates,
     vector_field,
 )
-from hivjax.models.medlock_galvani.epidemic import steps_per_year
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
 from hivjax.models.stepping import records_at, step_ends
