@@ -6,7 +6,7 @@ result = hivjax.fit("south-africa", out="results/south-africa")
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax import plot
     from hivjax.analyses.budget.planning import Plan, optimise
     from hivjax.analyses.comparison import Comparison, compare
@@ -25,34 +25,6 @@ if TYPE_CHECKING:
     from hivjax.pages.document import write_report
     from hivjax.priors.parameter import Parameter
 
-__all__ = [
-    "About",
-    "Check",
-    "Comparison",
-    "CompartmentalModel",
-    "Estimates",
-    "InputError",
-    "Model",
-    "Parameter",
-    "Plan",
-    "Projection",
-    "Result",
-    "Sensitivity",
-    "Study",
-    "check",
-    "combine",
-    "compare",
-    "fit",
-    "fit_many",
-    "load_result",
-    "load_study",
-    "optimise",
-    "outcome_function",
-    "plot",
-    "project",
-    "sensitivity",
-    "write_report",
-]
 
 # Imported on first use, so that `hivjax --help` does not wait for JAX.
 _HOMES = {
@@ -73,6 +45,7 @@ _HOMES = {
     "priors.parameter": ("Parameter",),
     "pages.document": ("write_report",),
 }
+__all__ = sorted(["plot", *(name for names in _HOMES.values() for name in names)])  # pyright: ignore[reportUnsupportedDunderAll]
 
 
 def __getattr__(name: str) -> Any:

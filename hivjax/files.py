@@ -1,6 +1,7 @@
 """Writing outputs so that a full disk, a kill or a file that is open in Excel leaves the earlier ones whole."""
 
 import contextlib
+import json
 import re
 import sys
 from collections.abc import Mapping
@@ -19,6 +20,10 @@ def write_files(folder: Path, contents: Mapping[str, str | bytes | memoryview]) 
 def safe_name(text: str) -> str:
     """Users' text as the name of one folder, on any system."""
     return re.sub(r"[^\w.-]+", "-", text).strip("-.")[:60] or "unnamed"
+
+
+def json_text(summary: Mapping[str, object]) -> str:
+    return json.dumps(summary, indent=2, allow_nan=False) + "\n"
 
 
 def netcdf(data: xr.DataTree) -> memoryview:

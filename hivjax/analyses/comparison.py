@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax import wording
-from hivjax.calibration.result import Result, as_result, cautions, working_groups
+from hivjax.calibration.result import Fit, Result, as_result, cautions, working_groups
 from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.likelihood.links import estimate, usual_link
@@ -22,8 +22,6 @@ from hivjax.priors.sites import with_fixed_values
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Observation
 from imisjax.verdict import HIGHEST_PARETO_K
-
-Fit = Result | str | Path
 
 REPORT = "compare.html"
 HOW_TO_READ = (

@@ -84,17 +84,6 @@ def _verdict(standing: economics.Standing, other: economics.Standing | None) -> 
     return f"{standing.icer.mean:,.0f} (no upper limit: some draws gain nothing)"
 
 
-def _frontier_csv(found: Sequence[Frontier]) -> str:
-    estimates = [f"{x}_{field}" for x in (economics.COST, "effect", "icer") for field in economics.Estimate._fields]
-    header = ["group", "effect", "scenario", "on_frontier", "probability_on_frontier", "versus", *estimates]
-    rows = []
-    for frontier in found:
-        for each in frontier.standings:
-            place = (each.name, int(each.on_frontier), each.probability, each.versus)
-            rows.append([frontier.group, frontier.effect, *place, *each.cost, *each.effect, *(each.icer or [None] * 3)])
-    return csv_text(header, rows)
-
-
 BENEFIT_COLUMNS = ("scenario", "net_benefit_mean", "net_benefit_lower", "net_benefit_upper", "probability_best")
 
 
@@ -107,6 +96,13 @@ def files(found: Sequence[Frontier]) -> dict[str, str]:
     if not found:
         return {}
     which = ["group", "effect", "willingness_to_pay"]
+    columns = ["group", "effect", "scenario", "on_frontier", "probability_on_frontier", "versus"]
+    columns += [f"{x}_{field}" for x in (economics.COST, "effect", "icer") for field in economics.Estimate._fields]
+    standings = (
+        [each.group, each.effect, name, int(on_frontier), probability, versus, *cost, *effect, *(icer or [None] * 3)]
+        for each in found
+        for name, cost, effect, on_frontier, probability, versus, icer in each.standings
+    )
     curves = (
         [each.group, each.effect, amount, *row]
         for each in found
@@ -119,7 +115,7 @@ def files(found: Sequence[Frontier]) -> dict[str, str]:
         for name, worth in each.information(amount).items()
     )
     return {
-        "frontier.csv": _frontier_csv(found),
+        "frontier.csv": csv_text(columns, standings),
         "acceptability.csv": csv_text([*which, *BENEFIT_COLUMNS], curves),
         "information.csv": csv_text([*which, "parameter", *Worth._fields], worths),
     }

@@ -14,6 +14,7 @@ except ImportError as error:
     raise InputError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from error
 
 _CONNECT_SECONDS = 15
+_DIED = f"{WORKER_DIED}: give the workers more."
 
 
 def connected(scheduler: str) -> distributed.Client:
@@ -38,26 +39,22 @@ def run(
     pending, suspects = {submitted(job): job for job in jobs}, []
     for future in distributed.as_completed(list(pending), loop=client.loop):
         job = pending.pop(future)
-        if isinstance(outcome := _outcome(future), distributed.KilledWorker):
+        if (outcome := _outcome(future)) == _DIED:
             suspects.append(job)  # it may only have been waiting behind a task that kills its workers
         else:
-            yield job, _files_or_reason(outcome)
+            yield job, outcome
     for job in suspects:
-        yield job, _files_or_reason(_outcome(submitted(job)))
+        yield job, _outcome(submitted(job))
 
 
-def _outcome(future: Any) -> Files | BaseException:
+def _outcome(future: Any) -> Files | str:
     try:
         return future.result()
+    except distributed.KilledWorker:
+        return _DIED
+    except CancelledError:
+        return "The cluster was lost. Run the same command again: finished fits are kept."
     except Exception as error:  # whatever one fit raises, the others go on
-        return error
+        return described(error)
     finally:
         future.release()
-
-
-def _files_or_reason(outcome: Files | BaseException) -> Files | str:
-    if isinstance(outcome, distributed.KilledWorker):
-        return f"{WORKER_DIED}: give the workers more."
-    if isinstance(outcome, CancelledError):
-        return "The cluster was lost. Run the same command again: finished fits are kept."
-    return described(outcome) if isinstance(outcome, BaseException) else outcome

@@ -1,7 +1,6 @@
 """One fit, as a worker does it. It takes a recipe and returns its files, so workers need no shared disk."""
 
 import functools
-import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Mapping
@@ -16,9 +15,9 @@ from hivjax.calibration.fitting import fit
 from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
 from hivjax.errors import InputError
-from hivjax.pages.document import write_report
+from hivjax.files import json_text, netcdf
 
-Files = dict[str, bytes]
+Files = dict[str, str | bytes]
 Task = Callable[[Recipe, Mapping[str, Any], str], Files]
 
 WORKER_DIED = "Its worker died each time that it was tried. A fit needs about 3 GB of memory"
@@ -31,11 +30,9 @@ def fit_to_files(recipe: Recipe, options: Mapping[str, Any], release: str) -> Fi
         raise InputError(f"A worker has hivjax {version('hivjax')}, and this is {release}. Install the same on both.")
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)  # the table says it
     result = fit(assemble(recipe), progress=False, **options)
-    with _DRAWING, tempfile.TemporaryDirectory() as name:
-        result.save(name)
-        write_report(result, Path(name) / REPORT)
+    with _DRAWING:
         # Files are put in place from the last to the first, and the posterior marks a fit as finished.
-        return {file: (Path(name) / file).read_bytes() for file in (POSTERIOR, SUMMARY, REPORT)}
+        return {POSTERIOR: bytes(netcdf(result.data)), SUMMARY: json_text(result.summary), REPORT: result.page().html()}
 
 
 def fit_in_place(recipe: Recipe, options: Mapping[str, Any], folder: Path, overwrite: bool) -> Files:

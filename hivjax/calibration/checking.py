@@ -100,7 +100,7 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
         replicates, log_densities = likelihood.replicate(rng, fitted, draws)
     solved = np.isfinite(fitted).all(axis=1) & np.isfinite(log_densities).all(axis=1)
 
-    groups |= {"prior": prior, "fitted": xr.Dataset(layout.by_draw("observation", value=fitted))}
+    groups |= {"prior": prior, "fitted": xr.Dataset(layout.of_draws("observation", value=fitted))}
     groups = {name: group.isel(draw=solved) for name, group in groups.items()} | observed_groups(study)
 
     beyond = _out_of_reach(likelihood, fitted[solved], replicates[solved])

@@ -33,7 +33,7 @@ def groups_of(data: xr.DataTree) -> Groups:
     return {name: group.to_dataset() for name, group in data.children.items()}
 
 
-def by_draw(*dims: str, **arrays: np.ndarray) -> dict[str, tuple]:
+def of_draws(*dims: str, **arrays: np.ndarray) -> dict[str, tuple]:
     """Variables of one chain, from arrays that have the draws first and then `dims`."""
     return {name: ((*PER_DRAW, *dims), x[None]) for name, x in arrays.items()}
 

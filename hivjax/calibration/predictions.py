@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.calibration import findings
-from hivjax.calibration.layout import PER_DRAW, Groups, by_draw, by_element, groups_of, labelled, numbered
+from hivjax.calibration.layout import PER_DRAW, Groups, by_element, groups_of, labelled, numbered, of_draws
 from hivjax.calibration.study import EXPECTED, Study
 from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.models.economics import Estimate
@@ -71,11 +71,11 @@ class Analysis:
         draws |= integrated
         groups, refined, _ = self._trends(rng, {name: x[:_TREND_DRAWS] for name, x in draws.items()})
 
-        groups["posterior"] = posterior[list(free)].assign(by_draw(**{**integrated, **self._derived(free)}))
+        groups["posterior"] = posterior[list(free)].assign(of_draws(**{**integrated, **self._derived(free)}))
         fitted = likelihood.fitted(expected, draws)
         replicates, log_densities = likelihood.replicate(rng, fitted, draws)
         by_group = {"fitted": fitted, "posterior_predictive": replicates, "log_likelihood": log_densities}
-        return groups | {name: xr.Dataset(by_draw("observation", value=x)) for name, x in by_group.items()}, refined
+        return groups | {name: xr.Dataset(of_draws("observation", value=x)) for name, x in by_group.items()}, refined
 
     def _add_integrated_priors(self, groups: Groups) -> None:
         """The sampler never saw them."""

@@ -15,7 +15,7 @@ from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.report import page
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError
-from hivjax.files import netcdf, write_files
+from hivjax.files import json_text, netcdf, write_files
 from hivjax.inputs import text, trust
 from hivjax.inputs.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
@@ -91,8 +91,10 @@ class Result(Reported):
         folder = Path(folder)
         if (folder / POSTERIOR).exists() and not overwrite:
             raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
-        summary = json.dumps(self.summary, indent=2, allow_nan=False) + "\n"
-        write_files(folder, {POSTERIOR: netcdf(self.data), SUMMARY: summary})
+        write_files(folder, {POSTERIOR: netcdf(self.data), SUMMARY: json_text(self.summary)})
+
+
+Fit = Result | str | Path  # or the folder that holds one
 
 
 def format_of(study: Study) -> int:
@@ -154,7 +156,7 @@ def working_groups(result: Result) -> layout.Groups:
     return layout.working(result.data, result.summary["fixed"])
 
 
-def as_result(fit: Result | str | Path) -> Result:
+def as_result(fit: Fit) -> Result:
     return fit if isinstance(fit, Result) else load_result(fit)
 
 

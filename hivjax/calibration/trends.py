@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration.layout import PER_DRAW, Groups, by_draw
+from hivjax.calibration.layout import PER_DRAW, Groups, of_draws
 from hivjax.calibration.study import Study
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
@@ -57,7 +57,7 @@ class Trends:
         by_trend = np.split(curves[None, :, count:], len(self._trends), axis=2)
         trends = {name: ((*PER_DRAW, "sex", "date"), x) for name, x in zip(self._trends, by_trend, strict=True)}
         shifted = self._series.fitted(curves[:, :count].transpose(2, 0, 1), draws).transpose(1, 2, 0)
-        series = by_draw("series", "date", expected=curves[:, :count], fitted=shifted)
+        series = of_draws("series", "date", expected=curves[:, :count], fitted=shifted)
         kinds = _described(self._series.rows, "series").drop_vars("date")
         groups = {
             "trends": xr.Dataset(trends, {"sex": study.model.about.sexes, "date": self.dates}),
@@ -66,7 +66,7 @@ class Trends:
         if study.comparison:
             fitted = study.compared.fitted(compared, draws)
             predicted = study.compared.replicate(rng, fitted, draws)[0]
-            variables = by_draw("point", expected=compared, fitted=fitted, predicted=predicted)
+            variables = of_draws("point", expected=compared, fitted=fitted, predicted=predicted)
             groups["comparison"] = _points(study.compared, "point").assign(variables)
         return groups, log_likelihood, expected
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from hivjax.errors import InputError
@@ -105,16 +105,13 @@ def prevalence_rows(
             lower, upper = _interval(row, table, prevalence, percent, doubts)
             se = _standard_error(row, table, prevalence, percent, units, doubts)
         # "Urban" and "URBAN" are one place.
-        site, region = (spellings.setdefault(name.casefold(), name) for name in (_site(row), region_of(row)))
+        names = _name(row, "site", _POOLED), region_of(row), _name(row, "subpopulation", EVERYONE)
+        site, region, population = (spellings.setdefault(name.casefold(), name) for name in names)
         if region == "NA":
             doubts["'NA' is read as the name of a region: leave the cell empty for the whole country"] += [row.position]
         where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
-        population = _subpopulation(row) and spellings.setdefault(_subpopulation(row).casefold(), _subpopulation(row))
-        found.append(
-            PrevalenceRow(
-                *who, prevalence, lower, upper, se, tested, positive, *where, population or None, source.first_rules
-            )
-        )
+        figures = (prevalence, lower, upper, se, tested, positive)
+        found.append(PrevalenceRow(*who, *figures, *where, population or None, source.first_rules))
     remarks = [f"in {row_numbers(numbers)}, {remark}" for remark, numbers in doubts.items()]
     return found, [*notes, *unit_notes, *year_notes(table.rows, year_of, "middle"), *table.assumptions(), *remarks]
 
@@ -143,13 +140,9 @@ def _year(row: Row) -> float:
     return middle
 
 
-def _site(row: Row) -> str:
-    return "" if row.is_blank("site") or row.text("site").lower() in _POOLED else row.text("site")
-
-
-def _subpopulation(row: Row) -> str:
-    is_everyone = row.is_blank("subpopulation") or row.text("subpopulation").lower() in EVERYONE
-    return "" if is_everyone else row.text("subpopulation")
+def _name(row: Row, column: str, for_all: Collection[str]) -> str:
+    """Of a site or a subpopulation; blank if it is one of the words `for_all`."""
+    return "" if row.is_blank(column) or row.text(column).lower() in for_all else row.text(column)
 
 
 def _has_no_ages(row: Row) -> bool:
@@ -166,7 +159,7 @@ def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
     elif source in ANTENATAL:
         doubts["no ages are given for antenatal clients, so they are taken as 15-49"] += [row.position]
         ages = 15, 49
-    elif _subpopulation(row):
+    elif _name(row, "subpopulation", EVERYONE):
         ages = 0, None
     else:
         raise InputError(f"{row.place}: age_min is blank. Fill it in, or remove the row.")

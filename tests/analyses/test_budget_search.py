@@ -26,7 +26,7 @@ class Burdens(NamedTuple):
 
     @property
     def burden(self):
-        return SimpleNamespace(infections=self.a.sum() / self.size, deaths=1.0)
+        return self.a.sum() / self.size, 1.0
 
 
 class Exponential:

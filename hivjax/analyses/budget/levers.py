@@ -24,17 +24,12 @@ _INSIDE = 1e-9  # of the budget
 _OWN_MONEY = "only the programmes' own money is counted, not what they add to or save in others' costs, such as ART's"
 
 
-class Burden(NamedTuple):
-    infections: np.ndarray
-    deaths: np.ndarray
-
-
 class Cases(NamedTuple):
     parameters: Mapping[str, np.ndarray]
     adults: np.ndarray  # what multiplies the counts, if the model gives them per adult
     curves: list[dict[str, np.ndarray]]  # by programme
     ranges: dict[str, np.ndarray]  # by funded lever: its level when off, and its highest
-    burden: Burden  # under current spending
+    burden: np.ndarray  # each outcome, under current spending
 
     @property
     def size(self) -> int:
@@ -141,9 +136,9 @@ class LeverOutcomes(Outcomes):
         funded = {name: policies.levers[name] for each in self.programmes.each for name in each.acts_on}
         ranges = {name: np.tile([[float(x.off)], [float(x.highest)]], count) for name, x in funded.items()}
         parameters = {name: np.moveaxis(x, 0, -1) for name, x in draws.items()}
-        cases = Cases(parameters, adults, self.curves(count, rng), ranges, Burden(*np.zeros((2, count))))
+        cases = Cases(parameters, adults, self.curves(count, rng), ranges, np.zeros((len(OUTCOMES), count)))
         current = np.tile([each.current for each in self.programmes.each], (1, self.programmes.years, 1))
-        return cases._replace(burden=Burden(*self.totals(cases, current)[:2, 0]))
+        return cases._replace(burden=self.totals(cases, current)[:, 0])
 
     def _course(self, cases: Cases, spending: Array) -> Series:
         policies, file = self.model.policies, self.programmes

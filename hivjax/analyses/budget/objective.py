@@ -43,7 +43,7 @@ class Objective(NamedTuple):
     @property
     def size(self) -> float:
         """Its order of magnitude. Most QALYs are lived whatever is spent."""
-        infections, deaths = np.mean(self.cases.burden.infections), np.mean(self.cases.burden.deaths)
+        infections, deaths = map(np.mean, self.cases.burden[:2])
         return float(np.abs(self._signed) @ [infections, deaths, deaths])
 
     @property

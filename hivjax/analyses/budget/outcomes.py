@@ -31,7 +31,7 @@ class Cases(Protocol):
 
     @property
     def burden(self) -> Any:
-        """Its `infections` and `deaths` over some years, which give the objective's order of magnitude."""
+        """Each of `OUTCOMES` over some years, which gives the objective's order of magnitude."""
 
     def bought(self, file: Programmes, index: int, populations: Sequence[str], money: np.ndarray) -> Bought:
         """What one programme's money buys, to be drawn."""

@@ -1,6 +1,5 @@
 """An optimised budget, and its page and files."""
 
-import json
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from hivjax import wording
 from hivjax.analyses.budget.limits import Allocation
 from hivjax.analyses.budget.outcomes import Cases
 from hivjax.calibration.result import REPORT, SUMMARY
-from hivjax.files import write_files
+from hivjax.files import json_text, write_files
 from hivjax.models.programmes import Programmes
 from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, GREY, ORANGE, band, literal, panels
@@ -109,7 +108,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
     contents = {
         "allocation.csv": csv_text(("programme", "current", "optimal"), rows),
         "allocation.txt": "".join(f"{wording.sentence(clause)}\n" for clause in about),
-        SUMMARY: json.dumps(summary, indent=2, allow_nan=False) + "\n",
+        SUMMARY: json_text(summary),
         REPORT: plan.page().html(),
     }
     write_files(folder, contents)

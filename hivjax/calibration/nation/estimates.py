@@ -11,9 +11,9 @@ import pandas as pd
 
 from hivjax.calibration.nation import page
 from hivjax.calibration.nation.table import estimates, last_data_year
-from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, SUMMARY, Result, as_result, cautions
+from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, SUMMARY, Fit, Result, as_result, cautions
 from hivjax.errors import InputError
-from hivjax.files import write_files
+from hivjax.files import json_text, write_files
 from hivjax.inputs.notes import listed
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import regions
@@ -23,7 +23,6 @@ from hivjax.pages.document import Document, Reported
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Stratum
 
-Fit = Result | str | Path
 FORMAT_VERSION = 1  # of estimates.csv, and the summary.json beside it
 
 
@@ -56,11 +55,7 @@ class Estimates(Reported):
         """Write estimates.csv, summary.json and report.html, in place of any that `save` wrote before."""
         if (Path(folder) / POSTERIOR).exists():
             raise InputError(f"{folder} holds a single fit, whose report would be lost. Choose another folder.")
-        contents = {
-            ESTIMATES: frame_text(self.table),
-            SUMMARY: json.dumps(self.summary, indent=2, allow_nan=False) + "\n",
-            REPORT: self.page().html(),
-        }
+        contents = {ESTIMATES: frame_text(self.table), SUMMARY: json_text(self.summary), REPORT: self.page().html()}
         write_files(Path(folder), contents)
 
 

@@ -47,19 +47,10 @@ def vectors(data: Groups, elements: Mapping[str, Sequence[str]]) -> Figure:
     """The median and central 95% of each of these vectors' `elements`."""
     figure, all_axes = panels(len(elements), 2, (5.1, 2.8))
     for axes, (name, each) in zip(all_axes, elements.items(), strict=True):
-        for group, colour, width in (("prior", GREY, 6), ("posterior", BLUE, 2)):
-            lower, median, upper = np.quantile(
-                [data[group][x].to_numpy()[0] for x in each], [0.025, 0.5, 0.975], axis=1
-            )
-            axes.vlines(
-                range(len(each)),
-                lower,
-                upper,
-                colour,
-                linewidth=width,
-                alpha=1 if colour == BLUE else 0.35,
-                label=group.title(),
-            )
+        for group, colour, width, alpha in (("prior", GREY, 6, 0.35), ("posterior", BLUE, 2, 1)):
+            draws = [data[group][x].to_numpy()[0] for x in each]
+            lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=1)
+            axes.vlines(range(len(each)), lower, upper, colour, linewidth=width, alpha=alpha, label=group.title())
         axes.plot(median, "o", color=BLUE, markersize=4)
         shown = range(0, len(each), -(-len(each) // 10))
         axes.set_xticks(

@@ -8,8 +8,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
@@ -103,3 +104,7 @@ def weights(strata: Sequence[Stratum], grid: AgeGrid) -> Float[np.ndarray, "stra
         return by_age * [stratum.sex in (sex, "both") for sex in SEXES[:2]]
 
     return np.stack([of(stratum) for stratum in strata])
+
+
+def counted(weight: Float[np.ndarray, "stratum cell sex"], counts: Any) -> Float[Array, "stratum draw"]:
+    return jnp.tensordot(weight, counts, 2)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from hivjax.measures import measured
 from hivjax.models.blocks import stored
-from hivjax.models.medlock_galvani.ages import weights
+from hivjax.models.medlock_galvani.ages import counted, weights
 from hivjax.models.medlock_galvani.changes import Settings, changed, protected
 from hivjax.models.medlock_galvani.dynamics import Population, Rates, change_given, new_infections
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
@@ -71,14 +71,14 @@ def project(
             passed_on.infected_births,
             (rates.exit_rate[AIDS] * people.infected[AIDS]).sum(axis=(0, 1)),
             (now.step >= first_step) * (shielded * people.susceptible).sum(axis=(0, 1)),
-            *(jnp.tensordot(weight[:1], x, 2)[0] for x in (infections, people.susceptible)),
+            *(counted(weight[:1], x)[0] for x in (infections, people.susceptible)),
         )
         return change_given(infections, passed_on, people, grid, rates), events
 
     def record(now: Moment, state: tuple[Population, Events]) -> tuple:
         people, events = state
         infections, _ = new_infections(people, trend(now.date, p), grid, rates_at(now))
-        return [jnp.tensordot(weight, x, 2) for x in (people.susceptible, people.with_hiv, infections)], events
+        return [counted(weight, x) for x in (people.susceptible, people.with_hiv, infections)], events
 
     none_yet = Events(*[jnp.zeros_like(p["transmission"])] * len(Events._fields))
     counts, so_far = records_at(change, (seeded_population(p, grid), none_yet), nodes, dates, record)

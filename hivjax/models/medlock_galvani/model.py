@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
 from hivjax.models.counting import Simulation, by_measure, indexed
-from hivjax.models.medlock_galvani.ages import OPEN_AGE, ages_of, steps_per_year, weights
+from hivjax.models.medlock_galvani.ages import OPEN_AGE, ages_of, counted, steps_per_year, weights
 from hivjax.models.medlock_galvani.dynamics import Population, new_infections, vector_field
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.parameters import (
@@ -113,7 +113,7 @@ class MedlockGalvani(Model):
                 "pregnant_infected": lambda: people.with_hiv,
             }
             return jnp.concatenate(
-                [jnp.tensordot(weights(each, grid), counts[name](), 2) for name, each in by_measure(series).items()]
+                [counted(weights(each, grid), counts[name]()) for name, each in by_measure(series).items()]
             )
 
         return records_at(

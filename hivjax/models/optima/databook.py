@@ -13,10 +13,10 @@ from hivjax.inputs.formats import opened
 from hivjax.inputs.formats.workbook import Workbook
 from hivjax.inputs.notes import listed
 from hivjax.inputs.table import Row
+from hivjax.models.optima.tables import PARTNERSHIPS
 from hivjax.spreadsheet import unguarded
 
 # The blocks of each sheet of version 2.11, in order: our name for each, and a pattern that tells it by its title.
-_KINDS = ("regular", "casual", "commercial")
 LAYOUT = {
     "Populations": {"populations": "population"},
     "Population size": {"size": "size"},
@@ -32,13 +32,13 @@ LAYOUT = {
         **{"retained": "retained", "treated": "are on art", "pmtct_coverage": "pmtct", "suppressed": "suppression"},
     },
     "Sexual behavior": {
-        **{f"acts_{kind}": f"number of acts.*{kind}" for kind in _KINDS},
-        **{f"condom_{kind}": f"condom.*{kind}" for kind in _KINDS},
+        **{f"acts_{kind}": f"number of acts.*{kind}" for kind in PARTNERSHIPS},
+        **{f"condom_{kind}": f"condom.*{kind}" for kind in PARTNERSHIPS},
         **{"circumcised": "circumcised", "circumcisions": "number.*circumcisions"},
     },
     "Injecting behavior": {"injections": "number of injections", "sharing": "shared", "on_methadone": "substitution"},
     "Partnerships & transitions": {
-        **{kind: kind for kind in _KINDS},
+        **{kind: kind for kind in PARTNERSHIPS},
         **{"injecting": "inject", "birth": "birth", "ageing": "^age?ing", "exchange": "risk"},
     },
 }

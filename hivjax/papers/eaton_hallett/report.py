@@ -73,12 +73,12 @@ def _comparison(runs: Runs) -> tuple[list[tuple], wording.Table]:
     rows, table = [], [["", "Paper", "Late lobe", "Whole posterior"]]
     for name, (label, values) in whole.items():
         theirs = paper.loc[name, ["value", "lower", "upper"]].tolist() if name in paper.index else [np.nan] * 3
-        names = (name, f"{name}_lower", f"{name}_upper")
-        rows += zip(names, theirs, late[name].values, values, strict=False)
+        names, (_, of_late) = (name, f"{name}_lower", f"{name}_upper"), late[name]
+        rows += zip(names, theirs, of_late, values, strict=False)
         if not name.startswith("fixed"):
             quoted = "" if np.isnan(theirs[0]) else f"{theirs[0]:g}"
             quoted += "" if np.isnan(theirs[1]) else f" ({theirs[1]:g} to {theirs[2]:g})"
-            table.append([label, quoted, _as_text(late[name].values), _as_text(values)])
+            table.append([label, quoted, _as_text(of_late), _as_text(values)])
     return rows, table
 
 

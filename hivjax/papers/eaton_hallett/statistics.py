@@ -1,7 +1,5 @@
 """The numbers that the paper quotes, worked out from the late lobe and from the whole posterior."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -11,13 +9,6 @@ from hivjax.bundled import bundled
 from hivjax.papers.eaton_hallett.runs import Run, Runs
 
 Draws = Float[np.ndarray, " draw"]
-
-
-class Statistic(NamedTuple):
-    """A mean with its central 95%, or a single number."""
-
-    label: str
-    values: tuple[float, ...]
 
 
 def published(name: str) -> pd.DataFrame:
@@ -52,7 +43,8 @@ def correlation_table(run: Run, kept: Bool[np.ndarray, " draw"]) -> pd.DataFrame
     return pd.DataFrame({name: run.parameter(name)[kept] for name in published("table-s6.csv")}).corr()
 
 
-def statistics(runs: Runs, late_only: bool) -> dict[str, Statistic]:
+def statistics(runs: Runs, late_only: bool) -> dict[str, tuple[str, tuple[float, ...]]]:
+    """By name: a label; and a mean with its central 95%, or a single number."""
     main = runs.main
     kept = main.late | (not late_only)
     early, reductions = main.early_share[kept], main.reductions[kept]
@@ -105,7 +97,7 @@ def statistics(runs: Runs, late_only: bool) -> dict[str, Statistic]:
     for value, run in runs.fixed.items():
         for name, (label, draws) in table_1_row(run).items():
             found[f"fixed_{value:g}_{name}"] = (f"βE/βA = {value:g}: {label}", draws[run.late | (not late_only)])
-    return {name: Statistic(label, summarised(x)) for name, (label, x) in found.items()}
+    return {name: (label, summarised(x)) for name, (label, x) in found.items()}
 
 
 def table_1_row(run: Run) -> dict[str, tuple[str, Draws]]:
