@@ -26,19 +26,13 @@ class Frontier(NamedTuple):
     title: str
     group: int
     per: str  # of `economics.EFFECTS`
+    effect: str  # its quantity
+    words: str  # for one of them
     standings: list[economics.Standing]
     decision: Decision
     labels: tuple[str, str]  # of the effect and the cost
     uncertain: Mapping[str, np.ndarray]  # each parameter's and price's draws
     willingness_to_pay: float | None  # if the scenarios give one for this effect
-
-    @property
-    def effect(self) -> str:
-        return economics.EFFECTS[self.per].quantity
-
-    @property
-    def words(self) -> str:
-        return economics.EFFECTS[self.per].words
 
     @property
     def amounts(self) -> np.ndarray:

@@ -90,24 +90,21 @@ def _sensitivity(
     for name, other in others.items():
         progress(Progress("Sensitivity", f"reweighting for {name}"))
         found = imisjax.reweight(data, old, partial(sample_elements, other.priors))
-        differing = [
-            key for key in study.priors | other.priors if str(study.priors.get(key)) != str(other.priors.get(key))
-        ]
-        described = {key: other.priors.get(key) for key in differing}
-        changes = list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in described.items()))
+        new = dict.fromkeys(study.priors) | other.priors
+        differing = {key: prior for key, prior in new.items() if str(prior) != str(study.priors.get(key))}
+        changes = list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in differing.items()))
         # A fixed value is no NumPyro site, so reweighting cannot see it change.
         if found.problem is None and (held := [key for key in differing if key not in data["posterior"]]):
             found = found._replace(problem=f"{', '.join(held)} is fixed at another value")
         if found.problem is None:
             how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
-            factor = (found.log_bayes_factor, found.log_bayes_factor_se)
-            alternatives.append(
-                Alternative(name, "reweight", how, True, changes, _estimates(draws, found.weights), *factor)
-            )
+            estimates, factor = _estimates(draws, found.weights), (found.log_bayes_factor, found.log_bayes_factor_se)
+            alternatives.append(Alternative(name, "reweight", how, True, changes, estimates, *factor))
             continue
         folder = refits and Path(refits) / _folder_name(name, result, other, options)
         refit = fit_once(other, folder or None, prefixed(name, progress), options, _start(result, found, other))
-        (how, *factor), has_draws = _refitted(refit, result), "posterior" in refit.data
+        has_draws = "posterior" in refit.data
+        how, *factor = _refitted(refit, result)
         estimates = _estimates(_posterior(refit) | _outcomes(refit, projector, chosen)) if has_draws else {}
         how, converged = f"{found.problem}. {how}", has_draws and refit.converged
         alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))

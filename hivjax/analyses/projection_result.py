@@ -190,7 +190,7 @@ def frontiers(projection: Projection) -> list[Frontier]:
             labels = projection.quantities[effect].meaning, projection.quantities[economics.COST].meaning
             amount = first["settings"][costs.setting(costs.WILLINGNESS)] if first.get("per") == per else None
             standings, decision = economics.appraise(names, added, gained), Decision.among(names, added, gained)
-            found.append(Frontier(title, number, per, standings, decision, labels, uncertain, amount))
+            found.append(Frontier(title, number, per, effect, unit, standings, decision, labels, uncertain, amount))
     return found
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivjax.calibration.assembly import load_study
+from hivjax.calibration.fitting import checked_settings
 from hivjax.calibration.recipe import read_study, study_name
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError, SeveralRegions
@@ -45,6 +46,7 @@ def list_jobs(
     options: Mapping[str, Any],
 ) -> list[Job]:
     """A study that cannot be read is a job with an error, and costs the others nothing."""
+    checked_settings({**options, "seed": min(seeds, default=0)})
     jobs: dict[str, Job] = {}
     for given, other_priors in itertools.product(dict.fromkeys(studies), dict.fromkeys(priors) or [None]):
         stem = study_name(Path(given))

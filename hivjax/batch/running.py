@@ -11,13 +11,7 @@ from hivjax.batch import local
 from hivjax.batch.jobs import Job, list_jobs
 from hivjax.batch.overview import Outcome, failed, outcome_of, tidy, write_overview
 from hivjax.batch.task import Files
-from hivjax.calibration.fitting import (
-    checked_settings,
-    finished_fit,
-    forget_checkpoint,
-    set_aside_analyses,
-    was_stopped,
-)
+from hivjax.calibration.fitting import finished_fit, forget_checkpoint, set_aside_analyses, was_stopped
 from hivjax.calibration.result import POSTERIOR, load_result
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError
@@ -51,7 +45,6 @@ def fit_many(
         raise InputError("Give fit_many one or more studies, and any seeds as a list, as in seeds=[0, 1].")
     if workers is not None and workers < 0:
         raise InputError(f"workers is {workers}. Give 1 or more.")
-    checked_settings({**options, "seed": min(seeds, default=0)})
     jobs = list_jobs(names, by_region, other_priors, seeds, {}, options)
     with listening(progress) as listener:
         header, rows = tidy(run_batch(jobs, Path(out), scheduler, workers, overwrite, listener))

@@ -1,12 +1,12 @@
 """Fit a study: run the samplers, analyse their draws, and keep the work safe in a folder."""
 
-import contextlib
 import dataclasses
 import itertools
 import json
 import shutil
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -60,57 +60,51 @@ def fit(
     study = study if isinstance(study, Study) else load_study(study)
     require_same_model(study.recipe)
     options = {"sampler": study.recipe.sampler, **options}
-    checked_settings(options)
+    settings = checked_settings(options)
     folder = None if out is None else Path(out)
     result = finished_fit(study, folder, options) if reuse and folder else None
     if result is None:
         if reuse and folder and not overwrite and _is_finished(folder):
             raise InputError(f"{folder} holds a fit with other data or settings. Delete it, or choose another folder.")
-        with listening(progress) as listener:
-            result = _fitted(study, folder, overwrite, start, listener, options)
+        with listening(progress) as listener, jax.enable_x64(True), claimed(folder) if folder else nullcontext():
+            if folder:
+                _prepare(folder, study, settings, overwrite)
+            result = _fitted(study, folder, start, listener, options)
     if not result.converged:
         warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
     return result
 
 
 def _fitted(
-    study: Study,
-    folder: Path | None,
-    overwrite: bool,
-    start: Mapping[str, np.ndarray] | None,
-    progress: Listener,
-    options: Mapping[str, Any],
+    study: Study, folder: Path | None, start: Mapping[str, np.ndarray] | None, progress: Listener, options: dict
 ) -> Result:
     settings = checked_settings(options)
-    with jax.enable_x64(True), claimed(folder) if folder else contextlib.nullcontext():
-        if folder:
-            _prepare(folder, study, settings, overwrite)
-        analyse = Analysis(study, settings["seed"])
+    analyse = Analysis(study, settings["seed"])
 
-        def result_of(sampled: xr.DataTree, finished: bool = False) -> Result:
-            progress(Progress("Results", "simulating trends from the posterior"))
-            result = _result(study, settings, sampled, analyse, finished)
-            if folder:
-                result.save(folder, overwrite=True)
-                (folder / REPORT).unlink(missing_ok=True)  # it would describe the run that was replaced
-            return result
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # `fit` gives it, with our own checks
-            sampled = imisjax.sample(
-                study.numpyro_model,
-                coordinates=_coordinates(study),
-                start=start and at_sites(study.priors, start),
-                checkpoint=folder and folder / _CHECKPOINT,
-                progress=progress,
-                before_nuts=result_of if folder else None,
-                **options,
-            )
-        result = result_of(sampled, finished=True)
+    def result_of(sampled: xr.DataTree, finished: bool = False) -> Result:
+        progress(Progress("Results", "simulating trends from the posterior"))
+        result = _result(study, settings, sampled, analyse, finished)
         if folder:
-            progress(Progress("Results", "drawing the report"))
-            write_files(folder, {REPORT: result.page().html()})
-            forget_checkpoint(folder)
+            result.save(folder, overwrite=True)
+            (folder / REPORT).unlink(missing_ok=True)  # it would describe the run that was replaced
+        return result
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # `fit` gives it, with our own checks
+        sampled = imisjax.sample(
+            study.numpyro_model,
+            coordinates=_coordinates(study),
+            start=start and at_sites(study.priors, start),
+            checkpoint=folder and folder / _CHECKPOINT,
+            progress=progress,
+            before_nuts=result_of if folder else None,
+            **options,
+        )
+    result = result_of(sampled, finished=True)
+    if folder:
+        progress(Progress("Results", "drawing the report"))
+        write_files(folder, {REPORT: result.page().html()})
+        forget_checkpoint(folder)
     return result
 
 

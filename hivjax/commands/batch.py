@@ -28,11 +28,9 @@ def run(arguments: argparse.Namespace) -> int:
     from hivjax.batch import overview
     from hivjax.batch.jobs import list_jobs
     from hivjax.batch.running import run_batch
-    from hivjax.calibration.fitting import checked_settings
     from hivjax.commands import terminal
     from hivjax.progress import listening
 
-    checked_settings({**chosen, "seed": min(arguments.seeds, default=0)})
     jobs = list_jobs(arguments.studies, bool(arguments.by), arguments.priors, arguments.seeds, changes, chosen)
     with listening(True) as progress:
         outcomes = run_batch(jobs, arguments.out, arguments.scheduler, arguments.workers, arguments.overwrite, progress)

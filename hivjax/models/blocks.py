@@ -5,7 +5,7 @@ first axis, where a CPU cannot vectorise over them. A model can instead be writt
 the draws on the last axis; `per_draw` gives it the usual face and sends `vmap` back to the block.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
@@ -15,11 +15,12 @@ import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from imisjax.parallel import differentiating_blocks, tuned
 
 Block = Callable[[PyTree], PyTree]  # every array, in and out, has the draws on its last axis
+Parameters = Mapping[str, Float[Array, " draw"]]  # of a block
 
 _keep_rolled = ContextVar("keep_rolled", default=False)
 

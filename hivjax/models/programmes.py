@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.text import Source
@@ -15,6 +18,8 @@ _POSITIVE = ("cost_scale", "first_line_cost", "second_line_cost")
 _LEVELS = ("unfunded", "saturation")
 _NUMBERS = ("unfunded", "unfunded_multiple", *SATURATIONS, *_POSITIVE)
 Curves = Mapping[str, tuple[Sequence[str], Sequence[str]]]  # the keys that each needs, and those that it may have
+Numbers = Mapping[str, Any]  # of one programme's curve, each by draw
+Ends = tuple[Any, Any]  # the level with no money, and with unlimited money
 LEVER_CURVES: Curves = {
     "saturating": (("acts_on", "unfunded", "saturation"), ()),
     "new": (("acts_on", "cost_scale", "saturation"), ("unfunded",)),
@@ -169,3 +174,25 @@ def _check_distinct(programmes: Sequence[FundedProgramme], codes: Sequence[str],
                     f"{place}: {other.name} and {programme.name} both set {min(quantities)} in {codes[min(shared)]}. "
                     "Merge them, or give each its own populations."
                 )
+
+
+def progress_today(ends: Ends, today: Any) -> Array:
+    """How far today's level is from the one end to the other. A saturating curve needs it to be in [0, 1)."""
+    unfunded, saturation = ends
+    return (today - unfunded) / jnp.where(saturation == unfunded, 1.0, saturation - unfunded)
+
+
+def on_curve(programme: FundedProgramme, numbers: Numbers, ends: Ends, today: Any, money: Any) -> Array:
+    """On a cost-outcome curve. `money` is spending a year; or, for a cumulative one, all spent since the start.
+
+    Kerr et al. (2014, section B.2) say only that they are logistic. The upper half of a logistic curve is a tanh.
+    """
+    unfunded, saturation = ends
+    if programme.curve == "linear":  # through today's level at today's spending
+        bought = today + (money - programme.current) / numbers["cost_scale"]
+        return jnp.where(bought > saturation, saturation, bought)  # `minimum` would halve the slope at the end
+    if programme.curve == "saturating":  # likewise, in each population and draw
+        effort = money / programme.current * jnp.arctanh(progress_today(ends, today))
+    else:
+        effort = money / numbers["cost_scale"]
+    return unfunded + (saturation - unfunded) * jnp.tanh(effort)

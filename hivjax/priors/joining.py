@@ -108,14 +108,11 @@ def _elements(table: Table, parameter: Parameter, shapes: Mapping[str, Shape], n
     prior, shape = table.prior, shapes.get(name) or Shape.of(name)
     if prior.increasing and shape.sizes:
         raise InputError(f"{table.place}: {name} is a vector, and only single numbers can be ordered. Remove it.")
+    of_lists = Shape.of(name, table.by or list(shape.labels), shape.labels)
     places = [dict(zip(shape.labels, at, strict=True)) for at in itertools.product(*shape.labels.values())]
 
     def setting(key: str) -> list[float] | list[str]:
-        along = (
-            shapes[prior.named[key]]
-            if key in prior.named
-            else Shape.of(name, table.by or list(shape.labels), shape.labels)
-        )
+        along = shapes[prior.named[key]] if key in prior.named else of_lists
         if foreign := [dim for dim in along.labels if dim not in shape.labels]:
             raise InputError(
                 f"{table.place}: {key} is '{along.name}', which runs along {foreign[0]}, but {name} does not. Name "

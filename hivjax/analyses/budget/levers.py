@@ -13,9 +13,9 @@ from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Bought, Outcomes, t
 from hivjax.analyses.projection import SOLVER_TOLERANCE, by_draw
 from hivjax.errors import InputError
 from hivjax.inputs.text import Source
-from hivjax.models import costs, curves
+from hivjax.models import costs
 from hivjax.models.policy import Choice, Lever, Scenario, Series
-from hivjax.models.programmes import Fundable, FundedProgramme, Programmes, read_programmes
+from hivjax.models.programmes import Fundable, FundedProgramme, Programmes, on_curve, read_programmes
 from hivjax.models.protocol import Model
 from hivjax.models.scenarios import scenario_of
 from imisjax.parallel import Batched
@@ -38,7 +38,7 @@ class Cases(NamedTuple):
     def level(self, programme: FundedProgramme, index: int, lever: str, money: Any) -> Array:
         numbers, (off, highest) = self.curves[index], self.ranges[lever]
         ends = numbers.get("unfunded", off), numbers.get("saturation", highest)
-        return curves.level(programme, numbers, ends, off, money)
+        return on_curve(programme, numbers, ends, off, money)
 
     def bought(self, file: Programmes, index: int, populations: Sequence[str], money: np.ndarray) -> Bought:
         programme = file.each[index]

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from hivjax.analyses.budget.outcomes import BLOCK, Bought, Outcomes, in_blocks, taken
 from hivjax.analyses.projection import by_draw
 from hivjax.errors import InputError
-from hivjax.models.curves import progress_today
+from hivjax.models.blocks import Parameters
 from hivjax.models.optima import Optima, funding
-from hivjax.models.optima.epidemic import Parameters, Totals
+from hivjax.models.optima.epidemic import Totals
 from hivjax.models.optima.people import Conditions, People
 from hivjax.models.optima.tables import QUANTITIES
-from hivjax.models.programmes import FundedProgramme, Programmes
+from hivjax.models.programmes import FundedProgramme, Programmes, progress_today
 from imisjax.parallel import Compiled
 
 _REFINEMENT = 2  # money can double the rates of treatment

@@ -75,9 +75,8 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estima
 
     failed = [name for name, result in by_name.items() if not result.converged]
     is_checked = all(result.summary["cross_check"] for result in results)
-    verdict = "Every region's fit converged" + (
-        ", and NUTS agrees with it." if is_checked else "; not all were checked."
-    )
+    checks = ", and NUTS agrees with it" if is_checked else "; not all were checked"
+    failure = f"The fit of {listed(failed, 20)} did not converge: do not use these results."
     warnings = [f"this total is not the nation's, since it lacks {listed(missing, 20)}"] * bool(missing)
     for name, result in by_name.items():
         own = [*result.summary["warnings"], *(cautions(result) if result.summary["map"] else ())]
@@ -89,9 +88,7 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estima
         "model": results[0].summary["model"],
         "converged": not failed,
         "cross_checked": is_checked,
-        "verdict": f"The fit of {listed(failed, 20)} did not converge: do not use these results."
-        if failed
-        else verdict,
+        "verdict": failure if failed else f"Every region's fit converged{checks}.",
         "warnings": warnings,
         "seed": seed,
         "whole": whole,

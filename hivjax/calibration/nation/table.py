@@ -44,13 +44,9 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
         if not any(model.cannot_give(Stratum("both", 15, 49, year + 0.5)) for model in models)
     ]
     whose = [(sex, *ages) for sex in SEXES[::-1] for ages in _AGES if all(_has(x, (sex, *ages), last) for x in models)]
-    needs = {
-        name: [
-            (count, 0.5 if name in _DURING_THE_YEAR else about.year_end) for count in measures.needs(name, about.counts)
-        ]
-        for name in MEASURES
-        if not any(model.about.lacks(name) for model in models)
-    }
+    given = (name for name in MEASURES if not any(model.about.lacks(name) for model in models))
+    when = {name: 0.5 if name in _DURING_THE_YEAR else about.year_end for name in given}
+    needs = {name: [(count, part) for count in measures.needs(name, about.counts)] for name, part in when.items()}
     kinds = list(dict.fromkeys(itertools.chain(*needs.values())))
     strata = [
         Stratum(sex, low, high, year + part, count)

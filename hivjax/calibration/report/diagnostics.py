@@ -15,6 +15,7 @@ from hivjax.wording import decimals, number
 from imisjax.verdict import HIGHEST_PARETO_K
 
 _MOST_SHOWN = 24  # traces
+_REPLICATES = (("Final draws", "black"), ("Search 1", BLUE), ("Search 2", ORANGE), ("Follow-ups", GREEN))
 
 
 def of_imis(page: Document, data: Groups, summary: Mapping[str, Any]) -> None:
@@ -94,13 +95,8 @@ def convergence(data: Groups) -> Figure:
     for replicate in dict.fromkeys(history["replicate"].to_numpy()):
         steps = history.isel(step=history["replicate"] == replicate)
         number = np.arange(1, steps.sizes["step"] + 1) + begins.get(replicate, 0)
-        style = {"color": "black", "label": "Final draws", "markersize": 5}
-        if replicate:
-            style = {
-                "color": (BLUE, ORANGE, GREEN)[replicate - 1],
-                "label": f"Search {replicate}" if replicate < 3 else "Follow-ups",
-                "markersize": 2.5,
-            }
+        label, colour = _REPLICATES[replicate]
+        style = {"color": colour, "label": label, "markersize": 2.5 if replicate else 5}
         for axes, name in zip(all_axes, quantities, strict=True):
             shown = np.isfinite(steps[name]) & ((steps["power"] == 1) | (name != "log_evidence"))
             axes.plot(number, steps[name].where(shown), "o-", linewidth=1, **style)
@@ -121,14 +117,8 @@ def cross_check(check: Mapping[str, Any]) -> Figure:
     for statistic, marker, colour in (("2.5%", "<", ORANGE), ("mean", "o", BLUE), ("97.5%", ">", GREEN)):
         rows = [row for row in check["comparisons"] if row["statistic"] == statistic]
         z = np.clip([edge if row["z"] is None else row["z"] for row in rows], -edge, edge)
-        axes.plot(
-            z,
-            [names.index(row["parameter"]) for row in rows],
-            marker,
-            color=colour,
-            markersize=5,
-            label=statistic,
-        )
+        positions = [names.index(row["parameter"]) for row in rows]
+        axes.plot(z, positions, marker, color=colour, markersize=5, label=statistic)
     axes.axvspan(-check["limit"], check["limit"], color=GREY, alpha=0.13, linewidth=0, label="agreement")
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set_yticks(range(len(names)), names)

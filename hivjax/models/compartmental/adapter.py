@@ -26,16 +26,9 @@ class Adapter(Model):
     def __init__(self, given: Given | None = None) -> None:
         super().__init__(given)
         kind, art, has_art = self.kind, self.given.art, ON_ART in self.about.counts
-        own, self._off = kind(art=art), dict.fromkeys(kind.interventions, 0.0)
-        self._derived = own.derived
-        self._equations = Equations(
-            *(own.initial_state, own.vector_field, own.counts, self.about.groups, kind.first_date),
-            steps_per_year=self.given.refinement * kind.steps_per_year,
-            kinks=() if art is None else tuple(art.dates),
-        )
-        self.policies = Interventions(
-            self._equations, kind.interventions, self.about.counts, self.census, self.unread_interventions
-        )
+        self._off, kinks = dict.fromkeys(kind.interventions, 0.0), () if art is None else tuple(art.dates)
+        self._equations = Equations(kind(art=art), self.given.refinement * kind.steps_per_year, kinks)
+        self.policies = Interventions(self._equations, self.about.counts, self.census, self.unread_interventions)
         if art is not None and not has_art:
             self.about = self.about._replace(notes=["the model's counts have no on_art, so it is taken to ignore ART"])
         elif art is None and has_art and all(row.source != ON_ART for row in self.given.observed):
@@ -57,4 +50,5 @@ class Adapter(Model):
         return Simulation(self.in_blocks(wanted, block)({**values, **self._off}))
 
     def derived(self, values: Values) -> Mapping[str, Float[Array, ""]]:
-        return OrderedDict(as_arrays(self._derived(as_arrays(self.own(values)) | self._off)))  # JAX sorts a dict
+        found = self._equations.own.derived(as_arrays(self.own(values)) | self._off)
+        return OrderedDict(as_arrays(found))  # JAX sorts a dict

@@ -1,6 +1,6 @@
 """A researcher's equations, which are of one draw, applied to a block of draws."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax.models.compartmental.model import CompartmentalModel, State
 from hivjax.models.stepping import step_ends
 from hivjax.priors.parameter import Values
-from hivjax.surveillance import Group
 
-State = dict[str, Any]  # people by compartment: each a number, or an array of any shape
 Counts = dict[str, Float[Array, "group draw"]]
 
 COUNTS = ("susceptible", "infected", "infections", "deaths")  # those that every model gives
@@ -24,27 +23,24 @@ def as_arrays(found: Mapping[str, Any]) -> dict[str, Array]:
 
 
 class Equations(NamedTuple):
-    initial_state: Callable[[Values], State]
-    vector_field: Callable[[Any, State, Values], State]
-    counts: Callable[[Any, State, Values], Mapping[str, Any]]
-    groups: Sequence[Group]
-    first_date: float
+    own: CompartmentalModel
     steps_per_year: int
     kinks: tuple[float, ...]  # dates at which the ART target changes its slope
 
     def grid(self, dates: Any) -> Float[np.ndarray, " node"]:
         kinks = [date for date in self.kinks if date < max(dates)]
-        return step_ends(self.first_date, [*kinks, *dates], self.steps_per_year)
+        return step_ends(self.own.first_date, [*kinks, *dates], self.steps_per_year)
 
     def at_the_start(self, p: Values) -> State:
         """Here and below, the draws are on the last axis."""
-        return jax.vmap(lambda p: as_arrays(self.initial_state(p)), -1, -1)(p)
+        return jax.vmap(lambda p: as_arrays(self.own.initial_state(p)), -1, -1)(p)
 
     def change(self, date: Float[Array, " 1"], people: State, p: Values) -> State:
-        return jax.vmap(lambda people, p: as_arrays(self.vector_field(date[0], people, p)), -1, -1)(people, p)
+        return jax.vmap(lambda people, p: as_arrays(self.own.vector_field(date[0], people, p)), -1, -1)(people, p)
 
     def counted(self, date: Float[Array, " 1"], people: State, p: Values) -> Counts:
         def one_draw(people: State, p: Values) -> Counts:
-            return {name: x.reshape(len(self.groups)) for name, x in as_arrays(self.counts(date[0], people, p)).items()}
+            counts = as_arrays(self.own.counts(date[0], people, p))
+            return {name: x.reshape(len(self.own.groups)) for name, x in counts.items()}
 
         return jax.vmap(one_draw, -1, -1)(people, p)

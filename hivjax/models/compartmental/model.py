@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hivjax.models.compartmental.equations import State
 from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Values
 from hivjax.surveillance import Group, Programme
+
+State = dict[str, Any]  # people by compartment: each a number, or an array of any shape
 
 
 class CompartmentalModel(ABC):

@@ -10,11 +10,12 @@ import numpy as np
 from hivjax import wording
 from hivjax.measures import measured
 from hivjax.models import impact
-from hivjax.models.compartmental.equations import ON_ART, Equations, State
+from hivjax.models.compartmental.equations import ON_ART, Equations
+from hivjax.models.compartmental.model import State
 from hivjax.models.levers import Census, Meaning, Policies
 from hivjax.models.policy import Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.models.stepping import Moment, records_at
-from hivjax.priors.parameter import Parameter, Values
+from hivjax.priors.parameter import Values
 from hivjax.surveillance import groups_within
 
 _OUTPUTS = {
@@ -31,19 +32,15 @@ class Interventions(Policies):
     by_year = True
 
     def __init__(
-        self,
-        equations: Equations,
-        interventions: Mapping[str, Parameter],
-        counts: Sequence[str],
-        census: Census | None,
-        unread: Sequence[str],
+        self, equations: Equations, counts: Sequence[str], census: Census | None, unread: Sequence[str]
     ) -> None:
         # Twice the fit's steps, since a policy may raise rates beyond those whose solver error the fit measured.
         self._equations = equations._replace(steps_per_year=2 * equations.steps_per_year)
         self._idle = {key: f"the model's equations never use it. Use p['{key}'] in vector_field" for key in unread}
-        self.levers = {key: Lever(x.meaning, 0.0, x.lowest, x.highest) for key, x in interventions.items()}
-        self.example = {key: x.default for key, x in interventions.items()}
-        self.earliest, self.census = equations.first_date + 1, census
+        own = equations.own
+        self.levers = {key: Lever(x.meaning, 0.0, x.lowest, x.highest) for key, x in own.interventions.items()}
+        self.example = {key: x.default for key, x in own.interventions.items()}
+        self.earliest, self.census = own.first_date + 1, census
         self.timing = impact.timing(max(_START_YEAR, math.ceil(self.earliest)), _HORIZON, self.earliest)
 
         self.priced = {name: name if name in _EVENTS else f"{name}_past_year" for name in counts}
@@ -61,8 +58,8 @@ class Interventions(Policies):
         equations, dates = self._equations, [scenario.years[0] - 1, *scenario.years]
         grid = equations.grid(dates)
         levels = self.in_force(settings, grid, scenario.start)
-        aged_15_49 = np.array(groups_within(equations.groups, "both", 15, 49))[:, None]
-        adults = np.array([[age_min >= 15] for _, age_min, _ in equations.groups])
+        aged_15_49 = np.array(groups_within(equations.own.groups, "both", 15, 49))[:, None]
+        adults = np.array([[age_min >= 15] for _, age_min, _ in equations.own.groups])
 
         def change(now: Moment, state: tuple[State, Series]) -> tuple[State, Series]:
             people, in_force = state[0], {**p, **levels(now)}

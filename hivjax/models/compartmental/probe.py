@@ -115,8 +115,5 @@ def examined(kind: type[CompartmentalModel]) -> tuple[str, tuple[str, ...], floa
 
     sums = [(key, summed(x)) for part in ("start", "change", "counts", "derived") for key, x in found[part].items()]
     settings = ([*map(list, kind.groups)], float(kind.first_date), kind.steps_per_year)
-    return (
-        hashlib.sha256(repr((sums, settings)).encode()).hexdigest()[:16],
-        tuple(faults),
-        found["everyone"]["people"][0, 0],
-    )
+    fingerprint = hashlib.sha256(repr((sums, settings)).encode()).hexdigest()[:16]
+    return fingerprint, tuple(faults), found["everyone"]["people"][0, 0]

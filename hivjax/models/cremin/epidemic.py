@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from hivjax.models.blocks import for_speed, stored
+from hivjax.models.blocks import Parameters, for_speed, stored
 from hivjax.models.cremin.dynamics import (
     ART_SCALE_UP_YEARS,
     ART_START,
@@ -21,7 +21,7 @@ from hivjax.models.cremin.dynamics import (
     with_stages,
 )
 from hivjax.models.cremin.natural_history import flows, reachable
-from hivjax.models.cremin.population import OLDEST, YOUNGEST, Parameters, People, by_sex, initial_people
+from hivjax.models.cremin.population import OLDEST, YOUNGEST, People, by_sex, initial_people
 from hivjax.models.cremin.transmission import escapes
 from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate, nodes_of
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from hivjax.measures import measured
 from hivjax.models import economics
-from hivjax.models.blocks import stored
+from hivjax.models.blocks import Parameters, stored
 from hivjax.models.cremin.dynamics import (
     HISTORICAL_ROUTES,
     SEEDED_STAGE,
@@ -35,7 +35,6 @@ from hivjax.models.cremin.population import (
     FEMALE,
     MALE,
     UNCIRCUMCISED,
-    Parameters,
     People,
     ages_of,
     by_sex,

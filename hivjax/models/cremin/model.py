@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
+from hivjax.models.blocks import Parameters
 from hivjax.models.counting import Simulation
 from hivjax.models.cremin.counts import COUNTS, antenatal_weights, counted
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.policies import CombinationPrevention
-from hivjax.models.cremin.population import OLDEST, YOUNGEST, Parameters
+from hivjax.models.cremin.population import OLDEST, YOUNGEST
 from hivjax.models.protocol import About, Given, Model
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum

@@ -5,7 +5,7 @@ Arrays have age on the first axis and the draws on the last.
 
 import functools
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.bundled import bundled
-from hivjax.models.blocks import stored
-
-Parameters = Mapping[str, Float[Array, " draw"]]
+from hivjax.models.blocks import Parameters, stored
 
 YOUNGEST, OLDEST, GROUPS = 15, 54, 8  # mixing is between five-year age groups
 FEMALE, MALE = 0, 1

@@ -155,15 +155,10 @@ def _without_starts(now: Moment, state: State, rates: Rates) -> tuple[State, Cou
     people = state.people
     infections, everyone = new_infections(now.date, people, rates)
     deaths = weighted_sum(rates.history.death_rate, [counts[:, ALL_ADULTS] for counts in people.infected])
-    events = (
-        infections[:, AGED_15_49],
-        people.susceptible[:, AGED_15_49],
-        deaths,
-        on_art(people, rates.history, ALL_ADULTS),
-    )
-    return State(
-        change_given(infections, everyone, people, rates), Totals(*(x.sum(axis=0) for x in events))
-    ), infections
+    treated = on_art(people, rates.history, ALL_ADULTS)
+    by_sex = infections[:, AGED_15_49], people.susceptible[:, AGED_15_49], deaths, treated
+    totals = Totals(*(x.sum(axis=0) for x in by_sex))
+    return State(change_given(infections, everyone, people, rates), totals), infections
 
 
 def _record(now: Moment, state: State, rates: Rates) -> tuple[dict[str, Float[Array, " draw"]], Totals]:

@@ -105,11 +105,8 @@ def _uptake(chosen: Mapping[str, Any], c: Mapping[str, Any], first_stage: int) -
     """Coverage and rate, and what they mean. With constant initiation one of them is zero: their rates add."""
     coverage, rate = c["coverage"], c["rate"]
     if c["initiation"] == "prompt":
-        return (
-            coverage,
-            rate,
-            f"{100 * coverage:g}% of people start at {rate:g} a year once eligible, and the rest never",
-        )
+        how = f"{100 * coverage:g}% of people start at {rate:g} a year once eligible, and the rest never"
+        return coverage, rate, how
     if "rate" in chosen:
         if "coverage" in chosen:
             raise InputError(

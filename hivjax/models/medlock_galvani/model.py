@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
+from hivjax.models.blocks import Parameters
 from hivjax.models.counting import Simulation, by_measure, indexed
 from hivjax.models.medlock_galvani.ages import OPEN_AGE, ages_of, counted, steps_per_year, weights
 from hivjax.models.medlock_galvani.dynamics import Population, new_infections, vector_field
@@ -15,7 +16,6 @@ from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, repro
 from hivjax.models.medlock_galvani.parameters import (
     PARAMETERS,
     SEED_DATE,
-    Parameters,
     after_decline,
     rates_from,
     seeded_population,

@@ -1,7 +1,7 @@
 """Solve the model over a span of years, for a block of draws."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.special import logit
 
-from hivjax.models.blocks import stored
+from hivjax.models.blocks import Parameters, stored
 from hivjax.models.optima.dynamics import Dynamics, Events
 from hivjax.models.optima.people import Conditions, People
 from hivjax.models.optima.tables import QUANTITIES, STAGES, Tables
 from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
 
-Parameters = Mapping[str, Float[Array, " draw"]]
 _FEWEST_STEPS = 2  # a year
 
 
@@ -30,10 +29,6 @@ class Totals(NamedTuple):
 
 Record = Callable[..., PyTree]  # of the people, the events, the totals and any tallies
 Intervention = Callable[[Moment, People, Conditions], Conditions]  # what a policy or a budget makes of the conditions
-
-
-def _as_they_are(moment: Moment, people: People, now: Conditions) -> Conditions:
-    return now
 
 
 class Epidemic:
@@ -91,7 +86,7 @@ class Epidemic:
         people: People,
         grid: Float[np.ndarray, " node"],
         record: Record = lambda people, events, totals: None,
-        intervention: Intervention = _as_they_are,
+        intervention: Intervention = lambda moment, people, now: now,
         tallies: Sequence[Callable[[People, Events], Float[Array, " draw"]]] = (),
     ) -> tuple[People, Totals, PyTree]:
         """The people and totals at the last node, and `record` at every node. `tallies` are rates to sum too."""

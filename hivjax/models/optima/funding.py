@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models import curves as shapes
 from hivjax.models.blocks import stored
-from hivjax.models.curves import Numbers
 from hivjax.models.optima.epidemic import Intervention
 from hivjax.models.optima.people import Conditions, People, over_stages
 from hivjax.models.optima.tables import QUANTITIES
-from hivjax.models.programmes import FundedProgramme, Programmes
+from hivjax.models.programmes import FundedProgramme, Numbers, Programmes, on_curve
 from hivjax.models.stepping import Moment
 
 _FASTEST_RECRUITMENT = 2.0  # with money to spare, as a multiple of the calibrated rates of starting ART
@@ -28,7 +26,7 @@ def ends(quantity: str, numbers: Numbers, today: Any) -> tuple[Any, Any]:
 
 
 def level(programme: FundedProgramme, quantity: str, numbers: Numbers, today: Any, money: Any) -> Array:
-    return shapes.level(programme, numbers, ends(quantity, numbers, today), today, money)
+    return on_curve(programme, numbers, ends(quantity, numbers, today), today, money)
 
 
 def treatment_bill(numbers: Numbers, people: People) -> Float[Array, " draw"]:

@@ -10,10 +10,11 @@ from jaxtyping import Array
 
 from hivjax.measures import measured
 from hivjax.models import impact
+from hivjax.models.blocks import Parameters
 from hivjax.models.levers import Meaning, Policies
 from hivjax.models.optima.counts import COUNTS, members
 from hivjax.models.optima.dynamics import Events
-from hivjax.models.optima.epidemic import Epidemic, Parameters, Totals
+from hivjax.models.optima.epidemic import Epidemic, Totals
 from hivjax.models.optima.people import Conditions, People, mixed
 from hivjax.models.optima.tables import PARTNERSHIPS, STAGES, Tables
 from hivjax.models.policy import Headline, Lever, Quantity, Scenario, Series, usual
