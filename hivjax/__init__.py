@@ -20,7 +20,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.calibration.result import Result, load_result
     from hivjax.calibration.study import Study
     from hivjax.errors import InputError
-    from hivjax.models.compartmental import CompartmentalModel
+    from hivjax.models.compartmental.model import CompartmentalModel
     from hivjax.models.protocol import About, Model
     from hivjax.pages.document import write_report
     from hivjax.priors.parameter import Parameter
@@ -40,7 +40,7 @@ _HOMES = {
     "calibration.result": ("Result", "load_result"),
     "calibration.study": ("Study",),
     "errors": ("InputError",),
-    "models.compartmental": ("CompartmentalModel",),
+    "models.compartmental.model": ("CompartmentalModel",),
     "models.protocol": ("About", "Model"),
     "priors.parameter": ("Parameter",),
     "pages.document": ("write_report",),

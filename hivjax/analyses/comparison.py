@@ -82,11 +82,8 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     results = {name: as_result(fit) for name, fit in fits.items()}
     notes = _comparable(results)
     orders = {name: _order(result) for name, result in results.items()}
-    scales = {
-        name: result.study.likelihood.by_row(lambda term: term.scales)[orders[name]] for name, result in results.items()
-    }
-    differ = _scales_differ(scales)
-    if differ:
+    scales = {name: result.study.likelihood.by_row(lambda term: term.scales) for name, result in results.items()}
+    if differ := _scales_differ({name: x[orders[name]] for name, x in scales.items()}):
         notes.append(
             "these fits have their densities on different scales, so each link's Jacobian is added, and the figures "
             "here are for the data as they were read. They differ from the evidence in each fit's own report"

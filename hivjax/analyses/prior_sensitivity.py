@@ -1,7 +1,7 @@
 """How much a fit's parameters and policy outcomes depend on its priors."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,11 +25,11 @@ from hivjax.models.policy import Quantity, Scenario
 from hivjax.models.protocol import Model
 from hivjax.models.scenarios import Scenarios, read_scenarios
 from hivjax.priors.file import priors_file
-from hivjax.priors.prior import ranges, shapes
-from hivjax.priors.sites import sample_elements
+from hivjax.priors.prior import Priors, ranges, shapes
+from hivjax.priors.sites import Draws, sample_elements
 from hivjax.progress import Shown, listening
 from imisjax import weights
-from imisjax.progress import Listener, Progress, prefixed
+from imisjax.progress import Progress, prefixed
 from imisjax.sensitivity import Reweighting
 
 ORIGINAL = "original"
@@ -53,20 +53,8 @@ def sensitivity(
     default IMIS alone, with the fit's own seed and ESS. Refits are kept in the folder `refits`, and not done twice.
     """
     priors = [priors] if isinstance(priors, str | Path) else priors
-    with listening(progress) as listener:
-        return _sensitivity(as_result(fit), priors, scenario, refits, listener, options)
-
-
-def _sensitivity(
-    result: Result,
-    priors: Sequence[str | Path],
-    scenario: Scenarios,
-    refits: str | Path | None,
-    progress: Listener,
-    options: Mapping[str, Any],
-) -> Sensitivity:
-    study, summary = result.study, result.summary
-    result.draws()  # a fit without any is refused
+    result = as_result(fit)
+    study, summary, groups = result.study, result.summary, working_groups(result)
     if summary["map"]:
         raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
     others = _other_studies(study, priors)
@@ -80,48 +68,33 @@ def _sensitivity(
             f"{scenario}: there are {1 + len(more)} scenarios, and sensitivity takes one. Remove the rest."
         )
 
-    progress(Progress("Sensitivity", "projecting the fit's draws"))
-    groups = working_groups(result)
-    data = xr.DataTree.from_dict({name: groups[name] for name in _NEEDED}).isel(draw=slice(_MOST_DRAWS))
-    outcomes = _outcomes(result, projector, chosen)
-    draws, old = _posterior(result) | outcomes, partial(sample_elements, study.priors)
-    alternatives = [Alternative(ORIGINAL, "reweight", "the fit itself", True, [], _estimates(draws), 0.0, 0.0)]
-    notes = cautions(result)
-    for name, other in others.items():
-        progress(Progress("Sensitivity", f"reweighting for {name}"))
-        found = imisjax.reweight(data, old, partial(sample_elements, other.priors))
-        new = dict.fromkeys(study.priors) | other.priors
-        differing = {key: prior for key, prior in new.items() if str(prior) != str(study.priors.get(key))}
-        changes = list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in differing.items()))
-        # A fixed value is no NumPyro site, so reweighting cannot see it change.
-        if found.problem is None and (held := [key for key in differing if key not in data["posterior"]]):
-            found = found._replace(problem=f"{', '.join(held)} is fixed at another value")
-        if found.problem is None:
-            how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
-            estimates, factor = _estimates(draws, found.weights), (found.log_bayes_factor, found.log_bayes_factor_se)
-            alternatives.append(Alternative(name, "reweight", how, True, changes, estimates, *factor))
-            continue
-        folder = refits and Path(refits) / _folder_name(name, result, other, options)
-        refit = fit_once(other, folder or None, prefixed(name, progress), options, _start(result, found, other))
-        has_draws = "posterior" in refit.data
-        how, *factor = _refitted(refit, result)
-        estimates = _estimates(_posterior(refit) | _outcomes(refit, projector, chosen)) if has_draws else {}
-        how, converged = f"{found.problem}. {how}", has_draws and refit.converged
-        alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
-        if not refit.converged:
-            notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
+    with listening(progress) as listener:
+        listener(Progress("Sensitivity", "projecting the fit's draws"))
+        data = xr.DataTree.from_dict({name: groups[name] for name in _NEEDED}).isel(draw=slice(_MOST_DRAWS))
+        outcomes, notes = _outcomes(result, projector, chosen), cautions(result)
+        draws = _posterior(result) | outcomes
+        alternatives = [Alternative(ORIGINAL, "reweight", "the fit itself", True, [], _estimates(draws), 0.0, 0.0)]
+        for name, other in others.items():
+            listener(Progress("Sensitivity", f"reweighting for {name}"))
+            found, changes = _reweighted(data, study.priors, other.priors)
+            if found.problem is None:
+                how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
+                figures = _estimates(draws, found.weights), found.log_bayes_factor, found.log_bayes_factor_se
+                alternatives.append(Alternative(name, "reweight", how, True, changes, *figures))
+                continue
+            folder = refits and Path(refits) / _folder_name(name, result, other, options)
+            refit = fit_once(other, folder or None, prefixed(name, listener), options, _start(result, found, other))
+            has_draws = "posterior" in refit.data
+            how, *factor = _refitted(refit, result)
+            estimates = _estimates(_posterior(refit) | _outcomes(refit, projector, chosen)) if has_draws else {}
+            how, converged = f"{found.problem}. {how}", has_draws and refit.converged
+            alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
+            if not refit.converged:
+                notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
+        listener(Progress("Sensitivity", "power-scaling"))
+        scaled, contraction = _power_scaling(data, outcomes, study.priors, draws), _contraction(data, study)
     if others and not study.likelihood.is_normalised:
         notes.append("this variant is not a normalised likelihood, so its Bayes factors overstate what the data say")
-
-    progress(Progress("Sensitivity", "power-scaling"))
-    joint = {
-        " & ".join(x): x for x in ([n for n in prior.increasing if n in draws] for prior in study.priors.values()) if x
-    }
-    joint |= {
-        name: [x for x in shape.elements if x in draws] for name, shape in shapes(study.priors).items() if shape.sizes
-    }
-    joint = {name: each for name, each in sorted(joint.items()) if each}  # those that share one prior
-    scaled: Any = imisjax.power_scaling(data, outcomes, list(joint.values())).T.to_pandas()
     return Sensitivity(
         title=summary["title"],
         notes=notes,
@@ -129,10 +102,29 @@ def _sensitivity(
         caveats=study.caveats,
         scenario=chosen.description,
         outcomes={name: x for name, x in _headlines(study.model, chosen).items() if name in draws},
-        power_scaling=scaled.rename(columns={" & ".join(each): name for name, each in joint.items()}),
-        contraction=_contraction(data, study),
+        power_scaling=scaled,
+        contraction=contraction,
         alternatives=alternatives,
     )
+
+
+def _reweighted(data: xr.DataTree, old: Priors, new: Priors) -> tuple[Reweighting, list[str]]:
+    """With each prior that differs, in words."""
+    found = imisjax.reweight(data, partial(sample_elements, old), partial(sample_elements, new))
+    differing = {key: new.get(key) for key in old | new if str(old.get(key)) != str(new.get(key))}
+    # A fixed value is no NumPyro site, so reweighting cannot see it change.
+    if found.problem is None and (held := [key for key in differing if key not in data["posterior"]]):
+        found = found._replace(problem=f"{', '.join(held)} is fixed at another value")
+    return found, list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in differing.items()))
+
+
+def _power_scaling(data: xr.DataTree, outcomes: Draws, priors: Priors, free: Collection[str]) -> pd.DataFrame:
+    ordered = ([name for name in prior.increasing if name in free] for prior in priors.values())
+    joint = {" & ".join(names): names for names in ordered}
+    joint |= {name: [x for x in shape.elements if x in free] for name, shape in shapes(priors).items() if shape.sizes}
+    joint = {name: each for name, each in sorted(joint.items()) if each}  # those that share one prior
+    scaled: Any = imisjax.power_scaling(data, outcomes, list(joint.values())).T.to_pandas()
+    return scaled.rename(columns={" & ".join(each): name for name, each in joint.items()})
 
 
 def _other_studies(study: Study, priors: Sequence[str | Path]) -> dict[str, Study]:

@@ -98,10 +98,8 @@ def by_draw(model: Model, values: Values) -> dict[str, np.ndarray]:
 
 def drawn_prices(scenario: Scenario, count: int) -> dict[str, np.ndarray]:
     """Each is seeded by its name and range, so a draw has the same prices in both arms and in every scenario."""
-    rngs = {
-        name: np.random.default_rng(zlib.crc32(repr((name, *x)).encode())) for name, x in scenario.uncertain.items()
-    }
-    return {name: price.drawn(count, rngs[name]) for name, price in scenario.uncertain.items()}
+    seeds = {name: zlib.crc32(repr((name, *price)).encode()) for name, price in scenario.uncertain.items()}
+    return {name: price.drawn(count, np.random.default_rng(seeds[name])) for name, price in scenario.uncertain.items()}
 
 
 def parameter_values(result: Result, count: int | None) -> Values:
@@ -110,10 +108,8 @@ def parameter_values(result: Result, count: int | None) -> Values:
 
 def future_draws(result: Result, count: int | None = None) -> dict[str, np.ndarray]:
     """The one way by which a fit's draws enter a projection or a budget."""
-    return {
-        name: x[:count]
-        for name, x in result.study.continued(result.draws(), result.summary["settings"]["seed"]).items()
-    }
+    draws = result.study.continued(result.draws(), result.summary["settings"]["seed"])
+    return {name: x[:count] for name, x in draws.items()}
 
 
 def headline_draws(policies: Policies, scenario: Scenario, arms: Arms) -> dict[Headline, np.ndarray]:

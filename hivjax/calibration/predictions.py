@@ -65,9 +65,8 @@ class Analysis:
         likelihood, rng = self.study.likelihood, np.random.default_rng([self.seed, 4000])
         free = {str(name): x.to_numpy()[0] for name, x in posterior.items()}
         expected, draws = free.pop(EXPECTED), with_fixed_values(self.study.priors, free)
-        integrated = {
-            name: x for name, x in likelihood.draw_integrated(rng, expected, draws).items() if name not in draws
-        }
+        drawn = likelihood.draw_integrated(rng, expected, draws)
+        integrated = {name: x for name, x in drawn.items() if name not in draws}
         draws |= integrated
         groups, refined, _ = self._trends(rng, {name: x[:_TREND_DRAWS] for name, x in draws.items()})
 

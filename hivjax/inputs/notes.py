@@ -10,13 +10,9 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 def spans(numbers: Iterable[float]) -> str:
     """Row numbers or years, as in "4-135, 140"."""
-    runs: list[list[int]] = []
-    for number in sorted({int(number) for number in numbers}):
-        if runs and number == runs[-1][1] + 1:
-            runs[-1][1] = number
-        else:
-            runs.append([number, number])
-    return listed((first if first == last else f"{first}-{last}" for first, last in runs), most=12)
+    whole = {int(number) for number in numbers}
+    firsts, lasts = (sorted(x for x in whole if x + step not in whole) for step in (-1, 1))
+    return listed((a if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True)), most=12)
 
 
 def row_numbers(numbers: Iterable[int]) -> str:

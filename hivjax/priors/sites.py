@@ -20,9 +20,6 @@ def sample_parameters(priors: Priors) -> dict[str, Any]:
     """One draw of every parameter that is not integrated out."""
     values, shape_of = fixed_values(priors), shapes(priors)
 
-    def setting(given: float | str) -> Any:
-        return _setting(given, priors, sampled)
-
     def sampled(name: str) -> Any:
         if name not in values:
             shape, free = shape_of[name], [priors[each] for each in free_elements(shape_of[name], priors)]
@@ -33,8 +30,8 @@ def sample_parameters(priors: Priors) -> dict[str, Any]:
             for key in free[0].settings:
                 given = [prior.settings[key] for prior in free]
                 stack = jnp.stack if key in free[0].named else np.stack
-                is_shared = len(set(given)) == 1
-                settings[key] = setting(given[0]) if is_shared else stack(list(map(setting, given))).reshape(sizes)
+                each = [_setting(x, priors, sampled) for x in (given if len(set(given)) > 1 else given[:1])]
+                settings[key] = stack(each).reshape(sizes) if len(each) > 1 else each[0]
             site = numpyro.sample(name, free[0]._replace(settings=settings).distribution().expand(sizes))
             values[name] = whole(shape, priors, site)
         return values[name]

@@ -15,8 +15,8 @@ from hivjax.errors import InputError, suggest
 from hivjax.inputs.code import UnknownParameter, blamed
 from hivjax.likelihood.normal import ANC_PARAMETERS
 from hivjax.models import costs
-from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import COUNTS, ON_ART, as_arrays
+from hivjax.models.compartmental.model import CompartmentalModel
 from hivjax.priors.parameter import TAKEN, Parameter, Shape, element
 from hivjax.surveillance import SEXES, add_up_to, people_in, sources
 

@@ -8,9 +8,9 @@ from hivjax.errors import InputError, suggest
 from hivjax.inputs import code, text, trust
 from hivjax.inputs.text import Source
 from hivjax.models import trial
-from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.adapter import Adapter
 from hivjax.models.compartmental.checks import checked, dimensions_of
+from hivjax.models.compartmental.model import CompartmentalModel
 from hivjax.models.compartmental.probe import examined, unread_interventions
 from hivjax.models.protocol import About, Model
 from hivjax.surveillance import Stratum

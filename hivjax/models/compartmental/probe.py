@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.models.compartmental import CompartmentalModel
 from hivjax.models.compartmental.equations import as_arrays
+from hivjax.models.compartmental.model import CompartmentalModel
 from hivjax.priors.parameter import Parameter, Shape
 from hivjax.surveillance import Programme
 
