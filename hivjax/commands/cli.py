@@ -68,9 +68,10 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     try:
         _set_up_process()
         if arguments.command is not data:  # which does not wait for JAX
-            from imisjax import compilation_cache
+            from imisjax import compilation_cache, machine
 
             compilation_cache.repair()
+            machine.reuse_freed_memory()
         status = arguments.command.run(arguments)
     except BrokenPipeError:
         os._exit(0)

@@ -40,7 +40,7 @@ def step(
     dimension, prior_tails, boosts = evaluate.target.dimension, search.tails, search.boosts
     size = batch_size(dimension)
     pool, log_proposal = search.pooled()
-    power = _next_power(pool, log_proposal, search, wanted=size * pace.ess_share(search))
+    power = _next_power(pool, log_proposal, search, wanted=size * pace.ess_share(search, of_a_part=bool(emphasis)))
     search = search._replace(power=power, softness=_next_softness(pool, log_proposal, power, search.softness))
     learned = search.proposal.flow if search.proposal else None
     has_flow, sharpening = (
@@ -63,7 +63,8 @@ def step(
         steps = 500 if power == 1 or learned is None else 250
         learned = _trained(learned, prior_tails.spread, pool.position, weights, log_target, steps, sharpening, rng)
     proposal = Proposal(components, learned)
-    batch = draw(proposal, evaluate, rng, size, search.softness)
+    # A search that needs a flow has many steps to go, which repay compiling the likelihood again.
+    batch = evaluate(proposal.sample(rng, size), search.softness, roughly=has_flow)
     return with_batch(search._replace(fitted=fitted), proposal, batch, "flow" if has_flow else "mixture", emphasis)
 
 

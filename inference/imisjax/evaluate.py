@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.parallel import Batched, Blocked, with_gradients
+from imisjax.rough import RoughLikelihood
 from imisjax.target import Target, softened
 
 Draws = dict[str, np.ndarray]  # site values, with the draws on the first axis
 
 _MOST_DIFFERENCES = 24  # dimensions
+_FEW_PRIORS = 24  # Unoptimised, each draw from a Gamma, Beta or Student-t takes seven times as long
 
 
 class Batch(NamedTuple):
@@ -46,9 +48,11 @@ class Evaluator:
         self.target = target
         self.prior_terms = Batched(target.prior_terms)
         self.likelihood = Batched(target.likelihood)
+        self.rough_log_likelihood = RoughLikelihood(lambda values: target.likelihood(values)[0], self.log_likelihood)
         self.described = Batched(target.described, quickly=True)
         self._sample_prior = Batched(
-            lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32")), quickly=True
+            lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32")),
+            quickly=target.dimension <= _FEW_PRIORS,
         )
         self._automatic = Blocked(lambda x, softness: with_gradients(partial(target.log_density, softness=softness), x))
 
@@ -93,9 +97,14 @@ class Evaluator:
     def prior_positions(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "draw dimension"]:
         return self.position(self.prior_values(rng, size))
 
-    def __call__(self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None) -> Batch:
-        """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated."""
-        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, _reach(softness))
+    def __call__(
+        self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None, *, roughly: bool = False
+    ) -> Batch:
+        """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated.
+
+        Draws that only guide a search may be evaluated `roughly`.
+        """
+        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, _reach(softness), roughly)
         live = np.isfinite(log_likelihood)
         failures = int((~live & (log_likelihood != -np.inf)).sum())
         drawn = len(position)
@@ -103,12 +112,15 @@ class Evaluator:
             position[live], log_prior[live], overshoot[live], log_likelihood[live], drawn, evaluations, failures
         )
 
-    def _terms(self, position: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    def _terms(
+        self, position: np.ndarray, reach: float, roughly: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         values, log_prior, overshoot, _ = self.prior_terms(position)
         wanted = np.isfinite(position).all(axis=1) & np.isfinite(log_prior) & (overshoot <= reach)
         log_likelihood = np.full(len(position), -np.inf)
         if wanted.any():
-            log_likelihood[wanted] = self.log_likelihood({name: x[wanted] for name, x in values.items()})
+            function = self.rough_log_likelihood if roughly else self.log_likelihood
+            log_likelihood[wanted] = function({name: x[wanted] for name, x in values.items()})
         return log_prior, overshoot, log_likelihood, int(wanted.sum())
 
 

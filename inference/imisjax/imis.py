@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from imisjax import adapt, final, leads, opening, pace, verdict
+from imisjax import adapt, final, leads, opening, pace, rough, verdict
 from imisjax.checkpoint import Checkpoints
 from imisjax.evaluate import Evaluator
 from imisjax.final import REPLICATES, Final
@@ -78,7 +78,7 @@ class Run:
     def _require_same_likelihood(self) -> None:
         """Prior draws may all have zero likelihood, whatever the data. The saved draws cannot."""
         for search in self.searches:
-            if search.batches and len((saved := search.batches[-1].rows(slice(100))).position):
+            if search.batches and len((saved := search.batches[-1].rows(slice(rough.EXACT))).position):
                 now = self.evaluate.log_posterior(saved.position)
                 if not np.allclose(now, saved.log_target(), rtol=1e-7, atol=1e-7):
                     raise self.checkpoints.changed(["the data or the likelihood"])
@@ -185,7 +185,8 @@ class Run:
     def _audit(self) -> None:
         """Before the final draws, follow whatever the searches saw or can find that their proposals lack."""
         self.listener(Progress("IMIS", "looking for missed mass"))
-        coverage, found = self.coverage(), [lead for search in self.searches for lead in search.sightings]
+        coverage = self.coverage()
+        found = leads.confirmed([lead for search in self.searches for lead in search.sightings], self.evaluate)
         if not self.final.audited and self.budget.evaluations - self._spent > 5000 * self.dimension:
             rng = np.random.default_rng([self.seed, 1500])
             in_tails, cost = leads.in_the_tails(self.evaluate, self.searches[-1], coverage, rng)
@@ -272,10 +273,8 @@ class Run:
                 if found.max_weight * found.ess > leads.HEAVY and self._follow(self._heavy_draws()):
                     continue
                 # A hard search leaves more to go wrong, and each fresh draw is a chance to show it.
-                thorough = min(
-                    sum(step.drawn for search in self.searches for step in search.history[1:]) / 2,
-                    2 * self.ess * drawn / found.ess,
-                )
+                steps = [*self.final.followed, *(step for search in self.searches for step in search.history[1:])]
+                thorough = min(sum(step.drawn for step in steps) / 2, 2 * self.ess * drawn / found.ess)
                 needed = max(drawn * self.ess / min(found.ess, 1.5 * found.raw_ess), thorough)
                 if drawn >= needed or needed > most or (self.final.attempt < _ATTEMPTS and _is_hopeless(found)):
                     return None

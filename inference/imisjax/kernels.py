@@ -45,7 +45,7 @@ def join_steps(module: Any) -> int:
     functions = {ir.StringAttr(f.attributes["sym_name"]).value: f for f in module.body if isinstance(f, func.FuncOp)}
     if not jaxlib.version.__version__.startswith(_RELEASES) or not any(name.startswith(_MARK) for name in functions):
         return 0
-    bodies = {name: list(_within(function)) for name, function in functions.items()}
+    bodies = {name: list(within(function)) for name, function in functions.items()}
     if joined := sum(_is_a_kernel(x) for body in bodies.values() for x in body if x.name == _CALL):
         return joined
 
@@ -53,7 +53,7 @@ def join_steps(module: Any) -> int:
         return [name, *(x for call in bodies[name] if call.name == _CALL for x in reached(_callee(call)))]
 
     loops = [x for body in bodies.values() for x in body if x.name == _LOOP]
-    calls, steps = list(dict.fromkeys(x for loop in loops for x in _within(loop) if x.name == _CALL)), []
+    calls, steps = list(dict.fromkeys(x for loop in loops for x in within(loop) if x.name == _CALL)), []
     while calls:
         names = reached(_callee(call := calls.pop()))
         kinds = [x.name for name in names for x in bodies[name]]
@@ -113,9 +113,9 @@ def _is_a_kernel(call: Any) -> bool:
     return _SETTINGS in call.attributes and "xla_cpu_small_call" in ir.DictAttr(call.attributes[_SETTINGS])
 
 
-def _within(operation: Any) -> Iterator[Any]:
+def within(operation: Any) -> Iterator[Any]:
     for region in operation.regions:
         for block in region.blocks:
             for inner in block:
                 yield inner.operation
-                yield from _within(inner)
+                yield from within(inner)

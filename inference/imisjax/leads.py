@@ -2,7 +2,7 @@
 
 A lead is a point where the posterior is far denser than the proposals: the top of a climb in a tail of the
 prior, a heavy draw, or a place where a chain of NUTS settled. Following it is a small search of its own, which
-starts from the curvature there and whose target is the posterior wherever the proposals are too thin.
+starts from the curvature there and whose target is the posterior on that side, wherever the proposals are too thin.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,6 +47,15 @@ class Coverage(NamedTuple):
             return []
         excess = self.excess(np.array([lead.position for lead in leads]), np.array([lead.log_target for lead in leads]))
         return sorted((x for x, e in zip(leads, excess, strict=True) if e > np.log(factor)), key=lambda x: -x.log_mass)
+
+
+def confirmed(sightings: Sequence[Lead], evaluate: Evaluator) -> list[Lead]:
+    """With their exact densities: a search may have seen them in float32."""
+    exact = evaluate.log_posterior(np.array([lead.position for lead in sightings])) if sightings else []
+    return [
+        lead._replace(log_target=float(height), log_mass=lead.log_mass + float(height) - lead.log_target)
+        for lead, height in zip(sightings, exact, strict=True)
+    ]
 
 
 def in_the_tails(
@@ -112,10 +121,10 @@ def followed(
     across = _away_from(centre, known_scale, peak.position)
 
     def emphasis(batch: Batch) -> Batch:
-        """Near the lead while the likelihood's power is low, and then wherever the proposals are too thin."""
+        """On the lead's side of the posterior; and there, as the power rises, where the proposals are too thin."""
         near = -(np.minimum((batch.position - peak.position) @ across, 0) ** 2) / 2
         thin = log_expit(3 * (coverage.excess(batch.position, batch.log_prior + batch.log_likelihood) - np.log(8)))
-        return batch._replace(log_prior=batch.log_prior + near, log_likelihood=batch.log_likelihood + thin - near)
+        return batch._replace(log_prior=batch.log_prior + near, log_likelihood=batch.log_likelihood + thin)
 
     around, size = mixture.of(1.0, [peak.position], [peak.scale]), batch_size(dimension)
     fresh = Search(softness=parent.softness, tails=parent.tails, boosts=parent.boosts)

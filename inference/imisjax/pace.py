@@ -25,11 +25,14 @@ def _at_full_power(search: Search) -> list[Step]:
     return [step for step in steps if step.power == 1 and (search.from_peaks or step.stage != "modes")]
 
 
-def ess_share(search: Search) -> float:
-    """Of a batch: what the recent draws must be worth at the next power. With less, a flow loses minor lobes."""
+def ess_share(search: Search, of_a_part: bool = False) -> float:
+    """Of a batch: what the recent draws must be worth at the next power.
+
+    With less, a flow loses minor lobes. A search for one such part of the posterior can go faster.
+    """
     powers = [record.power for record in _fitting(search)]
     stalled = next((n for n, power in enumerate(reversed(powers)) if power * 1.15 < search.power), len(powers))
-    return 0.25 * 0.85 ** max(stalled - 2, 0)
+    return (0.125 if of_a_part else 0.25) * 0.85 ** max(stalled - 2, 0)
 
 
 def most_components(dimension: int, ess: float) -> float:

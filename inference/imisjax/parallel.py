@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from imisjax import aliasing, kernels
+from imisjax import aliasing, kernels, narrowing
 from imisjax.machine import cores, return_freed_memory
 
 Item = TypeVar("Item")
@@ -32,6 +32,7 @@ _CPU_OPTIONS = {
     # Honour `optimization_barrier`; and leave the cores to us, who give each a whole block.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
     "xla_backend_optimization_level": 2,
 }
 # XLA's older code generator needs less time and a third of the memory. For a gradient its code is as fast.
@@ -130,11 +131,13 @@ def _if_sound(lowered: Any, options: dict[str, Any]) -> Any:
 class Compiled:
     """A function compiled with our options, once for each device and each set of shapes."""
 
-    def __init__(self, function: Callable[..., PyTree], *, quickly: bool = False, large: bool = False) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], *, quickly: bool = False, large: bool = False, narrow: bool = False
+    ) -> None:
         """Compile it `quickly`, with little optimisation, if it will do little work. A `large` one, such as a
-        gradient, takes about as long to compile as to run.
+        gradient, takes about as long to compile as to run. A `narrow` one works in float32 throughout.
         """
-        self._function, self._quickly, self._large = jax.jit(function), quickly, large
+        self._function, self._quickly, self._large, self._narrow = jax.jit(function), quickly, large, narrow
         self._executables: dict[Any, Future] = {}
         self._running: Any = contextlib.nullcontext()
 
@@ -174,6 +177,8 @@ class Compiled:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
         with tracing():
             lowered = function.lower(*shapes)
+        if self._narrow:
+            narrowing.narrow(lowered.compiler_ir())
         if "@lapack_" in lowered.as_text():
             self._running = _ONE_AT_A_TIME
         return lowered
@@ -211,6 +216,7 @@ class Blocked:
         *,
         quickly: bool = False,
         large: bool = False,
+        narrow: bool = False,
     ) -> None:
         self._block, self._blocks = blocks or (_CPU_BLOCKS if on_cpu() else _ACCELERATOR_BLOCKS)
 
@@ -225,7 +231,7 @@ class Blocked:
             empty = jax.tree.map(lambda x: jnp.zeros((self._blocks, *x.shape), x.dtype), jax.eval_shape(one, 0))
             return jax.lax.fori_loop(0, count, fill, empty)
 
-        self._compiled = Compiled(first_blocks, quickly=quickly, large=large)
+        self._compiled = Compiled(first_blocks, quickly=quickly, large=large, narrow=narrow)
 
     def __call__(self, draws: PyTree, *shared: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
         count = len(jax.tree.leaves(draws)[0])

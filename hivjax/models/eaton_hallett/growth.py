@@ -107,8 +107,13 @@ def _leading(
     """The spectral radius of K(r), and its eigenvector: who is newly infected."""
     from_sex = _product(transmission, time_spent[:, None]).sum(axis=0)
     men_to_men = _product(from_sex[FEMALE], from_sex[MALE])  # two generations, so its radius is ρ²
-    scaled = men_to_men / jax.lax.stop_gradient(sum(men_to_men[group, group] for group in RISK_GROUPS))
-    power = jax.lax.scan(lambda matrix, _: (_product(matrix, matrix), None), scaled, length=_SQUARINGS)[0]
+
+    def squared(matrix: Array, _: None) -> tuple[Array, None]:
+        trace = stored(jax.lax.stop_gradient(sum(matrix[group, group] for group in RISK_GROUPS)))
+        scaled = stored(matrix * (1 / trace))  # each time, or the power would underflow in float32
+        return _product(scaled, scaled), None
+
+    power = jax.lax.scan(squared, men_to_men, length=_SQUARINGS)[0]
     men = power.sum(axis=1)
     men = men / jax.lax.stop_gradient(men.sum(axis=0))
     radius = jnp.sqrt((men_to_men * men).sum(axis=(0, 1)) / men.sum(axis=0))
