@@ -6,44 +6,15 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
-from hivjax.commands import (
-    BAD_INPUT,
-    INTERRUPTED,
-    batch,
-    check,
-    compare,
-    data,
-    fit,
-    import_databook,
-    init,
-    optimise,
-    project,
-    report,
-    reproduce,
-    sensitivity,
-    simulate,
-)
+from hivjax.commands import BAD_INPUT, INTERRUPTED
+from hivjax.commands.arguments import COMMANDS
 from hivjax.errors import InputError
 
-_COMMANDS = {
-    "fit": (fit, "calibrate a study by IMIS, check it with NUTS, and write a report"),
-    "init": (init, "write a commented study to start from"),
-    "import": (import_databook, "make a study of the optima model from an Optima databook"),
-    "check": (check, "validate a study, and draw what its priors expect beside its data"),
-    "data": (data, "print what is understood of a data file, as tidy CSV"),
-    "project": (project, "run policies over a fit's draws"),
-    "optimise": (optimise, "share a budget among programmes, over the posterior of a fit"),
-    "sensitivity": (sensitivity, "show how much a fit depends on its priors"),
-    "compare": (compare, "rank fits to the same data by their evidence and by LOO"),
-    "batch": (batch, "fit many studies, regions, priors and seeds, here or on a Dask cluster"),
-    "simulate": (simulate, "run the model at given parameters and print CSV"),
-    "reproduce": (reproduce, "make a paper's figures and tables again"),
-    "report": (report, "draw the report of a fit again"),
-}
-_RESUMABLE = (batch, fit, reproduce, sensitivity)
+_RESUMABLE = ("batch", "fit", "reproduce", "sensitivity")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -55,11 +26,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    for name, (command, summary) in _COMMANDS.items():
+    for name, (_, add_arguments, summary) in COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
         subparser = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
-        subparser.set_defaults(command=command)
-        command.add_arguments(subparser)
+        subparser.set_defaults(command=name)
+        add_arguments(subparser)
     return parser
 
 
@@ -67,12 +38,13 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     arguments = _parser().parse_args(argv)
     try:
         _set_up_process()
-        if arguments.command is not data:  # which does not wait for JAX
+        if arguments.command != "data":  # which does not wait for JAX
             from imisjax import compilation_cache, machine
 
             compilation_cache.repair()
             machine.reuse_freed_memory()
-        status = arguments.command.run(arguments)
+        module = import_module(f"hivjax.commands.{COMMANDS[arguments.command][0]}")
+        status = getattr(module, f"run_{arguments.command}")(arguments)
     except BrokenPipeError:
         os._exit(0)
     except (InputError, OSError) as error:

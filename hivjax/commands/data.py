@@ -4,6 +4,7 @@ import argparse
 import sys
 from typing import Any
 
+from hivjax.commands.terminal import print_data_notes
 from hivjax.inputs.options import UNITS, DataOptions
 
 
@@ -34,9 +35,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 
 
-def add_data_options(parser: "argparse._ActionsContainer") -> None:
+def add_data_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the data")
     for name in DataOptions._fields:
-        parser.add_argument(f"--{name.replace('_', '-')}", default=None, **_FLAGS[name])
+        group.add_argument(f"--{name.replace('_', '-')}", default=None, **_FLAGS[name])
 
 
 def chosen_data_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -49,10 +51,10 @@ def chosen_data_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, XLSX or PJNZ")
     parser.add_argument("--kind", choices=("prevalence", "art"), help="(whichever the file holds; prevalence if both)")
-    add_data_options(parser.add_argument_group("reading the data"))
+    add_data_options(parser)
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run_data(arguments: argparse.Namespace) -> int:
     from hivjax.inputs.preview import preview  # not at the top, so that --help does not wait for the readers
 
     options = DataOptions(**chosen_data_options(arguments))
@@ -64,6 +66,5 @@ def run(arguments: argparse.Namespace) -> int:
     sys.stdout.flush()
     sys.stdout.buffer.write(table.encode())  # UTF-8, whatever the console
     sys.stdout.buffer.flush()
-    for note in notes:
-        print(f"note: {note}", file=sys.stderr)
+    print_data_notes(notes)
     return 0

@@ -20,7 +20,7 @@ def parsed(*words):
 
 def test_the_table_goes_to_standard_output_and_notes_to_standard_error(tmp_path, capsys):
     path = saved(tmp_path, "Year;Fraction on ART\n2010;0,4\n")
-    assert data.run(parsed(str(path), "--units", "percent")) == 0
+    assert data.run_data(parsed(str(path), "--units", "percent")) == 0
     out, err = capsys.readouterr()
     assert out == "year,on_art,adults,fraction_on_art\n2010,,,0.004\n"
     assert "note: the file holds data on ART only" in err

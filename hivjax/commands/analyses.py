@@ -1,0 +1,103 @@
+"""The commands that work from a finished fit."""
+
+import argparse
+from pathlib import Path
+
+from hivjax import wording
+from hivjax.analyses import comparison, cost_effectiveness, projection_result, sensitivity_result
+from hivjax.analyses.budget import result as budget
+from hivjax.analyses.budget.planning import optimise
+from hivjax.analyses.prior_sensitivity import sensitivity
+from hivjax.analyses.projection import project
+from hivjax.calibration.result import POSTERIOR, REPORT
+from hivjax.commands import CONVERGED, NOT_CONVERGED, options
+from hivjax.commands.terminal import print_ending, print_notes, print_paragraph, print_table
+from hivjax.errors import InputError
+from hivjax.progress import listening
+
+_QUESTION = ("tail", "budget", "avert", "periods", "pooled", "method", "draws", "seed")
+
+
+def run_project(arguments: argparse.Namespace) -> int:
+    name = arguments.scenario.stem if arguments.scenario else "default"
+    out = options.writable(arguments.out or options.fit_folder(arguments) / "projections" / name)
+    with listening(True) as progress:
+        projection = project(arguments.folder, arguments.scenario, draws=arguments.draws, progress=progress)
+        projection_result.write_projection(projection, out)
+    about = projection.about
+    print(f"{about['title']}: {about['model']}, {about['variant']}")
+    for name, scenario in about["scenarios"].items():
+        print_paragraph(f"{name}: {wording.sentence(scenario['description'])}")
+        print_table(projection_result.headline_table(projection, name))
+    for frontier in (found := projection_result.frontiers(projection)):
+        print_paragraph(f"{frontier.title}:")
+        print_table(cost_effectiveness.frontier_table(frontier))
+    for frontier, amount in cost_effectiveness.decisive(found):
+        print_paragraph(cost_effectiveness.choice_in_words(frontier, amount))
+        print_table(cost_effectiveness.benefit_table(frontier, amount))
+        print_table(cost_effectiveness.information_table(frontier, amount))
+    print_ending(about["notes"], out / projection_result.REPORT)
+    return CONVERGED if about["converged"] else NOT_CONVERGED
+
+
+def run_optimise(arguments: argparse.Namespace) -> int:
+    question = {name: value for name in _QUESTION if (value := getattr(arguments, name)) is not None}
+    question |= {"objective": _weights(arguments.objective)} if arguments.objective else {}
+    name = arguments.programmes.stem if arguments.programmes else "illustration"
+    out = arguments.out or (options.fit_folder(arguments) if arguments.folder else Path("results")) / "budgets" / name
+    if (out / POSTERIOR).exists():
+        raise InputError(f"{out} holds a fit, whose summary and report would be replaced. Choose another --out.")
+    with listening(True) as progress:
+        plan = optimise(arguments.folder, arguments.programmes, progress=progress, **question)
+        budget.write_plan(plan, out)
+    summary = plan.summary
+    print(summary["title"])
+    print_paragraph(budget.question_in_words(summary))
+    print_table(budget.spending_table(summary))
+    print_table(budget.outcome_table(summary))
+    print_paragraph(budget.verdict(summary))
+    print_ending(summary["notes"], out / REPORT)
+    # BALLSD stops when it gains little, which is long before the marginal returns are equal.
+    found = summary["equal_marginal_returns"] or arguments.method == "ballsd"
+    return CONVERGED if found and summary["fit_converged"] else NOT_CONVERGED
+
+
+def _weights(text: str) -> dict[str, float]:
+    try:
+        terms = (term.partition("=") for term in text.lower().split(","))
+        return {name.strip(): float(weight) if sign else 1.0 for name, sign, weight in terms}
+    except ValueError:
+        raise InputError(f"--objective {text}: give names and weights, as in infections=1,deaths=5.") from None
+
+
+def run_sensitivity(arguments: argparse.Namespace) -> int:
+    out = options.writable(arguments.out or options.fit_folder(arguments) / "sensitivity")
+    with listening(True) as progress:
+        found = sensitivity(
+            arguments.folder,
+            arguments.priors,
+            scenario=arguments.scenario,
+            refits=out / "refits",
+            progress=progress,
+            **options.sampling(arguments),
+        )
+        sensitivity_result.write_sensitivity(found, out)
+    print(found.title)
+    print_table(sensitivity_result.outcome_table(found))
+    for method, other in zip(sensitivity_result.methods(found), found.alternatives[1:], strict=True):
+        print_paragraph(f"{method} It differs from the fit in {'; '.join(other.changes) or 'nothing'}.")
+    for finding in sensitivity_result.findings(found):
+        print_paragraph(wording.sentence(finding))
+    print_ending(found.notes, out / sensitivity_result.REPORT)
+    return CONVERGED if found.converged else NOT_CONVERGED
+
+
+def run_compare(arguments: argparse.Namespace) -> int:
+    found = comparison.compare(arguments.folders)
+    print_table(comparison.ranking(found))
+    print_paragraph(comparison.HOW_TO_READ)
+    print_notes(found.notes)
+    if arguments.out:
+        comparison.write_comparison(found, arguments.out)
+        print(f"\nReport: {arguments.out / comparison.REPORT}")
+    return CONVERGED if found.converged else NOT_CONVERGED

@@ -1,0 +1,136 @@
+"""The commands that fit studies, and report on them."""
+
+import argparse
+import warnings
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import imisjax
+from hivjax import wording
+from hivjax.batch import overview, running
+from hivjax.batch.country import fit_country
+from hivjax.batch.jobs import list_jobs
+from hivjax.calibration import country_file
+from hivjax.calibration.fitting import checked_settings, fit
+from hivjax.calibration.nation.estimates import Estimates, combine_again, shared_notes
+from hivjax.calibration.nation.page import headline_table
+from hivjax.calibration.recipe import study_name
+from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, load_result
+from hivjax.calibration.study import Study
+from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
+from hivjax.commands.terminal import print_data_notes, print_ending, print_paragraph, print_table
+from hivjax.errors import InputError, SeveralRegions
+from hivjax.pages.document import write_report
+from hivjax.progress import listening
+from imisjax.storage import claimed
+
+
+def run_fit(arguments: argparse.Namespace) -> int:
+    _check_workers(arguments)
+    studies, chosen = _studies(arguments), options.sampling(arguments)
+    if arguments.classic is not None:
+        chosen = {"sampler": "imis", **chosen, "classic": imisjax.Classic(optimisations=arguments.classic)}
+    if isinstance(studies, dict):
+        return _run_country(studies, arguments, chosen)
+    if arguments.scheduler or arguments.workers:
+        raise InputError(
+            "--scheduler and --workers share out a country's regions, and this is one fit. Leave them out."
+        )
+    out = arguments.out or Path("results") / studies.name
+    warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # the summary says it
+    result = fit(studies, out, overwrite=arguments.overwrite, progress=True, **chosen)
+    _print_summary(result.summary, out)
+    return CONVERGED if result.converged else NOT_CONVERGED
+
+
+def _studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
+    """One; or, for a whole country, one for each region."""
+    options.study_changes(arguments)  # so that a mistake in them is found before a file is read
+    path = Path(arguments.study or "").expanduser()
+    if not arguments.region and path.is_file() and country_file.is_one(path):
+        regions = country_file.regions_of(path, None)[1]
+    else:
+        try:
+            return options.chosen_study(arguments)
+        except SeveralRegions as several:
+            regions = several.regions
+    studies = {name: options.named_study(argparse.Namespace(**vars(arguments) | {"region": name})) for name in regions}
+    print_data_notes(shared_notes(study.data_notes for study in studies.values()))
+    return studies
+
+
+def _run_country(studies: dict[str, Study], arguments: argparse.Namespace, chosen: dict[str, Any]) -> int:
+    out = arguments.out or Path("results") / study_name(Path(arguments.study))
+    with listening(True) as progress:
+        estimates = fit_country(
+            studies, out, chosen, arguments.scheduler, arguments.workers, arguments.overwrite, progress
+        )
+    _print_estimates(estimates, out)
+    return CONVERGED if estimates.converged else NOT_CONVERGED
+
+
+def _print_summary(summary: dict[str, Any], folder: Path) -> None:
+    print(f"{summary['title']}: {summary['model']}, {summary['variant']}\n")
+    for name, figures in summary["parameters"].items():
+        print("  {:<22} {:>8}  ({} to {})".format(name, *wording.estimate(figures)))
+    if summary["parameters"]:
+        print("  (posterior mean and 95% interval)\n")
+    for label, text in wording.headline_figures(summary):
+        print(f"{label + ':':<13}{text}")
+    print_paragraph(summary["verdict"])
+    print_ending(summary["warnings"], folder / REPORT)
+
+
+def _print_estimates(estimates: Estimates, folder: Path) -> None:
+    summary = estimates.summary
+    print(f"{summary['title']}: {summary['model']}")
+    header, *rows = headline_table(estimates.table, summary["last_data_year"])
+    print_table(list(zip(header, *(row for row in rows if row[0] not in summary["regions"]), strict=True)))
+    print("  (posterior mean and 95% interval)")
+    for name, region in summary["regions"].items():
+        print_paragraph(f"{name}: {region['verdict']}")
+    print_paragraph(summary["verdict"])
+    print_ending([*summary["warnings"], *summary["caveats"]], folder / REPORT)
+    print(f"Figures: {folder / ESTIMATES}")
+
+
+def run_batch(arguments: argparse.Namespace) -> int:
+    changes, chosen, out = options.study_changes(arguments), options.sampling(arguments), arguments.out
+    _check_workers(arguments)
+    jobs = list_jobs(arguments.studies, bool(arguments.by), arguments.priors, arguments.seeds, changes, chosen)
+    with listening(True) as progress:
+        outcomes = running.run_batch(jobs, out, arguments.scheduler, arguments.workers, arguments.overwrite, progress)
+    print_table(overview.table(outcomes))
+    troubled = [each for each in outcomes if each.status != overview.CONVERGED]
+    for each in troubled:
+        print_paragraph(f"{each.job.name}: {each.message}")
+    print(f"\nOverview: {out / overview.OVERVIEW}")
+    return BAD_INPUT if any(job.error for job in jobs) else NOT_CONVERGED if troubled else CONVERGED
+
+
+def _check_workers(arguments: argparse.Namespace) -> None:
+    if arguments.workers is not None and arguments.workers < 1:
+        raise InputError(f"--workers is {arguments.workers}. Give 1 or more.")
+
+
+def run_reproduce(arguments: argparse.Namespace) -> int:
+    out = arguments.out or Path("results") / f"reproduce-{arguments.paper}"
+    chosen = {"sampler": "imis", **options.sampling(arguments)}
+    checked_settings(chosen)
+    if (out / POSTERIOR).exists():
+        raise InputError(f"{out} holds a fit, whose report would be replaced. Choose another folder with --out.")
+    paper = import_module(f"hivjax.papers.{arguments.paper.replace('-', '_')}.report")
+    with claimed(out), listening(True) as progress:
+        done = paper.reproduce(out, progress, chosen)
+    print_table(done.table)
+    print_ending(done.notes, out / REPORT)
+    return CONVERGED if done.converged else NOT_CONVERGED
+
+
+def run_report(arguments: argparse.Namespace) -> int:
+    path = options.fit_folder(arguments) / REPORT
+    is_sum = (arguments.folder / ESTIMATES).is_file()
+    write_report(combine_again(arguments.folder) if is_sum else load_result(arguments.folder), path)
+    print(f"Wrote {path}")
+    return CONVERGED
