@@ -24,7 +24,7 @@ class Analysis:
 
     def __init__(self, study: Study, seed: int) -> None:
         self.study, self.seed, self._trends = study, seed, Trends(study)
-        self._derived = Batched(lambda values: study.model.derived(fixed_values(study.priors) | values))
+        self._derived = Batched(lambda values: study.model.derived(fixed_values(study.priors) | values), costly=True)
         self._last: tuple[xr.Dataset, tuple[Groups, np.ndarray]] | None = None
 
     def __call__(self, sampled: xr.DataTree) -> tuple[Groups, dict[str, Any]]:

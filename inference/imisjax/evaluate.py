@@ -46,7 +46,7 @@ def joined(batches: list[Batch]) -> Batch:
 class Evaluator:
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.prior_terms = Batched(target.prior_terms)
+        self.prior_terms = Blocked(jax.vmap(target.prior_terms), large=True)  # it does little of the work
         self.likelihood = Batched(target.likelihood)
         self.rough_log_likelihood = RoughLikelihood(lambda values: target.likelihood(values)[0], self.log_likelihood)
         self.described = Batched(target.described, quickly=True)

@@ -34,7 +34,7 @@ def errors(evaluate, se=0.1):
 def test_a_simulation_is_rounded_except_in_the_draws_that_a_resumed_run_checks():
     found = errors(evaluator())
     assert found[: rough.EXACT].max() < 1e-12
-    assert 1e-8 < np.median(found[200:]) and found.max() < 1e-4
+    assert np.median(found[200:]) > 1e-8 and found.max() < 1e-4
 
 
 @pytest.mark.parametrize(
