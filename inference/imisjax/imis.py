@@ -272,9 +272,10 @@ class Run:
                     return None
                 if found.max_weight * found.ess > leads.HEAVY and self._follow(self._heavy_draws()):
                     continue
-                # A hard search leaves more to go wrong, and each fresh draw is a chance to show it.
+                # A hard search leaves more to go wrong, and each fresh draw is a chance to show it. A minor lobe's
+                # draws are heavy too, so its share is less certain than the whole's ESS suggests.
                 steps = [*self.final.followed, *(step for search in self.searches for step in search.history[1:])]
-                thorough = min(sum(step.drawn for step in steps) / 2, 2 * self.ess * drawn / found.ess)
+                thorough = min(0.75 * sum(step.drawn for step in steps), 2.5 * self.ess * drawn / found.ess)
                 needed = max(drawn * self.ess / min(found.ess, 1.5 * found.raw_ess), thorough)
                 if drawn >= needed or needed > most or (self.final.attempt < _ATTEMPTS and _is_hopeless(found)):
                     return None
