@@ -59,7 +59,8 @@ def simulation_table(
         return fit, model.derived(draw), found[: len(columns)]
 
     # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
-    fit, derived, found = Batched(simulate, blocks=(24, 1))(values)
+    are_few = len(next(iter(values.values()))) <= 240  # then optimising the program would take longer than it saves
+    fit, derived, found = Batched(simulate, blocks=(24, 1), quickly=are_few)(values)
     given = {
         each: x.reshape(len(x), -1)[:, i]
         for name, x in values.items()

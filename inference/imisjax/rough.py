@@ -35,12 +35,12 @@ class RoughLikelihood:
         if not self._is_suitable or len(next(iter(values.values()))) <= _TRIED:
             return self._exact(values)
         first, rest = _rows(values, slice(_TRIED)), _rows(values, slice(_TRIED, None))
-        exact = self._exact(first)
         try:
-            is_close = _agree(self._in_float32(first), exact)
+            tried = self._in_float32(first)
         except Unsuitable:
-            self._is_suitable = is_close = False
-        if not is_close:
+            self._is_suitable = False
+            return self._exact(values)
+        if not _agree(tried, exact := self._exact(first)):
             return np.append(exact, self._exact(rest))
         found = self._in_float32(rest)
         if (failed := ~np.isfinite(found)).any():

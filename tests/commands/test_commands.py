@@ -80,10 +80,15 @@ def fitted(tmp_path_factory):
     return folder / "out", done
 
 
+def study_of_the(fitted, **changes):
+    """From the same file, so that its programs are those that the fit has compiled."""
+    return hivjax.load_study(fitted[0].parent / "study.toml", fix=FIXED, **changes)
+
+
 def test_a_fit_of_one_parameter_matches_quadrature(fitted):
     summary = json.loads((fitted[0] / "summary.json").read_text())
     grid = np.linspace(3.80025, 3.99975, 400)  # the posterior's sd is 0.02, and the prior ends at 4
-    log_likelihood = Batched(Target(hivjax.load_study(fix=FIXED).numpyro_model).likelihood)({"contact_rate": grid})[0]
+    log_likelihood = Batched(Target(study_of_the(fitted).numpyro_model).likelihood)({"contact_rate": grid})[0]
     assert log_likelihood[0] < log_likelihood.max() - 10
     mean = softmax(log_likelihood) @ grid
     sd = np.sqrt(softmax(log_likelihood) @ (grid - mean) ** 2)
@@ -167,7 +172,8 @@ def test_a_finished_run_is_not_overwritten(fitted, command):
 
 def test_a_budget_that_runs_out_ends_with_status_3(fitted, command, tmp_path):
     fixes = [f"--fix={name}={value}" for name, value in FIXED.items()]
-    printed = command("fit", "--out", tmp_path, "--sampler", "imis", "--max-evaluations", 6000, *fixes, status=3)
+    short = ["--sampler", "imis", "--max-evaluations", 6000]
+    printed = command("fit", fitted[0].parent / "study.toml", "--out", tmp_path, *short, *fixes, status=3)
     assert "Not converged, because the budget of 6,000" in printed
     assert "do not use these results" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
@@ -264,11 +270,11 @@ def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, com
     assert fingerprints(fitted[0]) == before
 
     original = hivjax.load_result(fitted[0]).summary["imis"]["log_evidence"]
-    mean, sd, log_evidence = by_quadrature(hivjax.load_study(fix=FIXED), stats.uniform(3.92, 0.58))
+    mean, sd, log_evidence = by_quadrature(study_of_the(fitted), stats.uniform(3.92, 0.58))
     assert means["beyond", "contact_rate"] == pytest.approx(mean, abs=0.08 * sd)
     assert means["beyond", "log_bayes_factor"] == pytest.approx(log_evidence - original, abs=0.05)
 
-    fresh = hivjax.fit(hivjax.load_study(priors=tmp_path / "near.toml", fix=FIXED), sampler="imis", ess=4000, seed=1)
+    fresh = hivjax.fit(study_of_the(fitted, priors=tmp_path / "near.toml"), sampler="imis", ess=4000, seed=1)
     for name in ("contact_rate", "anc_bias"):
         figures = fresh.summary["parameters"][name]
         assert abs(means["original", name] - figures["mean"]) > 0.3 * figures["sd"]  # so that agreement means something

@@ -45,7 +45,7 @@ def test_gradients_match_finite_differences_in_all_17_parameters(variant):
     steps = 1e-6 * np.vstack([np.zeros(17), np.eye(17), -np.eye(17)])
     points = {name: point[name] + steps[:, index] for index, name in enumerate(PARAMETERS)}
     function = jax.value_and_grad(lambda values: study.log_likelihood(study.model.simulate(values, study.strata)))
-    values, gradients = Batched(function, blocks=(35, 1))(points)
+    values, gradients = Batched(function, blocks=(35, 1), quickly=True)(points)
     gradient = np.array([gradients[name][0] for name in PARAMETERS])
     assert (gradient != 0).all()
     np.testing.assert_allclose(gradient, (values[1:18] - values[18:]) / 2e-6, rtol=1e-4, atol=1e-5)

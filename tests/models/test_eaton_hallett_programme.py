@@ -36,7 +36,7 @@ def indicators(values):
 
 
 def test_a_target_is_met_where_it_can_be_and_nothing_blows_up_where_it_cannot():
-    found = Batched(indicators, blocks=(5, 1))(SETS)
+    found = Batched(indicators, blocks=(5, 1), quickly=True)(SETS)
     assert all(np.isfinite(x).all() and (x >= 0).all() for x in found.values())
     reached = dict(zip(DATES, found["fraction_on_art"].T, strict=True))
     for date, target in ((2006, 0.005), (2016, 0.09), (2021, 0.09)):  # the last two only by catching up

@@ -5,13 +5,14 @@ from functools import partial
 
 import jax
 import numpy as np
+import numpyro
 import problems
 import pytest
 
 import hivjax
 from hivjax.calibration.fitting import _coordinates
 from hivjax.models import MODELS
-from imisjax import adapt, flow, mixture, nuts, opening, parallel, proposal, search
+from imisjax import adapt, flow, mixture, nuts, opening, parallel, proposal, rough, search
 from imisjax.evaluate import Evaluator
 from imisjax.target import Target
 
@@ -61,9 +62,10 @@ def test_each_accelerator_gets_one_large_block_of_chains(monkeypatch, devices):
     assert nuts.chain_count(144) == 1024 * devices and nuts.block_size(1024 * devices) == 1024
 
 
-def test_the_launches_of_a_step_do_not_grow_with_its_draws(monkeypatch):
+@pytest.mark.parametrize("simulates", [False, True])
+def test_the_launches_of_a_step_do_not_grow_with_its_draws(monkeypatch, simulates):
     """With an accelerator's blocks. Each launch is one transfer to the device, and one back."""
-    for module in (parallel, proposal):
+    for module in (parallel, proposal, rough):
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     monkeypatch.setattr(parallel, "workers", lambda: 1)
     monkeypatch.setattr(parallel, "compiler_options", dict)
@@ -71,16 +73,25 @@ def test_the_launches_of_a_step_do_not_grow_with_its_draws(monkeypatch):
     monkeypatch.setattr(adapt, "_trained", lambda learned, *_: launches.append("training") or learned)
     launch, launches, counts = parallel.Compiled.__call__, [], []
     monkeypatch.setattr(parallel.Compiled, "__call__", lambda *x, **named: launches.append(x[0]) or launch(*x, **named))
-    evaluate, rng = Evaluator(Target(problems.easy().model)), np.random.default_rng(0)
+
+    def simulation():
+        rates = numpyro.sample("rates", numpyro.distributions.Normal().expand([3]))
+        numpyro.factor("seen", -(jax.lax.fori_loop(0, 5, lambda _, x: 0.9 * x, rates) ** 2).sum())
+
+    evaluate, rng = Evaluator(Target(simulation if simulates else problems.easy().model)), np.random.default_rng(0)
+    evaluate.rough_log_likelihood(evaluate.prior_values(rng, 200))  # which learns whether float32 suits the model
     with_flow = proposal.Proposal(mixture.of(1.0, np.zeros((1, 3)), [np.eye(3)]), a_flow(3))
     for size in (2000, 12_000):  # the smallest and the largest that a step has
         monkeypatch.setattr(adapt, "batch_size", partial(lambda size, _: size, size))
         prior = search.draw(None, evaluate, rng, size)
         state = opening.with_tails(opening.with_prior_batch(search.Search(), prior), prior.position)._replace(power=1.0)
-        for _ in range(search.WINDOW):
-            state = search.with_batch(state, with_flow, search.draw(with_flow, evaluate, rng, size), "flow")
+        batch = search.draw(with_flow, evaluate, rng, size)
+        densities = np.tile(with_flow.log_density(batch.position), (search.WINDOW, 1))
+        window = {"batches": batch, "proposals": with_flow, "log_proposals": densities}
+        state = state._replace(**{name: (x,) * search.WINDOW for name, x in window.items()})
         launches.clear()
         adapt.step(state, evaluate, rng)
         counts.append(len(launches))
     # Training, drawing, the prior and the likelihood; and the two densities of each proposal in the window.
-    assert counts == [4 + 2 * search.WINDOW] * 2
+    # A simulation's first draws are also tried in both precisions.
+    assert counts == [4 + 2 * search.WINDOW + 2 * simulates] * 2

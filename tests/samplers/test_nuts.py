@@ -73,8 +73,8 @@ def test_chains_that_settle_where_imis_is_thin_mend_it(monkeypatch):
     """IMIS is kept from a fifth of the mass until NUTS begins, and the neck to it is wide enough for chains."""
     known, log_target, finish = problems.modes(0.8, 1.0, 0.5, 1), Evaluator._terms, imis.Run.finish
 
-    def blinded(evaluate, position, reach):
-        log_prior, overshoot, log_likelihood, count = log_target(evaluate, position, reach)
+    def blinded(evaluate, position, *how):
+        log_prior, overshoot, log_likelihood, count = log_target(evaluate, position, *how)
         return log_prior, overshoot, log_likelihood - 1e4 * np.minimum(position[:, 0] - 0.19, 0) ** 2, count
 
     def blind_run(run):
