@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -26,6 +27,7 @@ def keep_to_one_core() -> None:
 
 
 def fit(out: Path, cache: Path, *options: str, checkout: Path = HERE) -> Job:
+    shutil.rmtree(out / "checkpoint", ignore_errors=True)  # a resumed fit would seem quick
     began, source = time.monotonic(), os.pathsep.join(map(str, (checkout, checkout / "inference")))
     environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache), "PYTHONPATH": source}
     command = [sys.executable, "-P", "-m", "hivjax", "fit", "--out", str(out), "--overwrite", *options]
