@@ -30,11 +30,13 @@ def likelihood(file: Path) -> None:
     import jax
 
     import hivjax
+    from imisjax import machine
     from imisjax.evaluate import Evaluator
     from imisjax.parallel import Compiled, with_gradients
     from imisjax.target import Target
 
     jax.config.update("jax_enable_x64", True)
+    machine.reuse_freed_memory()  # as the commands do
 
     def program(study: Any, gradient: bool = False) -> Any:
         """As the samplers run it: a likelihood in blocks of 72, and a gradient in blocks of 48."""
