@@ -49,4 +49,4 @@ def _round(constant: Any) -> None:
     if isinstance(value, ir.DenseElementsAttr) and str(value.type).endswith(("xf64>", "<f64>")):
         with np.errstate(over="ignore"):
             numbers = np.array(value, "float32", order="C")
-        constant.attributes["value"] = ir.DenseElementsAttr.get(numbers, type=constant.result.type)
+        constant.attributes["value"] = ir.DenseElementsAttr.get(numbers, type=constant.result.type)  # pyright: ignore[reportCallIssue, reportArgumentType]
