@@ -20,7 +20,8 @@ from imisjax.mixture import degrees_of_freedom, log_student
 
 MINIBATCH = 256
 _LAYERS, _WIDTH = 6, 32
-_LEARNING_RATE, _WEIGHT_DECAY = 0.007, 0.2
+_LEARNING_RATE, _WEIGHT_DECAY = 0.014, 0.1  # of the networks
+_MIXING_PACE = 0.15  # of that rate. A step in a linear map moves every point, and so soon blurs a thin posterior
 
 Columns = Float[Array, "dimension point"]
 Points = Float[Any, "point dimension"]
@@ -151,14 +152,17 @@ def train(
         penalty = jnp.where(misfit > 0, caution.astype(misfit.dtype), 0.7) * optax.huber_loss(misfit, delta=0.8)
         return penalty.mean() - log_flow.mean()
 
-    optimiser = optax.chain(optax.clip_by_global_norm(5.0), optax.adamw(1.0, b2=0.99, weight_decay=_WEIGHT_DECAY))
+    optimiser = optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99))
+    is_mixing = np.arange(len(weights)) < layers.mixing.size  # they come first
+    rates = np.where(is_mixing, _MIXING_PACE * _LEARNING_RATE, _LEARNING_RATE).astype("float32")
+    decay = np.where(is_mixing, 0, _WEIGHT_DECAY).astype("float32")
 
     def step(count: Array, state: tuple) -> tuple:
         weights, moments = state
         gradient = jax.grad(loss)(weights, minibatches[count])
         updates, moments = optimiser.update(jnp.where(jnp.isfinite(gradient), gradient, 0), moments, weights)
         done = (count + 1) / steps
-        pace = _LEARNING_RATE * jnp.minimum(20 * done, 0.51 + 0.49 * jnp.cos(jnp.pi * done))
-        return weights + pace.astype(weights.dtype) * jnp.asarray(updates), moments
+        pace = jnp.minimum(20 * done, 1.02 - done).astype(weights.dtype)
+        return weights - pace * rates * (jnp.asarray(updates) + decay * weights), moments
 
     return rebuild(jax.lax.fori_loop(0, steps, step, (weights, optimiser.init(weights)))[0])
