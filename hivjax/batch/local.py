@@ -80,6 +80,7 @@ def _serve(pipe: Any, cores: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the batch, which stops us
     threading.Thread(target=_end_with_the_batch, daemon=True).start()
     os.environ[machine.CORES] = str(cores)
+    machine.reuse_freed_memory()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each process claims most of a GPU
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:

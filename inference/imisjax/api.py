@@ -164,9 +164,14 @@ class _Job:
                 else int(np.clip(options.ess, _FEWEST_DRAWS, _MOST_DRAWS))
             )
             position = position[weights.resample_in_runs(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)]
+        figures["problems"] += self._uncovered(position)
         data = self._from_draws(position)
         data["imis_history"] = outputs.history(weighted)
         return data, figures
+
+    def _uncovered(self, position: Any) -> list[str]:
+        positions = position.reshape(-1, self.evaluate.target.dimension)
+        return faults.uncovered_problems(self.evaluate, positions, self._rng(5))
 
     def _from_draws(self, position: np.ndarray) -> xr.DataTree:
         faults.require_true_coordinates(self.evaluate, position)
@@ -205,6 +210,7 @@ class _Job:
         figures = self._figures(
             [f"NUTS did not converge: {problem}" for problem in mixing.problems], notes, [mixing.advice]
         )
+        figures["problems"] += self._uncovered(chains.position)
         figures["success"] = (
             "NUTS converged from dispersed starts. It was not cross-checked by a second sampler, and gives no evidence."
         )
@@ -215,7 +221,8 @@ class _Job:
         if nothing is not None:
             return nothing
         found = approximate(self.evaluate, prior, _FEWEST_DRAWS, self._rng(4), self.listener)
-        figures = self._figures(found.problems, found.notes) | {"map": found.figures}
+        problems = [*found.problems, *self._uncovered(found.position)]
+        figures = self._figures(problems, found.notes) | {"map": found.figures}
         figures["success"] = (
             "This is an approximation, not the posterior: a Normal distribution around the mode (Laplace)."
         )

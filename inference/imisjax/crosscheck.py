@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from imisjax.evaluate import Draws
-from imisjax.target import scalars
+from imisjax.target import Draws, scalars
 from imisjax.weights import mean_and_error
 
 QUANTILES = {"2.5%": 0.025, "97.5%": 0.975}

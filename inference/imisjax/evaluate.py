@@ -9,9 +9,7 @@ from jaxtyping import Float
 
 from imisjax.parallel import Batched, Blocked, with_gradients
 from imisjax.rough import RoughLikelihood
-from imisjax.target import Target, softened
-
-Draws = dict[str, np.ndarray]  # site values, with the draws on the first axis
+from imisjax.target import Draws, Target, rows_of, softened
 
 _MOST_DIFFERENCES = 24  # dimensions
 _FEW_PRIORS = 24  # Unoptimised, each draw from a Gamma, Beta or Student-t takes seven times as long
@@ -120,7 +118,7 @@ class Evaluator:
         log_likelihood = np.full(len(position), -np.inf)
         if wanted.any():
             function = self.rough_log_likelihood if roughly else self.log_likelihood
-            log_likelihood[wanted] = function({name: x[wanted] for name, x in values.items()})
+            log_likelihood[wanted] = function(rows_of(values, wanted))
         return log_prior, overshoot, log_likelihood, int(wanted.sum())
 
 

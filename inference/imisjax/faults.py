@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from imisjax.evaluate import Draws, Evaluator
-from imisjax.target import ModelError
+from imisjax.evaluate import Evaluator
+from imisjax.target import ModelError, rows_of
 
 _POINTS = 200
 _RARE = 0.02  # of the points: far out in a tail, rounding spoils any comparison
@@ -23,7 +23,7 @@ def require_sound(evaluate: Evaluator, rng: np.random.Generator) -> None:
     if evaluate.target.coordinates:
         position = evaluate.position(values)
         lost = ~np.isfinite(position[:, : len(evaluate.target.coordinates.sites)]).all(axis=1)
-        if lost.any() and np.isfinite(evaluate.log_likelihood(_rows(values, lost))).sum() > _RARE * _POINTS:
+        if lost.any() and np.isfinite(evaluate.log_likelihood(rows_of(values, lost))).sum() > _RARE * _POINTS:
             raise ModelError(
                 "Coordinates.forward gives NaN at values whose likelihood is not zero, so part of the posterior "
                 "would be lost. It must be finite wherever the likelihood is."
@@ -70,6 +70,35 @@ def require_true_coordinates(evaluate: Evaluator, position: Float[np.ndarray, "d
         )
 
 
+def uncovered_problems(
+    evaluate: Evaluator, position: Float[np.ndarray, "draw dimension"], rng: np.random.Generator
+) -> list[str]:
+    """`Coordinates` that leave out little of the prior can still leave out much of the posterior.
+
+    So they are tried around its draws, and on more from the prior.
+    """
+    if evaluate.target.coordinates is None or not len(position):
+        return []
+    sites, count = evaluate.target.coordinates.sites, 5 * _POINTS
+    draws = evaluate.prior_terms(position[rng.integers(len(position), size=count)]).values
+    steps = rng.choice([0.1, 0.5, 2.0], count) * rng.normal(size=(len(sites), count))
+    near = draws | {name: draws[name] + draws[name].std() * step for name, step in zip(sites, steps, strict=True)}
+    tried = {name: np.concatenate([near[name], x]) for name, x in evaluate.prior_values(rng, 2 * count).items()}
+    described = evaluate.described(tried)
+    lost = np.isnan(described.position[:, : len(sites)]).any(axis=1) & np.isfinite(described.log_prior)
+    if not lost.any():
+        return []
+    heights = described.log_prior[lost] + evaluate.log_likelihood(rows_of(tried, lost))
+    if not np.isfinite(heights).any():
+        return []
+    usual = evaluate.described(draws).log_prior + evaluate.log_likelihood(draws)
+    usual = np.sort(usual[np.isfinite(usual)])
+    return [
+        "Coordinates.forward gives NaN at values that are as likely as the draws, so part of the posterior is lost. "
+        "It must be finite wherever the likelihood is"
+    ] * bool(len(usual) and np.nanmax(heights) > usual[len(usual) // 20])
+
+
 def _require_close(found: np.ndarray, expected: np.ndarray, fault: str) -> None:
     spread = np.subtract(*np.quantile(expected, [0.75, 0.25]))
     if (np.abs(found - expected) > _TOLERANCE * (spread + 1e-6 * np.abs(expected))).mean() > _RARE:
@@ -81,7 +110,7 @@ def rounding_problems(evaluate: Evaluator, log_evidence: float, rng: np.random.G
     values, problems = evaluate.prior_values(rng, 4000), []
     for name, lost in evaluate.described(values).lost_to_rounding.items():
         if lost.any():
-            log_likelihood = evaluate.log_likelihood(_rows(values, lost))
+            log_likelihood = evaluate.log_likelihood(rows_of(values, lost))
             log_mass = np.logaddexp.reduce(np.nan_to_num(log_likelihood, nan=-np.inf)) - np.log(len(lost))
             if log_mass > log_evidence + np.log(0.01):
                 problems.append(
@@ -89,7 +118,3 @@ def rounding_problems(evaluate: Evaluator, log_evidence: float, rng: np.random.G
                     "can tell, and the data do not rule that part out. Use a less extreme prior"
                 )
     return problems
-
-
-def _rows(values: Draws, chosen: np.ndarray | np.bool) -> Draws:
-    return {name: x[chosen] for name, x in values.items()}

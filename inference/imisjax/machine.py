@@ -1,6 +1,7 @@
 """This process's share of the machine: on a SLURM node or in a container, far less than the machine has."""
 
 import ctypes
+import functools
 import math
 import os
 import sys
@@ -17,7 +18,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 def cores() -> int:
     """The least of what the processor affinity, a cgroup's quota, SLURM and `CORES` allow."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(usable, _slurm_cores(), _variable(CORES), *_quotas())))
+    return max(1, math.ceil(min(usable, _slurm_cores(), _variable(CORES), _quota())))
 
 
 def memory_limit() -> float:
@@ -32,12 +33,15 @@ def _slurm_cores() -> float:
     return min(_variable("SLURM_CPUS_PER_TASK"), _variable("SLURM_CPUS_ON_NODE"))
 
 
-def _quotas() -> Iterator[float]:
+@functools.cache  # every batch of draws asks for the cores, and this reads several files
+def _quota() -> float:
     """In cores, for both versions of cgroups."""
+    least = math.inf
     for group in _groups("cpu"):
         words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         if len(words) == 2 and _positive(words[1]) < math.inf:
-            yield _positive(words[0]) / _positive(words[1])
+            least = min(least, _positive(words[0]) / _positive(words[1]))
+    return least
 
 
 def _groups(controller: str) -> Iterator[Path]:

@@ -7,9 +7,9 @@ from arviz_stats.base import array_stats
 from scipy.stats import rankdata
 
 from imisjax.crosscheck import is_constant
-from imisjax.evaluate import Draws, Evaluator
+from imisjax.evaluate import Evaluator
 from imisjax.nuts import Chains
-from imisjax.target import scalars
+from imisjax.target import Draws, scalars
 
 HIGHEST_RHAT = 1.02
 MOST_DIVERGENT = 0.01  # share of the transitions

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from imisjax.check import Check
-from imisjax.evaluate import Draws, Evaluator
+from imisjax.evaluate import Evaluator
 from imisjax.mixing import Mixing
 from imisjax.nuts import Chains
 from imisjax.old_arviz import readable
 from imisjax.sample import Sample
-from imisjax.target import scalars
+from imisjax.target import Draws, scalars
 
 Summary = dict[str, Any]
 

@@ -236,7 +236,8 @@ class Blocked:
     def __call__(self, draws: PyTree, *shared: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
         count = len(jax.tree.leaves(draws)[0])
         needed = -(-count // self._block)
-        turns = max(-(-needed // self._blocks), min(workers(), needed // _WORTH_A_THREAD))
+        threads = workers()
+        turns = max(-(-needed // self._blocks), min(threads, needed // _WORTH_A_THREAD))
         edges = [self._block * (needed * turn // turns) for turn in range(turns + 1)]
 
         def evaluate(turn: int) -> PyTree:
@@ -252,7 +253,7 @@ class Blocked:
             outputs = self._compiled(turn, *blocks, *shared, keep=keep)
             return jax.tree.map(lambda x: x.reshape(self._blocks * self._block, *x.shape[2:])[:size], outputs)
 
-        return jax.tree.map(lambda *xs: np.concatenate(xs), *in_threads(evaluate, range(turns), min(workers(), turns)))
+        return jax.tree.map(lambda *xs: np.concatenate(xs), *in_threads(evaluate, range(turns), min(threads, turns)))
 
 
 class Batched(Blocked):

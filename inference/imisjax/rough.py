@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 
 from imisjax.narrowing import Unsuitable
 from imisjax.parallel import Blocked, on_cpu
-
-Draws = dict[str, np.ndarray]
+from imisjax.target import Draws, rows_of
 
 EXACT = 72  # so many of a batch's first draws with a likelihood have it in float64
 _TRIED = 2 * EXACT  # draws of each batch, in both precisions
@@ -34,7 +33,7 @@ class RoughLikelihood:
     def __call__(self, values: Draws) -> Float[np.ndarray, " draw"]:
         if not self._is_suitable or len(next(iter(values.values()))) <= _TRIED:
             return self._exact(values)
-        first, rest = _rows(values, slice(_TRIED)), _rows(values, slice(_TRIED, None))
+        first, rest = rows_of(values, slice(_TRIED)), rows_of(values, slice(_TRIED, None))
         try:
             tried = self._in_float32(first)
         except Unsuitable:
@@ -44,16 +43,12 @@ class RoughLikelihood:
             return np.append(exact, self._exact(rest))
         found = self._in_float32(rest)
         if (failed := ~np.isfinite(found)).any():
-            found[failed] = self._exact(_rows(rest, failed))
+            found[failed] = self._exact(rows_of(rest, failed))
         return np.append(exact, found)
 
     def _in_float32(self, values: Draws) -> Float[np.ndarray, " draw"]:
         with np.errstate(over="ignore"):
             return self._narrow({name: x.astype("float32") for name, x in values.items()}).astype(float)
-
-
-def _rows(values: Draws, chosen: Any) -> Draws:
-    return {name: x[chosen] for name, x in values.items()}
 
 
 def _agree(rough: np.ndarray, exact: np.ndarray) -> bool:

@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from imisjax import weights
 from imisjax.crosscheck import is_constant
-from imisjax.evaluate import Draws, Evaluator
-from imisjax.target import Target, scalars
+from imisjax.evaluate import Evaluator
+from imisjax.target import Draws, Target, rows_of, scalars
 from imisjax.verdict import HIGHEST_PARETO_K
 
-_PRIOR_DRAWS = 50_000
+_PRIOR_DRAWS, _COMPARED = 50_000, 72
 _LEAST_ESS = 400  # or a quarter of what the draws were worth, if that is less
 _THIN, _MOST_THIN = np.log(1e4), 0.01  # a ratio of densities at which the old prior had next to no mass; and how much
 _TAIL = 0.05
@@ -33,7 +33,10 @@ class Reweighting(NamedTuple):
 
 
 def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) -> Reweighting:
-    """`old` and `new` are NumPyro models that differ in their priors alone. No likelihood is evaluated."""
+    """`old` and `new` are NumPyro models that differ in their priors alone. Their likelihood may be left out.
+
+    If it is there, it is evaluated on a few hundred draws, as a check.
+    """
     with jax.enable_x64(True):
         before, after = Target(old), Target(new)
         draws = _draws(data, "posterior", before.shapes)
@@ -46,8 +49,13 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
             with np.errstate(invalid="ignore"):
                 return new_prior.described(values).log_prior - old_prior.described(values).log_prior
 
-        reach = log_ratio(new_prior.prior_values(np.random.default_rng(0), _PRIOR_DRAWS))
-        log_weights = log_ratio(draws)
+        fresh = new_prior.prior_values(np.random.default_rng(0), _PRIOR_DRAWS)
+        reach, log_weights = log_ratio(fresh), log_ratio(draws)
+        changed, log_unseen = None, -np.inf
+        if _has_more_than_priors(before) and _has_more_than_priors(after):
+            changed = _changed_site(old_prior, new_prior, rows_of(draws, slice(_COMPARED)))
+            if after.observed:  # and so it has a likelihood, which the fit's evidence includes
+                log_unseen = _log_mass(new_prior, fresh, reach > _THIN) - data.attrs.get("log_evidence", np.nan)
         pressed = next((name for name, beyond in _just_beyond(draws) if (log_ratio(beyond) == np.inf).any()), None)
 
     if not np.isfinite(log_weights).any():
@@ -58,19 +66,44 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
     worth, ess, raw_ess = (
         weights.effective_size(np.bincount(copies, w)) for w in (None, smooth, weights.normalised(log_weights))
     )
+    log_factor = float(np.logaddexp.reduce(log_weights) - np.log(len(log_weights)))
     problem = None
-    if (reach == np.inf).any() or (reach > _THIN).mean() > _MOST_THIN:
+    if changed:  # as when a handler has moved a prior's scale out of its site, or has fixed the site
+        problem = f"at the same draws, the two models differ in '{changed}', which is not the prior of a latent site"
+    elif (reach == np.inf).any() or (reach > _THIN).mean() > _MOST_THIN:
         problem = (
             f"{100 * (reach > _THIN).mean():.2g}% of the new prior lies where the old had no mass, or next to none"
         )
     elif pressed:  # however little of the new prior lies there, the likelihood may be far higher
         problem = f"the fit's draws of {pressed} come near a bound of the old prior, and the new prior reaches past it"
+    elif log_unseen > log_factor + np.log(_MOST_THIN):
+        problem = "the data favour values in the new prior's tail, where the old had next to no mass"
     elif pareto_k > HIGHEST_PARETO_K:
         problem = f"a few draws would carry too much weight (Pareto k̂ is {pareto_k:.2f}, above {HIGHEST_PARETO_K})"
     elif ess < min(_LEAST_ESS, worth / 4):
         problem = f"the reweighted draws would be worth only {ess:,.0f} independent ones"
-    log_factor = float(np.logaddexp.reduce(log_weights) - np.log(len(log_weights)))
     return Reweighting(smooth, ess, pareto_k, log_factor, float(np.sqrt(max(1 / raw_ess - 1 / worth, 0))), problem)
+
+
+def _has_more_than_priors(target: Target) -> bool:
+    return any(jax.eval_shape(lambda key: target.likelihood(target.sample_prior(key))[1:], jax.random.key(0)))
+
+
+def _changed_site(old: Evaluator, new: Evaluator, draws: Draws) -> str | None:
+    """A deterministic site, or a term of the likelihood, that both have and that is not the same in both."""
+    before, after = ({**found[1], **found[2]} for found in (old.likelihood(draws), new.likelihood(draws)))
+    for name in sorted(before.keys() & after.keys()):
+        if before[name].shape != after[name].shape or not np.allclose(before[name], after[name], equal_nan=True):
+            return name
+    return None
+
+
+def _log_mass(evaluate: Evaluator, prior_draws: Draws, within: np.ndarray) -> float:
+    """The part of the evidence that lies `within`, from at most the first few hundred of the draws there."""
+    if not len(rows := np.flatnonzero(within)[: int(_MOST_THIN * _PRIOR_DRAWS)]):
+        return -np.inf
+    log_likelihood = np.nan_to_num(evaluate.log_likelihood(rows_of(prior_draws, rows)), nan=-np.inf)
+    return float(np.logaddexp.reduce(log_likelihood) + np.log(within.mean() / len(rows)))
 
 
 def _just_beyond(draws: Draws) -> Iterator[tuple[str, Draws]]:

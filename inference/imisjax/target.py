@@ -21,6 +21,7 @@ from imisjax import unbounded
 from imisjax.parallel import tracing, with_gradients
 
 Values = dict[str, Array]  # one draw of the latent sites, by name
+Draws = dict[str, np.ndarray]  # many, on the first axis
 Position = Float[Array, " dimension"]
 
 
@@ -63,6 +64,10 @@ def scalars(draws: Mapping[str, np.ndarray], leading_axes: int) -> dict[str, np.
         for name, x in draws.items()
         for index in np.ndindex(x.shape[leading_axes:])
     }
+
+
+def rows_of(draws: Draws, chosen: Any) -> Draws:
+    return {name: x[chosen] for name, x in draws.items()}
 
 
 def softened(log_prior: Any, overshoot: Any, softness: Any) -> Any:

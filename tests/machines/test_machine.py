@@ -15,6 +15,7 @@ def node(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_quota", machine._quota.__wrapped__)  # without its cache
 
     def set_up(membership, files, variables):
         monkeypatch.setattr(os, "environ", variables)

@@ -8,6 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
+from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import imisjax
@@ -88,6 +89,35 @@ def test_coordinates_must_be_what_they_claim(forward, inverse, message):
     )
     with pytest.raises(imisjax.ModelError, match=message):
         imisjax.sample(lambda: numpyro.sample("x", dist.Gamma(3.0, 2.0)), coordinates=coordinates)
+
+
+@pytest.mark.parametrize("sampler", ["imis", pytest.param("nuts-alone", marks=pytest.mark.slow), "map"])
+def test_coordinates_that_lose_little_of_the_prior_but_most_of_the_posterior_fail(sampler):
+    def model():  # the prior has 3e-5 of its mass below 0, and the posterior nearly all
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(4.0, 1.0)), 0.2), obs=-1.0)
+
+    logs = imisjax.Coordinates(("x",), lambda v: jnp.log(v["x"])[None], lambda u, _: ({"x": jnp.exp(u[0])}, u[0]))
+    with pytest.warns(imisjax.ConvergenceWarning, match="part of the posterior is lost"):
+        imisjax.sample(model, coordinates=logs, sampler=sampler, ess=500)
+
+
+def test_reweighting_is_refused_where_a_handler_has_moved_the_prior_out_of_its_site():
+    def under(sd):
+        def model():
+            numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(0.0, sd)), 1.0), obs=2.0)
+
+        return handlers.reparam(model, {"x": LocScaleReparam(0)})
+
+    assert "differ in 'x'" in imisjax.reweight(imisjax.sample(under(2.0), ess=500), under(2.0), under(0.7)).problem
+
+
+def test_reweighting_sees_that_the_data_favour_a_heavier_tail():
+    def under(prior):
+        return lambda: numpyro.sample("y", dist.StudentT(4.0, numpyro.sample("x", prior), 0.3), obs=10.0)
+
+    old, grid = under(dist.Normal()), np.linspace(-20, 30, 5001)
+    assert np.average(grid > 6, weights=stats.t.pdf(grid, 7) * stats.t.pdf(10, 4, grid, 0.3)) > 0.8
+    assert "favour values" in imisjax.reweight(imisjax.sample(old, ess=500), old, under(dist.StudentT(7.0))).problem
 
 
 def test_reweighting_does_not_reach_past_a_bound_that_the_posterior_presses_on():
