@@ -156,9 +156,11 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Liste
                 f"Scenario '{scenario.name}' could not be solved for {(~solved).sum()} of {len(solved)} draws, whose "
                 "epidemics are too explosive for the solver's steps. Check that the fit converged."
             )
-        treated = arms["counterfactual"].get("fraction_on_art", np.zeros(1))
+        policy, without = ({name: x.mean(axis=0) for name, x in arms[arm].items()} for arm in ARMS[:2])
+        notes += [f"in '{scenario.name}', {note}" for note in policies.notes(scenario, policy, without)]
+        treated = without.get("fraction_on_art", np.zeros(1))
         if study.art and treated.any():  # so the counterfactual follows the study's programme
-            missed = art_shortfall(study.art, np.array(scenario.years), treated.mean(axis=0))
+            missed = art_shortfall(study.art, np.array(scenario.years), treated)
             notes += [f"without the policy '{scenario.name}', {miss}" for miss in missed]
         for arm, series in arms.items():
             variables = {name: (("draw", "year"), series[name]) for name in quantities if name in series}

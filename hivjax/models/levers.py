@@ -17,6 +17,7 @@ from hivjax.models.stepping import Moment
 from hivjax.priors.parameter import Parameter, Values
 
 ADULTS = "adults"
+Means = Mapping[str, Float[np.ndarray, " year"]]  # of each series, over the draws
 
 
 class Meaning(NamedTuple):
@@ -45,6 +46,7 @@ class Policies(ABC):
 
     choices: Mapping[str, Parameter | Choice] = {}  # the keys that say how levers act, such as who is eligible
     example: Mapping[str, Any] = {}  # the keys of the scenario that runs if none is given
+    as_fitted: Mapping[str, str] = {}  # the choices under which a budget adds to the fit's own programmes
     unchanged: Mapping[str, float] = {}  # settings that a counterfactual resets, besides the levers
     # For each count that can have a price, the series of `course` with its person-years or events in the past year.
     priced: Mapping[str, str] = {"infections": "infections", "deaths": "deaths"}
@@ -70,6 +72,10 @@ class Policies(ABC):
 
     def own_headlines(self, scenario: Scenario) -> Sequence[Headline]:
         return impact.headlines(scenario)
+
+    def notes(self, scenario: Scenario, policy: Means, counterfactual: Means) -> list[str]:
+        """On anything in the two arms that its description would not lead a reader to expect."""
+        return []
 
     def first_year(self, start: float) -> int:
         """Of the outcomes, counted from the policy's start."""

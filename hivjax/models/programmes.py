@@ -77,9 +77,9 @@ def read_programmes(source: Source, fundable: Fundable) -> Programmes:
     if not (years.is_integer() and 1 <= years <= _MOST_YEARS):
         raise InputError(f"{place}: years is {years:g}. Give a whole number from 1 to {_MOST_YEARS}.")
     given = content["programme"]
-    if not (isinstance(given, list) and 2 <= len(given) <= _MOST_PROGRAMMES and all(type(x) is dict for x in given)):
+    if not (isinstance(given, list) and 1 <= len(given) <= _MOST_PROGRAMMES and all(type(x) is dict for x in given)):
         raise InputError(
-            f"{place}: begin each programme with a line `[[programme]]`, and give 2 to {_MOST_PROGRAMMES} of them."
+            f"{place}: begin each programme with a line `[[programme]]`, and give 1 to {_MOST_PROGRAMMES} of them."
         )
     each = tuple(
         _programme(table, fundable, f"{place}, programme {table.get('name', number)}")
@@ -170,10 +170,10 @@ def _check_distinct(programmes: Sequence[FundedProgramme], codes: Sequence[str],
                 raise InputError(f"{place}: two programmes are named '{other.name}'. Give each its own name.")
             quantities = set(other.acts_on) & set(programme.acts_on)
             if quantities and (shared := set(other.populations) & set(programme.populations)):
-                raise InputError(
-                    f"{place}: {other.name} and {programme.name} both set {min(quantities)} in {codes[min(shared)]}. "
-                    "Merge them, or give each its own populations."
-                )
+                both = f"{place}: {other.name} and {programme.name} both set {min(quantities)}"
+                if len(codes) == 1:
+                    raise InputError(f"{both}. Merge them.")
+                raise InputError(f"{both} in {codes[min(shared)]}. Merge them, or give each its own populations.")
 
 
 def progress_today(ends: Ends, today: Any) -> Array:

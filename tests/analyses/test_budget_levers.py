@@ -78,6 +78,35 @@ def test_a_programme_with_no_money_has_the_return_of_its_first_unit(outcomes):
     assert gradients[0, 0, 1] == pytest.approx((some - none) / 1e-5, rel=1e-3)
 
 
+@pytest.mark.parametrize("budget, overfunded", [(10, []), (1000, [0, 1])])
+def test_money_beyond_saturation_is_noticed(outcomes, budget, overfunded):
+    limits, plan = limits_of(outcomes.programmes, Question(budget=budget)), np.full((1, 2), budget / 2)
+    objective = Objective(outcomes, outcomes.cases(clinic.DRAWS, None), {"infections": 1}, limits.years)
+    returns = search.checked(objective, limits, plan).returns
+    assert search.overfunded(objective, limits, plan, returns).tolist() == overfunded
+
+
+@pytest.mark.slow
+def test_one_programme_is_given_the_least_money_that_reaches_a_target():
+    outcomes = outcomes_of(FILE.partition('[[programme]]\nname = "Cure"')[0])
+    cases, rng = outcomes.cases(clinic.DRAWS, None), np.random.default_rng(0)
+    now, at_five = expected(np.tile([2.0, 5.0], (clinic.YEARS, 1)), np.zeros((clinic.YEARS, 2)))[0].mean(axis=-1)
+    plan = planning.planned(outcomes, cases, cases, Question(avert=1 - at_five / now), rng, lambda progress: None)
+    assert plan.allocation[0, 0] == pytest.approx(5, rel=0.01)
+    for asked in (Question(), Question(method="ballsd"), Question(periods=2), Question(budget=1000)):
+        plan = planning.planned(outcomes, cases, cases, asked, rng, lambda progress: None)
+        np.testing.assert_allclose(plan.allocation, asked.budget or 10)
+        assert any("Prevention buys next to nothing" in x for x in plan.summary["notes"]) == bool(asked.budget)
+
+
+def test_current_spending_that_is_not_the_fitted_epidemic_is_noted(outcomes):
+    cases, nothing = outcomes.cases(clinic.DRAWS, None), np.zeros((clinic.YEARS, 1))
+    assert outcomes.notes_on_current(cases) == []
+    free, fitted = (clinic.solved(nothing, nothing + cure, 0.05)[0].mean() for cure in (0.1, 0))
+    other = outcomes_of(FILE + "unfunded = 0.1")
+    assert f"{1 - free / fitted:.0%} fewer infections" in other.notes_on_current(other.cases(clinic.DRAWS, None))[0]
+
+
 def test_spending_may_change_from_year_to_year(outcomes):
     money = np.random.default_rng(0).uniform(0, 8, (2, clinic.YEARS, 2))
     found = outcomes.totals(outcomes.cases(clinic.DRAWS, None), money)
@@ -91,8 +120,9 @@ def test_spending_may_change_from_year_to_year(outcomes):
         ("saturation = 0.6", "saturation = 60", "cut is at most 1. For 60%, write 0.6"),
         ("unfunded = -0.2", "unfunded = -0.9", "cut is at least -0.5"),
         ("unfunded = -0.2", "unfunded = 0.1", "must lie between unfunded and saturation"),
+        ("current = 0", "current = 1", "would be counted twice"),
         ("saturation = 0.3", "saturation = 0", "no money would change cure"),
-        ('["cure"]', '["cut"]', "both set cut"),
+        ('["cure"]', '["cut"]', r"both set cut\. Merge them\.$"),
         ("discount_rate = 0.05", "discount_rate = 5", "For 3%, write 0.03"),
         ("discount_rate = 0.05", "scenario.cut = 0.1", "cut is set by a programme's money"),
         ("discount_rate = 0.05", "scenario.horizon = 5", "go at the top of the file"),
@@ -152,6 +182,45 @@ def test_a_bundled_model_gives_what_it_projects_with_the_right_gradient(tmp_path
     keys = {"start_year": 2010, "horizon": 3, **keys, **dict.fromkeys(levers, 0.8 * np.tanh(0.4))}
     (arms,) = Projector(model)(values, read_scenarios(keys, model.policies))
     assert totals[0] == pytest.approx(arms["policy"]["infections"][0, -3:].sum())
+
+
+@pytest.mark.parametrize(
+    "study, lever, start, size",
+    [
+        ("arcadia", "art_coverage", 2012.5, ""),
+        pytest.param("south-africa", "coverage", 2009, "scenario.adults = 1e6", marks=pytest.mark.slow),
+    ],
+)
+def test_with_no_new_money_the_fits_own_art_goes_on(study, lever, start, size):
+    model = hivjax.load_study(study).model
+    outcomes = outcomes_of(new_programmes(lever, top=size).replace("2010", str(start)), model)
+    values = {name: x.default * np.ones(model.shapes[name].sizes) for name, x in model.parameters.items()}
+    keys = {"start_year": start, "horizon": 3, lever: 0.8} | ({"adults": 1e6, "past": "fitted"} if size else {})
+    (arms,) = Projector(model)(values, read_scenarios(keys, model.policies))
+    without = [arms["counterfactual"][name][0, -3:].sum() for name in ("infections", "deaths")]
+    cases = outcomes.cases(values, None)
+    np.testing.assert_allclose(cases.burden[:2, 0], without, rtol=1e-6)
+    assert outcomes.notes_on_current(cases) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "study, lever, key, gap",
+    [
+        ("arcadia", "art_coverage", "file_plan = 'replace'", "more infections"),
+        ("kwazulu-natal", "circumcision_rate", "circumcision = 0.8", "fewer infections"),
+    ],
+)
+def test_a_scenario_that_changes_current_spending_is_noted(study, lever, key, gap):
+    model = hivjax.load_study(study).model
+    outcomes = outcomes_of(new_programmes(lever, top=f"scenario.{key}"), model)
+    values = {name: x.default * np.ones(model.shapes[name].sizes) for name, x in model.parameters.items()}
+    assert gap in outcomes.notes_on_current(outcomes.cases(values, None))[0]
+
+
+def test_optimas_pmtct_says_when_it_is_the_lever(tmp_path):
+    (path := tmp_path / "budget.toml").write_text(new_programmes("pmtct", "condoms_casual"))
+    assert "pmtct is read as the lever" in planning._outcomes(MODELS["optima"](), path, Question(), 4).notes[0]
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hivjax
+from hivjax.bundled import bundled
 from hivjax.errors import InputError
 from hivjax.inputs.options import DataOptions
 from hivjax.models.epp_asm import example, pjnz, table
@@ -136,6 +137,17 @@ def test_a_member_that_a_spreadsheet_has_saved_is_refused(tmp_path, old, new, ca
     members["Arcadia.DP"] = members["Arcadia.DP"].replace(old, new)
     with pytest.raises(InputError, match=cause):
         hivjax.load_study(saved(tmp_path, zipped(members), "Arcadia.PJNZ"), region="Urban")
+
+
+def test_a_cut_that_leaves_no_data_to_share_art_by_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"sentinel sites up to 1980 in Urban, Rural.*Raise --until"):
+        figures(written(tmp_path), until=1980)
+
+
+def test_art_that_the_model_would_ignore_is_refused_or_noted():
+    with pytest.raises(InputError, match="takes its ART from the PJNZ"):
+        hivjax.load_study("arcadia", art=bundled("data") / "south-africa-2014" / "art.csv")
+    assert "the study has no ART file, so dropout is not used" in hivjax.load_study("arcadia", dropout=2).data_notes
 
 
 def test_a_file_is_known_by_its_content_and_a_region_must_be_chosen(tmp_path):

@@ -151,6 +151,29 @@ def test_art_goals_between_counts_and_percentages():
     np.testing.assert_allclose(at_mid_year[2, [3, 4]], [[190, 0, 0], [0, 0.8 / 11, 10 / 11]])
 
 
+@pytest.mark.parametrize(
+    "keys, reached, note",
+    [
+        ({"art_coverage": 0.3}, [0.7, 0.6, 0.5, 0.4, 0.3], "still 40% in 2021.5, above the goal of 30%"),
+        ({"art_coverage": 0.9}, [0.7, 0.6, 0.9, 0.9, 0.9], "60% in 2019.5, below the 70% of the file's own plan"),
+        ({"art_coverage": 0.6}, [0.7, 0.65, 0.6, 0.6, 0.6], None),
+        ({"art_coverage": 0.3, "file_plan": "floor"}, [0.7] * 5, None),
+    ],
+)
+def test_coverage_that_departs_from_a_scenarios_words_is_noted(keys, reached, note):
+    policies = hivjax.load_study("arcadia").model.policies
+    scenario = policies.scenario("x", {"start_year": 2018.5, "horizon": 4, "scale_up_years": 2, **keys})
+    coverage = np.interp(scenario.years, 2018.5 + np.arange(5), reached)
+    notes = policies.notes(scenario, {"coverage": coverage}, {"coverage": np.full_like(coverage, 0.7)})
+    assert [note in each for each in notes] == [True] * bool(note)
+
+
+def test_the_cost_of_a_sudden_scale_up_is_said_to_be_short():
+    policies = hivjax.load_study("arcadia").model.policies
+    scenario = policies.scenario("x", {"art_coverage": 0.9, "scale_up_years": 0, "file_plan": "floor"}, {"on_art": 100})
+    assert "half short" in policies.notes(scenario, {}, {})[0]
+
+
 def test_the_curve_is_the_recursion_and_runs_one_step_late():
     p = {
         "log_r_start": -0.4,

@@ -21,6 +21,7 @@ from hivjax.models.scenarios import scenario_of
 from imisjax.parallel import Batched
 
 _INSIDE = 1e-9  # of the budget
+_AS_FITTED = 0.01  # the share by which an outcome under current spending may differ from the fit's
 _OWN_MONEY = "only the programmes' own money is counted, not what they add to or save in others' costs, such as ART's"
 
 
@@ -30,6 +31,7 @@ class Cases(NamedTuple):
     curves: list[dict[str, np.ndarray]]  # by programme
     ranges: dict[str, np.ndarray]  # by funded lever: its level when off, and its highest
     burden: np.ndarray  # each outcome, under current spending
+    is_as_fitted: np.ndarray  # whether to run a projection's counterfactual, whatever is spent
 
     @property
     def size(self) -> int:
@@ -60,6 +62,11 @@ def read_for_levers(source: Source, model: Model) -> Programmes:
         place = f"{source.path}, programme {programme.name}"
         if programme.curve == "cumulative" and not policies.by_year:
             raise InputError(f'{place}: this model\'s levers cannot change from year to year. Use curve = "new".')
+        if programme.curve == "cumulative" and programme.current > 0:
+            raise InputError(
+                f"{place}: what its current spending buys is already in the fit, and would be counted twice. Write "
+                "current = 0, and leave that money out of the budget."
+            )
         for name in programme.acts_on:
             _check_curve(programme, name, policies.levers[name], place)
     return file
@@ -110,7 +117,8 @@ def _scenario(model: Model, file: Programmes) -> Scenario:
                 f"{place}: a budget has no use for {key}. Its start, years and discount_rate go at the top of the "
                 "file, and its prices are in the programmes' curves."
             )
-    keys = {"name": "budget", **file.scenario, **furthest, "start_year": file.start, "horizon": file.years}
+    keys = {"name": "budget", **policies.as_fitted, **file.scenario, **furthest}
+    keys |= {"start_year": file.start, "horizon": file.years}
     scenario = scenario_of(keys, policies, place, sized=True)
     for key in (key for key in (*furthest, *file.scenario) if key in scenario.idle):
         raise InputError(f"{file.source.path}: {key} can have no effect, because {scenario.idle[key]}.")
@@ -126,7 +134,7 @@ class LeverOutcomes(Outcomes):
         self._scenario, policies = _scenario(model, programmes), model.policies
         self.names = [name for name in OUTCOMES if name != "qalys" or "qaly" in policies.effects]
         chosen = {key: option.default for key, option in policies.choices.items() if isinstance(option, Choice)}
-        chosen = ", ".join(f"{key} = {x}" for key, x in (chosen | dict(programmes.scenario)).items())
+        chosen = ", ".join(f"{key} = {x}" for key, x in {**chosen, **policies.as_fitted, **programmes.scenario}.items())
         self.notes = [*model.about.faults, *[f"every plan is run with {chosen}"] * bool(chosen), _OWN_MONEY]
 
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
@@ -136,9 +144,27 @@ class LeverOutcomes(Outcomes):
         funded = {name: policies.levers[name] for each in self.programmes.each for name in each.acts_on}
         ranges = {name: np.tile([[float(x.off)], [float(x.highest)]], count) for name, x in funded.items()}
         parameters = {name: np.moveaxis(x, 0, -1) for name, x in draws.items()}
-        cases = Cases(parameters, adults, self.curves(count, rng), ranges, np.zeros((len(OUTCOMES), count)))
+        no_burden = np.zeros((len(OUTCOMES), count))
+        cases = Cases(parameters, adults, self.curves(count, rng), ranges, no_burden, np.zeros(count, bool))
+        return cases._replace(burden=self._at_current_spending(cases))
+
+    def _at_current_spending(self, cases: Cases) -> Float[np.ndarray, "outcome draw"]:
         current = np.tile([each.current for each in self.programmes.each], (1, self.programmes.years, 1))
-        return cases._replace(burden=self.totals(cases, current)[:, 0])
+        return self.totals(cases, current)[:, 0]
+
+    def notes_on_current(self, cases: Any) -> list[str]:
+        some = taken(cases, slice(BLOCK))
+        as_fitted = self._at_current_spending(some._replace(is_as_fitted=np.ones(some.size, bool)))
+        gaps = [
+            f"{abs(now / fitted - 1):.0%} {'more' if now > fitted else 'fewer'} {name}"
+            for name, now, fitted in zip(OUTCOMES[:2], some.burden.mean(axis=1), as_fitted.mean(axis=1), strict=False)
+            if abs(now - fitted) > _AS_FITTED * fitted > 0
+        ]
+        return [
+            f"with current spending there are {' and '.join(gaps)} than in the fitted epidemic, and the plan's gains "
+            "are measured from there. If that is not meant, change [scenario], or a programme's `unfunded`: its "
+            "lever's level with no money"
+        ] * bool(gaps)
 
     def _course(self, cases: Cases, spending: Array) -> Series:
         policies, file = self.model.policies, self.programmes
@@ -150,6 +176,9 @@ class LeverOutcomes(Outcomes):
             money = (so_far if programme.curve == "cumulative" else spending)[:, index]
             money = money if policies.by_year else money.mean(axis=0)
             settings |= {name: cases.level(programme, index, name, money) for name in programme.acts_on}
+        for key, off in policies.counterfactual(self._scenario).settings.items():
+            if key in cases.ranges or off != self._scenario.settings[key]:
+                settings[key] = jnp.where(cases.is_as_fitted, off, settings[key])
         series = policies.course(cases.parameters, settings, self._scenario)
         return series | {name: series[name] * cases.adults for name in policies.per_adult}
 

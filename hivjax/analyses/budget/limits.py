@@ -123,4 +123,4 @@ class Limits(NamedTuple):
             b_eq=np.zeros(len(totals)),
             bounds=[(0, 0 if stuck else None) for stuck in blocked],
         )
-        return max(-found.fun, 0.0)
+        return max(0.0, -found.fun)

@@ -64,6 +64,10 @@ class Outcomes(ABC):
         """By programme of treatment, a year's cost in each draw of those on ART at the start."""
         return {}
 
+    def notes_on_current(self, cases: Any) -> list[str]:
+        """If current spending, against which a plan is judged, does not give the fitted epidemic."""
+        return []
+
     def check_steps(self, cases: Cases, spending: Float[np.ndarray, "plan year programme"]) -> None:
         """Raises `InputError` if the solver is not accurate at that spending."""
         return

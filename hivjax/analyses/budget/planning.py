@@ -22,6 +22,7 @@ from hivjax.calibration.assembly import load_study
 from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.errors import InputError
 from hivjax.inputs import text
+from hivjax.inputs.notes import listed
 from hivjax.models.economics import Estimate
 from hivjax.models.optima import Optima
 from hivjax.models.optima.programmes import read_programmes
@@ -37,7 +38,7 @@ from imisjax.progress import Listener, Progress
 FORMAT_VERSION = 1  # of summary.json
 BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for name in ("programmes.toml", "mode.csv"))
 _JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
-_MOST_MONEY = 10  # times current spending, in the search for a target
+_MOST_MONEY = 10  # times the budget, in the search for a target
 _BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
 
 
@@ -103,6 +104,9 @@ def _outcomes(model: Model, programmes: str | Path | None, asked: Question, grad
         with_tables: Any = model
         return OptimaOutcomes(with_tables, read_programmes(source, with_tables.tables), gradient_block)
     outcomes = LeverOutcomes(model, read_for_levers(source, model), gradient_block)
+    for name in sorted(_acted_on(source) & QUANTITIES.keys()) if model.about.programmes else ():
+        meaning = f"{name} is read as the lever, like the other programmes': the {model.policies.levers[name].meaning}"
+        outcomes.notes = [meaning, *outcomes.notes]
     if asked.periods > 1 and not model.policies.by_year:
         raise InputError("This model's levers cannot change from year to year, so leave out --periods.")
     if asked.weights.get("qalys") and "qalys" not in outcomes.names:
@@ -144,7 +148,7 @@ def planned(
     file = outcomes.programmes
     limits, notes = _with_patients_paid_for(limits_of(file, asked), outcomes, cases)
     check_budget(limits, file, asked, notes)
-    notes += outcomes.notes
+    notes += [*outcomes.notes_on_current(cases), *outcomes.notes]
     objective = Objective(outcomes, cases, asked.weights, limits.years, asked.tail)
     current = np.broadcast_to([programme.current for programme in file.each], limits.shape)
 
@@ -165,6 +169,11 @@ def planned(
         notes.append(
             f"marginal returns are not equal, so the plan may fall short of the best: moving money could gain "
             f"{check.imbalance:.0%} of the marginal return"
+        )
+    if unused := [file.each[index].name for index in search.overfunded(objective, limits, optimal, check.returns)]:
+        notes.append(
+            f"the last of the money for {listed(unused)} buys next to nothing, so a smaller budget may do as well: "
+            "--avert finds the least that reaches a target"
         )
     if ends and np.ptp(ends) > 1e-3 * objective.size:
         notes.append("the starts ended at different optima, and the best is shown: try another --seed for a better one")

@@ -242,7 +242,7 @@ def _by_budget(summary: Mapping[str, Any]) -> Figure:
 
 def curves(file: Programmes, cases: Cases, codes: Sequence[str], marked: Sequence[float] | None = None) -> Figure:
     drawn = [index for index, programme in enumerate(file.each) if programme.acts_on]
-    figure, all_axes = panels(len(drawn), 4, (2.55, 2.5))
+    figure, all_axes = panels(len(drawn), 4, (2.55, 2.5) if len(drawn) > 2 else (5.1, 3.0))
     for axes, index in zip(all_axes, drawn, strict=True):
         programme = file.each[index]
         reach = max(3 * programme.current, 1.2 * marked[index] if marked else 0)

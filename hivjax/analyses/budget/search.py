@@ -19,6 +19,7 @@ STARTS = 4
 _ADAM_STEPS, _ADAM_RATE = 50, 0.1
 _LEAST_CLAIM = 0.01  # so that a programme at its floor can grow
 _UNEQUAL = 0.02  # a transfer that gains this share of the marginal return shows that the optimum was missed
+_NEXT_TO_NOTHING = 1e-3  # a marginal return, as a share of the mean return on all the money above the floors
 
 
 class Check(NamedTuple):
@@ -131,6 +132,14 @@ def checked(objective: Objective, limits: Limits, allocation: Allocation) -> Che
     # The mean of a tail has a kink wherever a draw enters it, and there one draw's returns are in doubt.
     allowed = _UNEQUAL + (objective.tail < 1) / max(objective.tail * objective.cases.size, 10)
     return Check(returns, imbalance, bool(imbalance <= allowed))
+
+
+def overfunded(objective: Objective, limits: Limits, allocation: Allocation, returns: Allocation) -> np.ndarray:
+    """The programmes between their limits, by index, if in none of them the last money buys anything to speak of."""
+    at_floors, achieved = objective.values(np.array([np.broadcast_to(limits.floor, limits.shape), allocation]))
+    is_between = ~limits.at_floor(allocation) & ~limits.at_ceiling(allocation)
+    is_of_use = returns * limits.free > _NEXT_TO_NOTHING * max(at_floors - achieved, 0)
+    return np.flatnonzero(is_between.any(axis=0) & ~(is_between & is_of_use).any())
 
 
 def least_money(

@@ -59,6 +59,7 @@ class TreatmentPolicies(Policies):
     def __init__(self, setting: Setting, census: Census | None) -> None:
         self._setting, self.census, self.earliest = setting, census, setting.earliest_start
         self._dropout = setting.art.dropout if setting.art else 1.0  # the study's, whatever the past
+        self.as_fitted = {"past": "fitted"} if setting.art else {}
 
     def first_year(self, start: float) -> int:
         return min(super().first_year(start), -2)

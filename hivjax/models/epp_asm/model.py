@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax.errors import InputError
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.text import Source
 from hivjax.likelihood.term import Term
@@ -59,6 +60,11 @@ class EppAsm(Model):
 
     def __init__(self, given: Given | None = None) -> None:
         super().__init__(given)
+        if self.given.art is not None:
+            raise InputError(
+                "The model epp-asm takes its ART from the PJNZ, and cannot follow another file. Leave out --art, or "
+                "`art` under [data], and change the numbers in Spectrum."
+            )
         self.setting = setting = setting_of(self.given.tables["pjnz"])
         observed, year_end = self.given.observed, 0.5 if setting.is_mid_year else 1.0
         last_data_year = math.floor(max((row.stratum.date for row in observed), default=setting.years[-1]))

@@ -129,7 +129,8 @@ def _prevalences(regions: Sequence[epp.Region], until: int | None, path: Path) -
         if all(found) and any(map(any, found)):
             return np.array([np.mean(each) for each in found])
     without = [region.name for region, each in zip(regions, found, strict=True) if not any(each)]  # pyright: ignore[reportPossiblyUnboundVariable]
+    when, cure = (f" up to {until}", f"Raise {option('until')}, or enter") if until else ("", "Enter")
     raise InputError(
-        f"{path}, .xml member: {listed(without)} has no data in use from sentinel sites, and not every region has a "
-        "survey, so the nation's ART cannot be shared among the regions. Enter or switch on their data in EPP."
+        f"{path}, .xml member: there are no data in use from sentinel sites{when} in {listed(without)}, and not every "
+        f"region has a survey, so the nation's ART cannot be shared among them. {cure} or switch on their data in EPP."
     )

@@ -14,12 +14,13 @@ from hivjax.models import impact
 from hivjax.models.epp_asm.counts import counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.setting import LAST_YEAR, STEP, STEPS, Setting
-from hivjax.models.levers import Meaning, Policies
+from hivjax.models.levers import Meaning, Means, Policies
 from hivjax.models.policy import Choice, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
-_KEEPS_PLAN = "keeps_plan"  # 1 if the file's ART is a floor, as it is without a policy and under a budget
+_KEEPS_PLAN = "keeps_plan"  # 1 if the file's ART is a floor, as it is without a policy
+_NOTABLE = 0.01  # a gap in coverage
 
 
 class CoveragePolicies(Policies):
@@ -31,6 +32,7 @@ class CoveragePolicies(Policies):
         ),
     }
     example = {"art_coverage": 0.95, "scale_up_years": 1, "file_plan": "floor"}
+    as_fitted = {"file_plan": "floor"}
     unchanged = {_KEEPS_PLAN: 1.0}
     priced = {"on_art": "art_years", **Policies.priced}
     by_year = True
@@ -67,6 +69,28 @@ class CoveragePolicies(Policies):
         return Meaning(
             description, {"art_coverage": level, "scale_up_years": years, _KEEPS_PLAN: float(keeps_plan)}, (), idle
         )
+
+    def notes(self, scenario: Scenario, policy: Means, counterfactual: Means) -> list[str]:
+        dates, goal, notes = np.array(scenario.years), scenario.settings["art_coverage"], []
+        if self.is_costed(scenario) and scenario.settings["scale_up_years"] < 1:
+            notes.append("a year on ART is the mean of its two ends, so the first year's added cost may be half short")
+        if scenario.settings[_KEEPS_PLAN]:
+            return notes
+        reached, planned = policy["coverage"], counterfactual["coverage"]
+        # These are of all adults with HIV, so the share of the eligible is no lower.
+        is_due = dates >= self._next_close(scenario.start) + scenario.settings["scale_up_years"]
+        if len(above := np.flatnonzero(is_due & (reached > goal + _NOTABLE))):
+            notes.append(
+                f"coverage is still {reached[above[-1]]:.0%} in {dates[above[-1]]:g}, above the goal of {goal:.0%}. "
+                "The model takes nobody off ART, so coverage falls only as people die, drop out or are infected"
+            )
+        worst = (reached - planned).argmin()
+        if goal > planned[worst] > reached[worst] + _NOTABLE:
+            notes.append(
+                f"coverage is {reached[worst]:.0%} in {dates[worst]:g}, below the {planned[worst]:.0%} of the file's "
+                'own plan. To keep that plan where it is higher, write file_plan = "floor"'
+            )
+        return notes
 
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
         setting, dates = self._setting, np.array(scenario.years)
