@@ -78,6 +78,8 @@ def assemble(recipe: Recipe) -> Study:
         history = noted("art", read_art(sources["art"], options))
         last_date = max(x.stratum.date for x in observations + comparison)
         programme = noted("art", _programme(history, recipe, last_date, model.about.has_eligibility))
+    else:
+        notes += [f"the study has no ART file, so {key} is not used" for key in recipe.programme]
     if all(row.source in ANTENATAL for row in observations):
         alone = "only antenatal data are fitted, so the level of the epidemic rests on the prior of their bias"
         recipe = recipe._replace(warnings=list(dict.fromkeys([*recipe.warnings, alone])))

@@ -20,7 +20,16 @@ from hivjax.calibration import layout
 from hivjax.calibration.assembly import DEFAULT_STUDY, load_study, reads_alike, require_same_model
 from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.calibration.recipe import is_code
-from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, Result, format_of, load_result, new_result
+from hivjax.calibration.result import (
+    CHECKPOINT,
+    ESTIMATES,
+    POSTERIOR,
+    REPORT,
+    Result,
+    format_of,
+    load_result,
+    new_result,
+)
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
@@ -34,7 +43,6 @@ from imisjax.outputs import plain, verdict_in_words
 from imisjax.progress import Listener, Progress
 from imisjax.storage import claimed
 
-_CHECKPOINT = "checkpoint"  # the folder of a run that has not finished
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
 
 
@@ -95,7 +103,7 @@ def _fitted(
             study.numpyro_model,
             coordinates=_coordinates(study),
             start=start and at_sites(study.priors, start),
-            checkpoint=folder and folder / _CHECKPOINT,
+            checkpoint=folder and folder / CHECKPOINT,
             progress=progress,
             before_nuts=result_of if folder else None,
             **options,
@@ -109,12 +117,12 @@ def _fitted(
 
 
 def was_stopped(folder: Path) -> bool:
-    return (folder / _CHECKPOINT / "study.npz").exists()
+    return (folder / CHECKPOINT / "study.npz").exists()
 
 
 def forget_checkpoint(folder: Path) -> None:
-    (folder / _CHECKPOINT / "study.npz").unlink(missing_ok=True)  # from here on the run counts as finished
-    shutil.rmtree(folder / _CHECKPOINT, ignore_errors=True)
+    (folder / CHECKPOINT / "study.npz").unlink(missing_ok=True)  # from here on the run counts as finished
+    shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
 
 
 def checked_settings(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -198,7 +206,7 @@ def _coordinates(study: Study) -> imisjax.Coordinates | None:
 
 def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bool) -> None:
     """Refuse to replace a finished run, or to resume one whose inputs have changed, unless told to."""
-    checkpoint, unfinished = folder / _CHECKPOINT, was_stopped(folder)
+    checkpoint, unfinished = folder / CHECKPOINT, was_stopped(folder)
     if (folder / ESTIMATES).exists():
         raise InputError(f"{folder} holds the sum of a country's regions. Choose another folder with --out.")
     if not overwrite and _is_finished(folder):

@@ -27,6 +27,7 @@ from imisjax.outputs import plain
 FORMAT_VERSION = 2  # the newest of posterior.nc and summary.json
 _FAMILIES_SINCE_2 = ("inverse_gamma", "logistic", "log_exponential")
 POSTERIOR, SUMMARY, REPORT = "posterior.nc", "summary.json", "report.html"
+CHECKPOINT = "checkpoint"  # the folder of a run that has not finished
 ESTIMATES = "estimates.csv"  # marks the folder of a sum of regions, whose fits are in folders within it
 
 
@@ -134,11 +135,8 @@ def _stored_recipe(result: Result) -> Recipe:
 def load_result(folder: str | Path) -> Result:
     """The result that `hivjax fit` or `Result.save` left in `folder`."""
     path = Path(folder) if Path(folder).is_file() else Path(folder) / POSTERIOR
-    if not path.is_file() and (path.parent / ESTIMATES).is_file():
-        within = listed(sorted(str(each.parent) for each in path.parent.glob(f"*/{POSTERIOR}")))
-        raise InputError(f"{path.parent} holds a sum of regions. Give the folder of one region's fit: {within}.")
     if not path.is_file():
-        raise InputError(f"{path}: no such file. Give the folder that `hivjax fit` wrote.")
+        raise InputError(_why_no_result(path.parent))
     try:
         result = Result(readable(xr.load_datatree(path, engine="h5netcdf")))
         version = result.summary["format_version"]
@@ -149,6 +147,16 @@ def load_result(folder: str | Path) -> Result:
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: written by a newer hivjax (format {version}). Upgrade hivjax to open it.")
     return result
+
+
+def _why_no_result(folder: Path) -> str:
+    fits = sorted(str(each.parent) for each in folder.glob(f"*/{POSTERIOR}"))
+    within = f" There is a fit in {listed(fits)}." if fits else ""
+    if (folder / ESTIMATES).is_file():
+        return f"{folder} holds a sum of regions. Give the folder of one region's fit.{within}"
+    if (folder / CHECKPOINT).is_dir() or any(folder.glob(f"*/{CHECKPOINT}")):
+        return f"{folder} holds a fit that has not finished. The command that began it will resume it.{within}"
+    return f"{folder / POSTERIOR}: no such file. Give the folder that `hivjax fit` wrote.{within}"
 
 
 def working_groups(result: Result) -> layout.Groups:

@@ -58,8 +58,8 @@ def simulation_table(
         fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
         return fit, model.derived(draw), found[: len(columns)]
 
-    # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
     are_few = len(next(iter(values.values()))) <= 240  # then optimising the program would take longer than it saves
+    # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
     fit, derived, found = Batched(simulate, blocks=(24, 1), quickly=are_few)(values)
     given = {
         each: x.reshape(len(x), -1)[:, i]

@@ -120,7 +120,7 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
     checked_settings(chosen)
     if (out / POSTERIOR).exists():
         raise InputError(f"{out} holds a fit, whose report would be replaced. Choose another folder with --out.")
-    paper = import_module(f"hivjax.papers.{arguments.paper.replace('-', '_')}.report")
+    paper = import_module(f"hivjax.papers.{arguments.paper.replace('-', '_')}")
     with claimed(out), listening(True) as progress:
         done = paper.reproduce(out, progress, chosen)
     print_table(done.table)

@@ -23,6 +23,7 @@ _STYLE = {
     "axes.titlesize": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.titley": 1.0,  # finding each title a place takes a tenth of a figure's time
     "legend.frameon": False,
 }
 _NUMERIC = re.compile(r"$|n/a|[-−+±<(]?\d[-−+±\d.,%()* ]*( to [-−+\d.,%) ]+)?$")

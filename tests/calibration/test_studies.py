@@ -178,6 +178,23 @@ def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
         hivjax.sensitivity(stored, [tmp_path / "0.5.toml"])
 
 
+@pytest.mark.parametrize(
+    "files, message",
+    [
+        (["checkpoint/study.npz"], r"has not finished\. The command that began it will resume it\.$"),
+        (["Rural/checkpoint/study.npz", "Urban/posterior.nc"], r"has not finished.*There is a fit in .*Urban\.$"),
+        (["estimates.csv"], r"one region's fit\.$"),
+        (["malawi/posterior.nc"], r"no such file.*There is a fit in .*malawi\.$"),
+    ],
+)
+def test_a_folder_without_a_result_is_told_apart(tmp_path, files, message):
+    for name in files:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    with pytest.raises(hivjax.InputError, match=message):
+        hivjax.load_result(tmp_path)
+
+
 def test_what_was_worked_out_from_a_replaced_fit_is_set_aside(tmp_path):
     for _ in range(2):
         (tmp_path / "projections").mkdir()

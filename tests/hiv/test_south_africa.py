@@ -30,15 +30,18 @@ def test_nuts_agrees(variant, start):
 
 
 def test_the_late_lobe_alone_is_caught_by_the_cross_check(monkeypatch):
-    """The paper's mistake: IMIS's draws, and so every chain's start, lack the early lobe."""
-    finish = imis.Run.finish
+    """The paper's mistake: IMIS's draws, and so every chain's start, lack the early lobe.
+
+    So must those that IMIS makes after a chain's discovery, or they would put the fit right.
+    """
+    assess = imis.Run._assess
 
     def late_lobe_only(run):
-        sample = finish(run)
+        sample = assess(run)
         late = run.evaluate.prior_terms(sample.draws.position).values["decline_start_year"] >= LATE_LOBE_FROM
         return sample._replace(log_weights=np.where(late, sample.log_weights, -np.inf))
 
-    monkeypatch.setattr(imis.Run, "finish", late_lobe_only)
+    monkeypatch.setattr(imis.Run, "_assess", late_lobe_only)
     with pytest.warns(imisjax.ConvergenceWarning, match="the samplers disagree"):
         result = hivjax.fit(nuts_ess=100)
     print(result.summary["verdict"])

@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 
+import hivjax
 from hivjax.papers.eaton_hallett.statistics import peak_and_fall, r_squared
 
 # The late lobe, the whole posterior, and a tolerance for rounding and for both runs' Monte Carlo error.
@@ -39,8 +40,13 @@ def assert_reproduced(folder):
         found = [float(rows[name][column]) for column in ("late_lobe", "whole_posterior")]
         assert found == pytest.approx([late, whole], abs=tolerance), name
     for value, expected in TABLE_1.items():
+        posterior = hivjax.load_result(folder / "fits" / f"fixed-at-{value}").data["posterior"].to_dataset()
         for (name, tolerance), figure in zip(TOLERANCES.items(), expected, strict=True):
-            assert float(rows[f"fixed_{value}_{name}"]["whole_posterior"]) == pytest.approx(figure, abs=tolerance)
+            found = float(rows[f"fixed_{value}_{name}"]["whole_posterior"])
+            if name.startswith("r0"):  # the Metropolis runs missed the third lobe, where R0 is far higher
+                assert found == pytest.approx(float(posterior[name].mean()))
+                found = float(posterior[name].where(posterior["medium_contact_ratio"] > 5).mean())
+            assert found == pytest.approx(figure, abs=tolerance), f"{name} at {value}"
     assert len(list(folder.glob("fig-*.png"))) == 11
 
 

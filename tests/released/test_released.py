@@ -1,6 +1,7 @@
 """What worked with the release b7d589d still does, and gives the same numbers."""
 
 import json
+from importlib import import_module
 
 import jax
 import numpy as np
@@ -22,6 +23,21 @@ def studies(quick, having="draws"):
 
 def draws(name):
     return {key: np.array(x) for key, x in NUMBERS[name]["draws"].items()}
+
+
+EXPORTED = {
+    "models.compartmental": "CompartmentalModel",
+    "models.cremin": "Cremin",
+    "models.eaton_hallett": "EatonHallett",
+    "models.medlock_galvani": "MedlockGalvani",
+    "models.optima": "Optima",
+    **{f"papers.{paper}": "reproduce" for paper in ("cremin", "eaton_hallett", "medlock_galvani", "optima")},
+}
+
+
+@pytest.mark.parametrize("package", EXPORTED)
+def test_a_package_exports_what_it_did(package):
+    assert callable(getattr(import_module(f"hivjax.{package}"), EXPORTED[package]))
 
 
 def test_every_function_takes_what_it_took_and_every_flag_is_there():

@@ -105,6 +105,8 @@ def convergence(data: Groups) -> Figure:
         axes.xaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
         if name in ("power", "ess", "max_weight") and (history[name] > 0).any():
             axes.set_yscale("log", nonpositive="mask")
+            if np.ptp(np.log10(axes.get_ylim())) > 2:  # they are slow to draw, and the decades are then enough
+                axes.minorticks_off()
     all_axes[-1].axhline(HIGHEST_PARETO_K, color=GREY, linestyle="--", linewidth=1)
     all_axes[0].legend(loc="lower right")
     return figure

@@ -97,8 +97,9 @@ def _page(
     page.cautions(_failures(runs), fatal=True)
     page.heading("The paper's figures beside ours")
     page.paragraph(
-        f"The posterior has two lobes. In the late one, which holds {runs.main.late.mean():.0%} of it, behaviour "
-        f"begins to change in {LATE_LOBE_FROM:g} or after. The paper's figures resemble that lobe alone, so each is "
+        "The posterior has two large lobes, and a small third one at a low medium_contact_ratio. The large ones "
+        f"differ in when behaviour begins to change. In the late lobe, which holds {runs.main.late.mean():.0%} of the "
+        f"mass, that is in {LATE_LOBE_FROM:g} or after. The paper's figures resemble the late lobe alone, so each is "
         "shown both ways, as a mean with its 95% credible interval. Nothing was tuned towards the paper."
     )
     page.table(table)
