@@ -3,6 +3,9 @@
 python benchmarks/epp_asm.py likelihood FILE   # the urban likelihood and its gradient, beside South Africa's
 python benchmarks/epp_asm.py country FILE      # the whole command from an empty cache; then one region, warm
 python benchmarks/epp_asm.py forecasts FILE    # the urban data after 2008 and 2011, beside Eaton & Hallett's model
+
+With --against and a checkout of b7d589d, whose South Africa was timed beside eppasm, the likelihood is also scaled
+to that machine.
 """
 
 import argparse
@@ -20,57 +23,61 @@ import numpy as np
 import psutil
 
 REGION = "Urban"
-# On the machine where eppasm was timed, in ms: a likelihood of South Africa's, of eppasm's, and an effective draw.
+# On the machine where eppasm was timed, in ms: b7d589d's South Africa likelihood, eppasm's, and an effective draw.
 SOUTH_AFRICA, EPPASM, EPPASM_DRAW = 0.053, 5.5, 430
+# For another checkout to run. It answers each line with the ms that a likelihood took.
+YARDSTICK = """
+import sys, time, jax, numpy, hivjax
+from imisjax.evaluate import Evaluator
+from imisjax.target import Target
+
+jax.config.update("jax_enable_x64", True)
+evaluate = Evaluator(Target(hivjax.load_study().numpyro_model))
+draws = evaluate.prior_values(numpy.random.default_rng(0), 2304)
+for _ in sys.stdin:
+    began = time.process_time()
+    evaluate.log_likelihood(draws)
+    print((time.process_time() - began) / 2304 * 1e3, flush=True)
+"""
 
 
-def likelihood(file: Path) -> None:
+def likelihood(file: Path, against: Path | None) -> None:
     """In core time and in turns, so that the ratios hold on a busy machine."""
     jobs.keep_to_one_core()
     import jax
 
     import hivjax
-    from imisjax import machine
     from imisjax.evaluate import Evaluator
-    from imisjax.parallel import Compiled, with_gradients
+    from imisjax.parallel import Batched, Blocked, with_gradients
     from imisjax.target import Target
 
     jax.config.update("jax_enable_x64", True)
-    machine.reuse_freed_memory()  # as the commands do
+    target = Target(hivjax.load_study(file, region=REGION).numpyro_model)
 
-    def program(study: Any, gradient: bool = False) -> Any:
-        """As the samplers run it: a likelihood in blocks of 72, and a gradient in blocks of 48."""
-        target, size = Target(study.numpyro_model), 48 if gradient else 72
-        draws = Evaluator(target).prior_values(np.random.default_rng(0), size)
+    def one(values: Any) -> Any:
+        return target.likelihood(values)[0]
 
-        def one(values: Any) -> Any:
-            return target.likelihood(values)[0]
-
-        compiled = Compiled((lambda block: with_gradients(one, block)) if gradient else jax.vmap(one), large=gradient)
-        compiled(0, draws)
-        return lambda: len(jax.tree.leaves(compiled(0, draws))[0])
-
-    study = hivjax.load_study(file, region=REGION)
-    programs = {
-        "South Africa": program(hivjax.load_study()),
-        "likelihood": program(study),
-        "gradient": program(study, True),
-    }
-    times: dict[str, list[float]] = {name: [] for name in programs}
-    for _ in range(15):
-        for name, run in programs.items():
-            began = time.process_time()
-            size = run()
-            times[name].append((time.process_time() - began) / size * 1e3)
-    other, ours, gradient = (float(np.median(x)) for x in times.values())
+    # As the samplers run them: likelihoods in blocks of 72, and gradients in blocks of 48, several to a launch.
+    programs = Batched(one), Blocked(lambda block: with_gradients(one, block), (48, 12), large=True)
+    draws, times = Evaluator(target).prior_values(np.random.default_rng(0), 576), []
+    command, pipe = [sys.executable, "-P", "-c", YARDSTICK], subprocess.PIPE
+    variables = jobs.environment(against.resolve() if against else jobs.HERE)
+    with subprocess.Popen(command, env=variables, stdin=pipe, stdout=pipe, text=True) as yardstick:
+        for _ in range(16):  # the first compiles
+            print(file=yardstick.stdin, flush=True)
+            times.append(float(yardstick.stdout.readline()))
+            for program in programs:
+                began = time.process_time()
+                program(draws)
+                times.append((time.process_time() - began) / 576 * 1e3)
+    other, ours, gradient = np.median(np.reshape(times, (-1, 3))[1:], axis=0)
     print(
         f"South Africa {other:.3f} ms; likelihood {ours:.3f} ms; "
         f"gradient {gradient:.2f} ms, or {gradient / ours:.1f} likelihoods"
     )
-    print(
-        f"Scaled to eppasm's machine: {(scaled := ours * SOUTH_AFRICA / other):.2f} ms, "
-        f"{EPPASM / scaled:.0f} times as fast"
-    )
+    if against:
+        scaled = ours * SOUTH_AFRICA / other
+        print(f"Scaled to eppasm's machine: {scaled:.2f} ms, {EPPASM / scaled:.0f} times as fast")
 
 
 def country(file: Path) -> None:
@@ -168,8 +175,11 @@ if __name__ == "__main__":
     )
     parser.add_argument("--ess", type=float, default=2000, help="of each of those")
     parser.add_argument("--only", default="", help="those whose names, such as epp-asm-2008, have this in them")
+    parser.add_argument("--against", type=Path, metavar="FOLDER", help="a checkout of b7d589d")
     arguments = parser.parse_args()
     if arguments.what == "forecasts":
         forecasts(arguments.file, arguments.out, arguments.ess, arguments.only)
+    elif arguments.what == "likelihood":
+        likelihood(arguments.file, arguments.against)
     else:
-        {"likelihood": likelihood, "country": country}[arguments.what](arguments.file)
+        country(arguments.file)

@@ -26,12 +26,16 @@ def keep_to_one_core() -> None:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
+def environment(checkout: Path) -> dict[str, str]:
+    """In which Python imports hivjax from there."""
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, (checkout, checkout / "inference")))}
+
+
 def fit(out: Path, cache: Path, *options: str, checkout: Path = HERE) -> Job:
     shutil.rmtree(out / "checkpoint", ignore_errors=True)  # a resumed fit would seem quick
-    began, source = time.monotonic(), os.pathsep.join(map(str, (checkout, checkout / "inference")))
-    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache), "PYTHONPATH": source}
+    began, variables = time.monotonic(), environment(checkout) | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     command = [sys.executable, "-P", "-m", "hivjax", "fit", "--out", str(out), "--overwrite", *options]
-    process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     return Job(
         os.waitstatus_to_exitcode(status),
