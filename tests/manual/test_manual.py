@@ -10,12 +10,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from reference.posterior import table
 
 import hivjax
 import imisjax
 from hivjax.commands import cli
-from hivjax.models import MODELS
 from hivjax.surveillance import Stratum
 
 ROOT = Path(__file__).parents[2]
@@ -175,11 +173,6 @@ def test_the_terms_in_the_page_on_the_likelihood_are_read(clone):
     assert set(named) < hivjax.load_study("study.toml").priors.keys()
 
 
-def all_but(*free):
-    """Eaton & Hallett's other parameters, at values that fit South Africa. A fit of few parameters is quick."""
-    return {name: float(table("corrected")[0][name]) for name in MODELS["eaton-hallett"].parameters if name not in free}
-
-
 # The first needs SLURM, and the others have tests of their own.
 EXAMPLES = [page for page in PAGES if blocks(page, "python") and page not in ("batches", "tutorial", "sensitivity")]
 
@@ -194,9 +187,9 @@ def test_the_python_examples_run(page, clone, south_africa):
 
 
 @pytest.mark.manual
-def test_the_example_of_sensitivity_refits(clone):
-    study = hivjax.load_study("south-africa", fix=all_but("contact_rate", "medium_contact_ratio"))
-    hivjax.fit(study, "results/south-africa", sampler="imis", ess=1000)
+@shares_south_africa
+def test_the_example_of_sensitivity_refits(clone, south_africa):
+    shutil.copytree(south_africa, clone / "results" / "south-africa")
     exec(*blocks("sensitivity", "python"), {})
     assert [hivjax.load_result(folder).converged for folder in Path("results/refits").iterdir()] == [True]
 
@@ -204,9 +197,9 @@ def test_the_example_of_sensitivity_refits(clone):
 # In place of each notebook's cell that is tagged `parameters`.
 QUICK = 'settings = {"sampler": "imis", "ess": 500}\n'
 SMALL = {
-    "2": QUICK + f"fix = {all_but('contact_rate', 'decline_start_year', 'risk_movement_rate', 'early_infectiousness')}",
+    "2": QUICK + "fix = {}",
     "3": "bundled = []",
-    "4": QUICK + f"fix = {all_but('contact_rate', 'start_year', 'female_nonlow_share')}",
+    "4": QUICK + "fix = {}",
     "5": QUICK
     + """
 from hivjax.models import MODELS
@@ -216,7 +209,8 @@ fix_by_age, fix_kzn = (
     for model in ("medlock-galvani", "cremin")
 )""",
 }
-LONGEST_FIRST = [pytest.param(x, marks=[shares_south_africa] * (x.name[0] in "13")) for x in reversed(NOTEBOOKS)]
+# The second needs no shared fit, but joining that group leaves two workers with equal work.
+LONGEST_FIRST = [pytest.param(x, marks=[shares_south_africa] * (x.name[0] in "123")) for x in reversed(NOTEBOOKS)]
 
 
 @pytest.mark.manual
@@ -237,16 +231,3 @@ def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
     assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", [x for x in NOTEBOOKS if x.name[0] in "24"], ids=lambda path: path.stem)
-def test_a_notebook_runs_with_every_parameter_free(path, clone, request, monkeypatch):
-    monkeypatch.setitem(SMALL, path.name[0], QUICK + "fix = {}")
-    test_a_notebook_runs_and_draws(path, clone, request, monkeypatch)
-
-
-@pytest.mark.slow
-def test_the_example_of_sensitivity_runs_on_the_whole_fit(clone, south_africa):
-    shutil.copytree(south_africa, clone / "results" / "south-africa")
-    exec(*blocks("sensitivity", "python"), {})
