@@ -12,6 +12,7 @@ from jaxtyping import Float
 from imisjax import weights
 from imisjax.crosscheck import is_constant
 from imisjax.evaluate import Evaluator
+from imisjax.parallel import Batched
 from imisjax.target import Draws, Target, rows_of, scalars
 from imisjax.verdict import HIGHEST_PARETO_K
 
@@ -44,11 +45,7 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
         if differing := sorted({name for name, _ in before.shapes.items() ^ after.shapes.items()}):
             return unusable._replace(problem=f"only one of the two estimates {', '.join(differing)}")
         old_prior, new_prior = Evaluator(before), Evaluator(after)
-
-        def log_ratio(values: Draws) -> np.ndarray:
-            with np.errstate(invalid="ignore"):
-                return new_prior.described(values).log_prior - old_prior.described(values).log_prior
-
+        log_ratio = Batched(lambda values: after.log_prior(values) - before.log_prior(values), quickly=True)
         fresh = new_prior.prior_values(np.random.default_rng(0), _PRIOR_DRAWS)
         reach, log_weights = log_ratio(fresh), log_ratio(draws)
         changed, log_unseen = None, -np.inf

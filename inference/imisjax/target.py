@@ -105,14 +105,15 @@ class Target:
     def described(self, values: Values) -> Described:
         """One program serves for all of these, since an easy fit's time goes mostly to compiling."""
         priors = self._priors_at(values)
-        densities = {name: prior.log_prob(values[name]) for name, prior in priors.items()}
-        inside = jnp.array([jnp.all(prior.support(values[name])) for name, prior in priors.items()]).all()
         return Described(
             self._position(values, priors),
-            densities,
-            jnp.where(inside, sum(density.sum() for density in densities.values()), -jnp.inf),
+            *_log_priors(values, priors),
             {name: unbounded.lost_to_rounding(priors[name], values[name]) for name in self._slices},
         )
+
+    def log_prior(self, values: Values) -> Float[Array, ""]:
+        """As in `described`, which takes five times as long to compile."""
+        return _log_priors(values, self._priors_at(values))[1]
 
     def _position(self, values: Values, priors: dict[str, Any]) -> Position:
         parts = [self.coordinates.forward(values)] if self.coordinates else []
@@ -193,6 +194,12 @@ class Target:
         with contextlib.suppress(_Finished), handlers.substitute(data=scanned), walk:
             self.model()
         return walk.values, walk.priors
+
+
+def _log_priors(values: Values, priors: dict[str, Any]) -> tuple[Values, Float[Array, ""]]:
+    densities = {name: prior.log_prob(values[name]) for name, prior in priors.items()}
+    inside = jnp.array([jnp.all(prior.support(values[name])) for name, prior in priors.items()]).all()
+    return densities, jnp.where(inside, sum(density.sum() for density in densities.values()), -jnp.inf)
 
 
 class _Finished(Exception):
