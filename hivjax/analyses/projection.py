@@ -76,7 +76,7 @@ class Projector:
             return self.policies.simulate(inputs[0], scenario._replace(settings=inputs[1]))
 
         names = sorted(values)
-        key = (scenario.years, scenario.start, scenario.form, *names, *sorted(scenario.settings))
+        key = (scenario.program, *names)
         if key not in self._programs:
             self._programs[key] = Batched(one_draw, costly=True)
         count = len(values[names[0]])

@@ -23,7 +23,7 @@ def model_faults(study: Study, values: Values, refined_log_likelihood: np.ndarra
         return study.log_likelihood(study.model.simulate(fixed | dict(free), study.strata), free)
 
     draws = {name: x[:_DRAWS] for name, x in values.items()}
-    found, gradient = Batched(jax.value_and_grad(log_likelihood), costly=True)(draws)
+    found, gradient = Batched(jax.value_and_grad(log_likelihood), costly=True, quickly=True)(draws)
     solved, faults = np.isfinite(found), []
     if (lost := np.mean(~solved & np.isfinite(refined_log_likelihood[:_DRAWS]))) > _RARE:
         faults.append(
@@ -48,7 +48,7 @@ def _blank_outputs(study: Study, draws: Values, solved: np.ndarray) -> list[str]
     def outputs(free: Values) -> dict[str, jax.Array]:
         return {**model.derived(fixed | dict(free)), **model.policies.simulate(model.own(fixed | dict(free)), scenario)}
 
-    finite = {name: _is_finite(x) for name, x in Batched(outputs)(draws).items()}
+    finite = {name: _is_finite(x) for name, x in Batched(outputs, costly=True, quickly=True)(draws).items()}
     if blank := [name for name, x in finite.items() if (solved & ~x).mean() > _OFTEN]:
         return [
             f"{study.recipe.model} gives NaN or infinity for {', '.join(blank)}, in derived or its default scenario. "

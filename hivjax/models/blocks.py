@@ -17,11 +17,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-from imisjax.parallel import differentiating_blocks, tuned
+from imisjax.parallel import differentiating_blocks, quick_jit, tuned
 
 Block = Callable[[PyTree], PyTree]  # every array, in and out, has the draws on its last axis
 Parameters = Mapping[str, Float[Array, " draw"]]  # of a block
 
+_FEW = 24  # draws: outside `jit`, optimising the program for so few would take far longer than it saves
 _keep_rolled = ContextVar("keep_rolled", default=False)
 
 
@@ -104,6 +105,10 @@ def _evaluate(*leaves: Array, function: Block, structure: Any, shapes: tuple) ->
     return jax.tree.leaves(function(structure.unflatten(leaves)))
 
 
+def _evaluate_now(*leaves: Array, function: Block, **settings: Any) -> list[Array]:
+    return _evaluate(*leaves, function=quick_jit(function) if leaves[0].shape[-1] <= _FEW else function, **settings)
+
+
 def _shapes(*leaves: ShapedArray, function: Block, structure: Any, shapes: tuple) -> list[ShapedArray]:
     return [ShapedArray((*shape, leaves[0].shape[-1]), dtype) for shape, dtype in shapes]
 
@@ -123,7 +128,7 @@ def _differentiate(leaves: list[Array], tangents: list[Any], **settings: Any) ->
     return jax.jvp(partial(_evaluate, **settings), tuple(leaves), tuple(map(ad.instantiate_zeros, tangents)))
 
 
-_block.def_impl(_evaluate)
+_block.def_impl(_evaluate_now)
 _block.def_abstract_eval(_shapes)
 mlir.register_lowering(_block, mlir.lower_fun(_evaluate, multiple_results=True))
 batching.primitive_batchers[_block] = _vectorise

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -191,9 +192,16 @@ class Policies(ABC):
             return scenario.settings.get(ADULTS, 1.0) if self.per_adult else 1.0
         return self.census.at(values, scenario.start)
 
+    @cached_property
+    def _courses(self) -> dict[tuple, Callable]:
+        """They are kept, because tracing one takes seconds, and compiling it longer."""
+        return {}
+
     def simulate(self, values: Values, scenario: Scenario) -> Series:
         """A pure JAX function of one draw and of `scenario.settings`."""
-        series = per_draw(lambda x: self.course(x[0], x[1], scenario))((dict(values), dict(scenario.settings)))
+        outline = scenario._replace(settings=dict.fromkeys(scenario.settings, math.nan))
+        course = self._courses.setdefault(scenario.program, per_draw(lambda x: self.course(x[0], x[1], outline)))
+        series = course((dict(values), dict(scenario.settings)))
         size = self.size(values, scenario)
         series |= {name: size * series[name] for name in self.per_adult}
         if costs.setting(costs.PROGRAMME) in scenario.settings:

@@ -61,6 +61,11 @@ class Scenario(NamedTuple):
     uncertain: Mapping[str, Uncertain] = {}  # the prices among `settings` that each draw has its own of
     per: str = ""  # the effect that its willingness to pay is for, if it has one
 
+    @property
+    def program(self) -> tuple:
+        """The same for all that share one."""
+        return self.years, self.start, self.form, *sorted(self.settings)
+
 
 class Quantity(NamedTuple):
     meaning: str

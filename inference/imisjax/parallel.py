@@ -37,8 +37,9 @@ _CPU_OPTIONS = {
 }
 # XLA's older code generator needs less time and a third of the memory. For a gradient its code is as fast.
 _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
-# The time to optimise a kernel grows faster than its length. With less care, a gradient's loops are as fast.
-_OF_LONG_KERNELS = (("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True))
+# The time to optimise a kernel grows faster than its length. With less care, a long one's loops are as fast.
+_LESS_CARE = (("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True))
+_UNOPTIMISED = (("xla_backend_optimization_level", 0),)  # compiles in a quarter of the time, and runs in six times
 
 # True while a function is lowered to be compiled with those options, for models that can make use of it.
 tuned = ContextVar("tuned", default=False)
@@ -80,6 +81,12 @@ def compiler_options() -> dict[str, Any]:
         return {}
     every = tuple(_CPU_OPTIONS.items())
     return dict(every if _is_known(every) else (option for option in every if _is_known((option,))))
+
+
+def quick_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a program that does little work, and is not called inside another."""
+    options = [option for option in (*_OLDER_GENERATOR, *_UNOPTIMISED) if on_cpu() and _is_known((option,))]
+    return jax.jit(function, compiler_options=dict(options))
 
 
 @contextlib.contextmanager
@@ -132,12 +139,19 @@ class Compiled:
     """A function compiled with our options, once for each device and each set of shapes."""
 
     def __init__(
-        self, function: Callable[..., PyTree], *, quickly: bool = False, large: bool = False, narrow: bool = False
+        self,
+        function: Callable[..., PyTree],
+        *,
+        quickly: bool = False,
+        large: bool = False,
+        long: bool = False,
+        narrow: bool = False,
     ) -> None:
         """Compile it `quickly`, with little optimisation, if it will do little work. A `large` one, such as a
-        gradient, takes about as long to compile as to run. A `narrow` one works in float32 throughout.
+        gradient, takes about as long to compile as to run, and a `long` one longer. A `narrow` one works in float32.
         """
-        self._function, self._quickly, self._large, self._narrow = jax.jit(function), quickly, large, narrow
+        self._function, self._narrow = jax.jit(function), narrow
+        self._quickly, self._large, self._long = quickly, large or long, long
         self._executables: dict[Any, Future] = {}
         self._running: Any = contextlib.nullcontext()
 
@@ -189,8 +203,8 @@ class Compiled:
         is_joined = "xla_disable_hlo_passes" in options and kernels.join_steps(lowered.compiler_ir()) > 0
         for is_wanted, more in (
             (self._large or self._quickly or is_joined, _OLDER_GENERATOR),
-            (self._large and is_joined, _OF_LONG_KERNELS),
-            (self._quickly, (("xla_backend_optimization_level", 0),)),
+            (self._long or (self._large and is_joined), _LESS_CARE),
+            (self._quickly, _UNOPTIMISED),
         ):
             if is_wanted and options and _is_known(more):
                 options = options | dict(more)
@@ -209,15 +223,8 @@ class Blocked:
     One launch works through as many blocks as it is told to, so a few draws cost little and many cost few launches.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., PyTree],
-        blocks: tuple[int, int] | None = None,
-        *,
-        quickly: bool = False,
-        large: bool = False,
-        narrow: bool = False,
-    ) -> None:
+    def __init__(self, function: Callable[..., PyTree], blocks: tuple[int, int] | None = None, **kind: bool) -> None:
+        """`kind` is as for `Compiled`."""
         self._block, self._blocks = blocks or (_CPU_BLOCKS if on_cpu() else _ACCELERATOR_BLOCKS)
 
         def first_blocks(count: Array, blocks: PyTree, *shared: PyTree) -> PyTree:
@@ -231,7 +238,7 @@ class Blocked:
             empty = jax.tree.map(lambda x: jnp.zeros((self._blocks, *x.shape), x.dtype), jax.eval_shape(one, 0))
             return jax.lax.fori_loop(0, count, fill, empty)
 
-        self._compiled = Compiled(first_blocks, quickly=quickly, large=large, narrow=narrow)
+        self._compiled = Compiled(first_blocks, **kind)
 
     def __call__(self, draws: PyTree, *shared: PyTree, keep: Callable[[PyTree], PyTree] = _everything) -> PyTree:
         count = len(jax.tree.leaves(draws)[0])
@@ -270,5 +277,5 @@ class Batched(Blocked):
         """A `costly` function gets small launches, which are soon over and whose outputs take little memory."""
         costly_blocks = (_CPU_BLOCKS[0], _WORTH_A_THREAD) if on_cpu() else (_ACCELERATOR_BLOCKS[0] // 8, 1)
         super().__init__(
-            jax.vmap(function), blocks or (costly_blocks if costly else None), quickly=quickly, large=costly
+            jax.vmap(function), blocks or (costly_blocks if costly else None), quickly=quickly, long=costly
         )

@@ -111,7 +111,7 @@ def test_the_checked_posterior_and_evidence_match_quadrature(fitted):
 
 
 @shares_the_fit
-def test_a_projection_and_its_gradient_match_the_closed_form(fitted):
+def test_a_projection_and_its_gradient_match_the_closed_form(fitted, caplog):
     result, scenario = hivjax.load_result(fitted / "out"), {"cut": 0.4, "start_year": 1996.25, "horizon": 5}
     projection, rate = hivjax.project(result, scenario, draws=20), result.draws(20)["rate"]
     at_start, without, with_policy = (prevalence(rate * years) for years in (16.25, 21.25, 16.25 + 0.6 * 5))
@@ -127,8 +127,12 @@ def test_a_projection_and_its_gradient_match_the_closed_form(fitted):
     np.testing.assert_allclose(at_end("share_of_infections_averted"), share, rtol=1e-6)
 
     outcomes = hivjax.outcome_function(result, scenario)
-    slope = jax.grad(lambda cut: outcomes({"rate": rate[0]}, cut=cut)["prevalence"][-1])(0.4)
-    assert float(slope) == pytest.approx(-5 * rate[0] * with_policy[0] * (1 - with_policy[0]), rel=1e-6)
+    for draw in range(2):
+        caplog.clear()
+        with jax.log_compiles():
+            slope = jax.grad(lambda cut, x: outcomes({"rate": x}, cut=cut)["prevalence"][-1])(0.4, rate[draw])
+        assert float(slope) == pytest.approx(-5 * rate[draw] * with_policy[draw] * (1 - with_policy[draw]), rel=1e-6)
+        assert ("Compiling" in caplog.text) == (draw == 0)  # each takes a minute for Eaton & Hallett's model
 
 
 @shares_the_fit
@@ -294,7 +298,7 @@ def test_a_study_must_name_the_class(tmp_path):
 
 
 def test_check_finds_a_gradient_that_is_nan_where_the_likelihood_is_not(command, tmp_path):
-    hidden = 'jnp.where(p["rate"] > 0.3, p["rate"] + jnp.sqrt(p["rate"] - 0.3), p["rate"]) * (1'
+    hidden = 'jnp.where(p["rate"] > 0.3, p["rate"] + jnp.sqrt(p["rate"] - 0.3) / 100, p["rate"]) * (1'
     model = changed(('p["rate"] * (1', hidden), ("jnp.log(2)", "jnp.log(-2)"))
     said = command("check", written(tmp_path, model), "--out", tmp_path, status=3)
     assert "NaN or infinity for doubling_time" in said
