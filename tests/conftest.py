@@ -1,3 +1,4 @@
+import dataclasses
 import gc
 import os
 from importlib.metadata import version
@@ -12,6 +13,8 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_ENABLE_X64"] = "1"
 os.environ["XDG_STATE_HOME"] = str(Path(__file__).parents[1] / ".pytest_cache" / "state")
 os.environ["MPLBACKEND"] = "Agg"
+# What `machine.reuse_freed_memory` does for the commands, for the workers and the notebooks' kernels.
+os.environ |= {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 
 settings.register_profile("quick", derandomize=True, max_examples=100, deadline=None, database=None)
 settings.load_profile("quick")
@@ -29,12 +32,21 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
-@pytest.fixture
-def stored():
-    """A fit of South Africa, with few draws."""
+def pytest_unconfigure():
+    gc.freeze()  # or Python spends seconds on collecting before it ends
+
+
+@pytest.fixture(scope="session")
+def stored_once():
     import hivjax
 
     return hivjax.load_result(Path(__file__).parent / "stored" / "format-1")
+
+
+@pytest.fixture
+def stored(stored_once):
+    """A fit of South Africa, with few draws. It is a copy, which a test may change."""
+    return dataclasses.replace(stored_once, data=stored_once.data.copy(deep=True))
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def fitted(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def result(fitted):
     return hivjax.load_result(fitted / "out")
 
@@ -134,8 +134,9 @@ def test_compare_adds_jacobians_and_refuses_a_probability_beside_a_density(resul
 def test_the_function_in_someone_elses_result_is_not_run_unasked(result, command, tmp_path):
     files = json.loads(result.data.attrs["input_files"])
     files["term.own.py"] += f"\nopen({str(tmp_path / 'ran')!r}, 'w').close()\n"
-    result.data.attrs["input_files"] = json.dumps(files)
-    result.save(tmp_path / "theirs")
+    theirs = hivjax.Result(result.data.copy())
+    theirs.data.attrs["input_files"] = json.dumps(files)
+    theirs.save(tmp_path / "theirs")
     command("report", tmp_path / "theirs")
     assert trust.SWITCH in command("project", tmp_path / "theirs", status=2) and not (tmp_path / "ran").exists()
 

@@ -80,9 +80,9 @@ def fitted(tmp_path_factory):
     return folder / "out", done
 
 
-def study_of_the(fitted, **changes):
+def study_of_the(fitted):
     """From the same file, so that its programs are those that the fit has compiled."""
-    return hivjax.load_study(fitted[0].parent / "study.toml", fix=FIXED, **changes)
+    return hivjax.load_study(fitted[0].parent / "study.toml", fix=FIXED)
 
 
 def test_a_fit_of_one_parameter_matches_quadrature(fitted):
@@ -240,13 +240,24 @@ OTHER_PRIORS = {
 }
 
 
-def by_quadrature(study, prior):
-    """The mean and sd of `contact_rate`, and the log evidence."""
-    grid = np.linspace(3.80025, 4.19975, 800)
-    log_likelihood = Batched(Target(study.numpyro_model).likelihood)({"contact_rate": grid})[0]
-    weights = softmax(log_likelihood + prior.logpdf(grid))
-    mean = weights @ grid
-    return mean, np.sqrt(weights @ (grid - mean) ** 2), logsumexp(log_likelihood + prior.logpdf(grid)) + np.log(0.0005)
+def quadrature(fitted):
+    """From the priors of `contact_rate` and `anc_bias` to their means and sds, and the log evidence."""
+    rates, biases = np.linspace(3.80025, 4.19975, 800), np.linspace(0.002, 0.998, 250)
+    study = study_of_the(fitted)
+    outputs = Batched(Target(study.numpyro_model).likelihood)({"contact_rate": rates})[1]
+    terms = [dataclasses.replace(term, bias_prior=None) for term in study.likelihood.terms]  # not integrated out
+    given_bias = dataclasses.replace(study, likelihood=dataclasses.replace(study.likelihood, terms=terms))
+    at_rate = jax.vmap(lambda x, bias: given_bias.log_likelihood(Simulation(x, True), {"anc_bias": bias}), (0, None))
+    log_likelihood = np.array(jax.jit(jax.vmap(at_rate, (None, 0)))(outputs["prevalence"], biases))
+
+    def under(rate_prior, bias_prior):
+        log_density = log_likelihood + rate_prior.logpdf(rates) + bias_prior.logpdf(biases)[:, None]
+        weights, moments = softmax(log_density), {}
+        for name, grid, margin in (("contact_rate", rates, weights.sum(0)), ("anc_bias", biases, weights.sum(1))):
+            moments[name] = margin @ grid, np.sqrt(margin @ (grid - margin @ grid) ** 2)
+        return moments, logsumexp(log_density) + np.log(0.0005 * 0.004)
+
+    return under
 
 
 def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, command, tmp_path):
@@ -270,18 +281,17 @@ def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, com
     assert fingerprints(fitted[0]) == before
 
     original = hivjax.load_result(fitted[0]).summary["imis"]["log_evidence"]
-    mean, sd, log_evidence = by_quadrature(study_of_the(fitted), stats.uniform(3.92, 0.58))
+    under = quadrature(fitted)
+    moments, log_evidence = under(stats.uniform(3.92, 0.58), stats.uniform())
+    mean, sd = moments["contact_rate"]
     assert means["beyond", "contact_rate"] == pytest.approx(mean, abs=0.08 * sd)
     assert means["beyond", "log_bayes_factor"] == pytest.approx(log_evidence - original, abs=0.05)
 
-    fresh = hivjax.fit(study_of_the(fitted, priors=tmp_path / "near.toml"), sampler="imis", ess=4000, seed=1)
-    for name in ("contact_rate", "anc_bias"):
-        figures = fresh.summary["parameters"][name]
-        assert abs(means["original", name] - figures["mean"]) > 0.3 * figures["sd"]  # so that agreement means something
-        assert means["near", name] == pytest.approx(figures["mean"], abs=0.12 * figures["sd"])
-    assert means["near", "log_bayes_factor"] == pytest.approx(
-        fresh.summary["imis"]["log_evidence"] - original, abs=0.08
-    )
+    moments, log_evidence = under(stats.truncnorm(-170, 5, 3.9, 0.02), stats.truncnorm(-26, 24, 0.52, 0.02))
+    for name, (mean, sd) in moments.items():
+        assert abs(means["original", name] - mean) > 0.3 * sd  # so that agreement means something
+        assert means["near", name] == pytest.approx(mean, abs=0.12 * sd)
+    assert means["near", "log_bayes_factor"] == pytest.approx(log_evidence - original, abs=0.08)
 
     (refit,) = (fitted[0] / "sensitivity" / "refits").iterdir()
     command("compare", fitted[0], refit, "--out", tmp_path)

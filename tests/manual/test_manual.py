@@ -3,6 +3,8 @@
 They share a fit of South Africa. To reuse one that `hivjax fit` has made, set SOUTH_AFRICA_FIT to its folder.
 """
 
+import functools
+import gc
 import os
 import re
 import shlex
@@ -188,7 +190,8 @@ def test_the_python_examples_run(page, clone, south_africa):
 
 @pytest.mark.manual
 @shares_south_africa
-def test_the_example_of_sensitivity_refits(clone, south_africa):
+def test_the_example_of_sensitivity_refits(clone, south_africa, monkeypatch):
+    monkeypatch.setattr(hivjax, "sensitivity", functools.partial(hivjax.sensitivity, ess=500))  # as in the notebooks
     shutil.copytree(south_africa, clone / "results" / "south-africa")
     exec(*blocks("sensitivity", "python"), {})
     assert [hivjax.load_result(folder).converged for folder in Path("results/refits").iterdir()] == [True]
@@ -204,6 +207,7 @@ SMALL = {
     + """
 from hivjax.models import MODELS
 draws = 24
+settings["max_evaluations"] = 24_000  # which makes the first batches smaller
 fix_by_age, fix_kzn = (
     {name: x.default for name, x in MODELS[model].parameters.items() if "seed" not in name}
     for model in ("medlock-galvani", "cremin")
@@ -226,6 +230,7 @@ def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
             cell.source = SMALL[path.name[0]]
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"import gc; gc.set_threshold{gc.get_threshold()}"))
     monkeypatch.delenv("MPLBACKEND")
     nbclient.execute(notebook, cwd=folder, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

@@ -122,10 +122,13 @@ def test_a_heavy_tail_is_no_false_alarm():
 
 def test_only_dispersed_starts_find_a_mode_that_is_cut_off(monkeypatch):
     keep_only(monkeypatch, lambda values: values["x"][:, 0] > 0)
+    for budget in ("_STEPS_WITH_A_FLOW", "_STEPS_WITHOUT"):  # chains that cannot mix spend all of it
+        monkeypatch.setattr(imisjax.check, budget, 2)
     model = problems.modes(0.5, 5.0, 0.3, 1).model
     assert imisjax.summary(imisjax.sample(model, sampler="both"))["converged"]  # the limit that the docs state
     with pytest.warns(imisjax.ConvergenceWarning, match="have not mixed"):
-        imisjax.sample(model, sampler="both", nuts_start="dispersed", nuts_ess=100)
+        data = imisjax.sample(model, sampler="both", nuts_start="dispersed", nuts_ess=100)
+    assert 0.1 < (data["nuts"]["x"] < -4).mean() < 0.9  # the chains are in both modes
 
 
 def test_chains_that_barely_move_have_not_mixed_though_they_start_from_the_posterior():
