@@ -1,6 +1,7 @@
 """Run fits in processes of this machine. They talk through pipes: on a shared node, anyone can reach a port."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import signal
@@ -81,6 +82,7 @@ def _serve(pipe: Any, cores: int) -> None:
     threading.Thread(target=_end_with_the_batch, daemon=True).start()
     os.environ[machine.CORES] = str(cores)
     machine.reuse_freed_memory()
+    gc.set_threshold(200_000, 30, 100)  # as the commands do, since a worker is ours too
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each process claims most of a GPU
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:

@@ -24,7 +24,8 @@ from imisjax.storage import claimed
 
 # Runs in a process of its own, in float32 by default, saving at every step.
 SCRIPT = """
-import os, signal, sys
+import gc, os, signal, sys
+gc.disable()
 import jax, problems, imisjax
 from imisjax import imis, parallel
 
