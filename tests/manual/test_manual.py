@@ -3,7 +3,6 @@
 They share a fit of South Africa. To reuse one that `hivjax fit` has made, set SOUTH_AFRICA_FIT to its folder.
 """
 
-import functools
 import gc
 import os
 import re
@@ -12,10 +11,12 @@ import shutil
 from pathlib import Path
 
 import pytest
+from reference.posterior import table
 
 import hivjax
 import imisjax
 from hivjax.commands import cli
+from hivjax.models import MODELS
 from hivjax.surveillance import Stratum
 
 ROOT = Path(__file__).parents[2]
@@ -190,11 +191,15 @@ def test_the_python_examples_run(page, clone, south_africa):
 
 @pytest.mark.manual
 @shares_south_africa
-def test_the_example_of_sensitivity_refits(clone, south_africa, monkeypatch):
-    monkeypatch.setattr(hivjax, "sensitivity", functools.partial(hivjax.sensitivity, ess=500))  # as in the notebooks
+def test_the_example_of_sensitivity_refits(clone, south_africa):
     shutil.copytree(south_africa, clone / "results" / "south-africa")
     exec(*blocks("sensitivity", "python"), {})
     assert [hivjax.load_result(folder).converged for folder in Path("results/refits").iterdir()] == [True]
+
+
+def all_but(*free):
+    """Eaton & Hallett's other parameters, at values that fit South Africa. A fit of few parameters is quick."""
+    return {name: float(table("corrected")[0][name]) for name in MODELS["eaton-hallett"].parameters if name not in free}
 
 
 # In place of each notebook's cell that is tagged `parameters`.
@@ -202,7 +207,7 @@ QUICK = 'settings = {"sampler": "imis", "ess": 500}\n'
 SMALL = {
     "2": QUICK + "fix = {}",
     "3": "bundled = []",
-    "4": QUICK + "fix = {}",
+    "4": QUICK + f"fix = {all_but('contact_rate', 'start_year', 'female_nonlow_share')}",
     "5": QUICK
     + """
 from hivjax.models import MODELS
@@ -213,26 +218,40 @@ fix_by_age, fix_kzn = (
     for model in ("medlock-galvani", "cremin")
 )""",
 }
-# The second needs no shared fit, but joining that group leaves two workers with equal work.
 LONGEST_FIRST = [pytest.param(x, marks=[shares_south_africa] * (x.name[0] in "123")) for x in reversed(NOTEBOOKS)]
 
 
-@pytest.mark.manual
-@pytest.mark.parametrize("path", LONGEST_FIRST, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
+def run_notebook(path, clone, monkeypatch, parameters, shared=None):
     import nbclient
     import nbformat
 
     (folder := clone / "notebooks").mkdir()
-    if path.name[0] in "13":
-        shutil.copytree(request.getfixturevalue("south_africa"), folder / "results" / "south-africa")
     notebook = nbformat.read(path, as_version=4)
+    if shared:
+        shutil.copytree(shared, folder / "results" / "south-africa")
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
-            cell.source = SMALL[path.name[0]]
+            cell.source = parameters
+        elif shared:  # it stands in for a fit of the other variant too
+            cell.source = cell.source.replace(
+                'fit(study, out="results/published", reuse=True, **settings)', 'load_result("results/south-africa")'
+            )
     notebook.cells.insert(0, nbformat.v4.new_code_cell(f"import gc; gc.set_threshold{gc.get_threshold()}"))
     monkeypatch.delenv("MPLBACKEND")
     nbclient.execute(notebook, cwd=folder, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
     assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("path", LONGEST_FIRST, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
+    shared = request.getfixturevalue("south_africa") if path.name[0] in "123" else None
+    run_notebook(path, clone, monkeypatch, SMALL.get(path.name[0]), shared)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", [x for x in NOTEBOOKS if x.name[0] in "24"], ids=lambda path: path.stem)
+def test_a_notebook_runs_with_its_own_fit_of_every_parameter(path, clone, monkeypatch):
+    run_notebook(path, clone, monkeypatch, QUICK + "fix = {}")
