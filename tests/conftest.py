@@ -7,18 +7,18 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from hivjax import process
+
 # Tests, and the commands that they start, share compiled code. It is keyed by content, so it cannot go stale.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_ENABLE_X64"] = "1"
 os.environ["XDG_STATE_HOME"] = str(Path(__file__).parents[1] / ".pytest_cache" / "state")
 os.environ["MPLBACKEND"] = "Agg"
-# What `machine.reuse_freed_memory` does for the commands, for the workers and the notebooks' kernels.
-os.environ |= {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 
 settings.register_profile("quick", derandomize=True, max_examples=100, deadline=None, database=None)
 settings.load_profile("quick")
-gc.set_threshold(200_000, 30, 100)  # tracing makes many objects that live on, and each collection would visit them all
+process.tune_memory()
 
 
 def pytest_configure(config):

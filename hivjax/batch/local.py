@@ -1,11 +1,7 @@
 """Run fits in processes of this machine. They talk through pipes: on a shared node, anyone can reach a port."""
 
 import contextlib
-import gc
 import multiprocessing
-import os
-import signal
-import threading
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
 from multiprocessing.connection import wait
@@ -14,8 +10,9 @@ from typing import Any
 import jax
 import psutil
 
-from hivjax.batch.jobs import Job, described
+from hivjax.batch.jobs import Job
 from hivjax.batch.task import WORKER_DIED, Files, Task, fit_to_files, ready
+from hivjax.batch.worker import serve
 from imisjax import machine
 
 _MEMORY_OF_A_FIT = 3e9  # bytes
@@ -67,7 +64,7 @@ class _Worker:
     def __init__(self, cores: int) -> None:
         context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
         self.pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(theirs, cores), daemon=True)
+        self._process = context.Process(target=serve, args=(theirs, {machine.CORES: str(cores)}), daemon=True)
         self._process.start()
         theirs.close()
 
@@ -75,27 +72,3 @@ class _Worker:
         self._process.kill()
         self._process.join()
         self.pipe.close()
-
-
-def _serve(pipe: Any, cores: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the batch, which stops us
-    threading.Thread(target=_end_with_the_batch, daemon=True).start()
-    os.environ[machine.CORES] = str(cores)
-    machine.reuse_freed_memory()
-    gc.set_threshold(200_000, 30, 100)  # as the commands do, since a worker is ours too
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each process claims most of a GPU
-    with contextlib.suppress(EOFError, BrokenPipeError):
-        while True:
-            work = pipe.recv()
-            try:
-                outcome = work()
-            except Exception as error:  # whatever one fit raises, the others go on
-                outcome = described(error)
-            pipe.send(outcome)
-
-
-def _end_with_the_batch() -> None:
-    """Even if that is killed, and has no time to stop us."""
-    if batch := multiprocessing.parent_process():
-        batch.join()
-        os._exit(1)

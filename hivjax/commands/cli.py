@@ -1,7 +1,6 @@
 """The `hivjax` command. JAX is imported only once the arguments have been understood."""
 
 import argparse
-import gc
 import os
 import sys
 import warnings
@@ -10,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
+from hivjax import process
 from hivjax.commands import BAD_INPUT, INTERRUPTED
 from hivjax.commands.arguments import COMMANDS
 from hivjax.errors import InputError
@@ -39,10 +39,9 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     try:
         _set_up_process()
         if arguments.command != "data":  # which does not wait for JAX
-            from imisjax import compilation_cache, machine
+            from imisjax import compilation_cache
 
             compilation_cache.repair()
-            machine.reuse_freed_memory()
         module = import_module(f"hivjax.commands.{COMMANDS[arguments.command][0]}")
         status = getattr(module, f"run_{arguments.command}")(arguments)
     except BrokenPipeError:
@@ -62,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
 
 def _set_up_process() -> None:
     """Settings for the whole process, which a library has no right to make."""
-    gc.set_threshold(200_000, 30, 100)  # tracing makes many objects that live on, and each collection visits them
+    process.tune_memory()
     os.environ.setdefault("MPLBACKEND", "Agg")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs its own internals, and a slow compilation, as errors
     for stream in (sys.stdout, sys.stderr):

@@ -12,7 +12,6 @@ CORES = "IMISJAX_CORES"  # an environment variable: use at most this many
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _MEGABYTE = 2**20
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def cores() -> int:
@@ -68,13 +67,6 @@ def _variable(name: str) -> float:
 def _positive(text: str) -> float:
     """No limit is written as nothing, "max", 0 or -1."""
     return float(text) if text.strip().isdecimal() and float(text) > 0 else math.inf
-
-
-def reuse_freed_memory() -> None:
-    """For the whole process. glibc gives each large array fresh pages, which the kernel must first clear."""
-    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "mallopt"):
-        library.mallopt(_M_MMAP_THRESHOLD, 32 * _MEGABYTE)
-        library.mallopt(_M_TRIM_THRESHOLD, 128 * _MEGABYTE)
 
 
 def return_freed_memory() -> None:

@@ -15,6 +15,7 @@ import dask.config
 import psutil
 import pytest
 from distributed import LocalCluster
+from poison import task
 from reference.posterior import table
 
 import hivjax
@@ -79,10 +80,6 @@ def test_a_batch_survives_a_bad_study_and_a_killed_worker_and_equals_single_runs
     monkeypatch.setattr(local, "run", None)  # so that nothing can be fitted again
     assert "0 to fit; 2 finished already" in command(*arguments, *OPTIONS, status=2)
     assert "other data or settings. Add --overwrite" in command(*arguments, "--sampler", "imis", status=2)
-
-
-def task(recipe, options, release):
-    return os._exit(1) if recipe == "poison" else {"file": 1 / len(recipe)}
 
 
 @pytest.mark.parametrize("where", ["here", "on the user's cluster"])

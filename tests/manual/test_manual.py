@@ -3,7 +3,6 @@
 They share a fit of South Africa. To reuse one that `hivjax fit` has made, set SOUTH_AFRICA_FIT to its folder.
 """
 
-import gc
 import os
 import re
 import shlex
@@ -11,12 +10,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from reference.posterior import table
 
 import hivjax
 import imisjax
 from hivjax.commands import cli
-from hivjax.models import MODELS
 from hivjax.surveillance import Stratum
 
 ROOT = Path(__file__).parents[2]
@@ -197,17 +194,13 @@ def test_the_example_of_sensitivity_refits(clone, south_africa):
     assert [hivjax.load_result(folder).converged for folder in Path("results/refits").iterdir()] == [True]
 
 
-def all_but(*free):
-    """Eaton & Hallett's other parameters, at values that fit South Africa. A fit of few parameters is quick."""
-    return {name: float(table("corrected")[0][name]) for name in MODELS["eaton-hallett"].parameters if name not in free}
-
-
 # In place of each notebook's cell that is tagged `parameters`.
 QUICK = 'settings = {"sampler": "imis", "ess": 500}\n'
 SMALL = {
-    "2": QUICK + "fix = {}",
+    # One of its two searches starts from the shared fit, which is of the other variant.
+    "2": QUICK + 'import hivjax; fix = {}; settings["start"] = hivjax.load_result("results/south-africa").draws()',
     "3": "bundled = []",
-    "4": QUICK + f"fix = {all_but('contact_rate', 'start_year', 'female_nonlow_share')}",
+    "4": QUICK + "fix = {}",
     "5": QUICK
     + """
 from hivjax.models import MODELS
@@ -232,11 +225,7 @@ def run_notebook(path, clone, monkeypatch, parameters, shared=None):
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
             cell.source = parameters
-        elif shared:  # it stands in for a fit of the other variant too
-            cell.source = cell.source.replace(
-                'fit(study, out="results/published", reuse=True, **settings)', 'load_result("results/south-africa")'
-            )
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"import gc; gc.set_threshold{gc.get_threshold()}"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("import hivjax.process; hivjax.process.tune_memory()"))
     monkeypatch.delenv("MPLBACKEND")
     nbclient.execute(notebook, cwd=folder, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
@@ -249,9 +238,3 @@ def run_notebook(path, clone, monkeypatch, parameters, shared=None):
 def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
     shared = request.getfixturevalue("south_africa") if path.name[0] in "123" else None
     run_notebook(path, clone, monkeypatch, SMALL.get(path.name[0]), shared)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", [x for x in NOTEBOOKS if x.name[0] in "24"], ids=lambda path: path.stem)
-def test_a_notebook_runs_with_its_own_fit_of_every_parameter(path, clone, monkeypatch):
-    run_notebook(path, clone, monkeypatch, QUICK + "fix = {}")

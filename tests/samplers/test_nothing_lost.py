@@ -1,10 +1,9 @@
 """Stopping, resuming, and sharing the work out change no result."""
 
-import os
 import shutil
 import signal
-import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,6 +13,7 @@ import numpyro
 import problems
 import pytest
 import xarray as xr
+from apart import apart, fit_banana, mean_of_many_roots
 from numpyro.distributions import Normal
 
 import imisjax
@@ -21,45 +21,6 @@ from imisjax import migration
 from imisjax.checkpoint import Checkpoints
 from imisjax.parallel import Batched
 from imisjax.storage import claimed
-
-# Runs in a process of its own, in float32 by default, saving at every step.
-SCRIPT = """
-import gc, os, signal, sys
-gc.disable()
-import jax, problems, imisjax
-from imisjax import imis, parallel
-
-folder, signal_number, words = sys.argv[1:]
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
-imis._SAVE_EVERY = 0
-used, prepare = {}, parallel.Compiled.prepare
-
-def spy(self, turn, *args, **named):
-    executable = prepare(self, turn, *args, **named)
-    devices = used.setdefault(self._function.__name__, set())
-    devices.update(*(sharding.device_set for sharding in jax.tree.leaves(executable.result().output_shardings)))
-    return executable
-
-def listener(progress):
-    if words and words in progress.doing:
-        os.kill(os.getpid(), int(signal_number))
-
-parallel.Compiled.prepare = spy
-data = imisjax.sample(problems.banana().model, sampler="both", nuts_ess=100, checkpoint=folder, progress=listener)
-data.to_netcdf(folder + ".nc", engine="h5netcdf")
-print(len(used["first_blocks"]), len(used["block"]))  # the devices of IMIS, and of NUTS
-"""
-
-
-def run(folder, signal_number=0, words="", **environment):
-    environment = {
-        **os.environ,
-        "JAX_ENABLE_X64": "0",
-        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parent), *sys.path]),
-        **environment,
-    }
-    arguments = [sys.executable, "-c", SCRIPT, folder, str(int(signal_number)), words]
-    return subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=400)
 
 
 def assert_same_draws(path, expected):
@@ -84,17 +45,16 @@ def test_a_run_stopped_in_each_phase_ends_as_an_unbroken_one(tmp_path, unbroken)
         (signal.SIGKILL, "draw 12", "nuts"),
     ]
     for signal_number, words, saved in stops:
-        assert run(folder, signal_number, words).returncode == -signal_number
+        ended = apart(fit_banana, folder, signal_number, words)
+        assert ended == -signal.SIGKILL if signal_number == signal.SIGKILL else isinstance(ended, KeyboardInterrupt)
         assert (folder / f"{saved}.npz").exists()
-    done = run(folder, signal.SIGKILL, "warming up")  # which a resumed run does not do again
-    assert done.returncode == 0, done.stderr
+    assert apart(fit_banana, folder, signal.SIGKILL, "warming up") == (1, 1)  # which a resumed run does not do again
     assert_same_draws(tmp_path / "run.nc", unbroken)
 
 
 @pytest.mark.xdist_group("banana")
 def test_every_device_is_used_and_the_result_is_the_same(tmp_path, unbroken):
-    done = run(tmp_path / "run", JAX_NUM_CPU_DEVICES="3")
-    assert done.stdout.strip() == "3 3", done.stderr
+    assert apart(partial(fit_banana, devices=3), tmp_path / "run") == (3, 3)
     assert_same_draws(tmp_path / "run.nc", unbroken)
 
 
@@ -108,14 +68,10 @@ def test_a_checkpoint_of_format_1_is_resumed_with_its_draws(tmp_path):
     assert data.attrs["log_evidence"] == pytest.approx(known.log_evidence, abs=0.1)
 
 
+@pytest.mark.xdist_group("banana")
 def test_batched_linear_algebra_on_every_core_does_not_hang():
     """Two such programs at once deadlock XLA's threads."""
-    script = (
-        "import jax, numpy as np; from imisjax.parallel import Batched; jax.config.update('jax_enable_x64', True); "
-        "root = Batched(lambda x: jax.numpy.linalg.cholesky(x * np.eye(60))[0, 0]); "
-        "print(root(np.full(20_000, 4.0)).mean())"
-    )
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120).stdout == "2.0\n"
+    assert apart(mean_of_many_roots, seconds=120) == 2
 
 
 def test_a_program_that_our_compiler_options_break_still_runs():
@@ -173,9 +129,10 @@ def test_classic_imis_resumes_too(tmp_path):
     assert resumed["posterior"].equals(imisjax.sample(model, classic=classic)["posterior"])
 
 
+@pytest.mark.xdist_group("banana")
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with claimed(tmp_path):
-        assert "Another run is using" in run(tmp_path).stderr
+        assert "Another run is using" in str(apart(fit_banana, tmp_path))
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
