@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
@@ -50,7 +51,7 @@ def per_draw(block: Block, *, unroll_gradient: bool = False) -> Callable[[PyTree
 
     # Under `jit`, each is traced once for each size of block.
     forward, unrolled = jax.jit(rolled), jax.jit(block)
-    backward = jax.jit(lambda inputs: jax.vjp(forward, inputs[0])[1](inputs[1]))
+    backward = jax.jit(lambda inputs: _pulled_back(forward, *inputs))
 
     def plain(values: PyTree) -> PyTree:
         return (unrolled if for_speed() else forward)(values)
@@ -64,11 +65,16 @@ def per_draw(block: Block, *, unroll_gradient: bool = False) -> Callable[[PyTree
         leaves, structure = jax.tree.flatten(values)
         return _bind(function, values, outputs_for(structure, tuple(leaf.shape for leaf in leaves)))
 
+    def forward_pass(inputs: PyTree) -> tuple[PyTree, tuple]:
+        values = jax.tree.map(lambda x: x.value, inputs)
+        return call(forward, values), (values, jax.tree.map(lambda x: x.value if x.perturbed else None, inputs))
+
+    def reverse_pass(kept: tuple, cotangent: PyTree) -> PyTree:
+        cotangent = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, cotangent)
+        return _bind(backward, (*kept, cotangent), (kept[1],))
+
     function = jax.custom_vjp(lambda values: call(plain, values))
-    function.defvjp(
-        lambda values: (call(forward, values), values),
-        lambda values, cotangent: _bind(backward, (values, cotangent), (values,)),
-    )
+    function.defvjp(forward_pass, reverse_pass, symbolic_zeros=True)
 
     def one_draw(values: PyTree) -> PyTree:
         values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
@@ -77,6 +83,16 @@ def per_draw(block: Block, *, unroll_gradient: bool = False) -> Callable[[PyTree
         return call(plain if unroll_gradient else forward, values) if differentiating_blocks.get() else function(values)
 
     return one_draw
+
+
+def _pulled_back(block: Block, values: PyTree, varied: PyTree, cotangent: PyTree) -> PyTree:
+    """An input that is None in `varied`, or an output that is in `cotangent`, adds nothing to the reverse pass."""
+
+    def used(varied: PyTree) -> PyTree:
+        outputs = block(jax.tree.map(lambda held, x: held if x is None else x, values, varied))
+        return jax.tree.map(lambda output, x: None if x is None else output, outputs, cotangent)
+
+    return jax.vjp(used, varied)[1](cotangent)
 
 
 def stored(arrays: PyTree) -> PyTree:
