@@ -28,7 +28,9 @@ def pytest_configure(config):
     """
     if config.option.markexpr == "not slow and not manual":
         flags = ["--xla_backend_optimization_level=0"]
-        flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")  # later ones abort
+        if version("jaxlib").startswith("0.10."):  # a release aborts on a flag that it does not know
+            slow_passes = "xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer,-enable-misched=0,-disable-lsr"
+            flags += ["--xla_cpu_use_fusion_emitters=false", f"--xla_backend_extra_options={slow_passes}"]
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 

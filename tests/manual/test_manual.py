@@ -111,6 +111,14 @@ def test_the_added_model_gives_its_curve(clone):
 
 @pytest.mark.manual
 @shares_south_africa
+def test_the_example_of_sensitivity_refits(clone, south_africa):
+    shutil.copytree(south_africa, clone / "results" / "south-africa")
+    exec(*blocks("sensitivity", "python"), {})
+    assert [hivjax.load_result(folder).converged for folder in Path("results/refits").iterdir()] == [True]
+
+
+@pytest.mark.manual
+@shares_south_africa
 def test_the_tutorial_can_be_followed(clone, command, south_africa):
     """Its fit is run on a small budget. The shared one then stands in, once hivjax has found it to be the same fit."""
     printed = ""
@@ -186,14 +194,6 @@ def test_the_python_examples_run(page, clone, south_africa):
         exec(code, {})
 
 
-@pytest.mark.manual
-@shares_south_africa
-def test_the_example_of_sensitivity_refits(clone, south_africa):
-    shutil.copytree(south_africa, clone / "results" / "south-africa")
-    exec(*blocks("sensitivity", "python"), {})
-    assert [hivjax.load_result(folder).converged for folder in Path("results/refits").iterdir()] == [True]
-
-
 # In place of each notebook's cell that is tagged `parameters`.
 QUICK = 'settings = {"sampler": "imis", "ess": 500}\n'
 SMALL = {
@@ -211,30 +211,28 @@ fix_by_age, fix_kzn = (
     for model in ("medlock-galvani", "cremin")
 )""",
 }
-LONGEST_FIRST = [pytest.param(x, marks=[shares_south_africa] * (x.name[0] in "123")) for x in reversed(NOTEBOOKS)]
+LONGEST_FIRST = [
+    pytest.param(x, marks=[shares_south_africa] * (x.name[0] in "123"))
+    for x in sorted(NOTEBOOKS, key=lambda path: "452631".find(path.name[0]))
+]
 
 
-def run_notebook(path, clone, monkeypatch, parameters, shared=None):
+@pytest.mark.manual
+@pytest.mark.parametrize("path", LONGEST_FIRST, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
     import nbclient
     import nbformat
 
     (folder := clone / "notebooks").mkdir()
     notebook = nbformat.read(path, as_version=4)
-    if shared:
-        shutil.copytree(shared, folder / "results" / "south-africa")
+    if path.name[0] in "123":
+        shutil.copytree(request.getfixturevalue("south_africa"), folder / "results" / "south-africa")
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
-            cell.source = parameters
+            cell.source = SMALL[path.name[0]]
     notebook.cells.insert(0, nbformat.v4.new_code_cell("import hivjax.process; hivjax.process.tune_memory()"))
     monkeypatch.delenv("MPLBACKEND")
     nbclient.execute(notebook, cwd=folder, timeout=900)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
     assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)
-
-
-@pytest.mark.manual
-@pytest.mark.parametrize("path", LONGEST_FIRST, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
-    shared = request.getfixturevalue("south_africa") if path.name[0] in "123" else None
-    run_notebook(path, clone, monkeypatch, SMALL.get(path.name[0]), shared)
