@@ -52,8 +52,8 @@ def stored(stored_once):
 
 
 @pytest.fixture
-def command(capsys):
-    """Run `hivjax ...` in this process, which saves importing JAX. Returns what it printed."""
+def streams_of(capsys):
+    """Run `hivjax ...` in this process, which saves importing JAX. Returns its `out` and `err`."""
     from hivjax.commands import cli
 
     def run(*arguments, status=0):
@@ -61,6 +61,17 @@ def command(capsys):
             cli.main([str(argument) for argument in arguments])
         printed = capsys.readouterr()
         assert ended.value.code == status, printed.err + printed.out
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def command(streams_of):
+    """The same, with all that it printed as one line."""
+
+    def run(*arguments, status=0):
+        printed = streams_of(*arguments, status=status)
         return " ".join((printed.out + printed.err).split())
 
     return run

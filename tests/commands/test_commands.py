@@ -22,7 +22,6 @@ from scipy.special import logsumexp, softmax
 import hivjax
 from hivjax.analyses.comparison import leave_one_out
 from hivjax.calibration.fitting import _prepare
-from hivjax.commands import cli
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
 from hivjax.models.eaton_hallett.model import PARAMETERS
@@ -47,30 +46,20 @@ def run(*arguments, status=0, program=("-m", "hivjax")):
 
 
 @pytest.fixture
-def printed_by(capsys):
-    """Like `run`, it begins in float32. But it is in this process, which has imported JAX already."""
-
-    def printed(*arguments):
-        jax.config.update("jax_enable_x64", False)
-        try:
-            with pytest.raises(SystemExit) as ended:
-                cli.main(list(map(str, arguments)))
-        finally:
-            jax.config.update("jax_enable_x64", True)
-        out, err = capsys.readouterr()
-        assert ended.value.code == 0, err
-        return out
-
-    return printed
+def float32():
+    """As in a user's new process, and in `run`."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize(("variant", "relative", "absolute"), [("published", 1e-6, 1e-3), ("corrected", 1e-3, 0.05)])
-def test_simulate_matches_the_reference_table(variant, relative, absolute, printed_by, tmp_path):
+def test_simulate_matches_the_reference_table(variant, relative, absolute, streams_of, float32, tmp_path):
     expected, path = table(variant), tmp_path / "sets.csv"
     lines = (REFERENCE / f"eaton-hallett-{variant}.csv").read_text().splitlines()
     path.write_text("\n".join([*lines, lines[1].replace("1986.55", "1986.58")]))
     *found, between_steps = csv.DictReader(
-        io.StringIO(printed_by("simulate", "--variant", variant, "--parameters", path))
+        io.StringIO(streams_of("simulate", "--variant", variant, "--parameters", path).out)
     )
     assert list(found[0]) == list(expected[0])
     for ours, theirs in zip(found, expected, strict=True):
@@ -169,9 +158,9 @@ def test_a_full_disk_leaves_the_earlier_result_whole(fitted, tmp_path, monkeypat
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_report_is_redrawn_whole_with_users_text_as_text(fitted, printed_by, tmp_path):
+def test_report_is_redrawn_whole_with_users_text_as_text(fitted, command, float32, tmp_path):
     shutil.copy(fitted[0] / "posterior.nc", tmp_path)
-    printed_by("report", tmp_path)
+    command("report", tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page
     assert page.count('src="') == page.count('src="data:image/png') >= 4
@@ -207,8 +196,8 @@ def test_a_changed_study_is_not_resumed_and_the_change_is_named(tmp_path):
     _prepare(tmp_path, hivjax.load_study(), {"seed": 1}, overwrite=True)
 
 
-def test_bad_input_ends_with_status_2_and_writes_nothing(command, tmp_path):
-    assert "a name and a number" in command("fit", "--out", tmp_path / "out", "--fix", "contact_rate", status=2)
+def test_bad_input_ends_with_status_2_and_writes_nothing(command, streams_of, tmp_path):
+    assert "a name and a number" in streams_of("fit", "--out", tmp_path / "out", "--fix", "contact_rate", status=2).err
     assert "ess is 3" in command("fit", "--out", tmp_path / "out", "--ess", 3, status=2)
     assert not (tmp_path / "out").exists()
 
