@@ -29,7 +29,8 @@ EXPECTED = {
     "r2_reduction_year_30_on_log_infectiousness": (0, 0, 0.01),
     "table_s6_rms_difference": (0.05, 0.13, 0.015),
 }
-TABLE_1 = {"1": (1.9, 8.3, 4.3, 21.6), "9.2": (11.0, 6.0, 3.9, 21.4), "26": (17.3, 5.0, 4.1, 19.0)}
+# The 3.98 is from benchmarks/metropolis.py. The other runs give 3.9, which its chains do not bear out: docs/paper.md.
+TABLE_1 = {"1": (1.9, 8.3, 4.3, 21.6), "9.2": (11.0, 6.0, 3.98, 21.4), "26": (17.3, 5.0, 4.1, 19.0)}
 TOLERANCES = {"early_share_percent": 0.3, "r0_start": 0.12, "r0_after_decline": 0.12, "reduction_year_30_percent": 0.5}
 
 
@@ -43,7 +44,7 @@ def assert_reproduced(folder):
         posterior = hivjax.load_result(folder / "fits" / f"fixed-at-{value}").data["posterior"].to_dataset()
         for (name, tolerance), figure in zip(TOLERANCES.items(), expected, strict=True):
             found = float(rows[f"fixed_{value}_{name}"]["whole_posterior"])
-            if name.startswith("r0"):  # the Metropolis runs missed the third lobe, where R0 is far higher
+            if name.startswith("r0"):  # the Metropolis runs missed the third lobe, where R0 is higher
                 assert found == pytest.approx(float(posterior[name].mean()))
                 found = float(posterior[name].where(posterior["medium_contact_ratio"] > 5).mean())
             assert found == pytest.approx(figure, abs=tolerance), f"{name} at {value}"
