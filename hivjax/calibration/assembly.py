@@ -56,7 +56,7 @@ def load_study(
 
 def assemble(recipe: Recipe) -> Study:
     require_same_model(recipe)
-    sources = {key: x._replace(first_rules=recipe.reading_rules == 1) for key, x in recipe.sources.items()}
+    sources = {key: x._replace(rules=recipe.reading_rules) for key, x in recipe.sources.items()}
     options, notes = DataOptions(**recipe.data_options), list(recipe.data_notes)
 
     def noted(key: str, found: tuple[Read, list[str]]) -> Read:

@@ -15,7 +15,7 @@ from hivjax.inputs import text
 from hivjax.inputs.art import load_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
-from hivjax.inputs.text import Source, plain
+from hivjax.inputs.text import READING_RULES, Source, plain
 from hivjax.inputs.years import as_date
 from hivjax.likelihood.tables import CODE, read_code
 from hivjax.models import MODELS
@@ -25,7 +25,6 @@ from hivjax.priors.file import priors_file
 
 _DATA_FILES = ("prevalence", "art", "comparison")
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
-READING_RULES = 2  # raise it when the same tidy text comes to give other rows, and keep the old way for stored results
 _FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
 
 

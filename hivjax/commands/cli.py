@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
@@ -24,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 converged; 2 bad input; 3 finished, but not converged or not in agreement.",
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action="version", version=f"hivjax {version('hivjax')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     for name, (_, add_arguments, summary) in COMMANDS.items():

@@ -15,6 +15,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.inputs.limits import LARGEST_FILE
 
 FORMAT_VERSION = 1  # of study and priors files
+READING_RULES = 3  # raise it when the same text comes to give other rows, and keep the old way for stored results
 _DEEPEST = 20
 
 
@@ -25,7 +26,11 @@ class Source(NamedTuple):
     text: str
     code_page_guessed: bool = False
     sheet: str = ""  # of a workbook
-    first_rules: bool = False  # it was fitted under the first rules of reading, and must give the same rows again
+    rules: int = READING_RULES  # a stored result's text is read by the rules that it was fitted under
+
+    @property
+    def first_rules(self) -> bool:
+        return self.rules == 1
 
     @property
     def names(self) -> list[tuple[str, str]]:
