@@ -31,8 +31,8 @@ def usable_workset(path: Path, region: str | None = None) -> epp.Workset:
     if workset is None or not workset.regions:
         raise InputError(
             f"{path}: it has no EPP member (.xml) with a region, so it has no sites or surveys to fit. Use the "
-            "whole PJNZ, saved after EPP has been run. To fit its demography and ART to a table of your own, write a "
-            "study that names it under [inputs]."
+            "whole PJNZ, saved after EPP has been run. To fit its demography and ART to a table of your own, give that "
+            "table with --prevalence."
         )
     _require_general(workset.regions, path)
     for each in workset.regions:
