@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from hivjax import wording
+from hivjax.analyses import doubt
 from hivjax.analyses.decision import Decision, Worth, partial_information, perfect_information
 from hivjax.models import economics
 from hivjax.pages.document import Document
 from hivjax.pages.figures import BLUE, COLOURS, GREY, literal, panels
-from hivjax.spreadsheet import csv_text
 
 ALL = "everything"  # in place of a parameter's name
 _MOST_POINTS, _MOST_ROWS = 400, 12
@@ -33,6 +33,7 @@ class Frontier(NamedTuple):
     labels: tuple[str, str]  # of the effect and the cost
     uncertain: Mapping[str, np.ndarray]  # each parameter's and price's draws
     willingness_to_pay: float | None  # if the scenarios give one for this effect
+    caution: str  # the projection's
 
     @property
     def amounts(self) -> np.ndarray:
@@ -108,10 +109,11 @@ def files(found: Sequence[Frontier]) -> dict[str, str]:
         for each, amount in decisive(found)
         for name, worth in each.information(amount).items()
     )
+    caution = found[0].caution
     return {
-        "frontier.csv": csv_text(columns, standings),
-        "acceptability.csv": csv_text([*which, *BENEFIT_COLUMNS], curves),
-        "information.csv": csv_text([*which, "parameter", *Worth._fields], worths),
+        "frontier.csv": doubt.marked_csv(columns, standings, caution),
+        "acceptability.csv": doubt.marked_csv([*which, *BENEFIT_COLUMNS], curves, caution),
+        "information.csv": doubt.marked_csv([*which, "parameter", *Worth._fields], worths, caution),
     }
 
 
@@ -162,9 +164,9 @@ def add_to(page: Document, found: Sequence[Frontier]) -> None:
         page.paragraph("Scenarios whose dates, discounting or costs without the policy differ are in separate groups.")
     for frontier in found:
         figure, (axes,) = panels(1, 1, (8.5, 4.0))
-        draw_frontier(axes, frontier.standings, *frontier.labels)
+        draw_frontier(axes, frontier.standings, *frontier.labels, caution=frontier.caution)
         page.heading(frontier.title)
-        page.figure(figure, "Cost against effect", "Means and 95% credible intervals, numbered as in the table.")
+        page.figure(figure, "Cost against effect", "Means and 95% intervals, numbered as in the table.")
         header, *brief = frontier_table(frontier)
         rows = [["", header[0], *frontier.labels, *header[1:]]]
         for number, (each, (name, *rest)) in enumerate(zip(frontier.standings, brief, strict=True), start=1):
@@ -186,7 +188,7 @@ def add_to(page: Document, found: Sequence[Frontier]) -> None:
         page.paragraph(
             "Net benefit is the effect, at that worth, less the added cost. The value of information is what net "
             "benefit would gain, on average, if a parameter were known exactly before the choice. No survey can be "
-            "worth more. Parameters are correlated in a posterior, so their values overlap and do not add up; those "
+            "worth more. The fit's parameters are correlated, so their values overlap and do not add up; those "
             "worth next to nothing are left out.",
             quiet=True,
         )
@@ -215,6 +217,7 @@ def draw_plane(axes: Axes, frontier: Frontier, legend: bool = True) -> None:
         slope = frontier.willingness_to_pay / economics.COST_UNIT
         axes.axline((0, 0), slope=slope, color="black", linewidth=0.8, linestyle="--")
     axes.set(xlabel=literal(frontier.labels[0]), ylabel=literal(frontier.labels[1]))
+    doubt.mark_figure(axes, frontier.caution)
     _with_separators(axes)
     if legend:
         axes.legend(fontsize=8, markerscale=2)
@@ -235,6 +238,7 @@ def _by_willingness(axes: Axes, frontier: Frontier) -> None:
     if frontier.willingness_to_pay is not None:
         axes.axvline(frontier.willingness_to_pay, color="black", linewidth=0.8, linestyle="--")
     axes.set(xlabel=f"Willingness to pay per {frontier.words}", xlim=(0, None))
+    doubt.mark_figure(axes, frontier.caution)
     _with_separators(axes)
 
 
@@ -245,7 +249,13 @@ def _with_separators(axes: Axes) -> None:
 
 
 def draw_frontier(
-    axes: Axes, standings: Sequence[economics.Standing], effect: str, cost: str, *, named: bool = False
+    axes: Axes,
+    standings: Sequence[economics.Standing],
+    effect: str,
+    cost: str,
+    *,
+    named: bool = False,
+    caution: str = "",
 ) -> None:
     best = [each for each in standings if each.on_frontier]
     axes.plot([each.effect.mean for each in best], [each.cost.mean for each in best], color=BLUE, label="Frontier")
@@ -258,5 +268,6 @@ def draw_frontier(
         offset, side = ((5, -10), "left") if each.on_frontier else ((-3, 4), "right")  # nothing lies below the frontier
         axes.annotate(label, point, xytext=offset, textcoords="offset points", ha=side, fontsize=8)
     axes.set(xlabel=literal(effect), ylabel=literal(cost))
+    doubt.mark_figure(axes, caution)
     _with_separators(axes)
     axes.legend(loc="lower right")

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import ARMS, Projection
 from hivjax.calibration.findings import art_shortfall
 from hivjax.calibration.layout import by_element
@@ -127,19 +128,27 @@ def headline_draws(policies: Policies, scenario: Scenario, arms: Arms) -> dict[H
 
 
 def project(
-    fit: Result | str | Path, scenarios: Scenarios = None, *, draws: int = DRAWS, progress: Shown = None
+    fit: Result | str | Path,
+    scenarios: Scenarios = None,
+    *,
+    draws: int = DRAWS,
+    progress: Shown = None,
+    allow_unconverged: bool = False,
 ) -> Projection:
     """Project policies over the first `draws` draws of a fit, or of the fit in a folder.
 
     `scenarios` is a scenario file, or a dict of what one would hold. The default is the model's own example.
+    A fit that did not converge is refused. With `allow_unconverged` it is projected, and every output says so.
     """
     if draws < 1:
         raise InputError(f"draws is {draws}, but must be at least 1.")
+    result = as_result(fit)
+    caution = doubt.admit(result, allow_unconverged)
     with listening(progress) as listener:
-        return _projected(as_result(fit), scenarios, draws, listener)
+        return _projected(result, scenarios, draws, caution, listener)
 
 
-def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Listener) -> Projection:
+def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, progress: Listener) -> Projection:
     study = result.study
     projector = Projector(study.model)
     policies = projector.policies
@@ -174,6 +183,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, progress: Liste
     about = {
         "format_version": FORMAT_VERSION,
         **{key: result.summary[key] for key in ("title", "model", "variant", "converged", "inputs", "settings")},
+        doubt.CAUTION: caution,
         "notes": notes,
         "caveats": study.caveats,
         "scenarios": {
@@ -207,12 +217,17 @@ def _uncertain(result: Result, scenarios: Sequence[Scenario], draws: int) -> xr.
     )
 
 
-def outcome_function(fit: Result | str | Path, scenario: Scenarios = None) -> Callable[..., Series]:
+def outcome_function(
+    fit: Result | str | Path, scenario: Scenarios = None, *, allow_unconverged: bool = False
+) -> Callable[..., Series]:
     """`f(draw, **settings)`, for `jax.grad`, `jit` and `vmap`: the policy's series and its impact, and `year`.
 
     `draw` is one draw of the estimated parameters. `settings` replace the scenario's, such as `coverage`.
+    A fit that did not converge is refused, unless `allow_unconverged`.
     """
-    study = as_result(fit).study
+    result = as_result(fit)
+    doubt.admit(result, allow_unconverged)
+    study = result.study
     policies, fixed = study.model.policies, fixed_values(study.priors)
     first, *others = read_scenarios(scenario, policies, to_be_varied=True)
     if others:

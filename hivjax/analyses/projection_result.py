@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hivjax import wording
-from hivjax.analyses import cost_effectiveness
+from hivjax.analyses import cost_effectiveness, doubt
 from hivjax.analyses.cost_effectiveness import Frontier
 from hivjax.analyses.decision import Decision, Worth
 from hivjax.errors import InputError, known
@@ -50,6 +50,12 @@ class Projection(Reported):
         return json.loads(self.data.attrs["projection"])
 
     @property
+    def caution(self) -> str:
+        """Why the draws are not those of a converged posterior; or "", if they are."""
+        about = self.about
+        return about.get(doubt.CAUTION, "" if about["converged"] else doubt.NOT_CONVERGED)
+
+    @property
     def quantities(self) -> dict[str, Quantity]:
         return {name: Quantity(**fields) for name, fields in self.about["quantities"].items()}
 
@@ -61,7 +67,7 @@ class Projection(Reported):
         return found.sel(scenario=known(scenario, self.about["scenarios"], "scenario")).dropna("year", how="all")
 
     def table(self) -> Any:
-        """A tidy pandas table: the mean, median and central 95% of every series.
+        """A tidy pandas table: the mean, median and central 95% of every series, and any `caution`.
 
         It has no row for a cost per effect where some draw gains nothing, since such ratios cannot be averaged.
         """
@@ -78,7 +84,8 @@ class Projection(Reported):
             columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
             parts[arm] = xr.Dataset({name: (mean.dims, np.asarray(x)) for name, x in columns.items()}, mean.coords)
         joined = xr.concat(list(parts.values()), xr.Variable("arm", list(parts)), join="outer")
-        return joined.to_dataframe(["scenario", "arm", "quantity", "year"]).dropna().reset_index()
+        table = joined.to_dataframe(["scenario", "arm", "quantity", "year"]).dropna().reset_index()
+        return doubt.marked_table(table, self.caution)
 
     def net_benefit(self, willingness_to_pay: float | None = None, per: str | None = None) -> Any:
         """A pandas table of each scenario's net benefit, in millions, and of its chance of being the best.
@@ -87,16 +94,19 @@ class Projection(Reported):
         """
         frontier = frontier_per(self, per)
         rows = cost_effectiveness.benefit_rows(frontier.decision, _willingness(frontier, willingness_to_pay))
-        return pd.DataFrame(rows, columns=list(cost_effectiveness.BENEFIT_COLUMNS)).set_index("scenario")
+        table = pd.DataFrame(rows, columns=list(cost_effectiveness.BENEFIT_COLUMNS)).set_index("scenario")
+        return doubt.marked_table(table, self.caution) if self.caution else table
 
     def value_of_information(self, willingness_to_pay: float | None = None, per: str | None = None) -> Any:
         """A pandas table of what it is worth, in millions, to know `everything` (EVPI) or one parameter (EVPPI)."""
         frontier = frontier_per(self, per)
         found = frontier.information(_willingness(frontier, willingness_to_pay))
-        return pd.DataFrame.from_dict(found, orient="index", columns=list(Worth._fields)).rename_axis("parameter")
+        table = pd.DataFrame.from_dict(found, orient="index", columns=list(Worth._fields)).rename_axis("parameter")
+        return doubt.marked_table(table, self.caution) if self.caution else table
 
     def __repr__(self) -> str:
-        return f"<Projection of '{self.about['title']}': {', '.join(self.about['scenarios'])}>"
+        caution = f" ({self.caution})" if self.caution else ""
+        return f"<Projection of '{self.about['title']}': {', '.join(self.about['scenarios'])}{caution}>"
 
     def brief(self) -> Document:
         page, scenarios = Document(), self.about["scenarios"]
@@ -119,9 +129,9 @@ class Projection(Reported):
         )
         page.cautions(about["notes"], fatal=not about["converged"])
         page.paragraph(
-            "Each posterior draw is run with the policy and without it, and the impact is the difference within that "
-            "draw. The intervals hold the uncertainty in the fitted parameters, and in any price that has a range, but "
-            "not that in the model's structure or fixed rates."
+            "Each of the fit's draws is run with the policy and without it, and the impact is the difference within "
+            "that draw. The intervals hold the uncertainty in the fitted parameters, and in any price that has a "
+            "range, but not that in the model's structure or fixed rates."
         )
         with drawing():
             if found:
@@ -130,7 +140,7 @@ class Projection(Reported):
                 page.heading(name)
                 page.paragraph(wording.sentence(scenario["description"]))
                 page.table(headline_table(self, name))
-                caption = "Medians and 95% credible intervals. The dotted line marks the start of the policy."
+                caption = "Medians and 95% intervals. The dotted line marks the start of the policy."
                 page.figure(_figure(self, name), "The course of the epidemic", caption)
         page.caveats(about["caveats"])
         files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
@@ -176,7 +186,7 @@ def frontiers(projection: Projection) -> list[Frontier]:
         without = (at_end(name, x, "counterfactual").mean() for x in ("discounted_cost", "discounted_infections"))
         groups.setdefault((scenario["start"], end, *(f"{x:.9g}" for x in without)), []).append(name)
 
-    uncertain, found = {}, []
+    uncertain, found, caution = {}, [], projection.caution
     if "uncertain" in projection.data:
         values = projection.data["uncertain"]["value"]
         uncertain = dict(zip(map(str, values["parameter"].to_numpy()), values.to_numpy(), strict=True))
@@ -190,7 +200,9 @@ def frontiers(projection: Projection) -> list[Frontier]:
             labels = projection.quantities[effect].meaning, projection.quantities[economics.COST].meaning
             amount = first["settings"][costs.setting(costs.WILLINGNESS)] if first.get("per") == per else None
             standings, decision = economics.appraise(names, added, gained), Decision.among(names, added, gained)
-            found.append(Frontier(title, number, per, effect, unit, standings, decision, labels, uncertain, amount))
+            found.append(
+                Frontier(title, number, per, effect, unit, standings, decision, labels, uncertain, amount, caution)
+            )
     return found
 
 
@@ -240,4 +252,5 @@ def draw_series(axes: Axes, projection: Projection, scenario: str, names: Sequen
             draws = projection.draws(scenario, names[0], arm)
             band(axes, draws["year"], draws, colour, label)
     axes.axvline(start, color="black", linewidth=0.8, linestyle=":")
+    doubt.mark_figure(axes, projection.caution)
     over_time(axes, title, percent=projection.quantities[names[0]].unit == "proportion")

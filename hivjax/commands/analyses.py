@@ -1,6 +1,7 @@
 """The commands that work from a finished fit."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from hivjax import wording
@@ -14,18 +15,37 @@ from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_ending, print_notes, print_paragraph, print_table
 from hivjax.errors import InputError
 from hivjax.progress import listening
+from imisjax import ConvergenceWarning
 
 _QUESTION = ("tail", "budget", "avert", "periods", "pooled", "method", "draws", "seed")
+
+
+def _allowed(arguments: argparse.Namespace) -> bool:
+    """Whether an unconverged fit may be used. The command prints the caution itself, in place of Python's warning."""
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    return arguments.allow_unconverged
+
+
+def _print_caution(caution: str) -> None:
+    if caution:
+        print_paragraph(f"CAUTION: {caution}.")
 
 
 def run_project(arguments: argparse.Namespace) -> int:
     name = arguments.scenario.stem if arguments.scenario else "default"
     out = options.writable(arguments.out or options.fit_folder(arguments) / "projections" / name)
     with listening(True) as progress:
-        projection = project(arguments.folder, arguments.scenario, draws=arguments.draws, progress=progress)
+        projection = project(
+            arguments.folder,
+            arguments.scenario,
+            draws=arguments.draws,
+            progress=progress,
+            allow_unconverged=_allowed(arguments),
+        )
         projection_result.write_projection(projection, out)
     about = projection.about
     print(f"{about['title']}: {about['model']}, {about['variant']}")
+    _print_caution(projection.caution)
     for name, scenario in about["scenarios"].items():
         print_paragraph(f"{name}: {wording.sentence(scenario['description'])}")
         print_table(projection_result.headline_table(projection, name))
@@ -48,10 +68,13 @@ def run_optimise(arguments: argparse.Namespace) -> int:
     if (out / POSTERIOR).exists():
         raise InputError(f"{out} holds a fit, whose summary and report would be replaced. Choose another --out.")
     with listening(True) as progress:
-        plan = optimise(arguments.folder, arguments.programmes, progress=progress, **question)
+        plan = optimise(
+            arguments.folder, arguments.programmes, progress=progress, allow_unconverged=_allowed(arguments), **question
+        )
         budget.write_plan(plan, out)
     summary = plan.summary
     print(summary["title"])
+    _print_caution(plan.caution)
     print_paragraph(budget.question_in_words(summary))
     print_table(budget.spending_table(summary))
     print_table(budget.outcome_table(summary))

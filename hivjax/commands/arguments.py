@@ -107,15 +107,29 @@ def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", type=Path, help="folder for check.html (results/STUDY)")
 
 
+def _add_allow_unconverged(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow-unconverged", action="store_true", help="use a fit that did not converge; every output then says so"
+    )
+
+
 def _project(parser: argparse.ArgumentParser) -> None:
     _add_fit_folder(parser)
+    _add_allow_unconverged(parser)
     parser.add_argument("--scenario", metavar="FILE.toml", type=Path, help="one or more policies (the model's default)")
-    parser.add_argument("--draws", metavar="N", type=int, default=1000, help="posterior draws to project (1000)")
+    parser.add_argument("--draws", metavar="N", type=int, default=1000, help="of the fit's draws to project (1000)")
     parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/projections/default, or DIR/projections/FILE)")
 
 
 def _optimise(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", type=Path, nargs="?", help="a fit (the bundled mode of Swaziland)")
+    parser.add_argument(
+        "folder",
+        metavar="DIR",
+        type=Path,
+        nargs="?",
+        help="a fit (without one, Swaziland at its most probable parameters)",
+    )
+    _add_allow_unconverged(parser)
     parser.add_argument(
         "--programmes", metavar="FILE.toml", type=Path, help="spending and curves (for optima, an illustration)"
     )
@@ -124,17 +138,27 @@ def _optimise(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--objective",
         metavar="X",
-        help="infections, deaths, qalys, or weights as in infections=1,deaths=5 (infections)",
+        help="infections, deaths, qalys, or weights as in infections=1,deaths=5 (qalys; but infections=1,deaths=1 "
+        "with --avert, or if the model counts no QALYs)",
     )
     group.add_argument("--tail", metavar="SHARE", type=_share, help="do best in this worst share of the draws (all)")
-    group.add_argument("--budget", metavar="MONEY", type=float, help="a year, in the file's unit (current spending)")
+    group.add_argument(
+        "--budget",
+        metavar="MONEY",
+        type=float,
+        help="a year, in the file's unit (the file's budget, or else current spending)",
+    )
     group.add_argument(
         "--avert", metavar="X", type=_share, help="find the least money that cuts the objective by X: 20%%, or 15000"
     )
     group.add_argument("--periods", metavar="N", type=int, help="give each of N periods its own allocation (1)")
     group.add_argument("--pooled", action="store_true", help="let money move between the periods")
     group = parser.add_argument_group("the search")
-    group.add_argument("--method", choices=("gradients", "ballsd"), help="(gradients)")
+    group.add_argument(
+        "--method",
+        choices=("gradients", "ballsd"),
+        help="SLSQP with gradients, or the search of Kerr et al., which uses none (gradients)",
+    )
     group.add_argument("--draws", metavar="N", type=int, help="of the fit, to optimise over (200)")
     group.add_argument("--seed", metavar="N", type=int, help="for the curves' draws and the starts (0)")
 

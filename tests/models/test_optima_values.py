@@ -64,8 +64,8 @@ def test_the_default_plan_solves_problem_a_and_says_that_it_is_an_illustration(o
     write_plan(plan, tmp_path)
 
     header, *rows = csv.reader((tmp_path / "allocation.csv").read_text().splitlines())
-    assert header == ["programme", "current", "optimal"]
-    assert_agree({f"a_infections_{name.lower()}": float(optimal) for name, _, optimal in rows}, 8)
+    assert header == ["programme", "current", "optimal", "caution"]
+    assert_agree({f"a_infections_{name.lower()}": float(optimal) for name, _, optimal, _ in rows}, 8)
     assert sum(float(row[2]) for row in rows) == pytest.approx(77.24, abs=1e-8)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["optimised_on"]["infections_optimal"] == pytest.approx(83_791, rel=1e-3)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hivjax.analyses import doubt
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.limits import Allocation, Limits
@@ -40,6 +41,8 @@ BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for nam
 _JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
 _MOST_MONEY = 10  # times the budget, in the search for a target
 _BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
+_AT_THE_MODE = "no fit was given: this plan is for one set of parameters, not for a posterior"
+_NOT_THE_BEST = "the search did not reach an optimum: a better plan may exist"
 
 
 def optimise(
@@ -47,6 +50,7 @@ def optimise(
     programmes: str | Path | None = None,
     *,
     progress: Shown = None,
+    allow_unconverged: bool = False,
     **question: Any,
 ) -> Plan:
     """The best allocation for a fit, or without one for the bundled mode of Swaziland.
@@ -55,10 +59,12 @@ def optimise(
     The other arguments are the options of
     `hivjax optimise`: `objective` (a name, or a dict of weights), `tail`, `budget`, `avert`, `periods`, `pooled`,
     `method`, `draws` and `seed`.
+    A fit that did not converge is refused. With `allow_unconverged` it is used, and every output says so.
     """
     if fit is None and question.keys() & {"tail", "draws"}:
         raise InputError("--tail and --draws need the draws of a fit. Run `hivjax fit swaziland`, and give its folder.")
     asked, result = Question(**question), None if fit is None else as_result(fit)
+    caution = _AT_THE_MODE if result is None else doubt.admit(result, allow_unconverged)
     study = load_study(Optima.about.default_study) if result is None else result.study
     outcomes = _outcomes(study.model, programmes, asked, search.STARTS if result is None else BLOCK)
     file = outcomes.programmes
@@ -79,11 +85,11 @@ def optimise(
         plan = planned(outcomes, cases, judges, asked, rng, progress)
 
     summary = plan.summary
-    if result is None:  # the mode itself is the estimate, and the judges show only how the curves matter
-        summary |= summary["optimised_on"]
+    summary[doubt.CAUTION] = doubt.joined([caution, summary[doubt.CAUTION]])
+    if result is None:
         summary["notes"].append(
-            "no fit was given, so this plan is for one epidemic, the bundled mode of Swaziland, and the best value of "
-            "each curve. What it averts is a mean over draws of the curves, and its intervals hold no other doubt"
+            "no fit was given, so this plan is for one epidemic: Swaziland's, at its most probable parameters. Every "
+            "outcome is a mean over draws of the cost-outcome curves, and the intervals hold no other doubt"
         )
     else:
         summary["notes"] += cautions(result)
@@ -191,6 +197,7 @@ def planned(
     summary = {
         "format_version": FORMAT_VERSION,
         "title": file.title,
+        doubt.CAUTION: "" if check.passed else _NOT_THE_BEST,
         "notes": [file.caveat] * bool(file.caveat) + notes,
         "question": asked._replace(objective=asked.weights)._asdict(),
         "money": file.money,

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from hivjax import wording
+from hivjax.analyses import doubt
 from hivjax.analyses.budget.limits import Allocation
 from hivjax.analyses.budget.outcomes import Cases
 from hivjax.calibration.result import REPORT, SUMMARY
@@ -20,7 +21,6 @@ from hivjax.files import json_text, write_files
 from hivjax.models.programmes import Programmes
 from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, GREY, ORANGE, band, literal, panels
-from hivjax.spreadsheet import csv_text
 
 GAINS = {"infections": "infections_averted", "deaths": "deaths_averted", "qalys": "qalys_gained"}  # in a summary
 _GAINS = {"infections": "Infections averted", "deaths": "HIV deaths averted", "qalys": "QALYs gained"}
@@ -44,8 +44,14 @@ class Plan(Reported):
     programmes: Programmes
     judges: Cases
 
+    @property
+    def caution(self) -> str:
+        """Why this may not be the best plan for a converged posterior; or "", if it is."""
+        return self.summary[doubt.CAUTION]
+
     def __repr__(self) -> str:
-        return f"<Plan for '{self.programmes.title}'>"
+        caution = f" ({self.caution})" if self.caution else ""
+        return f"<Plan for '{self.programmes.title}'{caution}>"
 
     def brief(self) -> Document:
         page, summary = Document(), self.summary
@@ -106,7 +112,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
     rows = [(name, each["current"], each["optimal"]) for name, each in summary["programmes"].items()]
     about = [f"allocation.csv is in {summary['money']} a year, as the mean over the years", *summary["notes"]]
     contents = {
-        "allocation.csv": csv_text(("programme", "current", "optimal"), rows),
+        "allocation.csv": doubt.marked_csv(("programme", "current", "optimal"), rows, plan.caution),
         "allocation.txt": "".join(f"{wording.sentence(clause)}\n" for clause in about),
         SUMMARY: json_text(summary),
         REPORT: plan.page().html(),
@@ -202,6 +208,7 @@ def draw_spending(axes: Axes, summary: Mapping[str, Any]) -> None:
         bars = axes.barh(np.arange(len(money)) + offset, money, 0.4, color=colour, label=key.title())
         axes.bar_label(bars, [_money(x) for x in money], fontsize=7, padding=2)
     _by_programme(axes, summary, "Spending")
+    doubt.mark_figure(axes, summary[doubt.CAUTION] if summary["fit"] else "")
     axes.margins(x=0.1)
     axes.legend()
 

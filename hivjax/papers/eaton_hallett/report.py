@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hivjax import wording
+from hivjax.analyses import doubt
 from hivjax.pages.document import Document, Link
 from hivjax.papers.eaton_hallett import figures
 from hivjax.papers.eaton_hallett.runs import LATE_LOBE_FROM, Runs, run_all
 from hivjax.papers.eaton_hallett.statistics import correlation_table, published, statistics, summarised, table_1_row
 from hivjax.papers.reproduction import Reproduction, drawn, write
-from hivjax.spreadsheet import csv_text, frame_text
+from hivjax.spreadsheet import frame_text
 from imisjax.progress import Listener
 
 _LOBES = "Blue points are from the late lobe and orange from the early one; lines and figures are of both."
@@ -50,10 +51,14 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         for name, (_, draws) in table_1_row(run).items()
     ]
 
+    table_s6 = pd.concat(correlations, names=["source", "parameter"]).reset_index()
+    caution = doubt.joined(doubt.caution_of(run.result) for run in (runs.main, *runs.fixed.values()))
     tables = {
-        "comparison.csv": csv_text(["quantity", "paper", "late_lobe", "whole_posterior"], rows),
-        "table-1.csv": csv_text(["early_infectiousness", "quantity", "mean", "lower", "upper"], table_1),
-        "table-S6.csv": frame_text(pd.concat(correlations, names=["source", "parameter"]).reset_index()),
+        "comparison.csv": doubt.marked_csv(["quantity", "paper", "late_lobe", "whole_posterior"], rows, caution),
+        "table-1.csv": doubt.marked_csv(
+            ["early_infectiousness", "quantity", "mean", "lower", "upper"], table_1, caution
+        ),
+        "table-S6.csv": frame_text(doubt.marked_table(table_s6, caution)),
     }
     write(folder, tables, images, _page(runs, table, correlations, images))
     return Reproduction(table, _failures(runs), converged=not _failures(runs))

@@ -7,6 +7,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from hivjax.analyses import doubt
 from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.optima import OptimaOutcomes
@@ -21,7 +22,6 @@ from hivjax.models.optima.programmes import read_programmes
 from hivjax.pages.document import Document, Link, drawing, png
 from hivjax.papers.optima import statistics
 from hivjax.papers.reproduction import Reproduction, write
-from hivjax.spreadsheet import csv_text
 from imisjax.progress import Listener, Progress
 
 _COMPARED_DRAWS, _CURVE_DRAWS = 32, 500  # the independent calculation had 32, of a Laplace approximation
@@ -89,7 +89,8 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         for name, x in checks.items()
     )
     header = ("name", "quantity", "published", "independent", "hivjax", "tolerance", "agrees")
-    write(folder, {"comparison.csv": csv_text(header, rows)}, {"s1": calibration, "s2": curves}, page)
+    comparison = doubt.marked_csv(header, rows, doubt.caution_of(result))
+    write(folder, {"comparison.csv": comparison}, {"s1": calibration, "s2": curves}, page)
     return Reproduction(table, notes, result.converged and not missed)
 
 

@@ -1,0 +1,64 @@
+"""Doubt travels: which fits an analysis may use, and the caution that each of its outputs must then carry."""
+
+import textwrap
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from hivjax.calibration.result import Result
+from hivjax.errors import InputError
+from hivjax.pages.figures import ORANGE, literal
+from hivjax.spreadsheet import csv_text
+from imisjax import ConvergenceWarning
+
+CAUTION = "caution"  # the last column of each CSV, and the key in JSON. It is empty when all is well
+NOT_CONVERGED = "the fit did not converge: do not use these results"
+APPROXIMATE = "the fit is a Laplace approximation: these results are not of the posterior"
+
+
+def caution_of(result: Result) -> str:
+    """Why the fit's draws cannot be taken for its posterior; or "", if they can."""
+    reasons = {NOT_CONVERGED: not result.converged, APPROXIMATE: bool(result.summary["map"])}
+    return joined(reason for reason, holds in reasons.items() if holds)
+
+
+def admit(result: Result, allow_unconverged: bool) -> str:
+    """The caution for every output of an analysis of this fit, of which it also warns.
+
+    Each public function that works from a fit's draws calls this first. Raises `InputError` if the fit did not
+    converge, unless the user has allowed that.
+    """
+    title = result.summary["title"]
+    if not result.converged and not allow_unconverged:
+        raise InputError(
+            f"The fit of '{title}' did not converge, so anything worked out from it may be wrong. Its verdict was: "
+            f"{result.summary['verdict']} Fit it again. To go on regardless, with a caution on every output, add "
+            "--allow-unconverged (in Python, allow_unconverged=True)."
+        )
+    if caution := caution_of(result):
+        warnings.warn(f"{title}: {caution}.", ConvergenceWarning, stacklevel=3)
+    return caution
+
+
+def joined(cautions: Iterable[str]) -> str:
+    """Several cautions as one, without any that is empty or repeated."""
+    return "; ".join(dict.fromkeys(filter(None, cautions)))
+
+
+def marked_csv(header: Iterable[object], rows: Iterable[Iterable[object]], caution: str) -> str:
+    """The caution is in every row, so that it stays with whichever rows are copied."""
+    return csv_text([*header, CAUTION], ([*row, caution] for row in rows))
+
+
+def marked_table(table: Any, caution: str) -> Any:
+    """A copy of a pandas table, with the caution as its last column."""
+    return table.assign(**{CAUTION: caution})
+
+
+def mark_figure(axes: Axes, caution: str) -> None:
+    """A figure gets copied out of its report, so the caution is written across it."""
+    if caution:
+        words = literal(textwrap.fill(caution, 32))
+        axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", va="center", fontsize=9, color=ORANGE)
