@@ -24,9 +24,26 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
+class LeftOut(str):
+    """A note on what is not used. It keeps its count and its reason, so that a study's accounts can add them up."""
+
+    total: int
+    why: str
+    rows: frozenset[int] = frozenset()  # their numbers, if they have any
+
+
+def tallied(total: int, why: str, note: str) -> list[str]:
+    """A converter's `note` about so many figures that it leaves out, or none if there are none."""
+    found = LeftOut(note)
+    found.total, found.why = total, why
+    return [found] if total else []
+
+
 def left_out(numbers: Iterable[int], why: str, what: str = "") -> list[str]:
     """One note about these rows, or none if there are none."""
     distinct = set(numbers)
     subject = f"{counted(len(distinct), 'row')} {what}".strip()
     verb = "is" if len(distinct) == 1 else "are"
-    return [f"{subject} ({row_numbers(distinct)}) {verb} left out, because {why}"] if distinct else []
+    note = LeftOut(f"{subject} ({row_numbers(distinct)}) {verb} left out, because {why}")
+    note.total, note.why, note.rows = len(distinct), why, frozenset(distinct)
+    return [note] if distinct else []
