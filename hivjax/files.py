@@ -1,6 +1,7 @@
 """Writing outputs so that a full disk, a kill or a file that is open in Excel leaves the earlier ones whole."""
 
 import contextlib
+import hashlib
 import json
 import re
 import sys
@@ -10,6 +11,11 @@ from pathlib import Path
 import xarray as xr
 
 from imisjax.storage import write_together
+
+# A netCDF file of ours ends with this label and the SHA-256 of all that comes before it. HDF5 records where its own
+# data end, so other programs read the file as usual. A file that one of them has saved again has no such ending.
+_SEAL = b"\nhivjax sha256 "
+_SEAL_LENGTH = len(_SEAL) + 64
 
 
 def write_files(folder: Path, contents: Mapping[str, str | bytes | memoryview]) -> None:
@@ -26,12 +32,22 @@ def json_text(summary: Mapping[str, object]) -> str:
     return json.dumps(summary, indent=2, allow_nan=False) + "\n"
 
 
-def netcdf(data: xr.DataTree) -> memoryview:
-    """Made in memory, because HDF5 does not fail cleanly on a full disk."""
+def netcdf(data: xr.DataTree) -> bytes:
+    """The file, with its checksum. It is made in memory, because HDF5 does not fail cleanly on a full disk."""
     compressed = {
         f"/{name}": {key: {"zlib": True, "complevel": 1} for key, x in group.data_vars.items() if x.dtype.kind == "f"}
         for name, group in data.children.items()
     }
     # Beside a Dask client or in a worker, xarray would ask the cluster for a lock on this memory, and fail.
     with sys.modules["dask"].config.set(scheduler="sync") if "dask" in sys.modules else contextlib.nullcontext():
-        return data.to_netcdf(engine="h5netcdf", encoding=compressed)
+        content = data.to_netcdf(engine="h5netcdf", encoding=compressed)
+    return b"".join([content, _SEAL, hashlib.sha256(content).hexdigest().encode()])
+
+
+def read_netcdf(path: Path) -> xr.DataTree:
+    """Raises ValueError if the file has a checksum and does not match it, before HDF5 sees any of it."""
+    content = path.read_bytes()
+    body, ending = memoryview(content)[:-_SEAL_LENGTH], content[-_SEAL_LENGTH:]
+    if ending.startswith(_SEAL) and hashlib.sha256(body).hexdigest().encode() != ending.removeprefix(_SEAL):
+        raise ValueError("the checksum does not match")
+    return xr.load_datatree(path, engine="h5netcdf")

@@ -44,6 +44,13 @@ def interval(mean: float, lower: float, upper: float, unit: str = "number") -> s
     return f"{a}{sign} ({b} to {c})"
 
 
+def doubt(summary: Mapping[str, Any]) -> str:
+    """Why a fit's figures must not be taken for those of its posterior, or "" if they may be."""
+    if summary["map"]:
+        return "this is a Laplace approximation, not the posterior"
+    return "" if summary["converged"] else "the fit did not converge, so do not use these results"
+
+
 def check_outcome(summary: Mapping[str, Any]) -> str:
     """ "agree", "disagree" or "could not tell"; or "" if there was no check. The first release stored no such word."""
     if not (check := summary["cross_check"]):

@@ -11,11 +11,13 @@ from hivjax.batch import local
 from hivjax.batch.jobs import Job, list_jobs
 from hivjax.batch.overview import Outcome, failed, outcome_of, tidy, write_overview
 from hivjax.batch.task import Files
-from hivjax.calibration.fitting import finished_fit, forget_checkpoint, set_aside_analyses, was_stopped
-from hivjax.calibration.result import POSTERIOR, load_result
+from hivjax.calibration.fitting import finished_fit, forget_checkpoint, other_version, was_stopped
+from hivjax.calibration.replacing import set_aside_analyses, set_aside_fit
+from hivjax.calibration.result import load_result
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import write_files
+from hivjax.folders import POSTERIOR, Kind, require_room_for
 from hivjax.progress import Shown, listening
 from imisjax.progress import Listener, Progress
 from imisjax.storage import claimed
@@ -92,9 +94,13 @@ def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:
     if job.study is None:
         return failed(job, job.error)
     try:
+        require_room_for(Kind.FIT, folder)
+    except InputError as error:
+        return failed(job, str(error))
+    try:
         if result := finished_fit(job.study, folder, job.options):
             return outcome_of(job, result)
-        if (folder / POSTERIOR).exists() and not was_stopped(folder):
+        if (folder / POSTERIOR).exists() and not was_stopped(folder) and not other_version(folder):
             raise InputError(f"{folder} holds a fit with other data or settings. Add --overwrite to replace it.")
     except InputError as error:
         return None if overwrite else failed(job, str(error))
@@ -106,6 +112,8 @@ def _kept(job: Job, files: Files | str, folder: Path) -> Outcome:
         return failed(job, files)
     try:
         if files:
+            if made_by := other_version(folder):
+                set_aside_fit(folder, made_by)
             set_aside_analyses(folder)
             write_files(folder, files)
             forget_checkpoint(folder)

@@ -13,9 +13,11 @@ from hivjax.batch.jobs import Job
 from hivjax.calibration.assembly import assemble
 from hivjax.calibration.fitting import fit
 from hivjax.calibration.recipe import Recipe
-from hivjax.calibration.result import POSTERIOR, REPORT, SUMMARY
+from hivjax.calibration.result import files_of
+from hivjax.calibration.study import Study
 from hivjax.errors import InputError
-from hivjax.files import json_text, netcdf
+from hivjax.folders import REPORT
+from hivjax.inputs import trust
 
 Files = dict[str, str | bytes]
 Task = Callable[[Recipe, Mapping[str, Any], str], Files]
@@ -29,17 +31,23 @@ def fit_to_files(recipe: Recipe, options: Mapping[str, Any], release: str) -> Fi
     if version("hivjax") != release:
         raise InputError(f"A worker has hivjax {version('hivjax')}, and this is {release}. Install the same on both.")
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)  # the table says it
-    result = fit(assemble(recipe), progress=False, **options)
+    result = fit(_study_of(recipe), progress=False, **options)
     with _DRAWING:
-        # Files are put in place from the last to the first, and the posterior marks a fit as finished.
-        return {POSTERIOR: bytes(netcdf(result.data)), SUMMARY: json_text(result.summary), REPORT: result.page().html()}
+        return {**files_of(result), REPORT: result.page().html()}
 
 
 def fit_in_place(recipe: Recipe, options: Mapping[str, Any], folder: Path, overwrite: bool) -> Files:
     """For a worker on this machine, whose fit then resumes if it is stopped. It has no files left to return."""
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)
-    fit(assemble(recipe), folder, overwrite=overwrite, reuse=True, progress=False, **options)
+    fit(_study_of(recipe), folder, overwrite=overwrite, reuse=True, progress=False, **options)
     return {}
+
+
+def _study_of(recipe: Recipe) -> Study:
+    """The user who sent this recipe has named its files of code, so the worker may run them."""
+    for source in recipe.code.values():
+        trust.allow(source)
+    return assemble(recipe)
 
 
 def ready(task: Task, job: Job) -> Callable[[], Files]:

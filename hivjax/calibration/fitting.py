@@ -1,12 +1,11 @@
 """Fit a study: run the samplers, analyse their draws, and keep the work safe in a folder."""
 
 import dataclasses
-import itertools
 import json
 import shutil
 import warnings
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,23 +15,16 @@ import numpy as np
 import xarray as xr
 
 import imisjax
-from hivjax.calibration import layout
-from hivjax.calibration.assembly import DEFAULT_STUDY, load_study, reads_alike, require_same_model
+from hivjax.calibration import layout, yearly
+from hivjax.calibration.assembly import DEFAULT_STUDY, load_study, require_same_model
 from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.calibration.recipe import is_code
-from hivjax.calibration.result import (
-    CHECKPOINT,
-    ESTIMATES,
-    POSTERIOR,
-    REPORT,
-    Result,
-    format_of,
-    load_result,
-    new_result,
-)
+from hivjax.calibration.replacing import set_aside_analyses, set_aside_fit
+from hivjax.calibration.result import Result, files_of, format_of, load_result, new_result
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
+from hivjax.folders import CHECKPOINT, POSTERIOR, REPORT, Kind, require_room_for
 from hivjax.priors.prior import fixed_elements, fixed_values, shapes
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
@@ -44,6 +36,7 @@ from imisjax.progress import Listener, Progress
 from imisjax.storage import claimed
 
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
+_VERSION = "the version of hivjax"  # among what a checkpoint records
 
 
 def fit(
@@ -62,7 +55,8 @@ def fit(
     usually "both").
     With `out`, the result and its report are written to that folder, and the same call resumes a run
     that was stopped. A finished run there is replaced only with `overwrite`. With `reuse` it is returned, if its
-    model, priors, data and options are these: a notebook can then be run again without waiting.
+    model, priors, data and options are these: a notebook can then be run again without waiting. A fit that another
+    version of hivjax made is never reused. It is kept in a folder within `out`, and the study is fitted again.
     `progress` shows in a terminal or a notebook, unless it is False; or it is a function, told of each step.
     """
     study = study if isinstance(study, Study) else load_study(study)
@@ -72,12 +66,13 @@ def fit(
     folder = None if out is None else Path(out)
     result = finished_fit(study, folder, options) if reuse and folder else None
     if result is None:
-        if reuse and folder and not overwrite and _is_finished(folder):
-            raise InputError(f"{folder} holds a fit with other data or settings. Delete it, or choose another folder.")
         with listening(progress) as listener, jax.enable_x64(True), claimed(folder) if folder else nullcontext():
-            if folder:
-                _prepare(folder, study, settings, overwrite)
-            result = _fitted(study, folder, start, listener, options)
+            if reuse and folder:
+                _make_way(folder, overwrite)
+            with _blaming_the_version(folder):
+                if folder:
+                    _prepare(folder, study, settings, overwrite)
+                result = _fitted(study, folder, start, listener, options)
     if not result.converged:
         warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
     return result
@@ -93,7 +88,7 @@ def _fitted(
         progress(Progress("Results", "simulating trends from the posterior"))
         result = _result(study, settings, sampled, analyse, finished)
         if folder:
-            result.save(folder, overwrite=True)
+            write_files(folder, files_of(result))
             (folder / REPORT).unlink(missing_ok=True)  # it would describe the run that was replaced
         return result
 
@@ -138,10 +133,12 @@ def checked_settings(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Result | None:
-    """The result in `folder`, if it is a finished fit of this very study with these options."""
+    """The result in `folder`, if this version finished it, and it is of this very study with these options."""
     if was_stopped(folder) or not (folder / POSTERIOR).exists():
         return None
     result = load_result(folder)
+    if result.summary["versions"]["hivjax"] != version("hivjax"):
+        return None
     settings = plain(checked_settings(options))
     stored = result.summary["inputs"]  # other code need not be run to be compared
     code = {key: x["sha256"] for key, x in stored.items() if is_code(key)}
@@ -150,7 +147,6 @@ def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Resu
     if result.summary.get("study", {}).get("fingerprint", "") != study.recipe.fingerprint:
         return None
     same = _inputs(result.study, result.summary["settings"]) == _inputs(study, settings)
-    same = same and reads_alike(result.study, study)
     return result if same and result.summary["finished"] else None
 
 
@@ -204,34 +200,71 @@ def _coordinates(study: Study) -> imisjax.Coordinates | None:
     return study.model.coordinates(independent, fixed_values(study.priors))
 
 
+def other_version(folder: Path) -> str | None:
+    """The version of hivjax that finished the fit in `folder`, if that is not this one. Its numbers may differ."""
+    if was_stopped(folder) or not (folder / POSTERIOR).exists():
+        return None
+    try:
+        made_by = load_result(folder).summary["versions"]["hivjax"]
+    except InputError:
+        return None
+    return None if made_by == version("hivjax") else made_by
+
+
+def _make_way(folder: Path, overwrite: bool) -> None:
+    """The user asked for the fit in `folder` to be reused, and it cannot be."""
+    if made_by := other_version(folder):
+        kept = set_aside_fit(folder, made_by)
+        message = f"The fit in {folder} was made by hivjax {made_by}, so it is made again. The old one is in {kept}."
+        warnings.warn(message, stacklevel=3)
+    elif not overwrite and _is_finished(folder):
+        raise InputError(f"{folder} holds a fit with other data or settings. Delete it, or choose another folder.")
+
+
+def _begun_by(folder: Path) -> str:
+    """The version of hivjax that began the run which was stopped in `folder`. Without one, this version."""
+    with suppress(imisjax.StorageError):
+        if inputs := Checkpoints(folder / CHECKPOINT, ()).load("study"):
+            return inputs[_VERSION]
+    return version("hivjax")
+
+
+@contextmanager
+def _blaming_the_version(folder: Path | None) -> Iterator[None]:
+    """A user who has changed nothing must be told why the data or the model of a stopped run now differ."""
+    try:
+        yield
+    except imisjax.StorageError as error:
+        if folder is None or _begun_by(folder) == version("hivjax"):
+            raise
+        raise imisjax.StorageError(
+            f"{error} The run was begun by hivjax {_begun_by(folder)}, which may have read or modelled this study in "
+            "another way: see CHANGELOG.md."
+        ) from error
+
+
 def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bool) -> None:
-    """Refuse to replace a finished run, or to resume one whose inputs have changed, unless told to."""
-    checkpoint, unfinished = folder / CHECKPOINT, was_stopped(folder)
-    if (folder / ESTIMATES).exists():
-        raise InputError(f"{folder} holds the sum of a country's regions. Choose another folder with --out.")
+    """Refuse to replace a finished run, or to resume one whose inputs have changed, unless told to.
+
+    A run that another version began is resumed too. The sampler refuses it if its likelihood or priors now differ.
+    """
+    require_room_for(Kind.FIT, folder)
     if not overwrite and _is_finished(folder):
         raise InputError(
             f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite."
         )
-    inputs = {**_inputs(study, settings), "the version of hivjax": version("hivjax")}
-    checkpoints = Checkpoints(checkpoint, ())
-    if unfinished:
+    inputs = {**_inputs(study, settings), _VERSION: version("hivjax")}
+    checkpoints = Checkpoints(folder / CHECKPOINT, ())
+    if was_stopped(folder):
         try:
-            return checkpoints.require_same("study", inputs)
+            return checkpoints.require_same("study", inputs if overwrite else inputs | {_VERSION: _begun_by(folder)})
         except imisjax.StorageError as error:
             if not overwrite:
                 raise imisjax.StorageError(f"{error} (--overwrite also starts afresh.)") from error
     set_aside_analyses(folder)
-    checkpoint.mkdir(exist_ok=True)
+    (folder / CHECKPOINT).mkdir(exist_ok=True)
     checkpoints.clear()
     return checkpoints.require_same("study", inputs)
-
-
-def set_aside_analyses(folder: Path) -> None:
-    """What was worked out from a fit that is being replaced must not pass for the new one's."""
-    for path in (folder / name for name in ("projections", "sensitivity", "budgets") if (folder / name).is_dir()):
-        names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))
-        path.rename(next(folder / name for name in names if not (folder / name).exists()))
 
 
 def _is_finished(folder: Path) -> bool:
@@ -278,4 +311,5 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},
         "versions": {name: version(name) for name in _LIBRARIES},
     }
+    summary["estimates"] = yearly.headline(yearly.table(groups, summary))
     return new_result(layout.in_format(format_of(study), groups), summary, study.recipe)

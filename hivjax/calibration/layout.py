@@ -1,6 +1,6 @@
 """How a result's groups are laid out: in each format, and with a vector whole or element by element.
 
-Format 2 is the working layout. A fit that needs nothing of it is stored in format 1, which the first release reads.
+Format 2 is the working layout. Format 1 has the same variables, and other names for two of them.
 """
 
 import json
@@ -10,11 +10,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit, logit
 
-from hivjax import measures
-from hivjax.likelihood.links import linked, unlinked
-from hivjax.likelihood.normal import ANC_BIAS
+from hivjax.calibration.migrations import completed
 from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, shapes
 from hivjax.priors.sites import free_elements, site_sizes, whole
@@ -23,10 +20,11 @@ from imisjax.target import scalars
 Groups = dict[str, xr.Dataset]
 
 PER_DRAW = ("chain", "draw")
-_OF_OBSERVATIONS = ("observed_data", "fitted", "posterior_predictive", "log_likelihood")
 _OF_PARAMETERS = ("posterior", "prior", "log_prior", "nuts")
-_OF_POINTS = ("constant_data", "comparison")
-_SINCE_2 = ("link", "lower", "upper", "has_error", "fitted", "predicted")
+_FORMAT_1_NAMES = {  # by group: a variable's name in the working layout, and in format 1
+    **dict.fromkeys(("observed_data", "fitted", "posterior_predictive", "log_likelihood"), ("value", "prevalence")),
+    **dict.fromkeys(("constant_data", "comparison"), ("link_se", "logit_se")),
+}
 
 
 def groups_of(data: xr.DataTree) -> Groups:
@@ -44,60 +42,21 @@ def numbered(group: xr.Dataset) -> xr.Dataset:
 
 
 def in_format(version: int, groups: Groups) -> xr.DataTree:
-    """From the working layout."""
-    groups = dict(groups)
-    if version == 1:
-        groups |= {name: groups[name].rename(value="prevalence") for name in _OF_OBSERVATIONS if name in groups}
-        for name in (name for name in _OF_POINTS if name in groups):
-            groups[name] = groups[name].drop_vars(_SINCE_2, errors="ignore").rename(link_se="logit_se")
-        if "series" in groups:
-            groups["series"] = groups["series"].drop_vars(["source", "fitted"])
-    return xr.DataTree.from_dict(groups)
+    """The groups of the working layout, under the names that they have in that format."""
+    return xr.DataTree.from_dict(_renamed(groups, _FORMAT_1_NAMES) if version == 1 else groups)
 
 
 def working(data: xr.DataTree, fixed: Mapping[str, float]) -> Groups:
-    """From either format, with a variable for each element that is not `fixed`."""
+    """The groups of either format in the working layout, with a variable for each element that is not `fixed`."""
     groups = groups_of(data)
     groups |= {name: by_element(groups[name], fixed) for name in _OF_PARAMETERS if name in groups}
-    return groups if "value" in groups["observed_data"] else _from_format_1(groups, fixed.get(ANC_BIAS, 0.0))
+    if "value" not in groups["observed_data"]:
+        groups = _renamed(groups, {group: names[::-1] for group, names in _FORMAT_1_NAMES.items()})
+    return groups if "link" in groups["constant_data"] else completed(groups, fixed)
 
 
-def _from_format_1(groups: Groups, fixed_bias: float) -> Groups:
-    """There every error is Normal, on the logit or the log of a count, and the only shift is the antenatal bias."""
-    groups |= {name: groups[name].rename(prevalence="value") for name in _OF_OBSERVATIONS if name in groups}
-    for name in (name for name in _OF_POINTS if name in groups):
-        points = groups[name].rename(logit_se="link_se")
-        along, blank = points["source"].dims, [""] * points["source"].size
-        measure = np.where(points["source"] == "anc", "antenatal", "prevalence")
-        lacking = {"site": blank, "population": blank, "measure": measure}
-        points = points.assign({key: (along, x) for key, x in lacking.items() if key not in points})
-        links = ["log" if measures.is_count(str(each)) else "logit" for each in points["measure"].to_numpy()]
-        observed = (points["observed"] if name == "comparison" else groups["observed_data"]["value"]).to_numpy()
-        lower, upper = unlinked(linked(observed, links) + [[-1.96], [1.96]] * points["link_se"].to_numpy(), links)
-        new = {"link": links, "lower": lower, "upper": upper, "has_error": np.isfinite(lower)}
-        groups[name] = points.assign({key: (along, x) for key, x in new.items()})
-    if "trends" not in groups:
-        return groups
-
-    if "series" not in groups:  # such a result has only ages 15-49
-        who = {"measure": ["prevalence"] * 3 + ["antenatal"], "sex": ["male", "female", "both", "female"]}
-        curves = groups["trends"]["prevalence"].sel(sex=who["sex"]).drop_vars("sex").rename(sex="series")
-        who |= {"age_min": [15] * 4, "age_max": [49] * 4}
-        groups["series"] = xr.Dataset({key: ("series", x) for key, x in who.items()} | {"expected": curves})
-    series = groups["series"]
-    source = series["measure"].str.replace("^prevalence$", "survey").str.replace("^antenatal$", "anc")
-    groups["series"] = series.assign(source=source, population=series.get("population", xr.full_like(source, "")))
-    draws = groups["posterior" if "posterior" in groups else "prior"]
-    bias = draws[ANC_BIAS].isel(draw=slice(series.sizes["draw"])) if ANC_BIAS in draws else fixed_bias
-    for name in (name for name in ("series", "comparison") if name in groups):
-        expected = groups[name]["expected"]
-        biased = expit(logit(expected.where(groups[name]["measure"] == "antenatal")) + bias)
-        groups[name] = groups[name].assign(fitted=expected.where(groups[name]["measure"] != "antenatal", biased))
-    if (points := groups.get("comparison")) is not None:
-        links, errors = points["link"].to_numpy().tolist(), np.nan_to_num(points["link_se"].to_numpy())
-        predicted = unlinked(np.random.default_rng(0).normal(linked(points["fitted"].to_numpy(), links), errors), links)
-        groups["comparison"] = points.assign(predicted=(points["fitted"].dims, predicted))
-    return groups
+def _renamed(groups: Groups, names: Mapping[str, tuple[str, str]]) -> Groups:
+    return {name: group.rename(dict([names[name]])) if name in names else group for name, group in groups.items()}
 
 
 def labelled(groups: Groups, priors: Priors) -> Groups:

@@ -23,7 +23,7 @@ class Analysis:
     """Holds the compiled model, since a fit is analysed twice: after IMIS, and again after NUTS."""
 
     def __init__(self, study: Study, seed: int) -> None:
-        self.study, self.seed, self._trends = study, seed, Trends(study)
+        self.study, self.seed, self._trends = study, seed, Trends(study, with_estimates=True)
         self._derived = Batched(lambda values: study.model.derived(fixed_values(study.priors) | values), costly=True)
         self._last: tuple[xr.Dataset, tuple[Groups, np.ndarray]] | None = None
 

@@ -7,28 +7,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from hivjax.calibration import layout
+from hivjax import wording
+from hivjax.calibration import layout, yearly
 from hivjax.calibration.assembly import assemble, require_same_model
 from hivjax.calibration.recipe import Recipe
+from hivjax.calibration.replacing import set_aside_analyses
 from hivjax.calibration.report import page
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError
-from hivjax.files import json_text, netcdf, write_files
-from hivjax.inputs import text, trust
+from hivjax.files import json_text, netcdf, read_netcdf, write_files
+from hivjax.folders import CHECKPOINT, ESTIMATES, POSTERIOR, REPORT, SUMMARY, Kind, kind_in, require_room_for
+from hivjax.inputs import text
 from hivjax.inputs.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
-from hivjax.models.compartmental import loading as own_model
 from hivjax.pages.document import Document, Reported
+from hivjax.spreadsheet import frame_text
 from imisjax.old_arviz import readable
 from imisjax.outputs import plain
 
 FORMAT_VERSION = 2  # the newest of posterior.nc and summary.json
 _FAMILIES_SINCE_2 = ("inverse_gamma", "logistic", "log_exponential")
-POSTERIOR, SUMMARY, REPORT = "posterior.nc", "summary.json", "report.html"
-CHECKPOINT = "checkpoint"  # the folder of a run that has not finished
-ESTIMATES = "estimates.csv"  # marks the folder of a sum of regions, whose fits are in folders within it
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,11 +57,13 @@ class Result(Reported):
 
     @functools.cached_property
     def _study(self) -> Study:
-        recipe = _stored_recipe(self)
-        for source in recipe.code.values():
-            if not own_model.is_class(source):
-                trust.require(source, recipe.title)
-        return assemble(recipe)
+        return assemble(_stored_recipe(self))
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """What estimates.csv holds: a row for each measure, sex, age group and year, with its 95% interval."""
+        summary = self.summary
+        return yearly.table(layout.working(self.data, summary["fixed"]), summary, wording.doubt(summary))
 
     @property
     def chains(self) -> xr.DataTree:
@@ -82,24 +85,33 @@ class Result(Reported):
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
 
     def brief(self) -> Document:
-        return page.brief(self.summary)
+        return page.brief(self.summary, yearly.headline(self.estimates))
 
     def page(self) -> Document:
-        return page.whole(self.data, self.summary)
+        return page.whole(self.data, self.summary, yearly.headline(self.estimates))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write posterior.nc and summary.json. Neither replaces an earlier file until both are whole."""
+        """Write posterior.nc, summary.json and estimates.csv. None replaces an earlier file until all are whole."""
         folder = Path(folder)
         if (folder / POSTERIOR).exists() and not overwrite:
             raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
-        write_files(folder, {POSTERIOR: netcdf(self.data), SUMMARY: json_text(self.summary)})
+        require_room_for(Kind.FIT, folder)
+        report = {REPORT: self.page().html()} if (folder / REPORT).exists() else {}  # or it would be another fit's
+        if (folder / SUMMARY).exists() and (folder / SUMMARY).read_bytes() != json_text(self.summary).encode():
+            set_aside_analyses(folder)
+        write_files(folder, files_of(self) | report)
 
 
 Fit = Result | str | Path  # or the folder that holds one
 
 
+def files_of(result: Result) -> dict[str, str | bytes]:
+    """The posterior comes first, so that it is put in place last and marks the others as whole."""
+    return {POSTERIOR: netcdf(result.data), SUMMARY: json_text(result.summary), ESTIMATES: frame_text(result.estimates)}
+
+
 def format_of(study: Study) -> int:
-    """1 if the study uses nothing that the first release lacked, which can then open its result."""
+    """Format 1 is for a study with the usual likelihood and priors. The manual gives each format's names."""
     terms_are_usual = all(
         type(term) is Normal and not (term.place or term.link or term.offset) and term.bias in (None, ANC_BIAS)
         for term in study.likelihood.terms
@@ -109,19 +121,21 @@ def format_of(study: Study) -> int:
 
 
 def new_result(data: xr.DataTree, summary: dict[str, Any], recipe: Recipe) -> Result:
-    """The first release makes its own `Recipe` of `study`, so that has no newer key which is not in use."""
-    choices = {
-        key: x for key, x in recipe._asdict().items() if key != "sources" and (x or key not in ("terms", "adults"))
-    }
+    """The result holds its recipe, and the text of each file, so that its study can be made again."""
+    choices = {key: x for key, x in recipe._asdict().items() if key != "sources"}
     rules = {"reading_rules": choices.pop("reading_rules")}
     data.attrs["summary"] = json.dumps(plain({**summary, **rules, "study": choices}))
     data.attrs["input_files"] = json.dumps({name: source.text for name, source in recipe.sources.items()})
     return Result(readable(data))
 
 
+def _stored_sources(result: Result) -> dict[str, text.Source]:
+    texts = json.loads(result.data.attrs["input_files"])
+    return {name: text.Source(Path(file["file"]), texts[name]) for name, file in result.summary["inputs"].items()}
+
+
 def _stored_recipe(result: Result) -> Recipe:
-    summary, texts = result.summary, json.loads(result.data.attrs["input_files"])
-    sources = {name: text.Source(Path(file["file"]), texts[name]) for name, file in summary["inputs"].items()}
+    summary, sources = result.summary, _stored_sources(result)
     if "study" in summary:
         return Recipe(sources=sources, **{"reading_rules": summary.get("reading_rules", 1), **summary["study"]})
     # A result without that key had the paper's ART programme, the only one that its release knew.
@@ -137,22 +151,30 @@ def load_result(folder: str | Path) -> Result:
     path = Path(folder) if Path(folder).is_file() else Path(folder) / POSTERIOR
     if not path.is_file():
         raise InputError(_why_no_result(path.parent))
+    damaged = (
+        f"{path}: this file is cut short, damaged, or not a result of hivjax. Restore it from a copy, or fit again."
+    )
     try:
-        result = Result(readable(xr.load_datatree(path, engine="h5netcdf")))
-        version = result.summary["format_version"]
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        result = Result(readable(read_netcdf(path)))
+        summary = result.summary
+        is_newer = summary["format_version"] > FORMAT_VERSION
+        stored = {} if is_newer else _stored_sources(result)
+        is_whole = all(source.sha256 == summary["inputs"][name]["sha256"] for name, source in stored.items())
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(damaged) from error
+    if is_newer:
         raise InputError(
-            f"{path}: this file is cut short, damaged, or not a result of hivjax. Restore it from a copy, or fit again."
-        ) from error
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path}: written by a newer hivjax (format {version}). Upgrade hivjax to open it.")
+            f"{path}: written by a newer hivjax (format {summary['format_version']}). Upgrade hivjax to open it."
+        )
+    if not is_whole:
+        raise InputError(damaged)
     return result
 
 
 def _why_no_result(folder: Path) -> str:
     fits = sorted(str(each.parent) for each in folder.glob(f"*/{POSTERIOR}"))
     within = f" There is a fit in {listed(fits)}." if fits else ""
-    if (folder / ESTIMATES).is_file():
+    if kind_in(folder) is Kind.NATION:
         return f"{folder} holds a sum of regions. Give the folder of one region's fit.{within}"
     if (folder / CHECKPOINT).is_dir() or any(folder.glob(f"*/{CHECKPOINT}")):
         return f"{folder} holds a fit that has not finished. The command that began it will resume it.{within}"
@@ -173,7 +195,6 @@ def cautions(result: Result) -> list[str]:
     summary = result.summary
     if not summary["converged"]:
         return [f"the fit of '{summary['title']}' did not converge, so do not use these results"]
-    approximate = [f"the fit of '{summary['title']}' is a Laplace approximation, not the posterior"] * bool(
-        summary["map"]
-    )
-    return approximate + [f"in the fit, {misfit}" for misfit in summary.get("misfits", ())]
+    found = [f"the fit of '{summary['title']}' is a Laplace approximation, not the posterior"] if summary["map"] else []
+    about_inputs = summary.get("study", {}).get("warnings", ())
+    return found + [f"in the fit, {warning}" for warning in (*about_inputs, *summary.get("misfits", ()))]

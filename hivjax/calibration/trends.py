@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from hivjax.calibration.layout import PER_DRAW, Groups, of_draws
 from hivjax.calibration.study import Study
+from hivjax.calibration.yearly import summarised, yearly_strata
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
 from hivjax.priors.prior import fixed_values
@@ -21,7 +23,7 @@ _TRENDS = {"fraction_on_art": None, "incidence": 49, "prevalence": 49}  # from a
 class Trends:
     """Solved with the model's shorter steps. Holds what it has compiled."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, *, with_estimates: bool = False) -> None:
         self.study, model = study, study.model
         points = [*study.observations, *study.comparison]
         seen = [point.stratum.date for point in points]
@@ -38,22 +40,24 @@ class Trends:
         curves += [Stratum(sex, 15, _TRENDS[name], 0.0, name) for name in self._trends for sex in model.about.sexes]
         strata = [point.stratum for point in points]
         strata += [curve._replace(date=float(date)) for curve in curves for date in self.dates]
+        self._yearly = yearly_strata(study) if with_estimates else []
         self._fixed, refined, fitted = fixed_values(study.priors), model.refined(), len(study.observations)
 
         def one_draw(values: dict) -> tuple[Any, ...]:
-            found = refined.simulate(self._fixed | values, strata).values
-            expected, compared, rest = found[:fitted], found[fitted : len(points)], found[len(points) :]
-            return study.log_likelihood(Simulation(expected), values), expected, compared, rest.reshape(len(curves), -1)
+            found = refined.simulate(self._fixed | values, strata + self._yearly).values
+            expected, compared, courses, yearly = jnp.split(found, [fitted, len(points), len(strata)])
+            log_likelihood = study.log_likelihood(Simulation(expected), values)
+            return log_likelihood, expected, compared, courses.reshape(len(curves), -1), yearly
 
         self._batched = Batched(one_draw, costly=True)
 
     @np.errstate(all="ignore")  # a curve may be zero, and a point may have no error
     def __call__(self, rng: np.random.Generator, draws: Draws) -> tuple[Groups, np.ndarray, np.ndarray]:
-        """The groups `trends`, `series` and any `comparison`; the log-likelihood; and each row's measure."""
+        """The groups of curves, estimates and compared points; the log-likelihood; and each row's measure."""
         study, count = self.study, len(self._series.rows)
         free = {name: x for name, x in draws.items() if name not in self._fixed}
         later_seed = int(rng.integers(2**31)) if study.model.about.open_ended else 0
-        log_likelihood, expected, compared, curves = self._batched(study.continued(free, later_seed))
+        log_likelihood, expected, compared, curves, yearly = self._batched(study.continued(free, later_seed))
         by_trend = np.split(curves[None, :, count:], len(self._trends), axis=2)
         trends = {name: ((*PER_DRAW, "sex", "date"), x) for name, x in zip(self._trends, by_trend, strict=True)}
         shifted = self._series.fitted(curves[:, :count].transpose(2, 0, 1), draws).transpose(1, 2, 0)
@@ -63,6 +67,8 @@ class Trends:
             "trends": xr.Dataset(trends, {"sex": study.model.about.sexes, "date": self.dates}),
             "series": kinds.assign(series).assign_coords(date=self.dates),
         }
+        if self._yearly:
+            groups["estimates"] = summarised(self._yearly, yearly)
         if study.comparison:
             fitted = study.compared.fitted(compared, draws)
             predicted = study.compared.replicate(rng, fitted, draws)[0]

@@ -203,7 +203,7 @@ def _batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace fits there that had other data or settings")
     _add_workers(parser)
     _add_study_changes(parser, priors=False)
-    _add_sampling(parser, "sampler", "ess", "max_evaluations", "max_seconds", "nuts_start")
+    _add_sampling(parser, "sampler", "ess", "max_evaluations", "max_seconds", "nuts_ess", "nuts_start")
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:

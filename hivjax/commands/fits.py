@@ -16,11 +16,13 @@ from hivjax.calibration.fitting import checked_settings, fit
 from hivjax.calibration.nation.estimates import Estimates, combine_again, shared_notes
 from hivjax.calibration.nation.page import headline_table
 from hivjax.calibration.recipe import study_name
-from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, load_result
+from hivjax.calibration.report import answer
+from hivjax.calibration.result import load_result
 from hivjax.calibration.study import Study
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_data_notes, print_ending, print_paragraph, print_table
 from hivjax.errors import InputError, SeveralRegions
+from hivjax.folders import ESTIMATES, REPORT, Kind, kind_in, require_room_for
 from hivjax.pages.document import write_report
 from hivjax.progress import listening
 from imisjax.storage import claimed
@@ -48,7 +50,7 @@ def _studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
     """One; or, for a whole country, one for each region."""
     options.study_changes(arguments)  # so that a mistake in them is found before a file is read
     path = Path(arguments.study or "").expanduser()
-    if not arguments.region and path.is_file() and country_file.is_one(path):
+    if not arguments.region and not arguments.prevalence and path.is_file() and country_file.is_one(path):
         regions = country_file.regions_of(path, None)[1]
     else:
         try:
@@ -71,15 +73,20 @@ def _run_country(studies: dict[str, Study], arguments: argparse.Namespace, chose
 
 
 def _print_summary(summary: dict[str, Any], folder: Path) -> None:
-    print(f"{summary['title']}: {summary['model']}, {summary['variant']}\n")
-    for name, figures in summary["parameters"].items():
-        print("  {:<22} {:>8}  ({} to {})".format(name, *wording.estimate(figures)))
-    if summary["parameters"]:
-        print("  (posterior mean and 95% interval)\n")
+    print(f"{summary['title']}: {summary['model']}, {summary['variant']}")
+    if doubt := wording.doubt(summary):
+        print_paragraph(wording.sentence(doubt))
+    if summary["estimates"]:
+        print_table(answer.table(summary["estimates"], summary))
+    if parameters := summary["parameters"]:
+        shown = ([name, "{} ({} to {})".format(*wording.estimate(x))] for name, x in parameters.items())
+        print_table([["Parameter", answer.heading_of_figures(summary)], *shown])
+    print()
     for label, text in wording.headline_figures(summary):
         print(f"{label + ':':<13}{text}")
     print_paragraph(summary["verdict"])
     print_ending(summary["warnings"], folder / REPORT)
+    print(f"Figures: {folder / ESTIMATES}")
 
 
 def _print_estimates(estimates: Estimates, folder: Path) -> None:
@@ -118,8 +125,7 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
     out = arguments.out or Path("results") / f"reproduce-{arguments.paper}"
     chosen = {"sampler": "imis", **options.sampling(arguments)}
     checked_settings(chosen)
-    if (out / POSTERIOR).exists():
-        raise InputError(f"{out} holds a fit, whose report would be replaced. Choose another folder with --out.")
+    require_room_for(Kind.PAPER, out)
     paper = import_module(f"hivjax.papers.{arguments.paper.replace('-', '_')}")
     with claimed(out), listening(True) as progress:
         done = paper.reproduce(out, progress, chosen)
@@ -130,7 +136,7 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
 
 def run_report(arguments: argparse.Namespace) -> int:
     path = options.fit_folder(arguments) / REPORT
-    is_sum = (arguments.folder / ESTIMATES).is_file()
+    is_sum = kind_in(arguments.folder) is Kind.NATION
     write_report(combine_again(arguments.folder) if is_sum else load_result(arguments.folder), path)
     print(f"Wrote {path}")
     return CONVERGED

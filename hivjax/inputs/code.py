@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import jax
 
 from hivjax.errors import InputError
+from hivjax.inputs import trust
 from hivjax.inputs.text import Source
 
 NAME = re.compile(r"(?P<file>.+\.py)(\s*:\s*(?P<name>\w*))?", re.IGNORECASE)  # of something in a file
@@ -22,6 +23,8 @@ class UnknownParameter(KeyError):
 
 
 def run(source: Source) -> types.ModuleType:
+    """The one place where a user's text is run, so it is here that the user must have agreed to it."""
+    trust.require(source)
     name = "_hivjax_code_" + hashlib.sha256(f"{source.path}{source.text}".encode()).hexdigest()[:16]
     module = sys.modules[name] = types.ModuleType(name)  # dataclasses look their module up there
     with blamed(str(source.path), "when the file is run"), jax.enable_x64(True):

@@ -17,20 +17,25 @@ def _mark(source: Source) -> Path:
     return state / "hivjax" / "models-run" / source.sha256
 
 
+def allow(source: Source) -> None:
+    """Let this process run the text, as a worker may run the code of the study that its user has sent it."""
+    _in_this_process.add(source.sha256)
+
+
 def remember(source: Source) -> None:
     """The user has named this file, in a study or a command."""
-    _in_this_process.add(source.sha256)
+    allow(source)
     with contextlib.suppress(OSError, RuntimeError):  # without a home, `SWITCH` still serves
         _mark(source).parent.mkdir(parents=True, exist_ok=True)
         _mark(source).touch()
 
 
-def require(source: Source, title: str) -> None:
+def require(source: Source) -> None:
     with contextlib.suppress(OSError, RuntimeError):
         if source.sha256 in _in_this_process or os.environ.get(SWITCH) == "1" or _mark(source).exists():
             return
     raise InputError(
-        f"The fit of '{title}' holds the Python code of {source.path.name}, which you have not run on this "
-        f"machine. This would run it. If you trust whoever made the fit, set the environment variable {SWITCH}=1; "
+        f"The fit holds the Python code of {source.path.name}, which you have not run on this machine. "
+        f"This would run it. If you trust whoever made the fit, set the environment variable {SWITCH}=1; "
         "or get the study, read that file, and run `hivjax check` on it once."
     )

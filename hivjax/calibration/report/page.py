@@ -7,7 +7,7 @@ import xarray as xr
 
 from hivjax import measures, wording
 from hivjax.calibration.layout import Groups, working
-from hivjax.calibration.report import diagnostics, figures, fit, lobes
+from hivjax.calibration.report import answer, diagnostics, figures, fit, lobes
 from hivjax.pages.document import Document, Flag, drawing
 
 Summary = Mapping[str, Any]
@@ -18,9 +18,11 @@ _FAILED_CHECKS = {
 }
 
 
-def brief(summary: Summary) -> Document:
+def brief(summary: Summary, headline: answer.Headline) -> Document:
     page, headlines = Document(), (f"{label}: {text}" for label, text in wording.headline_figures(summary))
     page.box(_state(summary), summary["title"], [summary["verdict"], *headlines, *summary["warnings"]])
+    if headline:
+        page.table(answer.table(headline, summary))
     rows = [
         [name, "n/a" if None in x.values() else wording.interval(x["mean"], x["lower"], x["upper"])]
         for name, x in summary["parameters"].items()
@@ -31,11 +33,16 @@ def brief(summary: Summary) -> Document:
     return page
 
 
-def whole(stored: xr.DataTree, summary: Summary) -> Document:
+def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> Document:
     data = working(stored, summary["fixed"])
     subtitle = f"Model {summary['model']}, variant {summary['variant']}, seed {summary['settings']['seed']}"
     page = Document(summary["title"], subtitle)
-    _verdict(page, summary)
+    if wording.doubt(summary):  # nobody should meet these figures before their verdict
+        _verdict(page, summary)
+        answer.section(page, headline, summary)
+    else:
+        answer.section(page, headline, summary)
+        _verdict(page, summary)
     with drawing():
         if "posterior" in data:
             _fit_to_the_data(page, data, summary)
@@ -43,7 +50,7 @@ def whole(stored: xr.DataTree, summary: Summary) -> Document:
         diagnostics.of_imis(page, data, summary)
         if "nuts" in data:
             diagnostics.of_nuts(page, data, summary)
-    page.section("How the data were read", summary.get("data_notes", ()))
+    _how_the_data_were_read(page, summary)
     page.caveats(summary.get("caveats", ()))
 
     page.heading("How to reproduce this")
@@ -56,6 +63,10 @@ def whole(stored: xr.DataTree, summary: Summary) -> Document:
     credit = f" The model is that of {summary['citation']}." if summary.get("citation") else ""
     page.paragraph(f"The draws, and the full text of these files, are in posterior.nc.{credit}", quiet=True)
     return page
+
+
+def _how_the_data_were_read(page: Document, summary: Summary) -> None:
+    page.section("How the data were read", summary.get("data_notes", ()))
 
 
 def _state(summary: Summary) -> Literal["good", "partial", "bad"]:

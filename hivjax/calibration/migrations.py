@@ -1,0 +1,68 @@
+"""Work out the variables that a result of format 1 lacks if hivjax 0.1 wrote it.
+
+In such a result every error is Normal, on the logit or on the log of a count. Only antenatal data have a bias, or a
+variance beyond their stated errors.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, logit
+
+from hivjax import measures
+from hivjax.likelihood.links import linked, unlinked
+from hivjax.likelihood.normal import ANC_BIAS, ANC_EXTRA_VARIANCE
+
+
+def completed(stored: Mapping[str, xr.Dataset], fixed: Mapping[str, float]) -> dict[str, xr.Dataset]:
+    """The groups, which have the working layout's names already, with all of its variables."""
+    groups = dict(stored)
+    groups["constant_data"] = _with_intervals(groups["constant_data"], groups["observed_data"]["value"])
+    if "comparison" in groups:
+        groups["comparison"] = _with_intervals(groups["comparison"], groups["comparison"]["observed"])
+    if "trends" not in groups:
+        return groups
+
+    draws = groups["posterior"].isel(draw=slice(groups["trends"].sizes["draw"]))
+    bias, extra_variance = (draws.get(name, fixed.get(name, 0.0)) for name in (ANC_BIAS, ANC_EXTRA_VARIANCE))
+    groups["series"] = _with_bias(_series(groups), bias)
+    if "comparison" in groups:
+        groups["comparison"] = _with_replicates(_with_bias(groups["comparison"], bias), extra_variance)
+    return groups
+
+
+def _with_intervals(points: xr.Dataset, observed: xr.DataArray) -> xr.Dataset:
+    along, blank = points["source"].dims, [""] * points["source"].size
+    measure = np.where(points["source"] == "anc", "antenatal", "prevalence")
+    lacking = {"site": blank, "population": blank, "measure": measure}
+    points = points.assign({key: (along, x) for key, x in lacking.items() if key not in points})
+    links = ["log" if measures.is_count(str(each)) else "logit" for each in points["measure"].to_numpy()]
+    margins = [[-1.96], [1.96]] * points["link_se"].to_numpy()
+    lower, upper = unlinked(linked(observed.to_numpy(), links) + margins, links)
+    new = {"link": links, "lower": lower, "upper": upper, "has_error": np.isfinite(lower)}
+    return points.assign({key: (along, x) for key, x in new.items()})
+
+
+def _series(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    if (series := groups.get("series")) is None:  # such a result has only ages 15-49
+        who = {"measure": ["prevalence"] * 3 + ["antenatal"], "sex": ["male", "female", "both", "female"]}
+        curves = groups["trends"]["prevalence"].sel(sex=who["sex"]).drop_vars("sex").rename(sex="series")
+        who |= {"age_min": [15] * 4, "age_max": [49] * 4}
+        series = xr.Dataset({key: ("series", x) for key, x in who.items()} | {"expected": curves})
+    source = series["measure"].str.replace("^prevalence$", "survey").str.replace("^antenatal$", "anc")
+    return series.assign(source=source, population=series.get("population", xr.full_like(source, "")))
+
+
+def _with_bias(group: xr.Dataset, bias: xr.DataArray | float) -> xr.Dataset:
+    expected, is_antenatal = group["expected"], group["measure"] == "antenatal"
+    biased = expit(logit(expected.where(is_antenatal)) + bias)
+    return group.assign(fitted=expected.where(~is_antenatal, biased))
+
+
+def _with_replicates(points: xr.Dataset, extra_variance: xr.DataArray | float) -> xr.Dataset:
+    fitted, links = points["fitted"], points["link"].to_numpy().tolist()
+    variance = points["link_se"].fillna(0) ** 2 + (points["measure"] == "antenatal") * extra_variance
+    sd = np.sqrt(variance.broadcast_like(fitted).transpose(*fitted.dims).to_numpy())
+    predicted = unlinked(np.random.default_rng(0).normal(linked(fitted.to_numpy(), links), sd), links)
+    return points.assign(predicted=(fitted.dims, predicted))
