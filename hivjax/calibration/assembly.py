@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from hivjax.calibration import art_years
 from hivjax.calibration.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError
-from hivjax.inputs.art import read_art
+from hivjax.inputs.art import ONLY_THRESHOLD, read_art
+from hivjax.inputs.ledger import FITTED, Ledger
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
 from hivjax.inputs.selection import Claim, Reader
@@ -31,7 +33,7 @@ _WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
 
 
 def load_study(
-    study: str | Path = DEFAULT_STUDY,
+    study: str | Path | None = None,
     *,
     model: str | type | None = None,
     variant: str | None = None,
@@ -45,50 +47,72 @@ def load_study(
 ) -> Study:
     """Read a study file, or a bundled study by name. The other arguments replace what it says.
 
+    With no study, `prevalence` is fitted with generic priors, and nothing is taken from any other study. With neither,
+    the model's bundled example is read. `art` is a file, or "none" if nobody was treated.
     `model` may be your own, as "my_model.py:MyModel" or as the class itself. Its file is run.
     `fix` holds parameters at values: a vector by its name, or one element as "walk[2]".
     `data_options` are the other keys of its [data] table, such as `region` and `until`.
     Raises `InputError`, naming the file, the place and the cure. Nothing is compiled.
     """
     files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
-    return assemble(read_study(study, variant, fix, dropout, model, **files, **data_options))
+    found = assemble(read_study(study, variant, fix, dropout, model, **files, **data_options))
+    if (until := art_years.year_to_stop_at(found)) is None:
+        return found
+    recipe = found.recipe
+    warning = f"the model has no ART, so the rows after {until} are compared with it, but not fitted"
+    options = {**recipe.data_options, "until": until}
+    return assemble(recipe._replace(data_options=options, warnings=[*recipe.warnings, warning]))
 
 
 def assemble(recipe: Recipe) -> Study:
     require_same_model(recipe)
     sources = {key: x._replace(rules=recipe.reading_rules) for key, x in recipe.sources.items()}
-    options, notes = DataOptions(**recipe.data_options), list(recipe.data_notes)
+    options, notes, warnings = DataOptions(**recipe.data_options), list(recipe.data_notes), list(recipe.warnings)
+    options_of = {"prevalence": options, "comparison": comparison_options(options), "art": options}
+    ledgers = {key: Ledger(key, sources[key], chosen) for key, chosen in options_of.items() if key in sources}
 
     def noted(key: str, found: tuple[Read, list[str]]) -> Read:
         notes.extend(f"{sources[key].path.name}: {note}" for note in found[1])
         return found[0]
 
+    def compared(key: str, after: int | None = None) -> list[Observation]:
+        rows = read_comparison(sources[key], reader, options_of[key], observations, ledgers[key], options.region, after)
+        return noted(key, rows)
+
     model = _model(recipe)
     terms = _terms(recipe, model)
     claims = {source: Claim(term.needs_errors, term.place) for term in terms for source in term.source}
     reader = Reader(model.cannot_predict, claims, model.about.counts)
-    observations, comparison = noted("prevalence", read_prevalence(sources["prevalence"], reader, options)), []
-    if options.until is not None:  # the notes on these rows have been made already
-        comparison += read_comparison(sources["prevalence"], reader, options, options.region, options.until)[0]
-    if "comparison" in sources:
-        others = read_comparison(sources["comparison"], reader, comparison_options(options), options.region)
-        comparison += noted("comparison", others)
+    observations = noted("prevalence", read_prevalence(sources["prevalence"], reader, options, ledgers["prevalence"]))
+    comparison = [] if options.until is None else compared("prevalence", after=options.until)
+    comparison += compared("comparison") if "comparison" in sources else []
     programme = None
     if "art" in sources:
-        history = noted("art", read_art(sources["art"], options))
+        history = noted("art", read_art(sources["art"], options, ledgers["art"]))
         last_date = max(x.stratum.date for x in observations + comparison)
         programme = noted("art", _programme(history, recipe, last_date, model.about.has_eligibility))
+        if model.about.has_eligibility and "eligibility" not in recipe.programme:
+            ledgers["art"].change(ONLY_THRESHOLD, to=FITTED)
     else:
         notes += [f"the study has no ART file, so {key} is not used" for key in recipe.programme]
     if all(row.source in ANTENATAL for row in observations):
-        alone = "only antenatal data are fitted, so the level of the epidemic rests on the prior of their bias"
-        recipe = recipe._replace(warnings=list(dict.fromkeys([*recipe.warnings, alone])))
+        warnings.append("only antenatal data are fitted, so the level of the epidemic rests on the prior of their bias")
 
     model = model.prepared(observed=observations, art=programme)
+    if programme and not art_years.follows_art_file(model, "model" in sources):
+        ledgers["art"].change(FITTED, to="the model's equations do not read the ART file")
     priors, likelihood = _priors(recipe, model, terms, observations)
     notes += [f"{Path(term.place).name}: {note}" for term in likelihood.terms if term.place for note in term.notes]
-    model, compared = model.prepared(ranges=ranges(priors)), likelihood.for_others(comparison, shapes(priors))
-    return Study(recipe, model, priors, likelihood, compared, list(dict.fromkeys([*notes, *model.about.notes])))
+    model = model.prepared(ranges=ranges(priors))
+    return Study(
+        recipe=recipe._replace(warnings=list(dict.fromkeys(warnings))),
+        model=model,
+        priors=priors,
+        likelihood=likelihood,
+        compared=likelihood.for_others(comparison, shapes(priors)),
+        data_notes=list(dict.fromkeys([*notes, *model.about.notes])),
+        accounts=[ledger.account(recipe.unconverted.get(key, {})) for key, ledger in ledgers.items()],
+    )
 
 
 def _model(recipe: Recipe) -> Model:

@@ -6,6 +6,7 @@ from typing import Any
 
 from hivjax.bundled import bundled
 from hivjax.calibration import country_file
+from hivjax.calibration.art_years import LAST_YEAR_WITHOUT_ART
 from hivjax.calibration.recipe import read_study
 from hivjax.errors import InputError
 from hivjax.files import write_files
@@ -97,7 +98,10 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
         title = ": ".join(filter(None, (given.get("country") or file.stem, given.get("region"))))
 
     lines = [f"{kind} = {toml_value(path.name)}" for kind, path in paths.items()]
-    lines += ['# art = "art.csv" # without it, nobody is treated'] * ("art" not in paths)
+    if "art" not in paths:
+        lines.append(
+            f'# art = "art.csv" # needed for data after {LAST_YEAR_WITHOUT_ART}; or "none", if nobody was treated'
+        )
     options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
     options += [f"# {key} = {value} # {meaning}" for key, (value, meaning) in _OPTIONS.items() if key not in given]
     dropout = f"dropout = {_LOW_DROPOUT} # assumed" if late else f"# dropout = {_LOW_DROPOUT}"
@@ -160,7 +164,10 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
     try:
         read_art(load_art(file, options)[0], options)
     except InputError:
-        notes.append(f"{file.name} has no ART that a fit can use, so nobody is treated. Give `art` in {STUDY}")
+        notes.append(
+            f"{file.name} has no ART that a fit can use. For data after {LAST_YEAR_WITHOUT_ART}, give `art` in "
+            f'{STUDY}: a file, or "none" if nobody was treated'
+        )
         return {"prevalence": file}, False, notes
     late = max(each.stratum.date for each in observations) > _PAPERS_LAST_YEAR
     notes += [f"dropout from ART is assumed to be {_LOW_DROPOUT} times the paper's, to hold recent coverage"] * late

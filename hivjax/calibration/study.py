@@ -10,7 +10,9 @@ import numpyro
 from jaxtyping import Array, Float
 
 from hivjax import wording
+from hivjax.calibration import held_out
 from hivjax.calibration.recipe import Recipe
+from hivjax.inputs import ledger
 from hivjax.inputs.text import Source
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
@@ -26,7 +28,7 @@ EXPECTED = "prevalence"  # the site that holds what the model expects of each ob
 
 @dataclass(frozen=True, repr=False)
 class Study(Displayed):
-    """Made by `load_study`. Its attributes other than `name`, `title` and `variant` are internal."""
+    """Made by `load_study`. Its attributes other than `name`, `title`, `variant` and `accounts` are internal."""
 
     recipe: Recipe
     model: Model
@@ -34,6 +36,7 @@ class Study(Displayed):
     likelihood: Likelihood
     compared: Likelihood  # of the points that are shown, but not fitted
     data_notes: list[str]  # what was assumed or left out in reading the data
+    accounts: list[ledger.Account]  # for each data file: how many rows were read, fitted, compared and left out
 
     def __repr__(self) -> str:
         return f"<Study '{self.title}': {self.recipe.model} ({self.variant}), {len(self.observations)} observations>"
@@ -91,6 +94,16 @@ class Study(Displayed):
         lengths = self.model.about.open_ended
         return continued(self.priors, draws, lengths, seed) if lengths else dict(draws)
 
+    def held_out(
+        self, rng: np.random.Generator, expected: np.ndarray, compared: np.ndarray, draws: Draws
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What is expected of the `comparison`, with any bias; and new data for it, with each site's own effect.
+
+        `expected` and `compared` are the model's measures of the observations and of the comparison, by draw.
+        """
+        fitted, unseen = self.likelihood.fitted(expected, draws), self.compared.fitted(compared, draws)
+        return unseen, held_out.predicted(rng, self.likelihood, self.compared, fitted, unseen, draws)
+
     def _observe(self, simulation: Simulation, values: Values, predict: bool = False) -> None:
         expected = jnp.asarray(numpyro.deterministic(EXPECTED, simulation.values))
         numpyro.factor("possible", jnp.where(simulation.possible, 0.0, -jnp.inf))
@@ -119,6 +132,8 @@ class Study(Displayed):
         page = Document()
         page.heading(f"{self.title}: {self.recipe.model}, {self.variant}")
         page.table(self.contents())
+        page.table(ledger.table_of(self.accounts))
+        page.section("Why rows are left out", ledger.reasons_of(self.accounts), folded=True)
         page.table(self.table_of_priors(), folded="Priors")
         page.section("How the data were read", self.data_notes, folded=True)
         page.caveats(self.caveats, folded=True)

@@ -44,10 +44,15 @@ def _add_workers(parser: "argparse._ActionsContainer") -> None:
 
 def _add_study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "study", metavar="STUDY", nargs="?", help="a TOML file, a PJNZ, or a bundled name (south-africa)"
+        "study",
+        metavar="STUDY",
+        nargs="?",
+        help="a TOML file, a PJNZ, or a bundled name (south-africa; or none, with --prevalence)",
     )
     parser.add_argument(
-        "--model", metavar="M", help="in place of STUDY, this model's bundled study; or your own, as FILE.py:Class"
+        "--model",
+        metavar="M",
+        help="for --prevalence, or in place of STUDY its bundled one; or your own, as FILE.py:Class",
     )
     _add_study_changes(parser)
 
@@ -58,7 +63,7 @@ def _add_study_changes(parser: argparse.ArgumentParser, *, priors: bool = True) 
     if priors:
         group.add_argument("--priors", metavar="FILE", help="a priors file, or a bundled name")
     group.add_argument("--prevalence", metavar="FILE", help="survey and antenatal prevalence")
-    group.add_argument("--art", metavar="FILE", help="adults on ART")
+    group.add_argument("--art", metavar="FILE", help="adults on ART; or none, if nobody was treated")
     group.add_argument("--comparison", metavar="FILE", help="prevalence to show beside the fit, but not to fit")
     group.add_argument("--dropout", metavar="X", type=float, help="multiplies the rates of leaving ART (1)")
     group.add_argument(
@@ -91,7 +96,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _init(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="for study.toml, its priors and its data")
     parser.add_argument(
-        "--model", choices=("eaton-hallett", "epp-asm"), help="epp-asm takes all its inputs from a PJNZ (eaton-hallett)"
+        "--model", choices=("eaton-hallett", "epp-asm"), help="(epp-asm for a PJNZ, and otherwise eaton-hallett)"
     )
     parser.add_argument("--from", dest="file", metavar="FILE", type=Path, help="your data (an example's)")
     data.add_data_options(parser)

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from hivjax.calibration.assembly import DEFAULT_STUDY, load_study
+from hivjax.calibration.assembly import load_study
 from hivjax.calibration.recipe import bundled_model
 from hivjax.calibration.study import Study
 from hivjax.commands import data
@@ -42,10 +42,10 @@ def chosen_study(arguments: argparse.Namespace) -> Study:
 
 def named_study(arguments: argparse.Namespace) -> Study:
     changes, model = study_changes(arguments), arguments.model
-    if not model or is_own(model):
-        return load_study(arguments.study or DEFAULT_STUDY, model=model, **changes)
-    bundled_study = bundled_model(model, "--model").about.default_study
-    study = load_study(arguments.study or bundled_study, **changes)
+    if not model or is_own(model) or not arguments.study:
+        return load_study(arguments.study, model=model, **changes)
+    bundled_model(model, "--model")
+    study = load_study(arguments.study, **changes)
     if model != study.recipe.model:
         raise InputError(f"{arguments.study} is a study of {study.recipe.model}, not of {model}. Leave out --model.")
     return study

@@ -7,6 +7,7 @@ import sys
 import textwrap
 from pathlib import Path
 
+from hivjax.calibration import country_file
 from hivjax.calibration.checking import REPORT, check, write_check
 from hivjax.calibration.simulation import simulation_table
 from hivjax.calibration.starter import STUDY, write_country_starter, write_starter
@@ -14,13 +15,18 @@ from hivjax.commands import CONVERGED, NOT_CONVERGED, data, options
 from hivjax.commands.terminal import print_notes, print_paragraph, print_table
 from hivjax.errors import InputError
 from hivjax.files import safe_name, write_files
+from hivjax.inputs import ledger
+from hivjax.inputs.formats import opened
+from hivjax.inputs.formats.archive import Archive
 from hivjax.models.optima.databook_study import import_databook
 from hivjax.spreadsheet import csv_text
 from hivjax.wording import sentence
 
 
 def run_init(arguments: argparse.Namespace) -> int:
-    write = write_country_starter if arguments.model == "epp-asm" else write_starter
+    is_pjnz = arguments.file is not None and isinstance(opened(arguments.file), Archive)
+    model = arguments.model or (country_file.MODEL if is_pjnz else None)
+    write = write_country_starter if model == country_file.MODEL else write_starter
     names, notes = write(arguments.folder, arguments.file, data.chosen_data_options(arguments))
     print(f"Wrote {', '.join(names)} in {arguments.folder}.")
     print_notes(notes)
@@ -52,6 +58,7 @@ def run_check(arguments: argparse.Namespace) -> int:
     free = sum(prior.family != "fixed" for prior in study.priors.values())
     print(f"{study.title}: {study.recipe.model}, {study.variant}. Its files are valid, with {free} parameters to fit.")
     print_table(study.contents())
+    print_table(ledger.table_of(study.accounts))
     sys.stdout.flush()  # the rest takes some seconds
     out, found = options.writable(arguments.out or Path("results") / study.name), check(study)
     write_check(found, out)

@@ -10,11 +10,13 @@ from hivjax.errors import InputError
 from hivjax.inputs.art_rows import ArtRow, art_rows
 from hivjax.inputs.denominators import completed, what_is_missing, with_denominators
 from hivjax.inputs.formats import load
+from hivjax.inputs.ledger import FITTED, Ledger
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.text import Source
 from hivjax.surveillance import Programme
 
 _DEFAULTS = DataOptions()
+ONLY_THRESHOLD = "they give only a CD4 threshold, which this study does not take from the file"
 _USUAL_START = 2004.0  # of public ART programmes in Africa
 
 
@@ -25,7 +27,9 @@ def load_art(path: str | Path, options: DataOptions = _DEFAULTS) -> tuple[Source
     return source, notes + added
 
 
-def read_art(source: Source, options: DataOptions = _DEFAULTS) -> tuple[Programme, list[str]]:
+def read_art(
+    source: Source, options: DataOptions = _DEFAULTS, ledger: Ledger | None = None
+) -> tuple[Programme, list[str]]:
     """The history, and notes on what was assumed or left out. No file is opened."""
     rows, notes = art_rows(source, options)
     if isinstance(options.adults, int | float):
@@ -36,6 +40,10 @@ def read_art(source: Source, options: DataOptions = _DEFAULTS) -> tuple[Programm
     known = [row for row in rows if row.fraction_on_art is not None]
     if not known:
         raise InputError(f"{source.path}: give fraction_on_art (of all adults aged 15+), or both on_art and adults.")
+    if ledger:
+        ledger.leave_out(notes)
+        ledger.enter((row.position for row in rows), ONLY_THRESHOLD)
+        ledger.enter((row.position for row in known), FITTED)
     dates, fractions = np.array([row.date for row in known]), np.array([row.fraction_on_art for row in known])
 
     if fractions[0] > 0:

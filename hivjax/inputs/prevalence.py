@@ -1,16 +1,17 @@
 """Prevalence, incidence and counts, from any file that holds them to the observations that are fitted."""
 
 import math
-from collections import Counter
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from hivjax.errors import InputError
 from hivjax.inputs.formats import load
-from hivjax.inputs.notes import left_out, listed, row_numbers
+from hivjax.inputs.ledger import COMPARED, FITTED, Ledger
+from hivjax.inputs.notes import LeftOut, left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.prevalence_rows import prevalence_rows, region_of
-from hivjax.inputs.selection import Reader, select
+from hivjax.inputs.prevalence_rows import PrevalenceRow, prevalence_rows, region_of
+from hivjax.inputs.selection import Reader, held_back, select
 from hivjax.inputs.text import Source, plain
 from hivjax.inputs.tidy import read_tidy
 from hivjax.surveillance import Observation
@@ -27,7 +28,7 @@ def load_prevalence(
 
 
 def read_prevalence(
-    source: Source, reader: Reader, options: DataOptions = _DEFAULTS
+    source: Source, reader: Reader, options: DataOptions = _DEFAULTS, ledger: Ledger | None = None
 ) -> tuple[list[Observation], list[str]]:
     """The observations to fit, and notes on what was assumed or left out."""
     rows, notes = prevalence_rows(source, options, reader.counts)
@@ -40,14 +41,15 @@ def read_prevalence(
                 "such rows to that file, or remove the term."
             )
         notes += [f"no row has the source {name}, which a [[term]] names"] * (bool(claim.place) and name not in present)
-    chosen, selection_notes = select(rows, reader, options, source.path)
+    chosen, selection_notes = select(rows, reader, options, source)
     notes += selection_notes
-
-    regions_with_site = Counter(site for site, _ in {(row.site, row.region) for row in rows})
-    observations = []
-    for row in chosen:
-        site = f"{row.site} ({row.region})" if row.site and regions_with_site[row.site] > 1 else row.site
-        observations.append(row._replace(source=row.fitted_as, site=site).observation(options))
+    if ledger:
+        ledger.leave_out(notes)
+        ledger.enter((row.position for row in chosen), FITTED)
+        # What becomes of the later rows is for `read_comparison` to say.
+        notes = [x for x in notes if not (isinstance(x, LeftOut) and x.why == held_back(options.until))]
+    site_of = _site_names(rows)
+    observations = [row._replace(source=row.fitted_as, site=site_of(row)).observation(options) for row in chosen]
 
     if any(row.source == "estimate" for row in chosen):
         notes.append("another model's estimates are fitted as if they were independent surveys, so intervals mislead")
@@ -73,21 +75,52 @@ def read_comparison(
     source: Source,
     reader: Reader,
     options: DataOptions,
+    fitted: Sequence[Observation],
+    ledger: Ledger,
     region: str | None,
     after: int | None = None,
 ) -> tuple[list[Observation], list[str]]:
-    """Points to show beside the fit, which do not enter it. They may overlap, be estimates, or lack intervals."""
+    """Points to show beside the fit, which do not enter it. They may overlap, be estimates, or lack intervals.
+
+    With `after`, they are the later rows of the file that is `fitted`.
+    """
     rows, notes = prevalence_rows(source, options, reader.counts)
-    rows = [row for row in rows if after is None or math.floor(row.year) > after]
-    place = plain(region or "")
-    if place and after is None and all(plain(row.region) != place for row in rows):
+    site_of, areas, place = _site_names(rows), {plain(row.region) for row in rows}, plain(region or "")
+    if after is not None:  # the notes on reading this file, and on its other regions, have been made already
+        rows, notes = [x for x in rows if math.floor(x.year) > after and place in ("", plain(x.region))], []
+    elif place and place not in areas:
         place = ""
         notes.append(f"no row is for {region}, so the nation's are shown beside that region's fit")
-    shown = [r for r in rows if plain(r.region) == place and not r.site and r.fitted_as in reader.claims]
-    shown = [row for row in shown if not reader.cannot_predict(row.stratum)]
-    why = "they are of a site or of another place, or the model cannot predict them"
-    notes += left_out({row.position for row in rows} - {row.position for row in shown}, why, "for comparison")
-    return [row.observation(options) for row in shown], notes
+    by_site = {row.source for row in fitted if row.site} if source.rules >= 3 else set()
+    is_one_area = source.rules >= 3 and after is not None and len(areas) == 1  # such a file is fitted whole
+
+    def why_not(row: PrevalenceRow) -> str:
+        if plain(row.region) != place and not (is_one_area or (row.site and not region)):
+            return "they are of another place than the one that is fitted"
+        if row.site and row.source not in by_site:
+            return "they are by site, and no site of that source is fitted"
+        if row.fitted_as not in reader.claims:
+            return f"no term of the likelihood covers {row.source}"
+        return (reader.cannot_predict(row.stratum) or "").partition(", not ")[0]
+
+    by_reason = defaultdict(list)
+    for row in rows:
+        by_reason[why_not(row)].append(row)
+    shown = by_reason.pop("", [])
+    if shown and after is not None:
+        compared = row_numbers(row.position for row in shown)
+        notes.append(f"the data after {after} ({compared}) are compared with the model, because {held_back(after)}")
+    for why, group in by_reason.items():
+        notes += left_out((row.position for row in group), why, "for comparison" if after is None else f"after {after}")
+    ledger.leave_out(notes)
+    ledger.enter((row.position for row in shown), COMPARED)
+    return [row._replace(site=site_of(row)).observation(options) for row in shown], notes
+
+
+def _site_names(rows: Sequence[PrevalenceRow]) -> Callable[[PrevalenceRow], str]:
+    """Sites of one name in two regions are two sites."""
+    regions_with_site = Counter(site for site, _ in {(row.site, row.region) for row in rows})
+    return lambda row: f"{row.site} ({row.region})" if row.site and regions_with_site[row.site] > 1 else row.site
 
 
 def regions(source: Source, options: DataOptions = _DEFAULTS) -> list[str]:

@@ -4,14 +4,15 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from hivjax.errors import InputError
+from hivjax.inputs.agreement import agree, parts_of
 from hivjax.inputs.names import named
 from hivjax.inputs.notes import left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import PrevalenceRow
+from hivjax.inputs.text import Source
 from hivjax.surveillance import ANTENATAL, OLDEST, Stratum
 
 ONE_REGION = "only the region"  # begins the reason for leaving out the others, which a sum of regions does not give
@@ -33,10 +34,10 @@ class Reader(NamedTuple):
 
 
 def select(
-    rows: Sequence[PrevalenceRow], reader: Reader, options: DataOptions, path: Path
+    rows: Sequence[PrevalenceRow], reader: Reader, options: DataOptions, source: Source
 ) -> tuple[list[PrevalenceRow], list[str]]:
     """The rows to fit, in the file's order, and notes that account for every other row."""
-    kept, notes, why_not = list(rows), [], {}
+    kept, notes, why_not, path = list(rows), [], {}, source.path
 
     def leave_out(unwanted: Iterable[PrevalenceRow], why: str, what: str = "") -> None:
         positions = {row.position for row in unwanted}
@@ -46,10 +47,11 @@ def select(
 
     if options.region:
         region = named(options.region, [row.region for row in rows if row.region], path, "region")
-        leave_out((row for row in kept if row.region != region), f"{ONE_REGION} '{region}' is fitted")
+        leave_out((row for row in kept if row.region not in ("", region)), f"{ONE_REGION} '{region}' is fitted")
+        leave_out((row for row in kept if not row.region), "they are of the whole country, and a region is fitted")
     if options.until is not None:
         later = (row for row in kept if math.floor(row.year) > options.until)
-        leave_out(later, f"of {option('until', str(options.until))}", f"after {options.until}")
+        leave_out(later, held_back(options.until), f"after {options.until}")
     asked_for = list(kept)
     if not options.allow_estimates:
         leave_out(
@@ -83,6 +85,11 @@ def select(
         )
 
     check_distinct(kept)
+    if source.rules >= 3:
+        for finer, coarse in _disagreements(kept):
+            leave_out(
+                finer, f"they cannot be of the same people as row {coarse.position}, whose figure they contradict"
+            )
     site_years = {(row.source, math.floor(row.year)) for row in kept if row.site}
     pooled = (row for row in kept if not row.site and (row.source, math.floor(row.year)) in site_years)
     leave_out(pooled, "that year's sites are used instead", "of pooled antenatal data")
@@ -99,17 +106,22 @@ def select(
                 f"{row_numbers(row.position for row in group)} give both subpopulations and everyone at one date, "
                 "and all are fitted: if they are of one survey, remove some, or people count twice"
             )
-    for source, (_, place) in reader.claims.items():
-        named_rows = [row for row in asked_for if row.source == source]
+    for name, (_, place) in reader.claims.items():
+        named_rows = [row for row in asked_for if row.source == name]
         if place and named_rows and all(row.position in why_not for row in named_rows):
             reasons = "; and because ".join(dict.fromkeys(why_not[row.position] for row in named_rows))
             raise InputError(
-                f"{place}: source is '{source}', but none of its rows in {path.name} can be fitted, because "
+                f"{place}: source is '{name}', but none of its rows in {path.name} can be fitted, because "
                 f"{reasons}. Correct those rows, or change the term."
             )
     if not kept:
         raise InputError(f"{path}: no row can be fitted: {'; '.join(notes)}.")
     return kept, notes
+
+
+def held_back(until: int | None) -> str:
+    """The reason for not fitting later rows."""
+    return f"of {option('until', str(until))}"
 
 
 def check_distinct(rows: Iterable[PrevalenceRow]) -> None:
@@ -124,6 +136,35 @@ def check_distinct(rows: Iterable[PrevalenceRow]) -> None:
                     else "with other figures. Remove one; or, if they are two surveys, give each its decimal date."
                 )
             )
+
+
+def _disagreements(rows: Sequence[PrevalenceRow]) -> list[tuple[list[PrevalenceRow], PrevalenceRow]]:
+    """Finer rows that would displace a coarser one, though their figures contradict it; each set with that row."""
+    found = []
+    for group in _grouped(rows, _sample):
+        while len(group) > 1 and (contradiction := _contradiction(group)):
+            found.append(contradiction)
+            group = [row for row in group if row not in contradiction[0]]
+    for group in _grouped(rows, lambda row: (row.source, math.floor(row.year), row.age_min, row.age_max)):
+        for pooled in (row for row in group if not row.site):
+            sites = [row for row in group if row.site and pooled.region in ("", row.region)]
+            if sites and not agree(pooled, sites):
+                found.append((sites, pooled))
+    return found
+
+
+def _contradiction(sample: Sequence[PrevalenceRow]) -> tuple[list[PrevalenceRow], PrevalenceRow] | None:
+    """Of the widest row that is contradicted. Age bands beyond its own ages go with those within them."""
+    finest = _finest_cover(sample)
+    for coarse in sorted(sample, key=lambda row: (_width(row), row.sex == "both"), reverse=True):
+        if coarse not in finest and (parts := parts_of(coarse, finest)) and not agree(coarse, parts):
+            bands = [row for row in finest if coarse.sex in ("both", row.sex) and _width(row) < _width(coarse)]
+            return list(dict.fromkeys(parts + bands)), coarse
+    return None
+
+
+def _width(row: PrevalenceRow) -> int:
+    return (OLDEST if row.age_max is None else row.age_max) - row.age_min
 
 
 def _sample(row: PrevalenceRow) -> Hashable:
