@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from imisjax.storage import StorageError, atomic
+from imisjax.storage import StorageError, atomic, require_claim
 
 FORMAT_VERSION = 2
 
@@ -43,6 +43,7 @@ class Checkpoints:
 
     def clear(self) -> None:
         for path in self.folder.glob("*.npz") if self.folder else ():
+            require_claim(path)
             path.unlink()
 
     def save(self, name: str, state: Any) -> None:

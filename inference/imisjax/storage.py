@@ -4,9 +4,11 @@ import contextlib
 import errno
 import os
 import shutil
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import filelock
 
@@ -19,15 +21,36 @@ class StorageError(OSError):
     """A folder or file of results cannot be used. The message says which, why, and what to do."""
 
 
+class _Lease(NamedTuple):
+    """A claim on a folder where there is no `flock`. Another run may take it while this one is suspended."""
+
+    marker: Path
+    text: bytes  # of the marker, which names this claim
+    compromised: threading.Event
+
+    def is_lost(self) -> bool:
+        """The marker is read too, because a run that wakes can write before its heartbeat has noticed anything."""
+        try:
+            return self.compromised.is_set() or self.marker.read_bytes() != self.text
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
+
+
+_leases: list[_Lease] = []  # those that this process holds
+
+
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary path to write to. It replaces `path` only once it is whole and on the disk."""
     temporary = _beside(path, "partial")
+    require_claim(path)
     try:
         yield temporary
         _flush(temporary)
+        require_claim(path)
         _patiently(temporary.replace, path)
     except OSError as error:
+        require_claim(path)
         raise _not_written(path, error) from error
     finally:
         _remove(temporary)
@@ -39,6 +62,7 @@ def write_together(contents: Mapping[Path, bytes | memoryview]) -> None:
     path = Path()
     try:
         for path in paths:
+            require_claim(path)
             path.parent.mkdir(parents=True, exist_ok=True)
             _beside(path, "partial").write_bytes(contents[path])
             _flush(_beside(path, "partial"))
@@ -46,9 +70,11 @@ def write_together(contents: Mapping[Path, bytes | memoryview]) -> None:
             if path != paths[0] and path.exists():
                 _patiently(shutil.copy2, path, _beside(path, "earlier"))
         for path in reversed(paths):
+            require_claim(path)
             _patiently(_beside(path, "partial").replace, path)
             replaced.append(path)
     except BaseException as error:  # Ctrl-C too
+        require_claim(path)  # or else what would be put back is the other run's to keep
         stuck = [each for each in replaced if paths[0] not in replaced and not _restored(each)]
         if isinstance(error, OSError):
             raise _not_written(path, error, *stuck) from error
@@ -65,7 +91,8 @@ def claimed(folder: Path) -> Iterator[None]:
     """Hold `folder` for this run. If the process is killed, the next run can take it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = _acquired(folder)
+        compromised = threading.Event()
+        lock = _acquired(folder, compromised)
     except filelock.Timeout as error:
         raise StorageError(
             f"Another run is using {folder}, and holds {Path(error.lock_file).name} in it. "
@@ -73,13 +100,30 @@ def claimed(folder: Path) -> Iterator[None]:
         ) from None
     except OSError as error:
         raise StorageError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from error
-    try:
+    with contextlib.ExitStack() as held:
+        held.callback(lock.release)
+        if isinstance(lock, filelock.SoftFileLease):
+            marker = Path(lock.lock_file).resolve()
+            _leases.append(lease := _Lease(marker, marker.read_bytes(), compromised))
+            held.callback(_leases.remove, lease)
         yield
-    finally:
-        lock.release()
 
 
-def _acquired(folder: Path) -> filelock.BaseFileLock:
+def require_claim(path: Path) -> None:
+    """Stop before writing `path`, if this run has lost the folder that it is in."""
+    if folder := _lost_folder(path):
+        raise StorageError(
+            f"This run has lost its hold on {folder}, as can happen to a job that is suspended, and another run may be "
+            "using that folder. It wrote nothing more. When no other run is there, run the same command again."
+        )
+
+
+def _lost_folder(path: Path) -> Path | None:
+    around = (lease for lease in list(_leases) if lease.marker.parent in path.resolve().parents)
+    return next((lease.marker.parent for lease in around if lease.is_lost()), None)
+
+
+def _acquired(folder: Path, compromised: threading.Event) -> filelock.BaseFileLock:
     lock: filelock.BaseFileLock = filelock.FileLock(folder / ".lock", fallback_to_soft=False)
     try:
         lock.acquire(timeout=0)
@@ -88,7 +132,10 @@ def _acquired(folder: Path) -> filelock.BaseFileLock:
             raise
         # A plain marker would outlive a job that was killed on another node. A lease lapses unless it is renewed.
         lock = filelock.SoftFileLease(
-            folder / ".lease", lease_duration=_LEASE_SECONDS, heartbeat_interval=_LEASE_SECONDS / 8
+            folder / ".lease",
+            lease_duration=_LEASE_SECONDS,
+            heartbeat_interval=_LEASE_SECONDS / 8,
+            on_compromise=lambda _: compromised.set(),
         )
         lock.acquire(timeout=1.3 * _LEASE_SECONDS)
     return lock
@@ -107,8 +154,10 @@ def _flush(path: Path) -> None:
 
 
 def _remove(path: Path) -> None:
-    with contextlib.suppress(OSError):
-        path.unlink()
+    """In a folder that this run has lost, a file of that name may be the other run's."""
+    if not _lost_folder(path):
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 def _patiently(action: Callable[..., object], *paths: Path) -> object:
