@@ -1,15 +1,16 @@
 """How much a posterior owes to its priors. Each function takes a result of `imisjax.sample`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import arviz_stats
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from imisjax import weights
+from imisjax import heavier_tails, weights
 from imisjax.crosscheck import is_constant
 from imisjax.evaluate import Evaluator
 from imisjax.parallel import Batched
@@ -20,6 +21,9 @@ _PRIOR_DRAWS, _COMPARED = 50_000, 72
 _LEAST_ESS = 400  # or a quarter of what the draws were worth, if that is less
 _THIN, _MOST_THIN = np.log(1e4), 0.01  # a ratio of densities at which the old prior had next to no mass; and how much
 _TAIL = 0.05
+_MOST_UNSEEN = 0.01  # the share of the new posterior that a region too small to hold one of the old draws may take
+_LEAST_RATIO = 10.0  # a fit of few draws is allowed this, in place of that share of them
+_FURTHEST = -1e6  # the new prior's log density, below which a difference of two such densities is mostly rounding
 
 
 class Reweighting(NamedTuple):
@@ -36,7 +40,8 @@ class Reweighting(NamedTuple):
 def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) -> Reweighting:
     """`old` and `new` are NumPyro models that differ in their priors alone. Their likelihood may be left out.
 
-    If it is there, it is evaluated on a few hundred draws, as a check.
+    If it is there, it is evaluated on a few draws, to check that it is the same in both.
+    A new prior with a heavier tail always has a `problem`, since the old draws cannot tell what lies there.
     """
     with jax.enable_x64(True):
         before, after = Target(old), Target(new)
@@ -48,12 +53,10 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
         log_ratio = Batched(lambda values: after.log_prior(values) - before.log_prior(values), quickly=True)
         fresh = new_prior.prior_values(np.random.default_rng(0), _PRIOR_DRAWS)
         reach, log_weights = log_ratio(fresh), log_ratio(draws)
-        changed, log_unseen = None, -np.inf
+        changed = None
         if _has_more_than_priors(before) and _has_more_than_priors(after):
             changed = _changed_site(old_prior, new_prior, rows_of(draws, slice(_COMPARED)))
-            if after.observed:  # and so it has a likelihood, which the fit's evidence includes
-                log_unseen = _log_mass(new_prior, fresh, reach > _THIN) - data.attrs.get("log_evidence", np.nan)
-        pressed = next((name for name, beyond in _just_beyond(draws) if (log_ratio(beyond) == np.inf).any()), None)
+        highest, heavier = _highest_ratio(before, new_prior, fresh, reach)
 
     if not np.isfinite(log_weights).any():
         return unusable._replace(problem="the new prior rules out every draw of the fit")
@@ -71,14 +74,16 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
         problem = (
             f"{100 * (reach > _THIN).mean():.2g}% of the new prior lies where the old had no mass, or next to none"
         )
-    elif pressed:  # however little of the new prior lies there, the likelihood may be far higher
-        problem = f"the fit's draws of {pressed} come near a bound of the old prior, and the new prior reaches past it"
-    elif log_unseen > log_factor + np.log(_MOST_THIN):
-        problem = "the data favour values in the new prior's tail, where the old had next to no mass"
     elif pareto_k > HIGHEST_PARETO_K:
         problem = f"a few draws would carry too much weight (Pareto k̂ is {pareto_k:.2f}, above {HIGHEST_PARETO_K})"
     elif ess < min(_LEAST_ESS, worth / 4):
         problem = f"the reweighted draws would be worth only {ess:,.0f} independent ones"
+    elif highest - log_factor > np.log(max(_MOST_UNSEEN * worth, _LEAST_RATIO)):
+        # However little of the new prior lies there, the likelihood may be far higher.
+        problem = (
+            f"the new prior of {heavier} has a heavier tail than the old, or reaches past it, "
+            "and the data may favour values there that no draw has"
+        )
     return Reweighting(smooth, ess, pareto_k, log_factor, float(np.sqrt(max(1 / raw_ess - 1 / worth, 0))), problem)
 
 
@@ -95,27 +100,22 @@ def _changed_site(old: Evaluator, new: Evaluator, draws: Draws) -> str | None:
     return None
 
 
-def _log_mass(evaluate: Evaluator, prior_draws: Draws, within: np.ndarray) -> float:
-    """The part of the evidence that lies `within`, from at most the first few hundred of the draws there."""
-    if not len(rows := np.flatnonzero(within)[: int(_MOST_THIN * _PRIOR_DRAWS)]):
-        return -np.inf
-    log_likelihood = np.nan_to_num(evaluate.log_likelihood(rows_of(prior_draws, rows)), nan=-np.inf)
-    return float(np.logaddexp.reduce(log_likelihood) + np.log(within.mean() / len(rows)))
+def _highest_ratio(old: Target, new: Evaluator, fresh: Draws, reach: np.ndarray) -> tuple[float, str]:
+    """The largest log ratio of the new prior to the old, and the parameter that raises it most.
 
+    `fresh` are draws from the new prior, and `reach` is the log ratio at each.
+    """
 
-def _just_beyond(draws: Draws) -> Iterator[tuple[str, Draws]]:
-    """For each site, its most extreme draws, with one element moved outwards by up to two standard deviations."""
-    for name, x in draws.items():
-        flat = x.reshape(len(x), -1)
-        rows, shifts = [], []
-        for element, column in enumerate(flat.T):
-            order = np.argsort(column)
-            for ends, outwards in ((order[:3], -1), (order[-3:], 1)):
-                for distance in (0.02, 0.1, 0.5, 2.0):
-                    rows.append(ends)
-                    shifts += [outwards * distance * column.std() * (np.arange(flat.shape[1]) == element)] * len(ends)
-        moved = {other: values[np.concatenate(rows)] for other, values in draws.items()}
-        yield name, moved | {name: moved[name] + np.reshape(shifts, moved[name].shape)}
+    def log_ratio(position: jax.Array) -> jax.Array:
+        values = new.target.prior_terms(position).values
+        density = new.target.log_prior(values)
+        ratio = density - old.log_prior(values)
+        return jnp.where((density > _FURTHEST) & (density < np.inf) & ~jnp.isnan(ratio), ratio, -jnp.inf)
+
+    best = np.nan_to_num(reach, nan=-np.inf).argmax()
+    positions = new.position(rows_of(fresh, np.append(best, np.arange(1000))))
+    found = heavier_tails.summit(Batched(log_ratio, quickly=True), positions[0], positions[1:])
+    return found.log_ratio, new.target.coordinate_names[found.coordinate]
 
 
 def power_scaling(

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 from scipy import stats
 
 import imisjax
@@ -94,3 +95,33 @@ def test_contraction_and_pressing_match_their_closed_forms(fitted):
     share = stats.truncnorm(-6, -1, 1.2, 0.2)
     assert found["upper_tail"]["share"] == pytest.approx(share.sf(0.95) / 0.05, rel=0.08)
     assert found["lower_tail"]["share"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("prior", "problem"),
+    [
+        (dist.StudentT(200.0), "prior of mean has a heavier tail"),
+        (dist.Normal(0.0, 1.05), "prior of mean has a heavier tail"),
+        (dist.Normal(-0.1, 1.0), "prior of mean has a heavier tail"),
+        (
+            dist.MixtureSameFamily(dist.Categorical(np.array([1.0, 1e-9])), dist.Normal(np.array([0.0, 40.0]), 0.9)),
+            "prior of mean has a heavier tail",
+        ),
+        (dist.Normal(0.0, 1.0), None),
+        (dist.Normal(0.3, 0.9), None),
+    ],
+)
+def test_a_tail_that_is_heavier_only_where_no_draw_lies_is_found(fitted, prior, problem):
+    found = imisjax.reweight(fitted, OLD, model_with(prior))
+    assert found.ess > 5000 and found.pareto_k < 0.7  # so the draws themselves give no warning
+    assert found.problem is None if problem is None else problem in found.problem
+
+
+def test_a_tail_that_is_heavier_only_across_coordinates_is_found():
+    def under(correlation):
+        prior = dist.MultivariateNormal(np.zeros(2), np.array([[1, correlation], [correlation, 1.0]]))
+        return lambda: numpyro.sample("seen", dist.Normal(numpyro.sample("x", prior), 0.3), obs=np.zeros(2))
+
+    draws = 0.3 * np.random.default_rng(0).normal(size=(1, 4000, 2))
+    data = xr.DataTree.from_dict({"posterior": xr.Dataset({"x": (("chain", "draw", "element"), draws)})})
+    assert "heavier tail" in imisjax.reweight(data, under(0.0), under(0.1)).problem
