@@ -9,7 +9,7 @@ from hivjax.commands import data
 SAMPLING: dict[str, dict[str, Any]] = {
     "sampler": {
         "choices": ("both", "imis", "nuts", "nuts-alone", "map"),
-        "help": "nuts-alone is for models too large for IMIS; map is only an approximation (both)",
+        "help": "nuts-alone is for models too large for IMIS; map is an approximation (the study's, or both)",
     },
     "seed": {"metavar": "N", "type": int, "help": "random seed (0)"},
     "ess": {"metavar": "N", "type": float, "help": "effective sample size wanted from IMIS (10000)"},

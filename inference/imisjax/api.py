@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from imisjax import alone, check, classic, compilation_cache, faults, imis, migration, outputs, weights
 from imisjax.checkpoint import Checkpoints
 from imisjax.evaluate import Batch, Evaluator
-from imisjax.laplace import approximate
+from imisjax.laplace import ADVICE, approximate
 from imisjax.mixing import Mixing, chain_values, divergence_notes
 from imisjax.nuts import Chains
 from imisjax.options import Options
@@ -222,9 +222,10 @@ class _Job:
             return nothing
         found = approximate(self.evaluate, prior, _FEWEST_DRAWS, self._rng(4), self.listener)
         problems = [*found.problems, *self._uncovered(found.position)]
-        figures = self._figures(problems, found.notes) | {"map": found.figures}
+        figures = self._figures(problems, found.notes, [ADVICE]) | {"map": found.figures}
         figures["success"] = (
-            "This is an approximation, not the posterior: a Normal distribution around the mode (Laplace)."
+            "This is an approximation, not the posterior: draws around the mode (Laplace), whose weights passed their "
+            "checks. No search was made for mass elsewhere."
         )
         return outputs.with_summary(self._from_draws(found.position), figures)
 

@@ -17,6 +17,7 @@ Axes = Float[np.ndarray, "climb dimension axis"]
 
 _TRIAL_STEPS = 4.0 ** np.array([1.5, 0.5, 0, -0.5, -1.5, -3])  # along each direction, all tried at once
 _LEVEL = 1e-3  # a climb ends when it expects to gain less than this in log density
+_THINNEST = 1e-7  # a peak's least width over its greatest, with each coordinate on its own scale
 
 
 class Peak(NamedTuple):
@@ -103,7 +104,7 @@ class Climber:
 
     def peak_at(self, point: np.ndarray, height: float, axes: np.ndarray) -> Peak:
         """The Normal that matches the curvature at `point`, from differences of the gradient along `axes`."""
-        dimension = len(point)
+        dimension, is_maximum = len(point), False
         for _ in range(3):  # until the differences were taken on about the right scale
             points = point + 1e-3 * np.vstack([np.zeros(dimension), axes.T])
             slopes = self.slopes(points, axes[None], 1e-3)
@@ -117,7 +118,17 @@ class Climber:
             axes = axes @ turn / np.sqrt(np.maximum(curvatures, 1e-12))
             if curvatures.min() > 1e-2 and curvatures.max() < 1e3:
                 break
-        return Peak(point, float(height), triangular(axes), bool(is_maximum))  # pyright: ignore[reportPossiblyUnboundVariable]
+        if not is_maximum and _has_collapsed(axes / self._widest[:, None]):
+            return Peak(point, float(height), np.diag(self._widest), False)
+        return Peak(point, float(height), triangular(axes), bool(is_maximum))
+
+
+def _has_collapsed(axes: np.ndarray) -> bool:
+    """A climb that ends at a step in the likelihood takes it for a vast curvature, and loses a dimension."""
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    if not (np.isfinite(lengths).all() and lengths.min() > _THINNEST**2):
+        return True
+    return bool(np.linalg.matrix_rank(axes / lengths, rtol=_THINNEST) < len(axes))
 
 
 def _updated(axes: Axes, move: np.ndarray, before: np.ndarray, after: np.ndarray) -> tuple[Axes, np.ndarray]:
