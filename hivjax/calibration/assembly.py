@@ -101,6 +101,8 @@ def assemble(recipe: Recipe) -> Study:
     model = model.prepared(observed=observations, art=programme)
     if programme and not art_years.follows_art_file(model, "model" in sources):
         ledgers["art"].change(FITTED, to="the model's equations do not read the ART file")
+    for ledger in ledgers.values():
+        ledger.close()
     priors, likelihood = _priors(recipe, model, terms, observations)
     notes += [f"{Path(term.place).name}: {note}" for term in likelihood.terms if term.place for note in term.notes]
     model = model.prepared(ranges=ranges(priors))
@@ -111,13 +113,17 @@ def assemble(recipe: Recipe) -> Study:
         likelihood=likelihood,
         compared=likelihood.for_others(comparison, shapes(priors)),
         data_notes=list(dict.fromkeys([*notes, *model.about.notes])),
-        accounts=[ledger.account(recipe.unconverted.get(key, {})) for key, ledger in ledgers.items()],
+        ledgers=ledgers,
     )
 
 
 def _model(recipe: Recipe) -> Model:
     """As far as it is known before the data are read."""
-    tables = {key.removeprefix(INPUT_TABLE): x for key, x in recipe.sources.items() if key.startswith(INPUT_TABLE)}
+    tables = {
+        key.removeprefix(INPUT_TABLE): source._replace(rules=recipe.reading_rules)
+        for key, source in recipe.sources.items()
+        if key.startswith(INPUT_TABLE)
+    }
     adults = (recipe.adults[0], recipe.adults[1]) if recipe.adults else None
     model = model_class(recipe.model, recipe.sources)(Given(recipe.variant, tables, adults))
     if adults and adults[0] < model.about.first_date:

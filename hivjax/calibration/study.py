@@ -36,7 +36,7 @@ class Study(Displayed):
     likelihood: Likelihood
     compared: Likelihood  # of the points that are shown, but not fitted
     data_notes: list[str]  # what was assumed or left out in reading the data
-    accounts: list[ledger.Account]  # for each data file: how many rows were read, fitted, compared and left out
+    ledgers: Mapping[str, ledger.Ledger]  # by data file: what became of each of its rows
 
     def __repr__(self) -> str:
         return f"<Study '{self.title}': {self.recipe.model} ({self.variant}), {len(self.observations)} observations>"
@@ -52,6 +52,11 @@ class Study(Displayed):
     @property
     def variant(self) -> str:
         return self.recipe.variant
+
+    @property
+    def accounts(self) -> list[ledger.Account]:
+        """For each data file: how many rows were read, fitted and compared, and how many were left out, and why."""
+        return [each.account(self.recipe.unconverted.get(key, {})) for key, each in self.ledgers.items()]
 
     @property
     def sources(self) -> Mapping[str, Source]:

@@ -21,14 +21,14 @@ class Ledger:
 
     def __init__(self, kind: str, source: Source, options: DataOptions) -> None:
         self._kind, self._source, self._options = kind, source, options
-        self._fates: dict[int, str] = {}
+        self.fates: dict[int, str] = {}  # by the number of the row
 
     def enter(self, rows: Iterable[int], fate: str) -> None:
         """`fate` is FITTED, COMPARED, or the reason for leaving them out. It replaces any earlier entry."""
-        self._fates.update(dict.fromkeys(rows, fate))
+        self.fates.update(dict.fromkeys(rows, fate))
 
     def change(self, fate: str, to: str) -> None:
-        self.enter([row for row, each in self._fates.items() if each == fate], to)
+        self.enter([row for row, each in self.fates.items() if each == fate], to)
 
     def leave_out(self, notes: Iterable[str]) -> None:
         """The rows that these notes say are left out."""
@@ -36,12 +36,15 @@ class Ledger:
             if isinstance(note, LeftOut):
                 self.enter(note.rows, note.why)
 
-    def account(self, unconverted: Mapping[str, int]) -> Account:
-        """`unconverted` counts, by reason, the figures of another layout that never became rows of the table."""
+    def close(self) -> None:
+        """Count the table's rows afresh, so that one which has no entry is given one."""
         table, notes = read_tidy(self._source, ("year",) if self._kind == "art" else ("source", "year"), self._options)
         self.leave_out(notes)
-        by_row = dict.fromkeys((row.position for row in table.rows), UNEXPLAINED) | self._fates
-        fates = Counter(unconverted) + Counter(by_row.values())
+        self.enter([row.position for row in table.rows if row.position not in self.fates], UNEXPLAINED)
+
+    def account(self, unconverted: Mapping[str, int]) -> Account:
+        """`unconverted` counts, by reason, the figures of another layout that never became rows of the table."""
+        fates = Counter(unconverted) + Counter(self.fates.values())
         return {
             "file": self._source.path.name,
             "kind": self._kind,

@@ -98,7 +98,7 @@ def test_a_mistake_is_named_with_its_file_and_place(tmp_path, option, old, new, 
     path = tmp_path / "mine.txt"
     path.write_text(STUDY.sources[option].text.replace(old, new, 1), encoding="utf-8")
     with pytest.raises(hivjax.InputError, match=f"mine.txt.*{message}"):
-        hivjax.load_study(**{option: path})
+        hivjax.load_study(**{"prevalence": STUDY.sources["prevalence"].path, "art": "none", option: path})
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_a_mistake_is_named_with_its_file_and_place(tmp_path, option, old, new, 
         ({"fix": {"intensity_high": 0.8, "intensity_low": 0.3}}, "requires 0 < intensity_high <"),
         ({"variant": "publised"}, "--variant: .*Did you mean 'published'"),
         ({"study": "narnia"}, "narnia: there is no such study file.*south-africa"),
-        ({"art": "nowhere.csv"}, "nowhere.csv: no such file"),
+        ({"study": "south-africa", "art": "nowhere.csv"}, "nowhere.csv: no such file"),
     ],
 )
 def test_a_bad_option_is_named(changes, message):
@@ -128,7 +128,8 @@ def test_a_study_file_finds_its_files_beside_itself(tmp_path):
     (tmp_path / "p.csv").write_text(PREVALENCE)
     path = tmp_path / "mine.toml"
     path.write_text(
-        'model = "eaton-hallett"\npriors = "eaton-hallett"\n[data]\nprevalence = "p.csv"\n[fix]\ncontact_rate = 2\n',
+        'model = "eaton-hallett"\npriors = "eaton-hallett"\n[data]\nprevalence = "p.csv"\nart = "none"\n'
+        "[fix]\ncontact_rate = 2\n",
         encoding="utf-8-sig",
     )
     study = hivjax.load_study(path)
