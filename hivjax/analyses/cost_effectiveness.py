@@ -46,7 +46,8 @@ class Frontier(NamedTuple):
 
     def information(self, willingness_to_pay: float) -> dict[str, Worth]:
         benefits = self.decision.net_benefits(willingness_to_pay)
-        return {ALL: perfect_information(benefits)} | partial_information(benefits, self.uncertain)
+        uncertain = {f"{name} (the parameter)" if name == ALL else name: x for name, x in self.uncertain.items()}
+        return {ALL: perfect_information(benefits)} | partial_information(benefits, uncertain)
 
 
 def decisive(found: Sequence[Frontier]) -> list[tuple[Frontier, float]]:
@@ -141,15 +142,19 @@ def benefit_table(frontier: Frontier, amount: float) -> wording.Table:
 
 
 def information_table(frontier: Frontier, amount: float) -> wording.Table:
-    """Of those that are worth anything."""
+    """Those that are worth most, and then one row for all whose worth is too small to measure."""
     found = frontier.information(amount)
     most, rows = found[ALL].value, [["Knowing", "Is worth, millions", "Monte Carlo error", "Share"]]
     places = wording.decimals(most / 10) if most else 0
-    for name, (value, error) in list(found.items())[:_MOST_ROWS]:
-        if name == ALL or value > 0.005 * most:
+    for name, (value, error, under) in list(found.items())[:_MOST_ROWS]:
+        if under is None:
             rows.append(
                 [name, f"{value:,.{places}f}", f"{error:,.{places}f}", f"{value / most:.0%}" if most else "n/a"]
             )
+    if unseen := {name: worth.under for name, worth in found.items() if worth.under}:
+        which = next(iter(unseen)) if len(unseen) == 1 else f"each of {len(unseen)} others"
+        limit = max(unseen.values())
+        rows.append([which, f"under {limit:,.{places}f}", "", f"under {limit / most:.0%}"])
     return rows
 
 
@@ -188,8 +193,8 @@ def add_to(page: Document, found: Sequence[Frontier]) -> None:
         page.paragraph(
             "Net benefit is the effect, at that worth, less the added cost. The value of information is what net "
             "benefit would gain, on average, if a parameter were known exactly before the choice. No survey can be "
-            "worth more. The fit's parameters are correlated, so their values overlap and do not add up; those "
-            "worth next to nothing are left out.",
+            "worth more. The fit's parameters are correlated, so their values overlap and do not add up. "
+            "A worth too small for these draws to show is given as an upper limit, which more draws would lower.",
             quiet=True,
         )
         page.table(information_table(frontier, amount))

@@ -13,6 +13,7 @@ from hivjax.models import economics
 ByOption = Float[np.ndarray, "option draw"]
 _SPLINES = ((1, 1), (2, 1), (3, 1), (3, 2), (3, 3), (3, 5), (3, 8))  # the degree, and the number of pieces
 _DRAWS_PER_TERM = 10
+_ONE_SIDED_95 = 1.645
 
 
 class Worth(NamedTuple):
@@ -20,6 +21,9 @@ class Worth(NamedTuple):
 
     value: float
     error: float  # the Monte Carlo standard error, were the draws independent
+    under: float | None = (
+        None  # for a worth too small for these draws to show, whose `value` is then 0: its upper limit
+    )
 
 
 class Decision(NamedTuple):
@@ -60,15 +64,27 @@ def partial_information(benefits: ByOption, parameters: Mapping[str, np.ndarray]
     """EVPPI of each parameter, highest first: the EVPI of the net benefits that are expected given its value.
 
     Its error is that of the regret which the choice made from the parameter avoids, draw by draw.
+    Where none is found, the answer is an upper limit, and the error is half of that.
     """
     usual, draws = benefits.mean(axis=1).argmax(), np.arange(benefits.shape[1])
     gains, most, found = benefits - benefits[usual], perfect_information(benefits).value, {}
     distinct = np.unique(gains, axis=1).shape[1]  # a resampled posterior repeats draws
+    limit = most * _largest_missed(distinct)
     for name, x in parameters.items():
         expected = expected_given(x, gains, distinct)
         avoided = gains[expected.argmax(axis=0), draws]
-        found[name] = Worth(min(perfect_information(expected).value, most), float(avoided.std() / np.sqrt(len(x))))
+        value = min(perfect_information(expected).value, most)
+        found[name] = Worth(value, float(avoided.std() / np.sqrt(len(x)))) if value else Worth(0.0, limit / 2, limit)
     return dict(sorted(found.items(), key=lambda item: -item[1].value))
+
+
+def _largest_missed(count: int) -> float:
+    """The share of the EVPI that a parameter can be worth, and still go unseen in one in twenty sets of `count` draws.
+
+    BIC keeps the constant while the sample's correlation is under √(log n / n), and that has an error of 1/√n. For a
+    Normal net benefit, a parameter's share of the EVPI is at most its correlation.
+    """
+    return min(float((np.sqrt(np.log(count)) + _ONE_SIDED_95) / np.sqrt(count)), 1.0)
 
 
 def expected_given(x: Float[np.ndarray, " draw"], outcomes: ByOption, distinct: int) -> ByOption:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from hivjax.analyses.cost_effectiveness import Frontier, information_table
 from hivjax.analyses.decision import Decision, partial_information, perfect_information
 
 COUNT = 20_000
@@ -61,3 +62,25 @@ def test_the_chance_of_being_best_where_many_draws_avert_nothing():
         chance = stats.norm.sf(1e6 / amount, 500, 1000)
         np.testing.assert_allclose(decision.chances(amount), [1 - chance, chance, 0], atol=0.01)
     assert decision.switches == pytest.approx([2000], rel=0.05)
+
+
+@pytest.mark.parametrize("share", [0.03, 0.07, 0.12])
+def test_a_worth_too_small_to_show_is_given_as_an_upper_limit(share):
+    rng, truth, wrong = np.random.default_rng(5), normal_loss(0, share), 0
+    for _ in range(25):
+        x, rest = rng.normal(size=(2, 1000))
+        (found,) = partial_information(against_nothing(share * x + np.sqrt(1 - share**2) * rest), {"x": x}).values()
+        assert found.error > 0 and (found.under is None) == (found.value > 0)
+        if found.under is not None:
+            assert found.under < 0.15 * normal_loss(0, 1)
+            wrong += found.under < truth
+    assert wrong <= 2
+
+
+def test_the_table_shows_the_limit_and_a_parameter_cannot_take_the_name_of_the_whole():
+    x, idle = np.random.default_rng(6).normal(size=(2, 1000))
+    decision = Decision.among(["policy"], np.ones((1, 1000)), 1e6 * (1 + x[None]))
+    frontier = Frontier("", 1, "death", "", "", [], decision, ("", ""), {"everything": x, "idle": idle}, 1.0, "")
+    _, whole, named, unseen = information_table(frontier, 1.0)
+    assert (whole[0], named[0]) == ("everything", "everything (the parameter)")
+    assert unseen[0] == "idle" and unseen[1].startswith("under 0.05") and unseen[3] == "under 14%"
