@@ -153,7 +153,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
     projector = Projector(study.model)
     policies = projector.policies
     chosen = read_scenarios(scenarios, policies)
-    quantities = policies.quantities_of(chosen[0])
+    quantities = {name: x for scenario in chosen for name, x in policies.quantities_of(scenario).items()}
 
     progress(Progress("Projection", "compiling the model"))
     groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
@@ -235,7 +235,7 @@ def outcome_function(
 
     def outcomes(draw: Values, **settings: Any) -> Series:
         require_float64()
-        varied = [key for key in first.settings if key in policies.options]
+        varied = policies.variable(first)
         if unknown := [key for key in settings if key not in varied]:
             raise InputError(f"'{unknown[0]}' is not a setting that can be varied. {suggest(unknown[0], varied)}")
         values = study.model.own({**fixed, **draw})

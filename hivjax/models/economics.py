@@ -27,7 +27,7 @@ RATIOS = {effect.ratio: effect.quantity for effect in EFFECTS.values()}
 
 
 def paired(policy: Mapping[str, Any], counterfactual: Mapping[str, Any]) -> dict[str, Any]:
-    """From `discounted_cost` and `discounted_infections`, and any such deaths and QALYs, as NumPy or JAX arrays.
+    """From `discounted_infections`, and any such deaths, QALYs and cost, as NumPy or JAX arrays.
 
     Where nothing has been gained, as before the policy begins, a ratio has no meaning and is given as zero.
     """
@@ -35,12 +35,14 @@ def paired(policy: Mapping[str, Any], counterfactual: Mapping[str, Any]) -> dict
     impact = {
         "discounted_infections_averted": averted,
         "share_of_discounted_infections_averted": _per(averted, counterfactual["discounted_infections"]),
-        COST: policy["discounted_cost"] - counterfactual["discounted_cost"],
     }
     if "discounted_deaths" in policy:
         impact["discounted_deaths_averted"] = counterfactual["discounted_deaths"] - policy["discounted_deaths"]
     if "discounted_qalys" in policy:
         impact["qalys_gained"] = policy["discounted_qalys"] - counterfactual["discounted_qalys"]
+    if "discounted_cost" not in policy:
+        return impact
+    impact[COST] = policy["discounted_cost"] - counterfactual["discounted_cost"]
     ratios = {ratio: effect for ratio, effect in RATIOS.items() if effect in impact}
     return impact | {ratio: _per(COST_UNIT * impact[COST], impact[effect]) for ratio, effect in ratios.items()}
 

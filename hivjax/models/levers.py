@@ -51,6 +51,7 @@ class Policies(ABC):
     unchanged: Mapping[str, float] = {}  # settings that a counterfactual resets, besides the levers
     # For each count that can have a price, the series of `course` with its person-years or events in the past year.
     priced: Mapping[str, str] = {"infections": "infections", "deaths": "deaths"}
+    buys_art: Sequence[str] = ()  # the levers that are ART itself, so that a programme's money for them pays for it
     own_prices: Mapping[str, str] = {}  # keys of `costs` that are `choices` too, which `course` applies itself
     per_adult: Sequence[str] = ()  # series that `course` gives per adult at the start, and a scenario's `adults` scales
     census: Census | None = None
@@ -127,15 +128,21 @@ class Policies(ABC):
         return [name for name in economics.EFFECTS if name != "qaly" or has_qalys]
 
     def is_costed(self, scenario: Scenario) -> bool:
-        return bool(self.own_prices) or costs.setting(costs.PROGRAMME) in scenario.settings
+        return costs.setting(costs.PROGRAMME) in scenario.settings
 
-    def scenario(self, name: str, chosen: Mapping[str, Any], table: Any = None, *, sized: bool = False) -> Scenario:
+    def variable(self, scenario: Scenario) -> list[str]:
+        """The settings that may be given other values once the scenario has been made."""
+        return [key for key in scenario.settings if key in self.options]
+
+    def scenario(
+        self, name: str, chosen: Mapping[str, Any], table: Any = None, *, sized: bool = False, as_given: bool = False
+    ) -> Scenario:
         """From those `options` that were given, each in its range, and any `table` of costs. Raises `InputError`.
 
-        If it is `sized`, or has costs, its counts must be of a real population.
+        If it is `sized`, or has costs, its counts must be of a real population. One named "default" that sets
+        nothing is the model's `example`, unless it is a user's, which is taken `as_given`.
         """
-        # The example runs only if no scenario was given. A named one that sets nothing means no change.
-        chosen = dict(self.example if name == "default" and not chosen else chosen)
+        chosen = dict(self.example if name == "default" and not chosen and not as_given else chosen)
         numbers, per, in_words = ({}, "", "") if table is None else self._costs(table, chosen)
         chosen |= {key: x.best for key, x in numbers.items() if key in self.choices}
         keys = {key: option.default for key, option in self.options.items()} | chosen
@@ -213,7 +220,7 @@ class Policies(ABC):
     def impact(self, policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
         """What the policy changes, within each draw."""
         found = impact.paired(policy, counterfactual, scenario)
-        if self.is_costed(scenario):
+        if "discounted_infections" in policy:
             found |= economics.paired(policy, counterfactual)
         if scenario.per:
             gained = found[economics.EFFECTS[scenario.per].quantity]

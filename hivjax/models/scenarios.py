@@ -6,7 +6,7 @@ from typing import Any
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
-from hivjax.models import costs
+from hivjax.models import costs, economics
 from hivjax.models.levers import Policies
 from hivjax.models.policy import Choice, Scenario
 from hivjax.priors.parameter import Parameter
@@ -19,8 +19,10 @@ _MOST_SCENARIOS = 100
 
 def read_scenarios(scenarios: Scenarios, policies: Policies, *, to_be_varied: bool = False) -> list[Scenario]:
     """A key that can have no effect is an error, unless the settings are `to_be_varied` afterwards."""
-    if scenarios is None or isinstance(scenarios, Mapping):
-        content, place, name = dict(scenarios or {}), "The scenario", "policy" if scenarios else "default"
+    if scenarios is None or scenarios == {}:
+        return [policies.scenario("default", {})]
+    if isinstance(scenarios, Mapping):
+        content, place, name = dict(scenarios), "The scenario", "policy"
     else:
         source = text.read(scenarios)
         content, place, name = text.toml(source), str(source.path), source.path.stem
@@ -54,6 +56,12 @@ def read_scenarios(scenarios: Scenarios, policies: Policies, *, to_be_varied: bo
     if len({(x.per, x.settings.get(costs.setting(costs.WILLINGNESS))) for x, _, _ in found.values()}) > 1:
         raise InputError(
             f"{place}: scenarios are compared at one willingness_to_pay. Give it, and per, under the shared [costs]."
+        )
+    unpriced = [here for scenario, _, here in found.values() if not policies.is_costed(scenario)]
+    if 0 < len(unpriced) < len(found):
+        raise InputError(
+            f"{unpriced[0]}: it has no prices, but another scenario has, so they cannot be compared. Move the prices "
+            "above the first [[scenario]], where they hold for all."
         )
     if not to_be_varied:
         _refuse_idle_keys(content, list(found.values()), place)
@@ -107,9 +115,15 @@ def scenario_of(table: Mapping[str, Any], policies: Policies, place: str, *, siz
                 f"above [costs]. To pay for a lever, price a count that it changes, or give a yearly {costs.PROGRAMME}."
             )
     try:
-        return policies.scenario(name, chosen, prices, sized=sized)
+        scenario = policies.scenario(name, chosen, prices, sized=sized, as_given=True)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+    if policies.is_costed(scenario) and name.casefold() == economics.NO_CHANGE.casefold():
+        raise InputError(
+            f"{place}: it is named '{name}', but costs are always compared with an option of that name, which is the "
+            "future without any policy. Give this scenario another name."
+        )
+    return scenario
 
 
 def _value(table: Mapping[str, Any], key: str, option: Parameter | Choice, place: str) -> str | float:

@@ -96,8 +96,31 @@ def test_counts_are_of_the_scenarios_adults_or_else_of_a_population_that_is_know
     assert adults(sized, adults=5e6, costs={}) == 5e6
 
 
+def test_a_users_scenario_is_never_taken_for_the_models_example():
+    named, example = (read_scenarios(keys, policies("clinic"))[0] for keys in ({"name": "default"}, None))
+    assert (named.settings["cut"], example.settings["cut"]) == (0, 0.2)
+
+
+@pytest.mark.parametrize(
+    "keys, shown",
+    [
+        (None, set()),
+        ({"prep_budget": 5e7, "prep_cost": 100}, {"prep_spending"}),
+        ({"prep_coverage": 0.1, "prep_cost": 100, "art_cost": 200}, {"prep_spending", "added_cost", "cost_per_qaly"}),
+    ],
+)
+def test_cremin_shows_no_money_until_it_is_given_prices(keys, shown):
+    (scenario,) = read_scenarios(keys, policies("cremin"))
+    quantities = policies("cremin").quantities_of(scenario)
+    assert quantities.keys() & {"prep_spending", "added_cost", "cost_per_qaly"} == shown
+    assert {"qalys_gained"} < {each.quantity for each in policies("cremin").headlines(scenario)} <= quantities.keys()
+    assert ("US$" in scenario.description) == bool(shown)
+
+
 def test_cremins_own_prices_can_be_given_in_the_table():
-    (scenario,) = read_scenarios({"prep_coverage": 0.1, "costs": {"on_prep": [50, 60, 90]}}, policies("cremin"))
+    (scenario,) = read_scenarios(
+        {"prep_coverage": 0.1, "costs": {"on_prep": [50, 60, 90], "on_art": 100}}, policies("cremin")
+    )
     assert scenario.settings["prep_cost"] == 60 and "prep_cost" in scenario.uncertain
 
 
@@ -118,6 +141,9 @@ def test_cremins_own_prices_can_be_given_in_the_table():
         ("clinic", {"scenario": [{}, {"costs": {"willingness_to_pay": 5, "per": "death"}}]}, r"shared \[costs\]"),
         ("eaton-hallett", {"costs": {"on_art": 150}}, r"only proportions.*adults = .*\[population\]"),
         ("eaton-hallett", {"adults": 1e6, "costs": {"willingness_to_pay": 5, "per": "qaly"}}, "infection, death"),
+        ("clinic", {"name": "No change", "cut": 0.3, "costs": {}}, "named 'No change'.*another name"),
+        ("clinic", {"costs": {}, "scenario": [{"cure": 0.1}, {"name": " no  Change"}]}, "scenario 2: it is named"),
+        ("cremin", {"name": "No change", "art_cost": 100}, "named 'No change'"),
         ("cremin", {"art_cost": 100, "costs": {"on_art": 150}}, "say the same thing"),
     ],
 )

@@ -22,7 +22,7 @@ YEARS = list(range(1983, 2041))
 @pytest.fixture(scope="module")
 def projected():
     projector = Projector(hivjax.load_study(variant="published").model)
-    return lambda **chosen: next(projector(SETS, read_scenarios(chosen, projector.policies)))
+    return lambda **chosen: next(projector(SETS, read_scenarios({"past": "untreated", **chosen}, projector.policies)))
 
 
 @pytest.mark.parametrize("eligibility", ["none", "all", "cd4_350", "cd4_200"])
@@ -110,6 +110,21 @@ def test_outcomes_are_differentiable_in_the_policys_settings(stored):
 def scenarios(tmp_path, content):
     (tmp_path / "plans.toml").write_text(content)
     return read_scenarios(tmp_path / "plans.toml", hivjax.load_study().model.policies)
+
+
+def test_a_users_policy_adds_to_the_fits_art_and_only_the_papers_has_none_before_it():
+    model = hivjax.load_study().model
+    own, papers = (read_scenarios(keys, model.policies)[0] for keys in ({"eligibility": "all"}, None))
+    assert "on top of the fitted ART" in own.description and "after an untreated past" in papers.description
+    (without_art,) = read_scenarios({"eligibility": "all"}, model.prepared(art=None).policies)
+    assert "after an untreated past" in without_art.description
+
+
+@pytest.mark.slow
+def test_treating_all_is_not_credited_with_the_art_that_the_fit_has(stored):
+    keys = {"eligibility": "all", "coverage": 0.9, "start_year": 2010, "horizon": 10}
+    averted = hivjax.project(stored, keys).draws("policy", "deaths_averted").sel(year=2020)
+    assert 597 < averted.mean() < 990  # per 100,000. Against a world without ART it would be 3,507
 
 
 def test_scenarios_share_the_settings_above_them(tmp_path):

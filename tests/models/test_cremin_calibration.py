@@ -11,7 +11,7 @@ from hivjax.models.cremin import Cremin
 from hivjax.models.cremin.counts import counted
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.papers.cremin.checks import table_of
-from hivjax.papers.cremin.runs import VALUES, Runner
+from hivjax.papers.cremin.runs import PRICES, VALUES, Runner
 from hivjax.priors.prior import fixed_values
 from hivjax.spreadsheet import csv_text
 from hivjax.surveillance import Stratum
@@ -95,7 +95,7 @@ def test_halving_the_age_compartments_halves_their_error():
 def test_shorter_steps_barely_change_the_scenarios():
     run = Runner()
     options = {"circumcision": 0.8, "early_art": 0.8, "prep_coverage": 0.8, "scale_up_years": 1.25}
-    scenario = run.policies.scenario("all", options)
+    scenario = run.policies.scenario("all", PRICES | options)
     usual, fine = run([scenario]), jax.jit(lambda x: run.model.refined().policies.simulate(x, scenario))(VALUES)
     for name in ("incidence", "discounted_infections", "discounted_cost", "discounted_qalys"):
         print(name, usual[name][0, -1] / fine[name][-1] - 1)

@@ -7,7 +7,7 @@ import hivjax
 from hivjax.bundled import bundled
 from hivjax.models.scenarios import read_scenarios
 from hivjax.papers.cremin import checks
-from hivjax.papers.cremin.runs import Runner
+from hivjax.papers.cremin.runs import PRICES, Runner
 
 pytestmark = pytest.mark.xdist_group("cremin-scenarios")
 
@@ -43,7 +43,7 @@ def run():
 
 @pytest.fixture(scope="module")
 def at_end(run):
-    outcomes = run([run.policies.scenario(name, options) for name, options in CASES.items()])
+    outcomes = run([run.policies.scenario(name, PRICES | options) for name, options in CASES.items()])
     assert all(np.isfinite(x).all() for x in outcomes.values())
     return {name: {key: x[row, -1] for key, x in outcomes.items()} for row, name in enumerate(CASES)}
 
@@ -130,8 +130,14 @@ def test_the_other_example_files_can_be_read(run, name):
         ({"prep_age_max": 24.5}, "whole number"),
         ({"prep_budget": 5e7, "prep_coverage": 0.1}, "Remove one of them"),
         ({"prep_budget": 5e7, "prep_uptake": "printed"}, "a rule for a coverage"),
-        ({"prep_budget": 50}, "write 50e6"),
+        ({"prep_budget": 50, "prep_cost": 250}, "write 50e6"),
         ({"prep_budget": 5e7, "prep_cost": 0}, "above zero"),
+        ({"prep_budget": 5e7}, "Give prep_cost"),
+        ({"prep_coverage": 0.1, "prep_cost": 100}, "ART has no price"),
+        ({"circumcision": 0.8, "circumcision_cost": 100}, "ART has no price"),
+        ({"circumcision": 0.8, "costs": {"programme": 1e6}}, "ART has no price"),
+        ({"prep_coverage": 0.1, "art_cost": 100}, "PrEP has no price"),
+        ({"scenario": [{"early_art": 0.5, "art_cost": 100}, {"early_art": 0.8}]}, "scenario 2: it has no prices"),
         ({"horizon": 2010}, "1 to 100 years after start_year"),
     ],
 )

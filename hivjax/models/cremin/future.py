@@ -48,7 +48,7 @@ _STEPS_PER_YEAR = 10  # for stability, as targets are caught up with at 20 a yea
 _SEX_OF_KIND = np.array([FEMALE, MALE, MALE])
 _CIRCUMCISING = np.array([0, -1, 1])[:, None, None]  # what one circumcision does to each kind
 _OF_15_49 = ("acquired_past_year", "years_at_risk")
-_IN_PAST_YEAR = (*_OF_15_49, "infections", "susceptible_years", "deaths", "circumcisions", "prep_spending")
+_IN_PAST_YEAR = (*_OF_15_49, "infections", "susceptible_years", "deaths", "circumcisions", "prep_spending", "art_years")
 _CUMULATIVE = ("ever_started_art", "discounted_infections", "discounted_deaths", "discounted_qalys", "discounted_cost")
 
 Tallies = dict[str, Float[Array, " draw"]]
@@ -141,6 +141,7 @@ def _without_moves(date: Array, state: State, rates: Rates, between_stages: Flow
         "years_at_risk": headcount(susceptible[:under_50]),
         "deaths": arriving((DEAD,)),
         "ever_started_art": arriving(ON_ART),
+        "art_years": _on_art(people),
     }
     circumcised = infected_change(state.circumcised, stored(infections[:, CIRCUMCISED].sum(axis=1)), between_stages)
     return State(people_change(people, now, between_stages), circumcised, totals)
@@ -167,7 +168,7 @@ def _with_policy(date: Array, state: State, rates: Rates, policy: Policy, start:
     circumcised = {s: dx + rate * (infected_men[s] - state.circumcised[s]) for s, dx in change.circumcised.items()}
 
     circumcisions, prep_spending = headcount(rate * (men - already)), policy["prep_cost"] * headcount(users)
-    cost = prep_spending + policy["art_cost"] * _on_art(people) + policy["circumcision_cost"] * circumcisions
+    cost = prep_spending + policy["art_cost"] * change.totals["art_years"] + policy["circumcision_cost"] * circumcisions
     qalys = change.totals["susceptible_years"]
     qalys += headcount(total(STAGES[name].utility * x for name, x in people.infected.items()))
     discount = (1 + policy["discount_rate"]) ** (start - date)

@@ -66,10 +66,10 @@ class Cremin(Model):
             "the equations for condom use, PrEP adherence and age mixing are reconstructed from misprinted ones; that "
             "the oldest women and youngest men prefer their own age group, and that scale-ups are linear, is assumed",
             "the age weights of antenatal prevalence are Thembisa's; their use here is assumed",
-            "in projections, the default costs of PrEP (US$250 a year) and ART (US$600 a year) are from memory, and "
-            "that of a circumcision (US$132) is not the paper's",
+            "in projections with costs, the default price of a circumcision (US$132) is South Africa's in 2014, and "
+            "not the paper's",
             "in projections, the levels of the default scenario and of the bundled scenario files are assumed; their "
-            "budget of US$50 million, and the 7.3% and 4.4% on PrEP that it buys, are from memory",
+            "budget of US$50 million, its price of PrEP, and the 7.3% and 4.4% on PrEP that it buys, are from memory",
             "in projections, the rule for starting PrEP, the rates of stopping it and of circumcision, and the "
             "utilities of acute infection and of waiting for ART are assumed. QALYs count only ages 15-54 within the "
             "horizon, which understates lifetime gains",

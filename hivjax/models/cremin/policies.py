@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.models import impact
+from hivjax.models import economics, impact
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.future import project
 from hivjax.models.cremin.interventions import UNSET
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
 from hivjax.models.levers import Meaning, Policies
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
+from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, Uncertain, usual
 from hivjax.priors.parameter import Parameter, Values
 
 _SEXES = {"both": "women and men", "female": "women", "male": "men"}
@@ -39,8 +39,8 @@ CHOICES = {
     "prep_efficacy": Parameter("reduction in risk in a protected act", 0.747, 0, 1),
     "prep_stopping_rate": Parameter("stops a year per user, Θ", 0.2, 0, 4),
     "prep_uptake": Choice("`tracking` reaches the coverage; `printed` (Eq. 16) does not", ("tracking", "printed")),
-    "prep_cost": Parameter("US$ for a person-year of PrEP", 250, 0, 1e6),
-    "art_cost": Parameter("US$ for a person-year of ART", 600, 0, 1e6),
+    "prep_cost": Parameter("US$ for a person-year of PrEP; needed for prep_budget, and for costs with PrEP", 0, 0, 1e6),
+    "art_cost": Parameter("US$ for a person-year of ART; needed for costs", 0, 0, 1e6),
     "circumcision_cost": Parameter("US$ for one circumcision", 132, 0, 1e6),
     "discount_rate": Parameter("per year, for infections, QALYs and costs", 0.03, 0, 1),
 }
@@ -80,9 +80,16 @@ _DEFAULTS = {key: x.off for key, x in LEVERS.items()} | {key: x.default for key,
 _WHOLE_STACK = {"circumcision": 0.8, "art_at_200": 1, "art_at_350": 0.8, "early_art": 0.8}
 _WHOLE_STACK |= {"prep_coverage": 0.4, "prep_age_max": 24}
 _ACCOUNTING = ("art_cost", "discount_rate")  # all that matters in a future without the policy
+_NO_PRICE_OF_ART = (
+    "ART has no price, and every policy changes how many are on it. To count costs, give art_cost, the US$ for a "
+    "person-year of it, or on_art under [costs]. Write 0 to leave it out."
+)
+_OF_COSTS = ("discounted_cost", economics.COST, *economics.RATIOS)
 
 
 class CombinationPrevention(Policies):
+    """A scenario's `form` has "art_cost" if it counts costs, and "prep_cost" if it counts what PrEP costs."""
+
     levers, choices, outputs, example = LEVERS, CHOICES, QUANTITIES, _WHOLE_STACK
     timing = impact.timing(2013, 10, earliest=2009)
     own_prices = {
@@ -91,6 +98,7 @@ class CombinationPrevention(Policies):
         "circumcisions": "circumcision_cost",
         "discount_rate": "discount_rate",
     }
+    buys_art = tuple(_ART)
     by_year = True
 
     def __init__(self, setting: Setting) -> None:
@@ -99,7 +107,29 @@ class CombinationPrevention(Policies):
 
     def meaning(self, chosen: Mapping[str, Any], keys: Mapping[str, Any]) -> Meaning:
         _check_prep(keys)
-        return Meaning(_description(keys), _settings(keys), idle=_idle(keys))
+        idle = _idle(keys)
+        _check_prices(chosen, keys, idle)
+        form = ("art_cost", "prep_cost") if "art_cost" in chosen else tuple(chosen.keys() & {"prep_cost"})
+        return Meaning(_description(keys, chosen), _settings(keys), form, idle)
+
+    def _costs(self, table: Any, chosen: Mapping[str, Any]) -> tuple[dict[str, Uncertain], str, str]:
+        numbers, per, in_words = super()._costs(table, chosen)
+        if "art_cost" not in {**numbers, **chosen}:
+            raise InputError(_NO_PRICE_OF_ART)
+        return numbers, per, in_words
+
+    def is_costed(self, scenario: Scenario) -> bool:
+        return "art_cost" in scenario.form
+
+    def quantities_of(self, scenario: Scenario) -> dict[str, Quantity]:
+        hidden = [] if self.is_costed(scenario) else list(_OF_COSTS)
+        hidden += [] if "prep_cost" in scenario.form else ["prep_spending"]
+        return {name: x for name, x in super().quantities_of(scenario).items() if name not in hidden}
+
+    def variable(self, scenario: Scenario) -> list[str]:
+        unpriced = [] if self.is_costed(scenario) else ["art_cost", "circumcision_cost"]
+        unpriced += [] if scenario.settings["prep_cost"] else ["prep_budget"]
+        return [key for key in super().variable(scenario) if key not in unpriced]
 
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
         years, start = np.array(scenario.years), scenario.start
@@ -107,10 +137,10 @@ class CombinationPrevention(Policies):
 
     def own_headlines(self, scenario: Scenario) -> list[Headline]:
         names = ["share_of_discounted_infections_averted", "discounted_infections_averted", "qalys_gained"]
-        names += ["added_cost", "cost_per_infection_averted", "cost_per_qaly", "incidence"]
+        names += ["added_cost", "cost_per_infection_averted", "cost_per_qaly", "incidence", "discounted_deaths_averted"]
         if scenario.settings["prep_budget"] > 0:
             names += ["prep_spending", "prep_coverage"]
-        return [Headline(name, scenario.years[-1]) for name in names]
+        return [Headline(name, scenario.years[-1]) for name in names if name in self.quantities_of(scenario)]
 
 
 def _settings(c: Mapping[str, Any]) -> dict[str, float]:
@@ -132,6 +162,8 @@ def _idle(c: Mapping[str, Any]) -> dict[str, str]:
             idle["scale_up_years"] = "it is for ART and PrEP, and neither changes. Remove it, or add one of those"
     elif c["prep_efficacy"] == 0:
         idle |= dict.fromkeys(("prep_adherence", "prep_adherence_men"), "prep_efficacy is 0. Raise that")
+    elif max(c["prep_adherence"], c["prep_adherence_men"]) == 0:
+        idle["prep_efficacy"] = "prep_adherence is 0. Raise that"
     elif c["prep_sex"] == "female":
         idle["prep_adherence_men"] = "only women are offered PrEP. Remove it, or change prep_sex"
     elif c["prep_sex"] == "male" and c["prep_adherence_men"] != UNSET:
@@ -158,14 +190,31 @@ def _check_prep(c: Mapping[str, Any]) -> None:
             raise InputError("prep_coverage and prep_budget both set how many use PrEP. Remove one of them.")
         if c["prep_uptake"] == "printed":
             raise InputError('prep_uptake = "printed" is a rule for a coverage, not for prep_budget. Remove it.')
-        if not 0 < c["prep_cost"] <= c["prep_budget"]:
+        if c["prep_cost"] == 0:
             raise InputError(
-                f"prep_budget is US${c['prep_budget']:,g} a year, but must pay for at least one person at a prep_cost "
-                f"above zero (now US${c['prep_cost']:,g}). For US$50 million, write 50e6."
+                "prep_budget buys places at a price. Give prep_cost, above zero: the US$ for a person-year of PrEP."
+            )
+        if c["prep_cost"] > c["prep_budget"]:
+            raise InputError(
+                f"prep_budget is US${c['prep_budget']:,g} a year, but must pay for at least one person at the "
+                f"prep_cost of US${c['prep_cost']:,g}. For US$50 million, write 50e6."
             )
 
 
-def _description(c: Mapping[str, Any]) -> str:
+def _check_prices(chosen: Mapping[str, Any], c: Mapping[str, Any], idle: Mapping[str, str]) -> None:
+    """Costs are counted in full or not at all, so that nothing that a policy changes passes for free."""
+    if "art_cost" in chosen:
+        if c["prep_coverage"] > 0 and "prep_cost" not in chosen:
+            raise InputError(
+                "PrEP has no price. Give prep_cost, the US$ for a person-year of it, or on_prep under [costs]."
+            )
+        return
+    only_for_costs = ["circumcision_cost"] if c["prep_budget"] > 0 else ["circumcision_cost", "prep_cost"]
+    if any(key in chosen and key not in idle for key in only_for_costs):
+        raise InputError(_NO_PRICE_OF_ART)
+
+
+def _description(c: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
     def percent(key: str) -> str:
         return f"{100 * c[key]:.4g}%"
 
@@ -193,8 +242,12 @@ def _description(c: Mapping[str, Any]) -> str:
         )
     if not parts:
         return f"no change from {c['start_year']:g}"
+    priced = {"prep_cost": "a year of PrEP", "art_cost": "a year of ART"}
+    priced = {key: what for key, what in priced.items() if key in chosen}
+    if "art_cost" in chosen:
+        priced["circumcision_cost"] = "a circumcision"
+    prices = "".join(f"; {what} costs US${c[key]:,g}" for key, what in priced.items())
     return (
-        f"from {c['start_year']:g}, with a {c['scale_up_years']:g}-year scale-up: {'; '.join(parts)}. A year of "
-        f"PrEP costs US${c['prep_cost']:,g}, a year of ART US${c['art_cost']:,g} and a circumcision "
-        f"US${c['circumcision_cost']:,g}; the discount rate is {percent('discount_rate')}"
+        f"from {c['start_year']:g}, with a {c['scale_up_years']:g}-year scale-up: {'; '.join(parts)}. "
+        f"The discount rate is {percent('discount_rate')}{prices}"
     )

@@ -14,7 +14,7 @@ from hivjax.models import impact
 from hivjax.models.eaton_hallett.epidemic import Setting
 from hivjax.models.eaton_hallett.future import STAGE_NAMES, Policy, project
 from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE
-from hivjax.models.levers import Census, Meaning, Policies
+from hivjax.models.levers import Census, Meaning, Means, Policies
 from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Values
 from hivjax.surveillance import CATCH_UP_RATE
@@ -34,8 +34,9 @@ _PAPER_LEVELS = {"coverage": 0.8, "rate": 1.0}  # which hold unless a scenario g
 _CHOICES = {
     "eligibility": Choice("who may start ART", tuple(_ELIGIBILITY)),
     "initiation": Choice("`constant`: all the eligible start at one rate; `prompt`: Fig. S3C", ("constant", "prompt")),
-    "past": Choice("`untreated`: no ART before the policy; `fitted`: the study's programme", ("untreated", "fitted")),
 }
+_PAST = "`fitted`: the policy adds to the study's ART programme; `untreated`: nobody has ART but through the policy"
+PAPER_POLICY = {"past": "untreated"}  # every other key's default is the paper's
 _OUTPUTS = {
     **usual("prevalence", "incidence", "incidence_female", "incidence_male", "annual_incidence", "infections"),
     "deaths": Quantity("HIV deaths in the past year, ages 15+", "people", "HIV deaths a year"),
@@ -50,16 +51,18 @@ _OUTPUTS = {
 
 
 class TreatmentPolicies(Policies):
-    levers, choices, outputs = _LEVERS, _CHOICES, _OUTPUTS
+    levers, outputs, example = _LEVERS, _OUTPUTS, PAPER_POLICY
     timing = impact.timing(2010, 30)
     unchanged = {"first_eligible_stage": 0, "prompt": 0.0}
     priced = {"on_art": "art_years", **Policies.priced}
+    buys_art = tuple(_LEVERS)
     per_adult = ("on_art", *priced.values())
 
     def __init__(self, setting: Setting, census: Census | None) -> None:
         self._setting, self.census, self.earliest = setting, census, setting.earliest_start
         self._dropout = setting.art.dropout if setting.art else 1.0  # the study's, whatever the past
-        self.as_fitted = {"past": "fitted"} if setting.art else {}
+        pasts = ("fitted", "untreated") if setting.art else ("untreated", "fitted")  # the first is the default
+        self.choices = {**_CHOICES, "past": Choice(_PAST, pasts)}
 
     def first_year(self, start: float) -> int:
         return min(super().first_year(start), -2)
@@ -76,6 +79,14 @@ class TreatmentPolicies(Policies):
         settings = {"coverage": coverage, "rate": rate, "start_year": start}
         settings |= {"first_eligible_stage": first_stage, "prompt": float(c["initiation"] == "prompt")}
         return Meaning(f"ART {who} from {start:g}, {past}; {how}", settings, (c["past"],), _idle(chosen))
+
+    def notes(self, scenario: Scenario, policy: Means, counterfactual: Means) -> list[str]:
+        if self._setting.art is None or scenario.form != ("untreated",):
+            return []
+        return [
+            "the policy is compared with a world without any ART, as in the paper. To see what it adds to the ART "
+            'that the fit has, give a scenario with past = "fitted", or with no line for past'
+        ]
 
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
         art, s = self._setting.art, settings

@@ -47,6 +47,7 @@ _OUTPUTS = {
 class ServicePolicies(Policies):
     levers, outputs, example = _LEVERS, _OUTPUTS, _DEFAULT_POLICY
     priced = {**{name: f"{name}_years" for name in _TREATED}, **Policies.priced}
+    buys_art = ("treatment",)
     by_year = True
 
     def __init__(self, epidemic: Epidemic) -> None:

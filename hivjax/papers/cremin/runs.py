@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from hivjax.bundled import bundled
+from hivjax.inputs import text
 from hivjax.models.cremin import Cremin
 from hivjax.models.policy import Scenario
 from hivjax.models.scenarios import read_scenarios
@@ -16,6 +17,7 @@ from imisjax.parallel import Batched
 from imisjax.progress import Listener, Progress
 
 VALUES = {name: parameter.default for name, parameter in Cremin.parameters.items()}
+PRICES = {"prep_cost": 250, "art_cost": 600}  # US$ a person-year: the paper's, from memory
 AGE_GROUPS, YEAR_BY_AGE = range(15, 55, 5), 2004.5
 
 # Figs. S7 and S8 have twelve scenarios with PrEP, which the supplement does not list.
@@ -60,7 +62,7 @@ class Runner:
     def __init__(self) -> None:
         self.model = Cremin().prepared(ranges={name: (x, x) for name, x in VALUES.items()})
         policies = self.policies = self.model.policies
-        baseline = self.baseline = policies.scenario("baseline", {})
+        baseline = self.baseline = policies.scenario("baseline", PRICES)
         self._program = Batched(lambda x: policies.simulate(x[0], baseline._replace(settings=x[1])), costly=True)
 
     def __call__(self, scenarios: Sequence[Scenario]) -> Outcomes:
@@ -72,14 +74,15 @@ class Runner:
         return jax.device_get(policy | self.policies.impact(policy, without, self.baseline))
 
     def of_file(self, name: str) -> dict[str, Outcomes]:
-        scenarios = read_scenarios(bundled("data") / "scenarios" / f"cremin-{name}.toml", self.policies)
+        content = text.toml(text.read(bundled("data") / "scenarios" / f"cremin-{name}.toml"))
+        scenarios = read_scenarios(PRICES | content, self.policies)
         outcomes = self(scenarios)
         return {s.name: {key: x[row] for key, x in outcomes.items()} for row, s in enumerate(scenarios)}
 
     def on_grid(self, *axes: Sequence[Mapping[str, Any]]) -> Outcomes:
         """Every combination of one set of options from each of `axes`."""
         chosen = ({key: x for part in parts for key, x in part.items()} for parts in itertools.product(*axes))
-        outcomes = self([self.policies.scenario("grid", options) for options in chosen])
+        outcomes = self([self.policies.scenario("grid", PRICES | options) for options in chosen])
         return {name: x.reshape(*map(len, axes), -1) for name, x in outcomes.items()}
 
 

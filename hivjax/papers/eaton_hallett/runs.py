@@ -11,12 +11,13 @@ from hivjax.analyses.projection import Arms, Projector, parameter_values
 from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import fit_once
 from hivjax.calibration.result import Result
+from hivjax.models.eaton_hallett.policies import PAPER_POLICY
 from imisjax.progress import Listener, Progress, prefixed
 
 FIXED_INFECTIOUSNESS = (1.0, 9.2, 26.0)  # Table 1
 LATE_LOBE_FROM = 1999.0  # in `decline_start_year`: the trough between the lobes
 START = 2010.0
-# Fig. S3's three rows. An empty scenario is the paper's policy.
+# Fig. S3's three rows. Each holds the keys that differ from `PAPER_POLICY`.
 POLICIES: dict[str, dict[str, dict[str, Any]]] = {
     "Eligibility": {"All": {"eligibility": "all"}, "CD4 ≤ 350": {}, "CD4 ≤ 200": {"eligibility": "cd4_200"}},
     "Coverage": {f"{share:.0%}": {"coverage": share} for share in (0.2, 0.4, 0.6)}
@@ -60,7 +61,7 @@ class Runs(NamedTuple):
 def run_all(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Runs:
     main_study = load_study(variant="published")
     projector = Projector(main_study.model)
-    baseline = projector.policies.scenario("paper", {})
+    baseline = projector.policies.scenario("paper", PAPER_POLICY)
 
     def run(name: str, fix: dict[str, float], number: int) -> Run:
         listener = prefixed(f"Fit {number} of {1 + len(FIXED_INFECTIOUSNESS)}", progress)
@@ -76,7 +77,9 @@ def run_all(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Run
     }
 
     progress(Progress("Projection", "the policies of Fig. S3"))
-    others = [projector.policies.scenario(name, c) for row in POLICIES.values() for name, c in row.items() if c]
+    others = [
+        projector.policies.scenario(name, PAPER_POLICY | c) for row in POLICIES.values() for name, c in row.items() if c
+    ]
     projected = projector(parameter_values(main.result, _DRAWS_FOR_OTHER_POLICIES), others)
     found = {s.name: main._replace(arms=arms).reductions for s, arms in zip(others, projected, strict=True)}
     usual = main.reductions[:_DRAWS_FOR_OTHER_POLICIES]
