@@ -117,7 +117,8 @@ def frontier(projection: Projection, effect: str = "qalys_gained", ax: Axes | No
     per = {each.quantity: per for per, each in economics.EFFECTS.items() if each.quantity in projection.quantities}
     has_costs = economics.COST in projection.quantities
     found = projection_report.frontier_per(projection, per[known(effect, per, "effect")] if has_costs else None)
-    cost_effectiveness.draw_frontier(ax := _or_new(ax, (7.5, 4.2)), found.standings, *found.labels, named=True)
+    ax = _or_new(ax, (7.5, 4.2))
+    cost_effectiveness.draw_frontier(ax, found.standings, *found.labels, named=True, caution=found.caution)
     return ax
 
 
