@@ -46,9 +46,11 @@ def interval(mean: float, lower: float, upper: float, unit: str = "number") -> s
 
 def doubt(summary: Mapping[str, Any]) -> str:
     """Why a fit's figures must not be taken for those of its posterior, or "" if they may be."""
-    if summary["map"]:
-        return "this is a Laplace approximation, not the posterior"
-    return "" if summary["converged"] else "the fit did not converge, so do not use these results"
+    reasons = {
+        "the fit did not converge: do not use these results": not summary["converged"],
+        "the fit is a Laplace approximation: these results are not of the posterior": summary["map"],
+    }
+    return "; ".join(reason for reason, holds in reasons.items() if holds)
 
 
 def check_outcome(summary: Mapping[str, Any]) -> str:
@@ -73,8 +75,12 @@ def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if check := summary["cross_check"]:
         gap = f"largest difference {number(check['largest_z'], '.1f')} Monte Carlo errors"
         gap += f", of {check['limit']:.1f} allowed"
-        found = {"agree": f"the samplers agree: {gap}", "disagree": f"the samplers DISAGREE: {gap}"}
-        lines.append(("Cross-check", found.get(check_outcome(summary), "COULD NOT TELL, as NUTS did not converge")))
+        outcomes = {"agree": f"the samplers agree: {gap}", "disagree": f"the samplers DISAGREE: {gap}"}
+        lines.append(("Cross-check", outcomes.get(check_outcome(summary), "COULD NOT TELL, as NUTS did not converge")))
     if mode := summary["map"]:
-        lines.append(("Laplace", f"approximate log evidence {number(mode['log_evidence'], '.2f')}"))
+        found = f"approximate log evidence {number(mode['log_evidence'], '.2f')}"
+        if "ess" in mode:
+            found += f"; weighted draws with ESS {number(mode['ess'], ',.0f')}"
+            found += f" and Pareto k̂ {number(mode['pareto_k'], '.2f')}"
+        lines.append(("Laplace", found))
     return lines

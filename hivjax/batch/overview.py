@@ -48,7 +48,7 @@ def outcome_of(job: Job, result: Result) -> Outcome:
         trends = result.data["trends"].to_dataset().sel(sex="both").isel(chain=0)
         dates = trends["date"].to_numpy()
         last = np.abs(dates - result.data["constant_data"]["date"].to_numpy().max()).argmin()
-        for name in ("incidence", "prevalence"):
+        for name in (name for name in ("incidence", "prevalence") if name in trends):
             draws = trends[name].to_numpy()
             curve = np.vstack([dates, draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)])
             figures |= {"date": dates[last]} | {
@@ -64,7 +64,7 @@ def table(outcomes: Sequence[Outcome]) -> wording.Table:
     for job, status, _, figures, curve, _ in outcomes:
         estimates = ["", "", ""]
         if curve is not None:
-            ends = ([figures[f"{name}_{end}"] for end in _ENDS] for name in ("prevalence", "incidence"))
+            ends = ([figures.get(f"{name}_{end}", np.nan) for end in _ENDS] for name in ("prevalence", "incidence"))
             estimates = [f"{figures['date']:g}", *(wording.interval(*x, unit="proportion") for x in ends)]
         name = job.name if status == FAILED else Link(job.name, f"{job.name}/{REPORT}")
         evidence = wording.number(figures["log_evidence"], ".2f") if figures else ""

@@ -33,7 +33,7 @@ from imisjax.checkpoint import Checkpoints
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words
 from imisjax.progress import Listener, Progress
-from imisjax.storage import claimed
+from imisjax.storage import claimed, require_claim
 
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
 _VERSION = "the version of hivjax"  # among what a checkpoint records
@@ -116,6 +116,7 @@ def was_stopped(folder: Path) -> bool:
 
 
 def forget_checkpoint(folder: Path) -> None:
+    require_claim(folder / CHECKPOINT)
     (folder / CHECKPOINT / "study.npz").unlink(missing_ok=True)  # from here on the run counts as finished
     shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
 
@@ -295,6 +296,7 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "problems": problems,
         "warnings": [*study.recipe.warnings, *figures["warnings"], *findings["warnings"]],
         "data_notes": study.data_notes,
+        "accounts": study.accounts,
         **{key: findings[key] for key in ("misfits", "solver_error", "predictive_checks", "trend_checks")},
         "normalised_likelihood": study.likelihood.is_normalised,
         "terms": study.likelihood.described,

@@ -5,12 +5,14 @@ from pathlib import Path
 
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY
+from imisjax.storage import require_claim
 
 _ANALYSES = ("projections", "sensitivity", "budgets")  # the folders in which they are written by default
 
 
 def set_aside_analyses(folder: Path) -> None:
     """What was worked out from a fit that is being replaced must not pass for the new one's."""
+    require_claim(folder / POSTERIOR)
     for path in (folder / name for name in _ANALYSES if (folder / name).is_dir()):
         names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))
         path.rename(next(folder / name for name in names if not (folder / name).exists()))
@@ -18,6 +20,7 @@ def set_aside_analyses(folder: Path) -> None:
 
 def set_aside_fit(folder: Path, made_by: str) -> Path:
     """Move a result that another version made, with its analyses, into a folder within. Returns that folder."""
+    require_claim(folder / POSTERIOR)
     name = f"made-by-{safe_name(made_by)}"
     names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
     kept = next(folder / name for name in names if not (folder / name).exists())

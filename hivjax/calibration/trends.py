@@ -70,8 +70,7 @@ class Trends:
         if self._yearly:
             groups["estimates"] = summarised(self._yearly, yearly)
         if study.comparison:
-            fitted = study.compared.fitted(compared, draws)
-            predicted = study.compared.replicate(rng, fitted, draws)[0]
+            fitted, predicted = study.held_out(rng, expected, compared, draws)
             variables = of_draws("point", expected=compared, fitted=fitted, predicted=predicted)
             groups["comparison"] = _points(study.compared, "point").assign(variables)
         return groups, log_likelihood, expected

@@ -22,7 +22,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hivjax",
         description="Bayesian calibration of HIV transmission models.",
-        epilog="Exit status: 0 converged; 2 bad input; 3 finished, but not converged or not in agreement.",
+        epilog=(
+            "To begin, try `hivjax fit`, and read docs/tutorial.md. In each command's help, brackets hold the default. "
+            "Exit status: 0 converged; 2 bad input; 3 finished, but not converged or not in agreement."
+        ),
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hivjax {version('hivjax')}")

@@ -23,6 +23,7 @@ from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_data_notes, print_ending, print_paragraph, print_table
 from hivjax.errors import InputError, SeveralRegions
 from hivjax.folders import ESTIMATES, REPORT, Kind, kind_in, require_room_for
+from hivjax.inputs import ledger
 from hivjax.pages.document import write_report
 from hivjax.progress import listening
 from imisjax.storage import claimed
@@ -81,6 +82,7 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     if parameters := summary["parameters"]:
         shown = ([name, "{} ({} to {})".format(*wording.estimate(x))] for name, x in parameters.items())
         print_table([["Parameter", answer.heading_of_figures(summary)], *shown])
+    print_table(ledger.table_of(summary["accounts"]))
     print()
     for label, text in wording.headline_figures(summary):
         print(f"{label + ':':<13}{text}")

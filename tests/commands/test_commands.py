@@ -226,7 +226,9 @@ def read_csv(path):
 
 def test_project_writes_tidy_files_and_leaves_the_fit_alone(fitted, command, tmp_path):
     before = fingerprints(fitted[0])
-    (tmp_path / "plans.toml").write_text("[[scenario]]\nname = '=<i>$\\x$'\n[[scenario]]\neligibility = 'all'\n")
+    (tmp_path / "plans.toml").write_text(
+        "past = 'untreated'\n[[scenario]]\nname = '=<i>$\\x$'\n[[scenario]]\neligibility = 'all'\n"
+    )
     command("project", fitted[0], "--scenario", tmp_path / "plans.toml", "--draws", 50)
     out = fitted[0] / "projections" / "plans"
     rows = {(r["scenario"], r["arm"], r["quantity"], r["year"]): r for r in read_csv(out / "projection.csv")}

@@ -35,10 +35,10 @@ def draw_art(axes: Axes, data: Groups) -> None:
     axes.legend(loc="upper left")
 
 
-def prior_and_posterior(data: Groups, names: Sequence[str]) -> Figure:
+def prior_and_posterior(data: Groups, names: Sequence[str], label: str) -> Figure:
     figure, all_axes = panels(len(names), 5, (2.05, 1.55))
     for axes, name in zip(all_axes, names, strict=True):
-        draw_marginal(axes, data, name)
+        draw_marginal(axes, data, name, label)
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
     return figure
 
@@ -61,12 +61,12 @@ def vectors(data: Groups, elements: Mapping[str, Sequence[str]]) -> Figure:
     return figure
 
 
-def draw_marginal(axes: Axes, data: Groups, name: str) -> None:
+def draw_marginal(axes: Axes, data: Groups, name: str, label: str = "Posterior") -> None:
     """A derived quantity has no prior to draw."""
     draws = {group: data[group][name].to_numpy().ravel() for group in ("posterior", "prior") if name in data[group]}
     edges = np.histogram_bin_edges([np.quantile(x, [0.001, 0.999]) for x in draws.values()], 36)
     heights = np.histogram(draws["posterior"], edges)[0] / len(draws["posterior"])
-    axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.75, label="Posterior")
+    axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.75, label=label)
     if "prior" in draws:
         heights = np.histogram(draws["prior"], edges[::3])[0] / len(draws["prior"]) / 3
         axes.stairs(heights, edges[::3], color="black", linewidth=1, label="Prior")

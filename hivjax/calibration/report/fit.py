@@ -146,9 +146,13 @@ def _draw_points(axes: Axes, rows: Table) -> None:
         style = {"color": GREY, "linewidth": 0.4, "markersize": 2, "alpha": 0.7, "zorder": 0.5}
         axes.plot(site["x"], site["observed"], "o-", label=None if number else "Sites", **style)
     pooled, estimate = rows["site"] == "", rows["source"] == "estimate"
+    hollow = {"fmt": "D", "color": "black", "markerfacecolor": "white"}
+    if len(unseen := rows[~pooled & ~rows["is_fitted"]]):
+        style = {"color": "black", "markerfacecolor": "white", "markersize": 2.5, "markeredgewidth": 0.5}
+        axes.plot(unseen["x"], unseen["observed"], "D", label="Sites, not fitted", **style)
     for label, chosen, style in (
         ("Data", pooled & rows["is_fitted"], {"fmt": "o", "color": "black"}),
-        ("Not fitted", ~rows["is_fitted"] & ~estimate, {"fmt": "D", "color": "black", "markerfacecolor": "white"}),
+        ("Not fitted", pooled & ~rows["is_fitted"] & ~estimate, hollow),
         ("Another model", ~rows["is_fitted"] & estimate, {"fmt": "_", "color": GREY, "elinewidth": 0.5}),
     ):
         if chosen.any():

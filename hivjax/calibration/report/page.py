@@ -8,6 +8,7 @@ import xarray as xr
 from hivjax import measures, wording
 from hivjax.calibration.layout import Groups, working
 from hivjax.calibration.report import answer, diagnostics, figures, fit, lobes
+from hivjax.inputs import ledger
 from hivjax.pages.document import Document, Flag, drawing
 
 Summary = Mapping[str, Any]
@@ -66,7 +67,13 @@ def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> D
 
 
 def _how_the_data_were_read(page: Document, summary: Summary) -> None:
-    page.section("How the data were read", summary.get("data_notes", ()))
+    accounts, notes = summary.get("accounts"), summary.get("data_notes", ())
+    if accounts or notes:
+        page.heading("How the data were read")
+    if accounts:
+        page.table(ledger.table_of(accounts))
+        page.section("Why rows were left out", ledger.reasons_of(accounts), folded=True)
+    page.points(notes)
 
 
 def _state(summary: Summary) -> Literal["good", "partial", "bad"]:
@@ -78,10 +85,11 @@ def _verdict(page: Document, summary: Summary) -> None:
         unchecked = "An approximation" if summary["map"] else "Converged, but not cross-checked"
         heading = "Converged and cross-checked" if summary["cross_check"] else unchecked
         stopped = "The run was stopped before its check; the same command resumes it. " * (not summary["finished"])
-        clauses = [
-            f"{summary['verdict']} {stopped}This says how well the posterior was computed. Whether the model suits the "
-            "data is for the fit below to show"
-        ]
+        scope = (
+            "This says how well the posterior was computed. Whether the model suits the data is for the fit below to "
+            "show"
+        )
+        clauses = [f"{summary['verdict']} {stopped}{'' if summary['map'] else scope}".strip()]
     else:
         heading = "Not converged: do not use these results"
         if len(summary["problems"]) == 1:
@@ -101,14 +109,13 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
     fitted, compared = points[points["is_fitted"]], points[~points["is_fitted"]]
     page.heading("Fit to the data")
     caption = (
-        "Lines are posterior medians, and bands are 95% credible intervals. Points are the data, with any 95% "
-        "confidence intervals. The model's curve is shifted by its source's bias and offset, such as that of antenatal "
-        "clinics; single sites scatter around it."
+        f"{_bands(summary)} Points are the data, with any 95% confidence intervals. The model's curve is shifted by "
+        "its source's bias and offset, such as that of antenatal clinics; single sites scatter around it."
     )
     page.figure(fit.fit(data), "The model and the data", caption)
     if "terms" in summary:
         page.table([["Source", "Likelihood"], *summary["terms"].items()])
-    line = f"{fitted['inside'].sum()} of {len(fitted)} observations lie within their 95% posterior predictive interval"
+    line = f"{fitted['inside'].sum()} of {len(fitted)} observations lie within their 95% predictive interval"
     if not summary.get("normalised_likelihood", summary["variant"] != "published"):
         line += " (a rough guide: this variant is not a normalised likelihood)"
     page.table(_table_of(fitted), folded=line)
@@ -116,7 +123,7 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
         "On the left, about 19 points in 20 should lie in the band, with no trend over time. On the right, they should "
         "follow the line."
     )
-    page.figure(fit.predictive_check(data), "Posterior predictive checks", caption)
+    page.figure(fit.predictive_check(data), "Predictive checks", caption)
 
     if len(compared):
         page.heading("Against data that were not fitted")
@@ -130,8 +137,14 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
         return
     page.heading("Incidence")
     inferred = " Incidence is inferred: it is not observed." * ("incidence" not in set(fitted["source"]))
-    caption = f"Medians with 95% credible intervals.{inferred}"
+    caption = f"{_bands(summary)}{inferred}"
     page.figure(figures.incidence(data), "New infections among susceptible people", caption)
+
+
+def _bands(summary: Summary) -> str:
+    if summary["map"]:
+        return "Lines are approximate medians, and bands are approximate 95% intervals."
+    return "Lines are posterior medians, and bands are 95% credible intervals."
 
 
 def _table_of(points: fit.Table) -> wording.Table:
@@ -159,11 +172,15 @@ def _parameters(page: Document, data: Groups, summary: Summary) -> None:
         "Where the posterior looks like the prior, the data say little. Where it piles up against a bound, the prior "
         "is shaping the answer."
     )
+    title, label = "Priors and posteriors", "Posterior"
+    if summary["map"]:
+        title, label = "Priors, and the approximation", "Approximation"
+        caption = caption.replace("posterior", "approximation")
     elements: dict[str, list[str]] = {}
     for name in (str(name) for name in data["posterior"] if name in data["prior"]):
         elements.setdefault(name.partition("[")[0] if "[" in name else "", []).append(name)
     if numbers := elements.pop("", None):
-        page.figure(figures.prior_and_posterior(data, numbers), "Priors and posteriors", caption)
+        page.figure(figures.prior_and_posterior(data, numbers, label), title, caption)
     if elements:
         page.figure(figures.vectors(data, elements), "Vectors", "The median and 95% interval of each free element.")
     if len(names := [name for name in summary["highlights"] if name in data["posterior"]]) > 1:
