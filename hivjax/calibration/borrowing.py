@@ -1,7 +1,7 @@
 """Nothing is borrowed: a study takes no ART, inputs, population or tuned priors from another country's unasked.
 
-Borrowing can begin in three ways: no study is named, a study is given other prevalence data, or a study leaves out a
-table for which its model has a bundled one.
+Borrowing can begin in four ways: no study is named; a study is given other prevalence data; a study leaves out a
+table for which its model has a bundled one; or only half of the example that `hivjax init` wrote is replaced.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,6 +29,7 @@ TUNED_PRIORS = {  # the bundled priors that were made for one place
     "medlock-galvani": "South Africa",
     "optima": "Swaziland",
 }
+EXAMPLE = bundled("data") / "south-africa-2014"  # whose files `hivjax init` copies
 _OF_A_COUNTRY = ("art", "country", "adults", "plhiv")  # options that make no sense with an example's prevalence
 _COUNTRY_COLUMNS = ("country", "countryname", "iso3", "countrycode")
 _CONVERTED = "the figures are for "  # begins a converter's note
@@ -225,4 +226,22 @@ def require_own_tables(about: About, unnamed: Sequence[str], data: Data, place: 
         raise InputError(
             f"{place}: there is no table of {_joined(local)}, and the bundled ones are {home.name}'s. Name your own, "
             f'which `hivjax import` makes from a databook; or, to borrow one, write {local[0]} = "{name}".'
+        )
+
+
+def example_art() -> str:
+    """With a title, by which a copy that has not been replaced is known."""
+    return "# South Africa\n" + text.read(EXAMPLE / "art.csv").text
+
+
+def require_example_replaced(data: Data) -> None:
+    if "art" not in data.sources or data.sources["art"].text != example_art():
+        return
+    home = Place("South Africa", "the example")
+    found = _place_of_data(data._replace(asked_country=data.options.country), (home, EXAMPLE / "prevalence.csv"))
+    if not (found and found.is_same(home)):
+        raise InputError(
+            f"{data.sources['art'].path}: this is still the ART of South Africa, which `hivjax init` wrote as an "
+            'example, but the prevalence data have been replaced. Replace it too, or write art = "none". If your data '
+            'are South Africa\'s, write country = "South Africa" under [data].'
         )

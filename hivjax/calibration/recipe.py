@@ -89,6 +89,9 @@ def read_study(
     own_in_its_place = bool(code) and (model != content["model"] or study is None)
     if own_in_its_place and files["prevalence"]:  # nothing of the study is left, so its ART should not stay
         content["programme"], content["data"] = {}, {"prevalence": content["data"].get("prevalence", "")}
+    if files["prevalence"] and "on_art" not in kind.about.counts and not files["art"]:
+        # The study's `until` stays, since it may be what keeps a model without ART from the years of ART.
+        data_options["until"] = data_options.get("until") or content["data"].get("until")
     paths, options, art_is_absent = _data(content["data"], f"{place}, [data]", folder, files, data_options)
     sources, converted = _loaded(paths, options, [*kind.about.asks_for, *_named_sources(content["term"])])
     notes = [f"{paths[key].name}: {note}" for key in converted for note in converted[key]]
@@ -104,6 +107,7 @@ def read_study(
     inputs, unnamed = _input_files(content["inputs"], model, kind.about, f"{place}, [inputs]", folder)
     data = borrowing.Data(sources, converted, options, data_options.get("country"))
     borrowing.require_own_tables(kind.about, unnamed, data, f"{place}, [inputs]")
+    borrowing.require_example_replaced(data)
     priors, warnings = content["priors"], []
     if study is not None and (files["prevalence"] or data.asked_country):
         priors, warnings = borrowing.with_other_data(source.path, content, model, files, inputs, data)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from hivjax.bundled import bundled
 from hivjax.calibration import country_file
 from hivjax.calibration.art_years import LAST_YEAR_WITHOUT_ART
+from hivjax.calibration.borrowing import EXAMPLE, example_art
 from hivjax.calibration.recipe import read_study
 from hivjax.errors import InputError
 from hivjax.files import write_files
@@ -89,9 +89,14 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
         key: str(Path(x).resolve()) if key in ("adults", "plhiv") and isinstance(x, str) else x
         for key, x in given.items()
     }
-    bundled_files = {kind: bundled("data") / "south-africa-2014" / f"{kind}.csv" for kind in ("prevalence", "art")}
+    examples = {}
     if file is None:
-        paths, title, late = bundled_files, "South Africa, as an example", False
+        paths, title, late = (
+            {x: EXAMPLE / f"{x}.csv" for x in ("prevalence", "art")},
+            "South Africa, as an example",
+            False,
+        )
+        examples["art.csv"] = example_art()
         notes = ["prevalence.csv and art.csv hold South Africa's data, to show the layout. Replace them with your own"]
     else:
         paths, late, notes = _usable(file, given)
@@ -110,7 +115,8 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
     )
 
     priors = priors_file("eaton-hallett-generic").text.replace('based_on = "eaton-hallett"\n', "")
-    return _written(folder, {STUDY: study, PRIORS: priors}, paths.values()), notes
+    copied = [file.expanduser() if file else paths["prevalence"]]
+    return _written(folder, {STUDY: study, PRIORS: priors, **examples}, copied), notes
 
 
 def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:

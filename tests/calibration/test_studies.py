@@ -77,7 +77,8 @@ def test_init_writes_a_study_that_loads_and_replaces_nothing(command, tmp_path):
 
 @pytest.mark.skipif(not DATASETS.is_dir(), reason="needs the real Spectrum files")
 def test_init_takes_prevalence_art_and_eligibility_from_a_spectrum_file(command, tmp_path):
-    assert "the study is of Urban" in command("init", tmp_path, "--from", DATASETS / "pjnz" / "Botswana2018.PJNZ")
+    file = DATASETS / "pjnz" / "Botswana2018.PJNZ"
+    assert "the study is of Urban" in command("init", tmp_path, "--model", "eaton-hallett", "--from", file)
     study, bundled_study = hivjax.load_study(tmp_path / "study.toml"), hivjax.load_study("botswana-urban")
     assert sorted(x.value for x in study.observations) == pytest.approx(
         sorted(x.value for x in bundled_study.observations)
@@ -88,7 +89,7 @@ def test_init_takes_prevalence_art_and_eligibility_from_a_spectrum_file(command,
 def test_check_draws_the_prior_predictive_and_names_data_beyond_its_reach(command, tmp_path):
     file = tmp_path / 'my "<b>" data.csv'
     file.write_text(SURVEYS + "survey,1975,both,15,49,0.3,0.01,North\nsurvey,2000,both,15,49,0.2,0.01,North\n")
-    assert "nobody is treated" in command("init", tmp_path / "new", "--from", file)
+    assert "no ART that a fit can use" in command("init", tmp_path / "new", "--from", file)
     printed = command("check", tmp_path / "new" / "study.toml", "--fix", "start_year=1985", "--out", tmp_path, status=3)
     assert "comes near 1 of the observations, in 1975" in printed
     page = (tmp_path / "check.html").read_text(encoding="utf-8")
