@@ -19,10 +19,12 @@ class Steps(hivjax.CompartmentalModel):
 
     def counts(self, year, people, p):
         level = 1000 * jnp.exp(p["walk"][jnp.clip((year - 2000) // 2, 0, 2).astype(int)])  # two years to a knot
+        infections = 1000 * jnp.exp(p["walk"][2]) * (1 - p["cut"])
         return {
             "susceptible": people["S"],
             "infected": people["I"],
-            "infections": 1000 * jnp.exp(p["walk"][2]) * (1 - p["cut"]),
+            "infections": infections,
+            "infected_departures": infections,  # so that their number stands still
             "deaths": 0.001 * people["I"],
             "on_art": jnp.where(year > 2003, 0.5 * people["I"], 0.0),
             "diagnoses": level,

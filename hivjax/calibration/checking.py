@@ -1,7 +1,7 @@
 """Before any fitting: can a study's priors give an epidemic like the data, and does its model run?"""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 import jax
@@ -10,23 +10,24 @@ import xarray as xr
 
 from hivjax.calibration import layout
 from hivjax.calibration.assembly import DEFAULT_STUDY, load_study
-from hivjax.calibration.model_faults import model_faults
+from hivjax.calibration.model_faults import model_faults, require_few_estimated
+from hivjax.calibration.prior_draws import are_extreme, draw_from_priors
 from hivjax.calibration.report import fit
 from hivjax.calibration.result import format_of
 from hivjax.calibration.study import Study
 from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.files import write_files
+from hivjax.inputs.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS
 from hivjax.likelihood.whole import Likelihood
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.priors.prior import fixed_elements
-from hivjax.priors.sites import sample_parameters, with_fixed_values
+from hivjax.priors.sites import with_fixed_values
 from hivjax.surveillance import Observation
-from imisjax.evaluate import Evaluator
-from imisjax.target import Target
 
 DRAWS = 1000
 REPORT = "check.html"
+_FEWEST_ORDINARY = 0.02  # of the draws
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,17 +86,17 @@ def write_check(found: Check, folder: Path) -> None:
 
 
 def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
-    """Run the model on draws from the priors, and set them beside the data. Your own model's gradient is tried too."""
+    """Run the model on draws from the priors, and set them beside the data. Your own model is searched for faults."""
     study = study if isinstance(study, Study) else load_study(study)
     likelihood, rng, about = study.likelihood, np.random.default_rng(seed), study.model.about
-    priors = {name: prior._replace(integrated=False) for name, prior in study.priors.items()}
+    priors = study.priors
+    require_few_estimated(study)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        sites = Evaluator(Target(partial(sample_parameters, priors))).prior_values(rng, DRAWS)
-        prior = layout.from_sites({name: x[None] for name, x in sites.items()}, priors)
+        prior = draw_from_priors(priors, rng, DRAWS)
         free = {str(name): x.to_numpy()[0] for name, x in prior.items()}
         draws = with_fixed_values(priors, free)
         groups, log_likelihood, expected = Trends(study)(rng, draws)
-        problems = [*(model_faults(study, free, log_likelihood) if about.untested else []), *about.faults]
+        problems = [*study.model.input_problems(), *model_faults(study, free, log_likelihood), *about.faults]
         fitted = likelihood.fitted(expected, draws)
         replicates, log_densities = likelihood.replicate(rng, fitted, draws)
     solved = np.isfinite(fitted).all(axis=1) & np.isfinite(log_densities).all(axis=1)
@@ -104,10 +105,15 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
     groups = {name: group.isel(draw=solved) for name, group in groups.items()} | observed_groups(study)
 
     beyond = _out_of_reach(likelihood, fitted[solved], replicates[solved])
-    if solved.mean() < 0.5:
+    extreme = are_extreme(free)
+    ordinary = ~np.any(list(extreme.values()), axis=0)
+    if ordinary.mean() < _FEWEST_ORDINARY:
+        wide = listed(name for name, x in extreme.items() if x.mean() > _FEWEST_ORDINARY)
+        problems.append(f"the priors of {wide} are so wide that nearly every draw is zero or infinite. Narrow them")
+    elif solved[ordinary].mean() < 0.5:
         cure = "Look for 0/0, a compartment that goes below zero or too few steps_per_year; or narrow the priors"
         cure = cure if about.untested else "Narrow the priors"
-        problems.append(f"the model could not be solved for {1 - solved.mean():.0%} of the prior. {cure}")
+        problems.append(f"the model could not be solved for {1 - solved[ordinary].mean():.0%} of the prior. {cure}")
     elif beyond:
         dates = sorted({int(row.stratum.date) for row in beyond})
         problems.append(
@@ -118,13 +124,13 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
 
 
 def _out_of_reach(likelihood: Likelihood, fitted: np.ndarray, replicates: np.ndarray) -> list[Observation]:
-    """Those that no draw comes within three errors of; or, if they state none, that lie beyond all their replicates.
+    """Those that no draw comes within three errors of; or, if they state none, that lie beyond their replicates too.
 
     A single site may lie far from the mean of all sites, so it is not held to this.
     """
     observed = likelihood.by_row(lambda term: term.observed)
     lower, upper = likelihood.by_row(lambda term: term.interval(3))
-    reached = np.where(np.isnan(lower), replicates, fitted)
+    reached = np.concatenate([fitted, np.where(np.isnan(lower), replicates, fitted)])
     too_low = np.fmax(upper, observed) < reached.min(axis=0, initial=np.inf)
     too_high = np.fmin(lower, observed) > reached.max(axis=0, initial=0)
     return [row for row, is_far in zip(likelihood.rows, too_low | too_high, strict=True) if is_far and not row.site]

@@ -1,60 +1,209 @@
-"""What only running a researcher's own model can show: solutions that fail, and gradients that are not numbers."""
+"""The faults of a researcher's own model that show when it is run on a study: in its check, and around its fit."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from hivjax import wording
+from hivjax.calibration.prior_draws import are_extreme, draw_from_priors
 from hivjax.calibration.study import Study
-from hivjax.priors.parameter import Values
-from hivjax.priors.prior import fixed_values
+from hivjax.errors import InputError
+from hivjax.inputs.notes import listed
+from hivjax.models.audit import Audit
+from hivjax.models.audit.below_zero import BelowZero
+from hivjax.models.audit.unread import unread_parameters
+from hivjax.models.compartmental.adapter import Adapter
+from hivjax.priors.parameter import MOST_ESTIMATED, Values
+from hivjax.priors.prior import fixed_values, shapes
+from hivjax.priors.sites import Draws, free_elements, with_fixed_values
 from imisjax.parallel import Batched
 
-_DRAWS = 240
+_PRIOR_DRAWS, _DRAWS, _POSTERIOR_DRAWS = 1000, 240, 1000  # those made, those of them that are tried; and of a fit
 _RARE = 0.01  # of the prior, whose far tails may overflow in a model that is sound
 _OFTEN = 0.2
+# A step is sought by giving a parameter another draw's value, and by moving it a very small share of the way there.
+_STEP_DRAWS, _NUDGE, _FEWEST_MOVED, _MOSTLY_FLAT = 48, 1e-5, 5, 0.85
 
 
-def model_faults(study: Study, values: Values, refined_log_likelihood: np.ndarray) -> list[str]:
-    """From draws of the prior, and their log-likelihood with much shorter steps."""
-    fixed, file = fixed_values(study.priors), study.recipe.model
-
-    def log_likelihood(free: Values) -> jax.Array:
-        return study.log_likelihood(study.model.simulate(fixed | dict(free), study.strata), free)
-
-    draws = {name: x[:_DRAWS] for name, x in values.items()}
-    found, gradient = Batched(jax.value_and_grad(log_likelihood), costly=True, quickly=True)(draws)
-    solved, faults = np.isfinite(found), []
-    if (lost := np.mean(~solved & np.isfinite(refined_log_likelihood[:_DRAWS]))) > _RARE:
-        faults.append(
-            f"{file} fails for {lost:.0%} of the prior, where shorter steps solve it. Raise its steps_per_year"
+def require_few_estimated(study: Study) -> None:
+    sizes = {name: len(free_elements(shape, study.priors)) for name, shape in shapes(study.priors).items()}
+    if (total := sum(sizes.values())) > MOST_ESTIMATED:
+        largest = max(sizes, key=sizes.__getitem__)
+        of_which = f", of which {largest} has {sizes[largest]:,}" if sizes[largest] > 1 else ""
+        raise InputError(
+            f"{study.sources['priors'].path}: there are {total:,} numbers to estimate{of_which}, and the limit is "
+            f"{MOST_ESTIMATED:,}. Use fewer knots or groups, or fix some of them."
         )
-    broken = {name: solved & ~_is_finite(x) for name, x in gradient.items()}
-    if (share := np.any(list(broken.values()), axis=0).mean()) > _RARE:
+
+
+def require_fit_to_sample(study: Study) -> None:
+    """Refuse a model whose faults can be seen beforehand. One that is seldom below zero is judged by its posterior."""
+    require_few_estimated(study)
+    if not study.model.about.untested:
+        return
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        prior = draw_from_priors(study.priors, np.random.default_rng(0), _PRIOR_DRAWS)
+        free = {str(name): x.to_numpy()[0] for name, x in prior.items()}
+        faults, below_zero = _before_sampling(study, _some(free, _tried(free)))
+    if below_zero and below_zero.share_by_equations > _OFTEN:
+        faults.append(below_zero.in_words("the draws from the prior"))
+    if faults:
+        raise InputError(" ".join([f"{study.recipe.model} cannot be fitted.", *map(wording.sentence, faults)]))
+
+
+def faults_in_posterior(study: Study, draws: Draws) -> list[str]:
+    """What fails a fit's verdict. One draw below zero is enough."""
+    if not study.model.about.untested:
+        return []
+    below_zero, faults = _in_the_past(study, _some(draws, slice(_POSTERIOR_DRAWS)))
+    return [below_zero.in_words("the posterior's draws"), *faults] if below_zero else faults
+
+
+def model_faults(study: Study, values: Draws, refined_log_likelihood: np.ndarray) -> list[str]:
+    """All that `check` looks for. From draws of the prior, and their log-likelihood with much shorter steps."""
+    if not study.model.about.untested:
+        return []
+    tried = _tried(values)
+    draws = _some(values, tried)
+    faults, below_zero = _before_sampling(study, draws)
+    if is_negative := bool(below_zero and below_zero.share > _RARE):
+        faults.append(below_zero.in_words("the draws from the prior"))
+
+    found, gradient_faults = _with_gradient(study, draws)
+    solved = np.isfinite(found)
+    if (lost := np.mean(~solved & np.isfinite(refined_log_likelihood[tried]))) > _RARE:
         faults.append(
-            f"the gradient of {file} is NaN or infinite for {share:.0%} of the prior, with respect to "
-            f"{', '.join(name for name, x in broken.items() if x.any())}, so NUTS cannot check it. Look for a square "
-            "root, power, logarithm or division at zero, even in the unused branch of a jnp.where, and keep its "
-            "argument away from zero"
+            f"{study.recipe.model} fails for {lost:.0%} of the prior, where shorter steps solve it. "
+            + _shorter_steps(study).capitalize()
         )
-    return [*faults, *_blank_outputs(study, draws, solved)]
+    faults += [*gradient_faults, *_blank_outputs(study, draws, solved)]
+    if study.model.has_policies and not is_negative:
+        faults += _in_the_default_scenario(study, draws)
+    return faults
 
 
-def _blank_outputs(study: Study, draws: Values, solved: np.ndarray) -> list[str]:
+def _tried(draws: Draws) -> np.ndarray:
+    """The positions of the first draws that are not extreme, if there are any."""
+    ordinary = np.flatnonzero(~np.any(list(are_extreme(draws).values()), axis=0))
+    return ordinary[:_DRAWS] if len(ordinary) else np.arange(_DRAWS)
+
+
+def _some(draws: Draws, which: Any) -> Draws:
+    return {name: x[which] for name, x in draws.items()}
+
+
+def _before_sampling(study: Study, draws: Draws) -> tuple[list[str], BelowZero | None]:
+    below_zero, contradictions = _in_the_past(study, draws)
+    faults = [*Audit(study.model).contradictions(), *contradictions]
+    return [*faults, *_unread(study, draws), *_stepwise(study, draws)], below_zero
+
+
+def _in_the_past(study: Study, draws: Draws) -> tuple[BelowZero | None, list[str]]:
+    """Over the years that a report shows."""
+    dates = [row.stratum.date for row in (*study.observations, *study.comparison)]
+    last = max(dates) if study.art is None else max(*dates, min(study.art.dates[-1], max(dates) + 2))
+    return Audit(study.model).in_the_past(_every_value(study, draws), min(dates) - 1, float(last))
+
+
+def _every_value(study: Study, draws: Draws) -> Draws:
+    return with_fixed_values(study.priors, study.continued(draws))
+
+
+def _log_likelihood(study: Study, free: Values) -> jax.Array:
+    return study.log_likelihood(study.model.simulate(fixed_values(study.priors) | dict(free), study.strata), free)
+
+
+def _unread(study: Study, draws: Draws) -> list[str]:
+    """Those that are estimated, and that no term or other prior names either."""
+    named = {name for term in study.likelihood.terms for _, name, _ in term.named}
+    named |= {name.partition("[")[0] for prior in study.priors.values() for name in prior.named.values()}
+    unread = unread_parameters(study.model, _some(_every_value(study, draws), 0), study.strata)
+    if not (names := listed(name for name in unread if name in draws and name not in named)):
+        return []
+    return [
+        f"nothing in the model reads {names}, so the prior would be reported as an estimate. Use each such parameter "
+        "in the equations, or remove it from `parameters` and the priors file"
+    ]
+
+
+def _stepwise(study: Study, draws: Draws) -> list[str]:
+    """Those that change the likelihood, but never by a small move. It is flat, so no sampler can climb it."""
+    log_likelihood = Batched(lambda free: _log_likelihood(study, free), (_STEP_DRAWS, 5), quickly=True)
+    best = np.argsort(-np.nan_to_num(log_likelihood(draws), nan=-np.inf))[:_STEP_DRAWS]
+    draws, stepwise = _some(draws, best), []
+    before = log_likelihood(draws)
+    for name, x in draws.items():
+        way = np.roll(x, 1, axis=0) - x
+        is_flat = log_likelihood(draws | {name: x + _NUDGE * way}) == before
+        if is_flat.sum() < _MOSTLY_FLAT * _FEWEST_MOVED:
+            continue
+        far = log_likelihood(draws | {name: x + way}) - before
+        moved = np.isfinite(far) & (np.abs(far) > 1e-7 * np.abs(before))  # then a smooth nudge is beyond rounding
+        if moved.sum() >= _FEWEST_MOVED and is_flat[moved].mean() > _MOSTLY_FLAT:
+            stepwise.append(name)
+    return [
+        f"{name} acts only through a step, such as a comparison or a rounding, so the samplers find no slope to "
+        f'follow. Smooth the step: in place of jnp.where(year > p["{name}"], after, before), write '
+        f'before + (after - before) * jax.nn.sigmoid((year - p["{name}"]) / 0.25), which takes about a year'
+        for name in stepwise
+    ]
+
+
+def _with_gradient(study: Study, draws: Draws) -> tuple[np.ndarray, list[str]]:
+    """The log-likelihood, and what is wrong with its gradient."""
+    file = study.recipe.model
+    try:
+        program = jax.value_and_grad(lambda free: _log_likelihood(study, free))
+        found, gradient = Batched(program, costly=True, quickly=True)(draws)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        found = Batched(lambda free: _log_likelihood(study, free), costly=True, quickly=True)(draws)
+        said = str(error).strip().partition("\n")[0].partition(". ")[0].removesuffix(".")
+        return found, [
+            f"JAX cannot take the gradient of {file}, so NUTS cannot check it ({said}). Write a loop with "
+            "jax.lax.scan in place of a while_loop, and use jax.numpy in place of a callback"
+        ]
+    broken = {name: np.isfinite(found) & ~_is_finite(x) for name, x in gradient.items()}
+    if (share := np.any(list(broken.values()), axis=0).mean()) <= _RARE:
+        return found, []
+    return found, [
+        f"the gradient of {file} is NaN or infinite for {share:.0%} of the prior, with respect to "
+        f"{', '.join(name for name, x in broken.items() if x.any())}, so NUTS cannot check it. Look for a square "
+        "root, power, logarithm or division at zero, even in the unused branch of a jnp.where, and keep its "
+        "argument away from zero"
+    ]
+
+
+def _in_the_default_scenario(study: Study, draws: Draws) -> list[str]:
+    policies, audit = study.model.policies, Audit(study.model)
+    scenario = policies.scenario("default", {})
+    for arm, words in ((policies.counterfactual(scenario), "with no policy"), (scenario, "in the default scenario")):
+        if (found := audit.under(_every_value(study, draws), arm)) and found.share > _RARE:
+            return [f"when the model is projected {words}, {found.in_words('the draws from the prior')}"]
+    return []
+
+
+def _blank_outputs(study: Study, draws: Draws, solved: np.ndarray) -> list[str]:
     """What the likelihood does not use, and so a fit would not notice."""
-    model, fixed = study.model, fixed_values(study.priors)
-    scenario = model.policies.scenario("default", {})
+    model = study.model
 
-    def outputs(free: Values) -> dict[str, jax.Array]:
-        return {**model.derived(fixed | dict(free)), **model.policies.simulate(model.own(fixed | dict(free)), scenario)}
+    def outputs(values: Values) -> dict[str, jax.Array]:
+        found = dict(model.derived(values))
+        if model.has_policies:
+            found |= model.policies.simulate(model.own(values), model.policies.scenario("default", {}))
+        return found
 
-    finite = {name: _is_finite(x) for name, x in Batched(outputs, costly=True, quickly=True)(draws).items()}
-    if blank := [name for name, x in finite.items() if (solved & ~x).mean() > _OFTEN]:
+    found = Batched(outputs, costly=True, quickly=True)(_every_value(study, draws))
+    if blank := [name for name, x in found.items() if (solved & ~_is_finite(x)).mean() > _OFTEN]:
         return [
             f"{study.recipe.model} gives NaN or infinity for {', '.join(blank)}, in derived or its default scenario. "
-            "Look for 0/0 or the logarithm of zero; or raise its steps_per_year"
+            f"Look for 0/0 or the logarithm of zero; or {_shorter_steps(study)}"
         ]
     return []
+
+
+def _shorter_steps(study: Study) -> str:
+    return "raise its steps_per_year" if isinstance(study.model, Adapter) else "shorten its steps"
 
 
 def _is_finite(draws: np.ndarray) -> Any:

@@ -18,6 +18,9 @@ from hivjax.surveillance import Observation
 
 _NOBODY = 1e-12  # an expected count of zero, as before ART began, has no gradient
 _ROUNDING = 1e-6  # how far below zero a solver may leave one
+_LARGEST_MEAN = 1e18  # that NumPy can draw a Poisson count from
+# A vague prior gives dispersions of zero and infinity. Beyond these, no data are possible or the law is Poisson's.
+_DISPERSIONS = (1e-60, 1e60)
 
 
 class Counted(Independent):
@@ -102,7 +105,7 @@ class Poisson(Counted):
         return dist.Poisson(fitted * self.exposure, validate_args=False)
 
     def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
-        return rng.poisson(fitted * self.exposure)
+        return rng.poisson(np.minimum(fitted * self.exposure, _LARGEST_MEAN))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,11 +123,12 @@ class NegativeBinomial(Counted):
         return self
 
     def law(self, fitted: Float[Array, " row"], values: Values) -> dist.Distribution:
-        return _NegativeBinomial(fitted * self.exposure, value_of(self.dispersion, values), validate_args=False)
+        dispersion = jnp.clip(value_of(self.dispersion, values), *_DISPERSIONS)
+        return _NegativeBinomial(fitted * self.exposure, dispersion, validate_args=False)
 
     def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
-        dispersion = value_of(self.dispersion, draws)
-        return rng.poisson(rng.gamma(dispersion, fitted * self.exposure / dispersion))
+        dispersion = np.clip(value_of(self.dispersion, draws), *_DISPERSIONS)
+        return rng.poisson(np.minimum(rng.gamma(dispersion, fitted * self.exposure / dispersion), _LARGEST_MEAN))
 
 
 class _NegativeBinomial(dist.NegativeBinomial2):

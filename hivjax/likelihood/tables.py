@@ -15,7 +15,7 @@ from hivjax.likelihood.links import LINKS
 from hivjax.likelihood.normal import Normal
 from hivjax.likelihood.own import Own
 from hivjax.likelihood.term import Setting, Term
-from hivjax.priors.parameter import TAKEN
+from hivjax.priors.parameter import TAKEN, require_name_or_number
 from hivjax.surveillance import SHARES
 
 FAMILIES: dict[str, type[Term]] = {kind.family: kind for kind in (Normal, Binomial, Poisson, NegativeBinomial)}
@@ -119,6 +119,7 @@ def _setting(table: Mapping[str, Any], key: str, place: str, lowest: float = -ma
         if value in TAKEN:
             raise InputError(f"{place}: {key} is '{value}', a name that is in use already. Choose another.")
         return value
+    require_name_or_number(key, value, place)
     if text.number(table, key, place) < lowest:
         raise InputError(f"{place}: {key} is {value:g}, but cannot be negative. Give a number above zero, or a name.")
     return float(value)

@@ -54,9 +54,10 @@ class About(NamedTuple):
     highlights: Sequence[str] = ()  # the few parameters whose joint posterior to show
 
     # Of a user's model.
-    untested: bool = False  # so each check tries its gradient, and each projection measures its solver's error
+    untested: bool = False  # so it is audited, its gradient is tried, and projections measure its solver's error
     faults: Sequence[str] = ()  # found when it was loaded
     fingerprint: str = ""  # of what its equations compute
+    may_be_negative: Sequence[str] = ()  # counts that are not of people or events
 
     @property
     def sexes(self) -> list[str]:
@@ -141,6 +142,14 @@ class Model(ABC):
         """Coordinates in which the posterior is easier to sample, if the model knows of any."""
         return None
 
+    def input_problems(self) -> list[str]:
+        """Why a fit to these inputs would be wrong, whatever its parameters. Each fails the check and the fit."""
+        return []
+
+    def misfits(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        """Inputs that the fitted model is meant to meet, and misses. `draws` has every parameter, by draw."""
+        return []
+
     @cached_property
     def policies(self) -> Policies:
         raise InputError("This model has no policies, so nothing can be projected from it.")
@@ -184,6 +193,13 @@ class Model(ABC):
     def refined(self) -> Self:
         """With much shorter steps, against which the solver's error is measured."""
         return self.prepared(refinement=4 * self.given.refinement)
+
+    @property
+    def has_policies(self) -> bool:
+        try:
+            return bool(self.policies)
+        except InputError:
+            return False
 
     @property
     def shapes(self) -> dict[str, Shape]:

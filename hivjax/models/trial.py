@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.inputs import code
 from hivjax.models.protocol import About, Model
-from hivjax.priors.parameter import Parameter
+from hivjax.priors.parameter import Parameter, require_few_enough
 from hivjax.surveillance import Stratum
 
 
@@ -22,11 +23,17 @@ def completed(kind: type[Model], place: str, *, is_in_a_file: bool) -> type[Mode
         raise InputError(
             f"{place}: {kind.__name__}.parameters must be a dict of hivjax.Parameter, by name. Make it so."
         )
+    require_few_enough(parameters, kind.about.dimensions, place)
     if kind.about.inputs and not is_in_a_file:
         raise InputError(f'{place}: a model with inputs must be in a file. Name it as "my_model.py:{kind.__name__}".')
     with code.blamed(place, "when it is tried"):
         about = kind.about._replace(fingerprint=fingerprint(kind))
-    return type(kind.__name__, (kind,), {"about": about})
+
+    def __init__(self: Any, *arguments: Any, **keywords: Any) -> None:
+        kind.__init__(self, *arguments, **keywords)
+        self.about = self.about._replace(untested=True)  # its own `__init__` may have made another `about`
+
+    return type(kind.__name__, (kind,), {"about": about, "__init__": __init__})
 
 
 def fingerprint(kind: type[Model]) -> str:

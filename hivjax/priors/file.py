@@ -12,7 +12,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.notes import listed
 from hivjax.inputs.text import Source
-from hivjax.priors.parameter import Shape
+from hivjax.priors.parameter import Shape, require_name_or_number
 from hivjax.priors.prior import FAMILIES, Prior
 
 _NOTES = ("meaning", "source")
@@ -108,6 +108,8 @@ def _table(table: dict[str, Any], place: str) -> Table:
     settings = {key: table[key] for key in (*family.required, *family.optional) if key in table}
     for key, value in settings.items():
         is_name = isinstance(value, str) and value.isidentifier() and name not in ("fixed", "ordered_uniform")
+        if name not in ("fixed", "ordered_uniform"):
+            require_name_or_number(key, value, place)
         if not is_name:  # in a list, only the numbers: its length depends on the model
             for number in np.array(value, object).ravel():
                 text.number({key: number}, key, place)

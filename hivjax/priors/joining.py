@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hivjax.errors import InputError, suggest
 from hivjax.priors.file import Table, numbers
-from hivjax.priors.parameter import TAKEN, Dimensions, Parameter, Shape, element, with_alternatives
+from hivjax.priors.parameter import TAKEN, Dimensions, Parameter, Shape, element, require_few_enough, with_alternatives
 from hivjax.priors.prior import FAMILIES, Prior, Priors, check_range, ranges
 
 
@@ -29,6 +29,8 @@ def shapes_of(
                 cure = suggest(dim, dimensions) if dimensions else "Remove it, or give the model `dimensions`."
                 raise InputError(f"{table.place}: by is '{dim}', but the model has no such dimension. {cure}")
     dims = {name: table.by for name, table in tables.items()} | {name: each.dims for name, each in known.items()}
+    place = next((table.place for table in tables.values() if table.by), "The model")
+    require_few_enough({name: Parameter("", 0, dims=each) for name, each in dims.items()}, dimensions, place)
     return {name: Shape.of(name, each, dimensions) for name, each in dims.items()}
 
 

@@ -2,8 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
+
+from hivjax.errors import InputError
 
 Values = Mapping[str, Any]  # one draw of the parameters, by name: each a number, or an array along its `dims`
 Ranges = Mapping[str, tuple[float, float]]  # the lowest and highest value that each parameter will take
@@ -11,6 +14,9 @@ Dimensions = Mapping[str, Sequence[str | float]]  # the labels along each
 
 # Names that a NumPyro site, a result or a priors file has a use for.
 TAKEN = ("prevalence", "possible", "survey", "anc", "chain", "draw", "superchain", "based_on", "format_version")
+
+# The samplers hold a covariance of all that is estimated, and every element has a prior and a name of its own.
+MOST_ESTIMATED, MOST_ELEMENTS = 1000, 10_000
 
 
 class Parameter(NamedTuple):
@@ -51,6 +57,35 @@ def element(name: str, at: Sequence[str | float]) -> str:
     """A whole number is spelt alike whether or not it is a float."""
     labels = (label if isinstance(label, str) else f"{label:.12g}" for label in at)
     return f"{name}[{', '.join(labels)}]" if at else name
+
+
+def require_name_or_number(key: str, setting: Any, place: str) -> None:
+    """Refuse text that cannot be a parameter's name. A number in quotes is left to the reader of numbers."""
+    if isinstance(setting, str) and not setting.isidentifier() and not re.fullmatch(r"[-+\d.,eE% ]*", setting):
+        name = re.sub(r"\W+", "_", setting).strip("_0123456789") or "my_parameter"
+        raise InputError(
+            f"{place}: {key} is '{setting}', which cannot be a parameter's name. A name has only letters, digits and "
+            f"underscores, and begins with a letter, as in '{name}'. Give such a name, or a number: a formula is not "
+            "worked out."
+        )
+
+
+def require_few_enough(parameters: Mapping[str, Parameter], dimensions: Dimensions, place: str) -> None:
+    """From the dimensions' lengths alone, so that nothing large is made first."""
+    lengths = {dim: len(x) for dim, x in dimensions.items() if isinstance(x, Sized) and getattr(x, "ndim", 1)}
+    sizes = {name: math.prod(lengths.get(dim, 1) for dim in x.dims) for name, x in parameters.items()}
+    if (total := sum(sizes.values())) > MOST_ELEMENTS:
+        largest = max(sizes, key=sizes.__getitem__)
+        of_which = f", of which {largest} has {sizes[largest]:,}" if sizes[largest] > 1 else ""
+        raise InputError(
+            f"{place}: the parameters have {total:,} elements in all{of_which}. The limit is {MOST_ELEMENTS:,}, and "
+            f"at most {MOST_ESTIMATED:,} can be estimated. Use fewer knots or groups, and write known numbers as "
+            "constants."
+        )
+    for dim in (dim for dim, length in lengths.items() if length > MOST_ELEMENTS):
+        raise InputError(
+            f"{place}: the dimension {dim} has {lengths[dim]:,} labels, and the limit is {MOST_ELEMENTS:,}. Use fewer."
+        )
 
 
 def with_alternatives(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:

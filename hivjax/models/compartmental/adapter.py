@@ -27,15 +27,17 @@ class Adapter(Model):
         super().__init__(given)
         kind, art, has_art = self.kind, self.given.art, ON_ART in self.about.counts
         self._off, kinks = dict.fromkeys(kind.interventions, 0.0), () if art is None else tuple(art.dates)
-        self._equations = Equations(kind(art=art), self.given.refinement * kind.steps_per_year, kinks)
-        self.policies = Interventions(self._equations, self.about.counts, self.census, self.unread_interventions)
+        self.equations = Equations(kind(art=art), self.given.refinement * kind.steps_per_year, kinks)
+        self.policies: Interventions = Interventions(
+            self.equations, self.about.counts, self.census, self.unread_interventions
+        )
         if art is not None and not has_art:
             self.about = self.about._replace(notes=["the model's counts have no on_art, so it is taken to ignore ART"])
         elif art is None and has_art and all(row.source != ON_ART for row in self.given.observed):
             self.about = self.about._replace(notes=["the study has no ART file, so the model's art_target is 0"])
 
     def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
-        equations = self._equations
+        equations = self.equations
 
         def block(p: Values) -> Float[Array, "stratum draw"]:
             counts = records_at(
@@ -50,5 +52,5 @@ class Adapter(Model):
         return Simulation(self.in_blocks(wanted, block)({**values, **self._off}))
 
     def derived(self, values: Values) -> Mapping[str, Float[Array, ""]]:
-        found = self._equations.own.derived(as_arrays(self.own(values)) | self._off)
+        found = self.equations.own.derived(as_arrays(self.own(values)) | self._off)
         return OrderedDict(as_arrays(found))  # JAX sorts a dict

@@ -17,7 +17,7 @@ from hivjax.likelihood.normal import ANC_PARAMETERS
 from hivjax.models import costs
 from hivjax.models.compartmental.equations import COUNTS, ON_ART, as_arrays
 from hivjax.models.compartmental.model import CompartmentalModel
-from hivjax.priors.parameter import TAKEN, Parameter, Shape, element
+from hivjax.priors.parameter import TAKEN, Parameter, Shape, element, require_few_enough
 from hivjax.surveillance import SEXES, add_up_to, people_in, sources
 
 Kind = type[CompartmentalModel]
@@ -29,6 +29,7 @@ _OF_SCENARIOS = ("start_year", "horizon", "adults", "name", "scenario")
 # Names that a further count cannot have, because they mean something else to the readers or to `measures.py`.
 _WORKED_OUT = {*sources(), *measures.MEASURES, *TAKEN, *costs.KEYS, "acquired", "at_risk"}
 _WORKED_OUT -= {ON_ART, "first_line", "second_line", "diagnosed"}
+_MOST_STEPS, _MOST_COMPARTMENTS = 10_000, 100_000  # beyond which a block of draws does not fit in memory
 _PREGNANT = ("pregnant", "pregnant_infected")
 
 
@@ -72,6 +73,13 @@ def _check_attributes(kind: Kind, place: str) -> None:
     is_list = isinstance(kind.groups, tuple | list) and all(map(is_group, kind.groups))
     require(is_list, "groups", 'groups = [("female", 15, 49), ("male", 15, 49), ("both", 50, None)]')
 
+    require(_are_names(kind.may_be_negative), "may_be_negative", 'may_be_negative = ["log_rate"]')
+    if kind.steps_per_year > _MOST_STEPS:
+        raise InputError(f"{place}: steps_per_year is {kind.steps_per_year:,}. Lower it to {_MOST_STEPS:,} or less.")
+    well_formed = {name: x if _are_names(x.dims) else x._replace(dims=()) for name, x in parameters.items()}
+    dimensions = kind.dimensions if isinstance(kind.dimensions, Mapping) else {}
+    require_few_enough({**well_formed, **dict.fromkeys(kind.interventions, Parameter("", 0))}, dimensions, place)
+
     for name, x in {**parameters, **kind.interventions}.items():
         if x.dims:
             _check_dimensions(kind, name, x.dims, place)
@@ -93,6 +101,10 @@ def _check_attributes(kind: Kind, place: str) -> None:
             raise InputError(f"{place}: the name '{clash[0]}' is in use already. Choose another.")
 
 
+def _are_names(names: Any) -> bool:
+    return isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
+
+
 def dimensions_of(kind: Kind) -> dict[str, list]:
     """Those that are lists of labels. An older class may have an attribute of that name for ends of its own."""
 
@@ -108,9 +120,7 @@ def dimensions_of(kind: Kind) -> dict[str, list]:
 def _check_dimensions(kind: Kind, name: str, dims: Any, place: str) -> None:
     if name in kind.interventions:
         raise InputError(f"{place}: an intervention is one number, so remove the dims of {name}.")
-    if not (
-        isinstance(dims, tuple | list) and all(isinstance(dim, str) for dim in dims) and len(set(dims)) == len(dims)
-    ):
+    if not (_are_names(dims) and len(set(dims)) == len(dims)):
         raise InputError(f'{place}: the dims of {name} must be distinct names in a tuple, as in dims=("knot",).')
     for dim in dims:
         if dim not in dimensions_of(kind):
@@ -155,6 +165,8 @@ def _check_shapes(kind: Kind, place: str) -> tuple[Shapes, Shapes]:
     people, here = shapes("initial_state", p)
     if not people:
         raise InputError(f"{here} returns no compartments. Return a dict such as {{'susceptible': 0.999, ...}}.")
+    if (size := sum(x.size for x in people.values())) > _MOST_COMPARTMENTS:
+        raise InputError(f"{here} returns {size:,} compartments, and the limit is {_MOST_COMPARTMENTS:,}. Use fewer.")
     _match(*shapes("vector_field", number, people, p), {key: [x.shape] for key, x in people.items()}, "initial_state")
     counts, here = shapes("counts", number, people, p)
     allowed = [(groups,), ()][: 1 + (groups == 1)]
@@ -167,6 +179,12 @@ def _check_shapes(kind: Kind, place: str) -> tuple[Shapes, Shapes]:
         raise InputError(
             f"{here} returns '{clash[0]}', a name that hivjax has its own use for. Choose another. The data's "
             "hiv_deaths are its deaths, and their plhiv its infected."
+        )
+    signable = [name for name in (*people, *further) if name not in (*COUNTS, ON_ART, *_PREGNANT)]
+    for name in (name for name in kind.may_be_negative if name not in signable):
+        raise InputError(
+            f"{place}: may_be_negative has '{name}', but is only for compartments and further counts that are not "
+            f"people or events. Remove it. {suggest(name, signable) if signable else ''}"
         )
     derived, here = shapes("derived", p)
     _match(derived, here, {key: [()] for key in derived}, "a single number")

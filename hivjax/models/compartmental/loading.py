@@ -11,7 +11,7 @@ from hivjax.models import trial
 from hivjax.models.compartmental.adapter import Adapter
 from hivjax.models.compartmental.checks import checked, dimensions_of
 from hivjax.models.compartmental.model import CompartmentalModel
-from hivjax.models.compartmental.probe import examined, unread_interventions
+from hivjax.models.compartmental.probe import examined, unread_by_equations
 from hivjax.models.protocol import About, Model
 from hivjax.surveillance import Stratum
 
@@ -83,7 +83,7 @@ def _completed(kind: Any, place: str, is_in_a_file: bool = True) -> type[Model]:
     counts, derived = checked(kind, place)
     with code.blamed(place, "when its equations are tried"):
         fingerprint, faults, size = examined(kind)
-        unread = unread_interventions(kind)
+        unread = [name for name in unread_by_equations(kind) if name in kind.interventions]
     years = range(math.ceil(kind.first_date), max(2021, math.ceil(kind.first_date) + 10))
     about = About(
         tuple(counts),
@@ -99,6 +99,7 @@ def _completed(kind: Any, place: str, is_in_a_file: bool = True) -> type[Model]:
         untested=True,
         faults=faults,
         fingerprint=fingerprint,
+        may_be_negative=tuple(kind.may_be_negative),
     )
     return type(
         kind.__name__,

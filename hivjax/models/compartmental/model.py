@@ -33,6 +33,8 @@ class CompartmentalModel(ABC):
     """Of the Runge-Kutta solver. Keep it above half of the fastest yearly rate at which a compartment empties."""
     dimensions: ClassVar[Dimensions] = {}
     """The labels along each of the `dims` of its vector parameters, as in `{"knot": [1, 2, 3]}`."""
+    may_be_negative: ClassVar[Sequence[str]] = ()
+    """Compartments and further counts that are not people or events, such as the log of a rate."""
 
     citation: ClassVar[str] = ""
     caveats: ClassVar[Sequence[str]] = ()

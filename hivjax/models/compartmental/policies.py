@@ -35,7 +35,7 @@ class Interventions(Policies):
         self, equations: Equations, counts: Sequence[str], census: Census | None, unread: Sequence[str]
     ) -> None:
         # Twice the fit's steps, since a policy may raise rates beyond those whose solver error the fit measured.
-        self._equations = equations._replace(steps_per_year=2 * equations.steps_per_year)
+        self.equations = equations._replace(steps_per_year=2 * equations.steps_per_year)
         self._idle = {key: f"the model's equations never use it. Use p['{key}'] in vector_field" for key in unread}
         own = equations.own
         self.levers = {key: Lever(x.meaning, 0.0, x.lowest, x.highest) for key, x in own.interventions.items()}
@@ -55,7 +55,7 @@ class Interventions(Policies):
         return super().meaning(chosen, keys)._replace(idle=self._idle)
 
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
-        equations, dates = self._equations, [scenario.years[0] - 1, *scenario.years]
+        equations, dates = self.equations, [scenario.years[0] - 1, *scenario.years]
         grid = equations.grid(dates)
         levels = self.in_force(settings, grid, scenario.start)
         aged_15_49 = np.array(groups_within(equations.own.groups, "both", 15, 49))[:, None]

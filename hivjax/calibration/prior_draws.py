@@ -1,0 +1,33 @@
+"""Draws from a study's priors, on which a model is tried before it is fitted."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from hivjax.calibration import layout
+from hivjax.priors.prior import Priors
+from hivjax.priors.sites import Draws, sample_parameters
+from imisjax.evaluate import Evaluator
+from imisjax.target import Target
+
+_LARGEST = 1e30
+
+
+def draw_from_priors(priors: Priors, rng: np.random.Generator, count: int) -> xr.Dataset:
+    """Of every parameter that is not fixed, even one that a fit integrates out."""
+    priors = {name: prior._replace(integrated=False) for name, prior in priors.items()}
+    sites = Evaluator(Target(partial(sample_parameters, priors))).prior_values(rng, count)
+    return layout.from_sites({name: x[None] for name, x in sites.items()}, priors)
+
+
+def are_extreme(draws: Draws) -> dict[str, np.ndarray]:
+    """By parameter, the draws that are all but zero or infinite, as most of a gamma(0.001, 0.001) are.
+
+    No model is to blame for failing there. An element that is the same in every draw is fixed, and does not count.
+    """
+    sizes = {name: np.abs(x).reshape(len(x), -1) for name, x in draws.items()}
+    return {
+        name: (~((x > 1 / _LARGEST) & (x < _LARGEST)) & (x != x[0]).any(axis=0)).any(axis=1)
+        for name, x in sizes.items()
+    }
