@@ -19,6 +19,7 @@ import hivjax
 from hivjax.analyses.projection import Projector
 from hivjax.calibration.assembly import assemble
 from hivjax.inputs import trust
+from hivjax.models.audit import Audit
 from hivjax.models.compartmental import loading as own_model
 from hivjax.models.scenarios import read_scenarios
 from hivjax.surveillance import Stratum
@@ -222,7 +223,8 @@ def test_a_change_to_a_file_that_the_model_reads_is_seen(tmp_path):
 )
 def test_an_intervention_must_act_on_both_the_people_and_the_counts(tmp_path, replacements, message):
     model = hivjax.load_study(written(tmp_path, changed(*replacements))).model
-    assert message in model.about.faults[0] if message else not model.about.faults
+    faults = [*model.about.faults, *Audit(model).contradictions()]
+    assert message in faults[0] if message else not faults
     is_unread = message == "cut changes nothing"
     with pytest.raises(hivjax.InputError, match="cut can have no effect") if is_unread else contextlib.nullcontext():
         read_scenarios({"cut": 0.5}, model.policies)

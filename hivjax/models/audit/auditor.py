@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -22,6 +22,11 @@ from imisjax.parallel import Blocked
 _FEW = 240  # draws, for which optimising a program would take longer than it saves
 
 
+@cache
+def _contradictions(adapter: type[Adapter]) -> tuple[str, ...]:
+    return balance.contradictions(adapter.kind)
+
+
 class Audit:
     """Keeps what it has compiled. It does nothing for a bundled model, which the project's tests vouch for.
 
@@ -34,7 +39,7 @@ class Audit:
 
     def contradictions(self) -> list[str]:
         """Between the counts and the equations of a `CompartmentalModel`, whatever its parameters."""
-        return list(balance.contradictions(type(self._model))) if isinstance(self._model, Adapter) else []
+        return list(_contradictions(type(self._model))) if isinstance(self._model, Adapter) else []
 
     def in_the_past(self, draws: Draws, first: float, last: float) -> tuple[BelowZero | None, list[str]]:
         """What goes below zero by the `last` date, with no policy; and the contradictions that only a run can show.

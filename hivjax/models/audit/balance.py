@@ -9,7 +9,6 @@ die of another cause. The model does not say how many the others are, but two th
 Both are tested on derivatives, at fixed points with a few people in every compartment.
 """
 
-import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from hivjax.models.compartmental.adapter import Adapter
 from hivjax.models.compartmental.equations import as_arrays
 from hivjax.models.compartmental.model import CompartmentalModel
 from hivjax.models.compartmental.probe import ART, inside, irregular, usual_values
@@ -73,10 +71,8 @@ class Tried(NamedTuple):
     weighted_by_parameter: Flows
 
 
-@functools.cache
-def contradictions(adapter: type[Adapter]) -> tuple[str, ...]:
+def contradictions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
     """The first found, since one mistake shows in several ways: with no intervention, and then with each alone."""
-    kind = adapter.kind
     (fitted, *policies), compartments, parameters = _tried(kind)
     with np.errstate(all="ignore"):
         for fault in _in_one_case(fitted, compartments, parameters, len(kind.groups)):
