@@ -1,7 +1,7 @@
 """Checks of the model against its data and its solver. The sampler's own checks are imisjax's."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over
 _LARGEST_ART_MISS = 0.05  # as a share of the highest target
 _CHANCE = 0.01  # a departure from the model is a misfit if it is less likely than this
 _DEGREE, _FEWEST_YEARS = 3, 4  # of the polynomial that a trend is looked for in; and the years that takes
+_MOST_NAMED = 3  # departures from one source's trend
+_WHO = ("sex", "age_min", "age_max", "population")  # the columns that tell a source's series apart
+_SEXES = {"female": "women", "male": "men", "both": "people"}
 _SOURCES = {
     "anc": "antenatal observations",
     "anc_routine": "figures from routine antenatal testing",
@@ -83,32 +86,86 @@ def share_below(groups: Groups) -> np.ndarray:
 
 
 def trend_checks(groups: Groups, dispersed: Collection[str] = ()) -> tuple[dict[str, float], list[str]]:
-    """By source, the chance of residuals that follow the date as closely as these do; and any misfit.
+    """The chance of residuals that follow the date as closely as these do; and any misfit.
 
-    This is a smooth test: the Normal scores are fitted with a cubic in the date, whose sum of squares is χ² if they
-    are independent. It is conservative, since the data were fitted, and scatter about the cubic is allowed for.
-    The estimated dispersion of the `dispersed` sources soaks up misfit, so theirs is an F test against the scatter.
+    Each source is tested as a whole. Opposite trends cancel there, so one that has several series is also tested
+    series by series, and for a difference between their slopes. The tests of curves share `_CHANCE` among them, and
+    so do those of slopes. The estimated dispersion of the `dispersed` sources soaks up misfit.
     """
     about, scores = groups["constant_data"], stats.norm.ppf(share_below(groups))
-    chances, stretches = {}, {}
-    for source in map(str, dict.fromkeys(about["source"].to_numpy())):
-        mine = about["source"].to_numpy() == source
-        dates, z = about["date"].to_numpy()[mine], scores[mine]
-        if len(set(np.floor(dates))) >= _FEWEST_YEARS:
-            smooth = np.polynomial.Polynomial.fit(dates, z, _DEGREE)(dates)
-            terms, spare = _DEGREE + 1, len(z) - _DEGREE - 1
-            followed, scatter = (smooth**2).sum(), ((z - smooth) ** 2).sum() / max(spare, 1)
-            chances[source] = float(stats.chi2.sf(followed / max(scatter, 1.0), terms))
-            if source in dispersed and spare >= terms and scatter > 0:
-                chances[source] = float(stats.f.sf(followed / terms / scatter, terms, spare))
-            stretches[source] = _worst_stretch(dates, z)
-    misfits = [
-        f"the model's trend is not that of the {_in_words(source)}: they lie {stretches[source]}. Their intervals may "
-        "still cover the model, but its timing, and what it projects, are in doubt"
-        for source, chance in chances.items()
-        if chance < _CHANCE / len(chances)
-    ]
+    sources, dates, names = about["source"].to_numpy(), about["date"].to_numpy(), _series_names(about)
+
+    def spans_enough(rows: np.ndarray) -> bool:
+        return len(set(np.floor(dates[rows]))) >= _FEWEST_YEARS
+
+    tested = [str(source) for source in dict.fromkeys(sources) if spans_enough(sources == source)]
+    series = {}
+    for source in tested:
+        each = {str(name): (sources == source) & (names == name) for name in dict.fromkeys(names[sources == source])}
+        series[source] = {name: rows for name, rows in each.items() if len(each) > 1 and spans_enough(rows)}
+    compared = [source for source in tested if len(series[source]) > 1]
+
+    chances, misfits = {}, []
+    for source in tested:
+        mine, own, is_dispersed = sources == source, series[source], source in dispersed
+        level, found = _CHANCE / len(tested) / (2 if own else 1), []
+        chances[source] = _chance_of_curve(dates[mine], scores[mine], is_dispersed)
+        if chances[source] < level:
+            found.append(f"they lie {_worst_stretch(dates[mine], scores[mine])}")
+        for name, rows in own.items():
+            chances[f"{source}: {name}"] = chance = _chance_of_curve(dates[rows], scores[rows], is_dispersed)
+            if chance < level / len(own):
+                found.append(f"those for {name} lie {_worst_stretch(dates[rows], scores[rows])}")
+        if source in compared:
+            chance, drifts = _chance_of_slopes([(dates[rows], scores[rows]) for rows in own.values()], is_dispersed)
+            chances[f"{source}: between series"] = chance
+            if chance < _CHANCE / len(compared):
+                falling, rising = (list(own)[index] for index in (drifts.argmin(), drifts.argmax()))
+                found.append(f"relative to them, it rises faster over time for {falling} than for {rising}")
+        if found:
+            misfits.append(
+                f"the model's trend is not that of the {_in_words(source)}: {'; '.join(found[:_MOST_NAMED])}. Their "
+                "intervals may still cover the model, but its timing, and what it projects, are in doubt"
+            )
     return chances, misfits
+
+
+def _series_names(about: xr.Dataset) -> np.ndarray:
+    """Whom each row is of, in words. Sites are samples of one curve, so they are not told apart."""
+    names = []
+    for sex, youngest, oldest, population in zip(*(about[key].to_numpy() for key in _WHO), strict=True):
+        ages = f"{youngest:g}+" if np.isnan(oldest) else f"{youngest:g}-{oldest:g}"
+        names.append(population or f"{_SEXES[sex]} aged {ages}")
+    return np.array(names)
+
+
+def _chance_of_curve(dates: np.ndarray, scores: np.ndarray, is_dispersed: bool) -> float:
+    """A smooth test: the Normal scores are fitted with a cubic in the date. It is conservative, as they were fitted."""
+    smooth = np.polynomial.Polynomial.fit(dates, scores, _DEGREE)(dates)
+    terms = _DEGREE + 1
+    return _chance((smooth**2).sum(), terms, ((scores - smooth) ** 2).sum(), len(scores) - terms, is_dispersed)
+
+
+def _chance_of_slopes(series: Sequence[tuple[np.ndarray, np.ndarray]], is_dispersed: bool) -> tuple[float, np.ndarray]:
+    """Of slopes that differ as much between these (dates, scores); and each one's drift from their mean, in errors."""
+    centred = [(dates - dates.mean(), scores - scores.mean()) for dates, scores in series]
+    precisions = np.array([dates @ dates for dates, _ in centred])
+    slopes = np.array([dates @ scores for dates, scores in centred]) / precisions
+    drifts = (slopes - np.average(slopes, weights=precisions)) * np.sqrt(precisions)
+    left = sum(scores @ scores for _, scores in centred) - slopes**2 @ precisions
+    spare = sum(len(scores) - 2 for _, scores in centred)
+    return _chance(drifts @ drifts, len(series) - 1, left, spare, is_dispersed), drifts
+
+
+def _chance(followed: float, terms: int, left: float, spare: int, is_dispersed: bool) -> float:
+    """The sum of squares `followed` is χ² if the scores are independent, allowing for any wide scatter in that `left`.
+
+    Where the dispersion was estimated, it is an F test against that scatter.
+    """
+    scatter = left / max(spare, 1)
+    if is_dispersed and spare >= terms and scatter > 0:
+        return float(stats.f.sf(followed / terms / scatter, terms, spare))
+    return float(stats.chi2.sf(followed / max(scatter, 1.0), terms))
 
 
 def _worst_stretch(dates: np.ndarray, scores: np.ndarray) -> str:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import optimize
+from scipy import optimize, stats
 from scipy.special import expit, logit
 
 from hivjax.calibration import findings
@@ -67,6 +67,11 @@ def posterior(design):
     return centre, dates, jax.jit(jax.value_and_grad(energy)), jax.jit(jax.hessian(energy))
 
 
+def described(rows):
+    columns = {key: [getattr(row.stratum, key) for row in rows] for key in Stratum._fields}
+    return xr.Dataset({key: ("row", x) for key, x in (columns | {"source": [row.source for row in rows]}).items()})
+
+
 def flags(design, years_off, rng):
     """What the count of points outside their intervals says, and what the test of the trend does."""
     term, (centre, dates, energy, hessian) = simulated(design, rng), posterior(design)
@@ -79,7 +84,7 @@ def flags(design, years_off, rng):
     fitted = term.fitted(expected, draws)  # for counts, `replicate` would also compile their log probabilities
     replicates = term.replicate(rng, fitted, draws)[0] if isinstance(term, Normal) else term.draw(rng, fitted, draws)
     groups = {
-        "constant_data": xr.Dataset({"source": ("row", [term.source[0]] * len(dates)), "date": ("row", dates)}),
+        "constant_data": described(term.rows),
         "observed_data": xr.Dataset({"value": ("row", term.observed)}),
         "posterior_predictive": xr.Dataset({"value": (("chain", "draw", "row"), replicates[None])}),
     }
@@ -106,3 +111,45 @@ def test_the_rates_in_the_manual(design):
     found = {years_off: rates(design, years_off, 200 if years_off else 1000) for years_off in (0, 1, 2, 3, 5)}
     print(design, found)
     assert found[0][1] <= 0.01 and found[3][1] >= 0.8
+
+
+GROUPS = [(sex, *ages) for sex in ("female", "male") for ages in ((15, 24), (25, 49))]
+REPLICATES = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
+
+
+def trend_by_series(scores, years=YEARS, dispersed=()):
+    """For standard Normal errors with a row for each group: the worst case, in which no fit has shrunk them."""
+    rows = [Observation("survey", Stratum(*group, year), np.nan) for group in GROUPS for year in years]
+    groups = {
+        "constant_data": described(rows),
+        "observed_data": xr.Dataset({"value": ("row", np.ravel(scores))}),
+        "posterior_predictive": xr.Dataset(
+            {"value": (("chain", "draw", "row"), np.tile(REPLICATES[:, None], (1, 1, len(rows))))}
+        ),
+    }
+    return findings.trend_checks(groups, dispersed)
+
+
+def test_opposite_trends_in_two_age_groups_are_flagged_though_they_cancel():
+    years = np.array([2005.5, 2008.5, 2012.5, 2016.5, 2017.5, 2022.5])
+    line, slopes = (years - years.mean()) / np.linalg.norm(years - years.mean()), np.array([-2.9, 2.0, 0.7, 0.0])
+    chances, (said,) = trend_by_series(np.outer(slopes, line), years)
+    assert chances["survey"] > 0.9
+    assert chances["survey: between series"] == pytest.approx(stats.chi2.sf(4 * slopes.var(), 3), rel=0.1)
+    assert "it rises faster over time for women aged 15-24 than for women aged 25-49" in said
+
+
+def test_opposite_bends_are_flagged_by_series():
+    bend = 2 * np.cos(2 * np.pi * (YEARS - 2000) / 20)
+    chances, (said,) = trend_by_series(np.outer([1, -1, 0, 0], bend))
+    assert min(chances["survey"], chances["survey: between series"], chances["survey: men aged 15-24"]) > 0.9
+    assert "those for women aged 15-24 lie above it from 199" in said and "aged 25-49 lie below it" in said
+
+
+@pytest.mark.parametrize("count", [150, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dispersed", [(), ("survey",)])
+def test_the_tests_by_series_together_raise_false_alarms_in_under_two_percent(count, dispersed):
+    sets = np.random.default_rng(0).normal(size=(count, len(GROUPS), len(YEARS)))
+    alarms = sum(bool(trend_by_series(scores, dispersed=dispersed)[1]) for scores in sets)
+    print(dispersed, alarms / count)
+    assert alarms <= stats.binom.ppf(0.99, count, 0.02)
