@@ -1,6 +1,7 @@
 """How much a fit's parameters and policy outcomes depend on its priors."""
 
 import hashlib
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ import xarray as xr
 
 import imisjax
 from hivjax import wording
+from hivjax.analyses import doubt
 from hivjax.analyses.projection import Projector, headline_draws, parameter_values
 from hivjax.analyses.projection_result import headline_label
 from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivity
@@ -44,6 +46,7 @@ def sensitivity(
     *,
     scenario: Scenarios = None,
     refits: str | Path | None = None,
+    allow_unconverged: bool = False,
     progress: Shown = None,
     **options: Any,
 ) -> Sensitivity:
@@ -51,16 +54,21 @@ def sensitivity(
 
     Each is done by reweighting the fit where that is sound, and else by fitting again with `options`: by
     default IMIS alone, with the fit's own seed and ESS. Refits are kept in the folder `refits`, and not done twice.
+    A fit that did not converge is refused, unless `allow_unconverged`; every output then carries a caution.
     """
     priors = [priors] if isinstance(priors, str | Path) else priors
     result = as_result(fit)
-    study, summary, groups = result.study, result.summary, working_groups(result)
-    if summary["map"]:
+    if result.summary["map"]:
         raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
+    caution = doubt.admit(result, allow_unconverged)
+    study, summary, groups = result.study, result.summary, working_groups(result)
     others = _other_studies(study, priors)
     sampler = "imis" if summary["imis"] else "nuts-alone"
     options = {"sampler": sampler, **{k: summary["settings"][k] for k in ("seed", "ess", "max_evaluations")}, **options}
-    checked_settings(options)
+    if checked_settings(options)["sampler"] == "map":
+        raise InputError(
+            "A Laplace approximation is not the posterior under other priors. Refit with the sampler imis."
+        )
     projector = Projector(_model_for_all([study, *others.values()]))
     chosen, *more = read_scenarios(scenario, projector.policies)
     if more:
@@ -73,14 +81,16 @@ def sensitivity(
         data = xr.DataTree.from_dict({name: groups[name] for name in _NEEDED}).isel(draw=slice(_MOST_DRAWS))
         outcomes, notes = _outcomes(result, projector, chosen), cautions(result)
         draws = _posterior(result) | outcomes
-        alternatives = [Alternative(ORIGINAL, "reweight", "the fit itself", True, [], _estimates(draws), 0.0, 0.0)]
+        alternatives = [
+            Alternative(ORIGINAL, "reweight", "the fit itself", result.converged, [], _estimates(draws), 0.0, 0.0)
+        ]
         for name, other in others.items():
             listener(Progress("Sensitivity", f"reweighting for {name}"))
             found, changes = _reweighted(data, study.priors, other.priors)
             if found.problem is None:
                 how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
                 figures = _estimates(draws, found.weights), found.log_bayes_factor, found.log_bayes_factor_se
-                alternatives.append(Alternative(name, "reweight", how, True, changes, *figures))
+                alternatives.append(Alternative(name, "reweight", how, result.converged, changes, *figures))
                 continue
             folder = refits and Path(refits) / _folder_name(name, result, other, options)
             refit = fit_once(other, folder or None, prefixed(name, listener), options, _start(result, found, other))
@@ -91,6 +101,7 @@ def sensitivity(
             alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
             if not refit.converged:
                 notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
+                warnings.warn(wording.sentence(notes[-1]), imisjax.ConvergenceWarning, stacklevel=2)
         listener(Progress("Sensitivity", "power-scaling"))
         scaled, contraction = _power_scaling(data, outcomes, study.priors, draws), _contraction(data, study)
     if others and not study.likelihood.is_normalised:
@@ -105,6 +116,7 @@ def sensitivity(
         power_scaling=scaled,
         contraction=contraction,
         alternatives=alternatives,
+        fit_caution=caution,
     )
 
 

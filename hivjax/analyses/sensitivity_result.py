@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
+from hivjax.analyses import doubt
 from hivjax.files import write_files
 from hivjax.models.policy import Quantity
 from hivjax.pages.document import Document, Reported, drawing, png
@@ -21,6 +22,7 @@ from hivjax.spreadsheet import frame_text
 REPORT = "sensitivity.html"
 PRESSING = 1.5  # the posterior's mass in the prior's outer 5%, over 5%, from which it is said to press on the bound
 _SENSITIVE = 0.05  # ArviZ's threshold
+_REFIT_FAILED = "the refit under {} did not converge: do not use its results"
 
 
 class Alternative(NamedTuple):
@@ -52,6 +54,18 @@ class Sensitivity(Reported):
     """By parameter: `prior`, `contraction`, `lower_tail`, `upper_tail`, `presses_on` and `can_widen`."""
     alternatives: list[Alternative]
     """The original priors come first."""
+    fit_caution: str = ""
+    """Why the fit itself cannot be trusted, if it cannot."""
+
+    @property
+    def caution(self) -> str:
+        """Why some of these results cannot be trusted; or "", if all can."""
+        return doubt.joined(map(self._caution_for, self.alternatives))
+
+    def _caution_for(self, each: Alternative) -> str:
+        """A sound refit keeps the fit's caution, since its Bayes factor is over the fit."""
+        has_failed = each.method == "refit" and not each.converged
+        return doubt.joined([self.fit_caution, _REFIT_FAILED.format(each.name) if has_failed else ""])
 
     def table(self) -> pd.DataFrame:
         """Every quantity under every set of priors. The Bayes factor's interval is its Monte Carlo error."""
@@ -59,8 +73,10 @@ class Sensitivity(Reported):
         for each in self.alternatives:
             factor = each.log_bayes_factor + 1.96 * each.log_bayes_factor_se * np.array([0, -1, 1])
             estimates = {**each.estimates, "log_bayes_factor": factor}
-            rows += [(each.name, each.method, quantity, *figures) for quantity, figures in estimates.items()]
-        return pd.DataFrame(rows, columns=pd.Index(["priors", "method", "quantity", "mean", "lower", "upper"]))
+            caution = self._caution_for(each)
+            rows += [(each.name, each.method, quantity, *figures, caution) for quantity, figures in estimates.items()]
+        columns = ["priors", "method", "quantity", "mean", "lower", "upper", doubt.CAUTION]
+        return pd.DataFrame(rows, columns=pd.Index(columns))
 
     def __repr__(self) -> str:
         return f"<Sensitivity of '{self.title}': {', '.join(each.name for each in self.alternatives)}>"
@@ -111,7 +127,7 @@ class Sensitivity(Reported):
         header = ["Quantity", *("Likelihood" if name == "likelihood" else f"Prior of {name}" for name in scaled), ""]
         flags = (scaled.drop(columns="likelihood", errors="ignore") > _SENSITIVE).any(axis=1)
         rows = [
-            [str(q), *(f"{x:.3f}" for x in row), "sensitive to a prior" * bool(flags[q])]
+            [str(q), *(f"{x:.3f}" for x in row), "sensitive to a prior" if flags[q] else ""]
             for q, row in scaled.iterrows()
         ]
         page.table([header, *rows])
@@ -145,18 +161,18 @@ class Sensitivity(Reported):
 
 def write_sensitivity(found: Sensitivity, folder: Path) -> None:
     bounds = [" ".join(f"{bound:g}" for bound in pressed) for pressed in found.contraction["presses_on"]]
-    tables = {
-        "sensitivity.csv": found.table(),
+    of_the_fit = {
         "power-scaling.csv": found.power_scaling.reset_index(),
         "contraction.csv": found.contraction.assign(presses_on=bounds).drop(columns="can_widen").reset_index(),
     }
-    contents = {name: frame_text(table) for name, table in tables.items()}
+    contents = {"sensitivity.csv": frame_text(found.table())}
+    contents |= {name: frame_text(doubt.marked_table(x, found.fit_caution)) for name, x in of_the_fit.items()}
     write_files(folder, {**contents, "forest.png": found._forest, REPORT: found.page().html()})
 
 
 def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning: bool = False) -> wording.Table:
     """A column for each set of priors."""
-    rows = [["", *(each.name + " (NOT CONVERGED)" * (not each.converged) for each in found.alternatives)]]
+    rows = [["", *(each.name if each.converged else f"{each.name} (NOT CONVERGED)" for each in found.alternatives)]]
     for name in names or found.outcomes:
         unit = found.outcomes[name].unit if name in found.outcomes else "number"
         cells = [wording.interval(*e.estimates[name], unit) if name in e.estimates else "" for e in found.alternatives]
@@ -208,3 +224,4 @@ def draw_forest(axes: Axes, found: Sensitivity, name: str) -> None:
     axes.set_title(literal(textwrap.fill(title, 36)), fontsize=9)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.xaxis.set_major_formatter(tick_labels(quantity.unit == "proportion"))
+    doubt.mark_figure(axes, found.caution)

@@ -190,6 +190,7 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--scenario", metavar="FILE.toml", help="the policy whose outcomes are shown (the default)")
     parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/sensitivity); refits there are not done again")
+    _add_allow_unconverged(parser)
     own = {"metavar": "N", "type": int, "help": "for refits (the fit's own)"}
     _add_sampling(parser, "sampler", sampler=_UNCHECKED_BY_DEFAULT, seed=own, ess=own, max_evaluations=own)
 

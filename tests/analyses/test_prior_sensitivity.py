@@ -1,11 +1,18 @@
 """A whole analysis of prior sensitivity, on a model whose posterior can be had by quadrature."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import logit, logsumexp
 
 import hivjax
+from hivjax.analyses.sensitivity_result import write_sensitivity
+from imisjax import ConvergenceWarning
+
+pytestmark = pytest.mark.xdist_group("prior sensitivity")
 
 MODEL = """
 from hivjax import CompartmentalModel, Parameter
@@ -61,13 +68,50 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.slow
-def test_mass_in_a_heavier_tail_is_found_by_a_refit_and_a_narrower_prior_is_reweighted(folder):
-    fit = hivjax.fit(folder / "study.toml", sampler="imis", ess=4000)
+@pytest.fixture(scope="module")
+def fit(folder):
+    return hivjax.fit(folder / "study.toml", sampler="imis", ess=4000)
+
+
+def test_mass_in_a_heavier_tail_is_found_by_a_refit_and_a_narrower_prior_is_reweighted(folder, fit):
     found = hivjax.sensitivity(fit, [folder / "heavier.toml", folder / "narrower.toml"])
     assert exactly("heavier")[0] == pytest.approx(0.114, abs=0.001)
-    assert found.converged and [each.method for each in found.alternatives[1:]] == ["refit", "reweight"]
+    assert found.converged and not found.caution
+    assert [each.method for each in found.alternatives[1:]] == ["refit", "reweight"]
     for each in found.alternatives[1:]:
         mean, log_evidence = exactly(each.name)
         assert each.estimates["level"][0] == pytest.approx(mean, rel=0.01)
         assert each.log_bayes_factor == pytest.approx(log_evidence - exactly("old")[1], abs=0.1)
+
+
+def failed(fit):
+    data = fit.data.copy()
+    data.attrs = data.attrs | {"summary": json.dumps(fit.summary | {"converged": False, "verdict": "Not converged."})}
+    copy = hivjax.Result(data)
+    vars(copy)["_study"] = fit.study
+    return copy
+
+
+def test_a_fit_that_did_not_converge_is_refused(fit):
+    with pytest.raises(hivjax.InputError, match=r"did not converge.*--allow-unconverged"):
+        hivjax.sensitivity(failed(fit))
+
+
+@pytest.mark.slow
+def test_if_the_user_insists_every_row_carries_the_caution(folder, fit, tmp_path):
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        found = hivjax.sensitivity(failed(fit), [folder / "narrower.toml"], allow_unconverged=True)
+    write_sensitivity(found, tmp_path)
+    assert not found.converged and not any(each.converged for each in found.alternatives)
+    for name in ("sensitivity.csv", "power-scaling.csv", "contraction.csv"):
+        assert pd.read_csv(tmp_path / name)["caution"].str.contains("the fit did not converge", na=False).all()
+    assert "did not converge" in (tmp_path / "sensitivity.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_refit_that_fails_is_marked_in_its_own_rows(folder, fit):
+    with pytest.warns(ConvergenceWarning, match="refit under heavier failed"):
+        found = hivjax.sensitivity(fit, [folder / "heavier.toml"], ess=4000, max_evaluations=4100)
+    cautions = found.table().groupby("priors")["caution"].agg(set)
+    assert cautions["original"] == {""} and cautions["heavier"] == {found.caution}
+    assert "the refit under heavier did not converge" in found.caution and not found.converged
