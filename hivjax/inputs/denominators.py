@@ -7,16 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.art_rows import ArtRow, art_rows
+from hivjax.inputs.art_rows import ArtRow, art_rows, check_plausible
+from hivjax.inputs.dates import Dates
 from hivjax.inputs.formats import Found, opened, pjnz, spectrum, top_of
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.formats.workbook import Workbook
 from hivjax.inputs.notes import spans
 from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.stated_units import check_scales, unit_of
 from hivjax.inputs.statements import check_all_adults
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import read_tidy, tidy_text
-from hivjax.inputs.years import read_year
+from hivjax.inputs.years import as_date, read_year
 
 _REACH = 2  # years beyond its ends for which a population is taken as unchanged
 
@@ -29,6 +31,7 @@ def completed(source: Source, options: DataOptions) -> tuple[Source, list[str]]:
         return source, []
     rows, notes = art_rows(source, options)
     filled, added = with_denominators(rows, options)
+    check_plausible(filled, options)
     if filled == rows:
         return source, [f"the ART file has no use for {option('adults' if options.plhiv is None else 'plhiv')}"]
     return Source(source.path, tidy_text("art", [row.entry() for row in filled])), notes + added
@@ -90,7 +93,9 @@ def _at(row: ArtRow, people: Mapping[float, float], file: str) -> float:
             f"{file}: it covers {years[0]:g} to {years[-1]:g}, but there are ART figures for {row.year:g}. "
             "Add that year."
         )
-    return float(np.interp(row.year, years, [people[year] for year in years]))
+    # A whole year's population goes with that year's figure on ART, which is of its end.
+    by_date = sorted((as_date(year, whole_year_means=1.0), count) for year, count in people.items())
+    return float(np.interp(row.date, [date for date, _ in by_date], [count for _, count in by_date]))
 
 
 def _adults_by_year(path: Path, options: DataOptions) -> People:
@@ -115,6 +120,7 @@ def _people_with_hiv_by_year(path: Path, options: DataOptions) -> People:
             people, notes = _column(found.source, "plhiv", options)
         elif found.reading.infected:
             people, notes = found.reading.infected(options)
+            notes += found.checked_notes("art")
         else:
             why = found.reading.refusals(None)
     if not people:
@@ -126,8 +132,9 @@ def _people_with_hiv_by_year(path: Path, options: DataOptions) -> People:
 
 
 def _sheet_of_people_with_hiv(book: Workbook) -> Source:
-    fitting = (name for name in book.visible if (reading := top_of(book, name).reading) and reading.infected)
-    return book.source(name) if (name := next(fitting, None)) else _first_sheet(book)
+    readings = {name: top_of(book, name).reading for name in book.visible}
+    fitting = [(reading.is_unnamed, name) for name, reading in readings.items() if reading and reading.infected]
+    return book.source(min(fitting, key=lambda each: each[0])[1]) if fitting else _first_sheet(book)
 
 
 def _first_sheet(file: Source | Workbook) -> Source:
@@ -138,12 +145,20 @@ def _first_sheet(file: Source | Workbook) -> Source:
 
 def _column(source: Source, column: str, options: DataOptions) -> People:
     people: dict[float, float] = {}
-    table = read_tidy(source, ("year", column), options)[0]
+    table, notes = read_tidy(source, ("year", column), options, also_known=[column])
     given = [row for row in table.rows if not row.is_blank(column)]
-    notes = check_all_adults(source, table._replace(rows=given), may_include_children=column == "plhiv")
+    notes += check_all_adults(source, table._replace(rows=given), may_include_children=column == "plhiv")
+    scales = {row.position: unit_of(table, row, is_count=True) for row in given}
+    check_scales(source, table, [(row, column) for row in given if not scales[row.position]], (), "art_units")
+    dates = Dates(source, table, read_year)
     for row in given:
-        count = row.optional(column, count=True) or 0
-        if count < 1 or read_year(row) in people:
+        scale = scales[row.position]
+        count = (row.optional(column, count=True) or 0) * (scale.multiple if scale else 1)
+        year, is_exact = dates.of(row, at_end=True, whole_year_means=1.0)
+        year -= is_exact  # the start of a year is the end of the one before
+        if count < 1 or year in people or row.text(column).endswith("%"):
             raise InputError(f"{row.place}: {column} must be a number of people, given once a year. Correct it.")
-        people[read_year(row)] = count
-    return people, notes + table.assumptions()
+        people[year] = count
+    if source.sheet:
+        notes.append(f"only the sheet '{source.sheet}' is read")
+    return people, notes + dates.notes() + table.assumptions()

@@ -3,18 +3,22 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from hivjax.errors import InputError
+from hivjax.inputs.comments import is_error
+from hivjax.inputs.dates import Dated, Dates, date_of
 from hivjax.inputs.notes import row_numbers
 from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.scales import Scale
+from hivjax.inputs.stated_units import STOCKS, check_scales, unit_of
 from hivjax.inputs.statements import check_prevalence
 from hivjax.inputs.table import Row, Table
 from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy
-from hivjax.inputs.units import bare, proportion, rows_in_percent, unchecked_proportion
-from hivjax.inputs.years import as_date, of_fieldwork, read_year, survey_year, year_notes
+from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy, unread_columns
+from hivjax.inputs.units import NO_ERROR, bare, check_plausible_incidence, check_plausible_prevalence, proportion, rows_in_percent, unchecked_proportion
+from hivjax.inputs.years import of_fieldwork, read_year, survey_year, year_notes
 from hivjax.surveillance import ANTENATAL, EVERYONE, SHARES, Observation, Stratum, fitted_as, measure_of, sources
 
 SEX_SPELLINGS = {
@@ -25,6 +29,7 @@ SEX_SPELLINGS = {
 _AGE_GROUP = re.compile(r"(\d{1,3}) ?(?:\+|(?:[-–—]|to) ?(\d{1,3}))", re.ASCII)
 _POOLED = ("total", "all", "all sites", "national", "pooled", "overall")  # in place of a site's name
 _LARGEST_SAMPLE = 300_000  # no survey has had an effective size near this
+_OF_ART = ("on_art", "adults", "fraction_on_art", "coverage", "cd4_threshold")
 
 Doubts = defaultdict[str, list[int]]  # each remark, and the rows that it is about
 
@@ -49,10 +54,11 @@ class PrevalenceRow(NamedTuple):
     position: int
     subpopulation: str | None = None
     first_rules: bool = False  # as its `Source` has
+    is_exact: bool = False  # as `Dated` has
 
     @property
     def stratum(self) -> Stratum:
-        date = as_date(self.year, whole_year_means=0.5)
+        date = date_of(self.year, self.is_exact, whole_year_means=0.5)
         return Stratum(self.sex, self.age_min, self.age_max, date, measure_of(self.source), self.subpopulation or "")
 
     @property
@@ -85,8 +91,13 @@ def prevalence_rows(
         units, more = check_prevalence(source, table, kinds, units)
         notes += more
     year_of = read_year if source.first_rules else _year
-    in_percent, unit_notes = rows_in_percent(table, "prevalence", units, "units")
+    dates = Dates(source, table, year_of)
     doubts: Doubts = defaultdict(list)
+    scales = _scales(source, table, kinds)
+    unscaled = table._replace(rows=[row for row in table.rows if row.position not in scales])
+    in_percent, unit_notes = rows_in_percent(unscaled, "prevalence", units, "units", source.rules)
+    for row in (row for row in table.rows if row.position in scales):
+        doubts[f"the figures are read as '{scales[row.position].words}', which is their stated unit"] += [row.position]
     spellings: dict[str, str] = {}
     found = []
     for row, kind in zip(table.rows, kinds, strict=True):
@@ -95,15 +106,21 @@ def prevalence_rows(
             raise InputError(
                 f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
             )
-        percent = row.position in in_percent
-        who = (kind, year_of(row), sex, *_ages(row, kind, doubts))
+        percent, scale = row.position in in_percent, scales.get(row.position)
+        year, is_exact = _dated(row, kind, dates)
+        who = (kind, year, sex, *_ages(row, kind, doubts))
         tested, positive = _tested(row), None
         if kind not in SHARES:
-            prevalence, lower, upper, se = _count(row)
+            prevalence, lower, upper, se = _count(row, scale.multiple if scale else 1)
         else:
-            prevalence, positive = _prevalence(row, tested, percent, doubts)
-            lower, upper = _interval(row, table, prevalence, percent, doubts)
-            se = _standard_error(row, table, prevalence, percent, units, doubts)
+            shares = _as_proportions(row, table, scale.per) if scale else row
+            prevalence, positive = _prevalence(shares, tested, percent, doubts)
+            lower, upper = _interval(shares, table, prevalence, percent, doubts)
+            se = _standard_error(shares, table, prevalence, percent, units, doubts)
+        if source.rules >= 3:
+            _check_names(row)
+            if not row.is_blank(spare := "count" if kind in SHARES else "prevalence"):
+                doubts[f"the figure under {spare} is not used, since the source is {kind}"] += [row.position]
         # "Urban" and "URBAN" are one place.
         names = _name(row, "site", _POOLED), region_of(row), _name(row, "subpopulation", EVERYONE)
         site, region, population = (spellings.setdefault(name.casefold(), name) for name in names)
@@ -111,7 +128,12 @@ def prevalence_rows(
             doubts["'NA' is read as the name of a region: leave the cell empty for the whole country"] += [row.position]
         where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
         figures = (prevalence, lower, upper, se, tested, positive)
-        found.append(PrevalenceRow(*who, *figures, *where, population or None, source.first_rules))
+        found.append(PrevalenceRow(*who, *figures, *where, population or None, source.first_rules, is_exact))
+    if source.rules >= 3 and "read_from" not in table.labels:
+        _check_units(source, table, found, scales.keys(), in_percent, units)
+        pairs = zip(table.rows, found, strict=True)
+        dates.check_remarks([(row, Dated(x.year, x.is_exact)) for row, x in pairs if x.source in STOCKS], 0.5)
+    notes += dates.notes() + unread_columns(source, table, _OF_ART, "unless the file is given as ART too")
     remarks = [f"in {row_numbers(numbers)}, {remark}" for remark, numbers in doubts.items()]
     return found, [*notes, *unit_notes, *year_notes(table.rows, year_of, "middle"), *table.assumptions(), *remarks]
 
@@ -126,6 +148,70 @@ def age_group(text: str) -> tuple[int, int | None] | None:
     """The ages in "15-49" or "15+"."""
     match = _AGE_GROUP.fullmatch(text.strip())
     return (int(match[1]), int(match[2]) if match[2] else None) if match else None
+
+
+def _scales(source: Source, table: Table, kinds: Sequence[str]) -> dict[int, Scale]:
+    """By row number, for the rows that have a unit of their own. That of a row with only positives says nothing."""
+    found = {
+        row.position: unit_of(table, row, is_count=kind not in SHARES)
+        for row, kind in zip(table.rows, kinds, strict=True)
+        if source.rules >= 3 and not row.is_blank("prevalence" if kind in SHARES else "count")
+    }
+    return {position: scale for position, scale in found.items() if scale}
+
+
+def _as_proportions(row: Row, table: Table, per: int) -> Row:
+    """With its bare figures divided by `per`. A column that is headed as percent keeps to its heading."""
+    if per != 100 and headed_percent(table, "prevalence") and bare(row, "prevalence") is not None and per != 1:
+        raise InputError(f"{row.place}: its unit is per {per:,}, but its column is headed as percent. Correct one.")
+    cells = dict(row.cells)
+    for column in ("prevalence", "lower", "upper", "se"):
+        is_left_alone = column != "prevalence" and headed_percent(table, column)
+        if not is_left_alone and (value := bare(row, column)) is not None:
+            cells[column] = f"{value / per:.15g}"
+    return row._replace(cells=cells)
+
+
+def _check_units(
+    source: Source,
+    table: Table,
+    found: Sequence[PrevalenceRow],
+    scaled: Collection[int],
+    in_percent: Collection[int],
+    units: str | None,
+) -> None:
+    """Of the rows that have no unit of their own, in a column or as a % sign."""
+    pairs = [
+        (row, read)
+        for row, read in zip(table.rows, found, strict=True)
+        if row.position not in scaled and (read.source not in SHARES or bare(row, "prevalence") is not None)
+    ]
+    guessed = {row.position for row, x in pairs if units is None and row.position not in in_percent and x.prevalence}
+    check_scales(source, table, [(row, read.source) for row, read in pairs], guessed, "units")
+    of_prevalence = {name for name, measure in SHARES.items() if measure in ("prevalence", "antenatal")}
+    prevalences = [read.prevalence for read in found if read.source in of_prevalence and read.prevalence > 0]
+    is_stated = units == "percent" or (units is None and headed_percent(table, "prevalence"))
+    for row, read in pairs:
+        if read.source == "incidence":
+            check_plausible_incidence(row, read.prevalence, prevalences, is_stated)
+        elif read.source in of_prevalence and row.position in guessed and not read.subpopulation:
+            check_plausible_prevalence(row, read.prevalence, read.n, read.positive)
+
+
+def _check_names(row: Row) -> None:
+    for column in ("site", "region", "subpopulation"):
+        if is_error(row.text(column)) and not row.is_blank(column):
+            raise InputError(f"{row.place}: {column} is {row.text(column)}, which is a spreadsheet's error. Correct it.")
+
+
+def _dated(row: Row, kind: str, dates: Dates) -> Dated:
+    period = dates.period(row)
+    if kind not in SHARES and kind not in STOCKS and period and period.end - period.start < 1:
+        raise InputError(
+            f"{row.place}: {kind} is given for a part of a year, but events are counted per year. Add up each year's "
+            "counts; or give the count at its yearly rate, with a decimal date as its year and no column of periods."
+        )
+    return dates.of(row, at_end=kind in STOCKS, whole_year_means=0.5)
 
 
 def _year(row: Row) -> float:
@@ -162,13 +248,17 @@ def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
     elif _name(row, "subpopulation", EVERYONE):
         ages = 0, None
     else:
+        if "age_min" not in row.cells and "age_group" not in row.cells:
+            raise InputError(
+                f"{row.place}: only antenatal rows may be without ages. Add the columns age_min and age_max."
+            )
         raise InputError(f"{row.place}: age_min is blank. Fill it in, or remove the row.")
     if not 0 <= ages[0] <= (120 if ages[1] is None else ages[1]) <= 999:
         raise InputError(f"{row.place}: the ages run from {ages[0]} to {ages[1]}. Give the youngest, then the oldest.")
     return ages
 
 
-def _count(row: Row) -> tuple[float, float | None, float | None, float | None]:
+def _count(row: Row, multiple: int) -> tuple[float, float | None, float | None, float | None]:
     """With its interval and standard error, all in people."""
     count, lower, upper, se = (row.optional(name, count=True) for name in ("count", "lower", "upper", "se"))
     if count is None:
@@ -183,7 +273,10 @@ def _count(row: Row) -> tuple[float, float | None, float | None, float | None]:
         raise InputError(f"{row.place}: se is {se:g}, but is in people. For a share of the count, add a % sign.")
     if (lower, upper) != (None, None) and not (lower and upper and 0 < lower <= count <= upper and lower < upper):
         raise InputError(f"{row.place}: lower and upper must be above zero, and surround the count. Correct them.")
-    return count, lower, upper, se
+    if multiple == 1:
+        return count, lower, upper, se
+    lower, upper, se = (None if x is None else round(x * multiple, 6) for x in (lower, upper, se))
+    return round(count * multiple, 6), lower, upper, se
 
 
 def _tested(row: Row) -> float | None:
@@ -225,6 +318,9 @@ def _interval(
         lower, upper = (unchecked_proportion(row, end, in_percent) for end in ("lower", "upper"))
         if lower is None or upper is None or lower == upper == prevalence == 0:  # software's answer to no positives
             return None, None
+        is_of_one_cluster = (bare(row, "se") or 0) < NO_ERROR and not row.is_blank("se") and not row.is_blank("n")
+        if is_of_one_cluster and lower >= upper - NO_ERROR and math.isclose(lower, prevalence):
+            return None, None
         if 0 <= lower <= prevalence <= upper <= 1 and lower < upper and (in_percent == expected or lower > 0):
             if in_percent != expected:
                 units = "percent" if in_percent else "proportions"
@@ -244,7 +340,10 @@ def _standard_error(
     se = proportion(row, "se", percent or headed or beside_sign)
     if se is None or (se == 0 and prevalence in (0, 1)):
         return None
-    if se < 1e-12:
+    if se < NO_ERROR and (se > 0 or not row.is_blank("n")):
+        doubts["se is as good as zero, as it is for a sample of one cluster, and so is not used"] += [row.position]
+        return None
+    if se == 0:
         raise InputError(f"{row.place}: se must be above zero. Correct it, or leave it blank.")
     unsettled = percent and not headed and units is None and bare(row, "se")
     if unsettled and prevalence * (1 - prevalence) / se**2 > _LARGEST_SAMPLE:

@@ -5,6 +5,7 @@ import math
 from hivjax.errors import InputError
 from hivjax.inputs.art import read_art
 from hivjax.inputs.art_rows import art_rows
+from hivjax.inputs.clustering import with_design_effects
 from hivjax.inputs.denominators import completed, what_is_missing
 from hivjax.inputs.formats import load
 from hivjax.inputs.formats.epp import SOURCES_ON_REQUEST
@@ -16,6 +17,7 @@ from hivjax.inputs.prevalence_rows import prevalence_rows
 from hivjax.inputs.selection import check_distinct
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import tidy_text
+from hivjax.surveillance import SHARES
 
 
 def preview(path: str, kind: str | None, options: DataOptions) -> tuple[str, list[str]]:
@@ -35,7 +37,8 @@ def _prevalence(source: Source, options: DataOptions) -> Converted:
         notes += left_out((row.position for row in rows if row.year >= options.until + 1), f"of {option('until')}")
         rows = [row for row in rows if row.year < options.until + 1]
 
-    if options.units is None and "read_from" not in source.text and not any("percent" in note for note in notes):
+    is_settled = "read_from" in source.text or any("percent" in note or "stated unit" in note for note in notes)
+    if options.units is None and not is_settled and any(row.source in SHARES for row in rows):
         notes.append(f"values with no % in their cell or heading are read as proportions: see {option('units')}")
     if any(row.source == "estimate" for row in rows):
         notes.append(f"estimates are model output, not observations: fitting to them needs {option('allow_estimates')}")
@@ -46,6 +49,7 @@ def _prevalence(source: Source, options: DataOptions) -> Converted:
         )
     if clustered := [row.position for row in rows if row.design_effect and row.observation(options).rests_on_n]:
         notes.append(f"in {row_numbers(clustered)}, a fit uses a design effect that this table has no column for")
+    notes += with_design_effects(source, rows, options, SHARES)[1]
     try:
         check_distinct(rows)
     except InputError as error:

@@ -71,7 +71,7 @@ def check_prevalence(
                     table, row, column, "which is not known to be HIV prevalence. Remove the row, or the column"
                 )
     notes = _check_area(table, [row for row in table.rows if row.is_blank("site")])
-    return units or _stated_units(source, table), notes
+    return units or (_stated_units(source, table) if source.rules < 3 else None), notes
 
 
 def check_all_adults(source: Source, table: Table, *, may_include_children: bool = False) -> list[str]:
@@ -93,7 +93,7 @@ def check_all_adults(source: Source, table: Table, *, may_include_children: bool
         for column, found in _cells(table, row, _INDICATOR):
             if found.mentions(*subgroups, words.OTHER_MEASURES, words.OTHER_CONDITIONS) or _is_part(found, ages):
                 raise _refusal(table, row, column, cure)
-        for column, found in _cells(table, row, _UNIT):
+        for column, found in _cells(table, row, _UNIT) if source.rules < 3 else ():
             if found.mentions("thousands?|millions?|000s?|1000s?"):
                 raise _refusal(table, row, column, "but counts are read as people. Write them in full")
 
@@ -140,7 +140,7 @@ def _check_area(table: Table, rows: Sequence[Row]) -> list[str]:
 
 
 def _stated_units(source: Source, table: Table) -> str | None:
-    """From a column of units. A title's % only raises a doubt, since it often stands over proportions."""
+    """By the second rules of reading, for the results that were stored under them. See `stated_units.py`."""
     stated: dict[str, Row] = {}
     for row in (row for row in table.rows if bare(row, "prevalence")):
         for column, found in _cells(table, row, _UNIT):

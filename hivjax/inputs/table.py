@@ -14,7 +14,9 @@ from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from hivjax.errors import InputError, suggest
+from hivjax.inputs.comments import Comments, is_error, is_figure
 from hivjax.inputs.limits import check_table_size
+from hivjax.inputs.notes import left_out, row_numbers
 from hivjax.inputs.separators import AMBIGUOUS, GROUPED, Separators
 from hivjax.inputs.text import Source
 from hivjax.spreadsheet import unguarded
@@ -87,6 +89,8 @@ class Table(NamedTuple):
     titles: list[str]  # the lines above the header
     labels: Mapping[str, str]  # each column's heading as it was typed
     rows: list[Row]
+    remarks: Sequence[str] = ()  # comments and footnotes under the header
+    notes: Sequence[str] = ()  # on lines that begin with #
 
     def assumptions(self) -> list[str]:
         """Notes on the counts that have been read so far."""
@@ -162,8 +166,12 @@ def read_table(
 
 
 def rows_under(source: Source, header: Header) -> list[Row]:
+    return table_under(source, header).rows
+
+
+def table_under(source: Source, header: Header) -> Table:
     """With columns named by their positions, "0", "1" and so on, since headings may repeat or be blank."""
-    return _table(source, header, (), lambda headings: [str(index) for index in range(len(headings))]).rows
+    return _table(source, header, (), lambda headings: [str(index) for index in range(len(headings))])
 
 
 def _table(source: Source, at: Header, required: Sequence[str], names: Callable[[Sequence[str]], list[str]]) -> Table:
@@ -181,10 +189,16 @@ def _table(source: Source, at: Header, required: Sequence[str], names: Callable[
 
     found: list[Row] = []
     separators = None if source.first_rules else Separators(lambda: (row.cells for row in found), separator)
-    for number, line in enumerate(lines[first + 1 :], start=first + 2):
-        place, cells = f"{source.path}, row {number}", [_trimmed(cell) for cell in line]
-        if not any(cells) or cells[0].startswith("#"):
+    body = {number: [_trimmed(cell) for cell in line] for number, line in enumerate(lines[first + 1 :], first + 2)}
+    comments, notes = _comments(source, "".join(headings[:1]), body)
+    for number, cells in body.items():
+        place, line = f"{source.path}, row {number}", lines[number - 1]
+        if not any(cells) or number in comments:
             continue
+        if is_error(cells[0]):
+            raise InputError(
+                f"{place}: its first cell is {cells[0]}, which is a spreadsheet's error. Correct it, or remove the row."
+            )
         if column_name(cells[0]) == typed[0] and column_names(cells) == typed:  # two tables pasted together
             continue
         if any(cells[len(headings) :]):
@@ -198,7 +212,22 @@ def _table(source: Source, at: Header, required: Sequence[str], names: Callable[
     if not found:
         raise InputError(f"{source.path}: there are no rows under the header. Add the data.")
     labels = {name: heading for name, heading in zip(header, headings, strict=False) if name}
-    return Table(titles_of(at.above), labels, found)
+    remarks = titles_of([body[number] for number in comments]) if source.rules >= 3 else []
+    return Table(titles_of(at.above), labels, found, remarks, notes)
+
+
+def _comments(source: Source, first_heading: str, body: Mapping[int, list[str]]) -> tuple[dict[int, None], list[str]]:
+    """Their row numbers, in order; and notes on the lines that begin with # and have figures."""
+    marked = [number for number, cells in body.items() if cells and cells[0].startswith("#")]
+    if not marked or source.rules < 3:
+        return dict.fromkeys(marked), []
+    rule = Comments(first_heading, list(body.values()))
+    comments = dict.fromkeys(number for number in marked if rule.is_comment(body[number]))
+    with_figures = (number for number in comments if any(map(is_figure, body[number][1:])))
+    notes = left_out(with_figures, "a # at the start of the line makes it a comment")
+    if data := [number for number in marked if number not in comments]:
+        notes.append(f"in {row_numbers(data)}, # is read as part of a name, since the line fills the table's columns")
+    return comments, notes
 
 
 def _lines(text: str, separator: str) -> Iterator[list[str]]:

@@ -13,7 +13,7 @@ from hivjax.inputs.table import BLANKS, Row
 _SPAN = re.compile(r"(\d{4}) ?[-–—/] ?(\d{2}|\d{4})", re.ASCII)
 _DAY = re.compile(r"(\d{4})-(\d\d)-(\d\d)([ T]00:00(:00)?)?", re.ASCII)
 _FIELDWORK = ("%Y-%m-%d", "%Y/%m/%d", "%d %B %Y", "%d %b %Y", "%Y-%m", "%m/%Y", "%B %Y", "%b %Y", "%b-%Y", "%b-%y")
-_FIRST_DAY = 0.001  # of a year, since the whole number would mean its middle
+FIRST_DAY = 0.001  # of a year, since the whole number would mean its middle
 
 
 def read_year(row: Row) -> float:
@@ -45,7 +45,7 @@ def survey_year(row: Row, text: str) -> float:
     """A survey of 2013-14 was in the field around the turn of the year, and not in the middle of either."""
     year, span = parsed_year(row, text), _SPAN.fullmatch(text)
     is_even = span and (len(span[2]) == 2 or (int(span[2]) - int(span[1])) % 2)
-    return year + _FIRST_DAY if is_even else year
+    return year + FIRST_DAY if is_even else year
 
 
 def of_fieldwork(start: str, end: str) -> float | None:
@@ -54,7 +54,7 @@ def of_fieldwork(start: str, end: str) -> float | None:
     if first is None or last is None or not (first >= 1950 and 0 <= last - first <= 5):
         return None
     middle = round((first + last) / 2, 3)
-    return middle + _FIRST_DAY * middle.is_integer()
+    return middle + FIRST_DAY * middle.is_integer()
 
 
 def year_notes(rows: Sequence[Row], year_of: Callable[[Row], float], whole_year_is: str) -> list[str]:
@@ -62,6 +62,10 @@ def year_notes(rows: Sequence[Row], year_of: Callable[[Row], float], whole_year_
     years = {text: year_of(row) for text, row in typed.items() if _SPAN.fullmatch(text) or _DAY.fullmatch(text)}
     changed = [f"{text} as {f'the {whole_year_is} of ' * x.is_integer()}{x:.7g}" for text, x in years.items()]
     return [f"spans and days are read as dates: {listed(changed)}"] if changed else []
+
+
+def is_span(text: str) -> bool:
+    return _SPAN.fullmatch(text) is not None
 
 
 def as_date(year: float, whole_year_means: float) -> float:

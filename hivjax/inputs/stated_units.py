@@ -1,0 +1,132 @@
+"""The scale or unit that a tidy table states. A column of units is used; any other statement must agree with the rows.
+
+A title cannot be used in the same way, since it does not say which columns it is about, nor whether the figures under
+it have been converted already.
+"""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+from hivjax.errors import InputError
+from hivjax.inputs.labels import label
+from hivjax.inputs.options import option
+from hivjax.inputs.scales import Scale, other_than_yearly, scale_in
+from hivjax.inputs.table import Row, Table, key_of
+from hivjax.inputs.text import Source
+from hivjax.inputs.tidy import KNOWN_COLUMNS, UNIT_COLUMN
+from hivjax.surveillance import SHARES
+
+STOCKS = ("on_art", "first_line", "second_line", "plhiv", "population")  # counts of people at a date, not of events
+
+_SUBJECTS = {  # the words by which a statement is about some figures only
+    r"(?:sero)?prevalence": ("survey", "estimate", "anc", "anc_routine", "anc_routine_census"),
+    r"incidence|infections?": ("incidence", "infections"),
+    r"deaths?|mortality": ("hiv_deaths",),
+    r"art|arvs?|treatment|antiretrovirals?|coverage": (
+        *("on_art", "first_line", "second_line", "art_coverage", "fraction_on_art", "coverage"),
+    ),
+}
+_OF_TIME = r"(?:per|/|a) ?(?:person[ -]?years?|py|year|annum)(?: at risk)?"
+_SHARES = {*SHARES, "fraction_on_art", "coverage"}
+
+Figures = Sequence[tuple[Row, str]]  # each row with what it holds: its source, or the column of an ART table
+
+
+def unit_of(table: Table, row: Row, *, is_count: bool) -> Scale | None:
+    """What the row's own cell of units says, if it has one."""
+    if (column := _unit_column(table, row)) is None:
+        return None
+    text = row.text(column)
+    found, scale = label(text), scale_in(text) or scale_in(f"({text})")
+    if re.fullmatch(r"[\d ,.']+", text):  # under a heading such as `per` or `multiplier`
+        heading = {"per": "per", "multiplier": "x"}.get(key_of(column))
+        scale = Scale(text) if text == "1" else scale_in(f"{heading} {text}") if heading else None
+    elif scale is None and is_count:
+        is_a_rate = found.mentions("per|rates?|ratios?") and not re.search(_OF_TIME, text.lower())
+        is_other = is_a_rate or found.unit in ("percent", "proportion") or re.search(r"\d", text)
+        scale = None if is_other or re.search(r"(?:person|adult|capita)[ -]?(?:year|$)", _after_per(text)) else Scale(text)
+    elif scale is None and not found.unknown and found.unit in ("percent", "proportion"):
+        scale = Scale(text, per=100 if found.unit == "percent" else 1)
+    elif scale is None and re.fullmatch(rf"(?:\w+ )?{_OF_TIME}", text.lower()):
+        scale = Scale(text)
+
+    place = f"{row.place}: {table.labels[column]} is '{text[:100]}'"
+    if is_count and (scale is None or scale.per != 1 or other_than_yearly(text)):
+        raise InputError(
+            f"{place}, but a count is a number of people, or of events in a year. Convert the figure to that number."
+        )
+    if scale is None or (not is_count and (scale.multiple != 1 or other_than_yearly(text))):
+        raise InputError(
+            f"{place}, which is not a unit of a share or a yearly rate. Write percent, proportion, or as in per 1000."
+        )
+    return scale
+
+
+def states_a_share(table: Table, row: Row) -> bool:
+    """For a row that has both counts and a share, whether its unit is that of the share."""
+    text = row.text(_unit_column(table, row) or "-")
+    scale = scale_in(text)
+    return scale.per != 1 if scale else label(text).unit in ("percent", "proportion")
+
+
+def check_scales(source: Source, table: Table, figures: Figures, as_proportions: Collection[int], key: str) -> None:
+    """Refuses a statement that the reading of `figures` would pass over. None of them has a unit of its own.
+
+    `as_proportions` are the rows that are only guessed to be proportions, which the option `key` would settle.
+    """
+    for where, text, about in _statements(source, table, figures):
+        scale, cure = scale_in(text), "and then remove those words"
+        counts = [(row, kind) for row, kind in about if kind not in _SHARES]
+        shares = [row for row, kind in about if kind in _SHARES]
+        if scale and scale.multiple != 1:
+            if counts or any(not row.is_blank("n") for row in shares):
+                raise InputError(f"{where} says '{scale.words}', but counts are read as people. Write them in full, {cure}.")
+        elif scale and counts and not any(kind in _SHARES for _, kind in about):
+            raise InputError(
+                f"{where} says '{scale.words}', but counts are read as people. Convert them to numbers of people, {cure}."
+            )
+        elif scale and scale.per != 100 and about:
+            raise InputError(
+                f"{where} says '{scale.words}', but figures are read as proportions, percentages or people. "
+                f"Add a column `unit` that says which rows are {scale.words}; or convert them, {cure}."
+            )
+        elif scale and any(row.position in as_proportions for row in shares):
+            raise InputError(
+                f"{where} says percent, but its figures would be read as proportions, since none is above 1. "
+                f"Say which they are with {option(key, 'percent')}, or `proportion`."
+            )
+        if (period := other_than_yearly(text)) and any(kind not in STOCKS for _, kind in counts):
+            raise InputError(f"{where} says '{period}', but events are counted per year. Convert the counts, {cure}.")
+
+
+def remarks(source: Source, table: Table) -> list[tuple[str, str]]:
+    """What a table says of all its rows, each with the words that begin a message about it."""
+    found = [("title", text) for text in table.titles] + [("remark", text) for text in table.remarks] + source.names
+    return [(f"{source.path}: its {where}, '{text[:150]}',", text) for where, text in found]
+
+
+def _unit_column(table: Table, row: Row) -> str | None:
+    return next((x for x in table.labels if UNIT_COLUMN.fullmatch(key_of(x)) and not row.is_blank(x)), None)
+
+
+def _statements(source: Source, table: Table, figures: Figures) -> Iterator[tuple[str, str, Figures]]:
+    """Each with the figures that it may be about."""
+    for where, text in remarks(source, table):
+        if scale_in(text) or other_than_yearly(text):
+            yield where, text, _about(text, figures)
+    for column in (name for name in table.labels if name not in KNOWN_COLUMNS):
+        for row, kind in figures:
+            text = row.text(column)
+            if scale_in(text) or other_than_yearly(text):
+                yield f"{row.place}: {table.labels[column]}, '{text[:100]}',", text, _about(text, [(row, kind)])
+
+
+def _about(text: str, figures: Figures) -> Figures:
+    """A statement that names its subject is not about the others. A model's own count may have any name."""
+    named = {kind for words, kinds in _SUBJECTS.items() if label(text).mentions(words) for kind in kinds}
+    others = {kind for kinds in _SUBJECTS.values() for kind in kinds} - named
+    return [(row, kind) for row, kind in figures if not named or kind not in others]
+
+
+def _after_per(text: str) -> str:
+    return "".join(re.split(r"\bper\b|/", text.lower(), maxsplit=1)[1:])
