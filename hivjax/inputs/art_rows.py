@@ -81,7 +81,7 @@ def art_rows(source: Source, options: DataOptions) -> tuple[list[ArtRow], list[s
     found = [_art_row(scaled.get(row.position, row), date, row.position in in_percent) for row, date in dated]
     if source.rules >= 3:
         if "read_from" not in table.labels:
-            _check_stated(source, unscaled, in_percent, units)
+            _check_stated(source, table, in_percent, units)
             dates.check_remarks([each for each, x in zip(dated, found, strict=True) if not x.is_empty], 1.0)
             found = _with_coverage_as_proportions(found, unscaled, units)
         if scaled:
@@ -152,9 +152,8 @@ def _in_stated_units(table: Table) -> dict[int, Row]:
 
 
 def _check_stated(source: Source, table: Table, in_percent: Collection[int], units: str | None) -> None:
-    columns = ("on_art", "fraction_on_art", "coverage")
-    figures = [(row, x) for row in table.rows for x in columns if not row.is_blank(x) and row.text(x)[-1] != "%"]
-    figures += [(row, "adults") for row in table.rows if not row.is_blank("adults")]
+    columns = ("on_art", "adults", "fraction_on_art", "coverage")
+    figures = [(row, name) for row in table.rows for name in columns if not row.is_blank(name)]
     guessed = {
         row.position
         for row in table.rows

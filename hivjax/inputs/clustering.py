@@ -29,7 +29,7 @@ def with_design_effects(
     if not assumed or options.design_effect is not None or source.rules < 3:
         return list(rows), []
     note = (
-        f"in {row_numbers(assumed)}, a survey has only n, so it is given a design effect of {USUAL_DESIGN_EFFECT:g}: "
-        f"for its own, or for 1 in a simple random sample, use {option('design_effect', 'D')}"
+        f"in {row_numbers(assumed)}, a survey has only n, so its standard error takes a design effect of "
+        f"{USUAL_DESIGN_EFFECT:g}: for its own, or for 1 in a simple random sample, use {option('design_effect', 'D')}"
     )
     return [row._replace(design_effect=USUAL_DESIGN_EFFECT) if row.position in assumed else row for row in rows], [note]

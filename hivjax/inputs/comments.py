@@ -9,7 +9,9 @@ _ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/.]{1,14}[!?]|#(N/?[ADV]|GETTING_DATA)|#
 _ERRORS_IN_ENGLISH = re.compile(r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|N/A)", re.IGNORECASE)
 _FIGURE = re.compile(r"[<>(+−-]? ?\.?\d[\d\W_eEm]*")
 _OF_FIXED_WORDS = re.compile(r"source|sex|gender", re.IGNORECASE)
-_OF_NAMES = re.compile(r".*(site|clinic|facility|name|region|district|set|run|draw|code|label)|id|no\.?|#|", re.IGNORECASE)
+_OF_NAMES = re.compile(
+    r".*(site|clinic|facility|name|region|district|set|run|draw|code|label)|id|no\.?|#|", re.IGNORECASE
+)
 
 
 def is_error(cell: str) -> bool:

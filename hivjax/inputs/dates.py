@@ -25,13 +25,15 @@ _MONTH_NAMES = (
 )
 _PARTS_OF_A_YEAR = {"quarter|qtr|trimestre|^q$": 4, "semest|half": 2, "month|mois|mes$": 12}  # by the heading
 _DECIMAL = re.compile(r"\d{4}[.,](\d+)", re.ASCII)
+_MONTH = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _IN_ENGLISH.split())
 _MOMENT = re.compile(
     r"\b(?:as (?:at|of)|at|on|end(?:ing|ed)?(?: of)?)[ -](?:\d\d?(?:st|th)? )?"
-    rf"(?P<month>{'|'.join(f'{name[:3]}(?:{name[3:]})?' for name in _IN_ENGLISH.split())})\b(?: \d\d?\b)?,? ?(?P<year>\d{{4}})?"
+    rf"(?P<month>{_MONTH})\b(?: \d\d?\b)?,? ?(?P<year>\d{{4}})?"
     r"|\b(?P<middle>mid[ -]?year)\b(?! (?:adult |total )?(?:pop|adults))"
     r"|\b(?P<end>year[ -]end|end[ -]of[ -](?:the |each )?year)\b"
     r"|\b(?P<fiscal>(?:fiscal|financial) years?)\b"
 )
+_OR_RENAME = "or, if it is not the figure's date, rename the column"
 _NEAR_ENOUGH = 0.1  # of a year
 
 
@@ -84,8 +86,7 @@ class Dates:
             if is_span(row.text("year")):
                 raise self._refusal(row, column, f"but year is {row.text('year')}. Give the calendar year of that date")
             if found.year not in (None, math.floor(self._year_of(row))):
-                why = f"but year is {row.text('year')}. Correct one; or, if it is not the figure's date, rename the column"
-                raise self._refusal(row, column, why)
+                raise self._refusal(row, column, f"but year is {row.text('year')}. Correct one; {_OR_RENAME}")
             if not found.start <= (shortest.start + shortest.end) / 2 <= found.end:
                 raise self._refusal(row, column, "which disagrees with the row's other date. Correct one of them")
         return shortest
@@ -105,8 +106,8 @@ class Dates:
                     if is_misdated:
                         moment = "end" if whole_year_means == 1 else "middle"
                         raise InputError(
-                            f"{where} says '{found[0].strip(', ')}', but a whole year, as in row {row.position}, means the "
-                            f"{moment} of the calendar year. Write each year as a day, such as {year:.0f}-06-30."
+                            f"{where} says '{found[0].strip(', ')}', but a whole year, as in row {row.position}, "
+                            f"means the {moment} of the calendar year. Write each as a day, such as {year:.0f}-06-30."
                         )
 
     def notes(self) -> list[str]:
@@ -119,16 +120,17 @@ class Dates:
     def _period_in(self, row: Row, column: str) -> _Period | None:
         text, key = row.text(column).lower(), key_of(column)
         parts = next((parts for words, parts in _PARTS_OF_A_YEAR.items() if re.search(words, key)), None)
-        is_all_year = re.fullmatch(r"all|total|annual|yearly|year|\d{4}(\.0)?", text) or (is_span(text) and key != "month")
-        if row.is_blank(column) or (is_all_year and not _day_or_month(text, parts)):
+        if row.is_blank(column) or re.fullmatch(r"all|total|annual|yearly|year|\d{4}(\.0)?", text):
+            return None
+        if "period" in key and is_span(text):  # of years: here 2011-12 is not December
             return None
         found = None if re.search("fiscal|fy|week", key) else _day_or_month(text, parts) or _part(text, parts)
         if found is None and (parts or re.search(r"\d", text)):
             raise self._refusal(
                 row,
                 column,
-                "which is not understood as a part of the calendar year. Write it as in Q1, March or 2021-03-31; or, "
-                "if it is not the figure's date, rename the column",
+                "which is not understood as a part of the calendar year. Write it as in Q1, March or 2021-03-31; "
+                + _OR_RENAME,
             )
         return found
 
@@ -160,7 +162,17 @@ def _day_or_month(text: str, parts: int | None) -> _Period | None:
     if parts in (None, 12) and (month := re.fullmatch(r"(\d{4})[-/](0[1-9]|1[0-2])", text, re.ASCII)):
         return _Period((int(month[2]) - 1) / 12, int(month[2]) / 12, int(month[1]))
     days = set()
-    for form in ("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %B %Y", "%d %b %Y", "%d-%b-%y", "%d-%b-%Y"):
+    for form in (
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d %B %Y",
+        "%d %b %Y",
+        "%d-%b-%y",
+        "%d-%b-%Y",
+    ):
         with contextlib.suppress(ValueError):
             days.add(datetime.datetime.strptime(re.sub(r"[ t]\d\d:.*", "", text), form))
     if len(days) != 1:  # 03/04/2021 may be in March or in April

@@ -148,11 +148,10 @@ def _column(source: Source, column: str, options: DataOptions) -> People:
     table, notes = read_tidy(source, ("year", column), options, also_known=[column])
     given = [row for row in table.rows if not row.is_blank(column)]
     notes += check_all_adults(source, table._replace(rows=given), may_include_children=column == "plhiv")
-    scales = {row.position: unit_of(table, row, is_count=True) for row in given}
-    check_scales(source, table, [(row, column) for row in given if not scales[row.position]], (), "art_units")
+    check_scales(source, table, [(row, column) for row in given], (), "art_units")
     dates = Dates(source, table, read_year)
     for row in given:
-        scale = scales[row.position]
+        scale = unit_of(table, row, is_count=True)
         count = (row.optional(column, count=True) or 0) * (scale.multiple if scale else 1)
         year, is_exact = dates.of(row, at_end=True, whole_year_means=1.0)
         year -= is_exact  # the start of a year is the end of the one before

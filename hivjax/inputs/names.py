@@ -38,7 +38,7 @@ def of_country(
         return list(items)
     chosen = {country for country in countries if plain(wanted) in map(plain, country)}
     if not chosen and (known := country_of(wanted)):  # by another of its names, or its code
-        chosen = {(name, code) for name, code in countries if country_of(name or code) == known}
+        chosen = {(name, code) for name, code in countries if (country_of(name) or country_of(code)) == known}
     if not chosen:
         raise _unknown(wanted, names, path, "country")
     return [item for item in items if area_of(item) in chosen]

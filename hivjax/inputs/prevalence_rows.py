@@ -17,7 +17,15 @@ from hivjax.inputs.statements import check_prevalence
 from hivjax.inputs.table import Row, Table
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import COLUMNS, headed_percent, read_tidy, unread_columns
-from hivjax.inputs.units import NO_ERROR, bare, check_plausible_incidence, check_plausible_prevalence, proportion, rows_in_percent, unchecked_proportion
+from hivjax.inputs.units import (
+    NO_ERROR,
+    bare,
+    check_plausible_incidence,
+    check_plausible_prevalence,
+    proportion,
+    rows_in_percent,
+    unchecked_proportion,
+)
 from hivjax.inputs.years import of_fieldwork, read_year, survey_year, year_notes
 from hivjax.surveillance import ANTENATAL, EVERYONE, SHARES, Observation, Stratum, fitted_as, measure_of, sources
 
@@ -162,7 +170,7 @@ def _scales(source: Source, table: Table, kinds: Sequence[str]) -> dict[int, Sca
 
 def _as_proportions(row: Row, table: Table, per: int) -> Row:
     """With its bare figures divided by `per`. A column that is headed as percent keeps to its heading."""
-    if per != 100 and headed_percent(table, "prevalence") and bare(row, "prevalence") is not None and per != 1:
+    if per > 100 and headed_percent(table, "prevalence") and bare(row, "prevalence") is not None:
         raise InputError(f"{row.place}: its unit is per {per:,}, but its column is headed as percent. Correct one.")
     cells = dict(row.cells)
     for column in ("prevalence", "lower", "upper", "se"):
@@ -180,14 +188,13 @@ def _check_units(
     in_percent: Collection[int],
     units: str | None,
 ) -> None:
-    """Of the rows that have no unit of their own, in a column or as a % sign."""
+    """A row that has a unit of its own, in a column or as a % sign, is not doubted."""
     pairs = [
         (row, read)
         for row, read in zip(table.rows, found, strict=True)
         if row.position not in scaled and (read.source not in SHARES or bare(row, "prevalence") is not None)
     ]
     guessed = {row.position for row, x in pairs if units is None and row.position not in in_percent and x.prevalence}
-    check_scales(source, table, [(row, read.source) for row, read in pairs], guessed, "units")
     of_prevalence = {name for name, measure in SHARES.items() if measure in ("prevalence", "antenatal")}
     prevalences = [read.prevalence for read in found if read.source in of_prevalence and read.prevalence > 0]
     is_stated = units == "percent" or (units is None and headed_percent(table, "prevalence"))
@@ -196,12 +203,15 @@ def _check_units(
             check_plausible_incidence(row, read.prevalence, prevalences, is_stated)
         elif read.source in of_prevalence and row.position in guessed and not read.subpopulation:
             check_plausible_prevalence(row, read.prevalence, read.n, read.positive)
+    check_scales(source, table, [(row, x.source) for row, x in zip(table.rows, found, strict=True)], guessed, "units")
 
 
 def _check_names(row: Row) -> None:
     for column in ("site", "region", "subpopulation"):
         if is_error(row.text(column)) and not row.is_blank(column):
-            raise InputError(f"{row.place}: {column} is {row.text(column)}, which is a spreadsheet's error. Correct it.")
+            raise InputError(
+                f"{row.place}: {column} is {row.text(column)}, which is a spreadsheet's error. Correct it."
+            )
 
 
 def _dated(row: Row, kind: str, dates: Dates) -> Dated:

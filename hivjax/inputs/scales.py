@@ -21,8 +21,8 @@ _NO_QUANTITY = r"(?<![\da-z])(?<!\d )(?<!\d[,.'])"  # before it, as in "1.3 mill
 _MULTIPLES = {
     1_000_000: r"millions|millones|milhoes|(?:in|en|em) million|\((?:million|m|mn|mio)\)|^million$|[x×] ?(?:1e6|10\^6)",
     100_000: r"lakhs|hundreds? (?:of )?thousands",
-    1_000: r"thousands|milliers|milhares|(?:in|en) (?:thousand|miles|1,?000)|\((?:thousand|k|miles)\)|^thousand\b(?! hills)|"
-    r"'?(?:1[ ,]?)?000'?s|'000|\((?:1[ ,]?)?000\)|[x×] ?(?:1[ ,.]?000|10\^3)",
+    1_000: r"thousands|milliers|milhares|(?:in|en) (?:thousand|miles|1,?000)|\((?:thousand|k|miles)\)|"
+    r"^thousand$|'?(?:1[ ,]?)?000'?s|'000|\((?:1[ ,]?)?000\)|[x×] ?(?:1[ ,.]?000|10\^3)",
     100: r"hundreds",
 }
 _PERCENT = r"[(\[,] ?(?:%|percent\w*|pct)|\b(?:in|as|as an?|en|are) (?:%|percent\w*)|% (?:per|a) (?:year|annum)"

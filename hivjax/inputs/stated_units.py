@@ -44,7 +44,9 @@ def unit_of(table: Table, row: Row, *, is_count: bool) -> Scale | None:
     elif scale is None and is_count:
         is_a_rate = found.mentions("per|rates?|ratios?") and not re.search(_OF_TIME, text.lower())
         is_other = is_a_rate or found.unit in ("percent", "proportion") or re.search(r"\d", text)
-        scale = None if is_other or re.search(r"(?:person|adult|capita)[ -]?(?:year|$)", _after_per(text)) else Scale(text)
+        scale = (
+            None if is_other or re.search(r"(?:person|adult|capita)[ -]?(?:year|$)", _after_per(text)) else Scale(text)
+        )
     elif scale is None and not found.unknown and found.unit in ("percent", "proportion"):
         scale = Scale(text, per=100 if found.unit == "percent" else 1)
     elif scale is None and re.fullmatch(rf"(?:\w+ )?{_OF_TIME}", text.lower()):
@@ -70,20 +72,26 @@ def states_a_share(table: Table, row: Row) -> bool:
 
 
 def check_scales(source: Source, table: Table, figures: Figures, as_proportions: Collection[int], key: str) -> None:
-    """Refuses a statement that the reading of `figures` would pass over. None of them has a unit of its own.
+    """Refuses a statement that the reading of `figures` would pass over.
 
     `as_proportions` are the rows that are only guessed to be proportions, which the option `key` would settle.
     """
     for where, text, about in _statements(source, table, figures):
         scale, cure = scale_in(text), "and then remove those words"
+        # A row's own unit prevails. But "people" does not deny "in thousands".
+        in_people = [row for row, kind in about if kind not in _SHARES and _multiple(table, row) == 1]
+        with_n = [row for row, kind in about if kind in _SHARES and not row.is_blank("n")]
+        about = [(row, kind) for row, kind in about if not _has_own_unit(table, row, kind)]
         counts = [(row, kind) for row, kind in about if kind not in _SHARES]
         shares = [row for row, kind in about if kind in _SHARES]
         if scale and scale.multiple != 1:
-            if counts or any(not row.is_blank("n") for row in shares):
-                raise InputError(f"{where} says '{scale.words}', but counts are read as people. Write them in full, {cure}.")
+            if in_people or (with_n and not any(kind not in _SHARES for _, kind in figures)):
+                raise InputError(
+                    f"{where} says '{scale.words}', but counts are read as people. Write them in full, {cure}."
+                )
         elif scale and counts and not any(kind in _SHARES for _, kind in about):
             raise InputError(
-                f"{where} says '{scale.words}', but counts are read as people. Convert them to numbers of people, {cure}."
+                f"{where} says '{scale.words}', but counts are read as people. Convert them to people, {cure}."
             )
         elif scale and scale.per != 100 and about:
             raise InputError(
@@ -106,7 +114,19 @@ def remarks(source: Source, table: Table) -> list[tuple[str, str]]:
 
 
 def _unit_column(table: Table, row: Row) -> str | None:
-    return next((x for x in table.labels if UNIT_COLUMN.fullmatch(key_of(x)) and not row.is_blank(x)), None)
+    """Of `unit` and `scale`, say, the one that states a scale."""
+    columns = [x for x in table.labels if UNIT_COLUMN.fullmatch(key_of(x)) and not row.is_blank(x)]
+    return max(columns, key=lambda x: bool(scale_in(row.text(x)) or "00" in row.text(x)), default=None)
+
+
+def _has_own_unit(table: Table, row: Row, kind: str) -> bool:
+    has_sign = kind in _SHARES and row.text("prevalence" if kind in SHARES else kind).endswith("%")
+    return has_sign or _unit_column(table, row) is not None or (kind in SHARES and row.is_blank("prevalence"))
+
+
+def _multiple(table: Table, row: Row) -> int:
+    scale = None if states_a_share(table, row) else unit_of(table, row, is_count=True)
+    return scale.multiple if scale else 1
 
 
 def _statements(source: Source, table: Table, figures: Figures) -> Iterator[tuple[str, str, Figures]]:
@@ -114,7 +134,7 @@ def _statements(source: Source, table: Table, figures: Figures) -> Iterator[tupl
     for where, text in remarks(source, table):
         if scale_in(text) or other_than_yearly(text):
             yield where, text, _about(text, figures)
-    for column in (name for name in table.labels if name not in KNOWN_COLUMNS):
+    for column in (x for x in table.labels if x not in KNOWN_COLUMNS and not UNIT_COLUMN.fullmatch(key_of(x))):
         for row, kind in figures:
             text = row.text(column)
             if scale_in(text) or other_than_yearly(text):

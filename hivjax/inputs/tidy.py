@@ -105,7 +105,10 @@ def read_tidy(
     rows, footnotes = list(table.rows), []
     while len(rows) > 1 and _is_footnote(rows[-1].cells):
         footnotes.append(rows.pop())
-    notes = [*table.notes, *left_out((x.position for x in footnotes), "lone text under the table is taken for a footnote")]
+    notes = [
+        *table.notes,
+        *left_out((x.position for x in footnotes), "lone text under the table is taken for a footnote"),
+    ]
     table = table._replace(remarks=[*table.remarks, *("".join(row.cells.values()) for row in footnotes)])
 
     of_name, of_code = (next((x for x in table.labels if key_of(x) in keys), "-") for keys in _COUNTRY_COLUMNS)
@@ -146,6 +149,8 @@ def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True
     wanted = _OPTIONAL if extra_columns else ("subpopulation", "count")  # without these, a row would be misread
     used = [name for name in wanted if any(entry.get(name) is not None for entry in entries)]
     header = [*COLUMNS[kind], *used]
+    if kind == "art" and any(entry.get("region") for entry in entries):
+        header.append("region")
     columns = [[entry.get(name) for entry in entries] for name in header]
     counted = ("on_art", "adults", "count", *["n"] * extra_columns)
     columns[header.index("year")] = _years(entries)

@@ -65,7 +65,8 @@ def year_notes(rows: Sequence[Row], year_of: Callable[[Row], float], whole_year_
 
 
 def is_span(text: str) -> bool:
-    return _SPAN.fullmatch(text) is not None
+    span = _SPAN.fullmatch(text)
+    return span is not None and _of_span(int(span[1]), span[2]) is not None
 
 
 def as_date(year: float, whole_year_means: float) -> float:

@@ -48,7 +48,7 @@ def surveys(column, *cells):
         (surveys("indicator", "HIV prevalence", "ART coverage"), "row 3: indicator is 'ART coverage'"),
         (surveys("population", "general", "MSM"), "row 3: population is 'MSM'"),
         (surveys("residence", "Total", "Urban"), "row 3: residence is 'Urban'"),
-        (surveys("unit", "per 1000"), "row 2: unit is 'per 1000'"),
+        (surveys("unit", "people"), "row 2: unit is 'people'"),
         ("Sex workers\n" + surveys("note", ""), "its title, 'Sex workers'"),
         ("Syphilis prevalence\n" + surveys("note", ""), "says 'syphilis'"),
         ("HIV prevalence (%)\n" + surveys("note", ""), "says percent.*--units"),

@@ -69,7 +69,7 @@ def test_percentages_beside_what_may_be_proportions_need_the_option():
 
 
 def test_small_percentages_are_questioned_but_plain_proportions_are_not():
-    assert "--units percent" in observed(HEADER + "anc,2001,f,15,49,0.85,,,,900,,\n")[1]
+    assert "--units percent" in observed(HEADER + "anc,2001,f,15,49,0.35,,,,900,,\n")[1]
     assert "--units" not in observed(CLEAN)[1]
 
 

@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 from hivjax.errors import InputError
 from hivjax.inputs import text
-from hivjax.inputs.formats import dhs, naomi, pjnz, years_down
+from hivjax.inputs.formats import dhs, naomi, naomi_art, pjnz, years_down
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.formats.figures import CURE
 from hivjax.inputs.formats.known import layout_of, nearly_tidy, tidy_kinds, unknown_layout
 from hivjax.inputs.formats.layout import Converted, Layout, Reading
+from hivjax.inputs.formats.margins import check_margins
 from hivjax.inputs.formats.workbook import Workbook
 from hivjax.inputs.names import named
 from hivjax.inputs.notes import listed
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.statements import check_titles
-from hivjax.inputs.table import HEADER_WITHIN, titles_of
+from hivjax.inputs.table import HEADER_WITHIN, Header, titles_of
 from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import tidy_text
+from hivjax.inputs.tidy import read_tidy, tidy_text
 
 _WORDS = {"prevalence": "prevalence", "art": "ART"}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # which a workbook with a password also begins with
@@ -34,17 +35,25 @@ class Found(NamedTuple):
     source: Source
     layout: Layout | None = None  # None for our own, and for an unknown one
     reading: Reading | None = None
-    titles: Sequence[str] = ()
+    header: Header | None = None
 
     @classmethod
     def of(cls, source: Source) -> "Found":
         if known := layout_of(source):
-            return cls(source, known[0], known[0].read(source, known[1]), titles_of(known[1].above))
+            return cls(source, known[0], known[0].read(source, known[1]), known[1])
         return cls(source)
 
     @property
     def kinds(self) -> tuple[str, ...]:
         return self.reading.kinds if self.reading else tidy_kinds(self.source)
+
+    def checked_notes(self, kind: str) -> list[str]:
+        """On what stands around the figures of a known layout. Refuses what would make them something else."""
+        if self.header is None:
+            return []
+        if self.layout in _SURVEYS:
+            check_titles(self.source, titles_of(self.header.above))
+        return check_margins(self.source, self.header, kind, has_labels=self.layout not in (*_SURVEYS, naomi_art.ART))
 
 
 def load(
@@ -68,11 +77,12 @@ def load(
         held, notes = found.kinds, [guess] * file.code_page_guessed
     _check_held(found, kind)
     kind, more = _kind(kind or (None if held else nearly_tidy(found.source)), held)
+    if more and tuple(held) == ("prevalence",) and found.layout is None and _has_only_counts(found.source, options):
+        more = ["the file holds counts only"]
     notes = more + notes
     if found.layout is None or found.reading is None:
         return kind, found.source, notes
-    if found.layout in _SURVEYS:
-        check_titles(found.source, found.titles)
+    notes += found.checked_notes(kind)
     source, more = _converted(found.source.path, found.layout.name, kind, found.reading.convert(kind, options))
     return kind, source, more + notes
 
@@ -120,6 +130,11 @@ def _check_held(found: Found, kind: str | None) -> None:
             f"{path}: it is laid out as {found.layout.name}, but names no indicator of HIV prevalence or ART. "
             "If it holds one of those, say which with --kind."
         )
+
+
+def _has_only_counts(source: Source, options: DataOptions) -> bool:
+    rows = read_tidy(source, ("source", "year"), options)[0].rows
+    return all(row.is_blank("prevalence") and row.is_blank("positive") for row in rows)
 
 
 def _kind(wanted: str | None, held: Sequence[str]) -> tuple[str, list[str]]:

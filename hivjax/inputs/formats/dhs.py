@@ -6,12 +6,22 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hivjax.errors import InputError
+from hivjax.inputs.comments import is_figure
 from hivjax.inputs.formats.figures import split_bounds
 from hivjax.inputs.formats.headings import stacked, text_at
-from hivjax.inputs.formats.layout import Converted, Layout, Reading, dated_apart, interval
+from hivjax.inputs.formats.layout import (
+    Converted,
+    Layout,
+    Reading,
+    dated_apart,
+    given_twice,
+    interval,
+    of_other_countries,
+    without_interval,
+)
 from hivjax.inputs.labels import Ages, label
 from hivjax.inputs.names import of_country
-from hivjax.inputs.notes import counted, left_out, listed
+from hivjax.inputs.notes import counted, left_out, listed, tallied
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence_rows import age_group
 from hivjax.inputs.table import Header, Row, rows_under
@@ -65,7 +75,7 @@ def _long(source: Source, header: Header) -> Iterator[_Record]:
     is_coded = header.has("indicatorid")
     for row in rows_under(source, header):
         name, code, year = cell(row, "indicator"), cell(row, "indicatorid"), cell(row, "surveyyear")
-        if not (code if is_coded else name and year):  # a footnote
+        if not (code if is_coded else name and year) and not is_figure(cell(row, "value")):  # a footnote
             continue
         measure = None if is_coded else _measure(name)
         if match := _CODE.fullmatch(code.upper()):
@@ -114,11 +124,13 @@ def _category(group: str) -> str:
 
 
 def _convert(records: Sequence[_Record], source: Source, options: DataOptions) -> Converted:
+    in_all = _with_values(records)
     records = of_country(records, lambda record: record.country, options.country, source.path)
     wanted = [(record, record.measure) for record in records if record.measure]
     dates = {record.survey: _date(record) for record, _ in wanted if re.search(r"\d", record.texts["value"])}
     years, moved = dated_apart({survey: year for survey, (year, _) in dates.items()})
     notes = [f"the figures are for {name}" for name in {records[0].country[0]} if name]
+    notes += of_other_countries(in_all - _with_values(records), options)
     notes += ["values are percentages", *dict.fromkeys(how for _, how in dates.values()), *moved]
 
     found: dict[tuple[object, ...], dict[str, str]] = {}
@@ -136,10 +148,16 @@ def _convert(records: Sequence[_Record], source: Source, options: DataOptions) -
             found.setdefault(key, {})[measure.part] = record.texts["value"]
 
     entries: dict[tuple[object, ...], Entry] = {}
+    dropped = []
     for key, record in values:
         if (figures := _figures(record, found.get(key, {}))) is None:
             blank.append(record.row.position)
             continue
+        has_bounds = split_bounds(record.texts["value"]) or any(
+            is_figure(texts.get(end, "")) for texts in (record.texts, found.get(key, {})) for end in ("lower", "upper")
+        )
+        if has_bounds and "lower" not in figures:
+            dropped.append(record.row.position)
         survey, sex, (age_min, age_max), region = key
         # The same figure can stand under two headings, such as "Total" and "15-24".
         entries[*key, figures["prevalence"]] = {
@@ -150,15 +168,20 @@ def _convert(records: Sequence[_Record], source: Source, options: DataOptions) -
     if any(entry.get("se") for entry in entries.values()):
         notes.append("the DHS Program's intervals are two standard errors either side, so se is a quarter of the width")
     notes += left_out(blank, "the value is blank", "of the DHS file")
-    if others := [f"'{record.indicator[:90]}'" for record in records if not record.measure]:
-        notes.append(
-            f"the figures of {counted(len(set(others)), 'other indicator')} are passed over: {listed(others, 3)}"
-        )
-    if breakdowns:
-        notes.append(f"{counted(len(breakdowns), 'row')} by {listed(breakdowns)} are passed over")
+    others = [f"'{record.indicator[:90]}'" for record in records if not record.measure]
+    note = f"the figures of {counted(len(set(others)), 'other indicator')} are passed over: {listed(others, 3)}"
+    notes += tallied(len(others), "they are of other indicators", note)
+    note = f"{counted(len(breakdowns), 'row')} by {listed(breakdowns)} are passed over"
+    notes += tallied(len(breakdowns), f"they are by {listed(breakdowns)}", note)
+    notes += given_twice(len(values) - len(blank) - len(entries))
+    notes += without_interval(dropped)
     if any(breakdown.lower() == "total" for breakdown in breakdowns):
         notes.append("a plain Total of men or of both sexes may reach age 54 or 59: if it does not, write Total 15-49")
     return list(entries.values()), notes
+
+
+def _with_values(records: Sequence[_Record]) -> int:
+    return sum(bool(re.search(r"\d", record.texts["value"])) for record in records)
 
 
 def _figures(record: _Record, elsewhere: dict[str, str]) -> Entry | None:

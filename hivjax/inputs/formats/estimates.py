@@ -1,15 +1,15 @@
 """From a download's figures to tidy rows: estimates of prevalence, and adults on ART."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from hivjax.errors import InputError
 from hivjax.inputs.formats.figures import CURE, Download, Figure, Figures, Portal
 from hivjax.inputs.formats.indicators import Indicator
-from hivjax.inputs.formats.layout import Converted, Layout, Reading, interval
+from hivjax.inputs.formats.layout import Converted, Layout, Reading, interval, without_interval
 from hivjax.inputs.labels import ADULTS, ALL_AGES, CHILDREN, Ages
-from hivjax.inputs.notes import listed, spans
+from hivjax.inputs.notes import listed, spans, tallied
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.table import Header
 from hivjax.inputs.text import Source
@@ -34,9 +34,9 @@ def layout(
         def convert(kind: str, options: DataOptions) -> Converted:
             chosen, notes = figures.chosen(kind, (*_OF_ART, "plhiv") if kind == "art" else (kind,), options)
             entries, more = _prevalence(chosen) if kind == "prevalence" else _art(chosen, source.path)
-            return entries, notes + more
+            return entries, notes + more + (_unused_for_art(chosen) if kind == "art" else [])
 
-        infected = functools.partial(_infected, figures) if "plhiv" in held else None
+        infected = functools.partial(_infected, figures) if "plhiv" in held or figures.is_unnamed else None
         return Reading(tuple(kinds), convert, figures.is_unnamed, figures.refusals, infected)
 
     return Layout(name, recognises, read)
@@ -45,9 +45,32 @@ def layout(
 def _infected(figures: Figures, options: DataOptions) -> tuple[dict[float, float], list[str]]:
     chosen, notes = figures.chosen("plhiv", ("plhiv",), options)
     found = _series(chosen, "plhiv", ALL_AGES) or _series(chosen, "plhiv", ADULTS)
-    return {year: figure.numbers[0] or 0.0 for year, figure in found.items()}, [
-        x for x in notes if "passed over" not in x
-    ]
+    unused = _others(chosen, found.values(), "they are of other ages, or give only a limit")
+    return {year: figure.numbers[0] or 0.0 for year, figure in found.items()}, notes + unused
+
+
+def _others(figures: Sequence[Figure], used: Iterable[Figure], why: str) -> list[str]:
+    keys = {(figure.year, figure.indicator) for figure in used}
+    rest = [figure for figure in figures if (figure.year, figure.indicator) not in keys]
+    names = listed((f"'{figure.name[:90]}'" for figure in rest if figure.name), 3) or "its indicator"
+    note = f"figures of {names} are left out ({len(rest)}, in {spans(figure.year for figure in rest)}), because {why}"
+    return tallied(len(rest), why, note)
+
+
+def _unused_for_art(figures: Sequence[Figure]) -> list[str]:
+    """`_art` takes the first of these series that the file has, with any other that completes it."""
+    choices = (
+        (("on_art", ADULTS), None),
+        (("on_art", ALL_AGES), ("on_art", CHILDREN)),
+        (("coverage", ADULTS), ("plhiv", ADULTS)),
+        (("coverage", ALL_AGES), ("plhiv", ALL_AGES)),
+    )
+    for first, second in choices:
+        if series := _series(figures, *first):
+            completing = [x for year, x in _series(figures, *second).items() if year in series] if second else []
+            why = "another series gives the adults on ART better, or they give only a limit"
+            return _others(figures, [*series.values(), *completing], why)
+    return []
 
 
 def _series(figures: Sequence[Figure], measure: str, ages: Ages) -> dict[float, Figure]:
@@ -57,12 +80,14 @@ def _series(figures: Sequence[Figure], measure: str, ages: Ages) -> dict[float, 
 
 def _prevalence(figures: Sequence[Figure]) -> Converted:
     entries: list[Entry] = []
-    censored = []
+    censored, dropped = [], []
     for figure in figures:
         value, lower, upper = (None if number is None else from_percent(number) for number in figure.numbers)
         if value is None:
             censored.append(figure)
             continue
+        if (lower, upper) != (None, None) and not interval(value, lower, upper):
+            dropped.append(figure.row.position)
         age_min, age_max = figure.indicator.ages
         entries.append(
             {
@@ -71,13 +96,9 @@ def _prevalence(figures: Sequence[Figure]) -> Converted:
                 "read_from": f"row {figure.row.position}",
             }
         )
-    notes = []
-    if censored:
-        notes.append(
-            f"figures given only as {listed(figure.shown for figure in censored)} are left out "
-            f"({len(censored)}, in {spans(figure.year for figure in censored)})"
-        )
-    return entries, notes
+    limits, years = listed(figure.shown for figure in censored), spans(figure.year for figure in censored)
+    note = f"figures given only as {limits} are left out ({len(censored)}, in {years})"
+    return entries, tallied(len(censored), f"they are given only as {limits}", note) + without_interval(dropped)
 
 
 def _art(figures: Sequence[Figure], path: Path) -> Converted:

@@ -1,15 +1,17 @@
 """What downloads of estimates share: figures by country and year, each under the labels that the file gives it."""
 
+import contextlib
 import html
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from hivjax.errors import InputError
-from hivjax.inputs.formats.indicators import Context, Indicator, Meaning, meaning
+from hivjax.inputs.formats.indicators import Context, Indicator, Meaning, is_only_a_unit, meaning
+from hivjax.inputs.formats.layout import given_twice, of_other_countries
 from hivjax.inputs.labels import label
 from hivjax.inputs.names import checked_country, of_country
-from hivjax.inputs.notes import counted, listed
+from hivjax.inputs.notes import counted, listed, row_numbers, tallied
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.table import BLANKS, Row
 from hivjax.inputs.text import Source
@@ -17,6 +19,7 @@ from hivjax.inputs.years import parsed_year
 
 _WITH_BOUNDS = re.compile(r"([^\[(]*)[\[(](?:CI:?)?([^\])]*?)(?:[-–—]|to)([^\])]*)[\])]", re.I)  # 4.9 [4.4 - 5.5]
 _MOST_PREVALENCE = 60  # percent
+_MOST_COVERAGE = 150  # percent: counts on ART do pass the estimate of people with HIV
 
 CURE = (
     "Use a download of HIV prevalence, or of ART among all adults. If this is one, correct those words (a title row "
@@ -60,6 +63,9 @@ class Portal(NamedTuple):
     labels_are_whole: bool = True
 
 
+Labelled = list[tuple[Cell, Meaning]]
+
+
 class Figures:
     """A download's cells, and what each means."""
 
@@ -84,7 +90,9 @@ class Figures:
 
     @property
     def is_unnamed(self) -> bool:
-        return self._context.all_of_hiv and all(not (x.indicator or x.refusal) for x in self._meanings.values())
+        has_only_units = all(labels and all(map(is_only_a_unit, labels)) for labels in self._meanings)
+        is_silent = all(not (x.indicator or x.refusal) for x in self._meanings.values())
+        return is_silent and (self._context.all_of_hiv or (has_only_units and bool(self._meanings)))
 
     def refusals(self, kind: str | None = None) -> str:
         """Why figures are not read, those that come nearest to this `kind` first."""
@@ -103,19 +111,34 @@ class Figures:
                 raise InputError(f"{self._path}: {refusal}. {CURE}")
         cells = of_country(self._cells, lambda cell: cell.area, options.country, self._path)
         where, notes = self._area(cells, options)
-        filled = [(cell, meanings[cell.labels]) for cell in cells if cell.texts[0].lower() not in BLANKS]
+        filled, everywhere = (
+            [(cell, meanings[cell.labels]) for cell in each if cell.texts[0].lower() not in BLANKS]
+            for each in (cells, self._cells)
+        )
         wanted = [(cell, x) for cell, x in filled if x.indicator and x.indicator.measure in measures]
+        others = [(cell, x) for cell, x in filled if not (x.bound or (x.indicator and x.indicator.measure in measures))]
+        names = list(dict.fromkeys(f"'{(x.name or ' '.join(cell.labels))[:90]}'" for cell, x in others))
         if all(each.bound for _, each in wanted):
             what = {"prevalence": "HIV prevalence", "art": "ART"}.get(kind, "people living with HIV")
-            raise InputError(
-                f"{self._path}: it has no figures of {what}{f' for {where}' * bool(where)}. Use another file."
-            )
-        wanted, more = self._with_units(wanted)
+            whose = f" for {where}" if where else ""
+            if others:
+                raise InputError(
+                    f"{others[0][0].row.place}: the figures{whose} are labelled {listed(names, 3)}, and so are "
+                    f"not read as {what}. If they are that, correct or remove those words; if not, use another file."
+                )
+            raise InputError(f"{self._path}: it has no figures of {what}{whose}. Use another file.")
+        wanted, more = self._with_units(wanted, everywhere)
         notes += [note for _, each in wanted for note in each.notes] + more + self._notes
-        if others := list(dict.fromkeys(x.name for _, x in filled if not (x.indicator or x.bound))):
-            names = listed((f"'{name[:90]}'" for name in others), 3)
-            notes.append(f"figures under {counted(len(others), 'other label')} are passed over: {names}")
-        figures = _joined(wanted)
+        note = f"figures under {counted(len(names), 'other label')} are passed over: {listed(names, 3)}"
+        notes += tallied(len(others), "they are under the labels of other indicators or groups", note)
+        notes += of_other_countries(_values(everywhere) - _values(filled), options)
+        figures, more = _joined(wanted)
+        notes += more
+        if self.is_unnamed and kind == "plhiv" and all((x.numbers[0] or 0) <= _MOST_COVERAGE for x in figures):
+            raise InputError(
+                f"{self._path}: it names no indicator, and its figures are so small that they may be percentages. If "
+                "they are numbers of people living with HIV, say so in a title row."
+            )
         if self.is_unnamed and kind == "prevalence":
             highest = max((figure.numbers[0] or 0 for figure in figures), default=0)
             if highest > _MOST_PREVALENCE:
@@ -133,17 +156,23 @@ class Figures:
         said = f"{name}, as its title or name says" if name else "a country that it does not name"
         return name, [f"the figures are for {said}", *checked_country(stated, options.country, self._path)]
 
-    def _with_units(self, wanted: list[tuple[Cell, Meaning]]) -> tuple[list[tuple[Cell, Meaning]], list[str]]:
-        """ART of no stated unit is people if it passes 100. Below that it is coverage, or the first few patients."""
+    def _with_units(self, wanted: Labelled, everywhere: Labelled) -> tuple[Labelled, list[str]]:
+        """ART of no stated unit is people if any country's figure is too large for coverage."""
         settled, notes = {}, []
         for each in dict.fromkeys(x for _, x in wanted):
             if each.indicator and each.indicator.measure == "art":
-                cells = [cell for cell, x in wanted if x.indicator == each.indicator]
-                is_count = any(_is_over_100(cell) for cell in cells)
-                if not is_count and self._context.labels_are_whole and not any("%" in x.texts[0] for x in cells):
+                alike = [(cell, x) for cell, x in everywhere if x.indicator == each.indicator]
+                largest = max(_size(cell) for cell, _ in alike)
+                is_count = largest > _MOST_COVERAGE
+                # Numbers on ART are reported, and so have no bounds; and some country's would be large.
+                has_bounds = any(x.bound or split_bounds(cell.texts[0]) for cell, x in alike)
+                is_like_coverage = largest <= 100 and (has_bounds or len({cell.area for cell, _ in alike}) > 1)
+                has_sign = any("%" in cell.texts[0] for cell, _ in alike)
+                if not (is_count or has_sign or (is_like_coverage and not self._context.labels_are_whole)):
+                    first = next(cell for cell, x in wanted if x == each)
                     raise InputError(
-                        f"{cells[0].row.place}: '{each.name}' does not say whether it is people or percent. "
-                        "Add (number) or (%) to it."
+                        f"{first.row.place}: '{each.name or self._path.stem}' does not say whether it is people or "
+                        "percent. Add (number) or (%) to it, or to a title row."
                     )
                 measure, unit = ("on_art", "numbers of people") if is_count else ("coverage", "coverage in percent")
                 settled[each] = each._replace(indicator=each.indicator._replace(measure=measure))
@@ -163,12 +192,19 @@ def _area_in(labels: Sequence[str]) -> Area:
     return (country.names[0], country.code) if country else ("", "")
 
 
-def _is_over_100(cell: Cell) -> bool:
+def _values(cells: Labelled) -> int:
+    return sum(not each.bound for _, each in cells)
+
+
+def _size(cell: Cell) -> float:
+    """Zero for a percentage, and for a cell that cannot be read: that matters only in the country that is chosen."""
     text = (split_bounds(cell.texts[0]) or cell.texts)[0].lstrip("<> ")
-    return not text.endswith("%") and (cell.row.parse(text, "a figure", count=True, column=cell.column) or 0) > 100
+    with contextlib.suppress(InputError):
+        return 0 if text.endswith("%") else cell.row.parse(text, "a figure", count=True, column=cell.column) or 0
+    return 0
 
 
-def _joined(wanted: Sequence[tuple[Cell, Meaning]]) -> list[Figure]:
+def _joined(wanted: Labelled) -> tuple[list[Figure], list[str]]:
     """Each value with the bounds that stand in other rows or columns. A figure that is given twice is read once."""
     dated = [(parsed_year(cell.row, cell.year), cell, each) for cell, each in wanted]
     ends = {(year, x.indicator, x.bound): cell.texts[0] for year, cell, x in dated if x.bound}
@@ -190,7 +226,10 @@ def _joined(wanted: Sequence[tuple[Cell, Meaning]]) -> list[Figure]:
                 f"{cell.row.place}: its figure for {year:g} differs from another of the same kind, in "
                 f"row {earlier.row.position}. Keep only one of those indicators."
             )
-    return sorted(found.values(), key=lambda figure: figure.year)
+    notes = given_twice(_values(wanted) - len(found))
+    if alone := [cell.row.position for year, cell, x in dated if x.bound and (year, x.indicator) not in found]:
+        notes.append(f"in {row_numbers(alone)} of the file, a bound is not used, because it has no value beside it")
+    return sorted(found.values(), key=lambda figure: figure.year), notes
 
 
 def _numbers(texts: Sequence[str], cell: Cell, each: Meaning, year: float) -> Numbers:

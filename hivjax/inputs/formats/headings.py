@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 from hivjax.errors import InputError
 from hivjax.inputs import vocabulary as words
+from hivjax.inputs.formats.margins import misfitting_scale
 from hivjax.inputs.labels import label
 from hivjax.inputs.notes import listed
 from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
@@ -17,7 +18,7 @@ _ABOUT_THE_RECORD = re.compile(
     r"(start|end)year|date|time(dimension)?(begin|end|value))"
 )
 _DIMENSION = re.compile(
-    r".*(sex|gender|group|population|residence|unit|uom|indicator|measure|metric|scenario|variant|cause|province|"
+    r".*(sex|gender|group|population|residence|unit|uom|scale|multiplier|indicator|measure|metric|scenario|variant|cause|province|"
     r"district|subnational|disaggregation|category|dimension).*|dim.*|ages?(display|band|range)?|area|region|county|state"
 )
 _WORLD_REGION = re.compile(r"africa|asia|europe|america|caribbean|pacific|mediterranean|oceania|middle east", re.I)
@@ -54,6 +55,7 @@ class Dimensions:
         # A column of codes, such as SEX_FMLE, counts where it is understood. One of names always counts.
         coded = {i for i in about_people - open_to_any if not re.search("indicator|income|source", spare[i])}
         self._columns = [(str(i), spare[i], i in about_people - coded) for i in sorted(open_to_any | coded)]
+        self._remarks = [str(i) for i, key in spare.items() if i not in open_to_any and re.search("note|comment", key)]
         unused = [f"'{header.cells[i][:60]}'" for i in sorted(open_to_any - about_people) if spare[i]]
         self.notes = [f"these columns are used only where they name a group of people: {listed(unused)}"] * bool(unused)
 
@@ -70,9 +72,9 @@ class Dimensions:
             elif is_dimension:
                 # In a column of its own, a rate is per 1,000 or more.
                 found += [f"({text})" if key_of(text) == "rate" else text] * (key_of(text) not in _TOTALS)
-            elif _names_a_group(text):
+            elif _names_a_group(text) or _names_a_measure(text) or misfitting_scale(text, "art"):
                 found.append(text)
-        return tuple(found)
+        return (*found, *(row.text(x) for x in self._remarks if misfitting_scale(row.text(x), "art")))
 
 
 def text_at(row: Row, position: int | None) -> str:
@@ -98,6 +100,10 @@ def _is_a_remark(line: Sequence[str]) -> bool:
     """Lone text that names no indicator, year or group is a title, wherever it stands."""
     text, *others = filter(None, line)
     return not (others or label(text).measure or text[:4].isdecimal() or _names_a_group(text))
+
+
+def _names_a_measure(text: str) -> bool:
+    return bool(label(text).measure and not label(text).unknown)
 
 
 def _names_a_group(text: str) -> bool:

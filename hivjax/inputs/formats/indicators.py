@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hivjax.inputs import vocabulary as words
+from hivjax.inputs.formats.margins import misfitting_scale
 from hivjax.inputs.labels import ADULTS, ALL_AGES, CHILDREN, Ages, Label, ages_in_words, label
 from hivjax.inputs.notes import listed
 from hivjax.inputs.text import Source
@@ -16,6 +17,7 @@ from hivjax.inputs.text import Source
 _SUBGROUPS = (words.KEY_POPULATIONS, words.MOTHERS, words.PARTS_OF_A_COUNTRY)
 _OTHER_SUBJECTS = (words.OTHER_CONDITIONS, words.OTHER_MEASURES)
 _CREDIT = re.compile(r"(data )?sources?\b|last updated|(down ?loaded|exported|generated|prepared|accessed)\b", re.I)
+_ONLY_A_UNIT = re.compile(r"\(?(%|percent\w*)( of (people|adults|those) (living )?with hiv)?\)?", re.I)
 _USUAL_AGES = {"young people": (15, 24), "adolescents": (10, 19), "children": CHILDREN}
 
 
@@ -67,12 +69,21 @@ class _Refusal(Exception):
 
 def meaning(labels: Sequence[str], context: Context, given_as: str | None = None) -> Meaning:
     """`given_as` is the kind of data that the user gave the file as, which counts only if nothing else says."""
-    own = [Statement("label", label(text)) for text in labels if text]
+    own = [Statement("label", _own_label(text)) for text in labels if text]
     name, bound = " ".join(dict.fromkeys(labels)), next((x.label.bound for x in own if x.label.bound), None)
     try:
         return _meaning(own, context, given_as)._replace(bound=bound)
     except _Refusal as refusal:
         return Meaning(refusal=str(refusal), name=name, bound=bound)
+
+
+def is_only_a_unit(text: str) -> bool:
+    """As in the older downloads of Our World in Data, where the file's name gives the indicator."""
+    return _ONLY_A_UNIT.fullmatch(text.strip()) is not None
+
+
+def _own_label(text: str) -> Label:
+    return label(text)._replace(measure=None) if is_only_a_unit(text) else label(text)
 
 
 def _is_credit(title: str) -> bool:
@@ -97,12 +108,19 @@ def _meaning(own: list[Statement], context: Context, given_as: str | None) -> Me
     measure = naming.label.measure if naming else given_as
     if measure is None:
         return Meaning()
+    for each in said:
+        if scale := misfitting_scale(each.label.text, measure):
+            raise _Refusal(f"{each} says '{scale}', but figures are read as percentages or as people")
+    has_only_units = bool(own) and all(is_only_a_unit(x.label.text) for x in own)
+    if measure == "prevalence" and has_only_units and any(x.label.names_hiv for x in own):
+        raise _Refusal(f"{own[0]} is a share of people with HIV, and so is not HIV prevalence")
     if naming is None:
+        what = {"art": "ART", "plhiv": "people living with HIV"}.get(measure, "HIV prevalence")
         notes.append(
-            "the file does not name its indicator, so it is assumed to be "
-            f"{'ART' if measure == 'art' else 'HIV prevalence'}: if it is not, put its name in a title row"
+            f"the file does not name its indicator, so it is assumed to be {what}: if it is not, put its name in a "
+            "title row"
         )
-    elif not (context.all_of_hiv or any(x.label.names_hiv for x in own)):
+    elif not (context.all_of_hiv or any(x.label.names_hiv for x in (said if has_only_units else own))):
         raise _Refusal(f"{naming} is not said to be of HIV")
 
     # Where the labels are whole, a title only fills their gaps. Elsewhere all must agree.

@@ -3,14 +3,15 @@
 from difflib import get_close_matches
 
 from hivjax.errors import InputError
-from hivjax.inputs.formats import dhs, naomi, pjnz, records, years_across, years_down
+from hivjax.inputs.formats import dhs, naomi, naomi_art, pjnz, records, years_across, years_down
 from hivjax.inputs.formats.layout import Layout
 from hivjax.inputs.table import Header, possible_headers
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import COLUMNS, kinds_in, tidy_names
 
 _LAYOUTS = (
-    *(dhs.API, dhs.STATCOMPILER, naomi.SURVEYS, naomi.ANTENATAL, years_down.UNAIDS, records.WHO, records.AIDSINFO),
+    *(dhs.API, dhs.STATCOMPILER, naomi.SURVEYS, naomi.ANTENATAL, naomi_art.ART),
+    *(years_down.UNAIDS, records.WHO, records.AIDSINFO),
     *(years_down.OUR_WORLD_IN_DATA, years_across.WORLD_BANK, years_across.AIDSINFO, years_down.AIDSINFO),
 )
 _EXAMPLES = {"prevalence": "survey,2018,female,15,49,0.142,0.129,0.155", "art": "2018,916000,9600000"}

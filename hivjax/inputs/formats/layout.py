@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from hivjax.inputs.notes import counted, row_numbers, tallied
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.table import Header
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import Entry
+from hivjax.inputs.units import NO_ERROR
 
 Converted = tuple[list[Entry], list[str]]  # tidy rows, and notes
 
@@ -39,9 +41,25 @@ def of_surveys(name: str, required: Sequence[str], convert: Callable[[Source, Da
 
 def interval(value: float, lower: float | None, upper: float | None) -> Entry:
     """The bounds, if they tell anything: rounding can leave them equal, and some programs write zeros for none."""
-    if lower is None or upper is None or not (0 <= lower <= value <= upper and lower < upper):
+    if lower is None or upper is None or not (0 <= lower <= value <= upper and upper - lower > NO_ERROR):
         return {}
     return {"lower": lower, "upper": upper}
+
+
+def without_interval(rows: Sequence[int]) -> list[str]:
+    """A note on the rows whose bounds `interval` did not take."""
+    why = "an end is missing, the ends are equal, or they do not surround the value"
+    return [f"in {row_numbers(rows)} of the file, an interval is not used, because {why}"] if rows else []
+
+
+def of_other_countries(figures: int, options: DataOptions) -> list[str]:
+    note = f"figures of other countries or areas are passed over ({figures:,})"
+    return tallied(figures, f"the country is not {options.country}", note)
+
+
+def given_twice(figures: int) -> list[str]:
+    note = f"{counted(figures, 'figure')} that the file gives again {'is' if figures == 1 else 'are'} read once"
+    return tallied(figures, "the file gives them twice", note)
 
 
 def dated_apart(years: dict[str, float]) -> tuple[dict[str, float], list[str]]:

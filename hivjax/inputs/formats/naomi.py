@@ -5,15 +5,15 @@ from collections import Counter
 from collections.abc import Sequence
 
 from hivjax.errors import InputError
-from hivjax.inputs.formats.layout import Converted, dated_apart, interval, of_surveys
+from hivjax.inputs.formats.layout import Converted, dated_apart, interval, of_surveys, without_interval
 from hivjax.inputs.names import of_country
-from hivjax.inputs.notes import counted, left_out, listed
+from hivjax.inputs.notes import left_out, listed, tallied
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
 from hivjax.inputs.table import Row, rows
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import Entry
-from hivjax.inputs.units import proportion
+from hivjax.inputs.units import NO_ERROR, proportion
 from hivjax.inputs.years import read_year
 
 _SURVEY = ("indicator", "survey_id", "survey_mid_calendar_quarter", "area_id", "sex", "age_group", "estimate")
@@ -21,41 +21,47 @@ _ANC = ("area_id", "age_group", "year", "anc_known_pos", "anc_tested", "anc_test
 
 
 def _surveys(source: Source, options: DataOptions) -> Converted:
-    table = _of_country(rows(source, _SURVEY), source, options)
+    table, notes = rows_of_country(rows(source, _SURVEY), source, options)
     wanted = [row for row in table if row.text("indicator").lower() == "prevalence"]
-    notes = ["each survey is dated at the middle of its middle quarter"]
-    if others := [row.text("indicator") for row in table if row.text("indicator").lower() != "prevalence"]:
-        notes.append(f"{counted(len(others), 'row')} of other indicators ({listed(others)}) are passed over")
+    notes.append("each survey is dated at the middle of its middle quarter")
+    others = [row for row in table if row.text("indicator").lower() != "prevalence"]
+    why = f"the indicator is not prevalence, but {listed(row.text('indicator') or 'blank' for row in others)}"
+    notes += left_out((row.position for row in others), why, "of the Naomi file")
     blank = [row.position for row in wanted if row.is_blank("estimate")]
     notes += left_out(blank, "no estimate is given", "of the Naomi file")
     wanted = [row for row in wanted if not row.is_blank("estimate")]
     copies = _copies(wanted)
-    notes += [f"the survey {copy} is left out, because it repeats the figures of {of}" for copy, of in copies.items()]
+    for copy, of in copies.items():
+        total, why = sum(row.text("survey_id") == copy for row in wanted), f"it repeats the figures of {of}"
+        notes += tallied(total, f"the survey {copy} repeats {of}", f"the survey {copy} is left out, because {why}")
     wanted = [row for row in wanted if row.text("survey_id") not in copies]
     years, moved = dated_apart({row.text("survey_id"): _date(row) for row in wanted})
-    areas = _area_names(wanted)
+    areas = area_names(wanted)
 
     entries = []
     for row in wanted:
         value = proportion(row, "estimate", in_percent=False) or 0.0
         tested, effective = row.optional("n_observations", count=True), row.optional("n_eff_kish")
+        se = row.optional("std_error") or 0.0  # in a stratum of one cluster it is zero, but for rounding
         residence = "" if row.text("res_type").lower() in ("", "all") else row.text("res_type")
         entries.append(
             {
                 **_whose(row),
                 **{"source": "survey", "year": years[row.text("survey_id")], "sex": row.choice("sex", SEX_SPELLINGS)},
-                **{"prevalence": value, "se": row.optional("std_error") or None, "n": tested or None},
+                **{"prevalence": value, "se": se if abs(se) >= NO_ERROR else None, "n": tested or None},
                 **interval(value, row.optional("ci_lower"), row.optional("ci_upper")),
                 "design_effect": tested / effective if tested and effective else None,
                 "region": f"{areas[row.text('area_id')]} {residence}".strip(),
             }
         )
-    return entries, notes + moved
+    pairs = zip(wanted, entries, strict=True)
+    dropped = [row.position for row, entry in pairs if "lower" not in entry and not row.is_blank("ci_upper")]
+    return entries, notes + moved + without_interval(dropped)
 
 
 def _antenatal(source: Source, options: DataOptions) -> Converted:
-    table = _of_country(rows(source, _ANC), source, options)
-    areas, entries, empty = _area_names(table), [], []
+    table, notes = rows_of_country(rows(source, _ANC), source, options)
+    areas, entries, empty = area_names(table), [], []
     for row in table:
         known, tested, found = (row.optional(name, count=True) for name in _ANC[3:])
         if known is None or found is None or not tested:
@@ -74,10 +80,10 @@ def _antenatal(source: Source, options: DataOptions) -> Converted:
             }
         )
     note = "prevalence counts women known to be positive as well as those tested, and each area is taken as a site"
-    return entries, [note, *left_out(empty, "a count is missing")]
+    return entries, [note, *notes, *left_out(empty, "a count is missing")]
 
 
-def _of_country(table: list[Row], source: Source, options: DataOptions) -> list[Row]:
+def rows_of_country(table: list[Row], source: Source, options: DataOptions) -> tuple[list[Row], list[str]]:
     """An area's id begins with its country's code. Only a national row has the country's name."""
     table = [row for row in table if sum(map(bool, row.cells.values())) > 1] or table  # not footnotes
     names = {row.text("area_id").upper(): row.text("area_name").partition(" - ")[0] for row in table}
@@ -87,11 +93,13 @@ def _of_country(table: list[Row], source: Source, options: DataOptions) -> list[
         return names.get(code, ""), code
 
     if len(set(map(country, table))) == 1 and not country(table[0])[0]:  # a name could not be checked
-        return table
-    return of_country(table, country, options.country, source.path)
+        return table, []
+    chosen = of_country(table, country, options.country, source.path)
+    others = {row.position for row in table} - {row.position for row in chosen}
+    return chosen, left_out(others, f"the country is not {options.country}", "of the Naomi file")
 
 
-def _area_names(table: Sequence[Row]) -> dict[str, str]:
+def area_names(table: Sequence[Row]) -> dict[str, str]:
     """By id; blank for the country. A district may share its name with its province."""
     names = {row.text("area_id"): row.text("area_name") or row.text("area_id") for row in table}
     uses = Counter(names.values())
@@ -100,12 +108,16 @@ def _area_names(table: Sequence[Row]) -> dict[str, str]:
     }
 
 
-def _whose(row: Row) -> Entry:
+def ages_of(row: Row) -> tuple[int, int | None]:
     ages = re.fullmatch(r"Y(\d{3})_(\d{3})", row.text("age_group").upper())
     if ages is None:
         raise InputError(f"{row.place}: age_group is '{row.text('age_group')}'. Write it as in Y015_049.")
-    oldest = None if ages[2] == "999" else int(ages[2])
-    return {"age_min": int(ages[1]), "age_max": oldest, "read_from": f"row {row.position}"}
+    return int(ages[1]), None if ages[2] == "999" else int(ages[2])
+
+
+def _whose(row: Row) -> Entry:
+    youngest, oldest = ages_of(row)
+    return {"age_min": youngest, "age_max": oldest, "read_from": f"row {row.position}"}
 
 
 def _date(row: Row) -> float:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from hivjax.inputs.comments import is_figure
 from hivjax.inputs.formats.estimates import layout
 from hivjax.inputs.formats.figures import Cell, Download, Portal, split_bounds
 from hivjax.inputs.formats.headings import Dimensions, text_at
@@ -59,7 +60,7 @@ def _download(source: Source, header: Header) -> Download:
 
     def cells() -> Iterator[Cell]:
         for row in rows_under(source, header):
-            if name := text_at(row, indicator):
+            if name := text_at(row, indicator) or ("no indicator named" if is_figure(texts(row)[0][0]) else ""):
                 place = text_at(row, area) or text_at(row, region), text_at(row, code)
                 found, column = texts(row)
                 if any(place) or found[0]:  # a footnote has neither

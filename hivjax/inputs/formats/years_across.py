@@ -6,9 +6,11 @@ With several indicators, either each has its row, or the years and the indicator
 import re
 from collections.abc import Iterator
 
+from hivjax.inputs import vocabulary as words
 from hivjax.inputs.formats.estimates import layout
 from hivjax.inputs.formats.figures import Cell, Download, Portal
 from hivjax.inputs.formats.headings import Dimensions, has_figures, refuse_second_title, stacked, text_at
+from hivjax.inputs.formats.margins import misfitting_scale
 from hivjax.inputs.labels import label
 from hivjax.inputs.table import Header, Row, rows_under
 from hivjax.inputs.text import Source
@@ -16,6 +18,15 @@ from hivjax.inputs.text import Source
 _YEAR = re.compile(r"(?:x|yr)?((?:19[5-9]|20\d)\d)(?:\.0| ?\[yr\d{4}\])?(?:[ _-]+\(?([a-z ]+)\)?)?", re.I | re.ASCII)
 _AREAS = ("country", "countryname", "countriesterritoriesandareas", "region")
 _INDICATORS = ("indicatorname", "seriesname")
+_CODES = {  # the World Bank's, which are the same in every language
+    "SH.DYN.AIDS.ZS": "Prevalence of HIV, total (% of population ages 15-49)",
+    "SH.HIV.1524.FE.ZS": "Prevalence of HIV, female (% ages 15-24)",
+    "SH.HIV.1524.MA.ZS": "Prevalence of HIV, male (% ages 15-24)",
+    "SH.HIV.ARTC.ZS": "Antiretroviral therapy coverage (% of people living with HIV)",
+    "SH.DYN.AIDS": "Adults (ages 15+) living with HIV",
+    "SH.HIV.TOTL": "Adults (ages 15+) and children (ages 0-14) living with HIV",
+    "SH.HIV.0014": "Children (ages 0-14) living with HIV",
+}
 
 
 def _first_year(header: Header) -> int | None:
@@ -52,6 +63,7 @@ def _download(source: Source, header: Header) -> Download:
             else:
                 columns[position] = year[1], labels
     area, code, indicator = header.find(*_AREAS), header.find("countrycode", "code", "iso3"), header.find(*_INDICATORS)
+    indicator_code = header.find("indicatorcode", "seriescode")
     dimensions = Dimensions(header, {area, code, indicator, *columns, *footnotes})
 
     def cells() -> Iterator[Cell]:
@@ -63,12 +75,22 @@ def _download(source: Source, header: Header) -> Download:
                     continue
             else:
                 refuse_second_title(lone)
-            beside = (*filter(None, [text_at(row, indicator)]), *dimensions.of(row))
+            name = _in_english(text_at(row, indicator), text_at(row, indicator_code))
+            beside = (*filter(None, [name]), *dimensions.of(row))
             place = text_at(row, area), text_at(row, code)
             for position, (year, labels) in columns.items():
                 yield Cell(place, year, beside + labels, row, str(position), (text_at(row, position), "", ""))
 
     return Download(titles, cells(), dimensions.notes)
+
+
+def _in_english(name: str, code: str) -> str:
+    """A name that is understood prevails over the code, as does one that has been changed to say something else."""
+    found = label(name)
+    is_changed = found.mentions(words.KEY_POPULATIONS, words.MOTHERS, words.PARTS_OF_A_COUNTRY) or misfitting_scale(
+        name, "art"
+    )
+    return _CODES.get(code.upper(), name) if (found.unknown or not found.measure) and not is_changed else name
 
 
 def _is_remark(row: Row, indicator: int | None) -> bool:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
+from hivjax.errors import InputError
+from hivjax.inputs.comments import is_figure
 from hivjax.inputs.formats.estimates import layout
 from hivjax.inputs.formats.figures import Cell, Download, Portal
 from hivjax.inputs.formats.headings import Dimensions, has_figures, refuse_second_title, stacked, text_at
@@ -32,6 +34,8 @@ def _cells(
             for position, labels in columns.items():
                 texts = text_at(row, position), "", ""
                 yield Cell(place, text_at(row, year), beside + labels, row, str(position), texts)
+        elif is_figure(text_at(row, year)) and any(is_figure(text_at(row, position)) for position in columns):
+            raise InputError(f"{row.place}: it has figures, but no country. Fill that in, or remove the row.")
 
 
 def _first_indicator(header: Header) -> int:

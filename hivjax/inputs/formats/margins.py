@@ -1,0 +1,54 @@
+"""What stands around a download's figures: comments, footnotes, and columns of dates or units that no layout has."""
+
+import re
+
+from hivjax.errors import InputError
+from hivjax.inputs import vocabulary as words
+from hivjax.inputs.labels import label
+from hivjax.inputs.scales import scale_in
+from hivjax.inputs.table import Header, Row, table_under, titles_of
+from hivjax.inputs.text import Source
+from hivjax.inputs.tidy import UNIT_COLUMN
+
+_PART_OF_A_YEAR = re.compile(r"(calendar|fiscal|reporting)?(quarter|qtr|month|semester|trimestre|mois)")
+
+
+def check_margins(source: Source, header: Header, kind: str, *, has_labels: bool) -> list[str]:
+    """Refuses a scale or a date that the layout would pass over. Returns notes on lines that begin with #.
+
+    A layout that `has_labels` reads its titles and its columns of units itself.
+    """
+    table = table_under(source, header)
+    filled = {row.position: [cell for cell in row.cells.values() if cell] for row in table.rows}
+    remarks = [*table.remarks, *(cells[0] for cells in filled.values() if len(cells) == 1)]
+    if not has_labels:
+        remarks += titles_of([line for line in header.above if line and line[0]]) + [name for _, name in source.names]
+    for text in remarks:
+        if scale := misfitting_scale(text, kind):
+            raise InputError(
+                f"{source.path}: '{text[:150]}' says '{scale}', but the figures are read as its layout usually gives "
+                "them. Convert them if need be, and then remove those words."
+            )
+    for index, key in enumerate(header.keys):
+        given = [row for row in table.rows if not row.is_blank(str(index))]
+        if given and _PART_OF_A_YEAR.fullmatch(key) and not (key == "calendarquarter" and header.has("art_current")):
+            raise _refusal(given[0], header, index, "but this layout has no dates within a year")
+        for row in given if UNIT_COLUMN.fullmatch(key) and not has_labels else ():
+            scale = scale_in(f"({row.text(str(index))})")
+            if scale and (kind == "art" or scale.per != 100):
+                raise _refusal(row, header, index, "but this layout has no such unit")
+    return list(table.notes)
+
+
+def misfitting_scale(text: str, kind: str) -> str | None:
+    """The words of a scale in which this kind of figure is never read, unless they are about another indicator."""
+    scale = scale_in(text)
+    if scale is None or scale.per == 100 or (kind == "prevalence" and scale.multiple != 1):
+        return None
+    is_about_another = scale.per != 1 and label(text).mentions(words.OTHER_MEASURES, "births?|fertility")
+    return None if is_about_another else scale.words
+
+
+def _refusal(row: Row, header: Header, index: int, why: str) -> InputError:
+    stated = f"{header.cells[index]} is '{row.text(str(index))[:60]}'"
+    return InputError(f"{row.place}: {stated}, {why}. Copy the figures and that column into a tidy table.")
