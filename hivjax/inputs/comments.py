@@ -47,8 +47,8 @@ class Comments:
             return True
         rest = line[0].lstrip("# ")
         if self._begins_with_figures:
-            return is_figure(rest) or " " in line[0]
-        return self._begins_with_fixed_words or (bool(rest) and rest.casefold() in self._first_cells)
+            return not rest or is_figure(rest) or " " in line[0]
+        return self._begins_with_fixed_words or not rest or rest.casefold() in self._first_cells
 
     def _fills_the_columns(self, line: Sequence[str]) -> bool:
         cells = [line[index] for index in self._columns_of_figures if index < len(line) and line[index]]

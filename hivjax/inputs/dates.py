@@ -14,7 +14,7 @@ from hivjax.inputs.stated_units import remarks
 from hivjax.inputs.table import Row, Table, key_of
 from hivjax.inputs.text import Source, plain
 from hivjax.inputs.tidy import PERIOD_COLUMN
-from hivjax.inputs.years import FIRST_DAY, as_date, is_span
+from hivjax.inputs.years import FIRST_DAY, as_date, is_decimal_date, is_span
 
 _IN_ENGLISH = "january february march april may june july august september october november december"
 _MONTH_NAMES = (
@@ -56,13 +56,13 @@ class Dates:
         self._is_read = source.rules >= 3
         self._columns = [name for name in table.labels if self._is_read and PERIOD_COLUMN.fullmatch(key_of(name))]
         decimals = (_DECIMAL.fullmatch(row.text("year")) for row in table.rows)
-        self._has_decimal_dates = self._is_read and any(found and int(found[1]) for found in decimals)
+        self._has_decimal_dates = self._is_read and any(is_decimal_date(float(f"0.{x[1]}")) for x in decimals if x)
         self._refined: dict[str, list[int]] = {}
 
     def of(self, row: Row, *, at_end: bool, whole_year_means: float) -> Dated:
         """People are counted `at_end` of a quarter or a month. A share is measured through it, and so at its middle."""
         year = self._year_of(row)
-        is_exact = self._has_decimal_dates and year.is_integer() and _DECIMAL.fullmatch(row.text("year")) is not None
+        is_exact = self._is_exact(row)
         period = self.period(row)
         if period is None or not row.is_blank("fieldwork_start"):
             return Dated(year, is_exact)
@@ -112,10 +112,22 @@ class Dates:
 
     def notes(self) -> list[str]:
         headings = " and ".join(f"'{self._table.labels[column]}'" for column in self._columns)
-        return [
+        notes = [
             f"in {row_numbers(rows)}, the date is the {moment} of the period under {headings}"
             for moment, rows in self._refined.items()
         ]
+        if exact := [row for row in self._table.rows if self._is_exact(row)]:
+            notes.append(
+                f"in {row_numbers(row.position for row in exact)}, a year such as {exact[0].text('year')} is the start "
+                "of that year, since others are decimal dates: write a whole year without a point"
+            )
+        return notes
+
+    def _is_exact(self, row: Row) -> bool:
+        decimal = _DECIMAL.fullmatch(row.text("year"))
+        return (
+            self._has_decimal_dates and decimal is not None and not int(decimal[1]) and row.is_blank("fieldwork_start")
+        )
 
     def _period_in(self, row: Row, column: str) -> _Period | None:
         text, key = row.text(column).lower(), key_of(column)
@@ -136,6 +148,14 @@ class Dates:
 
     def _refusal(self, row: Row, column: str, why: str) -> InputError:
         return InputError(f"{row.place}: {self._table.labels[column]} is '{row.text(column)[:60]}', {why}.")
+
+
+def other_than_year_end(text: str) -> str | None:
+    """Words such as "mid-year" or "at 30 June", by which every year's count is of another day than its last."""
+    for found in _MOMENT.finditer(text.lower().replace("_", " ")):
+        if not (found["end"] or found["year"] or found["month"] in ("dec", "december")):
+            return found[0].strip(", ")
+    return None
 
 
 def date_of(year: float, is_exact: bool, whole_year_means: float) -> float:

@@ -38,7 +38,7 @@ def unit_of(table: Table, row: Row, *, is_count: bool) -> Scale | None:
         return None
     text = row.text(column)
     found, scale = label(text), scale_in(text) or scale_in(f"({text})")
-    if re.fullmatch(r"[\d ,.']+", text):  # under a heading such as `per` or `multiplier`
+    if scale is None and re.fullmatch(r"[\d ,.']+", text):  # under a heading such as `per` or `multiplier`
         heading = {"per": "per", "multiplier": "x"}.get(key_of(column))
         scale = Scale(text) if text == "1" else scale_in(f"{heading} {text}") if heading else None
     elif scale is None and is_count:

@@ -13,6 +13,7 @@ from hivjax.inputs.scales import scale_in
 from hivjax.inputs.separators import AMBIGUOUS
 from hivjax.inputs.table import Table, column_names, key_of, possible_headers, read_table
 from hivjax.inputs.text import Source
+from hivjax.inputs.years import is_decimal_date
 from hivjax.spreadsheet import csv_text
 from hivjax.surveillance import SHARES
 
@@ -161,7 +162,7 @@ def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True
 def _years(entries: Sequence[Entry]) -> list[str | float | None]:
     """The very start of a year is written 2008.0, which is read back as that only among other decimal dates."""
     years = [entry.get("year") for entry in entries]
-    ending = ".0" if any(isinstance(year, float) and not year.is_integer() for year in years) else ".001"
+    ending = ".0" if any(isinstance(year, float) and is_decimal_date(year) for year in years) else ".001"
     return [f"{x:.0f}{ending}" if entry.get("is_exact") else x for x, entry in zip(years, entries, strict=True)]
 
 

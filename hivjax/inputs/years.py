@@ -64,6 +64,11 @@ def year_notes(rows: Sequence[Row], year_of: Callable[[Row], float], whole_year_
     return [f"spans and days are read as dates: {listed(changed)}"] if changed else []
 
 
+def is_decimal_date(year: float) -> bool:
+    """2010.999 and 2014.001 are not: they are how the turn of a year is written among whole years."""
+    return 2 * FIRST_DAY < year % 1 < 1 - 2 * FIRST_DAY
+
+
 def is_span(text: str) -> bool:
     span = _SPAN.fullmatch(text)
     return span is not None and _of_span(int(span[1]), span[2]) is not None

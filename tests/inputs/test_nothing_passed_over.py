@@ -258,6 +258,8 @@ def test_each_row_may_have_its_own_unit():
         ("On ART as of March 2021\nyear,on_art\n2020,4\n2021,5", "as in row 4"),
         ("On ART by fiscal year\nyear,on_art\n2021,5", "says 'fiscal year'"),
         ("Entity,Year,Quarter,People on ART (number)\nKenya,2021,1,500", "row 2: Quarter is '1'"),
+        ("People on ART, mid-year\nCountry,2020\nKenya,8500", "says 'mid-year'"),
+        ("People on ART\nCountry,2020\nKenya,8500\nFigures are as of 30 June", "says 'as of 30 june'"),
         ("People on ART\nCountry,2020\nComoros,85", "does not say whether it is people or percent"),
         ("Entity,Year,HIV prevalence\nKenya,2020,4\n,2021,3.9", "row 3: it has figures, but no country"),
         ("year,n_art,adults\n2010,5,100", "row 2: .*not known: 'n_art'"),
@@ -323,6 +325,7 @@ def test_a_year_with_a_point_among_decimal_dates_is_its_start_even_once_printed(
     assert [row.stratum.date for row in read_rows(text)] == [2002.75, 2008.0, 2010.5]
     assert [line.split(",")[1] for line in lines_of(saved(tmp_path, text))] == ["2002.75", "2008.0", "2010"]
     assert [row.stratum.date for row in read_rows(surveys("2002.0", "2008.0"))] == [2002.5, 2008.5]
+    assert read_rows(surveys("2008.0", "2010.999"))[0].stratum.date == 2008.5
     assert list(treated("year,fraction_on_art\n2004.5,0\n2008.0,0.025")[0].dates) == [2004.5, 2008.0]
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hivjax.inputs import vocabulary as words
+from hivjax.inputs.dates import other_than_year_end
 from hivjax.inputs.formats.margins import misfitting_scale
 from hivjax.inputs.labels import ADULTS, ALL_AGES, CHILDREN, Ages, Label, ages_in_words, label
 from hivjax.inputs.notes import listed
@@ -111,6 +112,8 @@ def _meaning(own: list[Statement], context: Context, given_as: str | None) -> Me
     for each in said:
         if scale := misfitting_scale(each.label.text, measure):
             raise _Refusal(f"{each} says '{scale}', but figures are read as percentages or as people")
+        if measure == "art" and (moment := other_than_year_end(each.label.text)):
+            raise _Refusal(f"{each} says '{moment}', but this layout's figures on ART are of each year's end")
     has_only_units = bool(own) and all(is_only_a_unit(x.label.text) for x in own)
     if measure == "prevalence" and has_only_units and any(x.label.names_hiv for x in own):
         raise _Refusal(f"{own[0]} is a share of people with HIV, and so is not HIV prevalence")

@@ -4,6 +4,7 @@ import re
 
 from hivjax.errors import InputError
 from hivjax.inputs import vocabulary as words
+from hivjax.inputs.dates import other_than_year_end
 from hivjax.inputs.labels import label
 from hivjax.inputs.scales import scale_in
 from hivjax.inputs.table import Header, Row, table_under, titles_of
@@ -28,6 +29,11 @@ def check_margins(source: Source, header: Header, kind: str, *, has_labels: bool
             raise InputError(
                 f"{source.path}: '{text[:150]}' says '{scale}', but the figures are read as its layout usually gives "
                 "them. Convert them if need be, and then remove those words."
+            )
+        if kind == "art" and has_labels and (moment := other_than_year_end(text)):
+            raise InputError(
+                f"{source.path}: '{text[:150]}' says '{moment}', but this layout's figures on ART are of each year's "
+                "end. Copy them into a tidy table, with a column month."
             )
     for index, key in enumerate(header.keys):
         given = [row for row in table.rows if not row.is_blank(str(index))]
