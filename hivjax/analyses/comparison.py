@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax import wording
+from hivjax.analyses import doubt
 from hivjax.calibration.result import Fit, Result, as_result, cautions, working_groups
 from hivjax.errors import InputError
 from hivjax.files import write_files
@@ -96,8 +97,8 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
         pointwise[name], pareto_k = (loo.elpd_i.to_numpy() + jacobian)[orders[name]], loo.pareto_k.to_numpy()
         if constant := sum(term.log_constant for term in result.study.likelihood.terms):
             notes.append(
-                f"{name}: its likelihood leaves out a constant, as EPP's does. That is put back here, so its log "
-                f"evidence is {constant:.2f} lower than in its own report"
+                f"{name}: hivjax 0.1.0 left a constant out of its likelihood, as EPP does. That is put back here, so "
+                f"its log evidence is {constant:.2f} lower than in its own report"
             )
         doubtful = np.flatnonzero(~(pareto_k <= HIGHEST_PARETO_K))
         rows[name] = {
@@ -127,6 +128,9 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     table["log_bayes_factor_se"] = np.append(0.0, np.hypot(errors[1:], errors[0]))
     table["elpd_difference"] = table["elpd_loo"] - table["elpd_loo"].max()
     table["elpd_difference_se"] = [_error_of_sum(pointwise[name] - pointwise[best]) for name in table.index]
+    # Each difference is from the best fit, so a doubt about one fit is a doubt about every row.
+    doubts = (f"{name}: {x}" for name, result in results.items() if (x := doubt.caution_of(result)))
+    table = doubt.marked_table(table, doubt.joined(doubts))
     caveats = dict.fromkeys(clause for result in results.values() for clause in result.study.caveats)
     return Comparison(table, notes, tuple(caveats))
 

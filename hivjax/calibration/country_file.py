@@ -29,11 +29,9 @@ def regions_of(path: Path, region: str | None) -> tuple[str, list[str], str | No
     return path.stem if is_named else f"{workset.country}, {path.stem}", names, chosen if len(names) > 1 else None
 
 
-def study_of(path: Path, region: str | None, *, own_data: bool = False) -> tuple[Source, str | None]:
-    """The study, and the region to fit. With `own_data`, the data come from another file, so EPP's are not needed."""
-    title = path.stem
-    if not own_data:
-        title, _, region = regions_of(path, region)
+def study_of(path: Path, region: str | None) -> tuple[Source, str | None]:
+    """With the region to fit."""
+    title, _, region = regions_of(path, region)
     title, file = toml_value(title), toml_value(path.name)
     lines = [f"title = {title}", f'model = "{MODEL}"', f'priors = "{MODEL}"']
     return Source(path, "\n".join([*lines, f"data.prevalence = {file}", f"inputs.pjnz = {file}", ""])), region

@@ -55,7 +55,7 @@ def test_other_layouts_and_optional_sections(tmp_path):
         "PopsEligTreat MV": SECTIONS["PopsEligTreat MV"] | {4: [1, 5, 2010], 5: [0, 20, 2000], 9: [1, 2, 2011]},
     }
     x, in_2010 = figures(written(tmp_path, changed)), 2010 - YEARS[0]
-    assert (x["spectrum_version"], x["art_averts_untreated_deaths"], x["incidence_sex_ratio"][0]) == (6.13, 0, 1.7)
+    assert (x["spectrum_version"], x["art_averts_untreated_deaths"], x["incidence_sex_ratio"][0]) == (6.13, 1, 1.7)
     assert x["fertility_with_hiv"][0].tolist() == [4, 6, 8, 10, 12, 14, 14, 14] and set(x["fertility_on_art"]) == {1.8}
     assert x["mortality_on_art_trend"][0].tolist() == [1, 1, 1.5]
     assert x["excess_mortality"][2, 1].tolist() == [0.0209, 0.0409]
@@ -89,7 +89,7 @@ def test_routine_testing_is_for_epp_asm_and_for_any_study_that_asks(tmp_path):
     assert "routine_bias" in study.priors and "incidence from surveys (2005) is left out" in " ".join(study.data_notes)
 
     other = "model = 'eaton-hallett'\npriors = 'eaton-hallett-generic'\n"
-    other += "[data]\nprevalence = 'Arcadia.PJNZ'\nregion = 'Urban'\n"
+    other += "[data]\nprevalence = 'Arcadia.PJNZ'\nart = 'Arcadia.PJNZ'\nregion = 'Urban'\n"
     study = hivjax.load_study(saved(tmp_path, other, "other.toml"))
     assert 'add a [[term]] with source = "anc_routine_census"' in " ".join(study.data_notes)
     study = hivjax.load_study(saved(tmp_path, other + "[[term]]\nsource = 'anc_routine_census'", "other.toml"))

@@ -1,5 +1,6 @@
 """The rules of EPP-ASM that no check value reaches, against a plain calculation of them, one person-group at a time."""
 
+import dataclasses
 import itertools
 import math
 from pathlib import Path
@@ -39,6 +40,7 @@ def plain_year(x, S, H, U, A, births, r):
         -math.log(1 - x["leaving_art"][t]),
         1.2 * np.outer(x["fertility_by_stage"], x["fertility_with_hiv"][t]),
     )
+    on_art = [A.sum()]
     for k in range(10):
         z, weight = 1 - k / 10, np.ones((9, 2))
         weight[0], weight[8] = 1 - z * H[0] / H[:2].sum(0), z * H[35] / H[35:].sum(0)
@@ -89,7 +91,8 @@ def plain_year(x, S, H, U, A, births, r):
             U2[..., s] -= starting
             A2[0, ..., s] += starting
         U, A = U2, A2
-    return S, H, U, A
+        on_art.append(A.sum())
+    return S, H, U, A, integrate.trapezoid(on_art, dx=0.1)
 
 
 EXCESS = {"excess_mortality": 0.1 * FIGURES["mortality"], "excess_mortality_on_art": 0.03 * FIGURES["mortality"]}
@@ -116,8 +119,9 @@ def test_a_year_of_steps(variant):
         Drivers(np.full((10, 1), 0.1), np.zeros((10, 1)), 1.2),
     )
     people = People(S[..., None], H[..., None], U[..., None], tuple(A[..., None]))
-    found, _ = jax.jit(lambda people: through_the_year(people, births[..., None], year, drivers, setting))(people)
-    expected = plain_year(x, S, H, U, A, births, 0.1)
+    found, events = jax.jit(lambda people: through_the_year(people, births[..., None], year, drivers, setting))(people)
+    *expected, art_years = plain_year(x, S, H, U, A, births, 0.1)
+    assert events.art_years.sum() == pytest.approx(art_years, rel=1e-9)
     assert expected[3][0].sum() > A[0].sum() / 2  # many have started ART
     for ours, plain in zip(found, expected, strict=True):
         np.testing.assert_allclose(np.array(ours)[..., 0], plain, rtol=1e-9, atol=1e-9)
@@ -157,21 +161,55 @@ def test_art_goals_between_counts_and_percentages():
         ({"art_coverage": 0.3}, [0.7, 0.6, 0.5, 0.4, 0.3], "still 40% in 2021.5, above the goal of 30%"),
         ({"art_coverage": 0.9}, [0.7, 0.6, 0.9, 0.9, 0.9], "60% in 2019.5, below the 70% of the file's own plan"),
         ({"art_coverage": 0.6}, [0.7, 0.65, 0.6, 0.6, 0.6], None),
-        ({"art_coverage": 0.3, "file_plan": "floor"}, [0.7] * 5, None),
+        ({"art_coverage": 0.3, "file_plan": "floor"}, [0.7] * 5, 'a fall in coverage, write file_plan = "replace"'),
+        ({"art_coverage": 0.9, "file_plan": "floor"}, [0.7, 0.8, 0.9, 0.9, 0.9], None),
     ],
 )
 def test_coverage_that_departs_from_a_scenarios_words_is_noted(keys, reached, note):
     policies = hivjax.load_study("arcadia").model.policies
-    scenario = policies.scenario("x", {"start_year": 2018.5, "horizon": 4, "scale_up_years": 2, **keys})
+    scenario = policies.scenario(
+        "x", {"start_year": 2018.5, "horizon": 4, "scale_up_years": 2, "file_plan": "replace", **keys}
+    )
     coverage = np.interp(scenario.years, 2018.5 + np.arange(5), reached)
     notes = policies.notes(scenario, {"coverage": coverage}, {"coverage": np.full_like(coverage, 0.7)})
     assert [note in each for each in notes] == [True] * bool(note)
 
 
-def test_the_cost_of_a_sudden_scale_up_is_said_to_be_short():
-    policies = hivjax.load_study("arcadia").model.policies
-    scenario = policies.scenario("x", {"art_coverage": 0.9, "scale_up_years": 0, "file_plan": "floor"}, {"on_art": 100})
-    assert "half short" in policies.notes(scenario, {}, {})[0]
+def test_more_art_adds_to_the_files_plan_and_is_charged_from_when_it_is_given():
+    policies, timing = STUDY.model.policies, {"start_year": 2018.5, "horizon": 3, "art_coverage": 0.95}
+    gradual, sudden = (policies.scenario("x", timing | keys) for keys in ({}, {"scale_up_years": 0.1}))
+    arms = (policies.counterfactual(gradual), gradual, sudden)
+    settings = {key: np.array([arm.settings[key] for arm in arms]) for key in gradual.settings}
+    found = jax.jit(lambda p: policies.course(p, settings, gradual))(true_values(len(arms), axis=-1))
+    assert (found["coverage"][:, 1] >= found["coverage"][:, 0] - 1e-9).all()
+    # Nearly all who are added start in the first tenth of the year, so they spend nearly all of it on ART.
+    in_first_year = {name: x[gradual.years.index(2019.5)] for name, x in found.items()}
+    added, years_added = (in_first_year[name][2] - in_first_year[name][0] for name in ("on_art", "art_years"))
+    assert added > 1e4 and 0.9 < years_added / added < 1.15
+
+
+def true_values(draws, axis=0):
+    """Those from which the data of urban Arcadia were drawn."""
+    values = {"log_r_start": -0.52, "log_r_end": -2.4, "log_decline_rate": -1.25, "midpoint_year": 1995.5}
+    values |= {"seed_logit": 2.5, "walk": np.zeros(3)}
+    return {name: np.stack([x] * draws, axis=axis) for name, x in values.items()}
+
+
+@pytest.mark.parametrize("factor", [pytest.param(1, marks=pytest.mark.slow), 4])
+def test_a_count_on_art_that_the_model_cannot_reach_is_named(factor):
+    on_art = FIGURES["on_art"] * np.where(np.array(YEARS) == 2011, factor, 1)[:, None]
+    inputs = Source(Path("inputs.csv"), table.as_text(YEARS, {**FIGURES, "on_art": on_art}))
+    model = STUDY.model.prepared(tables={"pjnz": inputs})
+    misfits = model.misfits(true_values(2))
+    assert ["the model misses the ART target" in each for each in misfits] == [True] * (factor > 1)
+
+
+def test_the_evidence_of_a_result_from_before_the_likelihood_was_normalised_is_corrected():
+    stored = hivjax.load_result(Path(__file__).parents[1] / "stored" / "format-2-nation" / "Urban")
+    stored = dataclasses.replace(stored, data=stored.data.isel(draw=np.arange(100) % 20))  # enough for LOO
+    found = hivjax.compare({"one": stored, "other": stored}).table
+    assert found["log_evidence"]["one"] == pytest.approx(stored.summary["imis"]["log_evidence"] - 2.884, abs=1e-3)
+    assert not any(term.log_constant for term in STUDY.likelihood.terms)
 
 
 def test_the_curve_is_the_recursion_and_runs_one_step_late():
@@ -227,17 +265,17 @@ def test_the_sites_term_and_its_leave_one_out_match_quadrature():
     residual = ndtri(p) - ndtri(expected) - 0.1 + 0.2 * (source == "anc_routine")
     within = np.diag(2 * np.pi * np.exp(ndtri(p) ** 2) * p * (1 - p) / 199 + 0.01)
 
+    prior = stats.invgamma(0.58, scale=1 / 93)
+
     def log_density(kept):
         def at(tau2):
             covariance = (within + tau2 * (site[:, None] == site))[np.ix_(kept, kept)]
-            return (
-                stats.multivariate_normal.pdf(residual[kept], cov=covariance) * tau2**-1.58 * np.exp(-1 / (93 * tau2))
-            )
+            return stats.multivariate_normal.pdf(residual[kept], cov=covariance) * prior.pdf(tau2) / prior.cdf(0.3)
 
         return np.log(integrate.quad(at, 0, 0.3, epsabs=0)[0])
 
     @jax.jit
-    def ours(expected):
+    def ours(expected, term=term):
         with numpyro.handlers.trace() as sites:
             term.observe("anc", expected, {"bias": 0.1}, predict=False)
         return sites["anc"]["fn"].log_factor
@@ -248,7 +286,9 @@ def test_the_sites_term_and_its_leave_one_out_match_quadrature():
     left_out = [whole - log_density(np.delete(np.arange(5), row)) for row in range(5)]
     np.testing.assert_allclose(term.pointwise(term.fitted(expected[None], draws), draws)[0], left_out, atol=1e-6)
     mass = integrate.quad(lambda tau2: tau2**-1.58 * np.exp(-1 / (93 * tau2)), 0, 0.3)[0]
-    assert term.log_constant == pytest.approx(np.log(mass))
+    as_in_epp = dataclasses.replace(term, as_in_epp=True)
+    assert ours.__wrapped__(expected, as_in_epp) == pytest.approx(whole + np.log(mass), abs=1e-6)
+    assert (term.log_constant, as_in_epp.log_constant) == (0, pytest.approx(np.log(mass)))
 
 
 @pytest.mark.slow

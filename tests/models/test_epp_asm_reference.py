@@ -10,6 +10,7 @@ import pytest
 from inputs.helpers import saved, unzipped, zipped
 from numpyro.infer.util import log_density
 from real_files import DATASETS
+from scipy import integrate
 
 import hivjax
 from hivjax.calibration.simulation import simulation_table
@@ -24,11 +25,16 @@ CASES, SERIES, DETAIL, POSTERIOR = (
 CASES = CASES.fillna({"region": ""}).rename(
     columns=lambda name: name.replace("walk_", "walk[") + "]" * ("walk" in name)
 )
+# eppasm leaves the prior of the sites' variance unnormalised, so its log-likelihood is too high by this.
+UNNORMALISED = np.log(integrate.quad(lambda tau2: tau2**-1.58 * np.exp(-1 / (93 * tau2)), 0, 0.3)[0])
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FILES.is_dir(), reason="the real data files are not here")]
 
 
 def study_of(file, region, folder):
     """Malawi's file has no EPP member, so it is given a survey to make a study of."""
+    if file == "Botswana2019.PJNZ":  # eppasm takes its 5.74 Beta 3 for older than 5.73, though its deaths say otherwise
+        members = unzipped((FILES / file).read_bytes())
+        return saved(folder, zipped({name: x.replace(b"5.74 Beta 3", b"5.72") for name, x in members.items()}), file)
     if region:
         return FILES / file
     (folder / "data.csv").write_text("source,year,sex,age_min,age_max,prevalence,se\nsurvey,2016,both,15,49,0.1,0.01\n")
@@ -53,7 +59,8 @@ def test_series_likelihood_and_prior(file, region, tmp_path):
             ours = [found[f"{column}_{year}"][row] for year in series["year"]]
             np.testing.assert_allclose(ours, series[column], rtol=1e-6, err_msg=f"{name} {column}")
     if region:
-        np.testing.assert_allclose(found["log_likelihood"], cases[["surveys", "census", "sites"]].sum(axis=1), 0, 1e-5)
+        theirs = cases[["surveys", "census", "sites"]].sum(axis=1) - UNNORMALISED
+        np.testing.assert_allclose(found["log_likelihood"], theirs, 0, 1e-5)
         study = hivjax.load_study(path, region=region)
         assert len(study.priors) == 12
         ours = [
@@ -108,4 +115,5 @@ def test_the_posterior_of_urban_botswana(seed):
     gaps = ((pd.Series(means) - reference["mean"]) / reference["sd"]).dropna()
     assert result.converged and result.summary["cross_check"]["agree"]
     assert len(gaps) == 18 and gaps.abs().max() < 0.15
-    assert result.summary["imis"]["log_evidence"] == pytest.approx(reference["mean"]["log_evidence"], abs=0.15)
+    evidence = reference["mean"]["log_evidence"] - UNNORMALISED
+    assert result.summary["imis"]["log_evidence"] == pytest.approx(evidence, abs=0.15)

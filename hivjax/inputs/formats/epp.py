@@ -16,7 +16,7 @@ from defusedxml.ElementTree import fromstring
 from hivjax.errors import InputError
 from hivjax.inputs.formats.layout import dated_apart
 from hivjax.inputs.limits import MOST_XML_ELEMENTS
-from hivjax.inputs.notes import listed, spans
+from hivjax.inputs.notes import listed, spans, tallied
 from hivjax.inputs.tidy import Entry
 from hivjax.inputs.units import from_percent
 from hivjax.surveillance import CENSUS
@@ -26,6 +26,7 @@ _DEFAULT_SURVEY_YEAR = 2009  # which is therefore not written
 _DEFAULT_SE = 1.0  # percentage points
 _MOST_YEARS = 300
 USUAL_SEED_YEAR = 1975.0
+_ESTIMATES = {"survey": "prevalence", "incidence": "incidence", "art_coverage": "ART coverage"}  # a survey's, by source
 
 # What is read only for a study that asks for it, and what notes call each.
 PSEUDO_SITES = "pseudo-sites"
@@ -61,15 +62,16 @@ class Workset(NamedTuple):
             rows = [row for region in self.regions for row in region.on_request[kind]]
             entries += rows if kind in asked else []
             if rows and kind == PSEUDO_SITES:
-                fate = "are fitted, as in EPP, though" if kind in asked else "are left out, because"
-                sites = listed(row["site"] for row in rows)
-                notes.append(f"these sites {fate} they are EPP's pseudo-sites, not data: {sites}")
+                why, sites = "they are EPP's pseudo-sites, not data", listed(row["site"] for row in rows)
+                if kind in asked:
+                    notes.append(f"these sites are fitted, as in EPP, though {why}: {sites}")
+                else:
+                    notes += tallied(len(rows), why, f"these sites are left out, because {why}: {sites}")
             elif rows and kind not in asked:
-                years = spans(float(row["year"] or 0) for row in rows)
-                notes.append(
-                    f"{SOURCES_ON_REQUEST[kind]} ({years}) is left out: to fit it, add a [[term]] with source = "
-                    f'"{kind}"'
-                )
+                what, years = SOURCES_ON_REQUEST[kind], spans(float(row["year"] or 0) for row in rows)
+                term = f'a [[term]] with source = "{kind}"'
+                note = f"{what} ({years}) is left out: to fit it, add {term}"
+                notes += tallied(len(rows), f"{what} is fitted only with {term}", note)
         return entries, notes
 
 
@@ -105,7 +107,7 @@ def _workset(root: Element, place: str) -> Workset:
         )
     sets = [_fields(each) for each in root.iter("object") if each.get("class") == "epp2011.core.sets.ProjectionSet"]
     names = _distinct([_text(fields.get("name")) or "Region" for fields in sets])
-    regions, notes, unselected, switched_off, default_se = [], [], [], set(), set()
+    regions, notes, unselected, switched_off, default_se = [], [], [], [], set()
     for name, fields in zip(names, sets, strict=True):
         label = name if len(sets) > 1 else ""  # a single region is the whole country
         surveys, moved = _survey_entries(fields, name, label)
@@ -114,7 +116,7 @@ def _workset(root: Element, place: str) -> Workset:
         for row in surveys + sites:
             is_pseudo = re.search("pseudo", str(row.get("site")), re.IGNORECASE)
             if row["source"] in ("anc_routine", CENSUS) and choice(fields.get("dataInputMode")) != "anc":
-                switched_off.add(row["year"])
+                switched_off.append(row["year"])
             else:
                 found[PSEUDO_SITES if is_pseudo else str(row["source"])].append(row)
         notes, unselected = notes + moved, unselected + unused
@@ -125,10 +127,10 @@ def _workset(root: Element, place: str) -> Workset:
         regions.append(Region(name, entries, found, *about, _text(fields.get("turnover")) == "true"))
 
     notes.append("antenatal sites and surveys of ages 15-49 are from the .xml member")
-    if unselected:
-        notes.append(f"these sites are left out, because EPP does not use them: {listed(unselected)}")
-    if switched_off:
-        notes.append(f"routine antenatal testing ({spans(switched_off)}) is left out, because EPP is set not to use it")
+    note = f"these sites are left out, because EPP does not use them: {listed(row['site'] for row in unselected)}"
+    notes += tallied(len(unselected), "EPP does not use their sites", note)
+    note = f"routine antenatal testing ({spans(switched_off)}) is left out, because EPP is set not to use it"
+    notes += tallied(len(switched_off), "EPP is set not to use routine antenatal testing", note)
     if default_se:
         notes.append(f"the standard error of 1 point in {spans(default_se)} is EPP's default, and may be a placeholder")
     first_year = round(_number(top["worksetStartYear"])) if "worksetStartYear" in top else None
@@ -136,8 +138,8 @@ def _workset(root: Element, place: str) -> Workset:
     return Workset(country, regions, notes, first_year, urban_percent)
 
 
-def _antenatal_entries(fields: dict[str, Element], name: str, region: str) -> tuple[list[Entry], list[str]]:
-    """With the sites that are not in use."""
+def _antenatal_entries(fields: dict[str, Element], name: str, region: str) -> tuple[list[Entry], list[Entry]]:
+    """The rows that are in use, and those of the sites that are not."""
 
     def series(source: str, site: str, percents: Element | None, sizes: Element | None) -> Iterator[Entry]:
         percent_of, size_of = _numbers(percents), _numbers(sizes)
@@ -155,11 +157,9 @@ def _antenatal_entries(fields: dict[str, Element], name: str, region: str) -> tu
     selected, entries, unused = _array(fields.get("siteSelected")), [], []
     keys = {"anc": ("survData", "survSampleSizes"), "anc_routine": ("PMTCTData", "PMTCTSiteSampleSizes")}
     for index, site in zip(sites, _distinct([site or "Site" for site in sites.values()]), strict=True):
-        if "siteSelected" in fields and _text(selected.get(index)) != "true":
-            unused.append(site)
-            continue
+        rows = entries if "siteSelected" not in fields or _text(selected.get(index)) == "true" else unused
         for source, pair in keys.items():
-            entries += series(source, site, *(_array(fields.get(key)).get(index) for key in pair))
+            rows += series(source, site, *(_array(fields.get(key)).get(index) for key in pair))
     return [*entries, *series(CENSUS, "", *map(fields.get, ("censusPMTCTSurvData", "censusPMTCTSampleSizes")))], unused
 
 
@@ -170,58 +170,69 @@ class _Survey(NamedTuple):
     survey: tuple[float, float]
     incidence: tuple[float, float]
     art_coverage: tuple[float, float] = (-1, -1)
+    switched_off: Collection[str] = ()  # those of the three estimates that EPP does not use
 
 
 def _survey_entries(fields: dict[str, Element], name: str, region: str) -> tuple[list[Entry], list[str]]:
-    surveys = sorted(each for each in _surveys(fields) if each.survey[0] >= 0)
-    years, notes = dated_apart({f"{name} {index + 1}": each.year for index, each in enumerate(surveys)})
-    return [
-        {
-            **{"source": source, "year": year, "sex": "both", "age_min": 15, "age_max": 49, "region": region},
-            **{"prevalence": from_percent(percent), "se": from_percent(se) if se > 0 else None},
-            "read_from": f"{name}'s survey of {year:g} in the .xml member",
-        }
-        for year, survey in zip(years.values(), surveys, strict=True)
-        for source, (percent, se) in zip(_Survey._fields[1:], survey[1:], strict=True)
-        if percent > 0 or source == "survey"
-    ], notes
+    """A row for each estimate that is in use; and notes, which name each estimate that is not."""
+    surveys = sorted(_surveys(fields), key=lambda each: each[:4])
+    entries, notes = list[Entry](), list[str]()
+    for source, words in _ESTIMATES.items():
+        # A prevalence can be zero, but zero is also what EPP holds for an incidence or a coverage that was not entered.
+        given = [x for x in surveys if getattr(x, source)[0] > 0 or (source == "survey" and x.survey[0] == 0)]
+        in_use = [each for each in given if source not in each.switched_off]
+        years, moved = dated_apart({f"{name} {index + 1}": each.year for index, each in enumerate(in_use)})
+        notes += [note for note in moved if note not in notes]
+        for year, (percent, se) in zip(years.values(), (getattr(each, source) for each in in_use), strict=True):
+            entries.append(
+                {
+                    **{"source": source, "year": year, "sex": "both", "age_min": 15, "age_max": 49, "region": region},
+                    **{"prevalence": from_percent(percent), "se": from_percent(se) if se > 0 else None},
+                    "read_from": f"{name}'s survey of {year:g} in the .xml member",
+                }
+            )
+        unused = [each.year for each in given if source in each.switched_off and getattr(each, source)[0] > 0]
+        note = f"{words} in {name}'s survey of {spans(unused)} is left out, because EPP is set not to use it"
+        notes += tallied(len(unused), f"EPP is set not to use that survey's {words}", note)
+    return entries, notes
 
 
 def _surveys(fields: dict[str, Element]) -> Iterator[_Survey]:
-    """Those that are in use."""
     if "surveyData" in fields:  # since 2019, a list of objects
-        for survey in fields["surveyData"].iterfind("object/void/object"):
-            if found := _survey_object(survey):
-                yield found
+        yield from map(_survey_object, fields["surveyData"].iterfind("object/void/object"))
         return
     keys = ("surveyHIV", "surveyStandardError", "inputInc", "inputIncSE")
     years, columns = _numbers(fields.get("surveyYears")), [_numbers(fields.get(key)) for key in keys]
-    for slot, used in _array(fields.get("surveyIsUsed")).items():
-        if _text(used) == "true":
-            percent, se, incidence, its_se = (column.get(slot, 0.0) for column in columns)
-            yield _Survey(years.get(slot, float(_DEFAULT_SURVEY_YEAR)), (percent, se), (incidence, its_se))
+    used = _array(fields.get("surveyIsUsed"))
+    for slot in used.keys() | columns[0].keys():
+        percent, se, incidence, its_se = (column.get(slot, 0.0) for column in columns)
+        switched_off = () if _text(used.get(slot)) == "true" else tuple(_ESTIMATES)
+        year = years.get(slot, float(_DEFAULT_SURVEY_YEAR))
+        yield _Survey(year, (percent, se), (incidence, its_se), switched_off=switched_off)
 
 
-def _survey_object(survey: Element) -> _Survey | None:
+def _survey_object(survey: Element) -> _Survey:
+    # The estimates lie one level down, under such properties as `aggregateData` and `incidenceData`.
     values = {
         _text(field.find("string")): field.findall("void/*")[-1]
-        for path in ("void", "void[@property='aggregateData']/void")
+        for path in ("void", "void[@property]/void", "void[@property='incidenceData']/void")
         for field in survey.iterfind(path + "[@method='getField']")
         if field.find("void/*") is not None
     }
 
-    def number(key: str, default: float = -1.0, switch: str = "") -> float:
-        return (
-            _number(values[key]) if key in values and (not switch or _text(values.get(switch)) == "true") else default
-        )
+    def number(key: str, default: float = -1.0) -> float:
+        return _number(values[key]) if key in values else default
 
+    switches = {"incidence": "usingIncidenceData", "art_coverage": "usingARTData"}
+    switched_off = [source for source, key in switches.items() if _text(values.get(key)) != "true"]
     if any(_text(values.get(key)) == "false" for key in ("used", "isUsed", "surveyIsUsed")):
-        return None
+        switched_off = list(_ESTIMATES)
     return _Survey(
         number("year", float(_DEFAULT_SURVEY_YEAR)),
         (number("surveyHIV"), number("surveyStandardError", _DEFAULT_SE)),
-        (number("incidence", switch="usingIncidenceData"), number("standardError")),
-        (number("pct15to49ART", switch="usingARTData"), number("pct15to49ARTSE")),
+        (number("incidence"), number("standardError")),
+        (number("pct15to49ART"), number("pct15to49ARTSE")),
+        switched_off,
     )
 
 

@@ -9,8 +9,11 @@ from hivjax.inputs.countries import country_of
 from hivjax.inputs.formats import epp, spectrum
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.formats.layout import Converted
+from hivjax.inputs.formats.province import Area, own_surveys_by_age
+from hivjax.inputs.formats.spectrum_switches import require_ages_15_to_49
+from hivjax.inputs.formats.tagged import Projection
 from hivjax.inputs.names import checked_country
-from hivjax.inputs.notes import spans
+from hivjax.inputs.notes import LeftOut, listed
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.tidy import Entry
 from hivjax.surveillance import ANTENATAL
@@ -34,19 +37,21 @@ def convert(archive: Archive, kind: str, options: DataOptions, asked: Collection
 
 def whose(archive: Archive, options: DataOptions, country: str = "") -> list[str]:
     """Notes on the projection's area. It is checked against the country asked for."""
+    code, part = _code_and_part(archive)
+    stated = country_of(code) or country_of(country)
+    notes = checked_country(stated, options.country, archive.path)
+    return Area(country or (stated.names[0] if stated else ""), part).notes + notes
+
+
+def _code_and_part(archive: Archive) -> tuple[str, str]:
+    """The country's numeric code, and the name of the part of it that the file is of. Either may be blank."""
     parameters = _tagged(archive, ".pjn")
     tags = ("Projection Parameters", r"Projection Parameters - Subnational Region Name\d*")
     code, part = (found.text(2, 3) if parameters and (found := parameters.find(tag)) else "" for tag in tags)
-    stated = country_of(code) or country_of(country)
-    notes = checked_country(stated, options.country, archive.path)
-    country = country or (stated.names[0] if stated else "")
-    if part:
-        of_country = f"only a part of {country or 'a country'}"
-        return [f"the figures are for {part}, which is {of_country}: a blank region means all of {part}", *notes]
-    return [f"the figures are for {country}"] * bool(country) + notes
+    return code, part
 
 
-def projection(archive: Archive) -> spectrum.Projection:
+def projection(archive: Archive) -> Projection:
     if (found := _tagged(archive, ".dp")) is None:
         raise InputError(f"{archive.path}: it has no .DP member, where ART and population are. Use the whole PJNZ.")
     return found
@@ -65,10 +70,15 @@ def _prevalence(archive: Archive, asked: Collection[str]) -> tuple[str, list[Ent
         country, (entries, notes) = found.country, found.data(asked)
     if (tagged := _tagged(archive, ".dp")) is None:
         return country, entries, [*notes, "surveys by age are absent, because there is no .DP member"]
-    national = {float(each["year"] or 0) for each in entries if each["source"] == "survey" and not each["region"]}
-    by_age, more = spectrum.surveys_by_age(tagged, national)
-    if routine := spectrum.routine_testing_years(tagged):
-        more.append(f"the .DP member's totals of routine antenatal testing ({spans(routine)}) are not read")
+    if surveys := [each for each in entries if each["source"] == "survey"]:
+        require_ages_15_to_49(tagged)
+    by_age, more = spectrum.surveys_by_age(tagged, {float(each["year"] or 0) for each in surveys if not each["region"]})
+    if by_age and (part := _code_and_part(archive)[1]):
+        by_age, why_not = own_surveys_by_age(by_age, surveys, part)
+        more = more if by_age else [*why_not, *(note for note in more if isinstance(note, LeftOut))]
+    if by_age:
+        more.insert(0, "surveys by sex and age are from the .DP member")
+    more += spectrum.unread(tagged)
     return country, by_age + sorted(entries, key=lambda each: each["source"] in ANTENATAL), notes + more
 
 
@@ -80,16 +90,18 @@ def _art(archive: Archive) -> Converted:
 
 
 def _members(archive: Archive, extension: str) -> list[str]:
-    """Subfolders hold EPP's templates and backups."""
-    return [
-        name for name in archive.names if name.lower().endswith(extension) and not re.search(r"[/\\]|\.bak\.", name)
-    ]
+    """Current versions of Spectrum keep EPP's members in a folder `EPP`. Other folders hold templates and backups."""
+    pattern = rf"(?:epp[/\\])?[^/\\]*{re.escape(extension)}"
+    return [name for name in archive.names if re.fullmatch(pattern, name.lower()) and ".bak." not in name.lower()]
 
 
 def _member(archive: Archive, extension: str) -> str | None:
     names = _members(archive, extension)
-    if len(names) > 1:
-        raise InputError(f"{archive.path}: it has {len(names)} {extension} members. Save it again from Spectrum.")
+    if len(names) > 1 and any(archive.read(name) != archive.read(names[0]) for name in names[1:]):
+        raise InputError(
+            f"{archive.path}: it has {len(names)} {extension} members that differ ({listed(names)}). Save it again "
+            "from Spectrum."
+        )
     return names[0] if names else None
 
 
@@ -98,6 +110,6 @@ def _text(archive: Archive, extension: str) -> str | None:
     return None if name is None else text.decoded(archive.path, archive.read(name)).text
 
 
-def _tagged(archive: Archive, extension: str) -> spectrum.Projection | None:
+def _tagged(archive: Archive, extension: str) -> Projection | None:
     content = _text(archive, extension)
-    return None if content is None else spectrum.Projection(f"{archive.path}, {extension.upper()} member", content)
+    return None if content is None else Projection(f"{archive.path}, {extension.upper()} member", content)

@@ -19,8 +19,13 @@ COUNTS = (
     *("susceptible", "infected", "on_art", "infections", "deaths", "at_risk"),
     *("pregnant", "pregnant_infected", "acquired_past_year", "years_at_risk"),
 )
-_EVENTS = ("infections", "deaths", "at_risk")  # of a year, and dated at its middle
-_PAST_YEAR = {"acquired_past_year": "infections", "years_at_risk": "at_risk", "deaths_past_year": "deaths"}
+_EVENTS = ("infections", "deaths", "at_risk", "art_years")  # of a year, and dated at its middle
+_PAST_YEAR = {
+    "acquired_past_year": "infections",
+    "years_at_risk": "at_risk",
+    "deaths_past_year": "deaths",
+    "art_years_past_year": "art_years",
+}
 
 
 def years_of(stratum: Stratum, setting: Setting) -> tuple[int, int]:

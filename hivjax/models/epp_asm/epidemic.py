@@ -42,12 +42,31 @@ def solve(p: Values, setting: Setting, last_year: int, art_goal: Array | None = 
 
     `art_goal`, for those years, replaces the file's.
     """
-    yearly = setting.yearly if art_goal is None else setting.yearly._replace(art_goal=art_goal)
+    if art_goal is not None:
+        setting = setting._replace(yearly=setting.yearly._replace(art_goal=art_goal))
     first, draws = setting.years[0], p["seed_logit"].shape
     dates = first + 0.5 + STEP * np.arange(STEPS * (last_year - first))
     is_seeded = np.arange(len(dates)) == np.abs(dates - setting.seed_date - 1e-6).argmin()
     rates = stored(transmission_rates(dates, p)).reshape(-1, STEPS, *draws)
     seed, fertility_factor = jnp.exp(log_seed(p)), jnp.exp(p.get("log_fertility_factor", jnp.zeros(draws)))
+    return _years(rates, is_seeded.reshape(-1, STEPS).astype(float), seed, fertility_factor, None, setting)
+
+
+def solve_with_infections(infections: Float[Array, "year step draw"], setting: Setting) -> Records:
+    """As `solve`, with the infections at ages 15-49 given in place of the curve, from the file's second year."""
+    none = jnp.zeros(infections.shape)
+    return _years(none, np.zeros(infections.shape[:2]), none[0, 0], 1 + none[0, 0], infections, setting)
+
+
+def _years(
+    rates: Float[Array, "year step draw"],
+    is_seeded: Float[np.ndarray, "year step"],
+    seed: Float[Array, " draw"],
+    fertility_factor: Float[Array, " draw"],
+    infections: Float[Array, "year step draw"] | None,
+    setting: Setting,
+) -> Records:
+    first, draws = setting.years[0], seed.shape
 
     def for_each_draw(x: np.ndarray) -> Array:
         return jnp.broadcast_to(x[..., None], (*x.shape, *draws))
@@ -61,15 +80,15 @@ def solve(p: Values, setting: Setting, last_year: int, art_goal: Array | None = 
     # The reverse pass works each year out again, so that it keeps only one year's steps.
     @partial(jax.checkpoint, prevent_cse=False)
     def one_year(state: tuple[People, Children | None], given: tuple) -> tuple[tuple[People, Children | None], Records]:
-        year, rate, is_seeded = given
-        return _year(*state, year, Drivers(rate, is_seeded[:, None] * seed, fertility_factor), setting)
+        year, rate, is_seeded, infections = given
+        return _year(*state, year, Drivers(rate, is_seeded[:, None] * seed, fertility_factor, infections), setting)
 
     eras, before_art = [], int(np.clip(setting.first_art_year - first - 1, 0, len(rates)))
     for era in (slice(0, before_art), slice(before_art, len(rates))):
         if era.stop > era.start:
             people = people._replace(treated=(nobody,) * 3) if era.start == before_art else people
-            inputs = Year(*(x[1:][era] for x in yearly))
-            given = (inputs, rates[era], is_seeded.reshape(-1, STEPS)[era].astype(float))
+            inputs = Year(*(x[1:][era] for x in setting.yearly))
+            given = (inputs, rates[era], is_seeded[era], None if infections is None else infections[era])
             (people, children), records = jax.lax.scan(one_year, (people, children), given)
             eras.append(records)
     start = {name: jnp.zeros_like(x[0]) for name, x in eras[0].items()} | {"susceptible": by_group(adults)}
@@ -106,7 +125,8 @@ def _year(
         newest = Children(year.share_born * born, ratio(to_mothers_with_hiv, born))
         children = Children(*(jnp.concatenate([x[1:], new[None]]) for x, new in zip(children, newest, strict=True)))
     records = _counts(before, people, fertile, year)
-    return (people, children), {**records, "infections": events.infections, "deaths": events.aids_deaths}
+    during = {"infections": events.infections, "deaths": events.aids_deaths, "art_years": events.art_years}
+    return (people, children), {**records, **during}
 
 
 def _aged(people: People, entrants: Float[Array, "2 sex draw"], year: Year) -> People:

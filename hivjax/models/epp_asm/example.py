@@ -1,5 +1,9 @@
-"""Arcadia, a made-up country, as a PJNZ. It has just the parts that EPP-ASM reads, and Spectrum cannot open it."""
+"""Arcadia, a made-up country, as a PJNZ. It has just the parts that EPP-ASM reads, and Spectrum cannot open it.
 
+Where a real file has Spectrum's results, this one has what our own equations make of its infections.
+"""
+
+import functools
 import io
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -8,6 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
+
+from hivjax.inputs.formats.tagged import Projection
+from hivjax.models.epp_asm.ages import GROUP_OF_AGE
+from hivjax.models.epp_asm.replay import replayed
+from hivjax.models.epp_asm.spectrum import national_inputs
 
 Sections = dict[str, dict[int, Any]]  # of a .DP member: by tag and then by row, the numbers from column 3 on
 
@@ -27,21 +36,12 @@ _IN_PREGNANCY = {
     "Rural": [0, 0.041, 0.428, 3.12, 10.2, 14.6, 14.5, 14.7, 14.7, 14.2],
 }
 _INFECTIONS = [0, 0.021, 0.22, 1.4, 2.5, 2.0, 1.5, 1.3, 1.1, 0.66]  # the nation's, in a year, for each 100 adults
-_DEATHS = [0, 0.00092, 0.011, 0.1, 0.49, 1.1, 1.1, 0.7, 0.48, 0.22]
 _URBAN_SHARE = 0.25 + 0.004 * (YEARS - 1970)
 
 
 def pjnz(sections: Sections | None = None, regions: Mapping[str, Mapping[str, Any]] | None = None, **top: Any) -> bytes:
     """Arcadia's; or with these `sections`, these `regions`, or these other fields of the workset."""
-    lines = []
-    for tag, rows in (spectrum_sections() if sections is None else sections).items():
-        cells = (np.atleast_1d(rows.get(row, ())).tolist() for row in range(1, max(rows) + 1))
-        lines += [
-            f"<{tag}>",
-            *(",,," + ",".join(x if isinstance(x, str) else f"{x:.6g}" for x in row) for row in cells),
-        ]
-        lines.append("<End>")
-    members = {"Arcadia.DP": "\r\n".join(lines)}
+    members = {"Arcadia.DP": _own_member() if sections is None else _tagged(sections)}
     if regions := epp_regions() if regions is None else regions:
         kind = "epp2011.core.sets.ProjectionSet"
         sets = "".join(f'<object class="{kind}">{_fields({"name": name, **x})}</object>' for name, x in regions.items())
@@ -56,7 +56,34 @@ def pjnz(sections: Sections | None = None, regions: Mapping[str, Mapping[str, An
     return content.getvalue()
 
 
-def spectrum_sections() -> Sections:
+def spectrum_sections(changes: Sections | None = None) -> Sections:
+    """Arcadia's inputs, with any `changes`, and the adults with HIV, on ART and dying that follow from them."""
+    sections = _inputs() | (changes or {})
+    years, figures = national_inputs(Projection(NAME, _tagged(sections)))
+    records = replayed(years, {**figures, "regions": np.array(2)})  # held to the population, as its regions are
+    people = figures["population"][:, 15:]
+    in_group = np.eye(GROUP_OF_AGE[-1] + 1)[GROUP_OF_AGE]
+    shares = people / np.einsum("ag,bg,ybs->yas", in_group, in_group, people)
+
+    def by_age(record: str) -> np.ndarray:
+        """By sex, age from 0 and year. Each group's are shared among its ages as its people are."""
+        adults = (records[record][..., 0][:, GROUP_OF_AGE] * shares).round(1)
+        return np.pad(adults, [(0, 0), (15, 0), (0, 0)]).T
+
+    return sections | {
+        "HIVBySingleAge MV2": _yearly(3, by_age("infected").reshape(162, -1)),
+        "AidsDeathsByAge MV2": _yearly(3, by_age("deaths").reshape(162, -1)),
+        "NewInfectionsBySingleAge MV": _with_totals(by_age("infections")),
+        "OnARTBySingleAge MV": _with_totals(by_age("on_art")),
+    }
+
+
+@functools.cache
+def _own_member() -> str:
+    return _tagged(spectrum_sections())
+
+
+def _inputs() -> Sections:
     survival = (1 - 0.002 - 0.05 * np.exp(-_AGES) - 0.0001 * np.exp(0.085 * _AGES)).round(4)
     people = (30_000 * np.exp(0.02 * (YEARS - 1970 - _AGES[:, None])) * survival.cumprod()[:, None]).round(-1)
     prevalence = _URBAN_SHARE * _curve(_PREVALENCE["Urban"]) + (1 - _URBAN_SHARE) * _curve(_PREVALENCE["Rural"])
@@ -72,13 +99,9 @@ def spectrum_sections() -> Sections:
         )
         return np.array([x * scale for x, scale in zip(bells, scales, strict=True)]).round()
 
-    with_hiv, infections, deaths = by_age(prevalence, 33), by_age(_curve(_INFECTIONS), 22), by_age(_curve(_DEATHS), 37)
-    treated = with_hiv.sum(axis=1) * np.interp(YEARS, [2003, 2010, 2017], [0, 0.27, 0.65])
+    treated = by_age(prevalence, 33).sum(axis=1) * np.interp(YEARS, [2003, 2010, 2017], [0, 0.27, 0.65])
     is_target = YEARS > 2017
     mortality = np.array([0.005, 0.01, 0.025, 0.06, 0.15, 0.4, 1.0])
-
-    def yearly(first_row: int, rows: Any) -> dict[int, Any]:
-        return {first_row + index: np.broadcast_to(row, len(YEARS)) for index, row in enumerate(rows)}
 
     def by_stage(first_row: int, rates: Sequence[float] | np.ndarray, rise: float = 0.15) -> dict[int, Any]:
         """The same for each sex; and higher in each older band of ages."""
@@ -91,36 +114,36 @@ def spectrum_sections() -> Sections:
         "FirstYear MV2": {2: YEARS[0]},
         "FinalYear MV2": {2: YEARS[-1]},
         "ValidVers MV": {2: "5.87"},
-        "BigPop MV3": yearly(3, [*people, *people]),
-        "SurvRate MV2": yearly(3, [*survival, survival[-1]] * 2),
-        "TFR MV": yearly(2, [4.2]),
-        "ASFR MV": yearly(3, [13, 24, 23, 18, 13, 7, 2]),
-        "SexBirthRatio MV": yearly(2, [103]),
-        "MigrRate MV2": yearly(4, [0, 0, 0]),
-        "MigrAgeDist MV2": yearly(3, young * 2),
+        "BigPop MV3": _yearly(3, [*people, *people]),
+        "SurvRate MV2": _yearly(3, [*survival, survival[-1]] * 2),
+        "TFR MV": _yearly(2, [4.2]),
+        "ASFR MV": _yearly(3, [13, 24, 23, 18, 13, 7, 2]),
+        "SexBirthRatio MV": _yearly(2, [103]),
+        "MigrRate MV2": _yearly(4, [0, 0, 0]),
+        "MigrAgeDist MV2": _yearly(3, young * 2),
         "AdultInfectReduc MV": {2: 0.8},
-        "HIVSexRatio MV": yearly(2, [1.3]),
-        "DistOfHIV MV2": yearly(3, older + young),
+        "HIVSexRatio MV": _yearly(2, [1.3]),
+        "DistOfHIV MV2": _yearly(3, older + young),
         "AdultDistNewInfectionsCD4 MV": by_stage(3, [60, 30, 10, 0, 0, 0, 0], rise=0),
         "AdultAnnRateProgressLowerCD4 MV": by_stage(3, [0.14, 0.24, 0.35, 0.7, 0.5, 0.9, 0]),
         "AdultMortByCD4NoART MV": by_stage(3, mortality),
         "AdultMortByCD4WithART0to6 MV2": by_stage(2, 0.004 + mortality / 4),
         "AdultMortByCD4WithART7to12 MV2": by_stage(2, 0.004 + mortality / 20),
         "AdultMortByCD4WithARTGt12 MV2": by_stage(2, 0.004 + mortality / 50),
-        "HAARTBySex MV": yearly(4, np.where(is_target, 70 + 3 * (YEARS - 2018), treated.round())),
-        "HAARTBySexPerNum MV": yearly(4, [is_target.astype(int)] * 2),
-        "CD4ThreshHoldAdults MV": yearly(
+        "HAARTBySex MV": _yearly(4, np.where(is_target, 70 + 3 * (YEARS - 2018), treated.round())),
+        "HAARTBySexPerNum MV": _yearly(4, [is_target.astype(int)] * 2),
+        "CD4ThreshHoldAdults MV": _yearly(
             2, [np.select([YEARS < 2010, YEARS < 2014, YEARS < 2016], [200, 350, 500], 999)]
         ),
         "PopsEligTreat MV": {3: [1, 0, 2012], **dict.fromkeys(range(4, 10), (0, 0, 2012))},
-        "PercLostFollowup MV": yearly(2, [3]),
-        "MedCD4CountInit MV": yearly(2, [0]),
-        "HIVTFR MV4": yearly(2, [1.2, 0.9, 0.85, 0.8, 0.75, 0.7, 0.7]),
+        "PercLostFollowup MV": _yearly(2, [3]),
+        "MedCD4CountInit MV": _yearly(2, [0]),
+        "HIVTFR MV4": _yearly(2, [1.2, 0.9, 0.85, 0.8, 0.75, 0.7, 0.7]),
         "FertCD4Discount MV": {2: [0, 1, 0.95, 0.85, 0.6, 0.4, 0.3, 0.3]},
-        "HIVBySingleAge MV2": yearly(3, with_hiv.reshape(162, -1)),
-        "AidsDeathsByAge MV2": yearly(3, deaths.reshape(162, -1)),
-        "NewInfectionsBySingleAge MV": yearly(2, [x for pair in infections.swapaxes(0, 1) for x in (sum(pair), *pair)]),
-        "ChAged14ByCD4Cat MV": yearly(2, [children * (kind == 0) for _ in range(12) for kind in range(7)]),
+        "HIVBySingleAge MV2": _yearly(3, [0] * 162),
+        "AidsDeathsByAge MV2": _yearly(3, [0] * 162),
+        "NewInfectionsBySingleAge MV": _with_totals(by_age(_curve(_INFECTIONS), 22)),
+        "ChAged14ByCD4Cat MV": _yearly(2, [children * (kind == 0) for _ in range(12) for kind in range(7)]),
     }
 
 
@@ -146,6 +169,24 @@ def epp_regions() -> dict[str, dict[str, Any]]:
             "surveyStandardError": [0.7] * 3,
         }
     return regions
+
+
+def _yearly(first_row: int, rows: Any) -> dict[int, Any]:
+    return {first_row + index: np.broadcast_to(row, len(YEARS)) for index, row in enumerate(rows)}
+
+
+def _with_totals(by_sex_and_age: np.ndarray) -> dict[int, Any]:
+    """Three rows for each age: both sexes, men and women."""
+    return _yearly(2, [row for pair in by_sex_and_age.swapaxes(0, 1) for row in (sum(pair), *pair)])
+
+
+def _tagged(sections: Sections) -> str:
+    lines = []
+    for tag, rows in sections.items():
+        cells = (np.atleast_1d(rows.get(row, ())).tolist() for row in range(1, max(rows) + 1))
+        figures = (",,," + ",".join(x if isinstance(x, str) else f"{x:.6g}" for x in row) for row in cells)
+        lines += [f"<{tag}>", *figures, "<End>"]
+    return "\r\n".join(lines)
 
 
 def _curve(percent: Sequence[float], years: np.ndarray = YEARS) -> np.ndarray:

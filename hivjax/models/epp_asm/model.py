@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,7 +13,7 @@ from hivjax.inputs.options import DataOptions
 from hivjax.inputs.text import Source
 from hivjax.likelihood.term import Term
 from hivjax.models.counting import Simulation
-from hivjax.models.epp_asm import curve
+from hivjax.models.epp_asm import curve, replay, shortfall
 from hivjax.models.epp_asm.counts import COUNTS, counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.pjnz import ASKS_FOR, read_table
@@ -24,9 +25,11 @@ from hivjax.models.protocol import About, Given, Model
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import CENSUS, SEXES, Stratum
 from imisjax import Coordinates
+from imisjax.parallel import quick_jit
 
 _AGES = [*((age, age + 4) for age in range(15, 50, 5)), (50, None)]
 _ANY = -math.inf
+_ART_DRAWS = 48  # enough for the mean number on ART, which varies little
 
 # The defaults are round numbers that give a large epidemic; no fit uses them.
 PARAMETERS = {
@@ -35,7 +38,7 @@ PARAMETERS = {
     "log_decline_rate": Parameter("log of the speed of that fall, per year, log α", -1.25, _ANY),
     "midpoint_year": Parameter("date at which half of that fall is done", 1995.0, _ANY),
     "walk": Parameter("√5 times the yearly change in log r, in each five years from 2003", 0, _ANY, dims=("knot",)),
-    "seed_logit": Parameter("places the log of the seed between those of 1e-13 and 0.0025", 2.3, _ANY),
+    "seed_logit": Parameter("sets the force of infection that starts the epidemic (logit scale)", 2.3, _ANY),
     "log_fertility_factor": Parameter("log of a factor on the fertility of women with HIV", 0, _ANY),
 }
 
@@ -119,7 +122,23 @@ class EppAsm(Model):
         return None
 
     def default_terms(self) -> list[Term]:
-        return epp_terms()
+        # A result stored under the earlier rules has EPP's unnormalised likelihood, and its refits must match it.
+        return epp_terms(as_in_epp=self.given.tables["pjnz"].rules < 3)
+
+    def input_problems(self) -> list[str]:
+        return list(replay.problems(self.given.tables["pjnz"]))
+
+    def misfits(self, draws: Mapping[str, np.ndarray]) -> list[str]:
+        last_year = math.floor(max(row.stratum.date for row in self.given.observed))
+        if not (counts := shortfall.art_counts(self.setting, last_year)):
+            return []
+
+        def on_art(p: Values) -> Float[Array, "stratum draw"]:
+            return counted(solve(p, self.setting, last_year), list(counts), self.setting)
+
+        block = {name: np.moveaxis(x[:_ART_DRAWS], 0, -1) for name, x in self.own(draws).items()}
+        with jax.enable_x64(True):
+            return shortfall.missed(counts, np.asarray(quick_jit(on_art)(block)).mean(axis=1))
 
     def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:
         return curve.growth_coordinates(free, fixed, self.setting.seed_date)
@@ -137,14 +156,10 @@ def _spectrums_counts(setting: Setting, year_end: float) -> dict[Stratum, float]
     }
     if x["spectrum_infections"].any():
         by_age["infections", 0.5] = x["spectrum_infections"][1:]
-    counts = {
+    if x["spectrum_on_art"].any():
+        by_age["on_art", year_end] = x["spectrum_on_art"][1:]
+    return {
         Stratum(SEXES[sex], _AGES[ages][0], _AGES[ages][1], setting.years[1 + year] + part, name): float(count)
         for (name, part), each in by_age.items()
         for (year, ages, sex), count in np.ndenumerate(each)
     }
-    # Its numbers on ART are inputs, for 31 December. Shares are left out, since they are of those who are eligible.
-    on_art = np.where(x["on_art_is_percent"], np.nan, x["on_art"])
-    for (year, sex), count in np.ndenumerate((on_art[:-1] + on_art[1:]) / 2 if setting.is_mid_year else on_art[1:]):
-        if not np.isnan(count):
-            counts[Stratum(SEXES[sex], 15, None, setting.years[1 + year] + year_end, "on_art")] = float(count)
-    return counts

@@ -55,7 +55,8 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
     workset = pjnz.workset(file)
     regions = workset.regions if workset else []
     _require_general(regions, path)
-    notes = ["demography, natural history and ART are from the .DP member"]
+    notes = pjnz.whose(file, options, workset.country if workset else "")
+    notes.append("demography, natural history and ART are from the .DP member")
     share, art_share, chosen = np.ones(len(years)), 1.0, 0
     if workset and len(regions) > 1:
         names = [region.name for region in regions]
@@ -72,6 +73,8 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
             f"{names[chosen]}'s share of the population is from {basis}, and it is given {art_share:.1%} of the "
             "nation's people on ART, in proportion to its people with HIV"
         )
+    elif options.region and plain(options.region) not in (plain(region.name) for region in regions):
+        notes.append(f"the file has only one region, so {options.region} is given its whole population and its ART")
     if not regions:
         notes.append(f"there is no EPP member, so the whole area is one region, seeded in {epp.USUAL_SEED_YEAR:g}")
     seed_year = regions[chosen].seed_year if regions else epp.USUAL_SEED_YEAR

@@ -28,10 +28,10 @@ class CoveragePolicies(Policies):
     choices = {
         "scale_up_years": Parameter("years in which that coverage is reached", 5, 0, 50),
         "file_plan": Choice(
-            "whether the file's own ART is replaced, or holds where it is higher", ("replace", "floor")
+            "whether the file's own ART holds where it is higher, or is replaced", ("floor", "replace")
         ),
     }
-    example = {"art_coverage": 0.95, "scale_up_years": 1, "file_plan": "floor"}
+    example = {"art_coverage": 0.95, "scale_up_years": 1}
     as_fitted = {"file_plan": "floor"}
     unchanged = {_KEEPS_PLAN: 1.0}
     priced = {"on_art": "art_years", **Policies.priced}
@@ -72,11 +72,14 @@ class CoveragePolicies(Policies):
 
     def notes(self, scenario: Scenario, policy: Means, counterfactual: Means) -> list[str]:
         dates, goal, notes = np.array(scenario.years), scenario.settings["art_coverage"], []
-        if self.is_costed(scenario) and scenario.settings["scale_up_years"] < 1:
-            notes.append("a year on ART is the mean of its two ends, so the first year's added cost may be half short")
-        if scenario.settings[_KEEPS_PLAN]:
-            return notes
         reached, planned = policy["coverage"], counterfactual["coverage"]
+        if scenario.settings[_KEEPS_PLAN]:
+            if 0 < goal < planned[-1] - _NOTABLE:
+                notes.append(
+                    f"the file's own plan reaches {planned[-1]:.0%}, above the goal of {goal:.0%}, and it holds "
+                    'wherever it is higher. To model a fall in coverage, write file_plan = "replace"'
+                )
+            return notes
         # These are of all adults with HIV, so the share of the eligible is no lower.
         is_due = dates >= self._next_close(scenario.start) + scenario.settings["scale_up_years"]
         if len(above := np.flatnonzero(is_due & (reached > goal + _NOTABLE))):
@@ -98,8 +101,8 @@ class CoveragePolicies(Policies):
         setting = setting._replace(first_art_year=min(setting.first_art_year, math.floor(scenario.start)))
         records = solve(p, setting, last_year, self._goals(settings, scenario.start, last_year))
 
-        def count(name: str, oldest: int | None = None, earlier: float = 0.0) -> Array:
-            return counted(records, [Stratum("both", 15, oldest, date - earlier, name) for date in dates], setting)
+        def count(name: str, oldest: int | None = None) -> Array:
+            return counted(records, [Stratum("both", 15, oldest, date, name) for date in dates], setting)
 
         incidence = count("acquired_past_year", 49) / count("years_at_risk", 49)
         return {
@@ -109,7 +112,7 @@ class CoveragePolicies(Policies):
             "coverage": count("on_art") / count("infected"),
             "plhiv": count("infected"),
             "on_art": count("on_art"),
-            "art_years": (count("on_art", earlier=1) + count("on_art")) / 2,
+            "art_years": count("art_years_past_year"),
             "infections": count("acquired_past_year"),
             "deaths": count("deaths_past_year"),
         }

@@ -79,6 +79,10 @@ def setting_of(source: Source) -> Setting:
             f"{source.path}: the epidemic is seeded in {given['seed_year']:g}, but that must be from the projection's "
             f"first year, {years[0]}, and before 2003. Change its start in EPP."
         )
+    return setting_from(years, given)
+
+
+def setting_from(years: range, given: table.Figures) -> Setting:
     # After the file's last year, its last rates hold.
     held = np.minimum(np.arange(max(LAST_YEAR, years[-1]) + 2 - years[0]), len(years) - 1)
     x = {name: each[held] if table.INPUTS[name].yearly else each for name, each in given.items()}

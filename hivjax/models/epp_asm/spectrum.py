@@ -6,7 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.formats.spectrum import Projection, Section
+from hivjax.inputs.formats.spectrum_switches import require_modelled
+from hivjax.inputs.formats.tagged import Projection, Section
 from hivjax.models.epp_asm.table import Figures
 
 OLDEST_VERSION = 5.63  # earlier files do not say how many children with HIV turn 15
@@ -76,6 +77,7 @@ class _Reader:
 
 def national_inputs(projection: Projection) -> tuple[range, Figures]:
     version = version_of(projection)  # first, so that an old file is refused as such
+    require_modelled(projection)
     read = _Reader(projection)
     parts = (_demography, _natural_history, _treatment, _fertility_with_hiv, _spectrums_results)
     return projection.years(), version | {name: x for part in parts for name, x in part(read).items()}
@@ -91,8 +93,8 @@ def version_of(projection: Projection) -> dict[str, np.ndarray]:
             f"{f'Spectrum {version:g}' if stated else 'a Spectrum that states no version'}, and the model needs "
             f"{OLDEST_VERSION} or later. Open it in a newer Spectrum, and save it again."
         )
-    # As in eppasm, an early beta of any later version counts as older than 5.73.
-    averts = version >= 5.73 and not (stated[2] and int(stated[2]) < 15)
+    # eppasm dates the rule from 5.73 Beta 15. Early betas of later versions follow it too, as their deaths show.
+    averts = version > 5.73 or (version == 5.73 and not (stated[2] and int(stated[2]) < 15))
     return {"spectrum_version": np.array(version), "art_averts_untreated_deaths": np.array(float(averts))}
 
 
@@ -191,16 +193,17 @@ def _spectrums_results(read: _Reader) -> Figures:
         turning_15 = np.einsum("ck,yskd->ydcs", _CHILD_STAGES, children)
     surviving, ages = 1 - ratio(deaths.sum(axis=2), with_hiv.sum(axis=2)), np.arange(15)
     rows = [3 + 3 * age + sex for age in range(81) for sex in (0, 1)]
-    infections = read.yearly("NewInfectionsBySingleAge MV", rows, default=0).reshape(count, 81, 2)
+    infections, on_art = (
+        read.yearly(tag, rows, default=0).reshape(count, 81, 2)
+        for tag in ("NewInfectionsBySingleAge MV", "OnARTBySingleAge MV")
+    )
+    results = {"with_hiv": with_hiv, "infections": infections, "aids_deaths": deaths, "on_art": on_art}
     return {
         "children_turning_15": turning_15,
         "child_survival_with_hiv": np.array(
             [surviving[t - 16 + ages, ages].prod() if t > 15 else 1 for t in range(count)]
         ),
-        **{
-            f"spectrum_{name}": reported(x)
-            for name, x in (("with_hiv", with_hiv), ("infections", infections), ("aids_deaths", deaths))
-        },
+        **{f"spectrum_{name}": reported(x) for name, x in results.items()},
     }
 
 

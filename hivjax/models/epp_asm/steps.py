@@ -23,11 +23,13 @@ class Drivers(NamedTuple):
     rate: Float[Array, "step draw"]  # r
     seed: Float[Array, "step draw"]  # ι, in one step of one year
     fertility_factor: Float[Array, " draw"]
+    infections: Float[Array, "step draw"] | None = None  # at ages 15-49. If they are given, r and ι play no part
 
 
 class Events(NamedTuple):
     infections: ByGroup
     aids_deaths: ByGroup
+    art_years: ByGroup  # person-years on ART, from the mean of each step's two ends
 
 
 class _Totals(NamedTuple):
@@ -46,9 +48,9 @@ def through_the_year(
     people: People, births: ByGroup, year: Year, drivers: Drivers, setting: Setting
 ) -> tuple[People, Events]:
     def step(state: tuple[People, _Totals, Events], now: tuple) -> tuple[tuple[People, _Totals, Events], None]:
-        (people, totals, events), (to_come, rate, seed, goal) = state, now
+        (people, totals, events), (to_come, rate, seed, given, goal) = state, now
         exposed = by_group(year.incidence_by_age * people.susceptible)
-        risk = stored(_risk(totals, exposed, to_come, rate, seed, year, setting))
+        risk = stored(_risk(totals, exposed, _hazard(totals, to_come, rate, seed, setting), given, year))
         infections, treated = stored(risk * exposed), people.treated
         at_edges = risk * incidence_at_edges * totals.susceptible_at_edges
 
@@ -72,7 +74,8 @@ def through_the_year(
         with_hiv, without = stored((with_hiv, people.susceptible))  # first, so that S can be changed in place
         people = People((1 - by_age) * without, with_hiv, untreated, treated)
         edges = (totals.susceptible_at_edges - at_edges, (totals.infected_at_edges + at_edges) * alive)
-        events = Events(events.infections + infections, events.aids_deaths + aids_deaths)
+        art_years = events.art_years + STEP * (totals.treated + on_art) / 2
+        events = Events(events.infections + infections, events.aids_deaths + aids_deaths, art_years)
         return (people, _Totals(susceptible, infected * alive, off_art, on_art, *edges), events), None
 
     untreated, incidence_at_edges = people.untreated.sum(axis=0), year.incidence_by_age[GROUP_STARTS]
@@ -80,17 +83,15 @@ def through_the_year(
     treated = total(people.treated).sum(axis=0) if people.treated else none
     edges = (by_group((only(0, AGES) + only(UNDER_50, AGES)) * x) for x in people[:2])
     totals = _Totals(by_group(people.susceptible), by_group(people.infected), untreated, treated, *edges)
-    state = people, totals, Events(none, none)
-    steps = (1 - STEP * np.arange(STEPS), drivers.rate, drivers.seed, year.art_goal)
+    state = people, totals, Events(none, none, none)
+    steps = (1 - STEP * np.arange(STEPS), drivers.rate, drivers.seed, drivers.infections, year.art_goal)
     staged = step if for_speed() else kernels.stage(step)  # one kernel pays in a gradient, whose loops are many
     (people, _, events), _ = jax.lax.scan(jax.checkpoint(staged, prevent_cse=False), state, steps)
     return people, events
 
 
-def _risk(
-    totals: _Totals, exposed: ByGroup, to_come: Array, rate: Array, seed: Array, year: Year, setting: Setting
-) -> Float[Array, "sex draw"]:
-    """Of infection in this step, at a relative incidence η of 1."""
+def _hazard(totals: _Totals, to_come: Array, rate: Array, seed: Array, setting: Setting) -> Float[Array, " draw"]:
+    """h: the force of infection at ages 15-49."""
     # Everyone has been aged already, so "15-49" drifts: a share `to_come` are not yet 15, and as many not yet 50.
     under_50, drift = 1 - only(-1, GROUPS), to_come * (only(-1, GROUPS) - only(0, GROUPS))
     counted = stored(under_50 + drift * ratio(totals.infected_at_edges, totals.infected))
@@ -98,11 +99,18 @@ def _risk(
     everyone = counted * (totals.untreated + totals.treated)
     everyone += under_50 * totals.susceptible + drift * totals.susceptible_at_edges
     infectious, everyone = stored([x.sum(axis=0) for x in (infectious, everyone)])
-    hazard = rate * infectious.sum(axis=0) / everyone.sum(axis=0) + seed  # h
+    return rate * infectious.sum(axis=0) / everyone.sum(axis=0) + seed
 
+
+def _risk(
+    totals: _Totals, exposed: ByGroup, hazard: Array, given: Array | None, year: Year
+) -> Float[Array, "sex draw"]:
+    """The risk in this step, at a relative incidence η of 1. Infections that are `given` replace the `hazard`."""
+    under_50 = 1 - only(-1, GROUPS)
     susceptible, at_risk = stored([(under_50 * x).sum(axis=0) for x in (totals.susceptible, exposed)])
     weights = year.incidence_by_sex * susceptible
-    return ratio(STEP * hazard * susceptible.sum(axis=0) * weights / weights.sum(axis=0), at_risk)
+    infections = STEP * hazard * susceptible.sum(axis=0) if given is None else given
+    return ratio(infections * weights / weights.sum(axis=0), at_risk)
 
 
 def _progressed(

@@ -32,6 +32,7 @@ class Input(NamedTuple):
     yearly: bool = True
     lowest: float = 0.0
     highest: float = math.inf
+    optional: bool = False  # if its rows are absent, it is zero
 
 
 # Spectrum's own results can be a little below zero. Rates are per year.
@@ -75,6 +76,7 @@ INPUTS = {
     "spectrum_with_hiv": Input((REPORTED, SEX), lowest=-math.inf),
     "spectrum_infections": Input((REPORTED, SEX), lowest=-math.inf),
     "spectrum_aids_deaths": Input((REPORTED, SEX), lowest=-math.inf),
+    "spectrum_on_art": Input((REPORTED, SEX), lowest=-math.inf, optional=True),
 }
 
 
@@ -97,7 +99,10 @@ def from_text(source: Source) -> tuple[range, Figures]:
     rows, figures = {tuple(row[:2]): [cell for cell in row[2:] if cell] for row in lines}, {}
     for name, kind in INPUTS.items():
         count, sizes = len(years) if kind.yearly else 1, tuple(map(len, kind.axes))
-        columns = [_numbers(rows.get((name, label)), count, kind, f"{name} {label}", source) for label in _labels(kind)]
+        absent = ["0"] if kind.optional and not any(key[0] == name for key in rows) else None
+        columns = [
+            _numbers(rows.get((name, label), absent), count, kind, f"{name} {label}", source) for label in _labels(kind)
+        ]
         figures[name] = np.stack(columns, axis=1).reshape((count,) * kind.yearly + sizes)
     return years, figures
 

@@ -21,12 +21,13 @@ from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws
 from hivjax.surveillance import CENSUS, Observation
 
-# Gauss-Legendre nodes in log τ², from 1e-4 to 0.3, under the weight (τ²)^−1.58·exp(−1/(93τ²)). That is an inverse
-# gamma without its constant, as EPP has it.
+# Gauss-Legendre nodes in log τ², from 1e-4 to 0.3, under EPP's inverse-gamma prior, (τ²)^−1.58·exp(−1/(93τ²)).
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _HALF_RANGE = math.log(0.3 / 1e-4) / 2
 SITE_VARIANCES = 1e-4 * np.exp(_HALF_RANGE * (_NODES + 1))
-_LOG_WEIGHTS = np.log(_HALF_RANGE * _WEIGHTS) - 0.58 * np.log(SITE_VARIANCES) - 1 / (93 * SITE_VARIANCES)
+_EPP_LOG_WEIGHTS = np.log(_HALF_RANGE * _WEIGHTS) - 0.58 * np.log(SITE_VARIANCES) - 1 / (93 * SITE_VARIANCES)
+EPP_LOG_CONSTANT = float(logsumexp(_EPP_LOG_WEIGHTS))  # EPP does not normalise that prior, and so is too high by this
+_LOG_WEIGHTS = _EPP_LOG_WEIGHTS - EPP_LOG_CONSTANT
 _HIGHEST_PROBIT = 2.0  # of prevalence in pregnant women
 _AT_NODE = "site variance"  # no parameter can have this name
 
@@ -57,13 +58,15 @@ class Probit(Normal):
 class ProbitSites(Probit):
     """Each site has an effect of its own. Those, and their variance τ², are integrated out."""
 
+    as_in_epp: bool = False  # whether the prior of τ² is left unnormalised
+
     @property
     def notes(self) -> list[str]:
         return []
 
     @property
     def log_constant(self) -> float:
-        return float(logsumexp(_LOG_WEIGHTS))
+        return EPP_LOG_CONSTANT if self.as_in_epp else 0.0
 
     def described(self, source: str) -> str:
         return super().described(source) + ", and the sites' effects"
@@ -81,7 +84,7 @@ class ProbitSites(Probit):
             return super().observe(site, expected, {**values, _AT_NODE: jnp.asarray(SITE_VARIANCES)[node]}, predict)
         probit = linked(expected, self.links)
         residuals = self.data - probit - (0.0 if (shift := self.shift(values)) is None else shift)
-        log_likelihood = jax.nn.logsumexp(self._at_nodes(residuals, values))
+        log_likelihood = jax.nn.logsumexp(self._at_nodes(residuals, values)) + self.log_constant
         is_impossible = ((probit > _HIGHEST_PROBIT) | (expected == 0)).any()
         return numpyro.factor(site, jnp.where(is_impossible, -jnp.inf, log_likelihood))
 
@@ -123,7 +126,7 @@ class ProbitSites(Probit):
             return np.asarray(jax.jit(lambda x: jax.lax.map(lambda each: function(*each), x))(given))
 
 
-def epp_terms() -> list[Term]:
+def epp_terms(as_in_epp: bool = False) -> list[Term]:
     return [
         Normal(source=("survey", "art_coverage"), link="probit"),
         Normal(source=("incidence",), link="log"),
@@ -132,6 +135,7 @@ def epp_terms() -> list[Term]:
             bias=ANC_BIAS,
             offset={"anc_routine": "routine_bias"},
             log_extra_variance="log_site_variance",
+            as_in_epp=as_in_epp,
         ),
         # It has no bias: the model's fertility factor plays that part.
         Probit(source=(CENSUS,), log_extra_variance="log_census_variance"),
