@@ -7,12 +7,13 @@ from typing import Any
 from hivjax.batch.jobs import Job, unused_name
 from hivjax.batch.overview import FAILED
 from hivjax.batch.running import run_jobs
-from hivjax.calibration.fitting import checked_settings, finished_fit
+from hivjax.calibration.fitting import checked_settings, finished_fit, other_version
 from hivjax.calibration.nation.estimates import Estimates, combine_folders
-from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, SUMMARY
+from hivjax.calibration.replacing import set_aside_fit
 from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import safe_name
+from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
 from imisjax.progress import Listener, Progress
 from imisjax.storage import claimed
 
@@ -28,13 +29,15 @@ def fit_country(
 ) -> Estimates:
     """Each region's fit is kept in a folder within `folder`. On this machine, one that was stopped resumes there."""
     seed, jobs = checked_settings(options)["seed"], {}
-    if (folder / POSTERIOR).exists():
-        raise InputError(f"{folder} holds a single fit. Choose another folder with --out.")
+    require_room_for(Kind.NATION, folder)
     for region, study in studies.items():
         name = unused_name(safe_name(region), [job.name for job in jobs.values()])
         place = None if scheduler else (folder / name, overwrite)
         jobs[region] = Job(name, {"region": region}, {"sampler": study.recipe.sampler, **options}, study, "", place)
     with claimed(folder):
+        made_by = next(filter(None, (other_version(folder / job.name) for job in jobs.values())), None)
+        if made_by and (folder / SUMMARY).exists():
+            set_aside_fit(folder, made_by)
         if overwrite and not all(finished_fit(studies[x], folder / job.name, job.options) for x, job in jobs.items()):
             for name in (REPORT, SUMMARY, ESTIMATES):  # they would describe the fits that are being replaced
                 (folder / name).unlink(missing_ok=True)

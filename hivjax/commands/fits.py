@@ -13,8 +13,9 @@ from hivjax.batch.country import fit_country
 from hivjax.batch.jobs import list_jobs
 from hivjax.calibration import country_file
 from hivjax.calibration.fitting import checked_settings, fit
-from hivjax.calibration.nation.estimates import Estimates, combine_again, shared_notes
-from hivjax.calibration.nation.page import headline_table
+from hivjax.calibration.nation.accounts import shared_notes
+from hivjax.calibration.nation.estimates import Estimates, combine_again
+from hivjax.calibration.nation.page import opening_table
 from hivjax.calibration.recipe import study_name
 from hivjax.calibration.report import answer
 from hivjax.calibration.result import load_result
@@ -94,9 +95,12 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
 def _print_estimates(estimates: Estimates, folder: Path) -> None:
     summary = estimates.summary
     print(f"{summary['title']}: {summary['model']}")
-    header, *rows = headline_table(estimates.table, summary["last_data_year"])
-    print_table(list(zip(header, *(row for row in rows if row[0] not in summary["regions"]), strict=True)))
-    print("  (posterior mean and 95% interval)")
+    if summary["caution"]:
+        print_paragraph(wording.sentence(summary["caution"]))
+    print_table(opening_table(estimates.table, summary))
+    print_table(ledger.table_of(summary["accounts"]))
+    for reason in ledger.reasons_of(summary["accounts"]):
+        print_paragraph(f"{reason}.")
     for name, region in summary["regions"].items():
         print_paragraph(f"{name}: {region['verdict']}")
     print_paragraph(summary["verdict"])

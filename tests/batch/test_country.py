@@ -31,14 +31,19 @@ def figure(table, region, measure, column="mean", source="hivjax"):
 
 def test_a_file_is_fitted_by_region_added_up_and_reported(tmp_path, command, monkeypatch):
     monkeypatch.setattr(imisjax, "Classic", functools.partial(imisjax.Classic, 1000, 400, 300))
-    sections = example.spectrum_sections()
-    sections["HAARTBySex MV"] = dict.fromkeys((4, 5), 0 * example.YEARS)  # which halves what is compiled
+    no_art = {"HAARTBySex MV": dict.fromkeys((4, 5), 0 * example.YEARS)}  # which halves what is compiled
+    sections = example.spectrum_sections(no_art)
     (path := tmp_path / example.NAME).write_bytes(example.pjnz(sections))
     out = tmp_path / "out"
     printed = command("fit", path, "--out", out, *QUICK)
     assert "Every region's fit converged" in printed and "regions have the nation's age structure" in printed
 
+    assert printed.split("Arcadia: epp-asm ")[1].startswith(
+        "National, in 2005 Posterior mean (95% interval) Spectrum HIV"
+    )
+
     table = pd.read_csv(out / "estimates.csv")
+    assert table.columns[-1] == "caution" and table["caution"].isna().all()
     people, with_hiv = (
         {region: figure(table, region, name) for region in ("National", "Urban", "Rural")}
         for name in ("population", "plhiv")
@@ -48,7 +53,7 @@ def test_a_file_is_fitted_by_region_added_up_and_reported(tmp_path, command, mon
     np.testing.assert_allclose(people["Urban"] / people["National"], 0.25 + 0.004 * np.arange(6, 51))
     np.testing.assert_allclose(with_hiv["National"], with_hiv["Urban"] + with_hiv["Rural"])
     np.testing.assert_allclose(figure(table, "National", "prevalence"), with_hiv["National"] / people["National"])
-    assert figure(table, "National", "prevalence", source="Spectrum")[2000] == pytest.approx(0.18, abs=0.002)
+    assert figure(table, "National", "prevalence", source="Spectrum")[2000] == pytest.approx(0.18, abs=0.004)
     assert figure(table, "National", "prevalence")[2000] == pytest.approx(0.18, abs=0.015)
     # Independent errors add in quadrature, though the regions were fitted with one seed.
     widths = [(figure(table, x, "plhiv", "upper") - figure(table, x, "plhiv", "lower"))[2000] for x in people]

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,21 @@ from typing import Any
 import pandas as pd
 
 from hivjax.calibration.nation import page
-from hivjax.calibration.nation.table import estimates, last_data_year
-from hivjax.calibration.result import ESTIMATES, POSTERIOR, REPORT, SUMMARY, Fit, Result, as_result, cautions
+from hivjax.calibration.nation.accounts import accounts, shared_notes
+from hivjax.calibration.nation.table import caution, estimates, last_data_year
+from hivjax.calibration.result import Fit, Result, as_result
 from hivjax.errors import InputError
-from hivjax.files import json_text, write_files
+from hivjax.files import json_text
+from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, write_result
+from hivjax.inputs.formats.province import area_in
 from hivjax.inputs.notes import listed
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import regions
-from hivjax.inputs.selection import ONE_REGION
 from hivjax.inputs.text import plain
 from hivjax.pages.document import Document, Reported
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Stratum
+from hivjax.wording import sentence
 
 FORMAT_VERSION = 1  # of estimates.csv, and the summary.json beside it
 
@@ -53,10 +56,8 @@ class Estimates(Reported):
 
     def save(self, folder: str | Path) -> None:
         """Write estimates.csv, summary.json and report.html, in place of any that `save` wrote before."""
-        if (Path(folder) / POSTERIOR).exists():
-            raise InputError(f"{folder} holds a single fit, whose report would be lost. Choose another folder.")
         contents = {ESTIMATES: frame_text(self.table), SUMMARY: json_text(self.summary), REPORT: self.page().html()}
-        write_files(Path(folder), contents)
+        write_result(Kind.NATION, Path(folder), contents)
 
 
 def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estimates:
@@ -67,28 +68,27 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estima
     """
     fits = [fits] if isinstance(fits, str | Path | Result) else fits
     results = [as_result(fit) for fit in (fits.values() if isinstance(fits, Mapping) else fits)]
-    names = list(fits) if isinstance(fits, Mapping) else [_region(each) or each.study.title for each in results]
+    names = list(fits) if isinstance(fits, Mapping) else [_name(each) for each in results]
     _require_addable(names, results)
     by_name, missing = dict(zip(names, results, strict=True)), _missing(results)
-    whole = "Total" if missing else "National"
+    whole = _name_of_sum(by_name, missing)
     table = estimates(by_name, whole, {} if missing else _published(results), seed)
 
-    failed = [name for name, result in by_name.items() if not result.converged]
     is_checked = all(result.summary["cross_check"] for result in results)
     checks = ", and NUTS agrees with it" if is_checked else "; not all were checked"
-    failure = f"The fit of {listed(failed, 20)} did not converge: do not use these results."
+    doubt = caution(by_name)
     warnings = [f"this total is not the nation's, since it lacks {listed(missing, 20)}"] * bool(missing)
-    for name, result in by_name.items():
-        own = [*result.summary["warnings"], *(cautions(result) if result.summary["map"] else ())]
-        warnings += [f"in {name}, {warning}" for warning in own]
+    warnings += [f"in {name}, {x}" for name, result in by_name.items() for x in result.summary["warnings"]]
     year, titles = last_data_year(results), (x.study.title.removesuffix(f": {_region(x)}") for x in results)
     summary = {
         "format_version": FORMAT_VERSION,
         "title": listed(titles),
         "model": results[0].summary["model"],
-        "converged": not failed,
+        "converged": all(result.converged for result in results),
+        "approximate": any(result.summary["map"] for result in results),
         "cross_checked": is_checked,
-        "verdict": failure if failed else f"Every region's fit converged{checks}.",
+        "verdict": sentence(doubt) if doubt else f"Every region's fit converged{checks}.",
+        "caution": doubt,
         "warnings": warnings,
         "seed": seed,
         "whole": whole,
@@ -99,6 +99,7 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estima
             for name, result in by_name.items()
         },
         "folders": {},
+        "accounts": accounts([result.study for result in results]),
         **{key: shared_notes(result.summary.get(key, ()) for result in results) for key in ("caveats", "data_notes")},
     }
     return Estimates(table, by_name, summary)
@@ -129,9 +130,16 @@ def _region(result: Result) -> str:
     return result.study.recipe.data_options.get("region", "")
 
 
-def shared_notes(by_region: Iterable[Iterable[str]]) -> list[str]:
-    """Each once, and without those that say only that a region's fit leaves out the others."""
-    return list(dict.fromkeys(note for notes in by_region for note in notes if f"because {ONE_REGION}" not in note))
+def _name(result: Result) -> str:
+    return _region(result) or area_in(result.study.data_notes).part or result.study.title
+
+
+def _name_of_sum(results: Mapping[str, Result], missing: Sequence[str]) -> str:
+    """It is the nation's only if no region is missing, and no file is of a province or of another country."""
+    areas = {area_in(result.study.data_notes) for result in results.values()}
+    parts, countries = {area.part for area in areas}, {area.country for area in areas} - {""}
+    name = "Total" if missing or len(parts) > 1 or len(countries) > 1 else parts.pop() or "National"
+    return f"{name}, all regions" if name in results and len(results) > 1 else name
 
 
 def _require_addable(names: Sequence[str], results: Sequence[Result]) -> None:

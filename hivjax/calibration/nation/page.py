@@ -9,9 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hivjax import measures, wording
-from hivjax.calibration.nation.table import DRAWS, OURS, PUBLISHED, Table
-from hivjax.calibration.report import fit
-from hivjax.calibration.result import ESTIMATES, REPORT, Result, working_groups
+from hivjax.calibration.nation.table import DRAWS, PUBLISHED
+from hivjax.calibration.report import answer, fit
+from hivjax.calibration.result import Result, working_groups
+from hivjax.calibration.yearly import OURS, TITLES, Table
+from hivjax.folders import ESTIMATES, REPORT
+from hivjax.inputs import ledger
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence_rows import PrevalenceRow, prevalence_rows
 from hivjax.pages.document import Document, Flag, Link, drawing
@@ -19,14 +22,14 @@ from hivjax.pages.figures import BLUE, COLOURS, SEX_STYLE, literal, over_time, p
 
 Summary = Mapping[str, Any]
 
-# Each measure's title, and the oldest age at which it is usually given.
+# Each measure, and the oldest age at which it is usually given.
 _SHOWN = {
-    "prevalence": ("HIV prevalence", 49),
-    "incidence": ("Incidence per year", 49),
-    "infections": ("New infections", None),
-    "hiv_deaths": ("AIDS deaths", None),
-    "plhiv": ("People with HIV", None),
-    "art_coverage": ("ART coverage", None),
+    "prevalence": 49,
+    "incidence": 49,
+    "infections": None,
+    "hiv_deaths": None,
+    "plhiv": None,
+    "art_coverage": None,
 }
 _PANEL = (3.4, 2.6)
 _MOST_IN_A_PANEL = 4  # regions; more get a figure each
@@ -44,29 +47,35 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
     year, name = summary["last_data_year"], summary["whole"]
     page = Document(summary["title"], f"Model {summary['model']}; regions fitted: {', '.join(results)}")
     heading = "Converged and cross-checked" if summary["cross_checked"] else "Converged, but not cross-checked"
-    page.box(_state(summary), heading if summary["converged"] else "Not converged", [summary["verdict"]])
+    if summary["caution"]:
+        heading = "An approximation" if summary["converged"] else "Not converged"
+    failures = [f"in {x}, {problem}" for x, result in results.items() for problem in result.summary["problems"]]
+    page.box(_state(summary), heading, [summary["verdict"], *failures])
     page.cautions(summary["warnings"], fatal=False)
     page.heading(f"Estimates for {year}, the last year with data")
     page.table(headline_table(table, year))
     page.paragraph(
-        f"Means and 95% credible intervals, from {DRAWS:,} draws at most. The regions' people are added draw by draw, "
+        f"Means and {_intervals(summary)}, from {DRAWS:,} draws at most. The regions' people are added draw by draw, "
         f"as if their errors were independent. Every figure here, for every year, sex and age, is in {ESTIMATES}.",
         quiet=True,
     )
     total = table[table["region"] == name]
-    caption = "Lines are medians, and bands are 95% credible intervals."
+    caption = bands = f"Lines are medians, and bands are {_intervals(summary)}."
     caption += f" Dashes are {PUBLISHED}'s own estimates, from the same file." * bool((total["source"] != OURS).any())
     after = " Shaded years are after the data, and rest on the priors and on the ART that is planned."
     after *= bool(total["after_data"].any())
     with drawing():
-        page.heading("The whole epidemic" if name == "Total" else "The national epidemic")
+        page.heading("The national epidemic" if name == "National" else "The whole epidemic")
         page.figure(_by_year([(_of_sex(total, "both"), None, BLUE)]), "Both sexes", caption + after)
         if (total["sex"] == "male").any():
             sexes = [(_of_sex(total, sex), *SEX_STYLE[sex]) for sex in ("female", "male")]
             page.figure(_by_year(sexes), "By sex", caption + after)
             _ages(page, total, year, results, caption)
-        _regions(page, table, summary, results, "Lines are medians, and bands are 95% credible intervals." + after)
+        _regions(page, table, summary, results, bands + after)
     page.section("What the model assumes and leaves out", summary["caveats"])
+    page.heading("What became of the data")
+    page.table(ledger.table_of(summary["accounts"]))
+    page.section("Why rows are left out", ledger.reasons_of(summary["accounts"]))
     page.section("How the data were read", summary["data_notes"])
     if citation := next(iter(results.values())).summary.get("citation"):
         page.paragraph(f"The model is that of {citation}.", quiet=True)
@@ -81,9 +90,18 @@ def headline(table: Table, year: int) -> Table:
     return chosen.astype(object).where(chosen.notna(), None)
 
 
+def opening_table(table: Table, summary: Summary) -> wording.Table:
+    """For a terminal: a row for each measure of the whole, beside Spectrum's figure if there is one."""
+    year, whole = summary["last_data_year"], summary["whole"]
+    (_, *measures_shown), *rows = headline_table(table[table["region"] == whole], year)
+    figures = answer.heading_of_figures({"map": summary["approximate"], "converged": summary["converged"]})
+    header = [f"{whole}, in {year}", figures, PUBLISHED][: 1 + len(rows)]
+    return [header, *zip(measures_shown, *(row[1:] for row in rows), strict=True)]
+
+
 def headline_table(table: Table, year: int) -> wording.Table:
     rows = headline(table, year)
-    columns = {x.measure: f"{_SHOWN[x.measure][0]}, {x.ages}" for x in rows.itertuples()}
+    columns = {x.measure: f"{TITLES[x.measure]}, {x.ages}" for x in rows.itertuples()}
     cells: dict[str, dict[str, str]] = {}
     for x in rows.itertuples():
         is_count = measures.is_count(x.measure)
@@ -98,6 +116,12 @@ def headline_table(table: Table, year: int) -> wording.Table:
     ]
 
 
+def _intervals(summary: Summary) -> str:
+    if not summary["converged"]:
+        return "95% intervals of draws that did not converge"
+    return "approximate 95% intervals" if summary["approximate"] else "95% credible intervals"
+
+
 def _state(summary: Summary) -> Any:
     return "bad" if not summary["converged"] else "good" if summary["cross_checked"] else "partial"
 
@@ -110,7 +134,7 @@ def _usual(table: Table, measure: str) -> Table:
     """A model that has no ages 15+ gives 15-49."""
     rows = table[(table["measure"] == measure) & (table["age_min"] == 15)]
     everyone = rows[rows["age_max"].isna()]
-    return everyone if _SHOWN[measure][1] is None and len(everyone) else rows[rows["age_max"] == 49]
+    return everyone if _SHOWN[measure] is None and len(everyone) else rows[rows["age_max"] == 49]
 
 
 def _draw(axes: Axes, rows: Table, x: str, label: str | None, colour: str) -> None:
@@ -136,7 +160,7 @@ def _by_year(curves: Sequence[tuple[Table, str | None, str]]) -> Figure:
         if len(later := rows[rows["after_data"]]["year"]):
             axes.axvspan(later.min() - 0.5, later.max(), color="black", alpha=0.06, linewidth=0)
         ages = "15+" if rows["age_max"].isna().all() else "15-49"
-        over_time(axes, f"{_SHOWN[name][0]}, ages {ages}", percent=not measures.is_count(name))
+        over_time(axes, f"{TITLES[name]}, ages {ages}", percent=not measures.is_count(name))
     _legend(figure, all_axes[0])
     return figure
 
@@ -159,7 +183,7 @@ def _ages(page: Document, total: Table, year: int, results: Mapping[str, Result]
     names = [name for name in _SHOWN if (rows["measure"] == name).any()]
     figure, all_axes = panels(len(names), 3, _PANEL)
     for axes, name in zip(all_axes, names, strict=True):
-        draw(axes, name, year, _SHOWN[name][0])
+        draw(axes, name, year, TITLES[name])
         axes.set_ylim(bottom=0)
     _legend(figure, all_axes[0])
     page.figure(figure, f"By age, in {year}", caption)

@@ -4,38 +4,45 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hivjax import measures
+from hivjax.calibration import yearly
 from hivjax.calibration.result import Result
+from hivjax.calibration.yearly import OURS, Table
 from hivjax.errors import InputError
-from hivjax.models.protocol import Model
+from hivjax.inputs.notes import listed
 from hivjax.priors.prior import fixed_values
-from hivjax.surveillance import SEXES, Group, Stratum, add_up_to, groups_within
+from hivjax.surveillance import Group, Stratum, add_up_to, groups_within
 from imisjax.parallel import Batched
 
-Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
-
 DRAWS = 1000
-OURS, PUBLISHED = "hivjax", "Spectrum"
+PUBLISHED = "Spectrum"
 MEASURES = ("prevalence", "incidence", "infections", "hiv_deaths", "plhiv", "art_coverage", "on_art", "population")
-_DURING_THE_YEAR = ("incidence", "infections", "hiv_deaths")  # the others are of one date in it
-_AGES = [(15, 49), (15, None), *((age, age + 4) for age in range(15, 50, 5)), (50, None)]
-COLUMNS = ("region", "source", "measure", "sex", "age_min", "age_max", "year", "mean", "median", "lower", "upper")
+COLUMNS = ("region", "source", "measure", "sex", "age_min", "age_max", "year", *yearly.FIGURES)
 
 
 def last_data_year(results: Sequence[Result]) -> int:
-    return max(math.floor(row.stratum.date) for result in results for row in result.study.observations)
+    return max(yearly.last_data_year(result.study) for result in results)
+
+
+def caution(results: Mapping[str, Result]) -> str:
+    """Why figures from these regions' fits must not be taken for those of the posterior, or "" if they may be."""
+    clauses = []
+    if failed := [name for name, result in results.items() if not result.converged]:
+        clauses.append(f"the fit of {listed(failed, 20)} did not converge, so do not use these results")
+    if approximate := [name for name, result in results.items() if result.summary["map"]]:
+        clauses.append(f"the fit of {listed(approximate, 20)} is a Laplace approximation, not the posterior")
+    return "; ".join(clauses)
 
 
 def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stratum, float], seed: int) -> Table:
     """The sum, which is named `whole`, comes first. A single region is that sum."""
     models, last = [result.study.model for result in results.values()], last_data_year(list(results.values()))
     about = models[0].about
-    until = max([last, *(math.floor(stratum.date - 0.5) for stratum in models[0].about.published)])
+    until = max([last, *map(yearly.year_of, about.published)])
     first_data = min(row.stratum.date for result in results.values() for row in result.study.observations)
     since = max(model.about.first_date for model in models)
     years = [
@@ -43,9 +50,10 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
         for year in range(math.floor(since if math.isfinite(since) else first_data), until + 1)
         if not any(model.cannot_give(Stratum("both", 15, 49, year + 0.5)) for model in models)
     ]
-    whose = [(sex, *ages) for sex in SEXES[::-1] for ages in _AGES if all(_has(x, (sex, *ages), last) for x in models)]
+    groups = [yearly.groups_given(model, last) for model in models]
+    whose = [who for who in groups[0] if all(who in each for each in groups)]
     given = (name for name in MEASURES if not any(model.about.lacks(name) for model in models))
-    when = {name: 0.5 if name in _DURING_THE_YEAR else about.year_end for name in given}
+    when = {name: yearly.part_of_year(name, models[0]) for name in given}
     needs = {name: [(count, part) for count in measures.needs(name, about.counts)] for name, part in when.items()}
     kinds = list(dict.fromkeys(itertools.chain(*needs.values())))
     strata = [
@@ -75,12 +83,9 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
         by_region += rows(region, OURS, counts) if len(results) > 1 else []
     found = [*rows(whole, OURS, total), *rows(whole, PUBLISHED, _summed(published, strata)[None]), *by_region]
     table = pd.DataFrame(found, columns=pd.Index(COLUMNS))
-    return table.assign(after_data=table["year"] > last)
-
-
-def _has(model: Model, who: Group, year: int) -> bool:
-    groups = model.about.groups
-    return add_up_to(groups, *who) if groups else not model.cannot_give(Stratum(*who, year + 0.5, "plhiv"))
+    cautions = {name: caution({name: result}) for name, result in results.items()} | {whole: caution(results)}
+    marks = [cautions[region] if source == OURS else "" for region, source, *_ in found]
+    return table.assign(after_data=table["year"] > last, caution=marks)
 
 
 def _counts(result: Result, strata: Sequence[Stratum], count: int, rng: np.random.Generator) -> np.ndarray:
