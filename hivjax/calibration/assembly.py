@@ -208,6 +208,4 @@ def _programme(
         )
     if last_date > history.dates[-1] + 1:
         notes.append(f"the ART series ends at {history.dates[-1]:g}, and the share on ART is held level from then on")
-    if recipe.data_options.get("region"):
-        notes.append("the region is given the fraction of adults on ART in this file, which is usually the nation's")
     return history._replace(eligibility=eligibility, **settings), notes

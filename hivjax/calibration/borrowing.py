@@ -100,25 +100,32 @@ def with_other_data(
     own_table, own_country = study.parent / str(content["data"]["prevalence"]), content["data"].get("country")
     declared = Place(content["place"], study.name) if "place" in content else None
     home = declared or (Place(str(own_country), study.name) if own_country else None)
-    home = home or (_place_of_file(own_table) if content["data"]["prevalence"] else None)
+    if files["prevalence"] and content["data"]["prevalence"]:
+        home = home or _place_of_file(own_table)
     found = _place_of_data(data, declared and (declared, own_table))
-    if not files["prevalence"]:  # a table of several countries, or one that states another, has been dealt with
-        if declared and found and not found.is_same(declared) and not _place_of_table(data, "prevalence"):
-            raise InputError(
-                f"{study}: its data are {declared.name}'s, but {option('country')} is {found.name}. Give that "
-                "country's with --prevalence FILE."
-            )
-        home = declared or (home if own_country else None)
+    # Only the country was changed. A table that states its countries has been held to that choice by its reader.
+    if (
+        not files["prevalence"]
+        and declared
+        and found
+        and not (found.is_same(declared) or _place_of_table(data, "prevalence"))
+    ):
+        raise InputError(
+            f"{study}: its data are {declared.name}'s, but {option('country')} is {found.name}. Give that country's "
+            "with --prevalence FILE."
+        )
 
     kept = _kept(content, files, inputs, data)
     title = content.get("title") or study.stem
     warnings = _require_same_place(title, kept, home, bool(declared), found, data.sources["prevalence"].path.name)
     priors, is_at_home = content["priors"], bool(home and found and found.is_same(home))
-    if files["priors"] or priors not in TUNED_PRIORS or is_at_home:
-        return priors, warnings if files["prevalence"] else []
-    if model in GENERIC_PRIORS and (declared or (home and found)):
+    are_tuned = priors in TUNED_PRIORS and not (files["priors"] or is_at_home)
+    if are_tuned and model in GENERIC_PRIORS and (declared or (home and found)):
         return GENERIC_PRIORS[model], [*warnings, f"the priors are {GENERIC_PRIORS[model]}, not those of '{title}'"]
-    warnings.append(f"the priors were made for {TUNED_PRIORS[priors]}: for another place, give others with --priors")
+    if are_tuned:
+        warnings.append(
+            f"the priors were made for {TUNED_PRIORS[priors]}: for another place, give others with --priors"
+        )
     return priors, warnings if files["prevalence"] else []
 
 

@@ -154,7 +154,7 @@ def test_only_a_posterior_that_piles_up_at_a_bound_presses_on_it():
 def test_a_doubtful_file_is_not_fitted_in_silence(tmp_path, rows, outcome):
     (tmp_path / "data.csv").write_text(SURVEYS.replace("region", "site") + rows)
     try:
-        said = " ".join(hivjax.load_study(prevalence=tmp_path / "data.csv").data_notes)
+        said = " ".join(hivjax.load_study(prevalence=tmp_path / "data.csv", art="none").data_notes)
     except hivjax.InputError as error:
         said = str(error)
     assert re.search(outcome, said)
@@ -184,7 +184,7 @@ def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
     [
         (["checkpoint/study.npz"], r"has not finished\. The command that began it will resume it\.$"),
         (["Rural/checkpoint/study.npz", "Urban/posterior.nc"], r"has not finished.*There is a fit in .*Urban\.$"),
-        (["estimates.csv"], r"one region's fit\.$"),
+        (["estimates.csv", "report.html", "Urban/posterior.nc"], r"one region's fit\. There is a fit in .*Urban\.$"),
         (["malawi/posterior.nc"], r"no such file.*There is a fit in .*malawi\.$"),
     ],
 )
