@@ -6,10 +6,11 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from hivjax.errors import InputError
+from hivjax.inputs.clustering import with_design_effects
 from hivjax.inputs.formats import load
 from hivjax.inputs.ledger import COMPARED, FITTED, Ledger
 from hivjax.inputs.notes import LeftOut, left_out, listed, row_numbers
-from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence_rows import PrevalenceRow, prevalence_rows, region_of
 from hivjax.inputs.selection import Reader, held_back, select
 from hivjax.inputs.text import Source, plain
@@ -42,7 +43,8 @@ def read_prevalence(
             )
         notes += [f"no row has the source {name}, which a [[term]] names"] * (bool(claim.place) and name not in present)
     chosen, selection_notes = select(rows, reader, options, source)
-    notes += selection_notes
+    chosen, assumed = with_design_effects(source, chosen, options, reader.needing_errors)
+    notes += selection_notes + assumed
     if ledger:
         ledger.leave_out(notes)
         ledger.enter((row.position for row in chosen), FITTED)
@@ -53,16 +55,6 @@ def read_prevalence(
 
     if any(row.source == "estimate" for row in chosen):
         notes.append("another model's estimates are fitted as if they were independent surveys, so intervals mislead")
-    unclustered = [
-        row.position
-        for row in chosen
-        if row.source == "survey" and row.observation(options).rests_on_n and not row.design_effect
-    ]
-    if unclustered and options.design_effect is None:
-        notes.append(
-            f"in {row_numbers(unclustered)}, a survey has only n, and is taken as a simple random sample: "
-            f"for a cluster sample, use {option('design_effect', 'D')}"
-        )
     return observations, notes
 
 
@@ -106,7 +98,8 @@ def read_comparison(
     by_reason = defaultdict(list)
     for row in rows:
         by_reason[why_not(row)].append(row)
-    shown = by_reason.pop("", [])
+    shown, assumed = with_design_effects(source, by_reason.pop("", []), options, reader.needing_errors)
+    notes += assumed
     if shown and after is not None:
         compared = row_numbers(row.position for row in shown)
         notes.append(f"the data after {after} ({compared}) are compared with the model, because {held_back(after)}")

@@ -32,6 +32,11 @@ class Reader(NamedTuple):
     claims: Mapping[str, Claim] = dict.fromkeys(("survey", "anc", "incidence"), Claim())  # by source
     counts: Sequence[str] = ()  # the model's own, which may be sources too
 
+    @property
+    def needing_errors(self) -> list[str]:
+        """The sources whose rows must say how uncertain they are."""
+        return [name for name, claim in self.claims.items() if claim.needs_errors]
+
 
 def select(
     rows: Sequence[PrevalenceRow], reader: Reader, options: DataOptions, source: Source

@@ -28,7 +28,7 @@ ROW = st.tuples(
     st.sampled_from(["Kenya", "Kenya", "Uganda"]),
 ).map(lambda row: (*row[:2], "female" if row[0] == "anc" else row[2], *row[3], *row[4:]))
 ROWS = st.lists(
-    st.tuples(ROW, st.sampled_from([0.021, 0.123]), st.sampled_from(["0.005", ""])),
+    st.tuples(ROW, st.sampled_from([0.012, 0.041]), st.sampled_from(["0.005", ""])),
     max_size=25,
     unique_by=lambda x: x[0],
 )

@@ -48,7 +48,7 @@ def test_files_as_people_save_them_read_the_same(tmp_path, save):
         ("survey,2002,male,15,49,12.8%,10.8%,15.2%,,", 0.128, (logit(0.152) - logit(0.108)) / 3.919928),
         ("anc,2002,female,15,49,0.25,0.24,0.26,,", 0.25, 0.02 / 3.919928 / 0.1875),
         ("anc,1997,female,15,49,0.17,,,0.005644,", 0.17, 0.04),
-        ('survey,2002,both,15,49,0,,,,"1,999"', 0.5 / 2000, (1999 * 0.00025 * 0.99975) ** -0.5),
+        ('survey,2002,both,15,49,0,,,,"1,999"', 0.5 / 2000, (1999 / 2 * 0.00025 * 0.99975) ** -0.5),
     ],
 )
 def test_uncertainty_goes_to_the_logit_scale(row, prevalence, logit_se):
