@@ -10,7 +10,7 @@ import pytest
 
 import hivjax
 from hivjax.models.medlock_galvani import MedlockGalvani, dynamics, tables
-from hivjax.models.medlock_galvani.ages import age_grid, stable_population
+from hivjax.models.medlock_galvani.ages import age_grid, ageing_out, stable_population
 from hivjax.models.medlock_galvani.changes import changed
 from hivjax.models.medlock_galvani.dynamics import Population, paper_rates, vector_field
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
@@ -134,6 +134,38 @@ def test_r0_converges_at_first_order_with_the_age_grid():
     r0 = np.array(jax.jit(lambda: [reproduction_number(v.grid, paper_rates(v)) for v in variants])())
     np.testing.assert_allclose(r0, AGE_STEPS.r0[[1, 2, 4]], atol=1e-4)
     assert (r0[0] - r0[1]) / (r0[1] - r0[2]) == pytest.approx(2, abs=0.2)
+
+
+def test_the_default_grid_has_nearly_the_r0_of_continuous_age():
+    variant = VARIANTS[MedlockGalvani().given.variant]
+    limit = (4 * AGE_STEPS.r0[40] - AGE_STEPS.r0[10]) / 3  # their errors are of first order
+    assert jax.jit(lambda: reproduction_number(variant.grid, paper_rates(variant)))() == pytest.approx(limit, rel=0.003)
+
+
+def test_the_default_grid_conserves_people_and_takes_nobody_from_an_empty_cell():
+    variant, rng = VARIANTS["second-order"], np.random.default_rng(0)
+    counts = rng.lognormal(0, 3, (6, 86, 2, 1)) * rng.integers(2, size=(6, 86, 2, 1))
+    people = Population(counts[0], tuple(counts[1:]))
+    second, first = (
+        np.array(jax.tree.leaves(jax.jit(lambda x, v=v: vector_field(x, 1.0, v.grid, paper_rates(v)))(people)))
+        for v in (variant, VARIANTS["annual"])
+    )
+    np.testing.assert_allclose(second.sum(axis=1), first.sum(axis=1), rtol=1e-9)
+    assert (second[counts == 0] >= 0).all()
+
+
+def test_ageing_is_of_second_order():
+    """At a birthday, the rate at which people pass is their density there."""
+
+    def error(cells):
+        grid = even_grid(cells)._replace(second_order=True)
+        ends = grid.lower + grid.width
+        counts = 10 * (np.exp(-grid.lower / 10) - np.exp(-ends / 10))
+        passing = np.asarray(jax.jit(lambda x: ageing_out(x, grid))(counts[:, None, None]))[:, 0, 0]
+        return np.abs(passing / np.exp(-ends / 10) - 1)[np.isin(ends, [20, 75])]
+
+    assert (error(1) < 0.004).all()
+    np.testing.assert_allclose(error(1) / error(2), 4, rtol=0.05)
 
 
 def test_the_course_from_2005_matches_the_independent_calculation_and_reaches_the_equilibrium():

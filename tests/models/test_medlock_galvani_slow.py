@@ -13,10 +13,11 @@ import hivjax
 from hivjax.calibration.simulation import simulation_table
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.medlock_galvani.tables import FEMALE, MALE
-from hivjax.models.medlock_galvani.variants import VARIANTS
+from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
 from hivjax.papers.medlock_galvani import report
 from hivjax.papers.medlock_galvani.runs import course, run_all
 from hivjax.spreadsheet import csv_text
+from hivjax.surveillance import Stratum
 from imisjax.progress import silent
 
 pytestmark = pytest.mark.slow
@@ -81,6 +82,32 @@ def test_a_scenarios_outcomes_have_the_gradients_of_finite_differences():
 
     both = jax.jit(jax.value_and_grad(outcome))
     np.testing.assert_allclose(both(0.5)[1], (both(0.5001)[0] - both(0.4999)[0]) / 0.0002, rtol=1e-5)
+
+
+def test_the_default_grid_is_near_continuous_age_in_every_age_group(monkeypatch):
+    """The limit is extrapolated from the paper's own scheme, on cells of 0.05 and 0.025 years."""
+    strata = [
+        Stratum(sex, age, age + 4, date, measure)
+        for measure in ("prevalence", "incidence")
+        for date in (1991.5, 1998.5, 2005.5)
+        for sex in ("female", "male")
+        for age in range(15, 50, 5)
+    ]
+    fitted = dict(zip(MedlockGalvani.parameters, [2.8, -8.7, 0.75, 1995.7, 1.15, 10, 2.7, 16, 0.8, 0.6], strict=True))
+    papers = {name: x.default for name, x in MedlockGalvani.parameters.items()}
+    for cells in (20, 40):
+        monkeypatch.setitem(VARIANTS, str(cells), Variant(even_grid(cells)))
+
+    def simulated(variant):
+        model = MedlockGalvani().prepared(variant=variant)
+        simulate = jax.jit(lambda values: model.simulate(values, strata).values)
+        return np.array([simulate(fitted), simulate(papers)])
+
+    limit = 2 * simulated("40") - simulated("20")
+    errors = {name: np.abs(simulated(name) / limit - 1).max(axis=1) for name in ("second-order", "annual", "quarterly")}
+    print(errors)
+    assert MedlockGalvani().given.variant == "second-order"
+    assert (errors["second-order"] < [0.02, 0.07]).all() and (errors["annual"] > 0.2).all()
 
 
 def test_the_bundled_study_converges_and_nuts_agrees():

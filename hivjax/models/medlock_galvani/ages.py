@@ -1,7 +1,8 @@
 """The paper's continuous age, cut into cells, and its demography on those cells.
 
-A cell of width w passes people to the next at rate 1/w: the backward difference of the paper's
-"Numerical Simulations". Cells hold people, not densities, so its integrals are sums.
+Cells hold people, not densities, so the paper's integrals are sums. In its "Numerical Simulations" a cell of width w
+passes people to the next at rate 1/w. That takes everyone in a cell to be at its oldest age, an error of first order.
+A `second_order` grid allows for the slope within each cell.
 """
 
 import math
@@ -20,6 +21,7 @@ from hivjax.surveillance import SEXES, Stratum
 
 OPEN_AGE = GROUP_FROM[-1]  # nobody ages out of the cell that begins here
 _LONGEST_STEP = 2.5  # in units of the fastest time scale; Runge-Kutta is stable to 2.78
+_NOBODY = 1e-30  # as a share of the population; it keeps two empty cells from giving 0/0
 
 
 class AgeGrid(NamedTuple):
@@ -28,6 +30,7 @@ class AgeGrid(NamedTuple):
     ageing: Float[np.ndarray, " cell"]  # per year
     in_group: Float[np.ndarray, "group cell"]  # the share of each cell that lies in each age group of Table 3
     in_band: Float[np.ndarray, "band cell"]  # and in each band of contacts
+    second_order: bool = False  # it needs cells of one width
 
     def share(self, age_from: Any, age_to: Any) -> Float[Any, "cell draw"]:
         """Of each cell, between two birthdays. They are numbers (then `draw` is 1), or JAX arrays by draw."""
@@ -36,7 +39,8 @@ class AgeGrid(NamedTuple):
 
     def below(self, age: float) -> "AgeGrid":
         """Without the cells from `age` on, so that people leave the model as they reach it."""
-        return AgeGrid(*(x[..., self.lower < age] for x in self))
+        *by_cell, second_order = self
+        return AgeGrid(*(x[..., self.lower < age] for x in by_cell), second_order=second_order)
 
     @property
     def banded(self) -> slice | None:
@@ -73,13 +77,45 @@ def age_grid(edges: ArrayLike) -> AgeGrid:
     )
 
 
+def ageing_out(counts: Float[Any, "cell sex draw"], grid: AgeGrid) -> Float[Any, "cell sex draw"]:
+    """Those who pass from each cell to the next, per year.
+
+    With m, n and o in three cells in a row, the density at the middle one's oldest age is n + (o − m)/4, to second
+    order (Fromm's scheme). So is 2n(n + o)/(m + 2n + o), which lies between 0 and 2n, and so takes nobody from a cell
+    that is empty. From the last age of contacts it is 2n²/(m + n), so that the old can be left out of a simulation.
+    """
+    passing = grid.ageing[:, None, None] * counts
+    if not grid.second_order:
+        return passing
+    here = jnp.abs(counts)  # a solver's trial state can be a little below zero
+    younger, older = jnp.concatenate([here[:1], here[:-1]]), jnp.concatenate([here[1:], here[-1:]])
+    looks_ahead = (grid.lower + grid.width < tables.ACTIVE_UNTIL.max())[:, None, None]
+    ahead = here + looks_ahead * older
+    return passing * 2 * ahead / (ahead + looks_ahead * here + younger + _NOBODY)
+
+
+def steady_cell(arriving: Any, entering: Any, loss: Any, ageing: Any, grid: AgeGrid) -> tuple[Any, Any]:
+    """The people in a cell, and those who age out of it in a year, when neither changes.
+
+    Each year, `arriving` people age into it, `entering` join it at all its ages, and the rate `loss` takes people away.
+    To second order, the share who survive its width is 1/(1 + x + x²/2) in place of exp(−x).
+    """
+    if not grid.second_order:
+        people = (arriving + entering) / (ageing + loss)
+        return people, ageing * people
+    slowed = ageing + loss / 2
+    scale = 1 / (ageing**2 + loss * slowed)
+    people = scale * (slowed * arriving + (ageing + loss) / 2 * entering)
+    return people, scale * ageing * (ageing * arriving + slowed * entering)
+
+
 def stable_population(grid: AgeGrid) -> tuple[float, Float[np.ndarray, "cell sex"]]:
     """Without HIV: the growth rate, and the people for each birth a year. They solve Eqs. 20-23."""
     ageing, mortality, fertility = grid.ageing[:, None], grid.mortality, grid.fertility
 
     def people(growth_rate: float) -> np.ndarray:
-        stay = 1 / (growth_rate + ageing + mortality)
-        reach = np.cumprod(np.vstack([tables.BIRTH_SHARE, (ageing * stay)[:-1]]), axis=0)
+        stay, survive = steady_cell(1.0, 0.0, growth_rate + mortality, ageing, grid)
+        reach = np.cumprod(np.vstack([tables.BIRTH_SHARE, survive[:-1]]), axis=0)
         return reach * stay
 
     growth_rate: Any = brentq(lambda rate: fertility @ people(rate)[:, FEMALE] - 1, -0.01, 0.1, xtol=1e-14)
@@ -88,7 +124,8 @@ def stable_population(grid: AgeGrid) -> tuple[float, Float[np.ndarray, "cell sex
 
 def steps_per_year(grid: AgeGrid) -> int:
     """Stability sets this, not accuracy: acute infection ends within months, and narrow cells empty fast."""
-    return math.ceil((EXIT_RATE_ADULTS[ACUTE] + 2 * grid.ageing.max()) / _LONGEST_STEP)
+    fastest_ageing = (4 if grid.second_order else 2) * grid.ageing.max()
+    return math.ceil((EXIT_RATE_ADULTS[ACUTE] + fastest_ageing) / _LONGEST_STEP)
 
 
 def ages_of(stratum: Stratum) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from hivjax.models.blocks import for_speed, stored
 from hivjax.models.medlock_galvani import tables
-from hivjax.models.medlock_galvani.ages import AgeGrid
+from hivjax.models.medlock_galvani.ages import AgeGrid, ageing_out
 from hivjax.models.medlock_galvani.tables import ADULT_AGE, FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import Variant
 
@@ -128,12 +128,12 @@ def vector_field(people: Population, trend: Any, grid: AgeGrid, rates: Rates) ->
 
 def change_given(infections: Counts, now: Transmission, people: Population, grid: AgeGrid, rates: Rates) -> Population:
     """Per year: Eqs. 1a-f."""
-    ageing = grid.ageing[:, None, None]
-    leaving = ageing + grid.mortality[..., None]
+    mortality = grid.mortality[..., None]
     newborn = np.outer(grid.lower == 0, tables.BIRTH_SHARE)[..., None]
 
     def demography(counts: Counts) -> Counts:
-        return jnp.pad((ageing * counts)[:-1], ((1, 0), (0, 0), (0, 0))) - leaving * counts
+        older = ageing_out(counts, grid)
+        return jnp.pad(older[:-1], ((1, 0), (0, 0), (0, 0))) - older - mortality * counts
 
     exits = [rate * counts for rate, counts in zip(rates.exit_rate, people.infected, strict=True)]
     entries = [infections + newborn * now.infected_births, *exits[:-1]]

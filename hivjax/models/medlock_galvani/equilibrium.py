@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.medlock_galvani.ages import AgeGrid, stable_population
+from hivjax.models.medlock_galvani.ages import AgeGrid, stable_population, steady_cell
 from hivjax.models.medlock_galvani.dynamics import Counts, Population, Rates, force_of_infection, transmission
 from hivjax.models.medlock_galvani.tables import BIRTH_SHARE, IS_ACTIVE
 
@@ -89,37 +89,39 @@ def _steady_population(x: Float[Array, "unknown column"], grid: AgeGrid, rates: 
     """For one birth a year."""
     force = force_of_infection(x[:-2].reshape(*IS_ACTIVE.shape, -1), grid, rates)
     infected_births, growth_rate = x[-2], x[-1]
-    stay = 1 / (_leaving(growth_rate, grid) + force)
+    loss = _loss(growth_rate, grid) + force
 
     def through_cell(arriving: Any, cell: tuple[Any, Any]) -> tuple[Array, Array]:
-        ageing, stay = cell
-        return ageing * arriving * stay, arriving * stay
+        ageing, loss = cell
+        people, older = steady_cell(arriving, 0.0, loss, ageing, grid)
+        return older, people
 
-    _, susceptible = jax.lax.scan(through_cell, BIRTH_SHARE[:, None] * (1 - infected_births), (grid.ageing, stay))
+    _, susceptible = jax.lax.scan(through_cell, BIRTH_SHARE[:, None] * (1 - infected_births), (grid.ageing, loss))
     return Population(susceptible, _infected(force * susceptible, infected_births, growth_rate, grid, rates))
 
 
 def _infected(infections: Counts, births: Any, growth_rate: Any, grid: AgeGrid, rates: Rates) -> tuple[Counts, ...]:
     """Those whom steady `infections` and infected `births` keep in each stage: (V + growth rate)⁻¹ times them."""
     exit_rate = jnp.moveaxis(rates.exit_rate, 1, 0)
-    stay = 1 / (_leaving(growth_rate, grid)[:, None] + exit_rate)
 
     def through_cell(arriving: list[Array], cell: tuple[Any, ...]) -> tuple[list[Array], tuple[Array, ...]]:
-        ageing, entering, exit_rate, stay = cell
-        infected = []
+        ageing, entering, exit_rate, loss = cell
+        infected, leaving = [], []
         for stage, aged in enumerate(arriving):
-            infected.append((aged + entering) * stay[stage])
-            entering = exit_rate[stage] * infected[-1]
-        return [ageing * counts for counts in infected], tuple(infected)
+            people, older = steady_cell(aged, entering, loss + exit_rate[stage], ageing, grid)
+            infected.append(people)
+            leaving.append(older)
+            entering = exit_rate[stage] * people
+        return leaving, tuple(infected)
 
     nobody = jnp.zeros_like(infections[0])
     newborn = [nobody + BIRTH_SHARE[:, None] * births] + [nobody] * (len(rates.exit_rate) - 1)
-    return jax.lax.scan(through_cell, newborn, (grid.ageing, infections, exit_rate, stay))[1]
+    return jax.lax.scan(through_cell, newborn, (grid.ageing, infections, exit_rate, _loss(growth_rate, grid)))[1]
 
 
-def _leaving(growth_rate: Any, grid: AgeGrid) -> Float[Any, "cell sex column"]:
+def _loss(growth_rate: Any, grid: AgeGrid) -> Float[Any, "cell sex column"]:
     """Growth dilutes a cell's share of the population just as deaths do."""
-    return growth_rate + (grid.ageing[:, None] + grid.mortality)[..., None]
+    return growth_rate + grid.mortality[..., None]
 
 
 def _perron_root(matrix: Float[Array, "to from"]) -> Float[Array, ""]:

@@ -57,8 +57,8 @@ class MedlockGalvani(Model):
             "about 2005, and its projections are of a world without ART",
             *INPUT_CAVEATS,
             "the seed in 1985 and the logistic fall in transmission are assumed, and are not the paper's",
-            "a fitted susceptibility also absorbs whatever the contacts miss, and in the young the error of the age "
-            "grid, so it is not a measure of biological risk",
+            "a fitted susceptibility also absorbs whatever the contacts miss, "
+            "so it is not a measure of biological risk",
         ),
         default_study="south-africa-by-age",
         simulated=yearly_prevalence(range(1990, 2006)),

@@ -19,8 +19,9 @@ def even_grid(cells_per_year: int) -> AgeGrid:
 
 
 VARIANTS = {
-    "annual": Variant(even_grid(1)),  # for calibration
+    "second-order": Variant(even_grid(1)._replace(second_order=True)),  # for calibration
+    "annual": Variant(even_grid(1)),  # the same cells, with the paper's scheme
     "results": Variant(age_grid(GROUP_FROM), EXIT_RATE_ADULTS_RESULTS),
     "methods": Variant(even_grid(10)),
-    "quarterly": Variant(even_grid(4)),  # to see what a calibration owes to the annual grid
+    "quarterly": Variant(even_grid(4)),
 }

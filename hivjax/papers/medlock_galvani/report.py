@@ -75,7 +75,7 @@ def _page(runs: Runs, found: Found, table: wording.Table, images: Mapping[str, b
     page.paragraph(
         "The Methods describe an age step of 0.1 years, which is the variant “methods”. The published numbers come "
         "back instead from “results”, which has 19 age bands and the longer stages that the Results quote. That is an "
-        "inference from the numbers: the authors do not say so. “annual” is the variant for calibration. The last "
+        "inference from the numbers: the authors do not say so. “annual” has cells of one year. The last "
         "column says whether “results” agrees with the paper, within the tolerance given in comparison.csv."
     )
     page.table(table)
