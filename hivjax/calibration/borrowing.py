@@ -118,6 +118,8 @@ def with_other_data(
     kept = _kept(content, files, inputs, data)
     title = content.get("title") or study.stem
     warnings = _require_same_place(title, kept, home, bool(declared), found, data.sources["prevalence"].path.name)
+    if study in inputs.values():  # a PJNZ that is given in place of a study was named for its inputs
+        warnings = []
     priors, is_at_home = content["priors"], bool(home and found and found.is_same(home))
     are_tuned = priors in TUNED_PRIORS and not (files["priors"] or is_at_home)
     if are_tuned and model in GENERIC_PRIORS and (declared or (home and found)):

@@ -175,6 +175,13 @@ def test_init_chooses_epp_asm_for_a_pjnz(command, tmp_path):
     assert 'model = "epp-asm"' in (tmp_path / "new" / "study.toml").read_text(encoding="utf-8")
 
 
+def test_a_pjnz_that_is_named_for_its_inputs_takes_a_table_without_a_warning(tmp_path):
+    (tmp_path / "Country.PJNZ").write_bytes(example.pjnz())
+    (tmp_path / "mine.csv").write_text(f"{HEADER},region\nsurvey,2012,both,15,49,0.123,0.01,Urban\n")
+    study = hivjax.load_study(tmp_path / "Country.PJNZ", prevalence=tmp_path / "mine.csv", region="Urban")
+    assert len(study.observations) == 1 and not [x for x in study.recipe.warnings if "replaced" in x]
+
+
 @pytest.mark.skipif(not DATASETS.is_dir(), reason="needs the real Spectrum files")
 def test_a_pjnz_without_data_takes_a_table_of_its_own_country_as_a_study_file_does(tmp_path):
     file = DATASETS / "pjnz" / "Malawi2024.PJNZ"
