@@ -18,9 +18,15 @@ NOT_CONVERGED = "the fit did not converge: do not use these results"
 APPROXIMATE = "the fit is a Laplace approximation: these results are not of the posterior"
 
 
+def has_converged(result: Result) -> bool:
+    """A Laplace approximation whose draws were never weighted passed no check, whatever its verdict says."""
+    mode = result.summary["map"]
+    return result.converged and (not mode or "ess" in mode)
+
+
 def caution_of(result: Result) -> str:
     """Why the fit's draws cannot be taken for its posterior; or "", if they can."""
-    reasons = {NOT_CONVERGED: not result.converged, APPROXIMATE: bool(result.summary["map"])}
+    reasons = {NOT_CONVERGED: not has_converged(result), APPROXIMATE: bool(result.summary["map"])}
     return joined(reason for reason, holds in reasons.items() if holds)
 
 
@@ -31,11 +37,12 @@ def admit(result: Result, allow_unconverged: bool) -> str:
     converge, unless the user has allowed that.
     """
     title = result.summary["title"]
-    if not result.converged and not allow_unconverged:
+    if not has_converged(result) and not allow_unconverged:
+        why = "It is a Laplace approximation that was never checked." if result.converged else result.summary["verdict"]
         raise InputError(
-            f"The fit of '{title}' did not converge, so anything worked out from it may be wrong. Its verdict was: "
-            f"{result.summary['verdict']} Fit it again. To go on regardless, with a caution on every output, add "
-            "--allow-unconverged (in Python, allow_unconverged=True)."
+            f"The fit of '{title}' did not converge, so anything worked out from it may be wrong. {why} Fit it again. "
+            "To go on regardless, with a caution on every output, add --allow-unconverged (in Python, "
+            "allow_unconverged=True)."
         )
     if caution := caution_of(result):
         warnings.warn(f"{title}: {caution}.", ConvergenceWarning, stacklevel=3)

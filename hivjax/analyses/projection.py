@@ -182,7 +182,8 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
         data["uncertain"] = _uncertain(result, chosen, draws)
     about = {
         "format_version": FORMAT_VERSION,
-        **{key: result.summary[key] for key in ("title", "model", "variant", "converged", "inputs", "settings")},
+        **{key: result.summary[key] for key in ("title", "model", "variant", "inputs", "settings")},
+        "converged": doubt.has_converged(result),
         doubt.CAUTION: caution,
         "notes": notes,
         "caveats": study.caveats,

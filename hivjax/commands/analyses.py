@@ -10,10 +10,10 @@ from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.planning import optimise
 from hivjax.analyses.prior_sensitivity import sensitivity
 from hivjax.analyses.projection import project
-from hivjax.calibration.result import POSTERIOR, REPORT
 from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_ending, print_notes, print_paragraph, print_table
 from hivjax.errors import InputError
+from hivjax.folders import REPORT, Kind, require_room_for
 from hivjax.progress import listening
 from imisjax import ConvergenceWarning
 
@@ -65,8 +65,7 @@ def run_optimise(arguments: argparse.Namespace) -> int:
     question |= {"objective": _weights(arguments.objective)} if arguments.objective else {}
     name = arguments.programmes.stem if arguments.programmes else "illustration"
     out = arguments.out or (options.fit_folder(arguments) if arguments.folder else Path("results")) / "budgets" / name
-    if (out / POSTERIOR).exists():
-        raise InputError(f"{out} holds a fit, whose summary and report would be replaced. Choose another --out.")
+    require_room_for(Kind.PLAN, out)
     with listening(True) as progress:
         plan = optimise(
             arguments.folder, arguments.programmes, progress=progress, allow_unconverged=_allowed(arguments), **question

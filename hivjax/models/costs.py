@@ -80,7 +80,11 @@ class Costs(NamedTuple):
 
 def discounts(scenario: Scenario, rate: Any) -> Any:
     """For the year up to each date, as at its middle; and zero before the policy begins."""
-    since = np.array(scenario.years) - scenario.start
+    return discounts_after(np.array(scenario.years) - scenario.start, rate)
+
+
+def discounts_after(since: np.ndarray, rate: Any) -> Any:
+    """For the years that end this long after the start."""
     return (since > 0.5) * (1 + rate) ** -np.maximum(since - 0.5, 0)
 
 

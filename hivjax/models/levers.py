@@ -123,12 +123,21 @@ class Policies(ABC):
         return {**self.outputs, **shared, **self.outputs}  # a model's own wording wins
 
     @property
+    def art_years(self) -> str | None:
+        """The series of `course` that has the past year's person-years on ART, if it has one."""
+        return self.priced.get("on_art")
+
+    @property
     def effects(self) -> list[str]:
         has_qalys = "qalys" in self.outputs or "discounted_qalys" in self.outputs
         return [name for name in economics.EFFECTS if name != "qaly" or has_qalys]
 
     def is_costed(self, scenario: Scenario) -> bool:
         return costs.setting(costs.PROGRAMME) in scenario.settings
+
+    def only_for_costs(self, chosen: Mapping[str, Any]) -> list[str]:
+        """The `choices` that are prices, and with these keys change no infection, death or QALY."""
+        return []
 
     def variable(self, scenario: Scenario) -> list[str]:
         """The settings that may be given other values once the scenario has been made."""

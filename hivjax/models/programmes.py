@@ -10,9 +10,11 @@ from jaxtyping import Array
 from hivjax.errors import InputError, suggest
 from hivjax.inputs import text
 from hivjax.inputs.text import Source
+from hivjax.models.costs import USUAL_DISCOUNT_RATE
 from hivjax.models.policy import Lever, Uncertain
 
 _MOST_PROGRAMMES, _MOST_YEARS = 40, 50
+TOTAL, ADDED_ART = "Total", "Added ART"  # rows of a plan's table, beside those of its programmes
 SATURATIONS = ("saturation", "saturation_multiple")
 _POSITIVE = ("cost_scale", "first_line_cost", "second_line_cost")
 _LEVELS = ("unfunded", "saturation")
@@ -35,7 +37,7 @@ class Fundable(NamedTuple):
     levers: Mapping[str, Lever]
     earliest: float  # the budget starts after this date
     curves: Curves = LEVER_CURVES
-    further_keys: Sequence[str] = ("scenario", "discount_rate")
+    further_keys: Sequence[str] = ("scenario",)
     populations: Sequence[str] = ("everyone",)
     treatment_rates: tuple[str, ...] = ()  # that the curve `treatment` acts on
 
@@ -61,13 +63,14 @@ class Programmes(NamedTuple):
     years: int
     each: tuple[FundedProgramme, ...]
     budget: float | None = None  # a year, in place of current spending
-    discount_rate: float = 0.0
+    discount_rate: float = USUAL_DISCOUNT_RATE
     scenario: Mapping[str, Any] = {}  # its keys that no money changes
+    art_cost: float | None = None  # of a person-year, at which the budget pays for the ART that a plan adds
 
 
 def read_programmes(source: Source, fundable: Fundable) -> Programmes:
     content, place = text.toml(source), str(source.path)
-    optional = ("title", "caveat", "money", "budget", *fundable.further_keys)
+    optional = ("title", "caveat", "money", "budget", "discount_rate", "art_cost", *fundable.further_keys)
     text.check_keys(content, ("start", "years", "programme"), optional, place)
     start, years = (text.number(content, key, place) for key in ("start", "years"))
     if not fundable.earliest < start <= 2100:
@@ -86,16 +89,19 @@ def read_programmes(source: Source, fundable: Fundable) -> Programmes:
         for number, table in enumerate(given, start=1)
     )
     _check_distinct(each, fundable.populations, place)
-    budget, rate = (text.number(content, key, place) if key in content else None for key in ("budget", "discount_rate"))
+    budget, art_cost = (text.number(content, key, place) if key in content else None for key in ("budget", "art_cost"))
+    rate = text.number(content, "discount_rate", place) if "discount_rate" in content else USUAL_DISCOUNT_RATE
+    if art_cost is not None and art_cost < 0:
+        raise InputError(f"{place}: art_cost is {art_cost:g}, but cannot be negative. Correct it.")
     if budget is not None and budget <= 0:
         raise InputError(f"{place}: budget is {budget:g}. Give the money for a year, which is above zero.")
-    if rate and not 0 < rate < 1:
+    if not 0 <= rate < 1:
         raise InputError(f"{place}: discount_rate is {rate:g}, but must be from 0 to 1. For 3%, write 0.03.")
     if not isinstance(scenario := content.get("scenario", {}), dict):
         raise InputError(f"{place}: begin the scenario's keys with one line `[scenario]`.")
     defaults = {"title": source.path.stem, "caveat": "", "money": "units of money"}
     title, caveat, money = (text.string(defaults | content, key, place) for key in defaults)
-    return Programmes(source, title, caveat, money, start, int(years), each, budget, rate or 0.0, scenario)
+    return Programmes(source, title, caveat, money, start, int(years), each, budget, rate, scenario, art_cost)
 
 
 def _programme(table: Mapping[str, Any], fundable: Fundable, place: str) -> FundedProgramme:
@@ -165,6 +171,11 @@ def _names(table: Mapping[str, Any], key: str, known: Sequence[str], place: str)
 
 def _check_distinct(programmes: Sequence[FundedProgramme], codes: Sequence[str], place: str) -> None:
     for number, programme in enumerate(programmes):
+        if programme.name.casefold() in (TOTAL.casefold(), ADDED_ART.casefold()):
+            raise InputError(
+                f"{place}: a programme is named '{programme.name}', as a row that hivjax adds to the plan is. Give it "
+                "another name; or remove it, if it is a sum of the others."
+            )
         for other in programmes[:number]:
             if other.name.casefold() == programme.name.casefold():
                 raise InputError(f"{place}: two programmes are named '{other.name}'. Give each its own name.")

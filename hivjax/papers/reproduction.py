@@ -5,8 +5,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from hivjax.calibration.result import REPORT
-from hivjax.files import write_files
+from hivjax.folders import REPORT, Kind, write_result
 from hivjax.pages.document import Document, drawing, png
 from hivjax.wording import Table
 from imisjax.progress import Listener, Progress
@@ -26,4 +25,5 @@ def drawn(figures: ModuleType, numbers: Iterable[str], runs: Any, progress: List
 
 
 def write(folder: Path, tables: Mapping[str, str], images: Mapping[str, bytes], page: Document) -> None:
-    write_files(folder, {**tables, **{f"fig-{number}.png": x for number, x in images.items()}, REPORT: page.html()})
+    figures = {f"fig-{number}.png": x for number, x in images.items()}
+    write_result(Kind.PAPER, folder, {**tables, **figures, REPORT: page.html()})

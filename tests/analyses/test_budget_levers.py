@@ -91,7 +91,9 @@ def test_one_programme_is_given_the_least_money_that_reaches_a_target():
     outcomes = outcomes_of(FILE.partition('[[programme]]\nname = "Cure"')[0])
     cases, rng = outcomes.cases(clinic.DRAWS, None), np.random.default_rng(0)
     now, at_five = expected(np.tile([2.0, 5.0], (clinic.YEARS, 1)), np.zeros((clinic.YEARS, 2)))[0].mean(axis=-1)
-    plan = planning.planned(outcomes, cases, cases, Question(avert=1 - at_five / now), rng, lambda progress: None)
+    plan = planning.planned(
+        outcomes, cases, cases, Question("infections", avert=1 - at_five / now), rng, lambda progress: None
+    )
     assert plan.allocation[0, 0] == pytest.approx(5, rel=0.01)
     for asked in (Question(), Question(method="ballsd"), Question(periods=2), Question(budget=1000)):
         plan = planning.planned(outcomes, cases, cases, asked, rng, lambda progress: None)
@@ -105,6 +107,34 @@ def test_current_spending_that_is_not_the_fitted_epidemic_is_noted(outcomes):
     free, fitted = (clinic.solved(nothing, nothing + cure, 0.05)[0].mean() for cure in (0.1, 0))
     other = outcomes_of(FILE + "unfunded = 0.1")
     assert f"{1 - free / fitted:.0%} fewer infections" in other.notes_on_current(other.cases(clinic.DRAWS, None))[0]
+
+
+def test_outcomes_are_discounted_as_a_projections_are_unless_the_file_says_otherwise():
+    rates = [
+        outcomes_of(FILE.replace("discount_rate = 0.05", x)).programmes.discount_rate for x in ("", "discount_rate=0")
+    ]
+    (costed,) = read_scenarios({"cut": 0.1, "costs": {}}, clinic.model().policies)
+    assert rates == [costed.settings["costs.discount_rate"], 0] == [0.03, 0]
+
+
+@pytest.mark.parametrize(
+    "asked, counted, weights",
+    [
+        ({}, ("infections", "deaths", "qalys"), {"qalys": 1}),
+        ({}, ("infections", "deaths"), {"infections": 1, "deaths": 1}),
+        ({"avert": 0.2}, ("infections", "deaths", "qalys"), {"infections": 1, "deaths": 1}),
+        ({"objective": "infections"}, ("infections", "deaths", "qalys"), {"infections": 1}),
+    ],
+)
+def test_the_default_objective_counts_lives(asked, counted, weights):
+    assert Question(**asked).with_objective(counted).weights == weights
+
+
+def test_cremins_price_of_prep_is_taken_where_it_says_what_a_budget_buys():
+    content = (bundled("data") / "scenarios" / "cremin-programmes.toml").read_text()
+    assert "prep_cost = 250" in outcomes_of(content, MODELS["cremin"]()).notes[-1]
+    with pytest.raises(hivjax.InputError, match="Give prep_cost"):
+        outcomes_of(content.replace("prep_cost = 250", ""), MODELS["cremin"]())
 
 
 def test_spending_may_change_from_year_to_year(outcomes):
@@ -127,6 +157,8 @@ def test_spending_may_change_from_year_to_year(outcomes):
         ("discount_rate = 0.05", "scenario.cut = 0.1", "cut is set by a programme's money"),
         ("discount_rate = 0.05", "scenario.horizon = 5", "go at the top of the file"),
         ("discount_rate = 0.05", "scenario.adult = 5", "Did you mean 'adults'"),
+        ("discount_rate = 0.05", "art_cost = -1", "cannot be negative"),
+        ('name = "Cure"', 'name = "total"', "named 'total', as a row that hivjax adds"),
         ("start = 2010", "start = 1999", "after the model's own start"),
     ],
 )
@@ -138,7 +170,7 @@ def test_a_wrong_file_is_explained(old, new, message):
 def new_programmes(*levers, top=""):
     curve = "current = 0\ncurve = 'new'\nsaturation = 0.8\ncost_scale = 5\n"
     tables = (f"[[programme]]\nname = '{name}'\nacts_on = '{name}'\n{curve}" for name in levers)
-    return f"start = 2010\nyears = 3\nbudget = 4\n{top}\n" + "".join(tables)
+    return f"start = 2010\nyears = 3\nbudget = 4\ndiscount_rate = 0\n{top}\n" + "".join(tables)
 
 
 @pytest.mark.parametrize(
@@ -150,6 +182,15 @@ def new_programmes(*levers, top=""):
         ("cremin", new_programmes("art_at_200", "early_art"), {}, "give its level with no money as unfunded"),
         ("cremin", new_programmes("circumcision_rate", "early_art"), {}, "circumcision_rate can have no effect"),
         ("cremin", new_programmes("prep_coverage", "early_art").replace("budget = 4", ""), {}, "as in budget = 5"),
+        *(
+            (
+                "cremin",
+                new_programmes("prep_coverage", "early_art", top=f"scenario.{key} = 9"),
+                {},
+                f"{key} can have no",
+            )
+            for key in ("art_cost", "circumcision_cost", "prep_cost")
+        ),
     ],
 )
 def test_what_a_model_cannot_answer_is_explained(tmp_path, model, content, asked, message):

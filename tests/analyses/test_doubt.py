@@ -51,8 +51,9 @@ def fit_with():
     posterior = posterior * (1 + 1e-6 * posterior["draw"])
     result = hivjax.Result(xr.DataTree.from_dict({"/": xr.Dataset(attrs=stored.data.attrs), "posterior": posterior}))
 
-    def changed(converged, laplace=False):
-        verdict = {"converged": converged, "map": {"log_evidence": 0.0} if laplace else None}
+    def changed(converged, laplace=False, checked=True):
+        checks = {"ess": 1000.0} if checked else {}
+        verdict = {"converged": converged, "map": {"log_evidence": 0.0, **checks} if laplace else None}
         result.data.attrs["summary"] = json.dumps(stored.summary | verdict)
         return result
 
@@ -114,6 +115,11 @@ def test_every_output_of_a_command_says_that_the_fit_did_not_converge(
             assert "did not converge" in json.loads(xr.load_datatree(path).attrs["projection"])["caution"]
         else:
             assert "did not converge" in path.read_text("utf-8"), path.name
+
+
+def test_an_approximation_that_was_never_checked_counts_as_unconverged(fit_with):
+    with pytest.raises(hivjax.InputError, match=r"never checked.*--allow-unconverged"):
+        hivjax.project(fit_with(converged=True, laplace=True, checked=False))
 
 
 def test_a_sound_fit_has_no_caution_and_an_approximation_is_not_called_a_posterior(fit_with, tmp_path):

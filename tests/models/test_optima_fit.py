@@ -47,6 +47,6 @@ def test_each_service_helps_and_no_change_does_nothing(result):
 
 
 def test_a_plan_over_the_posterior_wins_on_fresh_draws(result):
-    summary = hivjax.optimise(result, draws=48).summary
+    summary = hivjax.optimise(result, objective="infections", draws=48).summary
     assert summary["equal_marginal_returns"] and summary["chance_better"] > 0.9
     assert 0.04 < summary["infections_averted"]["mean"] / summary["infections_current"] < 0.08  # 5-7% by Laplace

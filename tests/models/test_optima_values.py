@@ -11,7 +11,7 @@ from hivjax.analyses.budget import planning, search
 from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.optima import OptimaOutcomes
 from hivjax.analyses.budget.question import Question, limits_of
-from hivjax.analyses.budget.result import write_plan
+from hivjax.analyses.budget.result import verdict, write_plan
 from hivjax.inputs import text
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.papers.optima import statistics
@@ -56,10 +56,10 @@ def test_current_spending_and_its_gradient_match(outcomes, mode):
     assert_agree(statistics.current_statistics(outcomes, mode), 12)
 
 
-def test_the_default_plan_solves_problem_a_and_says_that_it_is_an_illustration(outcomes, mode, tmp_path):
+def test_the_plan_against_infections_solves_problem_a_and_says_that_it_is_an_illustration(outcomes, mode, tmp_path):
     rng = np.random.default_rng(0)
     judges = outcomes.cases({name: np.repeat(x, 24) for name, x in planning.bundled_mode().items()}, rng)
-    plan = planning.planned(outcomes, mode, judges, Question(), rng, lambda progress: None)
+    plan = planning.planned(outcomes, mode, judges, Question("infections"), rng, lambda progress: None)
     plan.summary.update(fit=None, fit_converged=True, caveats=[])
     write_plan(plan, tmp_path)
 
@@ -72,9 +72,32 @@ def test_the_default_plan_solves_problem_a_and_says_that_it_is_an_illustration(o
     assert summary["equal_marginal_returns"]
     assert summary["infections_averted"]["lower"] < 89_205 - 83_791 < summary["infections_averted"]["upper"]
     assert summary["deaths_averted"]["mean"] < 0 and any("more deaths" in note for note in summary["notes"])
+    assert "MORE HIV deaths" in verdict(summary)
     assert np.all(np.diff([row["infections"]["mean"] for row in summary["by_budget"]]) > 0)
     for name in ("allocation.txt", "summary.json", "report.html"):
         assert "is an illustration" in (tmp_path / name).read_text()
+
+
+def test_the_default_plan_loses_no_lives_and_each_row_of_its_table_adds_up(outcomes, monkeypatch):
+    monkeypatch.setattr(planning, "_outcomes", lambda *_: outcomes)  # whose programs are compiled already
+    summary = hivjax.optimise().summary
+    assert summary["question"]["objective"] == {"qalys": 1} and summary["equal_marginal_returns"]
+    assert summary["deaths_averted"]["mean"] > 0 and summary["qalys_gained"]["mean"] > 18_000
+    for name, gain in (("infections", "infections_averted"), ("deaths", "deaths_averted"), ("qalys", "qalys_gained")):
+        change = summary[f"{name}_current"] - summary[f"{name}_optimal"]
+        assert summary[gain]["mean"] == pytest.approx(-change if name == "qalys" else change)
+    assert "not for a posterior" in summary["caution"]
+
+
+@pytest.mark.slow
+def test_each_years_outcomes_are_discounted_as_at_its_middle(study, outcomes, mode):
+    def totals(**changes):
+        file = outcomes.programmes._replace(**changes)
+        current = np.tile([each.current for each in file.each], (1, file.years, 1))
+        return OptimaOutcomes(study.model, file).totals(mode, current)[:, 0, 0]
+
+    first, both = totals(years=1), totals(years=2)
+    np.testing.assert_allclose(totals(years=2, discount_rate=0.21), first / 1.1 + (both - first) / 1.1**3)
 
 
 def test_those_on_art_must_be_paid_for(outcomes, mode):
@@ -104,7 +127,7 @@ def test_the_other_problems_match(outcomes, mode, problem, count):
 
 @pytest.mark.slow
 def test_the_least_money_for_what_problem_a_averts_is_its_budget(outcomes, mode):
-    asked = Question(avert=89_205 - 83_791)
+    asked = Question("infections", avert=89_205 - 83_791)
     plan = planning.planned(outcomes, mode, mode, asked, np.random.default_rng(0), lambda progress: None)
     assert plan.summary["budget_optimal"] == pytest.approx(77.24, abs=0.05)
 

@@ -22,7 +22,6 @@ from imisjax.parallel import Batched
 
 _INSIDE = 1e-9  # of the budget
 _AS_FITTED = 0.01  # the share by which an outcome under current spending may differ from the fit's
-_OWN_MONEY = "only the programmes' own money is counted, not what they add to or save in others' costs, such as ART's"
 
 
 class Cases(NamedTuple):
@@ -118,6 +117,11 @@ def _scenario(model: Model, file: Programmes) -> Scenario:
                 "file, and its prices are in the programmes' curves."
             )
     keys = {"name": "budget", **policies.as_fitted, **file.scenario, **furthest}
+    for key in (key for key in policies.only_for_costs(keys) if key in file.scenario):
+        raise InputError(
+            f"{place}: {key} can have no effect, because a budget's prices are in its programmes' curves. Remove it. "
+            "To pay for the ART that a plan adds, give art_cost at the top of the file, in the file's unit of money."
+        )
     keys |= {"start_year": file.start, "horizon": file.years}
     scenario = scenario_of(keys, policies, place, sized=True)
     for key in (key for key in (*furthest, *file.scenario) if key in scenario.idle):
@@ -133,9 +137,10 @@ class LeverOutcomes(Outcomes):
         super().__init__(model, programmes, gradient_block)
         self._scenario, policies = _scenario(model, programmes), model.policies
         self.names = [name for name in OUTCOMES if name != "qalys" or "qaly" in policies.effects]
+        self.counts_art, self.buys_art = policies.art_years is not None, policies.buys_art
         chosen = {key: option.default for key, option in policies.choices.items() if isinstance(option, Choice)}
         chosen = ", ".join(f"{key} = {x}" for key, x in {**chosen, **policies.as_fitted, **programmes.scenario}.items())
-        self.notes = [*model.about.faults, *[f"every plan is run with {chosen}"] * bool(chosen), _OWN_MONEY]
+        self.notes = [*model.about.faults, *([f"every plan is run with {chosen}"] if chosen else [])]
 
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
         draws, policies = by_draw(self.model, values), self.model.policies
@@ -160,11 +165,13 @@ class LeverOutcomes(Outcomes):
             for name, now, fitted in zip(OUTCOMES[:2], some.burden.mean(axis=1), as_fitted.mean(axis=1), strict=False)
             if abs(now - fitted) > _AS_FITTED * fitted > 0
         ]
+        if not gaps:
+            return []
         return [
             f"with current spending there are {' and '.join(gaps)} than in the fitted epidemic, and the plan's gains "
             "are measured from there. If that is not meant, change [scenario], or a programme's `unfunded`: its "
             "lever's level with no money"
-        ] * bool(gaps)
+        ]
 
     def _course(self, cases: Cases, spending: Array) -> Series:
         policies, file = self.model.policies, self.programmes
@@ -182,7 +189,7 @@ class LeverOutcomes(Outcomes):
         series = policies.course(cases.parameters, settings, self._scenario)
         return series | {name: series[name] * cases.adults for name in policies.per_adult}
 
-    def future(self, cases: Cases, spending: Array) -> Float[Array, "outcome draw"]:
+    def future(self, cases: Cases, spending: Array) -> Float[Array, "total draw"]:
         series, weights = self._course(cases, spending), costs.discounts(self._scenario, self.programmes.discount_rate)
 
         def total(name: str) -> Array:
@@ -190,7 +197,9 @@ class LeverOutcomes(Outcomes):
                 return series[f"discounted_{name}"][-1]
             return weights @ series[name] if name in series else jnp.zeros(cases.size)
 
-        return jnp.stack([total(name) for name in OUTCOMES])
+        on_art = self.model.policies.art_years
+        art_years = costs.discounts(self._scenario, 0.0) @ series[on_art] if on_art else jnp.zeros(cases.size)
+        return jnp.stack([*map(total, OUTCOMES), art_years])
 
     def check_steps(self, cases: Any, spending: np.ndarray) -> None:
         if self.model.about.untested:

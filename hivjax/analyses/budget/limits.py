@@ -1,7 +1,8 @@
 """The allocations that are allowed. An allocation is money a year, by period and programme."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -38,6 +39,10 @@ class Limits(NamedTuple):
         """Each period's share of the years."""
         return (self.years / self.years.sum())[:, None]
 
+    def spent(self, allocation: Allocation) -> float:
+        """A year, as the mean over the years."""
+        return float((self.shares * allocation).sum())
+
     def totals(self) -> Float[np.ndarray, "total cell"]:
         """Each row, times a flattened allocation, must equal the budget."""
         by_period = np.kron(np.eye(len(self.years)), np.ones(len(self.floor)))
@@ -64,20 +69,41 @@ class Limits(NamedTuple):
         """Over all that share one budget."""
         return (amounts * self.shares).sum(axis=(-2, -1), keepdims=True) if self.pooled else amounts.sum(-1)[..., None]
 
-    def minimise(self, function: Smooth, start: Allocation, scale: np.ndarray, tolerance: float) -> Allocation:
-        """By SLSQP, over allocations in units of `scale`."""
+    def minimise(
+        self,
+        function: Smooth,
+        start: Allocation,
+        scale: np.ndarray,
+        tolerance: float,
+        not_negative: Smooth | None = None,
+    ) -> Allocation:
+        """By SLSQP, over allocations in units of `scale`.
+
+        They add up to the budget. If `not_negative` is given, that limits them instead, and any sum will do that is
+        the same in each period.
+        """
         scale = np.broadcast_to(scale, self.shape).ravel()
 
-        def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = function((point * scale).reshape(self.shape))
-            return value, gradient.ravel() * scale
+        def scaled(smooth: Smooth) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+            @functools.lru_cache(maxsize=1)  # SLSQP asks for a constraint's value and its gradient apart
+            def at(*point: float) -> tuple[float, np.ndarray]:
+                value, gradient = smooth((point * scale).reshape(self.shape))
+                return value, gradient.ravel() * scale
+
+            return lambda point: at(*point)
 
         low, high = (np.broadcast_to(x, self.shape).ravel() / scale for x in (self.floor, self.ceiling))
-        constraints = [optimize.LinearConstraint(self.totals() * scale / self.budget, 1, 1)]
+        totals = self.totals() * scale / self.budget
+        constraints: list[Any] = [optimize.LinearConstraint(totals, 1, 1)]
+        if not_negative:
+            limit = scaled(not_negative)
+            constraints = [{"type": "ineq", "fun": lambda x: limit(x)[0], "jac": lambda x: limit(x)[1]}]
+            if len(totals) > 1:
+                constraints.append(optimize.LinearConstraint(np.diff(totals, axis=0), 0, 0))
         if len(rises := self.rises()):
             constraints.append(optimize.LinearConstraint(rises * scale / self.budget, 0))
         found = optimize.minimize(
-            scaled,
+            scaled(function),
             np.clip(start.ravel() / scale, low, high),
             jac=True,
             method="SLSQP",

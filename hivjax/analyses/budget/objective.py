@@ -38,7 +38,18 @@ class Objective(NamedTuple):
     def with_gradients(self, plans: Plans) -> tuple[Float[np.ndarray, " plan"], Plans]:
         totals, by_year = self.outcomes.with_gradient(self.cases, np.repeat(plans, self.years, axis=1), self._signed)
         gradients = np.einsum("ykpd,pd->pyk", by_year, tail_weights(self.harm(totals), self.tail))
-        return self.summed(totals), np.add.reduceat(gradients, np.cumsum(self.years) - self.years, axis=1)
+        return self.summed(totals), self._by_period(gradients)
+
+    def art_years(self, plans: Plans) -> Float[np.ndarray, "plan draw"]:
+        return self.outcomes.art_years(self.cases, np.repeat(plans, self.years, axis=1))
+
+    def art_years_with_gradients(self, plans: Plans) -> tuple[Float[np.ndarray, "plan draw"], Plans]:
+        """With the gradient of their mean over the draws."""
+        years, by_year = self.outcomes.art_years_with_gradient(self.cases, np.repeat(plans, self.years, axis=1))
+        return years, self._by_period(np.moveaxis(by_year.mean(axis=-1), -1, 0))
+
+    def _by_period(self, gradients: Float[np.ndarray, "plan year programme"]) -> Plans:
+        return np.add.reduceat(gradients, np.cumsum(self.years) - self.years, axis=1)
 
     @property
     def size(self) -> float:

@@ -11,12 +11,17 @@ from jaxtyping import Array, Float
 from hivjax.analyses.budget.outcomes import BLOCK, Bought, Outcomes, in_blocks, taken
 from hivjax.analyses.projection import by_draw
 from hivjax.errors import InputError
+from hivjax.models import costs
 from hivjax.models.blocks import Parameters
 from hivjax.models.optima import Optima, funding
+from hivjax.models.optima.counts import COUNTS
+from hivjax.models.optima.dynamics import Events
 from hivjax.models.optima.epidemic import Totals
 from hivjax.models.optima.people import Conditions, People
+from hivjax.models.optima.programmes import TREATMENT_RATES
 from hivjax.models.optima.tables import QUANTITIES
 from hivjax.models.programmes import FundedProgramme, Programmes, progress_today
+from hivjax.models.stepping import nodes_of
 from imisjax.parallel import Compiled
 
 _REFINEMENT = 2  # money can double the rates of treatment
@@ -55,11 +60,13 @@ class OptimaOutcomes(Outcomes):
     """The years before the budget are solved only once."""
 
     model: Optima
+    buys_art = TREATMENT_RATES
 
     def __init__(self, model: Optima, programmes: Programmes, gradient_block: int = BLOCK) -> None:
         super().__init__(model, programmes, gradient_block)
         epidemic, start = model.epidemic, programmes.start
-        self._epidemic, self._grid = epidemic, epidemic.grid(list(start + np.arange(programmes.years + 1)), _REFINEMENT)
+        self._dates = list(start + np.arange(programmes.years + 1))
+        self._epidemic, self._grid = epidemic, epidemic.grid(self._dates, _REFINEMENT)
 
         def history(p: Parameters) -> tuple[People, Totals, Conditions]:
             people, totals, _ = epidemic.run(
@@ -79,10 +86,20 @@ class OptimaOutcomes(Outcomes):
             self._check_curve(programme, today)
         return Cases(parameters, people, so_far, today, curves)
 
-    def future(self, cases: Cases, spending: Array) -> Float[Array, "outcome draw"]:
+    def future(self, cases: Cases, spending: Array) -> Float[Array, "total draw"]:
         intervention = funding.funded(self.programmes, cases.curves, cases.today, spending, self._grid)
         parameters: Any = cases.parameters
-        return jnp.stack(self._epidemic.run(parameters, cases.people, self._grid, intervention=intervention)[1])
+
+        def on_art(people: People, events: Events) -> Array:
+            return COUNTS["on_art"](people, events).sum(axis=0)
+
+        def record(people: People, events: Events, totals: Totals, *tallied: Array) -> Array:
+            return jnp.stack([*totals, *tallied])
+
+        so_far = self._epidemic.run(parameters, cases.people, self._grid, record, intervention, [on_art])[2]
+        yearly = jnp.diff(so_far[nodes_of(self._grid, self._dates)], axis=0)
+        weights = costs.discounts_after(1 + np.arange(len(yearly)), self.programmes.discount_rate)
+        return jnp.concatenate([jnp.tensordot(weights, yearly[:, :-1], 1), yearly[:, -1:].sum(axis=0)])
 
     def bills(self, cases: Cases) -> dict[int, np.ndarray]:
         treating = (index for index, programme in enumerate(self.programmes.each) if programme.curve == "treatment")

@@ -43,6 +43,8 @@ class Outcomes(ABC):
 
     names: Sequence[str] = OUTCOMES  # those that the model counts; any other is zero
     notes: Sequence[str] = ()
+    counts_art: bool = True
+    buys_art: Sequence[str] = ()  # what a programme acts on, if its own money pays for the ART
 
     def __init__(self, model: Model, programmes: Programmes, gradient_block: int = BLOCK) -> None:
         self.model, self.programmes, self._gradient_block = model, programmes, gradient_block
@@ -58,7 +60,8 @@ class Outcomes(ABC):
         """`values` has each parameter's draws, or one value. Without `rng`, curves take their best values."""
 
     @abstractmethod
-    def future(self, cases: Any, spending: Float[Array, "year programme draw"]) -> Float[Array, "outcome draw"]: ...
+    def future(self, cases: Any, spending: Float[Array, "year programme draw"]) -> Float[Array, "total draw"]:
+        """Each of `OUTCOMES`, discounted; and last the person-years on ART, which are not."""
 
     def bills(self, cases: Any) -> dict[int, np.ndarray]:
         """By programme of treatment, a year's cost in each draw of those on ART at the start."""
@@ -78,12 +81,27 @@ class Outcomes(ABC):
     def totals(
         self, cases: Cases, spending: Float[np.ndarray, "plan year programme"]
     ) -> Float[np.ndarray, "outcome plan draw"]:
-        return _solved(self._crossed(self._future, BLOCK, cases, spending))
+        return _solved(self._crossed(self._future, BLOCK, cases, spending))[:-1]
+
+    def art_years(
+        self, cases: Cases, spending: Float[np.ndarray, "plan year programme"]
+    ) -> Float[np.ndarray, "plan draw"]:
+        return _solved(self._crossed(self._future, BLOCK, cases, spending))[-1]
 
     def with_gradient(
         self, cases: Cases, spending: Float[np.ndarray, "plan year programme"], weights: Float[np.ndarray, " outcome"]
     ) -> tuple[Float[np.ndarray, "outcome plan draw"], Float[np.ndarray, "year programme plan draw"]]:
         """The totals, and the gradient of their weighted sum."""
+        totals, gradient = self._weighted(cases, spending, np.append(weights, 0.0))
+        return totals[:-1], gradient
+
+    def art_years_with_gradient(
+        self, cases: Cases, spending: Float[np.ndarray, "plan year programme"]
+    ) -> tuple[Float[np.ndarray, "plan draw"], Float[np.ndarray, "year programme plan draw"]]:
+        totals, gradient = self._weighted(cases, spending, np.append(np.zeros(len(OUTCOMES)), 1.0))
+        return totals[-1], gradient
+
+    def _weighted(self, cases: Cases, spending: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         block = self._gradient_block
         totals, gradient = self._crossed(self._with_gradient, block, cases, spending, np.tile(weights[:, None], block))
         return _solved(totals), _solved(gradient)

@@ -10,6 +10,7 @@ import numpy as np
 
 from hivjax.analyses import doubt
 from hivjax.analyses.budget import search
+from hivjax.analyses.budget.art_bill import ArtBill, check_price
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.limits import Allocation, Limits
 from hivjax.analyses.budget.objective import HARM, Objective
@@ -94,7 +95,7 @@ def optimise(
     else:
         summary["notes"] += cautions(result)
     summary |= {"fit": None if result is None else {key: result.summary[key] for key in ("title", "variant", "inputs")}}
-    summary |= {"fit_converged": result is None or result.converged, "caveats": list(study.caveats)}
+    summary |= {"fit_converged": result is None or doubt.has_converged(result), "caveats": list(study.caveats)}
     return plan
 
 
@@ -151,9 +152,10 @@ def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.nda
 def planned(
     outcomes: Outcomes, cases: Cases, judges: Cases, asked: Question, rng: np.random.Generator, progress: Listener
 ) -> Plan:
-    file = outcomes.programmes
+    file, asked = outcomes.programmes, asked.with_objective(outcomes.names)
     limits, notes = _with_patients_paid_for(limits_of(file, asked), outcomes, cases)
     check_budget(limits, file, asked, notes)
+    check_price(outcomes, cases, limits)
     notes += [*outcomes.notes_on_current(cases), *outcomes.notes]
     objective = Objective(outcomes, cases, asked.weights, limits.years, asked.tail)
     current = np.broadcast_to([programme.current for programme in file.each], limits.shape)
@@ -169,8 +171,16 @@ def planned(
         optimal, ends = search.by_ballsd(objective, limits, current, rng), []
     else:
         optimal, ends = search.by_gradients(objective, limits, current, rng)
-    outcomes.check_steps(cases, np.repeat(optimal[None], limits.years, axis=1))
-    check = search.checked(objective, limits, optimal)
+    bill = ArtBill.against(current, objective, file.art_cost) if file.art_cost else None
+    added_art, net_gradient = 0.0, None
+    if bill:
+        progress(Progress("Budget", "paying for the ART that the plan causes"))
+        optimal = (bill.best_within if asked.avert is None else bill.cheapest_as_good_as)(limits, optimal)
+        limits = limits._replace(budget=max(limits.spent(optimal), 1e-9 * limits.budget))  # the programmes' own
+        added_art, net_gradient = bill.added(optimal), bill.net_gradient(limits, optimal)
+    budget = limits.budget + added_art
+    outcomes.check_steps(cases, np.repeat(np.array([current, optimal]), limits.years, axis=1))
+    check = search.checked(objective, limits, optimal, net_gradient)
     if not check.passed:
         notes.append(
             f"marginal returns are not equal, so the plan may fall short of the best: moving money could gain "
@@ -185,11 +195,11 @@ def planned(
         notes.append("the starts ended at different optima, and the best is shown: try another --seed for a better one")
 
     progress(Progress("Budget", "trying other budgets, and judging the plans on fresh draws"))
-    by_budget = _other_budgets(objective.on_first(BLOCK), limits, optimal) | {limits.budget: optimal}
+    by_budget = _other_budgets(objective, bill, limits, optimal) | {budget: optimal}
     budgets = sorted(by_budget)
     judged = objective._replace(cases=judges).totals(np.array([current, *(by_budget[x] for x in budgets)]))
     gains = {x: _by_name(outcomes, HARM[:, None] * (judged[:, 0] - judged[:, row])) for row, x in enumerate(budgets, 1)}
-    averted, both = gains[limits.budget], judged[:, [0, 1 + budgets.index(limits.budget)]]
+    averted, both = gains[budget], judged[:, [0, 1 + budgets.index(budget)]]
     gain = -np.diff(objective.harm(both), axis=0)[0]
     notes += _notes_on(averted, limits, optimal, outcomes, judges)
 
@@ -198,14 +208,15 @@ def planned(
         "format_version": FORMAT_VERSION,
         "title": file.title,
         doubt.CAUTION: "" if check.passed else _NOT_THE_BEST,
-        "notes": [file.caveat] * bool(file.caveat) + notes,
-        "question": asked._replace(objective=asked.weights)._asdict(),
+        "notes": [file.caveat, *notes] if file.caveat else notes,
+        "question": asked._asdict(),
         "money": file.money,
         "discount_rate": file.discount_rate,
         "populations": outcomes.model.about.populations,
         "periods": [[first, first + length] for first, length in zip(starts, limits.years, strict=True)],
         "budget_current": current[0].sum(),
-        "budget_optimal": limits.budget,
+        "budget_optimal": budget,
+        "art": _art(objective._replace(cases=judges), np.array([current, optimal]), added_art),
         **_means(outcomes, both),
         **{GAINS[name]: _spread(x) for name, x in averted.items()},
         "chance_better": np.mean(gain > 1e-9 * objective.size),
@@ -241,6 +252,15 @@ def _means(outcomes: Outcomes, both: np.ndarray) -> dict[str, float]:
         for outcome, totals in _by_name(outcomes, both).items()
         for plan, x in zip(("current", "optimal"), totals, strict=True)
     }
+
+
+def _art(objective: Objective, both: np.ndarray, added: float) -> dict[str, Any] | None:
+    """The person-years on ART under current spending and the plan; and the money a year that the budget pays."""
+    if not objective.outcomes.counts_art:
+        return None
+    now, planned = objective.art_years(both)
+    years = {"years_current": now.mean(), "years_optimal": planned.mean(), "years_added": _spread(planned - now)}
+    return years | {"art_cost": objective.outcomes.programmes.art_cost, "added_cost": added}
 
 
 def _spread(draws: np.ndarray) -> dict[str, Any]:
@@ -283,13 +303,23 @@ def _notes_on(averted: dict, limits: Limits, optimal: Allocation, outcomes: Outc
     return notes
 
 
-def _other_budgets(objective: Objective, limits: Limits, optimal: Allocation) -> dict[float, Allocation]:
+def _other_budgets(
+    objective: Objective, bill: ArtBill | None, limits: Limits, optimal: Allocation
+) -> dict[float, Allocation]:
+    """The best plan for each of some smaller and larger budgets, on a few draws."""
     floors, found = limits.floor.sum(), {}
+    objective, bill = objective.on_first(BLOCK), bill and bill.on_first(BLOCK)
     smaller = [floors + limits.free / 2, floors + limits.free / 5, floors]
     for budgets in (smaller, np.minimum(limits.budget * np.array(_BUDGET_MULTIPLES), limits.ceiling.sum())):
         nearest = optimal
         for budget in dict.fromkeys(float(x) for x in budgets if x > 0 and not math.isclose(x, limits.budget)):
-            nearest = found[budget] = search.resized(objective, limits._replace(budget=budget), nearest)
+            resized = limits._replace(budget=budget)
+            if bill is None:
+                nearest = found[budget] = search.resized(objective, resized, nearest)
+                continue
+            start = resized.nearest(resized.shared_out(search.claims_of(nearest, resized)))
+            if (whole := budget + bill.added(start)) > 0:
+                nearest = found[whole] = bill.best_within(limits._replace(budget=whole), start)
     return found
 
 

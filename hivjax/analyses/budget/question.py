@@ -1,7 +1,7 @@
 """What a planner asks of a budget, and whether that can be answered."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,8 @@ METHODS = ("gradients", "ballsd")
 
 
 class Question(NamedTuple):
-    objective: str | Mapping[str, float] = "infections"
-    """One of infections, deaths and qalys, or the weight of each."""
+    objective: str | Mapping[str, float] | None = None
+    """One of infections, deaths and qalys, or the weight of each. `with_objective` chooses the default."""
     tail: float = 1.0
     """Minimise the mean of this share of the draws, worst first."""
     budget: float | None = None
@@ -33,7 +33,17 @@ class Question(NamedTuple):
 
     @property
     def weights(self) -> dict[str, float]:
+        if self.objective is None:
+            return {"infections": 1.0, "deaths": 1.0}
         return {self.objective: 1.0} if isinstance(self.objective, str) else dict(self.objective)
+
+    def with_objective(self, counted: Collection[str]) -> "Question":
+        """The default is QALYs, if they are among the outcomes `counted`; or else infections and deaths together.
+
+        Either alone can be cut at the other's expense. A target is a share or number of events, so it is not in QALYs.
+        """
+        by_qalys = self.objective is None and self.avert is None and "qalys" in counted
+        return self._replace(objective={"qalys": 1.0} if by_qalys else self.weights)
 
 
 def limits_of(file: Programmes, asked: Question) -> Limits:

@@ -16,9 +16,9 @@ from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget.limits import Allocation
 from hivjax.analyses.budget.outcomes import Cases
-from hivjax.calibration.result import REPORT, SUMMARY
-from hivjax.files import json_text, write_files
-from hivjax.models.programmes import Programmes
+from hivjax.files import json_text
+from hivjax.folders import REPORT, SUMMARY, Kind, write_result
+from hivjax.models.programmes import ADDED_ART, TOTAL, Programmes
 from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, GREY, ORANGE, band, literal, panels
 
@@ -93,12 +93,8 @@ class Plan(Reported):
                 optimal = [each["optimal"] for each in summary["programmes"].values()]
                 figure = curves(file, self.judges, summary["populations"], optimal)
                 page.figure(figure, "Cost-outcome curves", f"{CURVES_CAPTION} The dotted line is the plan.")
-        limits = [
-            "nothing after the last year counts, so late spending is undervalued"
-            + "; and nothing is discounted" * (not file.discount_rate)
-        ]
-        page.caveats([*limits, *summary["caveats"]])
-        fit = f"the fit of '{summary['fit']['title']}'" if summary["fit"] else "the bundled mode of Swaziland"
+        page.caveats(["nothing after the last year counts, so late spending is undervalued", *summary["caveats"]])
+        fit = f"the fit of '{summary['fit']['title']}'" if summary["fit"] else "Swaziland's most probable parameters"
         page.paragraph(
             f"From {fit} and {file.source.path.name} ({file.source.sha256[:12]}), by {summary['question']['method']}, "
             f"with seed {summary['question']['seed']}. All figures are in summary.json.",
@@ -110,6 +106,8 @@ class Plan(Reported):
 def write_plan(plan: Plan, folder: Path) -> None:
     summary = plan.summary
     rows = [(name, each["current"], each["optimal"]) for name, each in summary["programmes"].items()]
+    if (added_art := _added_art(summary)) is not None:
+        rows.append((ADDED_ART, 0.0, added_art))
     about = [f"allocation.csv is in {summary['money']} a year, as the mean over the years", *summary["notes"]]
     contents = {
         "allocation.csv": doubt.marked_csv(("programme", "current", "optimal"), rows, plan.caution),
@@ -117,19 +115,24 @@ def write_plan(plan: Plan, folder: Path) -> None:
         SUMMARY: json_text(summary),
         REPORT: plan.page().html(),
     }
-    write_files(folder, contents)
+    write_result(Kind.PLAN, folder, contents)
 
 
 def question_in_words(summary: Mapping[str, Any]) -> str:
     asked, (first, _), (_, last) = summary["question"], summary["periods"][0], summary["periods"][-1]
     weights = {name: weight for name, weight in asked["objective"].items() if weight}
-    aim = " + ".join(f"{x:g} × " * (x != 1) + _WORDS[name] for name, x in weights.items())
-    aim += f" from {first:g} to {last:g}" + f", in the worst {asked['tail']:.0%} of draws" * (asked["tail"] < 1)
-    aim += f", discounted at {100 * rate:g}% a year" if (rate := summary.get("discount_rate")) else ""
-    money = f"{_money(summary['budget_optimal'])} {summary['money']} a year" + " on average" * asked["pooled"]
+    aim = " + ".join(_WORDS[name] if x == 1 else f"{x:g} × {_WORDS[name]}" for name, x in weights.items())
+    when = f"from {first:g} to {last:g}"
+    if asked["tail"] < 1:
+        when += f", in the worst {asked['tail']:.0%} of draws"
+    when += f", discounted at {100 * rate:g}% a year" if (rate := summary["discount_rate"]) else ", not discounted"
+    money = f"{_money(summary['budget_optimal'])} {summary['money']} a year"
+    if asked["pooled"] or _added_art(summary) is not None:
+        money += " on average"
     if (avert := asked["avert"]) is None:
-        return f"The fewest {aim}, for {money}."
-    return f"The least money that averts {avert:{'.1%' if avert < 1 else ',.0f'}} of {aim}: {money}."
+        best = "most QALYs" if list(weights) == ["qalys"] else f"fewest {aim}"
+        return f"The {best} {when}, for {money}."
+    return f"The least money that averts {avert:{'.1%' if avert < 1 else ',.0f'}} of {aim} {when}: {money}."
 
 
 def spending_table(summary: Mapping[str, Any]) -> wording.Table:
@@ -143,7 +146,15 @@ def spending_table(summary: Mapping[str, Any]) -> wording.Table:
         returns = ", ".join(_count(x) for x in each["marginal_return"])
         rows.append([name, *map(_money, (each["current"], *each["by_period"])), returns, ", ".join(held)])
     totals = np.sum([each["by_period"] for each in summary["programmes"].values()], axis=0)
-    return [*rows, ["Total", *map(_money, (summary["budget_current"], *totals)), "", ""]]
+    if (added_art := _added_art(summary)) is not None:
+        rows.append([ADDED_ART, *map(_money, (0, *[added_art] * len(periods))), "", ""])
+        totals += added_art
+    return [*rows, [TOTAL, *map(_money, (summary["budget_current"], *totals)), "", ""]]
+
+
+def _added_art(summary: Mapping[str, Any]) -> float | None:
+    """The money a year that the budget pays for the ART which the plan adds; or None, if it pays for none."""
+    return summary["art"]["added_cost"] if summary["art"] and summary["art"]["art_cost"] else None
 
 
 def outcome_table(summary: Mapping[str, Any]) -> wording.Table:
@@ -159,10 +170,23 @@ def outcome_table(summary: Mapping[str, Any]) -> wording.Table:
 
 def verdict(summary: Mapping[str, Any]) -> str:
     count, of = summary["draws"]["judged_on"], "the fit and the curves" if summary["fit"] else "the curves alone"
-    return (
+    said = (
         f"The chance that the new plan beats current spending on this objective is "
         f"{_chance(summary['chance_better'], summary)}, judged on {count:,} draws of {of} that the search did not use."
     )
+    for name in ("deaths", "infections"):
+        if (more := round(-summary[GAINS[name]]["mean"])) > 0:
+            said += f" But it brings {more:,} MORE {_WORDS[name]}."
+    return f"{said} {_art_in_words(summary)}" if summary["art"] else said
+
+
+def _art_in_words(summary: Mapping[str, Any]) -> str:
+    art, added = summary["art"], summary["art"]["years_added"]
+    figures = wording.interval(added["mean"], added["lower"], added["upper"], "people")
+    said = f"It changes the person-years on ART by {figures}, from {art['years_current']:,.0f}"
+    if art["art_cost"]:
+        return f"{said}. The budget pays for that change, in the row '{ADDED_ART}'."
+    return f"{said}." if art["art_cost"] is None else f"{said}. As art_cost is 0, this budget does not pay for that."
 
 
 def _chance(share: float, summary: Mapping[str, Any]) -> str:

@@ -11,11 +11,12 @@ from jaxtyping import Array
 from scipy import optimize
 
 from hivjax.analyses.budget.ballsd import ballsd
-from hivjax.analyses.budget.limits import Allocation, Limits
+from hivjax.analyses.budget.limits import Allocation, Limits, Smooth
 from hivjax.analyses.budget.objective import Objective, Plans
 from hivjax.analyses.budget.outcomes import BLOCK
 
 STARTS = 4
+TOLERANCE = 1e-7  # of SLSQP, on an objective of order 1
 _ADAM_STEPS, _ADAM_RATE = 50, 0.1
 _LEAST_CLAIM = 0.01  # so that a programme at its floor can grow
 _UNEQUAL = 0.02  # a transfer that gains this share of the marginal return shows that the optimum was missed
@@ -86,18 +87,27 @@ def polished(objective: Objective, limits: Limits, start: Allocation) -> Allocat
     start = limits.nearest(start)
     if limits.is_forced:
         return start
-    (first_value,), (first_gradient,) = objective.with_gradients(start[None])
-    # In these units the curvature is about 1 for every programme, large or small, which is where SLSQP's model begins.
-    unit = max(np.abs(first_gradient * (start - limits.floor)).sum(), 1e-4 * objective.size)
-    scale = np.sqrt(np.clip(limits.usual, 1e-3 * limits.free, limits.free) * limits.free / limits.shares)
+    return limits.nearest(limits.minimise(relative(objective, limits, start), start, scales(limits), TOLERANCE))
 
-    def relative(allocation: Allocation) -> tuple[float, np.ndarray]:
+
+def scales(limits: Limits) -> np.ndarray:
+    """Units of money in which the curvature is about 1 for every programme, which is where SLSQP's model begins."""
+    free = limits.free or limits.budget
+    return np.sqrt(np.clip(limits.usual, 1e-3 * free, free) * free / limits.shares)
+
+
+def relative(objective: Objective, limits: Limits, start: Allocation) -> Smooth:
+    """The objective's change from `start`, as a share of about what the money above the floors achieves there."""
+    (first_value,), (first_gradient,) = objective.with_gradients(start[None])
+    unit = max(np.abs(first_gradient * (start - limits.floor)).sum(), 1e-4 * objective.size)
+
+    def change(allocation: Allocation) -> tuple[float, np.ndarray]:
         if np.allclose(allocation, start, rtol=1e-13, atol=0):
             return 0.0, first_gradient / unit
         (value,), (gradient,) = objective.with_gradients(allocation[None])
         return (value - first_value) / unit, gradient / unit
 
-    return limits.nearest(limits.minimise(relative, start, scale, 1e-7))
+    return change
 
 
 def resized(objective: Objective, limits: Limits, allocation: Allocation) -> Allocation:
@@ -122,9 +132,11 @@ def by_ballsd(objective: Objective, limits: Limits, current: Allocation, rng: np
     return limits.nearest(allocation(ballsd(value, (limits.nearest(current) - limits.floor).ravel(), rng)))
 
 
-def checked(objective: Objective, limits: Limits, allocation: Allocation) -> Check:
-    """Equal marginal returns: at an optimum, no transfer of money helps."""
-    returns = -objective.with_gradients(allocation[None])[1][0] / limits.shares
+def checked(objective: Objective, limits: Limits, allocation: Allocation, gradient: Allocation | None = None) -> Check:
+    """Equal marginal returns: at an optimum, no transfer of money helps. `gradient` replaces the objective's own."""
+    if gradient is None:
+        gradient = objective.with_gradients(allocation[None])[1][0]
+    returns = -gradient / limits.shares
     # Where nothing more can be bought, all returns are about zero, and their ratios mean nothing.
     negligible = 1e-3 * objective.size / limits.budget
     usual = np.abs(returns[~limits.at_floor(allocation)]).max(initial=negligible)

@@ -118,6 +118,13 @@ class CombinationPrevention(Policies):
             raise InputError(_NO_PRICE_OF_ART)
         return numbers, per, in_words
 
+    @property
+    def art_years(self) -> str:
+        return "art_years"
+
+    def only_for_costs(self, chosen: Mapping[str, Any]) -> list[str]:
+        return ["art_cost", "circumcision_cost", *(() if chosen.get("prep_budget") else ("prep_cost",))]
+
     def is_costed(self, scenario: Scenario) -> bool:
         return "art_cost" in scenario.form
 

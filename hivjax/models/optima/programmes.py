@@ -7,7 +7,7 @@ from hivjax.models.optima.tables import QUANTITIES, STAGES, Tables
 from hivjax.models.policy import Lever
 from hivjax.models.programmes import SATURATIONS, Curves, Fundable, Programmes
 
-_TREATMENT_RATES = (*(f"art_rate_{stage}" for stage in STAGES), "second_line_rate")
+TREATMENT_RATES = (*(f"art_rate_{stage}" for stage in STAGES), "second_line_rate")
 _CURVES: Curves = {
     "saturating": (("acts_on", "unfunded_multiple"), ("populations", *SATURATIONS)),
     "new": (("acts_on", "cost_scale"), ("populations", *SATURATIONS)),
@@ -20,7 +20,7 @@ _CURVES: Curves = {
 def read_programmes(source: Source, tables: Tables) -> Programmes:
     levers = {name: Lever(name, highest=highest) for name, (_, highest) in QUANTITIES.items()}
     file = programmes.read_programmes(
-        source, Fundable(levers, tables.start, _CURVES, (), tables.codes, _TREATMENT_RATES)
+        source, Fundable(levers, tables.start, _CURVES, (), tables.codes, TREATMENT_RATES)
     )
     for programme in (programme for programme in file.each if "circumcised" in programme.acts_on):
         if any(tables.populations[index].sex == "female" for index in programme.populations):

@@ -15,7 +15,8 @@ from hivjax.analyses.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
 from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import fit_once
 from hivjax.calibration.report import fit
-from hivjax.calibration.result import REPORT, cautions, working_groups
+from hivjax.calibration.result import cautions, working_groups
+from hivjax.folders import REPORT
 from hivjax.inputs import text
 from hivjax.models.optima import Optima
 from hivjax.models.optima.programmes import read_programmes

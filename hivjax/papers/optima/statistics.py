@@ -23,13 +23,14 @@ from hivjax.models.optima.transmission import balanced_acts
 from hivjax.surveillance import Stratum
 from imisjax.parallel import Batched
 
+_INFECTIONS = Question("infections")  # the paper's objective
 PROBLEMS = {  # the question, and whether support for orphans may be cut
-    "a_infections": (Question(), False),
+    "a_infections": (_INFECTIONS, False),
     "a_deaths": (Question("deaths"), False),
     "a_mixed": (Question({"infections": 1, "deaths": 5}), False),
-    "b_infections": (Question(), True),
-    "a_periods": (Question(periods=2), False),
-    "a_pooled": (Question(periods=2, pooled=True), False),
+    "b_infections": (_INFECTIONS, True),
+    "a_periods": (Question("infections", periods=2), False),
+    "a_pooled": (Question("infections", periods=2, pooled=True), False),
 }
 
 
@@ -116,7 +117,7 @@ def _of_the_inputs(model: Optima) -> dict[str, float]:
 
 def current_statistics(outcomes: OptimaOutcomes, mode: Cases) -> dict[str, float]:
     programmes = outcomes.programmes.each
-    objective, current = _posed(outcomes, mode, Question())
+    objective, current = _posed(outcomes, mode, _INFECTIONS)
     infections, deaths, _ = objective.totals(current[None])[:, 0, 0]
     slopes = objective.with_gradients(current[None])[1][0, 0]
     condom, treatment = ([each.name for each in programmes].index(name) for name in ("CONDOM", "ART"))
@@ -153,8 +154,8 @@ def posterior_statistics(
     outcomes: OptimaOutcomes, draws: Mapping[str, np.ndarray], at_mode: np.ndarray
 ) -> dict[str, float]:
     """With the curves at their best values. `at_mode` is the mode's optimal allocation."""
-    objective, current = _posed(outcomes, outcomes.cases(draws, None), Question())
-    optimal = search.polished(objective, limits_of(outcomes.programmes, Question()), at_mode[None])
+    objective, current = _posed(outcomes, outcomes.cases(draws, None), _INFECTIONS)
+    optimal = search.polished(objective, limits_of(outcomes.programmes, _INFECTIONS), at_mode[None])
     now, best, of_mode = objective.totals(np.array([current, optimal, at_mode[None]]))[0]
     return {
         "draws_infections": now.mean(),
