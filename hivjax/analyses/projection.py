@@ -19,6 +19,7 @@ from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.calibration.study import require_float64
 from hivjax.errors import InputError, suggest
 from hivjax.models import economics
+from hivjax.models.audit import Audit
 from hivjax.models.levers import Policies
 from hivjax.models.policy import Headline, Scenario, Series
 from hivjax.models.protocol import Model
@@ -42,6 +43,7 @@ class Projector:
     def __init__(self, model: Model, measured: bool = True) -> None:
         self.policies, self._model = model.policies, model
         self._programs: dict[tuple, Batched] = {}
+        self._audit = Audit(model)
         # The bundled models' steps are tested against the most that their scenarios allow. A user's are measured.
         self._finer = Projector(model.refined(), measured=False) if measured and model.about.untested else None
 
@@ -52,7 +54,9 @@ class Projector:
         for scenario in scenarios:
             without = self.policies.counterfactual(scenario)
             key = repr(without._replace(name="", description=""))
+            self._audit.require_sound(values, scenario)
             if key not in counterfactuals:
+                self._audit.require_sound(values, without)
                 counterfactuals[key] = self._simulate(values, without)
             policy, counterfactual = self._simulate(values, scenario), counterfactuals[key]
             self._check_steps(values, scenario, policy)
@@ -233,6 +237,7 @@ def outcome_function(
     first, *others = read_scenarios(scenario, policies, to_be_varied=True)
     if others:
         raise InputError(f"{scenario}: there are {1 + len(others)} scenarios. Give one.")
+    Audit(study.model).require_sound(by_draw(study.model, parameter_values(result, _MEASURED_DRAWS)), first)
 
     def outcomes(draw: Values, **settings: Any) -> Series:
         require_float64()

@@ -101,10 +101,12 @@ def run_sensitivity(arguments: argparse.Namespace) -> int:
             scenario=arguments.scenario,
             refits=out / "refits",
             progress=progress,
+            allow_unconverged=_allowed(arguments),
             **options.sampling(arguments),
         )
         sensitivity_result.write_sensitivity(found, out)
     print(found.title)
+    _print_caution(found.caution)
     print_table(sensitivity_result.outcome_table(found))
     for method, other in zip(sensitivity_result.methods(found), found.alternatives[1:], strict=True):
         print_paragraph(f"{method} It differs from the fit in {'; '.join(other.changes) or 'nothing'}.")

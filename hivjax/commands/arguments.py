@@ -143,8 +143,8 @@ def _optimise(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--objective",
         metavar="X",
-        help="infections, deaths, qalys, or weights as in infections=1,deaths=5 (qalys; but infections=1,deaths=1 "
-        "with --avert, or if the model counts no QALYs)",
+        help="infections, deaths, qalys, or weights as in infections=1,deaths=5 (QALYs, or else infections and "
+        "deaths, weighted so that neither of those rises)",
     )
     group.add_argument("--tail", metavar="SHARE", type=_share, help="do best in this worst share of the draws (all)")
     group.add_argument(

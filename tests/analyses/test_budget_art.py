@@ -12,8 +12,10 @@ import hivjax
 from hivjax.analyses.budget import planning, result
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.question import Question
+from hivjax.analyses.projection import Projector
 from hivjax.inputs import text
 from hivjax.models.compartmental import loading
+from hivjax.models.scenarios import read_scenarios
 
 pytestmark = pytest.mark.xdist_group("budget-art")
 
@@ -73,6 +75,14 @@ class Treated(hivjax.CompartmentalModel):
     def vector_field(self, year, people, p):
         infections, deaths, starts = self._flows(people, p)
         return {"susceptible": -infections, "untreated": infections - deaths - starts, "treated": starts}
+
+
+class Overdrawn(Treated):
+    """Its testing starts a number of people on ART, whether or not any are left untreated."""
+
+    def _flows(self, people, p):
+        infections, deaths, starts = super()._flows(people, p | {"testing": 0.0})
+        return infections, deaths, starts + p["testing"] * 0.3 * ADULTS
 
 
 def solved(prevention, testing):
@@ -141,6 +151,7 @@ def test_the_least_money_for_a_target_includes_its_art(plan_for, grid):
     assert plan.summary["equal_marginal_returns"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pooled", [False, True])
 def test_periods_share_the_bill(plan_for, pooled):
     plan = plan_for(f"art_cost = {PRICE}", periods=2, pooled=pooled)
@@ -162,9 +173,22 @@ def test_art_that_another_budget_pays_for_is_counted(plan_for):
     [
         ("", 0, "the programme Testing puts more people on ART, which has no price.*art_cost = 0"),
         ("art_cost = 100", 0, "write 100e-6"),
-        (f"art_cost = {PRICE}", 4, "with the ART that it causes, the cheapest plan found costs"),
+        pytest.param(
+            f"art_cost = {PRICE}", 4, "with the ART that it causes, the cheapest plan", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_art_that_cannot_be_paid_for_is_refused(plan_for, top, floor, message):
     with pytest.raises(hivjax.InputError, match=message):
         plan_for(top, "cost_scale = 2", f"cost_scale = 2\nfloor = {floor}")
+
+
+def test_a_plan_or_a_policy_that_takes_people_below_zero_is_refused_by_name():
+    model = loading.model_class(*loading.read_model(Overdrawn, Path(), "the test"))()
+    outcomes = LeverOutcomes(model, read_for_levers(text.Source(Path("budget.toml"), FILE), model))
+    cases = outcomes.cases(DRAWS, None)
+    outcomes.check_people(cases, np.tile([5, 0.0], (YEARS, 1)), "prevention alone")
+    with pytest.raises(hivjax.InputError, match=r"under testing alone, .*untreated.*below zero"):
+        outcomes.check_people(cases, np.tile([0, 5.0], (YEARS, 1)), "testing alone")
+    with pytest.raises(hivjax.InputError, match=r"untreated.*below zero"):
+        next(Projector(model)(DRAWS, read_scenarios({"testing": 0.3, "start_year": 2001}, model.policies)))

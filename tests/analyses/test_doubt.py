@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import hivjax
@@ -39,6 +39,7 @@ cost_scale = 1
 ANALYSES = {  # each is asked something wrong, which it finds only once it has admitted the fit
     "project": lambda fit, **allow: hivjax.project(fit, {"vaccine": 1}, **allow),
     "outcome_function": lambda fit, **allow: hivjax.outcome_function(fit, {"vaccine": 1}, **allow),
+    "sensitivity": lambda fit, **allow: hivjax.sensitivity(fit, "vaccine.toml", **allow),
     "optimise": lambda fit, **allow: hivjax.optimise(fit, "vaccine.toml", **allow),
 }
 
@@ -49,7 +50,7 @@ def fit_with():
     stored = hivjax.load_result(Path(__file__).parents[1] / "stored" / "format-1-own-model")
     posterior = stored.data["posterior"].to_dataset().isel(draw=np.arange(100) % 20).assign_coords(draw=np.arange(100))
     posterior = posterior * (1 + 1e-6 * posterior["draw"])
-    result = hivjax.Result(xr.DataTree.from_dict({"/": xr.Dataset(attrs=stored.data.attrs), "posterior": posterior}))
+    result = hivjax.Result(xr.DataTree.from_dict(stored.data.to_dict() | {"/posterior": posterior}))
 
     def changed(converged, laplace=False, checked=True):
         checks = {"ess": 1000.0} if checked else {}
@@ -71,6 +72,7 @@ def cautions_in(content):
 def test_only_the_user_can_let_an_unconverged_fit_through_and_any_doubt_warns(
     fit_with, analysis, converged, laplace, insists
 ):
+    assume(not (laplace and analysis == "sensitivity"))  # which refuses any approximation
     is_refused = not converged and not insists
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -93,7 +95,7 @@ def test_every_row_of_a_csv_carries_the_caution(rows, caution):
     "name, flags, content, tables",
     [
         ("project", ["--draws", 24, "--scenario"], POLICY + COSTS, 4),
-        ("optimise", ["--draws", 24, "--programmes"], PROGRAMMES, 1),
+        pytest.param("optimise", ["--draws", 24, "--programmes"], PROGRAMMES, 1, marks=pytest.mark.slow),
     ],
     ids=["project", "optimise"],
 )

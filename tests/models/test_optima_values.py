@@ -78,11 +78,11 @@ def test_the_plan_against_infections_solves_problem_a_and_says_that_it_is_an_ill
         assert "is an illustration" in (tmp_path / name).read_text()
 
 
-def test_the_default_plan_loses_no_lives_and_each_row_of_its_table_adds_up(outcomes, monkeypatch):
+def test_the_default_plan_does_no_harm_and_each_row_of_its_table_adds_up(outcomes, monkeypatch):
     monkeypatch.setattr(planning, "_outcomes", lambda *_: outcomes)  # whose programs are compiled already
     summary = hivjax.optimise().summary
-    assert summary["question"]["objective"] == {"qalys": 1} and summary["equal_marginal_returns"]
-    assert summary["deaths_averted"]["mean"] > 0 and summary["qalys_gained"]["mean"] > 18_000
+    assert summary["question"]["objective"]["qalys"] == 1 and summary["equal_marginal_returns"]
+    assert min(summary[gain]["mean"] for gain in ("infections_averted", "deaths_averted", "qalys_gained")) > 0
     for name, gain in (("infections", "infections_averted"), ("deaths", "deaths_averted"), ("qalys", "qalys_gained")):
         change = summary[f"{name}_current"] - summary[f"{name}_optimal"]
         assert summary[gain]["mean"] == pytest.approx(-change if name == "qalys" else change)

@@ -4,6 +4,7 @@ Testing puts more people on ART, and prevention fewer. So what a plan costs is i
 the bill for ART, against current spending, as a mean over the years and the draws.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +77,9 @@ class ArtBill(NamedTuple):
 
     def best_within(self, limits: Limits, start: Allocation) -> Allocation:
         """The optimum near `start` of those plans whose whole cost is at most the budget."""
+        if self.objective.cases.size > BLOCK:  # most of the way is found on a few draws
+            with contextlib.suppress(InputError):
+                start = self.on_first(BLOCK).best_within(limits, start)
         harm = search.relative(self.objective, limits, start)
 
         def unspent(allocation: Allocation) -> tuple[float, np.ndarray]:

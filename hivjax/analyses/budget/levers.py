@@ -14,6 +14,7 @@ from hivjax.analyses.projection import SOLVER_TOLERANCE, by_draw
 from hivjax.errors import InputError
 from hivjax.inputs.text import Source
 from hivjax.models import costs
+from hivjax.models.audit import Audit
 from hivjax.models.policy import Choice, Lever, Scenario, Series
 from hivjax.models.programmes import Fundable, FundedProgramme, Programmes, on_curve, read_programmes
 from hivjax.models.protocol import Model
@@ -136,6 +137,8 @@ class LeverOutcomes(Outcomes):
     def __init__(self, model: Model, programmes: Programmes, gradient_block: int = BLOCK) -> None:
         super().__init__(model, programmes, gradient_block)
         self._scenario, policies = _scenario(model, programmes), model.policies
+        self._audit = Audit(model)
+        self._audit.require_balance()
         self.names = [name for name in OUTCOMES if name != "qalys" or "qaly" in policies.effects]
         self.counts_art, self.buys_art = policies.art_years is not None, policies.buys_art
         chosen = {key: option.default for key, option in policies.choices.items() if isinstance(option, Choice)}
@@ -173,7 +176,8 @@ class LeverOutcomes(Outcomes):
             "lever's level with no money"
         ]
 
-    def _course(self, cases: Cases, spending: Array) -> Series:
+    def _settings(self, cases: Cases, spending: Array) -> dict[str, Array]:
+        """The scenario's, with each funded lever at the level that its money buys."""
         policies, file = self.model.policies, self.programmes
         settings = {key: jnp.full(cases.size, x, float) for key, x in self._scenario.settings.items()}
         # With no money a lever may sit on a kink, such as max(level, 0), where JAX gives the mean of the two slopes.
@@ -186,7 +190,11 @@ class LeverOutcomes(Outcomes):
         for key, off in policies.counterfactual(self._scenario).settings.items():
             if key in cases.ranges or off != self._scenario.settings[key]:
                 settings[key] = jnp.where(cases.is_as_fitted, off, settings[key])
-        series = policies.course(cases.parameters, settings, self._scenario)
+        return settings
+
+    def _course(self, cases: Cases, spending: Array) -> Series:
+        policies = self.model.policies
+        series = policies.course(cases.parameters, self._settings(cases, spending), self._scenario)
         return series | {name: series[name] * cases.adults for name in policies.per_adult}
 
     def future(self, cases: Cases, spending: Array) -> Float[Array, "total draw"]:
@@ -200,6 +208,12 @@ class LeverOutcomes(Outcomes):
         on_art = self.model.policies.art_years
         art_years = costs.discounts(self._scenario, 0.0) @ series[on_art] if on_art else jnp.zeros(cases.size)
         return jnp.stack([*map(total, OUTCOMES), art_years])
+
+    def check_people(self, cases: Any, spending: np.ndarray, name: str) -> None:
+        draws = {key: np.moveaxis(x, -1, 0) for key, x in cases.parameters.items()}
+        money = jnp.repeat(jnp.asarray(spending, float)[..., None], cases.size, axis=-1)
+        if found := self._audit.under(draws, self._scenario, self._settings(cases, money)):
+            raise InputError(f"No budget can be planned: under {name}, {found.in_words('the draws')}.")
 
     def check_steps(self, cases: Any, spending: np.ndarray) -> None:
         if self.model.about.untested:

@@ -71,6 +71,10 @@ class Outcomes(ABC):
         """If current spending, against which a plan is judged, does not give the fitted epidemic."""
         return []
 
+    def check_people(self, cases: Cases, spending: Float[np.ndarray, "year programme"], name: str) -> None:
+        """Raises `InputError` if a compartment or count goes below zero at that spending, which has this `name`."""
+        return
+
     def check_steps(self, cases: Cases, spending: Float[np.ndarray, "plan year programme"]) -> None:
         """Raises `InputError` if the solver is not accurate at that spending."""
         return

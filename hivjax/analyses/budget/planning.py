@@ -41,6 +41,7 @@ FORMAT_VERSION = 1  # of summary.json
 BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for name in ("programmes.toml", "mode.csv"))
 _JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
 _MOST_MONEY = 10  # times the budget, in the search for a target
+_MOST_DOUBLINGS = 7  # of an outcome's weight in the default objective
 _BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
 _AT_THE_MODE = "no fit was given: this plan is for one set of parameters, not for a posterior"
 _NOT_THE_BEST = "the search did not reach an optimum: a better plan may exist"
@@ -152,13 +153,15 @@ def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.nda
 def planned(
     outcomes: Outcomes, cases: Cases, judges: Cases, asked: Question, rng: np.random.Generator, progress: Listener
 ) -> Plan:
-    file, asked = outcomes.programmes, asked.with_objective(outcomes.names)
+    file, is_default = outcomes.programmes, asked.objective is None
+    asked = asked.with_objective(outcomes.names)
     limits, notes = _with_patients_paid_for(limits_of(file, asked), outcomes, cases)
     check_budget(limits, file, asked, notes)
+    current = np.broadcast_to([programme.current for programme in file.each], limits.shape)
+    outcomes.check_people(cases, np.repeat(current, limits.years, axis=0), "current spending")
     check_price(outcomes, cases, limits)
     notes += [*outcomes.notes_on_current(cases), *outcomes.notes]
     objective = Objective(outcomes, cases, asked.weights, limits.years, asked.tail)
-    current = np.broadcast_to([programme.current for programme in file.each], limits.shape)
 
     progress(Progress("Budget", "compiling the gradient, and searching"))
     if asked.avert is not None:
@@ -172,13 +175,23 @@ def planned(
     else:
         optimal, ends = search.by_gradients(objective, limits, current, rng)
     bill = ArtBill.against(current, objective, file.art_cost) if file.art_cost else None
-    added_art, net_gradient = 0.0, None
     if bill:
         progress(Progress("Budget", "paying for the ART that the plan causes"))
         optimal = (bill.best_within if asked.avert is None else bill.cheapest_as_good_as)(limits, optimal)
+    if is_default and asked.avert is None:
+        objective, optimal, weighted = _without_harm(objective, bill, limits, current, optimal)
+        asked, bill = asked._replace(objective=objective.weights), bill and bill._replace(objective=objective)
+        notes += [
+            f"the objective gives {name} a weight of {objective.weights[name]:g}, since with less the plan would "
+            f"bring more of them than current spending does. To choose your own weights, give --objective"
+            for name in weighted
+        ]
+    added_art, net_gradient = 0.0, None
+    if bill:
         limits = limits._replace(budget=max(limits.spent(optimal), 1e-9 * limits.budget))  # the programmes' own
         added_art, net_gradient = bill.added(optimal), bill.net_gradient(limits, optimal)
     budget = limits.budget + added_art
+    outcomes.check_people(judges, np.repeat(optimal, limits.years, axis=0), "the best plan")
     outcomes.check_steps(cases, np.repeat(np.array([current, optimal]), limits.years, axis=1))
     check = search.checked(objective, limits, optimal, net_gradient)
     if not check.passed:
@@ -240,6 +253,32 @@ def planned(
         "programmes_file": {"file": file.source.path.name, "sha256": file.source.sha256, "text": file.source.text},
     }
     return Plan(plain(summary), optimal, averted, file, judges)
+
+
+def _without_harm(
+    objective: Objective, bill: ArtBill | None, limits: Limits, current: Allocation, optimal: Allocation
+) -> tuple[Objective, Allocation, list[str]]:
+    """An objective whose plan brings no more infections or deaths than current spending; and those it weights more.
+
+    Within a budget's few years, QALYs favour treatment at the expense of prevention, whose gains come later. So the
+    weight of whichever outcome rises is doubled until it does not. If no weight will do, as when the budget is cut,
+    the objective is left as it was.
+    """
+    changed, plan, weighted = objective, optimal, []
+    for _ in range(_MOST_DOUBLINGS):
+        now, then = changed.totals(np.array([current, plan]))[:2].mean(axis=-1).T
+        rising = [name for name, rises in zip(OUTCOMES, then > (1 + 1e-6) * now, strict=False) if rises]
+        if not rising:
+            return changed, plan, list(dict.fromkeys(weighted))
+        if len(rising) > 1:
+            break
+        weighted += rising
+        changed = changed._replace(weights={**changed.weights, rising[0]: 2 * changed.weights.get(rising[0], 0.5)})
+        if bill:
+            plan = bill._replace(objective=changed).best_within(limits, plan)
+        else:
+            plan = search.polished(changed, limits, plan)
+    return objective, optimal, []
 
 
 def _by_name(outcomes: Outcomes, totals: np.ndarray) -> dict[str, np.ndarray]:
