@@ -258,6 +258,7 @@ def test_each_row_may_have_its_own_unit():
         ("On ART as of March 2021\nyear,on_art\n2020,4\n2021,5", "as in row 4"),
         ("On ART by fiscal year\nyear,on_art\n2021,5", "says 'fiscal year'"),
         ("Entity,Year,Quarter,People on ART (number)\nKenya,2021,1,500", "row 2: Quarter is '1'"),
+        ("People on ART\nCountry,2019,2020\n,thousands,thousands\nKenya,1090,1160", "says 'thousands'"),
         ("People on ART, mid-year\nCountry,2020\nKenya,8500", "says 'mid-year'"),
         ("People on ART\nCountry,2020\nKenya,8500\nFigures are as of 30 June", "says 'as of 30 june'"),
         ("People on ART\nCountry,2020\nComoros,85", "does not say whether it is people or percent"),

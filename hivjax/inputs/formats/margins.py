@@ -4,10 +4,11 @@ import re
 
 from hivjax.errors import InputError
 from hivjax.inputs import vocabulary as words
+from hivjax.inputs.comments import is_figure
 from hivjax.inputs.dates import other_than_year_end
 from hivjax.inputs.labels import label
 from hivjax.inputs.scales import scale_in
-from hivjax.inputs.table import Header, Row, table_under, titles_of
+from hivjax.inputs.table import Header, Row, key_of, table_under, titles_of
 from hivjax.inputs.text import Source
 from hivjax.inputs.tidy import UNIT_COLUMN
 
@@ -22,6 +23,11 @@ def check_margins(source: Source, header: Header, kind: str, *, has_labels: bool
     table = table_under(source, header)
     filled = {row.position: [cell for cell in row.cells.values() if cell] for row in table.rows}
     remarks = [*table.remarks, *(cells[0] for cells in filled.values() if len(cells) == 1)]
+    for row in table.rows:  # a row of units, under the headings
+        if (not row.text("0") or UNIT_COLUMN.fullmatch(key_of(row.text("0")))) and not any(
+            map(is_figure, filled[row.position])
+        ):
+            remarks += [cell for cell in filled[row.position] if len(cell) < 25]
     if not has_labels:
         remarks += titles_of([line for line in header.above if line and line[0]]) + [name for _, name in source.names]
     for text in remarks:
