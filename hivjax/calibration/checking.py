@@ -17,6 +17,7 @@ from hivjax.calibration.result import format_of
 from hivjax.calibration.study import Study
 from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.files import write_files
+from hivjax.inputs import ledger
 from hivjax.inputs.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS
 from hivjax.likelihood.whole import Likelihood
@@ -52,6 +53,8 @@ class Check(Reported):
         study = self.study
         page = Document(f"{study.title}: before fitting", f"Model {study.recipe.model}, variant {study.variant}")
         self._with_verdict(page).table(study.contents())
+        page.table(ledger.table_of(study.accounts))
+        page.section("Why rows are left out", ledger.reasons_of(study.accounts))
         if self._figure:
             caption = (
                 f"The median and central 95% of {DRAWS:,} epidemics drawn from the priors, and a few of them singly. "

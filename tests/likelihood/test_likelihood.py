@@ -77,7 +77,7 @@ def before_art(tmp_path):
 
 
 def test_numpyros_log_density_is_prior_plus_likelihood(before_art):
-    study, row = hivjax.load_study(prevalence=before_art), table("corrected")[0]
+    study, row = hivjax.load_study("south-africa", prevalence=before_art), table("corrected")[0]
     values = {name: float(row[name]) for name in PARAMETERS}
     widths = [5, 0.65, 0.65, 0.6, 0.6, 3.5, 69, 50, 0.6, 0.15, 0.7, 12, 8]
     log_prior = np.log(6 / np.prod(widths)) + stats.lognorm.logpdf(
@@ -89,7 +89,7 @@ def test_numpyros_log_density_is_prior_plus_likelihood(before_art):
 
 
 def test_numpyros_predictive_draws_data_around_the_model(before_art):
-    study, row = hivjax.load_study(prevalence=before_art), table("corrected")[0]
+    study, row = hivjax.load_study("south-africa", prevalence=before_art), table("corrected")[0]
     draws = {name: np.full(2000, float(row[name])) for name in PARAMETERS}
     predicted = Predictive(study.numpyro_model, draws, parallel=True)(jax.random.key(0), predict=True)
     is_anc = np.array([row.source == "anc" for row in study.observations])
@@ -103,7 +103,7 @@ def test_numpyros_predictive_draws_data_around_the_model(before_art):
 def test_numpyros_own_mcmc_runs_the_model(before_art):
     row = table("corrected")[0]
     study = hivjax.load_study(
-        prevalence=before_art, fix={n: float(row[n]) for n in PARAMETERS if n != "contact_decline"}
+        "south-africa", prevalence=before_art, fix={n: float(row[n]) for n in PARAMETERS if n != "contact_decline"}
     )
     mcmc = MCMC(NUTS(study.numpyro_model), num_warmup=100, num_samples=400, progress_bar=False)
     mcmc.run(jax.random.key(0))

@@ -47,7 +47,7 @@ def test_a_study_with_sites_has_that_likelihood_and_its_two_parameters(tmp_path)
         for i, (n, x) in enumerate(zip(names, positive, strict=True))
     ]
     (tmp_path / "sites.csv").write_text("source,year,sex,age_min,age_max,prevalence,n,site\n" + "".join(rows))
-    study = hivjax.load_study(prevalence=tmp_path / "sites.csv")
+    study = hivjax.load_study(prevalence=tmp_path / "sites.csv", priors="eaton-hallett")
     assert str(study.priors["anc_site_sd"]) == "halfnormal(sd 0.5)"
     assert any("only antenatal data" in warning for warning in study.recipe.warnings)
 

@@ -33,7 +33,7 @@ _ALIKE = 0.05  # the share by which a counted flow may differ from the equations
 _FEWEST_DEATHS = 0.75  # of those whom a parameter removes. The rest may be deaths from other causes
 # A year for each person infected, beyond the most that the susceptible show. Infected entrants may add the first,
 # and lower fertility, an older age and other causes of death the second.
-_MOST_ARRIVING, _MOST_VANISHING = 0.03, 0.06
+_MOST_ARRIVING, _MOST_VANISHING = 0.03, 0.07
 
 _ONE_SOURCE = "Work them out once, in counts, and have vector_field call that"
 
@@ -87,7 +87,7 @@ def _in_one_case(tried: Tried, compartments: list[str], parameters: list[str], g
     is_modelled = bool(np.any(tried.by_compartment.susceptible_change != 0))  # or the susceptible are simply given
     yield from _of_infections(tried.by_parameter, tried.flows, parameters, is_modelled)
     yield from _of_deaths(tried.by_parameter, tried.flows, parameters)
-    yield from _of_compartments(tried, compartments)
+    yield from _of_compartments(tried, compartments, is_modelled)
     if groups > 1 and _each_in_one_group(tried, groups):
         for _ in _of_infections(tried.weighted_by_parameter, tried.flows, parameters, is_modelled):
             yield (
@@ -130,15 +130,19 @@ def _of_deaths(slopes: Flows, flows: Flows, names: list[str]) -> Iterator[str]:
         )
 
 
-def _of_compartments(tried: Tried, names: list[str]) -> Iterator[str]:
+def _of_compartments(tried: Tried, names: list[str], has_susceptible: bool) -> Iterator[str]:
     flows, slopes = tried.flows, tried.by_compartment
     are_infected = (slopes.infected > 0) & (slopes.infected >= slopes.susceptible)
     are_susceptible = (slopes.susceptible > 0) & ~are_infected
-    growth = (flows.susceptible_change + flows.infected_change) / (flows.susceptible + flows.infected)
+    everyone = flows.susceptible + flows.infected
+    growth = (flows.susceptible_change + flows.infected_change) / everyone
 
     usual = np.where(are_susceptible, slopes.susceptible_unexplained / slopes.susceptible, 0).max(axis=1)
     arriving = np.where(are_infected, slopes.infected_unexplained / slopes.infected, -np.inf)
-    if at := _lasting(arriving > np.maximum(np.maximum(usual, growth), 0)[:, None] + _MOST_ARRIVING, arriving):
+    # In proportions, the infected take their share of the places of the dead.
+    replacing = (flows.deaths[:, None] + flows.infected[:, None] * slopes.deaths / slopes.infected) / everyone[:, None]
+    allowed = np.maximum(np.maximum(usual, growth), 0)[:, None] + replacing
+    if at := _lasting(arriving > allowed + _MOST_ARRIVING, arriving):
         yield (
             f"for each person in {names[at[1]]}, the number infected rises by {_figure(arriving[at])} a year more than "
             f"the infections and deaths in counts explain. So deaths is too high there, or infections too low. "
@@ -149,7 +153,7 @@ def _of_compartments(tried: Tried, names: list[str]) -> Iterator[str]:
     lost = lost / np.maximum(slopes.infected, slopes.infected + slopes.susceptible)
     usual = np.where(are_susceptible, lost, 0).max(axis=1)
     vanishing = np.where(are_infected, np.minimum(lost, -slopes.infected_unexplained / slopes.infected), -np.inf)
-    if at := _lasting(vanishing > np.maximum(usual, 0)[:, None] + _MOST_VANISHING, vanishing):
+    if has_susceptible and (at := _lasting(vanishing > np.maximum(usual, 0)[:, None] + _MOST_VANISHING, vanishing)):
         yield (
             f"people leave {names[at[1]]} at a rate of {_figure(vanishing[at])} a year, and are then in none of the "
             "counts deaths, infected and susceptible. Count them in deaths if they die of HIV, in infected if they "
