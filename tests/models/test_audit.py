@@ -12,8 +12,12 @@ from hypothesis import strategies as st
 
 import hivjax
 from hivjax.calibration.model_faults import faults_in_posterior, require_fit_to_sample
+from hivjax.calibration.prior_draws import draw_from_priors
+from hivjax.models import MODELS
 from hivjax.models.audit import Audit
 from hivjax.models.compartmental import loading
+from hivjax.priors.sites import with_fixed_values
+from imisjax.parallel import Batched
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # Made with transmission = 0.4, which halves in 1996.
@@ -234,7 +238,47 @@ def test_a_parameter_that_is_fixed_may_be_unread_or_a_step(tmp_path):
 )
 def test_a_subclass_of_model_is_checked_too(tmp_path, changes, message):
     problems = hivjax.check(written(tmp_path, CURVE, *changes)).problems
-    assert re.search(message, problems[0]) if message else not problems
+    assert re.search(message, " ".join(problems)) if message else not problems
+
+
+POLICIES = """
+from hivjax.models import impact
+from hivjax.models.levers import Policies
+from hivjax.models.policy import Lever, usual
+
+class Cuts(Policies):
+    levers, example = {"cut": Lever("in infections", highest=2)}, {"cut": 0.5}
+    timing, earliest, outputs = impact.timing(2010, 5), 2005, usual("annual_incidence", "infections")
+
+    def course(self, p, settings, scenario):
+        infections = jnp.ones((len(scenario.years), 1)) * 1000 * p["idle"] * (1 - settings["cut"])
+        return {"infections": infections, "annual_incidence": infections / 1e6, "deaths": 0 * infections}
+
+Mine.policies = Cuts()
+"""
+
+
+@pytest.mark.slow
+def test_the_policies_of_a_subclass_of_model_are_audited_by_their_outputs(tmp_path):
+    study = hivjax.load_study(written(tmp_path, CURVE + POLICIES, UNREAD))
+    assert not hivjax.check(study).problems
+    draws = {"transmission": np.array([0.3]), "change_year": np.array([1995.0]), "idle": np.array([1.0])}
+    with pytest.raises(hivjax.InputError, match=r"the output \w+ goes below zero"):
+        Audit(study.model).require_sound(draws, study.model.policies.scenario("too much", {"cut": 1.5}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_people_add_up_in_the_bundled_models(name):
+    """In the draws from the prior that come nearest to the data."""
+    study = hivjax.load_study(MODELS[name].about.default_study)
+    prior = draw_from_priors(study.priors, np.random.default_rng(0), 240)
+    draws = with_fixed_values(study.priors, {str(key): x.to_numpy()[0] for key, x in prior.items()})
+    model = study.model
+    fit = Batched(lambda x: study.log_likelihood(model.simulate(x, study.strata), x), costly=True, quickly=True)(draws)
+    best = {key: x[np.argsort(-fit)[:24]] for key, x in draws.items()}
+    model.about = model.about._replace(untested=True)
+    assert Audit(model).in_the_past(best, 1985, max(x.date for x in study.strata)) == (None, [])
 
 
 def test_a_bundled_model_is_not_run_by_the_audit():
