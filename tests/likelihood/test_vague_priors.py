@@ -24,6 +24,6 @@ def test_text_that_cannot_be_a_name_is_not_taken_for_a_number(study_of):
     with pytest.raises(hivjax.InputError, match=r"dispersion is 'deaths/size', which cannot be a .*'deaths_size'"):
         study_of(ROWS, term("diagnoses", family="negative_binomial", dispersion="deaths/size"))
     with pytest.raises(hivjax.InputError, match="sd is 'walk sd', which cannot be a parameter's name"):
-        study_of(ROWS, "", prior("size", "halfnormal", sd="walk sd"))
+        study_of(ROWS, term("diagnoses", family="poisson"), prior("size", "halfnormal", sd="walk sd"))
     with pytest.raises(hivjax.InputError, match="without quotes"):
         study_of(ROWS, term("diagnoses", family="negative_binomial", dispersion="400"))
