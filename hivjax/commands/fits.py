@@ -103,7 +103,8 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
         print_paragraph(f"{reason}.")
     for name, region in summary["regions"].items():
         print_paragraph(f"{name}: {region['verdict']}")
-    print_paragraph(summary["verdict"])
+    if not summary["caution"]:  # which is the verdict, and has been printed
+        print_paragraph(summary["verdict"])
     print_ending([*summary["warnings"], *summary["caveats"]], folder / REPORT)
     print(f"Figures: {folder / ESTIMATES}")
 

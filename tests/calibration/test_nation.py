@@ -43,8 +43,8 @@ def each_model_is_solved_once():
 @pytest.mark.parametrize(
     ("keys", "caution", "heading"),
     [
-        ({"converged": False}, "the fit of Rural did not converge", "Unconverged mean"),
-        ({"map": {"converged": True}}, "the fit of Rural is a Laplace approximation", "Approximate mean"),
+        ({"converged": False}, "in Rural, the fit did not converge", "Unconverged mean"),
+        ({"map": {"converged": True}}, "in Rural, the fit is a Laplace approximation", "Approximate mean"),
     ],
 )
 def test_a_doubt_about_one_region_marks_its_rows_and_the_nations(keys, caution, heading):

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from hivjax import measures
+from hivjax import measures, wording
 from hivjax.calibration import yearly
 from hivjax.calibration.result import Result
 from hivjax.calibration.yearly import OURS, Table
@@ -30,12 +30,11 @@ def last_data_year(results: Sequence[Result]) -> int:
 
 def caution(results: Mapping[str, Result]) -> str:
     """Why figures from these regions' fits must not be taken for those of the posterior, or "" if they may be."""
-    clauses = []
-    if failed := [name for name, result in results.items() if not result.converged]:
-        clauses.append(f"the fit of {listed(failed, 20)} did not converge, so do not use these results")
-    if approximate := [name for name, result in results.items() if result.summary["map"]]:
-        clauses.append(f"the fit of {listed(approximate, 20)} is a Laplace approximation, not the posterior")
-    return "; ".join(clauses)
+    regions_by_doubt = defaultdict(list)
+    for name, result in results.items():
+        if doubt := wording.doubt(result.summary):
+            regions_by_doubt[doubt].append(name)
+    return "; ".join(f"in {listed(names, 20)}, {doubt}" for doubt, names in regions_by_doubt.items())
 
 
 def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stratum, float], seed: int) -> Table:

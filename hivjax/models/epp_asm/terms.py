@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array, Float
-from scipy.special import logsumexp
 
 from hivjax.likelihood.covariance import Covariance, Sites
 from hivjax.likelihood.links import linked
@@ -26,7 +25,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _HALF_RANGE = math.log(0.3 / 1e-4) / 2
 SITE_VARIANCES = 1e-4 * np.exp(_HALF_RANGE * (_NODES + 1))
 _EPP_LOG_WEIGHTS = np.log(_HALF_RANGE * _WEIGHTS) - 0.58 * np.log(SITE_VARIANCES) - 1 / (93 * SITE_VARIANCES)
-EPP_LOG_CONSTANT = float(logsumexp(_EPP_LOG_WEIGHTS))  # EPP does not normalise that prior, and so is too high by this
+EPP_LOG_CONSTANT = math.log(np.exp(_EPP_LOG_WEIGHTS).sum())  # EPP leaves that prior unnormalised, by this much
 _LOG_WEIGHTS = _EPP_LOG_WEIGHTS - EPP_LOG_CONSTANT
 _HIGHEST_PROBIT = 2.0  # of prevalence in pregnant women
 _AT_NODE = "site variance"  # no parameter can have this name
