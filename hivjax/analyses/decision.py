@@ -64,7 +64,7 @@ def partial_information(benefits: ByOption, parameters: Mapping[str, np.ndarray]
     """EVPPI of each parameter, highest first: the EVPI of the net benefits that are expected given its value.
 
     Its error is that of the regret which the choice made from the parameter avoids, draw by draw.
-    Where none is found, the answer is an upper limit, and the error is half of that.
+    Where the value is no more than that error, the answer is an upper limit, and the error is half of the limit.
     """
     usual, draws = benefits.mean(axis=1).argmax(), np.arange(benefits.shape[1])
     gains, most, found = benefits - benefits[usual], perfect_information(benefits).value, {}
@@ -74,7 +74,9 @@ def partial_information(benefits: ByOption, parameters: Mapping[str, np.ndarray]
         expected = expected_given(x, gains, distinct)
         avoided = gains[expected.argmax(axis=0), draws]
         value = min(perfect_information(expected).value, most)
-        found[name] = Worth(value, float(avoided.std() / np.sqrt(len(x)))) if value else Worth(0.0, limit / 2, limit)
+        error = float(avoided.std() / np.sqrt(len(x)))
+        under = min(max(limit, value + _ONE_SIDED_95 * error), most)
+        found[name] = Worth(value, error) if value > error else Worth(0.0, under / 2, under)
     return dict(sorted(found.items(), key=lambda item: -item[1].value))
 
 
