@@ -220,7 +220,13 @@ def test_a_bundled_model_gives_what_it_projects_with_the_right_gradient(tmp_path
     objective = Objective(outcomes, outcomes.cases(values, None), {"infections": 1}, np.array([3]))
     totals, gradients = objective.with_gradients(np.array([[[2, 2]], [[2.001, 2]], [[1.999, 2]]]))
     assert gradients[0, 0, 0] == pytest.approx((totals[1] - totals[2]) / 0.002, rel=1e-4) and gradients[0, 0, 0] < 0
-    keys = {"start_year": 2010, "horizon": 3, **keys, **dict.fromkeys(levers, 0.8 * np.tanh(0.4))}
+    keys = {
+        "start_year": 2010,
+        "horizon": 3,
+        **model.policies.as_fitted,
+        **keys,
+        **dict.fromkeys(levers, 0.8 * np.tanh(0.4)),
+    }
     (arms,) = Projector(model)(values, read_scenarios(keys, model.policies))
     assert totals[0] == pytest.approx(arms["policy"]["infections"][0, -3:].sum())
 

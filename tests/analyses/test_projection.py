@@ -127,6 +127,20 @@ def test_treating_all_is_not_credited_with_the_art_that_the_fit_has(stored):
     assert 597 < averted.mean() < 990  # per 100,000. Against a world without ART it would be 3,507
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", ["corrected", "published"])
+def test_a_policy_that_adds_places_takes_none_from_the_sick(variant):
+    projector, keys = Projector(hivjax.load_study(variant=variant).model), {"eligibility": "all", "horizon": 10}
+    scenarios = [{"coverage": 0.2, "places": places} for places in ("shared", "added")]
+    shared, added = projector(SETS, read_scenarios(keys | {"scenario": scenarios}, projector.policies))
+    for name, series in shared["counterfactual"].items():
+        np.testing.assert_allclose(added["counterfactual"][name], series, rtol=1e-9, err_msg=name)
+    assert (shared["impact"]["deaths_averted"][:, -1] < 0).all() and (
+        added["impact"]["deaths_averted"][:, -8:] > 0
+    ).all()
+    assert (added["policy"]["on_art"][:, -10:] > added["counterfactual"]["on_art"][:, -10:]).all()
+
+
 def test_scenarios_share_the_settings_above_them(tmp_path):
     first, second = scenarios(
         tmp_path, 'start_year = 2015\n[[scenario]]\nhorizon = 2030\n[[scenario]]\nname = "b"\neligibility = " ALL"\n'

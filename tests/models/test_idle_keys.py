@@ -24,6 +24,7 @@ def policies(study):
         ("kwazulu-natal", {"early_art": 0.5}, {"circumcision_rate": 0.5}),
         ("kwazulu-natal", {"circumcision": 0.8}, {"scale_up_years": 2}),
         ("kwazulu-natal", {"prep_coverage": 0.4, "prep_adherence": 0}, {"prep_efficacy": 0.5}),
+        ("south-africa", {"past": "untreated"}, {"places": "added"}),
         ("south-africa", {"coverage": 0}, {"eligibility": "all"}),
         ("south-africa", {"initiation": "prompt", "rate": 0}, {}),
         ("south-africa-by-age", {"coverage": 0}, {"sex": "female"}),

@@ -41,7 +41,10 @@ def rows(tmp_path):
 
 
 def test_counts_have_their_errors_on_the_log_scale(rows):
-    study, modelled = hivjax.load_study("swaziland", prevalence=rows), np.array([0.2, 0.6, 0.5, 25_000, 90_000])
+    study, modelled = (
+        hivjax.load_study("swaziland", prevalence=rows, country="Swaziland"),
+        np.array([0.2, 0.6, 0.5, 25_000, 90_000]),
+    )
     shares = stats.norm.logpdf(special.logit([0.25, 0.5, 0.4]), special.logit(modelled[:3]), [0.01 / 0.1875, 0.2, 0.1])
     counts = stats.norm.logpdf(np.log([20_000, 100_000]), np.log(modelled[3:]), [0.1, np.log(4) / 3.919928])
     value, gradient = jax.jit(jax.value_and_grad(lambda x: study.log_likelihood(Simulation(x, jnp.array(True)))))(
@@ -52,7 +55,7 @@ def test_counts_have_their_errors_on_the_log_scale(rows):
 
 
 def test_a_model_without_them_leaves_such_rows_out(rows):
-    study = hivjax.load_study("south-africa", prevalence=rows)
+    study = hivjax.load_study("south-africa", prevalence=rows, country="South Africa")
     assert [each.value for each in study.observations] == [0.25]
     assert "no named subpopulations" in str(study.data_notes) and "does not give the people on ART" in str(
         study.data_notes
@@ -74,7 +77,7 @@ def test_the_printed_table_keeps_subpopulations_and_counts(rows):
 )
 def test_what_the_model_cannot_predict_is_left_out_with_the_reason(rows, old, new, note):
     rows.write_text(ROWS.replace(old, new))
-    study = hivjax.load_study("swaziland", prevalence=rows)
+    study = hivjax.load_study("swaziland", prevalence=rows, country="Swaziland")
     assert len(study.observations) == 4 and note in str(study.data_notes)
 
 

@@ -1,7 +1,8 @@
 """The epidemic under a treatment policy, for a block of draws.
 
 Eligible people whom the policy can reach start ART at a constant rate. With the fitted past, the
-country's programme runs on beside it, and starts others whenever the share treated would fall below its own.
+country's programme runs on beside it. If they share places, it starts others only when the share treated would fall
+below its own. If the policy's places are added, it starts people at the rates that it would have without the policy.
 """
 
 from typing import NamedTuple
@@ -59,10 +60,17 @@ class State(NamedTuple):
     people: Population
     totals: Totals
     reachable: tuple[Counts, ...] = ()  # by stage: those of the ART-naive whom the policy can reach
+    without_policy: Population | None = None  # if the policy's places are added: who would be there without it
 
 
 def project(
-    p: Parameters, policy: Policy, setting: Setting, years: Float[np.ndarray, " year"], start: float, dropout: float
+    p: Parameters,
+    policy: Policy,
+    setting: Setting,
+    years: Float[np.ndarray, " year"],
+    start: float,
+    dropout: float,
+    adds_places: bool,
 ) -> dict[str, Float[Array, "year draw"]]:
     """The state at each of `years`, and the events in the year up to it. Counts are per adult alive at `start`.
 
@@ -87,7 +95,8 @@ def project(
         lambda now, state: _record(now, state, untreated),
         p["start_year"],
     )
-    future = _run_with_policy(p, policy._replace(start_year=policy.start_year + offset), setting, state, grid, dropout)
+    policy = policy._replace(start_year=policy.start_year + offset)
+    future = _run_with_policy(p, policy, setting, state, grid, dropout, adds_places)
     series = at_times(times, [(untreated_grid, past[0]), (grid, future[0])])
     totals = at_times(year_ends, [(untreated_grid, past[1]), (grid, future[1])])
 
@@ -109,7 +118,13 @@ def project(
 
 
 def _run_with_policy(
-    p: Parameters, policy: Policy, setting: Setting, state: State, grid: Float[np.ndarray, " node"], dropout: float
+    p: Parameters,
+    policy: Policy,
+    setting: Setting,
+    state: State,
+    grid: Float[np.ndarray, " node"],
+    dropout: float,
+    adds_places: bool,
 ) -> tuple[dict[str, Array], Totals]:
     variant, art = setting.variant, setting.art
     history = natural_history(variant, tuple(STAGES), dropout=dropout, by_stage=True)
@@ -119,7 +134,13 @@ def _run_with_policy(
 
     def with_starts(onto: State, state: State, naive: tuple[Counts, ...], per_person: PerPerson) -> State:
         reachable = tuple(onto.reachable[m] - per_person.get(m, 0.0) * state.reachable[m] for m in STAGES)
-        return State(started(onto.people, naive, per_person, history), onto.totals, reachable)
+        return onto._replace(people=started(onto.people, naive, per_person, history), reachable=reachable)
+
+    def with_programme(onto: State, state: State, per_person: PerPerson) -> State:
+        if onto.without_policy and state.without_policy:
+            alone = started(onto.without_policy, state.without_policy.infected, per_person, history)
+            onto = onto._replace(without_policy=alone)
+        return with_starts(onto, state, state.people.infected, per_person)
 
     def change(now: Moment, state: State) -> State:
         change, infections = _without_starts(now, state, rates)
@@ -128,22 +149,27 @@ def _run_with_policy(
         begun = jnp.clip((nodes[now.step + 1] - policy.start_year) / (nodes[now.step + 1] - nodes[now.step]), 0, 1)
         by_policy = {m: begun * policy.start_rate[m] for m in STAGES}
         change = with_starts(change._replace(reachable=reachable), state, state.reachable, by_policy)
+        if state.without_policy:
+            alone = _without_starts(now, State(state.without_policy, state.totals), rates)[0]
+            change = change._replace(without_policy=alone.people)
         if schedule is None or variant.euler:
             return change
+        if state.without_policy:
+            return with_programme(change, state, schedule.start_rates(now, state.without_policy, history))
         others = total(by_policy[m] * state.reachable[m][:, ALL_ADULTS] for m in STAGES).sum(axis=0)
-        by_programme = schedule.start_rates(now, state.people, history, others)
-        return with_starts(change, state, state.people.infected, by_programme)
+        return with_programme(change, state, schedule.start_rates(now, state.people, history, others))
 
     def jump(step: Array, state: State) -> State:
         if schedule is None:
             return state
-        return with_starts(state, state, state.people.infected, schedule.start_shares(step, state.people, history))
+        return with_programme(state, state, schedule.start_shares(step, state.without_policy or state.people, history))
 
     reachable = tuple(policy.reach * counts for counts in state.people.infected)
+    people = with_nobody_treated(state.people, history)
     return integrate(
         change,
         Euler(jump) if variant.euler else RungeKutta4(unrolled=False),
-        State(with_nobody_treated(state.people, history), state.totals, reachable),
+        State(people, state.totals, reachable, people if adds_places else None),
         grid,
         lambda now, state: _record(now, state, rates),
         jax.lax.stop_gradient(p["start_year"]),

@@ -34,8 +34,13 @@ _PAPER_LEVELS = {"coverage": 0.8, "rate": 1.0}  # which hold unless a scenario g
 _CHOICES = {
     "eligibility": Choice("who may start ART", tuple(_ELIGIBILITY)),
     "initiation": Choice("`constant`: all the eligible start at one rate; `prompt`: Fig. S3C", ("constant", "prompt")),
+    "places": Choice("whether the policy's starts count towards the programme's target", ("shared", "added")),
 }
 _PAST = "`fitted`: the policy adds to the study's ART programme; `untreated`: nobody has ART but through the policy"
+_PLACES = {
+    "shared": "whose target the policy's starts count towards",
+    "added": "which goes on starting people as it would without the policy",
+}
 PAPER_POLICY = {"past": "untreated"}  # every other key's default is the paper's
 _OUTPUTS = {
     **usual("prevalence", "incidence", "incidence_female", "incidence_male", "annual_incidence", "infections"),
@@ -63,6 +68,7 @@ class TreatmentPolicies(Policies):
         self._dropout = setting.art.dropout if setting.art else 1.0  # the study's, whatever the past
         pasts = ("fitted", "untreated") if setting.art else ("untreated", "fitted")  # the first is the default
         self.choices = {**_CHOICES, "past": Choice(_PAST, pasts)}
+        self.as_fitted = {"places": "added"} if setting.art else {}  # new money takes no place from anyone
 
     def first_year(self, start: float) -> int:
         return min(super().first_year(start), -2)
@@ -74,19 +80,30 @@ class TreatmentPolicies(Policies):
             raise InputError('past is "fitted", but this fit had no ART data. Write past = "untreated".')
         coverage, rate, how = _uptake(chosen, c, first_stage)
         start = float(c["start_year"])
-        past = "after an untreated past" if c["past"] == "untreated" else "on top of the fitted ART programme"
+        form, past, idle = ("untreated",), "after an untreated past", _idle(chosen)
+        if c["past"] == "fitted":
+            form, past = ("fitted", c["places"]), f"on top of the fitted ART programme, {_PLACES[c['places']]}"
+        else:
+            idle["places"] = "with an untreated past there is no programme to share them with. Remove it"
         how += f", and they drop out at {self._dropout:g} times the paper's rates" * (self._dropout != 1)
         settings = {"coverage": coverage, "rate": rate, "start_year": start}
         settings |= {"first_eligible_stage": first_stage, "prompt": float(c["initiation"] == "prompt")}
-        return Meaning(f"ART {who} from {start:g}, {past}; {how}", settings, (c["past"],), _idle(chosen))
+        return Meaning(f"ART {who} from {start:g}, {past}; {how}", settings, form, idle)
 
     def notes(self, scenario: Scenario, policy: Means, counterfactual: Means) -> list[str]:
-        if self._setting.art is None or scenario.form != ("untreated",):
-            return []
-        return [
-            "the policy is compared with a world without any ART, as in the paper. To see what it adds to the ART "
-            'that the fit has, give a scenario with past = "fitted", or with no line for past'
-        ]
+        if self._setting.art and "untreated" in scenario.form:
+            return [
+                "the policy is compared with a world without any ART, as in the paper. To see what it adds to the ART "
+                'that the fit has, give a scenario with past = "fitted", or with no line for past'
+            ]
+        more_deaths = (policy["deaths"] - counterfactual["deaths"]).cumsum()
+        if "shared" in scenario.form and more_deaths.max() > 1e-3 * counterfactual["deaths"][-1]:
+            return [
+                f"there are {more_deaths.max():,.0f} more deaths by {scenario.years[more_deaths.argmax()]:g} than "
+                "without the policy, because its starts take places that the programme would have given to sicker "
+                'people. For a policy that takes none, write places = "added"'
+            ]
+        return []
 
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
         art, s = self._setting.art, settings
@@ -100,7 +117,7 @@ class TreatmentPolicies(Policies):
         prompt = s["prompt"] > 0
         rate = s["rate"] + jax.vmap(rate_for_coverage, -1)(jnp.where(prompt, 0.0, s["coverage"]), eligible)
         policy = Policy(s["start_year"], rate * eligible, jnp.where(prompt, s["coverage"], 1.0))
-        return project(dict(p), policy, setting, years, scenario.start, self._dropout)
+        return project(dict(p), policy, setting, years, scenario.start, self._dropout, "added" in scenario.form)
 
     def own_headlines(self, scenario: Scenario) -> list[Headline]:
         early = Headline("transmission_early", scenario.start)
