@@ -67,7 +67,8 @@ def model_faults(study: Study, values: Draws, refined_log_likelihood: np.ndarray
     tried = _tried(values)
     draws = _some(values, tried)
     faults, below_zero = _before_sampling(study, draws)
-    if is_negative := bool(below_zero and below_zero.share > _RARE):
+    is_negative = below_zero is not None and below_zero.share > _RARE
+    if below_zero and is_negative:
         faults.append(below_zero.in_words("the draws from the prior"))
 
     found, gradient_faults = _with_gradient(study, draws)

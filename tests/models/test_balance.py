@@ -53,6 +53,7 @@ def model_with(d: Demography, mistake: str = "", declared: bool = False) -> type
     def flows(year, x, p, with_policy=True):
         infected = x["early"] + x["late"] + x["art"]
         rate = p["transmission"] * (1 - p["prevention"] * with_policy) * jnp.array([1.3, 0.7])
+        rate *= 1 - p["decline"] * (year > 2000)
         infectious = (x["early"] + p["late_ratio"] * x["late"] + 0.1 * x["art"]) / (x["S"] + infected)
         on_art = p["art_death"] * x["art"]
         return rate * infectious[::-1] * x["S"], d.hiv_death * (1 - p["care"] * with_policy) * x["late"], on_art
@@ -62,6 +63,7 @@ def model_with(d: Demography, mistake: str = "", declared: bool = False) -> type
         groups = [("female", 15, 49), ("male", 15, 49)]
         parameters = {
             "transmission": Parameter("", 0.4),
+            "decline": Parameter("", 0, highest=1),
             "late_ratio": Parameter("", 2),
             "art_death": Parameter("", 0.02),
             "background": Parameter("", 0.01),
@@ -74,6 +76,7 @@ def model_with(d: Demography, mistake: str = "", declared: bool = False) -> type
             return {"S": 0.999 * half, "early": 0.001 * half, "late": 0 * half, "art": 0 * half}
 
         def counts(self, year, x, p):
+            p = {**p, "decline": 0} if mistake == "decline not counted" else p
             infections = flows(year, x, p, mistake != "prevention not counted")[0]
             _, late, on_art = flows(year, x, p, mistake != "care not counted")
             infections = {
@@ -120,6 +123,7 @@ MISTAKES = {
     "half the infections": "the number infected moves by 2 for each one of the infections",
     "twice the infections": "the number infected moves by 0.5 for each one of the infections",
     "incidence for infections": "for each one of the infections",
+    "decline not counted": "the number infected moves by 0.59 for each one of the infections",
     "sexes swapped": "not in the groups",
     "ten times the deaths": "when art_death changes, the number infected falls by 0.1 for each one of the deaths",
     "half the deaths on ART": "when art_death changes, the number infected falls by 2 for each one of the deaths",

@@ -25,7 +25,8 @@ from imisjax.parallel import quick_jit
 # Further counts by which a model may declare some of the others.
 ARRIVALS, DEPARTURES = "infected_arrivals", "infected_departures"
 
-_YEARS = np.arange(0.37, 60, 1.03)  # since the model's first date
+_YEARS, _LAST_YEAR = 60, 2050  # about yearly dates are tried, for so long and at least until then
+_FAR = 0.41  # from its default, where a parameter whose default is 0 has a large effect
 _LASTING = 4  # of those dates. Seeding an epidemic takes fewer, and need not be counted
 _ADDED = 0.01  # of the population, spread over the compartments
 _ROUNDING = 1e-9  # of the population, a year
@@ -73,10 +74,11 @@ class Tried(NamedTuple):
 
 def contradictions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
     """The first found, since one mistake shows in several ways: with no intervention, and then with each alone."""
-    (fitted, *policies), compartments, parameters = _tried(kind)
+    (far, fitted, *policies), compartments, parameters = _tried(kind)
     with np.errstate(all="ignore"):
-        for fault in _in_one_case(fitted, compartments, parameters, len(kind.groups)):
-            return (f"counts contradicts vector_field: {fault}",)
+        for tried in (fitted, far):
+            for fault in _in_one_case(tried, compartments, parameters, len(kind.groups)):
+                return (f"counts contradicts vector_field: {fault}",)
         for name, tried in zip(kind.interventions, policies, strict=True):
             for fault in _of_intervention(name, fitted, tried):
                 return (f"counts contradicts vector_field: {fault}",)
@@ -219,14 +221,14 @@ def _group_weights(groups: int) -> np.ndarray:
 
 
 def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list[str]]:
-    """With no intervention, and then with each; and the names of the compartments' and the parameters' elements."""
+    """Far from the defaults, near them, and near them with each intervention; and the names of the columns."""
     model, groups = kind(art=ART), len(kind.groups)
     weights = np.stack([np.ones(groups), _group_weights(groups)])
-    cases = np.arange(1 + len(kind.interventions))
-    levels = {name: (cases == i) * inside(x) for i, (name, x) in enumerate(kind.interventions.items(), start=1)}
+    cases = np.arange(2 + len(kind.interventions))
+    levels = {name: (cases == i) * inside(x) for i, (name, x) in enumerate(kind.interventions.items(), start=2)}
 
     with jax.enable_x64(True):
-        values = as_arrays(usual_values(kind))
+        values, far = as_arrays(usual_values(kind)), as_arrays(usual_values(kind, _FAR))
         off = dict.fromkeys(kind.interventions, jnp.zeros(()))
         shapes = jax.eval_shape(lambda: as_arrays(model.initial_state(values | off)))
     compartments = _elements(shapes)
@@ -262,15 +264,18 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
         def at(year: Any, case: Any) -> tuple[Flows, tuple[Flows, Flows]]:
             def twice(people: Any, flat: Any) -> tuple[Any, Any]:
                 in_force = {name: x[case] for name, x in levels.items()}
-                return (jnp.stack(flows(year, as_people(people), as_values(flat) | in_force)),) * 2
+                found = jnp.stack(flows(year, as_people(people), as_values(flat) | in_force))
+                return found, found
 
-            slopes, found = jax.jacrev(twice, (0, 1), has_aux=True)(people, usual)
+            flat = jnp.where(case == 0, ravel_pytree(far)[0], usual)
+            slopes, found = jax.jacrev(twice, (0, 1), has_aux=True)(people, flat)
             return Flows(*found), (Flows(*slopes[0]), Flows(*slopes[1]))
 
         return jax.lax.map(lambda case: jax.vmap(at, (0, None))(years, case), cases)
 
+    years = np.arange(kind.first_date + 0.37, max(kind.first_date + _YEARS, _LAST_YEAR), 1.03)
     with jax.enable_x64(True):
-        found, slopes = jax.device_get(quick_jit(everywhere)(kind.first_date + _YEARS, levels))
+        found, slopes = jax.device_get(quick_jit(everywhere)(years, levels))
     tried = [
         Tried(found.at(np.s_[case, :, 0]), *(x.at(np.s_[case, :, weighted]) for weighted in (0, 1) for x in slopes))
         for case in cases

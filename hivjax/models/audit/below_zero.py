@@ -2,7 +2,7 @@
 
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from hivjax.inputs.notes import listed
 from hivjax.models.compartmental.adapter import Adapter
 from hivjax.models.compartmental.equations import Equations
 from hivjax.models.compartmental.model import State
+from hivjax.models.compartmental.policies import Interventions
 from hivjax.models.policy import Scenario
 from hivjax.models.protocol import Model
 from hivjax.models.stepping import Moment, records_at
@@ -92,7 +93,7 @@ def in_the_fit(model: Adapter, last: float, p: Values) -> Crossings:
 
 def in_a_scenario(model: Adapter, scenario: Scenario, p: Values, settings: Values) -> Crossings:
     """With the projection's own steps."""
-    equations = model.policies.equations
+    equations = cast(Interventions, model.policies).equations
     grid = equations.grid([scenario.years[0] - 1, *scenario.years])
     return _watched(equations, grid, p, model.policies.in_force(settings, grid, scenario.start))
 

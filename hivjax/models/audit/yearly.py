@@ -28,7 +28,7 @@ def dates_and_groups(model: Model, first: float, last: float) -> tuple[np.ndarra
     if not is_given.any():
         return dates, []
     in_use = is_given.any(axis=1)
-    return dates[in_use], [group for group, always in zip(groups, is_given[in_use].all(axis=0), strict=True) if always]
+    return dates[in_use], [groups[i] for i in np.flatnonzero(is_given[in_use].all(axis=0))]
 
 
 def counted(model: Model, dates: np.ndarray, groups: Sequence[Group], p: Values) -> dict[str, Float[Array, "..."]]:

@@ -28,9 +28,7 @@ class Adapter(Model):
         kind, art, has_art = self.kind, self.given.art, ON_ART in self.about.counts
         self._off, kinks = dict.fromkeys(kind.interventions, 0.0), () if art is None else tuple(art.dates)
         self.equations = Equations(kind(art=art), self.given.refinement * kind.steps_per_year, kinks)
-        self.policies: Interventions = Interventions(
-            self.equations, self.about.counts, self.census, self.unread_interventions
-        )
+        self.policies = Interventions(self.equations, self.about.counts, self.census, self.unread_interventions)
         if art is not None and not has_art:
             self.about = self.about._replace(notes=["the model's counts have no on_art, so it is taken to ignore ART"])
         elif art is None and has_art and all(row.source != ON_ART for row in self.given.observed):

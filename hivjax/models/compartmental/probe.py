@@ -14,6 +14,7 @@ from hivjax.priors.parameter import Parameter, Shape
 from hivjax.surveillance import Programme
 
 _YEARS = np.arange(0.37, 80, 0.61)  # since the model's first date
+_NEAR = 0.0137  # a share of a parameter's default, or of 1 if that is less, or of the room in its range
 ART = Programme(np.array([1990.0, 2020.0]), np.array([0.0, 0.9]), ())
 
 Found = dict[str, dict[str, np.ndarray]]  # by method and key, each (case, date, ...)
@@ -24,18 +25,18 @@ def irregular(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
     return 1 + (np.arange(offset + 1, offset + 1 + np.prod(shape, dtype=int)) * 0.618034 % 1).reshape(shape)
 
 
-def inside(parameter: Parameter) -> float:
+def inside(parameter: Parameter, reach: float = _NEAR) -> float:
     """Near the default, but not a round number such as 0 or 1, which would hide the terms that it multiplies."""
     up, down = parameter.highest - parameter.default, parameter.default - parameter.lowest
-    step = 0.0137 * min(abs(parameter.default) or 1, 1, max(up, down))
+    step = reach * min(abs(parameter.default) or 1, 1, max(up, down))
     return parameter.default + (step if up >= down else -step)
 
 
-def usual_values(kind: type[CompartmentalModel]) -> dict[str, Any]:
+def usual_values(kind: type[CompartmentalModel], reach: float = _NEAR) -> dict[str, Any]:
     """A value of each parameter. The elements of a vector differ, so that their order shows."""
 
     def value(name: str, parameter: Parameter) -> Any:
-        sizes, near = Shape.of(name, parameter.dims, kind.dimensions).sizes, inside(parameter)
+        sizes, near = Shape.of(name, parameter.dims, kind.dimensions).sizes, inside(parameter, reach)
         return parameter.default + (near - parameter.default) * irregular(sizes) if sizes else near
 
     return {name: value(name, parameter) for name, parameter in kind.parameters.items()}
