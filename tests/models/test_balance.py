@@ -8,7 +8,7 @@ import clinic
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from hivjax import CompartmentalModel, Parameter
@@ -54,7 +54,7 @@ def model_with(d: Demography, mistake: str = "", declared: bool = False) -> type
         infected = x["early"] + x["late"] + x["art"]
         rate = p["transmission"] * (1 - p["prevention"] * with_policy) * jnp.array([1.3, 0.7])
         rate *= 1 - p["decline"] * (year > 2000)
-        infectious = (x["early"] + p["late_ratio"] * x["late"] + 0.1 * x["art"]) / (x["S"] + infected)
+        infectious = (x["early"] + p["late_ratio"] * x["late"] + p["on_art_ratio"] * x["art"]) / (x["S"] + infected)
         on_art = p["art_death"] * x["art"]
         return rate * infectious[::-1] * x["S"], d.hiv_death * (1 - p["care"] * with_policy) * x["late"], on_art
 
@@ -64,6 +64,7 @@ def model_with(d: Demography, mistake: str = "", declared: bool = False) -> type
         parameters = {
             "transmission": Parameter("", 0.4),
             "decline": Parameter("", 0, highest=1),
+            "on_art_ratio": Parameter("", 0.3),
             "late_ratio": Parameter("", 2),
             "art_death": Parameter("", 0.02),
             "background": Parameter("", 0.01),
@@ -77,6 +78,7 @@ def model_with(d: Demography, mistake: str = "", declared: bool = False) -> type
 
         def counts(self, year, x, p):
             p = {**p, "decline": 0} if mistake == "decline not counted" else p
+            p = {**p, "on_art_ratio": 0} if mistake == "infections from the treated not counted" else p
             infections = flows(year, x, p, mistake != "prevention not counted")[0]
             _, late, on_art = flows(year, x, p, mistake != "care not counted")
             infections = {
@@ -105,12 +107,14 @@ def model_with(d: Demography, mistake: str = "", declared: bool = False) -> type
                 "replacement": (d.ageing + p["background"]) * everyone + late + on_art,
                 "uninfected mothers": 0.03 * x["S"],
             }[d.entry]
-            arriving = 0.04 * d.entrant_prevalence * infected + d.infected_migrants * d.size * (1 - p["border"])
+            from_mothers = 0.04 * d.entrant_prevalence * (infected - (1 - p["on_art_ratio"]) * x["art"])
+            from_mothers *= 1 - p["prevention"] / 2
+            arriving = from_mothers + d.infected_migrants * d.size * (1 - p["border"])
             seeded = d.seeding * x["S"] * ((year > 1985) & (year < 1986))
             cured, starts = (d.cure + p["cure"]) * x["art"], p["treatment"] * x["late"]
             taken = infections * (mistake != "susceptible keep the infected")
             return {
-                "S": entrants - taken - seeded + cured - leaving * x["S"],
+                "S": entrants - from_mothers - taken - seeded + cured - leaving * x["S"],
                 "early": infections + seeded + arriving - (0.15 + leaving + d.other_deaths) * x["early"],
                 "late": 0.15 * x["early"] - late - starts - (leaving + d.other_deaths) * x["late"],
                 "art": starts - on_art - cured - (leaving + d.other_deaths) * x["art"],
@@ -124,6 +128,7 @@ MISTAKES = {
     "twice the infections": "the number infected moves by 0.5 for each one of the infections",
     "incidence for infections": "for each one of the infections",
     "decline not counted": "the number infected moves by 0.59 for each one of the infections",
+    "infections from the treated not counted": "for each one of the infections",
     "sexes swapped": "not in the groups",
     "ten times the deaths": "when art_death changes, the number infected falls by 0.1 for each one of the deaths",
     "half the deaths on ART": "when art_death changes, the number infected falls by 2 for each one of the deaths",
@@ -133,13 +138,14 @@ MISTAKES = {
     "susceptible keep the infected": "the number susceptible falls by 0 for",
     "prevention not counted": "the intervention prevention changes the number infected, but not",
     "care not counted": "the intervention care changes the number infected, but not",
-    "policies only counted": "when the intervention prevention changes, the number infected moves by 0 for",
+    "policies only counted": "under the intervention prevention, the number infected moves by 0 for",
 }
-unshrunk = {"phases": [Phase.generate]}  # each example is compiled
+unshrunk = {"phases": [Phase.explicit, Phase.generate]}  # each example is compiled
 
 
-@settings(max_examples=4, **unshrunk)
+@settings(max_examples=3, **unshrunk)
 @given(demographies)
+@example(Demography(entrant_prevalence=0.3, entry="replacement", migration=-0.1))
 def test_no_demography_is_taken_for_a_contradiction(demography):
     assert not contradictions(model_with(demography))
 

@@ -31,6 +31,7 @@ _LASTING = 4  # of those dates. Seeding an epidemic takes fewer, and need not be
 _ADDED = 0.01  # of the population, spread over the compartments
 _ROUNDING = 1e-9  # of the population, a year
 _ALIKE = 0.05  # the share by which a counted flow may differ from the equations', as a risk does from a rate
+_OTHER_ROUTES = 0.25  # of a parameter's effect on infections, such as ART's on the share of entrants who are infected
 _FEWEST_DEATHS = 0.75  # of those whom a parameter removes. The rest may be deaths from other causes
 # A year for each person infected, beyond the most that the susceptible show. Infected entrants may add the first,
 # and lower fertility, an older age and other causes of death the second.
@@ -70,6 +71,7 @@ class Tried(NamedTuple):
     by_parameter: Flows
     weighted_by_compartment: Flows  # the same, with each group given a weight of its own
     weighted_by_parameter: Flows
+    values: np.ndarray  # of the parameters, at every date
 
 
 def contradictions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
@@ -78,34 +80,37 @@ def contradictions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
     with np.errstate(all="ignore"):
         for tried in (fitted, far):
             for fault in _in_one_case(tried, compartments, parameters, len(kind.groups)):
-                return (f"counts contradicts vector_field: {fault}",)
+                return (f"the model's counts contradict its vector_field: {fault}",)
         for name, tried in zip(kind.interventions, policies, strict=True):
             for fault in _of_intervention(name, fitted, tried):
-                return (f"counts contradicts vector_field: {fault}",)
+                return (f"the model's counts contradict its vector_field: {fault}",)
     return ()
 
 
 def _in_one_case(tried: Tried, compartments: list[str], parameters: list[str], groups: int) -> Iterator[str]:
     is_modelled = bool(np.any(tried.by_compartment.susceptible_change != 0))  # or the susceptible are simply given
-    yield from _of_infections(tried.by_parameter, tried.flows, parameters, is_modelled)
+    yield from _of_infections(tried, tried.by_parameter, parameters, is_modelled)
     yield from _of_deaths(tried.by_parameter, tried.flows, parameters)
     yield from _of_compartments(tried, compartments, is_modelled)
     if groups > 1 and _each_in_one_group(tried, groups):
-        for _ in _of_infections(tried.weighted_by_parameter, tried.flows, parameters, is_modelled):
+        for _ in _of_infections(tried, tried.weighted_by_parameter, parameters, is_modelled):
             yield (
                 "the infections in counts are not in the groups whose number infected they raise. Give every count in "
                 "the order of `groups`"
             )
 
 
-def _of_infections(slopes: Flows, flows: Flows, names: list[str], has_susceptible: bool) -> Iterator[str]:
-    """`slopes` are by date and by the parameters or interventions in `names`."""
-    moves = _is_moved(slopes.infections, flows)
+def _of_infections(tried: Tried, slopes: Flows, names: list[str], has_susceptible: bool) -> Iterator[str]:
+    """`slopes` are by date and by the parameters in `names`."""
+    moves = _is_moved(slopes.infections, tried.flows)
+    relative = tried.by_parameter.infections / tried.flows.infections[:, None]
+    scales_them = np.isclose(relative * tried.values, 1, _ALIKE) | np.isclose(relative, 1, _ALIKE)  # a rate, or its log
     gap_infected = slopes.infected_unexplained / slopes.infections
     gap_susceptible = (slopes.susceptible_unexplained + slopes.others) / slopes.infections
     is_off = moves & (np.abs(gap_infected) > _ALIKE)
     is_mirrored = is_off & (np.abs(gap_infected + gap_susceptible) < _ALIKE * np.abs(gap_infected))
-    # One parameter may move migration too, so a gap on one side alone counts only if every parameter shows it.
+    is_mirrored &= scales_them | (np.abs(gap_infected) > _OTHER_ROUTES)
+    # One parameter may move migration too, so any other gap counts only if every parameter shows it.
     if at := _lasting(is_mirrored) or _lasting(_unanimous(is_off, moves)):
         yield (
             f"when {names[at[1]]} changes, the number infected moves by {_figure(1 + gap_infected[at])} for each one "
@@ -165,9 +170,13 @@ def _of_compartments(tried: Tried, names: list[str], has_susceptible: bool) -> I
 
 def _of_intervention(name: str, without: Tried, under: Tried) -> Iterator[str]:
     effects = Flows(*((on - off)[:, None] for on, off in zip(under.flows, without.flows, strict=True)))
-    label = [f"the intervention {name}"]
-    yield from _of_infections(effects, without.flows, label, has_susceptible=False)
-    yield from _of_deaths(effects, without.flows, label)
+    averted = 1 + effects.infected_unexplained / effects.infections  # it may do more, as by curing people too
+    if at := _lasting(_is_moved(effects.infections, without.flows) & (averted < 1 - _ALIKE)):
+        yield (
+            f"under the intervention {name}, the number infected moves by {_figure(averted[at])} for each one of the "
+            f"infections in counts. {_ONE_SOURCE}"
+        )
+    yield from _of_deaths(effects, without.flows, [f"the intervention {name}"])
 
     # Whatever moves the infections shows whether the equations, and not the counts, have the intervention in them.
     before, after = without.by_parameter, under.by_parameter
@@ -247,7 +256,7 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
             infected_change=change["infected"],
         )
 
-    def everywhere(years: Any, levels: Any) -> tuple[Flows, tuple[Flows, Flows]]:
+    def everywhere(years: Any, levels: Any) -> tuple[Flows, tuple[Flows, Flows], Any]:
         (start, as_people), (usual, as_values) = map(
             ravel_pytree, (as_arrays(model.initial_state(values | off)), values)
         )
@@ -261,7 +270,7 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
         added = _ADDED * stocks(start).sum() * irregular(start.shape) / (len(start) * worth)
         people = start + jnp.where((worth > 0) & ~is_signed, added, 0)
 
-        def at(year: Any, case: Any) -> tuple[Flows, tuple[Flows, Flows]]:
+        def at(year: Any, case: Any) -> tuple[Flows, tuple[Flows, Flows], Any]:
             def twice(people: Any, flat: Any) -> tuple[Any, Any]:
                 in_force = {name: x[case] for name, x in levels.items()}
                 found = jnp.stack(flows(year, as_people(people), as_values(flat) | in_force))
@@ -269,15 +278,19 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
 
             flat = jnp.where(case == 0, ravel_pytree(far)[0], usual)
             slopes, found = jax.jacrev(twice, (0, 1), has_aux=True)(people, flat)
-            return Flows(*found), (Flows(*slopes[0]), Flows(*slopes[1]))
+            return Flows(*found), (Flows(*slopes[0]), Flows(*slopes[1])), flat
 
         return jax.lax.map(lambda case: jax.vmap(at, (0, None))(years, case), cases)
 
     years = np.arange(kind.first_date + 0.37, max(kind.first_date + _YEARS, _LAST_YEAR), 1.03)
     with jax.enable_x64(True):
-        found, slopes = jax.device_get(quick_jit(everywhere)(years, levels))
+        found, slopes, used = jax.device_get(quick_jit(everywhere)(years, levels))
     tried = [
-        Tried(found.at(np.s_[case, :, 0]), *(x.at(np.s_[case, :, weighted]) for weighted in (0, 1) for x in slopes))
+        Tried(
+            found.at(np.s_[case, :, 0]),
+            *(x.at(np.s_[case, :, weighted]) for weighted in (0, 1) for x in slopes),
+            values=used[case],
+        )
         for case in cases
     ]
     return tried, compartments, _elements(values, with_positions=False)
