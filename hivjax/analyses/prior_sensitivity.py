@@ -4,9 +4,11 @@ import hashlib
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -28,15 +30,18 @@ from hivjax.models.protocol import Model
 from hivjax.models.scenarios import Scenarios, read_scenarios
 from hivjax.priors.file import priors_file
 from hivjax.priors.prior import Priors, ranges, shapes
-from hivjax.priors.sites import Draws, sample_elements
+from hivjax.priors.sites import Draws, at_sites, sample_elements
 from hivjax.progress import Shown, listening
 from imisjax import weights
+from imisjax.evaluate import Evaluator
 from imisjax.progress import Progress, prefixed
 from imisjax.sensitivity import Reweighting
+from imisjax.target import Target
 
 ORIGINAL = "original"
 _NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound
 _MOST_DRAWS = 10_000
+_COMPARED, _SAME_LIKELIHOOD = 24, 0.01  # draws; and the most by which their log-likelihoods may have moved
 _NEEDED = ("posterior", "log_prior", "sample_stats")
 
 
@@ -92,6 +97,8 @@ def sensitivity(
                 figures = _estimates(draws, found.weights), found.log_bayes_factor, found.log_bayes_factor_se
                 alternatives.append(Alternative(name, "reweight", how, result.converged, changes, *figures))
                 continue
+            if not any(each.method == "refit" for each in alternatives):
+                _require_same_likelihood(result, data)
             folder = refits and Path(refits) / _folder_name(name, result, other, options)
             refit = fit_once(other, folder or None, prefixed(name, listener), options, _start(result, found, other))
             has_draws = "posterior" in refit.data
@@ -128,6 +135,21 @@ def _reweighted(data: xr.DataTree, old: Priors, new: Priors) -> tuple[Reweightin
     if found.problem is None and (held := [key for key in differing if key not in data["posterior"]]):
         found = found._replace(problem=f"{', '.join(held)} is fixed at another value")
     return found, list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in differing.items()))
+
+
+def _require_same_likelihood(result: Result, data: xr.DataTree) -> None:
+    """If the model has been mended since the fit, a refit would differ from it by more than its priors."""
+    if (made_by := result.summary["versions"]["hivjax"]) == version("hivjax"):
+        return
+    study, stored = result.study, data["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_COMPARED]
+    with jax.enable_x64(True):
+        target, draws = Target(study.numpyro_model), at_sites(study.priors, result.draws(_COMPARED))
+        found = Evaluator(target).log_likelihood({name: draws[name] for name in target.shapes})
+    if not np.allclose(found, stored, rtol=0, atol=_SAME_LIKELIHOOD):
+        raise InputError(
+            f"The fit of '{result.summary['title']}' was made by hivjax {made_by}, and this version's model gives "
+            "other numbers, so a fit under other priors cannot be compared with it. Fit the study again first."
+        )
 
 
 def _power_scaling(data: xr.DataTree, outcomes: Draws, priors: Priors, free: Collection[str]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """A whole analysis of prior sensitivity, on a model whose posterior can be had by quadrature."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import stats
 from scipy.special import logit, logsumexp
 
 import hivjax
+from hivjax.analyses import prior_sensitivity
 from hivjax.analyses.sensitivity_result import write_sensitivity
 from imisjax import ConvergenceWarning
 
@@ -115,3 +117,24 @@ def test_a_refit_that_fails_is_marked_in_its_own_rows(folder, fit):
     cautions = found.table().groupby("priors")["caution"].agg(set)
     assert cautions["original"] == {""} and cautions["heavier"] == {found.caution}
     assert "the refit under heavier did not converge" in found.caution and not found.converged
+
+
+@pytest.mark.slow
+def test_an_older_fit_is_refitted_only_if_its_likelihood_is_still_the_same(folder, fit):
+    data = fit.data.copy(deep=True)
+    data.attrs = data.attrs | {"summary": json.dumps(fit.summary | {"versions": {"hivjax": "0.0.1"}})}
+    older = hivjax.Result(data)
+    vars(older)["_study"] = fit.study
+    assert hivjax.sensitivity(older, [folder / "heavier.toml"]).converged
+    data["sample_stats"]["total_log_likelihood"] = data["sample_stats"]["total_log_likelihood"] + 2.88
+    with pytest.raises(hivjax.InputError, match=r"made by hivjax 0\.0\.1.*Fit the study again"):
+        hivjax.sensitivity(older, [folder / "heavier.toml"])
+
+
+@pytest.mark.slow
+def test_a_fit_of_the_first_release_may_be_refitted():
+    stored = hivjax.load_result(Path(__file__).parents[1] / "stored" / "format-1")
+    prior_sensitivity._require_same_likelihood(stored, stored.data)
+    stored.data["sample_stats"]["total_log_likelihood"] = stored.data["sample_stats"]["total_log_likelihood"] + 0.1
+    with pytest.raises(hivjax.InputError, match="gives other numbers"):
+        prior_sensitivity._require_same_likelihood(stored, stored.data)
