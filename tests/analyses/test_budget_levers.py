@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hivjax
-from hivjax.analyses.budget import planning, search
+from hivjax.analyses.budget import art_bill, planning, search
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.question import Question, check_question, limits_of
@@ -248,6 +248,7 @@ def test_with_no_new_money_the_fits_own_art_goes_on(study, lever, start, size):
     cases = outcomes.cases(values, None)
     np.testing.assert_allclose(cases.burden[:2, 0], without, rtol=1e-6)
     assert outcomes.notes_on_current(cases) == []
+    art_bill.check_price(outcomes, cases, limits_of(outcomes.programmes, Question()))  # its own money buys the ART
 
 
 @pytest.mark.slow

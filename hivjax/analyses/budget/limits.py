@@ -87,7 +87,7 @@ class Limits(NamedTuple):
         def scaled(smooth: Smooth) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
             @functools.lru_cache(maxsize=1)  # SLSQP asks for a constraint's value and its gradient apart
             def at(*point: float) -> tuple[float, np.ndarray]:
-                value, gradient = smooth((point * scale).reshape(self.shape))
+                value, gradient = smooth((np.array(point) * scale).reshape(self.shape))
                 return value, gradient.ravel() * scale
 
             return lambda point: at(*point)

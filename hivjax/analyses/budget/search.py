@@ -134,9 +134,8 @@ def by_ballsd(objective: Objective, limits: Limits, current: Allocation, rng: np
 
 def checked(objective: Objective, limits: Limits, allocation: Allocation, gradient: Allocation | None = None) -> Check:
     """Equal marginal returns: at an optimum, no transfer of money helps. `gradient` replaces the objective's own."""
-    if gradient is None:
-        gradient = objective.with_gradients(allocation[None])[1][0]
-    returns = -gradient / limits.shares
+    slopes = objective.with_gradients(allocation[None])[1][0] if gradient is None else gradient
+    returns = -slopes / limits.shares
     # Where nothing more can be bought, all returns are about zero, and their ratios mean nothing.
     negligible = 1e-3 * objective.size / limits.budget
     usual = np.abs(returns[~limits.at_floor(allocation)]).max(initial=negligible)
