@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
+from hivjax import wording
 from hivjax.analyses import cost_effectiveness, doubt
 from hivjax.analyses import projection_result as projection_report
 from hivjax.analyses import sensitivity_result as sensitivity_report
@@ -64,7 +65,7 @@ def fit(result: Result | Check, ax: Axes | Sequence[Axes] | None = None) -> list
         raise InputError(f"This fit has {count} series, so give ax that many axes, not {len(all_axes)}.")
     fit_figures.draw_fit(all_axes, groups)
     if isinstance(result, Result):
-        doubt.mark_figure(all_axes[0], doubt.caution_of(result))
+        doubt.mark_figure(all_axes[0], wording.doubt(result.summary))
     return all_axes
 
 
@@ -80,7 +81,7 @@ def trend(result: Result, quantity: str = "prevalence", sex: str = "both", ax: A
     ax.set_autoscaley_on(True)  # an earlier curve on these axes has fixed their limits
     figures.band(ax, trends["date"], draws, colour, line.get("label"))
     figures.over_time(ax, _TRENDS[quantity])
-    doubt.mark_figure(ax, doubt.caution_of(result))
+    doubt.mark_figure(ax, wording.doubt(result.summary))
     if line.get("label"):
         ax.legend()
     return ax
@@ -90,7 +91,7 @@ def marginal(result: Result, name: str, ax: Axes | None = None) -> Axes:
     """The posterior of one parameter, or of an element such as "walk[2]", beside its prior."""
     _posterior(groups := working_groups(result), name)
     draw_marginal(ax := _or_new(ax), groups, name)
-    doubt.mark_figure(ax, doubt.caution_of(result))
+    doubt.mark_figure(ax, wording.doubt(result.summary))
     ax.legend()
     return ax
 
@@ -99,7 +100,7 @@ def joint(result: Result, x: str, y: str, ax: Axes | None = None) -> Axes:
     """The joint posterior of two parameters. Darker is denser."""
     across, up = (_posterior(working_groups(result), name) for name in (x, y))
     draw_joint(ax := _or_new(ax), across, up)
-    doubt.mark_figure(ax, doubt.caution_of(result))
+    doubt.mark_figure(ax, wording.doubt(result.summary))
     ax.set(xlabel=x, ylabel=y)
     return ax
 

@@ -6,6 +6,9 @@ from typing import Any
 
 Table = Sequence[Sequence[Any]]  # a header, then rows, of text
 
+NOT_CONVERGED = "the fit did not converge: do not use these results"
+APPROXIMATE = "the fit is a Laplace approximation: these results are not of the posterior"
+
 
 def number(value: float | None, pattern: str) -> str:
     """A summary holds null for a figure that is infinite or could not be computed."""
@@ -44,12 +47,15 @@ def interval(mean: float, lower: float, upper: float, unit: str = "number") -> s
     return f"{a}{sign} ({b} to {c})"
 
 
+def has_converged(summary: Mapping[str, Any]) -> bool:
+    """A Laplace approximation whose draws were never weighted passed no check, whatever its verdict says."""
+    mode = summary["map"]
+    return summary["converged"] and (not mode or "ess" in mode)
+
+
 def doubt(summary: Mapping[str, Any]) -> str:
     """Why a fit's figures must not be taken for those of its posterior, or "" if they may be."""
-    reasons = {
-        "the fit did not converge: do not use these results": not summary["converged"],
-        "the fit is a Laplace approximation: these results are not of the posterior": summary["map"],
-    }
+    reasons = {NOT_CONVERGED: not has_converged(summary), APPROXIMATE: summary["map"]}
     return "; ".join(reason for reason, holds in reasons.items() if holds)
 
 

@@ -129,7 +129,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
     table["elpd_difference"] = table["elpd_loo"] - table["elpd_loo"].max()
     table["elpd_difference_se"] = [_error_of_sum(pointwise[name] - pointwise[best]) for name in table.index]
     # Each difference is from the best fit, so a doubt about one fit is a doubt about every row.
-    doubts = (f"{name}: {x}" for name, result in results.items() if (x := doubt.caution_of(result)))
+    doubts = (f"{name}: {x}" for name, result in results.items() if (x := wording.doubt(result.summary)))
     table = doubt.marked_table(table, doubt.joined(doubts))
     caveats = dict.fromkeys(clause for result in results.values() for clause in result.study.caveats)
     return Comparison(table, notes, tuple(caveats))

@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from hivjax import wording
 from hivjax.calibration.result import Result
 from hivjax.errors import InputError
 from hivjax.pages.figures import ORANGE, literal
@@ -14,20 +15,6 @@ from hivjax.spreadsheet import csv_text
 from imisjax import ConvergenceWarning
 
 CAUTION = "caution"  # the last column of each CSV, and the key in JSON. It is empty when all is well
-NOT_CONVERGED = "the fit did not converge: do not use these results"
-APPROXIMATE = "the fit is a Laplace approximation: these results are not of the posterior"
-
-
-def has_converged(result: Result) -> bool:
-    """A Laplace approximation whose draws were never weighted passed no check, whatever its verdict says."""
-    mode = result.summary["map"]
-    return result.converged and (not mode or "ess" in mode)
-
-
-def caution_of(result: Result) -> str:
-    """Why the fit's draws cannot be taken for its posterior; or "", if they can."""
-    reasons = {NOT_CONVERGED: not has_converged(result), APPROXIMATE: bool(result.summary["map"])}
-    return joined(reason for reason, holds in reasons.items() if holds)
 
 
 def admit(result: Result, allow_unconverged: bool) -> str:
@@ -37,14 +24,14 @@ def admit(result: Result, allow_unconverged: bool) -> str:
     converge, unless the user has allowed that.
     """
     title = result.summary["title"]
-    if not has_converged(result) and not allow_unconverged:
+    if not wording.has_converged(result.summary) and not allow_unconverged:
         why = "It is a Laplace approximation that was never checked." if result.converged else result.summary["verdict"]
         raise InputError(
             f"The fit of '{title}' did not converge, so anything worked out from it may be wrong. {why} Fit it again. "
             "To go on regardless, with a caution on every output, add --allow-unconverged (in Python, "
             "allow_unconverged=True)."
         )
-    if caution := caution_of(result):
+    if caution := wording.doubt(result.summary):
         warnings.warn(f"{title}: {caution}.", ConvergenceWarning, stacklevel=3)
     return caution
 

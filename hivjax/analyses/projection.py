@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import ARMS, Projection
 from hivjax.calibration.findings import art_shortfall
@@ -187,7 +188,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
     about = {
         "format_version": FORMAT_VERSION,
         **{key: result.summary[key] for key in ("title", "model", "variant", "inputs", "settings")},
-        "converged": doubt.has_converged(result),
+        "converged": wording.has_converged(result.summary),
         doubt.CAUTION: caution,
         "notes": notes,
         "caveats": study.caveats,

@@ -53,7 +53,7 @@ class Projection(Reported):
     def caution(self) -> str:
         """Why the draws are not those of a converged posterior; or "", if they are."""
         about = self.about
-        return about.get(doubt.CAUTION, "" if about["converged"] else doubt.NOT_CONVERGED)
+        return about.get(doubt.CAUTION, "" if about["converged"] else wording.NOT_CONVERGED)
 
     @property
     def quantities(self) -> dict[str, Quantity]:

@@ -179,14 +179,6 @@ def _priors(
     return priors, likelihood
 
 
-def reads_alike(one: Study, other: Study) -> bool:
-    """Whether the same text gave the same data. It need not, if the two were read by different rules."""
-    if one.recipe.reading_rules == other.recipe.reading_rules:
-        return True
-    treated = [list(each.art.fractions) if each.art else [] for each in (one, other)]
-    return one.observations == other.observations and treated[0] == treated[1]
-
-
 def require_same_model(recipe: Recipe) -> None:
     if source := recipe.sources.get("model"):
         own_model.require_unchanged(own_model.model_class(recipe.model, source), source, recipe.fingerprint)

@@ -17,6 +17,7 @@ import xarray as xr
 import imisjax
 from hivjax.calibration import layout, yearly
 from hivjax.calibration.assembly import DEFAULT_STUDY, load_study, require_same_model
+from hivjax.calibration.model_faults import require_fit_to_sample
 from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.calibration.recipe import is_code
 from hivjax.calibration.replacing import set_aside_analyses, set_aside_fit
@@ -66,6 +67,7 @@ def fit(
     folder = None if out is None else Path(out)
     result = finished_fit(study, folder, options) if reuse and folder else None
     if result is None:
+        require_fit_to_sample(study)
         with listening(progress) as listener, jax.enable_x64(True), claimed(folder) if folder else nullcontext():
             if reuse and folder:
                 _make_way(folder, overwrite)
@@ -281,7 +283,10 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
     (groups, findings), fixed, about = analyse(sampled), fixed_elements(study.priors), study.model.about
     figures = layout.relabelled(imisjax.summary(sampled), study.priors)
     replaced = {name: x for name, x in study.model.parameters.items() if name not in shapes(study.priors)}
-    problems = figures["problems"] + findings["problems"]
+    problems, faults = figures["problems"] + findings["problems"], findings["faults"]
+    verdict = verdict_in_words(problems, figures["verdict"], figures["advice"])
+    if faults:
+        verdict = " ".join([f"Do not use these results, because {'; and '.join(faults)}.", *[verdict] * bool(problems)])
     summary = {
         "format_version": format_of(study),
         "title": study.title,
@@ -289,15 +294,13 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "variant": study.variant,
         **figures,
         "finished": finished,
-        "converged": not problems,
-        "verdict": " ".join(
-            [verdict_in_words(problems, figures["verdict"], figures["advice"]), *findings["in_verdict"]]
-        ),
-        "problems": problems,
+        "converged": not (problems or faults),
+        "verdict": " ".join([verdict, *findings["in_verdict"]]),
+        "problems": [*faults, *problems],
         "warnings": [*study.recipe.warnings, *figures["warnings"], *findings["warnings"]],
         "data_notes": study.data_notes,
         "accounts": study.accounts,
-        **{key: findings[key] for key in ("misfits", "solver_error", "predictive_checks", "trend_checks")},
+        **{key: findings[key] for key in ("faults", "misfits", "solver_error", "predictive_checks", "trend_checks")},
         "normalised_likelihood": study.likelihood.is_normalised,
         "terms": study.likelihood.described,
         "parameters": parameter_table(groups["posterior"], fixed) if "posterior" in groups else {},

@@ -1,7 +1,7 @@
 """From the sampler's draws to what an epidemiologist reads: γ, derived quantities, trends and predictions."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from hivjax.calibration import findings
 from hivjax.calibration.layout import PER_DRAW, Groups, by_element, groups_of, labelled, numbered, of_draws
+from hivjax.calibration.model_faults import faults_in_posterior
 from hivjax.calibration.study import EXPECTED, Study
 from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.models.economics import Estimate
@@ -19,49 +20,63 @@ from imisjax.parallel import Batched
 _TREND_DRAWS = 1000
 
 
+class _Predicted(NamedTuple):
+    """What follows from a posterior's draws."""
+
+    groups: Groups
+    refined_log_likelihood: np.ndarray  # of the first draws, with shorter steps
+    faults: list[str]  # of the model, such as people below zero
+    missed_inputs: list[str]
+
+
 class Analysis:
     """Holds the compiled model, since a fit is analysed twice: after IMIS, and again after NUTS."""
 
     def __init__(self, study: Study, seed: int) -> None:
         self.study, self.seed, self._trends = study, seed, Trends(study, with_estimates=True)
         self._derived = Batched(lambda values: study.model.derived(fixed_values(study.priors) | values), costly=True)
-        self._last: tuple[xr.Dataset, tuple[Groups, np.ndarray]] | None = None
+        self._input_faults = study.model.input_problems()
+        self._last: tuple[xr.Dataset, _Predicted] | None = None
 
     def __call__(self, sampled: xr.DataTree) -> tuple[Groups, dict[str, Any]]:
-        """The result's groups; and its `problems`, `warnings`, `in_verdict`, and what else it adds to the summary."""
+        """The result's groups; and its `problems`, `faults`, `warnings`, `in_verdict`, and the rest of its summary.
+
+        A problem is the solver's. A fault is in the model or its inputs, so that no further sampling can mend it.
+        """
         study, groups = self.study, labelled(groups_of(sampled), self.study.priors)
         free = [name for name in shapes(study.priors) if name in groups["prior"]]
         groups |= {"prior": groups["prior"][free], **observed_groups(study)}
-        found: dict[str, Any] = {"problems": [], "misfits": [], "in_verdict": []}
+        found: dict[str, Any] = {"problems": [], "misfits": [], "in_verdict": [], "faults": [*self._input_faults]}
         found |= dict.fromkeys(("solver_error", "predictive_checks", "trend_checks"))
         if "posterior" in groups:
             posterior = groups["posterior"][[*free, EXPECTED]]
             if self._last is None or not self._last[0].equals(posterior):  # NUTS's check leaves the draws as they were
                 self._last = posterior, self._predicted(posterior)
-            groups |= self._last[1][0]
+            predicted = self._last[1]
+            groups |= predicted.groups
+            found["faults"] += predicted.faults
             self._add_integrated_priors(groups)
 
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
-            found["solver_error"], problems = findings.solver_error(self._last[1][1] - coarse)
-            found["problems"] = [
-                x + ". Raise the model's steps_per_year" * study.model.about.untested for x in problems
-            ]
+            found["solver_error"], problems = findings.solver_error(predicted.refined_log_likelihood - coarse)
+            cure = ". Shorten the model's steps: in a CompartmentalModel, raise steps_per_year"
+            found["problems"] = [problem + cure * study.model.about.untested for problem in problems]
             last = max(point.stratum.date for point in (*study.observations, *study.comparison))
             missed = findings.missed_art_target(study.art, groups["trends"].sel(date=slice(None, last + 0.5)))
+            missed += predicted.missed_inputs
             found["predictive_checks"], outside = findings.predictive_checks(groups)
             dispersed = [x for x in study.likelihood.terms if any(key == "dispersion" for key, *_ in x.named)]
             sources = {row.source for term in dispersed for row in term.rows}
             found["trend_checks"], drifting = findings.trend_checks(groups, sources)
             found["misfits"] = missed + outside + drifting
-            found["in_verdict"] = ["The model misses the ART target."] * len(missed)
+            found["in_verdict"] = ["The model misses the ART target."] if missed else []
         found["warnings"] = found["misfits"] + [
             "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
             "predictive checks cannot be compared with those of a normalised likelihood"
         ] * (not study.likelihood.is_normalised)
         return {name: numbered(group) for name, group in groups.items()}, found
 
-    def _predicted(self, posterior: xr.Dataset) -> tuple[Groups, np.ndarray]:
-        """The groups that follow from the posterior; and the first draws' log-likelihood with shorter steps."""
+    def _predicted(self, posterior: xr.Dataset) -> _Predicted:
         likelihood, rng = self.study.likelihood, np.random.default_rng([self.seed, 4000])
         free = {str(name): x.to_numpy()[0] for name, x in posterior.items()}
         expected, draws = free.pop(EXPECTED), with_fixed_values(self.study.priors, free)
@@ -74,7 +89,8 @@ class Analysis:
         fitted = likelihood.fitted(expected, draws)
         replicates, log_densities = likelihood.replicate(rng, fitted, draws)
         by_group = {"fitted": fitted, "posterior_predictive": replicates, "log_likelihood": log_densities}
-        return groups | {name: xr.Dataset(of_draws("observation", value=x)) for name, x in by_group.items()}, refined
+        groups |= {name: xr.Dataset(of_draws("observation", value=x)) for name, x in by_group.items()}
+        return _Predicted(groups, refined, faults_in_posterior(self.study, free), self.study.model.misfits(draws))
 
     def _add_integrated_priors(self, groups: Groups) -> None:
         """The sampler never saw them."""

@@ -21,7 +21,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "units": {"choices": UNITS, "help": "of prevalence without a %% sign; with mixed, those above 1 are percent"},
     "allow_estimates": {"action": "store_true", "help": "fit to another model's output, such as UNAIDS's prevalence"},
     "until": {"metavar": "YEAR", "type": int, "help": "the last year of prevalence data to use"},
-    "design_effect": {"metavar": "D", "type": float, "help": "for rows with only a number tested (surveys 2, others 1)"},
+    "design_effect": {
+        "metavar": "D",
+        "type": float,
+        "help": "for rows with only a number tested (surveys 2, others 1)",
+    },
     "sheet": {"metavar": "NAME", "help": "the sheet of prevalence, in a workbook with several"},
     "art_units": {"choices": UNITS, "help": "of fraction_on_art without a %% sign"},
     "art_sheet": {"metavar": "NAME", "help": "the sheet of ART, in a workbook with several"},

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from steps import OWN, prior, row, term, written
 
 import hivjax
 from hivjax.inputs import trust
+from hivjax.inputs.text import Source
 
 pytestmark = pytest.mark.xdist_group("format-2")
 
@@ -135,7 +137,9 @@ def test_the_function_in_someone_elses_result_is_not_run_unasked(result, command
     files = json.loads(result.data.attrs["input_files"])
     files["term.own.py"] += f"\nopen({str(tmp_path / 'ran')!r}, 'w').close()\n"
     theirs = hivjax.Result(result.data.copy())
-    theirs.data.attrs["input_files"] = json.dumps(files)
+    summary = result.summary
+    summary["inputs"]["term.own.py"]["sha256"] = Source(Path("own.py"), files["term.own.py"]).sha256
+    theirs.data.attrs |= {"input_files": json.dumps(files), "summary": json.dumps(summary)}
     theirs.save(tmp_path / "theirs")
     command("report", tmp_path / "theirs")
     assert trust.SWITCH in command("project", tmp_path / "theirs", status=2) and not (tmp_path / "ran").exists()

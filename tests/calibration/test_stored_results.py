@@ -11,6 +11,7 @@ import pytest
 import hivjax
 from hivjax.calibration.nation.estimates import combine_again
 from hivjax.inputs import trust
+from hivjax.priors.prior import fixed_values
 from imisjax import checkpoint
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -33,7 +34,9 @@ def test_a_stored_result_opens_whole(folder, observations, monkeypatch):
     study, draw = result.study, {name: x[0] for name, x in result.draws(1).items()}
     assert result.converged and len(study.observations) == observations
     assert "HIV prevalence, 15-49" in result._repr_html_()
-    found = jax.jit(lambda draw: study.log_likelihood(study.model.simulate(draw, study.strata), draw))(draw)
+    found = jax.jit(lambda draw: study.log_likelihood(study.model.simulate(draw, study.strata), draw))(
+        fixed_values(study.priors) | draw
+    )
     np.testing.assert_allclose(found, result.data["sample_stats"]["total_log_likelihood"][0, 0], atol=1e-6)
 
 

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import hivjax
-from hivjax.calibration.assembly import assemble, reads_alike
+from hivjax.calibration.assembly import assemble
 from hivjax.errors import InputError
 from hivjax.inputs.formats import epp
 from hivjax.inputs.prevalence import load_prevalence
@@ -232,11 +232,3 @@ def test_a_result_stored_under_the_first_rules_is_made_again_as_it_was_fitted(st
     assert [each.stratum.date for each in study.observations] == [2002.5, 2005.5]
     assert as_fitted(study.observations[0])[1] == pytest.approx(math.log(0.12 / 0.88 / (0.08 / 0.92)) / 3.919928)
     assert study.art.fractions[-1] == pytest.approx(0.1)
-
-
-def test_a_fit_under_the_first_rules_is_reused_only_if_its_data_are_still_read_alike(stored):
-    recipe, source = stored.study.recipe, stored.study.sources["prevalence"]
-    for year, is_alike in (("2002", True), ("2001-02", False)):
-        sources = {**recipe.sources, "prevalence": source._replace(text=f"{SHORT}\nsurvey,{year},both,15,49,0.1,0.01")}
-        studies = (assemble(recipe._replace(sources=sources, reading_rules=rules)) for rules in (1, 2))
-        assert reads_alike(*studies) == is_alike

@@ -24,9 +24,10 @@ STUDIES = {  # by name: the study and the variant
         name: (name, None)
         for name in (
             *("south-africa", "south-africa-forecast", "botswana-urban", "botswana-rural", "malawi"),
-            *("south-africa-by-age", "kwazulu-natal", "swaziland"),
+            *("kwazulu-natal", "swaziland"),
         )
     },
+    "south-africa-by-age": ("south-africa-by-age", "annual"),  # that release's default
     "south-africa, published": ("south-africa", "published"),
     "south-africa-by-age, results": ("south-africa-by-age", "results"),
     "swaziland, art-by-stage": ("swaziland", "art-by-stage"),

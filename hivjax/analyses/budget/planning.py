@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.art_bill import ArtBill, check_price
@@ -96,7 +97,10 @@ def optimise(
     else:
         summary["notes"] += cautions(result)
     summary |= {"fit": None if result is None else {key: result.summary[key] for key in ("title", "variant", "inputs")}}
-    summary |= {"fit_converged": result is None or doubt.has_converged(result), "caveats": list(study.caveats)}
+    summary |= {
+        "fit_converged": result is None or wording.has_converged(result.summary),
+        "caveats": list(study.caveats),
+    }
     return plan
 
 

@@ -90,6 +90,8 @@ def _verdict(page: Document, summary: Summary) -> None:
             "show"
         )
         clauses = [f"{summary['verdict']} {stopped}{'' if summary['map'] else scope}".strip()]
+    elif summary.get("faults"):
+        heading, clauses = "The model or its inputs are at fault: do not use these results", summary["problems"]
     else:
         heading = "Not converged: do not use these results"
         if len(summary["problems"]) == 1:

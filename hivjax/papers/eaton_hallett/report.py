@@ -52,7 +52,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
     ]
 
     table_s6 = pd.concat(correlations, names=["source", "parameter"]).reset_index()
-    caution = doubt.joined(doubt.caution_of(run.result) for run in (runs.main, *runs.fixed.values()))
+    caution = doubt.joined(wording.doubt(run.result.summary) for run in (runs.main, *runs.fixed.values()))
     tables = {
         "comparison.csv": doubt.marked_csv(["quantity", "paper", "late_lobe", "whole_posterior"], rows, caution),
         "table-1.csv": doubt.marked_csv(

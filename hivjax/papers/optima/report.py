@@ -7,6 +7,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget import search
@@ -90,7 +91,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         for name, x in checks.items()
     )
     header = ("name", "quantity", "published", "independent", "hivjax", "tolerance", "agrees")
-    comparison = doubt.marked_csv(header, rows, doubt.caution_of(result))
+    comparison = doubt.marked_csv(header, rows, wording.doubt(result.summary))
     write(folder, {"comparison.csv": comparison}, {"s1": calibration, "s2": curves}, page)
     return Reproduction(table, notes, result.converged and not missed)
 
