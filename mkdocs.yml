@@ -54,6 +54,7 @@ nav:
       - files.md
       - samplers.md
       - glossary.md
+      - changelog.md
   - Evidence:
       - validation.md
       - paper.md

@@ -15,11 +15,17 @@ SETTINGS = "mkdocs.yml"
 _OUT_OF_DOCS = re.compile(r"\[(?P<text>[^][]+)\]\(\.\./(?P<path>[^)#]+)[^)]*\)")
 
 
+def moved_into_docs(name: str) -> str:
+    """The text of a file at the repository's root, with its links made relative to docs/."""
+    text = (ROOT / name).read_text(encoding="utf-8")
+    return re.sub(r"\]\((?!\w+:|#)", "](../", text).replace("](../docs/", "](")
+
+
 def pages() -> dict[str, str]:
-    """By file name. The README is the first page, with its links made relative to docs/."""
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    index = re.sub(r"\]\((?!\w+:|#)", "](../", readme).replace("](../docs/", "](")
-    return {"index.md": index} | {path.name: path.read_text(encoding="utf-8") for path in ROOT.glob("docs/*.md")}
+    """By file name. The README is the first page, and the changelog is a page too."""
+    texts = {"index.md": moved_into_docs("README.md"), "changelog.md": moved_into_docs("CHANGELOG.md")}
+    texts |= {path.name: path.read_text(encoding="utf-8") for path in ROOT.glob("docs/*.md")}
+    return {name: text.replace("](../CHANGELOG.md", "](changelog.md") for name, text in texts.items()}
 
 
 def faults(texts: dict[str, str], settings: str) -> list[str]:
