@@ -24,7 +24,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "design_effect": {
         "metavar": "D",
         "type": float,
-        "help": "for rows with only a number tested (surveys 2, others 1)",
+        "help": "for rows with just a number tested (surveys 2, else 1)",
     },
     "sheet": {"metavar": "NAME", "help": "the sheet of prevalence, in a workbook with several"},
     "art_units": {"choices": UNITS, "help": "of fraction_on_art without a %% sign"},
