@@ -48,6 +48,6 @@ def read_netcdf(path: Path) -> xr.DataTree:
     """Raises ValueError if the file has a checksum and does not match it, before HDF5 sees any of it."""
     content = path.read_bytes()
     body, ending = memoryview(content)[:-_SEAL_LENGTH], content[-_SEAL_LENGTH:]
-    if ending.startswith(_SEAL) and hashlib.sha256(body).hexdigest().encode() != ending.removeprefix(_SEAL):
+    if _SEAL in ending and hashlib.sha256(body).hexdigest().encode() != ending.removeprefix(_SEAL):
         raise ValueError("the checksum does not match")
     return xr.load_datatree(path, engine="h5netcdf")

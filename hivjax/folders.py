@@ -1,7 +1,7 @@
 """The kinds of result that a folder may hold. Several share the names of their files, so a folder holds one kind."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from enum import Enum
 from pathlib import Path
 
@@ -55,3 +55,16 @@ def write_result(kind: Kind, folder: Path, contents: Mapping[str, str | bytes | 
     """Write all the files or none. The first is put in place last, so it can mark the others as whole."""
     require_room_for(kind, folder)
     write_files(folder, contents)
+
+
+def write_analysis(folder: Path, contents: Mapping[str, str | bytes], at_times: Collection[str] = ()) -> None:
+    """Analyses have files of their own names, so they may share a folder. The first file marks the rest as ours.
+
+    Those that this kind writes only `at_times` are removed if it does not now, since they would be an earlier one's.
+    """
+    is_ours = (folder / next(iter(contents))).exists()
+    if not is_ours and (taken := [name for name in contents if (folder / name).exists()]):
+        raise InputError(f"{folder / taken[0]} would be replaced, and may be yours. Move it, or choose another folder.")
+    write_files(folder, contents)
+    for name in {*at_times} - contents.keys() if is_ours else ():
+        (folder / name).unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """Set fits to the same data side by side: their evidence, and how well each predicts a point left out."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.calibration.result import Fit, Result, as_result, cautions, working_groups
 from hivjax.errors import InputError
-from hivjax.files import write_files
+from hivjax.folders import write_analysis
 from hivjax.likelihood.links import estimate, usual_link
 from hivjax.pages.document import Document, Reported
 from hivjax.priors.sites import with_fixed_values
@@ -70,7 +71,8 @@ def ranking(comparison: Comparison) -> wording.Table:
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
-    write_files(folder, {"compare.csv": frame_text(comparison.table.reset_index()), REPORT: comparison.page().html()})
+    table = frame_text(comparison.table.reset_index())
+    write_analysis(folder, {REPORT: comparison.page().html(), "compare.csv": table})
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
@@ -204,5 +206,5 @@ def _order(result: Result) -> np.ndarray:
 
 def _rounded(row: Observation) -> tuple:
     """The same data saved in another way may differ in the last digit."""
-    value, se = estimate(row, usual_link(row))
+    value, se = estimate(dataclasses.replace(row, design_effect=1.0), usual_link(row))  # that is the likelihood's
     return row.source, row.stratum, row.site, round(float(value), 9), round(float(se), 9) if np.isfinite(se) else row.n

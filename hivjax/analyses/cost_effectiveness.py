@@ -88,6 +88,9 @@ def benefit_rows(decision: Decision, amount: float) -> list[tuple]:
     return [(name, *economics.Estimate.of(benefits), float(chance)) for name, benefits, chance in each]
 
 
+FILES = ("frontier.csv", "acceptability.csv", "information.csv")
+
+
 def files(found: Sequence[Frontier]) -> dict[str, str]:
     if not found:
         return {}

@@ -19,7 +19,8 @@ from hivjax.analyses import cost_effectiveness, doubt
 from hivjax.analyses.cost_effectiveness import Frontier
 from hivjax.analyses.decision import Decision, Worth
 from hivjax.errors import InputError, known
-from hivjax.files import netcdf, write_files
+from hivjax.files import netcdf
+from hivjax.folders import write_analysis
 from hivjax.models import costs, economics
 from hivjax.models.policy import Headline, Quantity
 from hivjax.pages.document import Document, Reported, drawing
@@ -152,7 +153,8 @@ class Projection(Reported):
 
 def write_projection(projection: Projection, folder: Path) -> None:
     contents = {"projection.nc": netcdf(projection.data), "projection.csv": frame_text(projection.table())}
-    write_files(folder, contents | {REPORT: projection.page().html()} | cost_effectiveness.files(frontiers(projection)))
+    contents |= {REPORT: projection.page().html()} | cost_effectiveness.files(frontiers(projection))
+    write_analysis(folder, contents, cost_effectiveness.FILES)
 
 
 def headline_table(projection: Projection, scenario: str) -> wording.Table:

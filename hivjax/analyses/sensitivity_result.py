@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
 from hivjax.analyses import doubt
-from hivjax.files import write_files
+from hivjax.folders import write_analysis
 from hivjax.models.policy import Quantity
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
@@ -167,7 +167,7 @@ def write_sensitivity(found: Sensitivity, folder: Path) -> None:
     }
     contents = {"sensitivity.csv": frame_text(found.table())}
     contents |= {name: frame_text(doubt.marked_table(x, found.fit_caution)) for name, x in of_the_fit.items()}
-    write_files(folder, {**contents, "forest.png": found._forest, REPORT: found.page().html()})
+    write_analysis(folder, {REPORT: found.page().html(), **contents, "forest.png": found._forest})
 
 
 def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning: bool = False) -> wording.Table:

@@ -22,6 +22,12 @@ def follows_art_file(model: Model, is_own: bool) -> bool:
     return _reads_art(model) if is_own else model.about.has_eligibility
 
 
+def lacks_its_art(study: Study) -> bool:
+    """Whether its model treats nobody only because no ART file was given, which its data were too early to need."""
+    is_undeclared = study.art is None and not study.recipe.art_is_absent
+    return is_undeclared and follows_art_file(study.model, "model" in study.sources)
+
+
 def year_to_stop_at(study: Study) -> int | None:
     """The `until` that a model without ART needs, if it needs one. A model that lacks only its ART file is refused."""
     recipe, model, is_own = study.recipe, study.model, "model" in study.sources

@@ -144,8 +144,8 @@ def _stepwise(study: Study, draws: Draws) -> list[str]:
         if moved.sum() >= _FEWEST_MOVED and is_flat[moved].mean() > _MOSTLY_FLAT:
             stepwise.append(name)
     return [
-        f"{name} acts only through a step, such as a comparison or a rounding, so the samplers find no slope to "
-        f'follow. Smooth the step: in place of jnp.where(year > p["{name}"], after, before), write '
+        f"the parameter {name} acts only through a step, such as a comparison or a rounding, so the samplers find no "
+        f'slope to follow. Smooth the step: in place of jnp.where(year > p["{name}"], after, before), write '
         f'before + (after - before) * jax.nn.sigmoid((year - p["{name}"]) / 0.25), which takes about a year'
         for name in stepwise
     ]

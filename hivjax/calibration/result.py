@@ -12,6 +12,7 @@ import xarray as xr
 
 from hivjax import wording
 from hivjax.calibration import layout, yearly
+from hivjax.calibration.art_years import lacks_its_art
 from hivjax.calibration.assembly import assemble, require_same_model
 from hivjax.calibration.recipe import Recipe
 from hivjax.calibration.replacing import set_aside_analyses
@@ -196,5 +197,7 @@ def cautions(result: Result) -> list[str]:
     if not summary["converged"]:
         return [f"the fit of '{summary['title']}' did not converge, so do not use these results"]
     found = [f"the fit of '{summary['title']}' is a Laplace approximation, not the posterior"] if summary["map"] else []
+    if lacks_its_art(result.study):
+        found.append("the fit had no ART file, so its epidemic is one in which nobody is treated, in any year")
     about_inputs = summary.get("study", {}).get("warnings", ())
     return found + [f"in the fit, {warning}" for warning in (*about_inputs, *summary.get("misfits", ()))]

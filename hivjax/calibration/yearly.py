@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from hivjax import measures
+from hivjax.calibration.art_years import LAST_YEAR_WITHOUT_ART, lacks_its_art
 from hivjax.calibration.layout import Groups
 from hivjax.calibration.study import Study
 from hivjax.models.protocol import Model
@@ -67,6 +68,8 @@ def yearly_strata(study: Study) -> list[Stratum]:
     dates = [row.stratum.date for row in (*study.observations, *study.comparison)]
     first = about.first_date if math.isfinite(about.first_date) else min(dates)
     until = max([math.floor(max(dates)), *map(year_of, about.published)])
+    if until > LAST_YEAR_WITHOUT_ART and lacks_its_art(study):  # later years would be those of a world without it
+        until = LAST_YEAR_WITHOUT_ART
     whose = groups_given(model, last)
     years = range(math.floor(first), until + 1)
     years = [year for year in years if any(not model.cannot_give(Stratum(*x, year + 0.5, "plhiv")) for x in whose)]

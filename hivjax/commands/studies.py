@@ -18,6 +18,7 @@ from hivjax.files import safe_name, write_files
 from hivjax.inputs import ledger
 from hivjax.inputs.formats import opened
 from hivjax.inputs.formats.archive import Archive
+from hivjax.inputs.notes import counted
 from hivjax.models.optima.databook_study import import_databook
 from hivjax.spreadsheet import csv_text
 from hivjax.wording import sentence
@@ -56,7 +57,8 @@ def run_import(arguments: argparse.Namespace) -> int:
 def run_check(arguments: argparse.Namespace) -> int:
     study = options.chosen_study(arguments)
     free = sum(prior.family != "fixed" for prior in study.priors.values())
-    print(f"{study.title}: {study.recipe.model}, {study.variant}. Its files are valid, with {free} parameters to fit.")
+    to_fit = counted(free, "parameter")
+    print(f"{study.title}: {study.recipe.model}, {study.variant}. Its files are valid, with {to_fit} to fit.")
     print_table(study.contents())
     print_table(ledger.table_of(study.accounts))
     sys.stdout.flush()  # the rest takes some seconds

@@ -11,6 +11,7 @@ from hivjax.inputs.notes import left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.prevalence_rows import region_of
 from hivjax.inputs.separators import AMBIGUOUS
+from hivjax.inputs.stated_meaning import check_art
 from hivjax.inputs.stated_units import check_scales, states_a_share, unit_of
 from hivjax.inputs.statements import check_all_adults
 from hivjax.inputs.table import Row, Table
@@ -82,6 +83,7 @@ def art_rows(source: Source, options: DataOptions) -> tuple[list[ArtRow], list[s
     if source.rules >= 3:
         if "read_from" not in table.labels:
             _check_stated(source, table, in_percent, units)
+            check_art(source, table)
             dates.check_remarks([each for each, x in zip(dated, found, strict=True) if not x.is_empty], 1.0)
             found = _with_coverage_as_proportions(found, unscaled, units)
         if scaled:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hivjax.errors import InputError
 from hivjax.inputs.notes import row_numbers
-from hivjax.inputs.stated_units import remarks
+from hivjax.inputs.stated_units import remarks, unread_cells
 from hivjax.inputs.table import Row, Table, key_of
 from hivjax.inputs.text import Source, plain
 from hivjax.inputs.tidy import PERIOD_COLUMN
@@ -93,10 +93,12 @@ class Dates:
 
     def check_remarks(self, counts: Sequence[tuple[Row, Dated]], whole_year_means: float) -> None:
         """A title such as "On ART at 30 June" must not stand over counts that are taken at another time of year."""
-        for where, text in remarks(self._source, self._table) if self._is_read else ():
+        stated = [(where, text, counts) for where, text in remarks(self._source, self._table)]
+        stated += [(where, text, [each]) for each in counts for where, _, text in unread_cells(self._table, each[0])]
+        for where, text, about in stated if self._is_read else ():
             for found in _MOMENT.finditer(text.lower().replace("_", " ")):
                 share = (_month(found["month"]) or 0) / 12 if found["month"] else 0.5 if found["middle"] else 1.0
-                for row, (year, is_exact) in counts:
+                for row, (year, is_exact) in about:
                     is_whole = year.is_integer() and not is_exact and self.period(row) is None
                     if found["fiscal"]:
                         is_misdated = is_whole or bool(self.period(row))

@@ -12,6 +12,7 @@ from hivjax.inputs.dates import Dated, Dates, date_of
 from hivjax.inputs.notes import row_numbers
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.scales import Scale
+from hivjax.inputs.stated_meaning import check_interval_level, check_people
 from hivjax.inputs.stated_units import STOCKS, check_scales, unit_of
 from hivjax.inputs.statements import check_prevalence
 from hivjax.inputs.table import Row, Table
@@ -26,7 +27,7 @@ from hivjax.inputs.units import (
     rows_in_percent,
     unchecked_proportion,
 )
-from hivjax.inputs.years import of_fieldwork, read_year, survey_year, year_notes
+from hivjax.inputs.years import is_several_years, of_fieldwork, read_year, survey_year, year_notes
 from hivjax.surveillance import ANTENATAL, EVERYONE, SHARES, Observation, Stratum, fitted_as, measure_of, sources
 
 SEX_SPELLINGS = {
@@ -139,6 +140,9 @@ def prevalence_rows(
         found.append(PrevalenceRow(*who, *figures, *where, population or None, source.first_rules, is_exact))
     if source.rules >= 3 and "read_from" not in table.labels:
         _check_units(source, table, found, scales.keys(), in_percent, units)
+        check_interval_level(source, table)
+        check_people(source, table, [(x.sex, (x.age_min, x.age_max)) for x in found])
+        _check_yearly_events(table, kinds)
         pairs = zip(table.rows, found, strict=True)
         dates.check_remarks([(row, Dated(x.year, x.is_exact)) for row, x in pairs if x.source in STOCKS], 0.5)
     notes += dates.notes() + unread_columns(source, table, _OF_ART, "unless the file is given as ART too")
@@ -211,6 +215,15 @@ def _check_names(row: Row) -> None:
         if is_error(row.text(column)) and not row.is_blank(column):
             raise InputError(
                 f"{row.place}: {column} is {row.text(column)}, which is a spreadsheet's error. Correct it."
+            )
+
+
+def _check_yearly_events(table: Table, kinds: Sequence[str]) -> None:
+    for row, kind in zip(table.rows, kinds, strict=True):
+        if kind not in SHARES and kind not in STOCKS and is_several_years(row.text("year")):
+            raise InputError(
+                f"{row.place}: {kind} is given for {row.text('year')}, but events are counted per year. Give a row "
+                "for each year; or the yearly mean, with the middle year as its date."
             )
 
 

@@ -113,6 +113,12 @@ def remarks(source: Source, table: Table) -> list[tuple[str, str]]:
     return [(f"{source.path}: its {where}, '{text[:150]}',", text) for where, text in found]
 
 
+def unread_cells(table: Table, row: Row) -> list[tuple[str, str, str]]:
+    """What a row says in columns that are not ours: the words that begin a message, the heading, and the text."""
+    cells = ((heading, row.text(name)) for name, heading in table.labels.items() if name not in KNOWN_COLUMNS)
+    return [(f"{row.place}: {heading}, '{text[:100]}',", heading, text[:600]) for heading, text in cells if text]
+
+
 def _unit_column(table: Table, row: Row) -> str | None:
     """Of `unit` and `scale`, say, the one that states a scale."""
     columns = [x for x in table.labels if UNIT_COLUMN.fullmatch(key_of(x)) and not row.is_blank(x)]

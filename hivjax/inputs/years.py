@@ -74,6 +74,12 @@ def is_span(text: str) -> bool:
     return span is not None and _of_span(int(span[1]), span[2]) is not None
 
 
+def is_several_years(text: str) -> bool:
+    """2005-06 or 2005-2006 may be one year of accounts, but 2005-2007 cannot."""
+    span = _SPAN.fullmatch(text)
+    return span is not None and len(span[2]) == 4 and int(span[2]) - int(span[1]) > 1
+
+
 def as_date(year: float, whole_year_means: float) -> float:
     return year + whole_year_means if year.is_integer() else year
 

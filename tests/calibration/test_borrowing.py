@@ -1,6 +1,7 @@
 """Nothing is borrowed: no data, ART, inputs, population or tuned priors come from another country unasked."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from steps import MODEL, PRIORS
 
 import hivjax
 from hivjax.bundled import bundled
+from hivjax.calibration import yearly
 from hivjax.models.epp_asm import example
 
 DATA = bundled("data")
@@ -193,3 +195,9 @@ def test_a_pjnz_without_data_takes_a_table_of_its_own_country_as_a_study_file_do
     assert direct.sources["inputs.pjnz"].text == written.sources["inputs.pjnz"].text
     with pytest.raises(hivjax.InputError, match=r"is of Botswana.*Malawi's"):
         hivjax.load_study(file, prevalence=BOTSWANA)
+
+
+def test_a_fit_without_its_art_estimates_none_of_the_years_of_art():
+    data = {"prevalence": Path(__file__).parents[2] / "data" / "malawi" / "prevalence.csv", "until": 2005}
+    without, declared = (hivjax.load_study(**data, **art) for art in ({}, {"art": "none"}))
+    assert [max(map(yearly.year_of, yearly.yearly_strata(x))) > 2005 for x in (without, declared)] == [False, True]

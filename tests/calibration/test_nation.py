@@ -44,7 +44,7 @@ def each_model_is_solved_once():
     ("keys", "caution", "heading"),
     [
         ({"converged": False}, "in Rural, the fit did not converge", "Unconverged mean"),
-        ({"map": {"converged": True}}, "in Rural, the fit is a Laplace approximation", "Approximate mean"),
+        ({"map": {"ess": 2000}}, "in Rural, the fit is a Laplace approximation", "Approximate mean"),
     ],
 )
 def test_a_doubt_about_one_region_marks_its_rows_and_the_nations(keys, caution, heading):
@@ -95,3 +95,8 @@ def test_every_row_is_accounted_for_across_the_regions(tmp_path_factory, rows):
     assert sum(left_out.values()) == len(rows) - account["fitted"] - account["compared"]
     for words, region in (("none of these fits is of their region", "Lake"), ("of the whole country", "")):
         assert sum(count for why, count in left_out.items() if words in why) == sum(x[0] == region for x in rows)
+
+
+def test_a_fit_that_names_no_region_is_not_added_to_regions_unasked(stored):
+    with pytest.raises(hivjax.InputError, match="'whole' names no region"):
+        estimates._require_no_whole_beside_its_parts([*FITS, "whole"], [*FITS.values(), stored])

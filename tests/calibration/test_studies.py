@@ -174,6 +174,7 @@ def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
     stored.data["posterior"] = stored.data["posterior"].to_dataset().drop_vars("anc_bias")
     vars(stored)["_study"] = hivjax.load_study(priors=tmp_path / "0.4.toml")
     monkeypatch.setattr(prior_sensitivity, "_outcomes", lambda *_: {})
+    monkeypatch.setattr(prior_sensitivity, "_require_same_likelihood", lambda *_: None)  # its draws had no fixed bias
     monkeypatch.setattr(prior_sensitivity, "fit_once", refit)
     with pytest.raises(Refit):
         hivjax.sensitivity(stored, [tmp_path / "0.5.toml"])

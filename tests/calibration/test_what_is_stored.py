@@ -195,3 +195,20 @@ def test_stored_code_does_not_run_unasked_whatever_it_is_called(name, tmp_path, 
 
 def test_the_command_says_its_version(command):
     assert command("--version") == f"hivjax {version('hivjax')}"
+
+
+def test_an_analysis_replaces_all_of_its_own_files_and_none_of_the_users(tmp_path):
+    (tmp_path / "table.csv").write_text("mine")
+    with pytest.raises(hivjax.InputError, match=r"table\.csv would be replaced"):
+        folders.write_analysis(tmp_path, {"page.html": "", "table.csv": "ours"})
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    folders.write_analysis(tmp_path / "new", {"page.html": "first", "costs.csv": "first"}, ["costs.csv"])
+    folders.write_analysis(tmp_path / "new", {"page.html": "second"}, ["costs.csv"])
+    assert [path.read_text() for path in (tmp_path / "new").iterdir()] == ["second"]
+
+
+def test_a_result_that_has_lost_part_of_its_checksum_is_refused(stored, tmp_path):
+    stored.save(tmp_path)
+    (tmp_path / "posterior.nc").write_bytes((tmp_path / "posterior.nc").read_bytes()[:-10])
+    with pytest.raises(hivjax.InputError, match="cut short"):
+        hivjax.load_result(tmp_path)

@@ -280,7 +280,7 @@ def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, com
     assert "beyond: fitted again, because 86% of the new prior lies where the old had no mass" in printed
     assert "presses on" not in printed  # it lies in the top 5% of its prior, but far from 4 for its width
     rows = read_csv(fitted[0] / "sensitivity" / "sensitivity.csv")
-    assert list(rows[0]) == ["priors", "method", "quantity", "mean", "lower", "upper"]
+    assert list(rows[0]) == ["priors", "method", "quantity", "mean", "lower", "upper", "caution"]
     assert {(r["priors"], r["method"]) for r in rows} == {
         ("original", "reweight"),
         ("near", "reweight"),

@@ -83,7 +83,7 @@ def study(tmp_path, monkeypatch):
     (tmp_path / "priors.toml").write_text(priors + prior("site_variance", "inverse_gamma", shape=3, scale=0.2))
     (tmp_path / "study.toml").write_text(
         "model = 'walk'\npriors = 'priors.toml'\ninputs.archive = 'country.zip'\n[data]\nprevalence = "
-        "'data.csv'\nregion = 'Urban'"
+        "'data.csv'\nregion = 'Urban'\nart = 'none'"
     )
     return tmp_path / "study.toml"
 

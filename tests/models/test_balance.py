@@ -242,3 +242,37 @@ def test_the_example_with_half_its_infections_and_ten_times_its_deaths_is_named(
             return sound().vector_field(year, people, p)
 
     assert "moves by 2 for each one of the infections" in contradictions(Wrong)[0]
+
+
+@pytest.mark.parametrize(
+    ("susceptible", "said"),
+    [
+        (lambda x, p: x["S"] + x["P"], None),
+        (lambda x, p: x["S"], "prep moves people to a compartment that is in neither"),
+        (lambda x, p: (x["S"] + x["P"]) * (1 - p["prep"]), r"prep changes susceptible + infected at once"),
+    ],
+)
+def test_an_intervention_may_not_hide_people(susceptible, said):
+    class Prep(CompartmentalModel):
+        first_date = 1980
+        parameters = {"force": Parameter("", 0.02)}
+        interventions = {"prep": Parameter("", 0.1, highest=1)}
+
+        def initial_state(self, p):
+            return {"S": 990_000.0, "P": 0.0, "I": 10_000.0, "starts_so_far": 0.0}
+
+        def counts(self, year, x, p):
+            flows = {"infections": p["force"] * (x["S"] + 0.1 * x["P"]), "deaths": 0.1 * x["I"]}
+            return {"susceptible": susceptible(x, p), "infected": x["I"], **flows}
+
+        def vector_field(self, year, x, p):
+            flows, starting = self.counts(year, x, p), p["prep"] * x["S"]
+            return {
+                "S": 30_000 - (0.02 + p["force"]) * x["S"] - starting,
+                "P": starting - (0.02 + 0.1 * p["force"]) * x["P"],
+                "I": flows["infections"] - flows["deaths"] - 0.02 * x["I"],
+                "starts_so_far": starting,
+            }
+
+    found = contradictions(Prep)
+    assert said in found[0] if said else not found

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import hashlib
 import io
 import json
 import runpy
@@ -163,7 +164,9 @@ def test_the_code_in_someone_elses_result_is_not_run_unasked(fitted, command, tm
     result = hivjax.load_result(fitted / "out")
     files = json.loads(result.data.attrs["input_files"])
     files["model"] += f"\nopen({str(tmp_path / 'ran')!r}, 'w').close()\n"
-    result.data.attrs["input_files"] = json.dumps(files)
+    summary = result.summary
+    summary["inputs"]["model"]["sha256"] = hashlib.sha256(files["model"].encode()).hexdigest()
+    result.data.attrs |= {"input_files": json.dumps(files), "summary": json.dumps(summary)}
     result.save(tmp_path / "theirs")
     command("report", tmp_path / "theirs")
     assert trust.SWITCH in command("project", tmp_path / "theirs", status=2)

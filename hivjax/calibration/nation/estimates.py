@@ -70,6 +70,8 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estima
     results = [as_result(fit) for fit in (fits.values() if isinstance(fits, Mapping) else fits)]
     names = list(fits) if isinstance(fits, Mapping) else [_name(each) for each in results]
     _require_addable(names, results)
+    if not isinstance(fits, Mapping):
+        _require_no_whole_beside_its_parts(names, results)
     by_name, missing = dict(zip(names, results, strict=True)), _missing(results)
     whole = _name_of_sum(by_name, missing)
     table = estimates(by_name, whole, {} if missing else _published(results), seed)
@@ -159,6 +161,15 @@ def _require_addable(names: Sequence[str], results: Sequence[Result]) -> None:
         raise InputError(f"These are fits of different models ({listed(sorted(models))}). Combine those of one.")
     if len({result.study.model.about.year_end for result in results}) > 1:
         raise InputError("Some of these fits count people at mid-year, and some at its end. Combine those of one kind.")
+
+
+def _require_no_whole_beside_its_parts(names: Sequence[str], results: Sequence[Result]) -> None:
+    are_parts = [bool(_region(result) or area_in(result.study.data_notes).part) for result in results]
+    if any(are_parts) and not all(are_parts):
+        raise InputError(
+            f"'{names[are_parts.index(False)]}' names no region, so it may include the people of the other fits. Leave "
+            "it out; or, if it is of other people, give the fits as a dict, with a name for each."
+        )
 
 
 def _missing(results: Sequence[Result]) -> list[str]:

@@ -50,6 +50,7 @@ class Flows(NamedTuple):
     others: Any  # the declared arrivals, less the declared departures
     susceptible_change: Any  # by the equations
     infected_change: Any
+    uncounted_change: Any  # of the compartments that are in neither count
 
     @property
     def infected_unexplained(self) -> Any:
@@ -120,7 +121,8 @@ def _of_infections(tried: Tried, slopes: Flows, names: list[str], has_susceptibl
     if has_susceptible and (at := _lasting(_unanimous(is_off, moves))):
         yield (
             f"when {names[at[1]]} changes, the number susceptible falls by {_figure(1 - gap_susceptible[at])} for each "
-            "one of the infections in counts. Take the infections from the susceptible in vector_field"
+            "one of the infections in counts. Take the infections from the susceptible in vector_field, and count "
+            "only people without HIV as susceptible"
         )
 
 
@@ -170,6 +172,17 @@ def _of_compartments(tried: Tried, names: list[str], has_susceptible: bool) -> I
 
 def _of_intervention(name: str, without: Tried, under: Tried) -> Iterator[str]:
     effects = Flows(*((on - off)[:, None] for on, off in zip(under.flows, without.flows, strict=True)))
+    if _lasting(_is_moved(effects.susceptible + effects.infected, without.flows)):
+        yield (
+            f"the intervention {name} changes susceptible + infected at once, though nobody has entered or left. Count "
+            "everyone without HIV as susceptible, whatever protects them"
+        )
+    lost = -(effects.susceptible_unexplained + effects.infected_unexplained)
+    if _lasting(_is_moved(lost, without.flows) & (lost > 0) & (effects.uncounted_change > (1 - _ALIKE) * lost)):
+        yield (
+            f"the intervention {name} moves people to a compartment that is in neither susceptible nor infected, so "
+            "prevalence and incidence would leave them out. Add that compartment to one of those counts"
+        )
     averted = 1 + effects.infected_unexplained / effects.infections  # it may do more, as by curing people too
     if at := _lasting(_is_moved(effects.infections, without.flows) & (averted < 1 - _ALIKE)):
         yield (
@@ -246,7 +259,7 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
     def counted(year: Any, people: Any, p: Any) -> dict[str, Any]:
         return {name: weights @ x.reshape(groups) for name, x in as_arrays(model.counts(year, people, p)).items()}
 
-    def flows(year: Any, people: Any, p: Any) -> Flows:
+    def flows(year: Any, people: Any, p: Any, is_uncounted: Any) -> Flows:
         along = (jnp.ones_like(year), as_arrays(model.vector_field(year, people, p)))
         now, change = jax.jvp(lambda year, people: counted(year, people, p), (year, people), along)
         return Flows(
@@ -254,6 +267,7 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
             others=now.get(ARRIVALS, jnp.zeros(2)) - now.get(DEPARTURES, jnp.zeros(2)),
             susceptible_change=change["susceptible"],
             infected_change=change["infected"],
+            uncounted_change=jnp.full(2, jnp.where(is_uncounted, ravel_pytree(along[1])[0], 0).sum()),
         )
 
     def everywhere(years: Any, levels: Any) -> tuple[Flows, tuple[Flows, Flows], Any]:
@@ -273,7 +287,7 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
         def at(year: Any, case: Any) -> tuple[Flows, tuple[Flows, Flows], Any]:
             def twice(people: Any, flat: Any) -> tuple[Any, Any]:
                 in_force = {name: x[case] for name, x in levels.items()}
-                found = jnp.stack(flows(year, as_people(people), as_values(flat) | in_force))
+                found = jnp.stack(flows(year, as_people(people), as_values(flat) | in_force, worth == 0))
                 return found, found
 
             flat = jnp.where(case == 0, ravel_pytree(far)[0], usual)
