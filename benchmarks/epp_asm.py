@@ -58,7 +58,8 @@ def likelihood(file: Path, against: Path | None) -> None:
         return target.likelihood(values)[0]
 
     # As the samplers run them: likelihoods in blocks of 72, and gradients in blocks of 48, several to a launch.
-    programs = Batched(one), Blocked(lambda block: with_gradients(one, block), (48, 12), large=True)
+    timed = {"tunable": True, "vouch": lambda *_: True}  # their numbers are not used
+    programs = Batched(one, **timed), Blocked(lambda block: with_gradients(one, block), (48, 12), large=True, **timed)
     draws, times = Evaluator(target).prior_values(np.random.default_rng(0), 576), []
     command, pipe = [sys.executable, "-P", "-c", YARDSTICK], subprocess.PIPE
     variables = jobs.environment(against.resolve() if against else jobs.HERE)

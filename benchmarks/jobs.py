@@ -28,15 +28,19 @@ def keep_to_one_core() -> None:
 
 def environment(checkout: Path) -> dict[str, str]:
     """In which Python imports hivjax from there."""
-    return {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, (checkout, checkout / "inference")))}
+    paths = [checkout, checkout / "inference", *filter(None, [os.environ.get("PYTHONPATH")])]
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths))}
 
 
 def fit(out: Path, cache: Path, *options: str, checkout: Path = HERE) -> Job:
     shutil.rmtree(out / "checkpoint", ignore_errors=True)  # a resumed fit would seem quick
     began, variables = time.monotonic(), environment(checkout) | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     command = [sys.executable, "-P", "-m", "hivjax", "fit", "--out", str(out), "--overwrite", *options]
-    process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    said = process.stderr.read() if process.stderr else ""
     _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in (0, 3):
+        raise RuntimeError(f"{' '.join(command)} failed:\n{said[-4000:]}")
     return Job(
         os.waitstatus_to_exitcode(status),
         time.monotonic() - began,

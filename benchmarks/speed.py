@@ -25,16 +25,17 @@ def likelihood() -> None:
     import numpy as np
 
     import hivjax
-    from imisjax import nuts
+    from imisjax import devices, nuts
     from imisjax.evaluate import Evaluator
     from imisjax.parallel import Compiled, with_gradients
     from imisjax.target import Target
 
     jax.config.update("jax_enable_x64", True)
     evaluate = Evaluator(Target(hivjax.load_study().numpyro_model))
-    block = nuts.block_size(nuts.chain_count(96))
+    block = nuts.block_size(96, devices.for_small_work())
     draws = evaluate.prior_values(np.random.default_rng(0), 24 * block)
-    gradient = Compiled(partial(with_gradients, lambda values: evaluate.target.likelihood(values)[0]), large=True)
+    of_block = partial(with_gradients, lambda values: evaluate.target.likelihood(values)[0])
+    gradient = Compiled(of_block, tunable=True, vouch=lambda *_: True, large=True)  # it is only timed
     first = {name: x[:block] for name, x in draws.items()}
     times = []
     for _ in range(31):  # the first compiles

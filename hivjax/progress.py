@@ -12,7 +12,7 @@ from imisjax.progress import Listener, Progress, silent
 
 Shown = Listener | bool | None  # a function that is told of each step; or whether to show it; None where it is watched
 
-_LOG_EVERY = 10.0  # seconds between lines, where there is nothing to redraw
+_LOG_EVERY = 8.0  # seconds between lines, where there is nothing to redraw
 
 
 @contextlib.contextmanager
@@ -83,7 +83,7 @@ class _Log:
 
     def __call__(self, progress: Progress) -> None:
         now = time.monotonic()
-        if progress.sampler != self.sampler or progress.seconds_left is None or now - self.shown >= _LOG_EVERY:
+        if progress.sampler != self.sampler or now - self.shown >= _LOG_EVERY:
             self.shown, self.sampler = now, progress.sampler
             print(f"[{now - self.started:4.0f} s] {_described(progress)}", file=sys.stderr, flush=True)
 
@@ -93,4 +93,4 @@ def _described(progress: Progress) -> str:
     if left is None:
         return f"{progress.sampler}: {progress.doing}"
     about = f"{left / 60:.0f} min" if left > 100 else f"{5 * max(math.ceil(left / 5), 1)} s"
-    return f"{progress.sampler}: {progress.doing}, about {about} left"
+    return f"{progress.sampler}: {progress.doing}, about {about} left of this stage"

@@ -83,6 +83,8 @@ def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         gap += f", of {check['limit']:.1f} allowed"
         outcomes = {"agree": f"the samplers agree: {gap}", "disagree": f"the samplers DISAGREE: {gap}"}
         lines.append(("Cross-check", outcomes.get(check_outcome(summary), "COULD NOT TELL, as NUTS did not converge")))
+    if device := summary.get("device"):
+        lines.append(("Ran on", device))
     if mode := summary["map"]:
         found = f"approximate log evidence {number(mode['log_evidence'], '.2f')}"
         if "ess" in mode:

@@ -26,6 +26,8 @@ def pytest_configure(config):
 
     The sampler's programs set their own level of optimisation. The slow and manual tests compile as users do.
     """
+    # Or the guard would hide that one of our own models is compiled wrongly.
+    config.addinivalue_line("filterwarnings", "error:The model's fast compiled form")
     if config.option.markexpr == "not slow and not manual":
         flags = ["--xla_backend_optimization_level=0"]
         if version("jaxlib").startswith("0.10."):  # a release aborts on a flag that it does not know

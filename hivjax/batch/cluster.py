@@ -1,9 +1,11 @@
 """Run fits on the user's Dask cluster."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
+from hivjax import process
 from hivjax.batch.jobs import Job, described
 from hivjax.batch.task import WORKER_DIED, Files, Task, fit_to_files, ready
 from hivjax.errors import InputError
@@ -34,7 +36,7 @@ def run(
 
     def submitted(job: Job) -> distributed.Future:
         # Wrapped, because Dask would take the recipe apart in search of other tasks.
-        return client.submit(ready(task, job), pure=False)
+        return client.submit(functools.partial(_on_a_worker, ready(task, job)), pure=False)
 
     pending, suspects = {submitted(job): job for job in jobs}, []
     for future in distributed.as_completed(list(pending), loop=client.loop):
@@ -45,6 +47,11 @@ def run(
             yield job, outcome
     for job in suspects:
         yield job, _outcome(submitted(job))
+
+
+def _on_a_worker(work: Callable[[], Files]) -> Files:
+    process.set_up()
+    return work()
 
 
 def _outcome(future: Any) -> Files | str:

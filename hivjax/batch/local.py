@@ -1,29 +1,39 @@
 """Run fits in processes of this machine. They talk through pipes: on a shared node, anyone can reach a port."""
 
 import contextlib
+import importlib.metadata
 import multiprocessing
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import wait
 from typing import Any
 
-import jax
 import psutil
 
+from hivjax import process
 from hivjax.batch.jobs import Job
 from hivjax.batch.task import WORKER_DIED, Files, Task, fit_to_files, ready
 from hivjax.batch.worker import serve
-from imisjax import machine
+from imisjax import devices, machine
 
 _MEMORY_OF_A_FIT = 3e9  # bytes
 _TRIES = 3
 
 
 def default_workers() -> int:
-    if jax.default_backend() != "cpu":  # each fit uses every GPU, so more workers would only fight for its memory
+    if _has_accelerator():  # each fit uses every GPU, so more workers would only fight for its memory
         return 1
     memory = min(psutil.virtual_memory().available, machine.memory_limit())
     return max(1, min(machine.cores(), int(memory // _MEMORY_OF_A_FIT)))
+
+
+def _has_accelerator() -> bool:
+    """Asked in another process, since asking would make this one claim most of the accelerator's memory."""
+    if not importlib.metadata.entry_points(group="jax_plugins"):  # by which JAX finds its drivers
+        return False
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), process.set_up) as other:
+        return other.submit(devices.has_accelerator).result()
 
 
 def run(

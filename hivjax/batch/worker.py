@@ -14,9 +14,8 @@ from hivjax import process
 def serve(pipe: Any, environment: Mapping[str, str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the batch, which stops us
     threading.Thread(target=_end_with_the_batch, daemon=True).start()
-    process.tune_memory()
     os.environ.update(environment)
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each process claims most of a GPU
+    process.set_up()
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
             work = pipe.recv()

@@ -154,7 +154,7 @@ def _chance_of_slopes(series: Sequence[tuple[np.ndarray, np.ndarray]], is_disper
     drifts = (slopes - np.average(slopes, weights=precisions)) * np.sqrt(precisions)
     left = sum(scores @ scores for _, scores in centred) - slopes**2 @ precisions
     spare = sum(len(scores) - 2 for _, scores in centred)
-    return _chance(drifts @ drifts, len(series) - 1, left, spare, is_dispersed), drifts
+    return _chance(float(drifts @ drifts), len(series) - 1, float(left), spare, is_dispersed), drifts
 
 
 def _chance(followed: float, terms: int, left: float, spare: int, is_dispersed: bool) -> float:

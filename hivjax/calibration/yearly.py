@@ -56,7 +56,7 @@ def part_of_year(measure: str, model: Model) -> float:
 
 def groups_given(model: Model, year: int) -> list[Group]:
     """The usual sexes and age groups that the model can tell apart."""
-    everyone = [(sex, *ages) for sex in SEXES[::-1] for ages in _AGES]
+    everyone: list[Group] = [(sex, first, last) for sex in SEXES[::-1] for first, last in _AGES]
     if groups := model.about.groups:
         return [who for who in everyone if add_up_to(groups, *who)]
     return [who for who in everyone if not model.cannot_give(Stratum(*who, year + 0.5, "plhiv"))]

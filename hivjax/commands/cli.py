@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
-from pathlib import Path
 from typing import NoReturn
 
 from hivjax import process
@@ -66,15 +65,9 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
 
 def _set_up_process() -> None:
     """Settings for the whole process, which a library has no right to make."""
-    process.tune_memory()
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs its own internals, and a slow compilation, as errors
+    process.set_up()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hivjax"
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # a batch shares its GPU with its worker
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")
+    # A result's notes say these.
+    warnings.filterwarnings("ignore", message="The model's (fast compiled form|speed-ups)", append=True)

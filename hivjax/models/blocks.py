@@ -18,7 +18,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-from imisjax.parallel import differentiating_blocks, quick_jit, tuned
+from imisjax.compiler import asking_for_tuning, quick_jit, tuned
+from imisjax.parallel import differentiating_blocks
 
 Block = Callable[[PyTree], PyTree]  # every array, in and out, has the draws on its last axis
 Parameters = Mapping[str, Float[Array, " draw"]]  # of a block
@@ -30,15 +31,16 @@ _keep_rolled = ContextVar("keep_rolled", default=False)
 def for_speed() -> bool:
     """Whether the block now being traced should unroll its short loops.
 
-    That pays only where `stored` is honoured, which on a CPU takes the compiler options of imisjax:
+    That pays only where `stored` is honoured, which is in a tuned program:
     otherwise the unrolled steps are fused, and repeat each other's work many times over.
     """
     return tuned.get() and not _keep_rolled.get()
 
 
-def per_draw(block: Block, *, unroll_gradient: bool = False) -> Callable[[PyTree], PyTree]:
+def per_draw(block: Block, *, tune: bool = False, unroll_gradient: bool = False) -> Callable[[PyTree], PyTree]:
     """A function of one draw, for `jit`, `vmap` and `grad`. It has first, reverse-mode derivatives only.
 
+    `tune` asks for `imisjax.compiler`'s speed-ups, among them that `stored` be honoured.
     `unroll_gradient` lets the samplers' gradient be `for_speed` too, which takes much longer to compile.
     """
 
@@ -50,11 +52,12 @@ def per_draw(block: Block, *, unroll_gradient: bool = False) -> Callable[[PyTree
             _keep_rolled.reset(token)
 
     # Under `jit`, each is traced once for each size of block.
-    forward, unrolled = jax.jit(rolled), jax.jit(block)
+    jit = asking_for_tuning if tune else jax.jit
+    forward, unrolled = jit(rolled), jit(block)
     backward = jax.jit(lambda inputs: _pulled_back(forward, *inputs))
 
     def plain(values: PyTree) -> PyTree:
-        return (unrolled if for_speed() else forward)(values)
+        return (unrolled if tune and for_speed() else forward)(values)
 
     @cache
     def outputs_for(structure: Any, shapes: tuple) -> PyTree:
@@ -96,10 +99,10 @@ def _pulled_back(block: Block, values: PyTree, varied: PyTree, cotangent: PyTree
 
 
 def stored(arrays: PyTree) -> PyTree:
-    """The identity. It asks the compiler to compute `arrays` once, not again wherever they are used.
+    """The identity. In a tuned program, `arrays` are then computed once, and not again wherever they are used.
 
-    Afterwards use only the result. A sum such as `x + shift(stored(x))` can be compiled wrongly, so `imisjax.aliasing`
-    finds it, and the whole program is then compiled without our options: rightly, but slowly.
+    Afterwards use only the result. XLA can compile a sum such as `x + shift(stored(x))` wrongly. `imisjax.guard` then
+    finds that the numbers differ, and the model runs without its speed-ups.
     """
     return jax.lax.optimization_barrier(arrays)
 

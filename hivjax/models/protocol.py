@@ -52,6 +52,7 @@ class About(NamedTuple):
     notes: Sequence[str] = ()  # on what it makes of this study's data
     derived: Mapping[str, str] = {}  # the meaning of each
     highlights: Sequence[str] = ()  # the few parameters whose joint posterior to show
+    tune: bool = False  # its likelihood and its budgets ask for the speed-ups of `imisjax.compiler`
 
     # Of a user's model.
     untested: bool = False  # so it is audited, its gradient is tried, and projections measure its solver's error
@@ -168,7 +169,7 @@ class Model(ABC):
 
     def in_blocks(self, key: Hashable, block: Block, **options: bool) -> Callable:
         """`per_draw(block)`. The first for each `key` is kept, because tracing one takes seconds."""
-        return self._blocks.setdefault(key, per_draw(block, **options))
+        return self._blocks.setdefault(key, per_draw(block, tune=self.about.tune, **options))
 
     @property
     def census(self) -> Census | None:

@@ -12,6 +12,7 @@ with warnings.catch_warnings():
 
 from imisjax.api import ConvergenceWarning, sample
 from imisjax.classic import Classic
+from imisjax.guard import CompilerWarning
 from imisjax.outputs import summary
 from imisjax.progress import Progress
 from imisjax.sensitivity import contraction, power_scaling, reweight
@@ -20,6 +21,7 @@ from imisjax.target import Coordinates, ModelError
 
 __all__ = [
     "Classic",
+    "CompilerWarning",
     "ConvergenceWarning",
     "Coordinates",
     "ModelError",

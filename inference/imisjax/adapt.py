@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax import flow, mixture, opening, pace, tails
-from imisjax.evaluate import Batch, Evaluator
+from imisjax.evaluate import MANY_DIMENSIONS, Batch, Evaluator
 from imisjax.mixture import Mixture
 from imisjax.parallel import Compiled
 from imisjax.proposal import Proposal
-from imisjax.search import SOFTEST, WINDOW, Emphasis, Search, batch_size, draw, with_batch
+from imisjax.search import SOFTEST, WINDOW, Emphasis, Search, draw, with_batch
 from imisjax.tails import Tails
 from imisjax.weights import clipped, effective_size, normalised, resample
 
@@ -37,14 +37,14 @@ def step(
 ) -> Search:
     """With an `emphasis`, the search is for a part of the posterior."""
     assert search.tails is not None and search.boosts is not None
-    dimension, prior_tails, boosts = evaluate.target.dimension, search.tails, search.boosts
-    size = batch_size(dimension)
+    prior_tails, boosts = search.tails, search.boosts
+    size = evaluate.batch_size
     pool, log_proposal = search.pooled()
     power = _next_power(pool, log_proposal, search, wanted=size * pace.ess_share(search, of_a_part=bool(emphasis)))
     search = search._replace(power=power, softness=_next_softness(pool, log_proposal, power, search.softness))
     learned = search.proposal.flow if search.proposal else None
     has_flow, sharpening = (
-        learned is not None or (may_flow and pace.needs_flow(search, dimension)),
+        learned is not None or (may_flow and pace.needs_flow(search, evaluate)),
         pace.is_sharpening(search),
     )
 
@@ -58,13 +58,16 @@ def step(
     # A narrow mode has little mass at a low power, so scouts go where the weights at full power are highest.
     scouts = pool.position[np.argsort(log_proposal - pool.log_target(1.0, search.softness))[:_LOCAL_COMPONENTS]]
     heaviest = pool.position[np.argsort(log_proposal - log_target)[:_LOCAL_COMPONENTS]]
-    fitted, components = _refit_mixture(search, pool.position, weights, heaviest, scouts, has_flow, rng)
+    fitted, components = _refit_mixture(
+        search, pool.position, weights, heaviest, scouts, has_flow, evaluate.batch_size, rng
+    )
     if has_flow:
         steps = 500 if power == 1 or learned is None else 250
-        learned = _trained(learned, prior_tails.spread, pool.position, weights, log_target, steps, sharpening, rng)
+        learned = _trained(
+            learned, prior_tails.spread, pool.position, weights, log_target, steps, sharpening, size, rng
+        )
     proposal = Proposal(components, learned)
-    # A search that needs a flow has many steps to go, which repay compiling the likelihood again.
-    batch = evaluate(proposal.sample(rng, size), search.softness, roughly=has_flow)
+    batch = draw(proposal, evaluate, rng, size, search.softness)
     return with_batch(search._replace(fitted=fitted), proposal, batch, "flow" if has_flow else "mixture", emphasis)
 
 
@@ -80,22 +83,25 @@ def warm_step(search: Search, evaluate: Evaluator, rng: np.random.Generator, sta
     search = opening.with_tails(search, prior)._replace(power=1.0)
     weights = np.full(len(pool.position), 1 / len(pool.position))
     heaviest, scouts = rng.choice(pool.position, (2, _LOCAL_COMPONENTS))
-    has_flow = _DIMENSIONS_NEEDING_A_FLOW <= dimension <= pace.MANY_DIMENSIONS
-    fitted, components = _refit_mixture(search, pool.position, weights, heaviest, scouts, has_flow, rng)
+    has_flow = dimension >= _DIMENSIONS_NEEDING_A_FLOW and not evaluate.is_large
+    fitted, components = _refit_mixture(
+        search, pool.position, weights, heaviest, scouts, has_flow, evaluate.batch_size, rng
+    )
     learned = None
     if has_flow:
-        learned = _trained(
-            None, Tails.of(prior).spread, pool.position, weights, _flattened(pool, search), _MOST_TRAINING, False, rng
-        )
+        draws = pool.position, weights, _flattened(pool, search)
+        learned = _trained(None, Tails.of(prior).spread, *draws, _MOST_TRAINING, False, evaluate.batch_size, rng)
     proposal = Proposal(components, learned)
-    batch = draw(proposal, evaluate, rng, batch_size(dimension), search.softness)
+    batch = draw(proposal, evaluate, rng, evaluate.batch_size, search.softness)
     return with_batch(search._replace(fitted=fitted), proposal, batch, "flow" if has_flow else "mixture")
 
 
-def flow_for(points: np.ndarray, weights: np.ndarray, log_target: np.ndarray, rng: np.random.Generator) -> flow.Flow:
+def flow_for(
+    points: np.ndarray, weights: np.ndarray, log_target: np.ndarray, batch_size: int, rng: np.random.Generator
+) -> flow.Flow:
     """A flow for a finished sample."""
     spread = np.sqrt(weights @ (points - weights @ points) ** 2)
-    return _trained(None, spread, points, weights, log_target, _MOST_TRAINING, True, rng)
+    return _trained(None, spread, points, weights, log_target, _MOST_TRAINING, True, batch_size, rng)
 
 
 def _flattened(pool: Batch, search: Search, sharpening: bool = False) -> Float[np.ndarray, " draw"]:
@@ -144,15 +150,16 @@ def _refit_mixture(
     heaviest: np.ndarray,
     scouts: np.ndarray,
     has_flow: bool,
+    batch_size: int,
     rng: np.random.Generator,
 ) -> tuple[Mixture, Mixture]:
     """The components that EM fits; and those with the peaks, and local, scout and wide components added."""
     dimension = points.shape[1]
-    size = batch_size(dimension) * (2 if search.from_peaks else 2 / 3)
+    size = batch_size * (2 if search.from_peaks else 2 / 3)
     rows, counts = np.unique(resample(rng, weights, int(size)), return_counts=True)
     points, weights = points[rows], counts / counts.sum()
     centre, scale = mixture.whitening(points, weights)
-    is_small = dimension <= pace.MANY_DIMENSIONS  # otherwise a local shape cannot be told from a few neighbours
+    is_small = dimension <= MANY_DIMENSIONS  # otherwise a local shape cannot be told from a few neighbours
     local = [mixture.local_scale(points, weights, point, scale) for point in heaviest] if is_small else []
 
     start = search.fitted
@@ -192,9 +199,10 @@ def _trained(
     log_target: np.ndarray,
     steps: int,
     sharpening: bool,
+    batch_size: int,
     rng: np.random.Generator,
 ) -> flow.Flow:
-    capacity = WINDOW * batch_size(points.shape[1])
+    capacity = WINDOW * batch_size
     rows = np.resize(np.argsort(-weights)[:capacity], capacity)  # one shape, so that it is compiled once
     weights = np.where(np.arange(capacity) < len(weights), weights[rows], 0.0)
     points, weights, log_target = points[rows], weights / weights.sum(), log_target[rows]

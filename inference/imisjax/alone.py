@@ -16,6 +16,7 @@ from imisjax.mixing import Mixing, chain_values, diagnose
 from imisjax.nuts import Chains, Geometry, Kernel
 from imisjax.options import Options
 from imisjax.progress import Listener, Progress
+from imisjax.sample import OutOfTime
 from imisjax.search import SOFTEST
 from imisjax.tails import Tails
 
@@ -34,17 +35,20 @@ def run(
     """The draws are the result, so they are to be worth a tenth of `ess` if that is more than `nuts_ess`."""
     began, kernel, wanted = (
         time.monotonic(),
-        Kernel(evaluate.target, options.seed),
+        Kernel(evaluate, options.seed, _CHAINS),
         max(options.nuts_ess, options.ess // 10),
     )
     listener(Progress("NUTS", "compiling the gradient"))
     chains: Chains = checkpoints.load("nuts") or _started(kernel, prior)
-    earlier_seconds, compiled, first = chains.seconds, time.monotonic(), chains.iteration
+    earlier_seconds = chains.seconds
+    evaluate.deadline -= earlier_seconds
 
     while True:
         chains = chains._replace(seconds=earlier_seconds + time.monotonic() - began)
-        is_spent = chains.steps > _STEPS * wanted or chains.seconds > (options.max_seconds or np.inf)
-        is_spent = (is_spent or chains.draws >= _MOST_DRAWS) and chains.draws >= 10
+        if evaluate.is_late and (chains.iteration <= _WARMUP or chains.draws < 10):
+            raise OutOfTime
+        is_spent = chains.steps > _STEPS * wanted or evaluate.is_late or chains.draws >= _MOST_DRAWS
+        is_spent = is_spent and chains.iteration > _WARMUP and chains.draws >= 10
         if is_spent or (chains.iteration > _WARMUP and chains.draws and chains.draws % _ROUND == 0):
             mixing = diagnose(chains, chain_values(evaluate, chains)[0], wanted)
             if is_spent or not mixing.problems or (mixing.too_divergent and chains.restarts == _RESTARTS):
@@ -62,9 +66,8 @@ def run(
         if chains.iteration % 25 == 0:
             checkpoints.save("nuts", chains)
         is_warm = chains.iteration > _WARMUP
-        left = max(_WARMUP - chains.iteration, 0) + _ROUND - (chains.draws % _ROUND if is_warm else 0)
         doing = f"{len(position)} chains, draw {chains.draws}" if is_warm else f"warming up {len(position)} chains"
-        listener(Progress("NUTS", doing, left * (time.monotonic() - compiled) / (chains.iteration - first)))
+        listener(Progress("NUTS", doing))
 
 
 def _started(kernel: Kernel, prior: Batch) -> Chains:
@@ -74,7 +77,7 @@ def _started(kernel: Kernel, prior: Batch) -> Chains:
     )
     starts = prior.position[groups[np.arange(nuts.SUPERCHAINS), prior.log_likelihood[groups].argmax(axis=1)]]
     geometry = Geometry(None, np.median(prior.position, axis=0), np.diag(Tails.of(prior.position).spread / 2))
-    return kernel.started(starts[nuts.superchain_of(nuts.chain_count(_CHAINS))], geometry, SOFTEST, 0.01)
+    return kernel.started(starts, geometry, SOFTEST, 0.01)
 
 
 def _warmed(

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from imisjax import alone, check, classic, compilation_cache, faults, imis, migration, outputs, weights
+from imisjax import alone, check, classic, compilation_cache, faults, guard, imis, migration, outputs, verdict, weights
 from imisjax.checkpoint import Checkpoints
 from imisjax.evaluate import Batch, Evaluator
 from imisjax.laplace import ADVICE, approximate
@@ -24,13 +24,16 @@ from imisjax.mixing import Mixing, chain_values, divergence_notes
 from imisjax.nuts import Chains
 from imisjax.options import Options
 from imisjax.outputs import Summary
-from imisjax.progress import Listener, Progress, silent
-from imisjax.sample import Budget, Sample, nothing_found
+from imisjax.progress import Listener, Progress, silent, steady
+from imisjax.sample import Budget, OutOfTime, Sample, nothing_found
 from imisjax.search import summary
 from imisjax.storage import claimed
-from imisjax.target import Coordinates, ModelError, Target
+from imisjax.target import Coordinates, ModelError, Target, storable
 
 _NO_GRADIENT = "the model has no gradient, as when it holds a while_loop or a callback, so NUTS cannot run"
+_STATES = ("inputs", "search-*", "final", "nuts", "classic-*")  # ours, in a checkpoint's folder
+_MORE_TIME, _RESCALE = "Raise that budget.", "Narrow any prior that is many thousand times wider than its posterior."
+_CONFIRMED = 24  # of the draws that are reported, which a plainly compiled model evaluates again
 _FEWEST_DRAWS, _MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
 
 
@@ -65,25 +68,65 @@ def sample(
         jax.enable_x64(True),
         threadpool_limits(1, user_api="blas"),  # its idle threads would spin on the cores that we use
         claimed(folder) if folder else contextlib.nullcontext(),
+        steady(progress) as listener,
     ):
-        progress(Progress({"map": "Mode", "nuts-alone": "NUTS"}.get(chosen.sampler, "IMIS"), "compiling the model"))
-        job = _Job(Target(partial(model, *args, **(kwargs or {})), coordinates), chosen, folder, progress)
-        data = {"map": job.mode, "nuts-alone": job.nuts_alone}.get(
-            chosen.sampler, partial(job.imis, start, before_nuts)
-        )()
+        started, bound = time.monotonic(), partial(model, *args, **(kwargs or {}))
+        checkpoints = Checkpoints(folder, migration.KINDS, migration.FORMAT_1)
+
+        def work() -> xr.DataTree:
+            name = {"map": "Mode", "nuts-alone": "NUTS"}.get(chosen.sampler, "IMIS")
+            listener(Progress(name, "compiling the model"))
+            return _Job(Target(bound, coordinates), chosen, checkpoints, listener, started).run(start, before_nuts)
+
+        data = guard.guarded(work, discard=lambda: [checkpoints.clear(names) for names in _STATES])
     if not outputs.summary(data)["converged"]:
         warnings.warn(data.attrs["verdict"], ConvergenceWarning, stacklevel=2)
     return data
 
 
 class _Job:
-    def __init__(self, target: Target, options: Options, folder: Path | None, listener: Listener) -> None:
-        self.started = time.monotonic()
+    def __init__(
+        self, target: Target, options: Options, checkpoints: Checkpoints, listener: Listener, started: float
+    ) -> None:
         self.evaluate, self.options, self.listener = Evaluator(target), options, listener
-        self.checkpoints = Checkpoints(folder, migration.KINDS, migration.FORMAT_1)
+        self.checkpoints, self.started = checkpoints, started
+        self.budget = Budget(options.max_evaluations, options.max_seconds or math.inf)
+        self.evaluate.deadline = started + self.budget.seconds
         faults.require_sound(self.evaluate, np.random.default_rng(0))
-        if folder:
-            self.checkpoints.require_same("inputs", {**dataclasses.asdict(options), **self._fingerprint()})
+        if checkpoints.folder:
+            checkpoints.require_same("inputs", {**dataclasses.asdict(options), **self._fingerprint()})
+
+    def run(
+        self, start: Mapping[str, np.ndarray] | None, before_nuts: Callable[[xr.DataTree], object] | None
+    ) -> xr.DataTree:
+        sampler = self.options.sampler
+        if sampler not in ("map", "nuts-alone") and not self.options.classic:
+            return self.imis(start, before_nuts)
+        try:
+            return {"map": self.mode, "nuts-alone": self.nuts_alone}.get(sampler, self.classic)()
+        except ModelError:
+            raise
+        except OutOfTime:
+            return self._without_draws([f"{self.budget.out_of_time} while NUTS was warming up"], [_MORE_TIME])
+        except verdict.BREAKDOWNS as error:
+            return self._without_draws([verdict.breakdown("the sampler's work", error)], [_RESCALE])
+
+    def _without_draws(self, problems: list[str], advice: Sequence[str] = ()) -> xr.DataTree:
+        nothing = self._from_draws(np.empty((0, self.evaluate.target.dimension)))
+        return self._finished(nothing, self._figures(problems, [], advice))
+
+    def _finished(self, data: xr.DataTree, figures: Summary) -> xr.DataTree:
+        about_the_run = {
+            "warnings": [*figures["warnings"], *guard.notes()],
+            "device": self.evaluate.likelihood.placement(),
+        }
+        return outputs.with_summary(data, figures | about_the_run)
+
+    def classic(self) -> xr.DataTree:
+        options = self.options
+        assert options.classic is not None
+        found = classic.run(self.evaluate, options.classic, options.seed, self.budget, self.checkpoints, self.listener)
+        return self._finished(*self._of_imis(found))
 
     def _rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.options.seed, 2000, purpose])
@@ -106,6 +149,7 @@ class _Job:
 
     def _positions(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Of those draws that this prior allows."""
+        draws = {storable(name): x for name, x in draws.items()}
         if missing := [name for name in self.evaluate.target.shapes if name not in draws]:
             raise ValueError(f"start has no draws of {', '.join(missing)}. Give an array for every latent site.")
         values = {name: np.asarray(draws[name], float) for name in self.evaluate.target.shapes}
@@ -116,29 +160,34 @@ class _Job:
         self, start: Mapping[str, np.ndarray] | None, before_nuts: Callable[[xr.DataTree], object] | None
     ) -> xr.DataTree:
         evaluate, options = self.evaluate, self.options
-        budget = Budget(options.max_evaluations, options.max_seconds or math.inf)
-        if options.classic:
-            weighted = classic.run(evaluate, options.classic, options.seed, budget, self.checkpoints, self.listener)
-            return outputs.with_summary(*self._of_imis(weighted))
-
         checker = check.Checker(evaluate, options, self.checkpoints, self.listener)
         run = imis.Run(
-            *(evaluate, options.seed, options.ess, budget, self.checkpoints, self.listener, self.started),
+            *(evaluate, options.seed, options.ess, self.budget, self.checkpoints, self.listener, self.started),
             start=None if start is None else self._positions(start),
             on_flow=checker.expect if options.sampler != "imis" else lambda flow: None,
         )
         weighted = run.finish()
         data, figures = self._of_imis(weighted)
         if options.sampler == "imis" or "posterior" not in data:
-            return outputs.with_summary(data, figures)
+            return self._finished(data, figures)
         if before_nuts:
-            before_nuts(outputs.with_summary(data.copy(), dict(figures)))
-        if not evaluate.target.is_differentiable:
-            figures["problems"] = [*figures["problems"], f"{check.COULD_NOT_TELL}: {_NO_GRADIENT}"]
-            figures["advice"] = [*figures["advice"], 'Use sampler="imis", with more than one seed.']
-            return outputs.with_summary(data, figures)
+            before_nuts(self._finished(data.copy(), dict(figures)))
 
-        checked = checker.run(weighted, run.with_leads)
+        def unchecked(why: str, advice: str) -> xr.DataTree:
+            problems = [*figures["problems"], f"{check.COULD_NOT_TELL}: {why}"]
+            return self._finished(
+                data, figures | {"problems": problems, "advice": list(dict.fromkeys([*figures["advice"], advice]))}
+            )
+
+        evaluate.deadline = time.monotonic() + self.budget.seconds - run.seconds
+        if not evaluate.is_late and not evaluate.target.is_differentiable:
+            return unchecked(_NO_GRADIENT, 'Use sampler="imis", with more than one seed.')
+        try:
+            checked = checker.run(weighted, run.with_leads)
+        except OutOfTime:
+            return unchecked(self.budget.out_of_time, _MORE_TIME)
+        except verdict.BREAKDOWNS as error:
+            return unchecked(verdict.breakdown("NUTS", error), "Fit again with another seed.")
         if checked.sample is not weighted:
             data, figures = self._of_imis(checked.sample)
         for key, found in zip(("problems", "advice", "warnings"), check.findings(evaluate, checked), strict=True):
@@ -175,6 +224,7 @@ class _Job:
 
     def _from_draws(self, position: np.ndarray) -> xr.DataTree:
         faults.require_true_coordinates(self.evaluate, position)
+        self.evaluate.confirm_at(position[:: len(position) // _CONFIRMED + 1])
         return outputs.from_draws(self.evaluate, position, self._rng(1))
 
     def _draws_of(self, chains: Chains) -> xr.DataTree:
@@ -187,7 +237,7 @@ class _Job:
     def _with_chains(self, data: xr.DataTree, figures: Summary, chains: Chains, mixing: Mixing) -> xr.DataTree:
         values, inside = chain_values(self.evaluate, chains)
         outputs.add_chains(data, chains, values, inside)
-        return outputs.with_summary(data, figures | {"nuts": outputs.nuts_figures(chains, mixing, inside)})
+        return self._finished(data, figures | {"nuts": outputs.nuts_figures(chains, mixing, inside)})
 
     def _prior(self, size: int) -> tuple[Batch, xr.DataTree | None]:
         """Draws to start from; and the result, if too few of them have a likelihood."""
@@ -195,9 +245,7 @@ class _Job:
         if len(prior.position) > 2 * min(self.evaluate.target.dimension, 20):
             return prior, None
         nothing = nothing_found(self.evaluate, ((summary("prior", 1, prior, prior.log_likelihood),),), 0)
-        return prior, outputs.with_summary(
-            self._from_draws(nothing.draws.position), self._figures(list(nothing.problems), [])
-        )
+        return prior, self._without_draws(list(nothing.problems))
 
     def nuts_alone(self) -> xr.DataTree:
         if not self.evaluate.target.is_differentiable:
@@ -221,13 +269,17 @@ class _Job:
         if nothing is not None:
             return nothing
         found = approximate(self.evaluate, prior, _FEWEST_DRAWS, self._rng(4), self.listener)
-        problems = [*found.problems, *self._uncovered(found.position)]
+        problems = [
+            *[self.budget.out_of_time] * self.evaluate.is_late,
+            *found.problems,
+            *self._uncovered(found.position),
+        ]
         figures = self._figures(problems, found.notes, [ADVICE]) | {"map": found.figures}
         figures["success"] = (
             "This is an approximation, not the posterior: draws around the mode (Laplace), whose weights passed their "
             "checks. No search was made for mass elsewhere."
         )
-        return outputs.with_summary(self._from_draws(found.position), figures)
+        return self._finished(self._from_draws(found.position), figures)
 
     def _figures(self, problems: list[str], notes: list[str], advice: Sequence[str] = ()) -> Summary:
         absent = dict.fromkeys(("log_evidence", "imis", "nuts", "cross_check", "map"))

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from imisjax import adapt, leads, mixture, nuts, pace, weights
+from imisjax import adapt, leads, mixture, nuts, weights
 from imisjax.checkpoint import Checkpoints
 from imisjax.crosscheck import CrossCheck, cross_check
 from imisjax.dispersed import dispersed_starts
@@ -17,7 +17,7 @@ from imisjax.mixing import HIGHEST_RHAT, Mixing, chain_values, diagnose, diverge
 from imisjax.nuts import Chains, Geometry, Kernel
 from imisjax.options import Options
 from imisjax.progress import Listener, Progress
-from imisjax.sample import Sample
+from imisjax.sample import OutOfTime, Sample
 from imisjax.search import Lead
 
 Outcome = Literal["agree", "disagree", "could not tell"]
@@ -48,19 +48,21 @@ class Check(NamedTuple):
 class Checker:
     def __init__(self, evaluate: Evaluator, options: Options, checkpoints: Checkpoints, listener: Listener) -> None:
         self._evaluate, self._options, self._checkpoints, self._listener = evaluate, options, checkpoints, listener
-        self._kernel, self._is_compiling = Kernel(evaluate.target, options.seed), False
+        self._kernel, self._is_compiling = Kernel(evaluate, options.seed, _CHAINS), False
 
     def expect(self, learned: Flow) -> None:
         """Start compiling, while IMIS still runs. A failure is left for the check to report."""
         if not self._is_compiling:
             self._is_compiling = True
             with contextlib.suppress(Exception):
-                self._kernel.compile_ahead(Geometry.through(learned), nuts.chain_count(_CHAINS))
+                self._kernel.compile_ahead(Geometry.through(learned))
                 self._evaluate.target.is_differentiable = True  # which would take as long again to find out
 
     def run(self, sample: Sample, with_leads: Callable[[Sequence[Lead]], Sample | None]) -> Check:
         """Draw until the chains have mixed and are worth the ESS wanted, or until the budget ends."""
         began, options = time.monotonic(), self._options
+        if self._evaluate.is_late:
+            raise OutOfTime
         self._listener(Progress("NUTS", "compiling the gradient"))
         chains: Chains = self._checkpoints.load("nuts") or self._started(sample)
         earlier_seconds, first_step, compiled = chains.seconds, chains.steps, time.monotonic()
@@ -68,9 +70,11 @@ class Checker:
         budget = max(options.nuts_ess, 400) * (_STEPS_WITH_A_FLOW if chains.geometry.learned else _STEPS_WITHOUT)
         # Dispersed starts need longer; and a check of a sample that has already failed is not worth a long run.
         budget *= (2 if options.nuts_start == "dispersed" else 1) * (0.25 if sample.problems else 1)
-        expected_draws = 1.5 * _FIRST_LOOK
+        expected_draws = None  # until the chains have been looked at
 
         while True:
+            if self._evaluate.is_late:
+                raise OutOfTime
             is_spent = chains.steps >= budget and chains.draws >= _FIRST_LOOK
             if is_spent or _is_a_look(chains.draws):
                 if not sample.problems:
@@ -103,13 +107,16 @@ class Checker:
             if chains.iteration % 5 == 0:
                 self._checkpoints.save("nuts", chains._replace(seconds=earlier_seconds + time.monotonic() - began))
 
-            iterations_left = max(warmup - chains.iteration, 0) + max(expected_draws - chains.draws, 1)
-            steps_left = min(iterations_left * stats["n_steps"].max(), max(budget - chains.steps, 0))
-            count = len(position)
-            doing = f"{count} chains, draw {chains.draws}" if chains.draws else f"warming up {count} chains"
-            self._listener(
-                Progress("NUTS", doing, steps_left * (time.monotonic() - compiled) / (chains.steps - first_step))
+            left = None
+            if expected_draws:
+                steps_left = min(max(expected_draws - chains.draws, 1) * stats["n_steps"].max(), budget - chains.steps)
+                left = (
+                    steps_left * (time.monotonic() - compiled) / (chains.steps - first_step) if steps_left > 0 else None
+                )
+            doing = (
+                f"{len(position)} chains, draw {chains.draws}" if chains.draws else f"warming up {len(position)} chains"
             )
+            self._listener(Progress("NUTS", doing, left))
 
     def _started(self, sample: Sample) -> Chains:
         rng, position = np.random.default_rng([self._options.seed, 3000]), sample.draws.position
@@ -123,10 +130,8 @@ class Checker:
             # An eighth of the chains begin at each, so none is taken from where the proposal fits worst.
             typical = np.where(share <= np.quantile(share, 0.8, weights=share, method="inverted_cdf"), share, 0)
             starts = position[weights.resample(rng, typical, nuts.SUPERCHAINS)]
-        geometry = _geometry(sample, share, centre, scale, rng)
-        return self._kernel.started(
-            starts[nuts.superchain_of(nuts.chain_count(_CHAINS))], geometry, sample.softness, 0.15
-        )
+        geometry = _geometry(self._evaluate, sample, share, centre, scale, rng)
+        return self._kernel.started(starts, geometry, sample.softness, 0.15)
 
     def _may_jump(self, chains: Chains, sample: Sample) -> bool:
         return not chains.jumping and sample.proposal is not None and self._options.nuts_start == "imis"
@@ -154,7 +159,7 @@ class Checker:
         here = (
             chains.position[:, -1]
             if chains.position is not None
-            else chains.geometry.positions(chains.walkers.point)[0]
+            else chains.geometry.outside_jit(chains.walkers.point)[0]
         )
         choices = np.concatenate([here, sample.proposal.sample(rng, _TRIES * count)])
         log_weights = self._evaluate.log_posterior(choices, chains.softness) - sample.proposal.log_density(choices)
@@ -183,7 +188,12 @@ def _is_a_look(draws: int) -> bool:
 
 
 def _geometry(
-    sample: Sample, share: np.ndarray, centre: np.ndarray, scale: np.ndarray, rng: np.random.Generator
+    evaluate: Evaluator,
+    sample: Sample,
+    share: np.ndarray,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    rng: np.random.Generator,
 ) -> Geometry:
     """IMIS's own flow; or a new one, where a mixture was enough for IMIS but the posterior is far from Normal."""
     parts = sample.proposal.parts[:2] if sample.proposal else ()
@@ -192,8 +202,8 @@ def _geometry(
     flat, log_target = Geometry(None, centre, scale), sample.draws.log_target()
     rows = weights.resample(rng, share, 2000)
     misfit = log_target[rows] + (flat.points(sample.draws.position[rows]) ** 2).sum(axis=1) / 2
-    if 1 < len(centre) <= pace.MANY_DIMENSIONS and misfit.std() > _BENT and not sample.problems:
-        return Geometry.through(adapt.flow_for(sample.draws.position, share, log_target, rng))
+    if len(centre) > 1 and not evaluate.is_large and misfit.std() > _BENT and not sample.problems:
+        return Geometry.through(adapt.flow_for(sample.draws.position, share, log_target, evaluate.batch_size, rng))
     return flat
 
 
@@ -208,7 +218,7 @@ def _discoveries(evaluate: Evaluator, chains: Chains, sample: Sample) -> list[Le
     excess = coverage.excess(points, log_target).reshape(recent.shape[:2])
     middle = np.arange(len(recent)) * recent.shape[1] + np.argsort(excess, axis=1)[:, (recent.shape[1] - 1) // 2]
     settled = middle[excess.ravel()[middle] > np.log(leads.HEAVY)]
-    log_mass = found.log_evidence + np.log(max(len(settled) / len(recent), 1 / _CHAINS))
+    log_mass = found.log_evidence + np.log(max(len(settled), 1) / len(recent))
     return [Lead(points[row], float(log_target[row]), log_mass, "a chain of NUTS") for row in settled]
 
 

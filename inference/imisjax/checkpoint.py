@@ -41,8 +41,9 @@ class Checkpoints:
             "Undo the change to resume, or choose another folder, or delete this one to start afresh."
         )
 
-    def clear(self) -> None:
-        for path in self.folder.glob("*.npz") if self.folder else ():
+    def clear(self, names: str = "*") -> None:
+        """Those whose names match that pattern."""
+        for path in self.folder.glob(f"{names}.npz") if self.folder else ():
             require_claim(path)
             path.unlink()
 

@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import json
 import re
+import sys
 import zlib
 from pathlib import Path
 
@@ -38,8 +39,9 @@ def repair() -> None:
 
 
 def _is_whole(content: bytes) -> bool:
-    """JAX packs with zstandard where that is installed."""
-    library = importlib.import_module("zstandard") if content.startswith(_ZSTANDARD) else zlib
+    """JAX packs with Zstandard where it can: Python has that from 3.14, and before that it may be installed."""
+    zstandard = "compression.zstd" if sys.version_info >= (3, 14) else "zstandard"
+    library = importlib.import_module(zstandard) if content.startswith(_ZSTANDARD) else zlib
     try:
         return bool(library.decompress(content))
     except Exception:  # each library has its own error

@@ -34,7 +34,7 @@ def dispersed_starts(
     for _ in range(_MOST_ROUNDS):
         points, heights = _step(evaluate, points, heights, scale, rng)
         rounds_high += heights >= high_enough
-        if (rounds_high >= _SETTLING_ROUNDS).sum() >= 2 * count:
+        if (rounds_high >= _SETTLING_ROUNDS).sum() >= 2 * count or evaluate.is_late:
             break
     settled = np.flatnonzero(rounds_high >= min(_SETTLING_ROUNDS, rounds_high.max()))
     return points[np.resize(settled, count)]

@@ -1,17 +1,23 @@
 """The target, compiled, on batches of draws."""
 
-from functools import partial
+import math
+import time
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from imisjax import guard
+from imisjax.compiler import work_in_loops
 from imisjax.parallel import Batched, Blocked, with_gradients
-from imisjax.rough import RoughLikelihood
 from imisjax.target import Draws, Target, rows_of, softened
 
-_MOST_DIFFERENCES = 24  # dimensions
+MANY_DIMENSIONS = 24
+_MOST_DIMENSIONS_OF_A_SIMULATION = 64
+_LEAST_WORK_OF_A_SIMULATION = 50_000  # numbers that its loops work out for one draw
+_VOUCHED = 24  # points of a call of the gradient
 _FEW_PRIORS = 24  # Unoptimised, each draw from a Gamma, Beta or Student-t takes seven times as long
 
 
@@ -45,27 +51,68 @@ class Evaluator:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.prior_terms = Blocked(jax.vmap(target.prior_terms), large=True)  # it does little of the work
-        self.likelihood = Batched(target.likelihood)
-        self.rough_log_likelihood = RoughLikelihood(lambda values: target.likelihood(values)[0], self.log_likelihood)
+        self.likelihood = Batched(target.likelihood, tunable=True)
         self.described = Batched(target.described, quickly=True)
         self._sample_prior = Batched(
             lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32")),
             quickly=target.dimension <= _FEW_PRIORS,
         )
-        self._automatic = Blocked(lambda x, softness: with_gradients(partial(target.log_density, softness=softness), x))
+        self._automatic = Blocked(
+            lambda x, softness, power: with_gradients(lambda x: target.log_density(x, softness, power), x),
+            tunable=True,
+            vouch=self._vouch_for_slopes,
+        )
+        self.deadline = math.inf  # by `time.monotonic`. A climb or any other long loop ends when it has passed
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether the posterior is better learned from the gradient than from draws and differences.
+
+        A simulation's gradient takes minutes to compile, and the Normals that it fits cannot follow a curved ridge.
+        So a simulation must have many more dimensions than another model before that pays.
+        """
+        if not MANY_DIMENSIONS < self.target.dimension <= _MOST_DIMENSIONS_OF_A_SIMULATION:
+            return self.target.dimension > MANY_DIMENSIONS
+        values = self.prior_values(np.random.default_rng(0), 1)
+        return work_in_loops(jax.vmap(self.target.likelihood), values) < _LEAST_WORK_OF_A_SIMULATION
+
+    @property
+    def batch_size(self) -> int:
+        """Of a step of a search. Most dimensions of a large simulation are ones that its data say little about."""
+        is_a_large_simulation = self.target.dimension > MANY_DIMENSIONS and not self.is_large
+        return 6000 if is_a_large_simulation else int(np.clip(350 * self.target.dimension, 2000, 12_000))
+
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def confirm(self, draws: Batch) -> None:
+        """That a plainly compiled model gives these draws the likelihoods that they were given."""
+        if len(draws.position):
+            self.likelihood.confirm(draws.log_likelihood, self.prior_terms(draws.position).values, keep=_first)
+
+    def confirm_at(self, position: Float[np.ndarray, "draw dimension"]) -> None:
+        if len(position):
+            self.confirm(self(position))
+
+    def _vouch_for_slopes(self, arguments: tuple, outputs: tuple[np.ndarray, np.ndarray]) -> bool:
+        position, softness, prior_power = arguments
+        checked = partial(self.log_posterior, softness=float(softness), prior_power=float(prior_power))
+        return guard.slopes_agree(checked, *(x[:_VOUCHED] for x in (position, *outputs)))
 
     def position(self, values: Draws) -> Float[np.ndarray, "draw dimension"]:
         return self.described(values, keep=lambda described: described.position)
 
     def log_likelihood(self, values: Draws) -> Float[np.ndarray, " draw"]:
-        return self.likelihood(values, keep=lambda outputs: outputs[0])
+        return self.likelihood(values, keep=_first)
 
     def log_posterior(
-        self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None
+        self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None, prior_power: float = 1.0
     ) -> Float[np.ndarray, " draw"]:
-        """Unnormalised, with one entry for every row."""
+        """Unnormalised, with one entry for every row. With a `prior_power` of 0 it is the likelihood alone."""
         log_prior, overshoot, log_likelihood, _ = self._terms(position, _reach(softness))
-        found = softened(log_prior, overshoot, softness or 1.0) + log_likelihood
+        with np.errstate(invalid="ignore"):
+            found = softened(prior_power * log_prior, overshoot, softness or 1.0) + log_likelihood
         return np.where(np.isfinite(found), found, -np.inf)
 
     def slopes(
@@ -74,6 +121,7 @@ class Evaluator:
         axes: Float[np.ndarray, "#point dimension axis"],
         softness: float,
         step: float = 1e-6,
+        prior_power: float = 1.0,
     ) -> tuple[Float[np.ndarray, "point axis"], int]:
         """The log posterior's gradient along `axes`, and its cost in evaluations. It is not finite where that fails.
 
@@ -81,11 +129,11 @@ class Evaluator:
         They need no gradient, which can take longer to compile than the whole fit takes to run.
         """
         count, dimension = position.shape
-        if dimension > _MOST_DIFFERENCES and self.target.is_differentiable:
-            gradient = self._automatic(position, np.float64(softness), keep=lambda outputs: outputs[1])
+        if self.is_large and self.target.is_differentiable:
+            gradient = self._automatic(position, np.float64(softness), np.float64(prior_power))[1]
             return gradient @ axes[0] if len(axes) == 1 else (gradient[:, None] @ axes)[:, 0], count
         points = np.concatenate([position[:, None], position[:, None] + step * axes.mT], axis=1)
-        heights = self.log_posterior(points.reshape(-1, dimension), softness).reshape(count, -1)
+        heights = self.log_posterior(points.reshape(-1, dimension), softness, prior_power).reshape(count, -1)
         with np.errstate(invalid="ignore"):
             return (heights[:, 1:] - heights[:, :1]) / step, heights.size
 
@@ -95,14 +143,9 @@ class Evaluator:
     def prior_positions(self, rng: np.random.Generator, size: int) -> Float[np.ndarray, "draw dimension"]:
         return self.position(self.prior_values(rng, size))
 
-    def __call__(
-        self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None, *, roughly: bool = False
-    ) -> Batch:
-        """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated.
-
-        Draws that only guide a search may be evaluated `roughly`.
-        """
-        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, _reach(softness), roughly)
+    def __call__(self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None) -> Batch:
+        """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated."""
+        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, _reach(softness))
         live = np.isfinite(log_likelihood)
         failures = int((~live & (log_likelihood != -np.inf)).sum())
         drawn = len(position)
@@ -110,16 +153,17 @@ class Evaluator:
             position[live], log_prior[live], overshoot[live], log_likelihood[live], drawn, evaluations, failures
         )
 
-    def _terms(
-        self, position: np.ndarray, reach: float, roughly: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    def _terms(self, position: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         values, log_prior, overshoot, _ = self.prior_terms(position)
         wanted = np.isfinite(position).all(axis=1) & np.isfinite(log_prior) & (overshoot <= reach)
         log_likelihood = np.full(len(position), -np.inf)
         if wanted.any():
-            function = self.rough_log_likelihood if roughly else self.log_likelihood
-            log_likelihood[wanted] = function(rows_of(values, wanted))
+            log_likelihood[wanted] = self.log_likelihood(rows_of(values, wanted))
         return log_prior, overshoot, log_likelihood, int(wanted.sum())
+
+
+def _first(outputs: tuple) -> Any:
+    return outputs[0]
 
 
 def _reach(softness: float | None) -> float:

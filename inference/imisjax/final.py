@@ -11,10 +11,12 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from imisjax import verdict
+from imisjax.devices import workers
 from imisjax.evaluate import Batch, Evaluator, joined
-from imisjax.parallel import in_threads, workers
+from imisjax.parallel import in_threads
 from imisjax.proposal import Proposal
 from imisjax.search import Lead, Step, draw, log_densities, summary
+from imisjax.weights import Diagnostics
 
 REPLICATES = 2
 
@@ -34,6 +36,9 @@ class Final(NamedTuple):
     followed: tuple[Step, ...] = ()  # the history of doing so
     audited: int = 0  # the last attempt whose proposals were searched for leads
     notes: tuple[str, ...] = ()
+    extra_masses: tuple[float, ...] = ()  # of each extra, over that which the replicates found
+    setbacks: tuple[str, ...] = ()  # why the look for missed mass is not whole
+    earlier: tuple[Diagnostics, ...] = ()  # of each earlier attempt's final draws
 
     @property
     def shares(self) -> Float[np.ndarray, " part"]:

@@ -1,27 +1,33 @@
 """IMIS from start to verdict: independent searches, a look for what they lack, and then fresh draws."""
 
+import contextlib
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from imisjax import adapt, final, leads, opening, pace, rough, verdict
+from imisjax import adapt, final, leads, opening, pace, verdict
 from imisjax.checkpoint import Checkpoints
-from imisjax.evaluate import Evaluator
+from imisjax.devices import workers
+from imisjax.evaluate import Evaluator, joined
 from imisjax.final import REPLICATES, Final
 from imisjax.flow import Flow
 from imisjax.leads import Coverage
-from imisjax.parallel import in_threads, workers
+from imisjax.other_modes import Prospector
+from imisjax.parallel import in_threads
+from imisjax.peaks import Peak
 from imisjax.progress import Listener, Progress
 from imisjax.proposal import Pooled, Proposal
 from imisjax.sample import Budget, Sample, nothing_found
-from imisjax.search import Lead, Search, Step, batch_size, draw, heaviest, spent
-from imisjax.weights import diagnose
+from imisjax.search import Lead, Search, Step, draw, heaviest, spent
+from imisjax.weights import diagnose, normalised
 
 _PRIOR_DRAWS = 10_000  # in each first batch, at least: the best chance of touching a narrow mode
 _ATTEMPTS = 3  # times that a failed verdict sends the searches back to work, the first included
-_MOST_EXTRAS = 6
+_MOST_EXTRAS, _MOST_FOLLOWED_IF_LARGE = 8, 4  # parts that are added to the proposal
+_MOST_ROUNDS, _MOST_CLIMBING = 8, 1_000_000  # of the look for other modes; and its evaluations
+_CONFIRMED = 48  # final draws from the posterior, which a plainly compiled model evaluates again
 _SEARCH_SHARE = 0.8  # of the budget; the rest is kept for the final draws
 _LARGEST_ROUND = 200_000  # final draws between looks at the ESS
 _MOST_FINAL_DRAWS = 300  # for each effective draw wanted; a proposal poorer than that needs more fitting
@@ -58,6 +64,8 @@ class Run:
         self._earlier_seconds = max(self.final.seconds, *(search.seconds for search in self.searches))
         self._started = started
         self._abandoned = threading.Event()
+        self._seconds_a_draw: float | None = None
+        evaluate.deadline = started + _SEARCH_SHARE * budget.seconds - self._earlier_seconds
 
     @property
     def seconds(self) -> float:
@@ -78,7 +86,7 @@ class Run:
     def _require_same_likelihood(self) -> None:
         """Prior draws may all have zero likelihood, whatever the data. The saved draws cannot."""
         for search in self.searches:
-            if search.batches and len((saved := search.batches[-1].rows(slice(rough.EXACT))).position):
+            if search.batches and len((saved := search.batches[-1].rows(slice(72))).position):
                 now = self.evaluate.log_posterior(saved.position)
                 if not np.allclose(now, saved.log_target(), rtol=1e-7, atol=1e-7):
                     raise self.checkpoints.changed(["the data or the likelihood"])
@@ -103,8 +111,18 @@ class Run:
             if not sample.problems or is_over or self.final.attempt == _ATTEMPTS:
                 return sample
             note = f"the final draws were made again after more searching, because {sample.problems[0]}"
-            again = self.final._replace(batches=(), log_proposals=(), notes=(*self.final.notes, note))
-            self._save(again._replace(attempt=again.attempt + 1))
+            self._save(self._for_another_attempt(note))
+
+    def _for_another_attempt(self, note: str) -> Final:
+        """The searches may lose a mode, so the next verdict answers for all that this attempt saw."""
+        state, found = self.final, self.final.history[-1].diagnostics
+        seen = heaviest(*state.pooled(), "a heavy draw of an earlier attempt", 6)
+        for peaks in filter(None, (search.tops for search in self.searches)):
+            heights = self.evaluate.log_posterior(peaks.centre)
+            seen += tuple(leads.at_peak(Peak(*x, True)) for x in zip(peaks.centre, heights, peaks.scale, strict=True))
+        covered = [lead for lead in seen if lead.source != leads.A_MODE or not self.coverage().lacks([lead])]
+        kept = {"leads": (*state.leads, *covered), "earlier": (*state.earlier, found), "notes": (*state.notes, note)}
+        return state._replace(attempt=state.attempt + 1, batches=(), log_proposals=(), **kept)
 
     def with_leads(self, found: Sequence[Lead]) -> Sample | None:
         """The sample again, after following those of the leads that it does not cover. None if it covers all."""
@@ -116,17 +134,22 @@ class Run:
         if self.final.batches or self.final.audited == self.final.attempt:  # resumed after the searches
             return self.final.stops[replicate]
         while len(search.settled_at) < self.final.attempt and not self._abandoned.is_set():
-            used = REPLICATES * (spent(search.history) + batch_size(self.dimension))
+            used = REPLICATES * (spent(search.history) + self.evaluate.batch_size)
             used += spent(self.final.history + self.final.followed)
             ran_out = self.budget.exhausted(used / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE)
-            if search.history and (stop := pace.dead_end(search, self.dimension) or ran_out):
+            if search.history and (stop := pace.dead_end(search, self.evaluate) or ran_out):
                 break
-            began = time.monotonic()
-            search = self._step(search, replicate, (self.budget.evaluations * _SEARCH_SHARE - used) / REPLICATES)
-            if pace.has_settled(search, self.ess / REPLICATES):
+            try:
+                search = self._step(search, replicate, (self.budget.evaluations * _SEARCH_SHARE - used) / REPLICATES)
+            except verdict.BREAKDOWNS as error:
+                if not search.history:  # nothing but the model has run
+                    raise
+                stop = verdict.breakdown("a step of a search", error)
+                break
+            if pace.has_settled(search, self.evaluate, self.ess / REPLICATES):
                 search = search._replace(settled_at=(*search.settled_at, len(search.history)))
             self.searches[replicate] = search
-            self._report_search(time.monotonic() - began)
+            self._report_search()
             if search.proposal and search.proposal.flow:
                 self._on_flow(search.proposal.flow)
             if time.monotonic() - saved > _SAVE_EVERY and not self._abandoned.is_set():
@@ -140,7 +163,7 @@ class Run:
         rng = np.random.default_rng([self.seed, replicate, len(search.history)])
         if search.tails is None and search.proposal:  # from a checkpoint of format 1
             search = opening.with_tails(search, self.evaluate(self.evaluate.prior_positions(rng, 4000)).position)
-        if pace.should_open_again(search, self.dimension):
+        if pace.should_open_again(search, self.evaluate):
             search = opening.again(search, draw(None, self.evaluate, rng, _PRIOR_DRAWS))
         if search.tails is not None:
             return adapt.step(search, self.evaluate, rng)
@@ -153,20 +176,18 @@ class Run:
             and (warm := adapt.warm_step(search, self.evaluate, rng, self._start))
         ):
             return warm
-        return opening.opened(search, self.evaluate, rng, allowance / 2)
+        try:
+            return opening.opened(search, self.evaluate, rng, allowance / 2)
+        except verdict.BREAKDOWNS as error:
+            setbacks = (*search.setbacks, verdict.breakdown("a climb to the posterior's peaks", error))
+            return opening.with_tails(search, search.batches[0].position)._replace(setbacks=setbacks)
 
-    def _report_search(self, step_seconds: float) -> None:
-        """On one core the searches take turns, so one of them may not have begun."""
-        begun = [search for search in self.searches if search.history]
-        slowest = min(begun, key=lambda search: (search.power, len(search.history)))
-        waiting = len(slowest.history) + pace.steps_left(slowest) if len(begun) < REPLICATES else 0
-        if len(slowest.history) > 2:  # the first steps are mostly compilation
-            doing = (
-                f"fitting the proposal ({slowest.history[-1].efficiency:.0%} efficient)"
-                if slowest.power == 1
-                else f"finding the posterior (likelihood power {slowest.power:.2g})"
-            )
-            self.listener(Progress("IMIS", doing, min(step_seconds, 4.0) * (pace.steps_left(slowest) + waiting)))
+    def _report_search(self) -> None:
+        """How many steps are left cannot be told. On one core the searches take turns, so one may not have begun."""
+        slowest = min((search for search in self.searches if search.history), key=lambda search: search.power)
+        doing = "closing in on the posterior" if slowest.power < 1 else "learning the posterior's shape"
+        doing = "climbing to the best fits" if slowest.tails is None else doing
+        self.listener(Progress("IMIS", f"{doing} ({self._spent:,} simulations so far)"))
 
     def _pooled_proposal(self) -> Pooled | None:
         parts = tuple(proposal for proposal in self._proposals if proposal is not None)
@@ -180,67 +201,132 @@ class Run:
             return Coverage(proposal.log_density, found.log_evidence, found.ess / drawn)
         steps = [search.history[-1] for search in self.searches]
         log_evidence = verdict.averaged([step.diagnostics for step in steps]).log_evidence
+        log_evidence += np.log1p(sum(self.final.extra_masses))
         return Coverage(proposal.log_density, log_evidence, max(step.efficiency for step in steps))
 
     def _audit(self) -> None:
         """Before the final draws, follow whatever the searches saw or can find that their proposals lack."""
-        self.listener(Progress("IMIS", "looking for missed mass"))
-        coverage = self.coverage()
-        found = leads.confirmed([lead for search in self.searches for lead in search.sightings], self.evaluate)
+        self.listener(Progress("IMIS", "looking for other ways to fit the data"))
+        in_tails, rng = [], np.random.default_rng([self.seed, 1500])
         if not self.final.audited and self.budget.evaluations - self._spent > 5000 * self.dimension:
-            rng = np.random.default_rng([self.seed, 1500])
-            in_tails, cost = leads.in_the_tails(self.evaluate, self.searches[-1], coverage, rng)
-            record = Step("modes", 1.0, 0, cost, 0, diagnose(np.empty(0)))
-            self.final = self.final._replace(followed=(*self.final.followed, record))
-        else:
-            in_tails = []
-        self._follow([*in_tails, *coverage.lacks([*found, *self.final.leads], 3 * leads.HEAVY)])
+            with self._set_aside_if_it_breaks("a climb in the tails of the prior"):
+                in_tails, cost = leads.in_the_tails(self.evaluate, self.searches[-1], self.coverage(), rng)
+                self._charge(cost)
+        seen = [*(lead for search in self.searches for lead in search.sightings), *self.final.leads]
+        with self._set_aside_if_it_breaks("a climb to other modes"):
+            self._find_other_modes(in_tails)
+        self._follow(self.coverage().lacks(seen, 3 * leads.HEAVY))
+        if self.evaluate.is_late:
+            self._set_back(f"{self.budget.out_of_time} before the look for missed mass had ended")
         self._save(self.final._replace(audited=self.final.attempt))
 
+    def _find_other_modes(self, guesses: Sequence[Lead]) -> None:
+        """Until a round of climbs finds none. The `guesses` wait for the first round, which may cover them cheaply."""
+        rng = np.random.default_rng([self.seed, 1700, self.final.attempt])
+        prior = [search.prior or draw(None, self.evaluate, rng, _PRIOR_DRAWS) for search in self.searches]
+        allowance = min(_MOST_CLIMBING, (self.budget.evaluations - self._spent) / 4)
+        prospector, charged = Prospector(self.evaluate, self.searches, joined(prior), rng, allowance), 0
+        for number in range(_MOST_ROUNDS):
+            coverage, before = self.coverage(), len(self.final.extras)
+            peaks = prospector.round(coverage)
+            self._charge(prospector.evaluations - charged)
+            charged, modes = prospector.evaluations, [peak for peak in peaks if peak.is_maximum]
+            is_news = bool(modes) and leads.matters(np.logaddexp.reduce([peak.log_mass for peak in modes]), coverage)
+            if is_news and len(self.final.extras) < _MOST_EXTRAS:
+                self._add_modes(modes, rng)
+            self._follow(self.coverage().lacks(guesses if number == 0 else [], leads.HEAVY / 3))
+            self._follow(self.coverage().lacks(list(map(leads.at_peak, peaks)), leads.HEAVY / 3))
+            if not is_news:
+                return self._share_modes(prospector.known, rng)
+            if prospector.is_spent or (number and len(self.final.extras) == before):
+                break
+        self._set_back("climbs from new starts were still finding other modes when they had to stop")
+
+    def _share_modes(self, known: Sequence[Peak], rng: np.random.Generator) -> None:
+        """A mode that only one search found would make the replicates disagree, though nothing is now missed."""
+        for search in self.searches:
+            assert search.proposal is not None
+            shares = np.array([1.0, *self.final.extra_shares])
+            own = Pooled((search.proposal, *self.final.extras), shares / shares.sum())
+            coverage = self.coverage()._replace(log_density=own.log_density)
+            lacking = [peak for peak in known if coverage.lacks([leads.at_peak(peak)], 10 * leads.HEAVY)]
+            if not lacking or len(self.final.extras) >= _MOST_EXTRAS:
+                continue
+            if found := leads.followed_together(lacking, self.evaluate, search, coverage, rng):
+                self.final = self._with_extra(found, leads.share_needed(found, coverage), 0.0)
+
+    def _with_extra(self, search: Search, share: float, new_mass: float) -> Final:
+        """Its `share` of the draws, and the mass that it adds, are over those of all the earlier parts."""
+        assert search.proposal is not None
+        state = self.final
+        return state._replace(
+            extras=(*state.extras, search.proposal),
+            extra_shares=(*state.extra_shares, float(np.clip(share, 0.03, 2.0)) * (1 + sum(state.extra_shares))),
+            extra_masses=(*state.extra_masses, new_mass * (1 + sum(state.extra_masses))),
+            followed=state.followed + search.history,
+        )
+
+    def _charge(self, evaluations: int) -> None:
+        record = Step("modes", 1.0, 0, evaluations, 0, diagnose(np.empty(0)))
+        self.final = self.final._replace(followed=(*self.final.followed, record))
+
+    def _set_back(self, why: str) -> None:
+        self.final = self.final._replace(setbacks=(*self.final.setbacks, why))
+
+    @contextlib.contextmanager
+    def _set_aside_if_it_breaks(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except verdict.BREAKDOWNS as error:
+            self._set_back(verdict.breakdown(what, error))
+
     def _follow(self, found: Sequence[Lead]) -> bool:
-        """Whether any proposal was added for them. Either way they are remembered."""
-        # The mass at the top of a climb is a guess, which following it replaces. A heavy draw is evidence.
-        seen = [lead for lead in found if lead.source != leads.BY_CLIMBING]
+        """Whether any proposal was added for them. Either way they are remembered, unless their mass is a guess."""
+        seen = [lead for lead in found if not leads.is_a_guess(lead)]
         self.final, before = self.final._replace(leads=(*self.final.leads, *seen)), len(self.final.extras)
-        most = _MOST_EXTRAS if self.dimension <= pace.MANY_DIMENSIONS else 2
-        while (
-            found
-            and len(self.final.extras) < most
-            and not self.budget.exhausted(self._spent / _SEARCH_SHARE, self.seconds)
-        ):
-            self._add_extra(found[0])
+        most = _MOST_FOLLOWED_IF_LARGE if self.evaluate.is_large else _MOST_EXTRAS
+        while found and len(self.final.extras) < most and not self.final.setbacks:
+            if self.budget.exhausted(self._spent / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE):
+                break
+            with self._set_aside_if_it_breaks(f"the follow-up of {found[0].source}"):
+                self._follow_one(found[0])
             found = self.coverage().lacks(found[1:])
         return len(self.final.extras) > before
 
-    def _add_extra(self, lead: Lead) -> None:
-        state, allowance = self.final, self.budget.evaluations * _SEARCH_SHARE - self._spent
-        self.listener(Progress("IMIS", f"following up {lead.source}"))
-        coverage, rng = self.coverage(), np.random.default_rng([self.seed, 1600, len(state.extras)])
-        search = leads.followed(lead, self.evaluate, self.searches[-1], coverage, rng, allowance)
-        assert search.proposal is not None
-        mass, share = leads.mass(search, coverage), float(np.clip(leads.share_needed(search, coverage), 0.03, 2.0))
-        is_news = lead.source != leads.BY_CLIMBING or mass >= 0.001 or search.history[-1].power < 1
-        note = f"{lead.source} showed mass that the proposal lacked, so a part was added for it"
+    def _follow_one(self, lead: Lead) -> None:
+        self.listener(Progress("IMIS", "exploring another way to fit the data"))
+        allowance = self.budget.evaluations * _SEARCH_SHARE - self._spent
+        rng = np.random.default_rng([self.seed, 1600, len(self.final.extras)])
+        search = leads.followed(lead, self.evaluate, self.searches[-1], self.coverage(), rng, allowance)
+        self._add_extra(search, lead.source, leads.is_a_guess(lead))
+
+    def _add_modes(self, modes: Sequence[Peak], rng: np.random.Generator) -> None:
+        search = leads.followed_together(modes, self.evaluate, self.searches[-1], self.coverage(), rng)
+        if search is not None:
+            self._add_extra(search, leads.A_MODE if len(modes) == 1 else f"the climbs to {len(modes)} other modes")
+
+    def _add_extra(self, search: Search, source: str, is_a_guess: bool = False) -> None:
+        coverage = self.coverage()
+        mass = leads.mass(search, coverage)
+        is_news = not is_a_guess or mass >= 0.001 or search.history[-1].power < 1
+        note = f"{source} showed mass that the proposal lacked, so a part was added for it"
         if search.history[-1].power == 1:
             note += (
                 f" ({'about ' + format(mass / (1 + mass), '.1%') if mass >= 0.001 else 'under 0.1%'} of the posterior)"
             )
-        state = state._replace(
-            extras=(*state.extras, search.proposal),
-            extra_shares=(*state.extra_shares, share * (1 + sum(state.extra_shares))),
-            followed=state.followed + search.history,
-            notes=(*state.notes, *[note] * is_news),
-        )
-        self._save(state)
+        state = self._with_extra(search, leads.share_needed(search, coverage), mass)
+        self.final = state._replace(notes=(*state.notes, *[note] * is_news))
 
     def _concluded(self) -> tuple[Sample, bool]:
         """The final draws and their verdict; and whether more searching is ruled out."""
         ran_out = self._draw_final()
-        reasons = list(dict.fromkeys(stop for stop in (*self.final.stops, ran_out) if stop))
+        setbacks = [x for part in (*self.searches, self.final) for x in part.setbacks]
+        reasons = list(dict.fromkeys(stop for stop in (*self.final.stops, *setbacks, ran_out) if stop))
         power = min(search.power for search in self.searches)
         unfinished = [] if self._arrived else [f"a search raised the likelihood's power only to {power:.2g} of 1"]
         sample = self._assess()
-        if problems := (*unfinished, *sample.problems):
+        self._confirm(sample)
+        if (problems := (*unfinished, *sample.problems)) or setbacks:
             advice = ["Raise that budget."] if any("budget" in reason for reason in reasons) else []
             advice += (
                 [_NUTS_ALONE] * self.evaluate.target.is_differentiable
@@ -250,9 +336,17 @@ class Run:
             sample = sample._replace(problems=(*reasons, *problems), advice=tuple(advice))
         return sample, bool(reasons)
 
+    def _confirm(self, sample: Sample) -> None:
+        """On draws from the posterior, the heaviest of all, and some that have next to no weight."""
+        if count := len(sample.log_weights):
+            rng = np.random.default_rng([self.seed, 1800])
+            rows = rng.choice(count, _CONFIRMED * 3 // 4 - 1, p=normalised(sample.log_weights))
+            rows = [*rows, sample.log_weights.argmax(), *rng.choice(count, _CONFIRMED // 4)]
+            self.evaluate.confirm(sample.draws.rows(rows))
+
     def _draw_final(self) -> str | None:
         """Draw until the ESS wanted is reached, following up any heavy draw. Returns the budget that ran out."""
-        smallest = min(REPLICATES * batch_size(self.dimension), 8000)
+        smallest = min(REPLICATES * self.evaluate.batch_size, 8000)
         most = self.ess * np.clip(_MOST_NUMBERS / self.dimension, 5, _MOST_FINAL_DRAWS)
         while True:
             drawn = sum(batch.drawn for batch in self.final.batches)
@@ -282,19 +376,26 @@ class Run:
                 if ran_out := self.budget.exhausted(self._spent + REPLICATES * 100, self.seconds):
                     return ran_out
                 more = 1.05 * needed - drawn
-            self._add_round(
-                drawn, max(min(max(more, smallest), _LARGEST_ROUND, self.budget.evaluations - self._spent), 200)
-            )
+            allowed = min(_LARGEST_ROUND, self.budget.evaluations - self._spent, self._draws_in_time_left())
+            self._add_round(drawn, max(min(max(more, smallest), allowed), 200), more)
+
+    def _draws_in_time_left(self) -> float:
+        """Until a round has been timed, each is taken to cost what the run's draws have."""
+        seconds_a_draw = self._seconds_a_draw or self.seconds / max(self._spent, 1)
+        return (self.budget.seconds - self.seconds) / seconds_a_draw
 
     def _heavy_draws(self) -> list[Lead]:
         return self.coverage().lacks(heaviest(*self.final.pooled(), "a heavy final draw", 6), leads.HEAVY / 2)
 
-    def _add_round(self, drawn: int, more: float) -> None:
-        began = time.monotonic()
+    def _add_round(self, drawn: int, more: float, wanted: float) -> None:
+        began, doing = time.monotonic(), "making the final draws"
+        if drawn:
+            doing += f", so far worth {self.final.history[-1].diagnostics.ess:,.0f} independent ones"
+        self.listener(
+            Progress("IMIS", doing, self._seconds_a_draw * wanted if self._seconds_a_draw and drawn else None)
+        )
         self._save(final.with_draws(self.final, self._proposals, self.evaluate, self.seed, int(drawn + more)))
-        ess = max(self.final.history[-1].diagnostics.ess, 1)
-        left = (time.monotonic() - began) / more * (drawn + more) * max(self.ess / ess - 1, 0)
-        self.listener(Progress("IMIS", f"final draws (ESS {ess:,.0f} of {self.ess:,})", left))
+        self._seconds_a_draw = (time.monotonic() - began) / self.final.history[-1].drawn
 
     def _assess(self) -> Sample:
         state = self.final
@@ -305,6 +406,7 @@ class Run:
         if recent and not state.extras:  # which would account for a rise
             best = [step.diagnostics for step in recent if step.efficiency >= max(x.efficiency for x in recent) / 10]
             problems += verdict.trend_problems(verdict.averaged(best), diagnostics)
+        problems += verdict.forgetting_problems(state.earlier, diagnostics)
         problems += verdict.replicate_problems(replicates, self.evaluate.target.coordinate_names)
         if state.leads and diagnostics.ess and (lacking := self.coverage().lacks(state.leads, 3 * leads.HEAVY)):
             problems.append(f"{lacking[0].source} showed mass that the proposal still lacks")

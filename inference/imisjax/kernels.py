@@ -4,20 +4,17 @@ On a CPU, XLA makes a kernel of every small loop over an array, and hands them o
 hundreds of such loops that takes a third of the time. It can make a whole call into one kernel, but not if that holds
 an `optimization_barrier`. So each barrier becomes a call that does nothing, which keeps loops apart just as well.
 
-Where XLA cannot compile such a kernel it aborts the process. So this is done only for a model that asks for it, with
-operations and releases of XLA that have been tried.
+Where XLA cannot compile such a kernel it aborts the process. So this is done only for a tuned program whose model
+asks for it, and with operations that have been tried.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jaxlib.version
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func
 
-IDLE_CALL = "idle_call"  # how the name of each barrier's stand-in begins
-_RELEASES = ("0.10.", "0.11.", "0.12.")  # of jaxlib
 _LONGEST = 5000  # operations. A longer step is slow to compile whole, so its stages are the kernels
 _MARK, _SETTINGS = "stage_of_a_kernel", "mhlo.frontend_attributes"
 _BARRIER, _CALL, _LOOP = "stablehlo.optimization_barrier", "func.call", "stablehlo.while"
@@ -41,19 +38,17 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def join_steps(module: Any) -> int:
-    """Change a lowered program in place, once: JAX gives the same one for each device. Returns how many kernels."""
+    """Change a lowered program in place. Returns how many kernels it then has."""
     functions = {ir.StringAttr(f.attributes["sym_name"]).value: f for f in module.body if isinstance(f, func.FuncOp)}
-    if not jaxlib.version.__version__.startswith(_RELEASES) or not any(name.startswith(_MARK) for name in functions):
+    if not any(name.startswith(_MARK) for name in functions):
         return 0
-    bodies = {name: list(within(function)) for name, function in functions.items()}
-    if joined := sum(_is_a_kernel(x) for body in bodies.values() for x in body if x.name == _CALL):
-        return joined
+    bodies = {name: list(_within(function)) for name, function in functions.items()}
 
     def reached(name: str) -> list[str]:
         return [name, *(x for call in bodies[name] if call.name == _CALL for x in reached(_callee(call)))]
 
     loops = [x for body in bodies.values() for x in body if x.name == _LOOP]
-    calls, steps = list(dict.fromkeys(x for loop in loops for x in within(loop) if x.name == _CALL)), []
+    calls, steps = list(dict.fromkeys(x for loop in loops for x in _within(loop) if x.name == _CALL)), []
     while calls:
         names = reached(_callee(call := calls.pop()))
         kinds = [x.name for name in names for x in bodies[name]]
@@ -91,7 +86,7 @@ class _Idle:
     def call(self, before: Any, values: Sequence[Any]) -> Any:
         if (types := tuple(x.type for x in values)) not in self._functions:
             with ir.InsertionPoint(self._module.body):
-                function = func.FuncOp(f"{IDLE_CALL}_{len(self._functions)}", (types, types), visibility="private")
+                function = func.FuncOp(f"idle_call_{len(self._functions)}", (types, types), visibility="private")
             with ir.InsertionPoint(function.add_entry_block()):
                 func.ReturnOp(function.arguments)
             self._functions[types] = function
@@ -109,13 +104,9 @@ def _set(call: Any, **settings: str) -> None:
     call.attributes[_SETTINGS] = ir.DictAttr.get({name: ir.StringAttr.get(x) for name, x in settings.items()})
 
 
-def _is_a_kernel(call: Any) -> bool:
-    return _SETTINGS in call.attributes and "xla_cpu_small_call" in ir.DictAttr(call.attributes[_SETTINGS])
-
-
-def within(operation: Any) -> Iterator[Any]:
+def _within(operation: Any) -> Iterator[Any]:
     for region in operation.regions:
         for block in region.blocks:
             for inner in block:
                 yield inner.operation
-                yield from within(inner)
+                yield from _within(inner)

@@ -6,25 +6,28 @@ starts from the curvature there and whose target is the posterior on that side, 
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import log_expit
 
 from imisjax import adapt, mixture, pace
-from imisjax.evaluate import Batch, Evaluator
-from imisjax.peaks import Climber
+from imisjax.evaluate import MANY_DIMENSIONS, Batch, Evaluator
+from imisjax.peaks import Climber, Peak, as_mixture, triangular
 from imisjax.proposal import Proposal
-from imisjax.search import Lead, Search, batch_size, draw, probed, with_batch
+from imisjax.search import Lead, Search, draw, probed, with_batch
 from imisjax.weights import clipped, diagnose, normalised, resample
 
 HEAVY = 100  # times the weight of a typical draw from the posterior
 BY_CLIMBING = "a climb in a tail of the prior"
+BY_ANOTHER_START = "a climb from another start"
+A_MODE = "the climb to another mode"
 _LEAST_MASS = 0.002  # of the evidence, for a lead to be worth following
 _MINOR, _MOVES_AN_INTERVAL = 0.1, 0.005  # of the evidence
 _MOST_LEADS, _MOST_TAILS, _MOST_STEPS = 6, 64, 40
 _LOW_POWERS = (3e-4, 0.01)
+_ALIKE = 0.15  # effective draws per draw from the Normals at several modes, for those to serve as they are
 _SHARPENED = 8  # steps at full power
 _PATIENCE = 12  # steps without a flow, where the rest of the posterior needed none
 
@@ -42,20 +45,24 @@ class Coverage(NamedTuple):
 
     def lacks(self, leads: Sequence[Lead], factor: float = HEAVY) -> list[Lead]:
         """Those of the leads that matter and are not yet covered, from the most mass down."""
-        leads = [lead for lead in leads if lead.log_mass > self.log_evidence + np.log(_LEAST_MASS)]
+        leads = [lead for lead in leads if matters(lead.log_mass, self)]
         if not leads:
             return []
         excess = self.excess(np.array([lead.position for lead in leads]), np.array([lead.log_target for lead in leads]))
         return sorted((x for x, e in zip(leads, excess, strict=True) if e > np.log(factor)), key=lambda x: -x.log_mass)
 
 
-def confirmed(sightings: Sequence[Lead], evaluate: Evaluator) -> list[Lead]:
-    """With their exact densities: a search may have seen them in float32."""
-    exact = evaluate.log_posterior(np.array([lead.position for lead in sightings])) if sightings else []
-    return [
-        lead._replace(log_target=float(height), log_mass=lead.log_mass + float(height) - lead.log_target)
-        for lead, height in zip(sightings, exact, strict=True)
-    ]
+def matters(log_mass: float, coverage: Coverage) -> bool:
+    return log_mass > coverage.log_evidence + np.log(_LEAST_MASS)
+
+
+def is_a_guess(lead: Lead) -> bool:
+    """So is the mass where a climb stopped, unless that is a true maximum. A heavy draw is evidence."""
+    return lead.source in (BY_CLIMBING, BY_ANOTHER_START)
+
+
+def at_peak(peak: Peak) -> Lead:
+    return Lead(peak.position, peak.log_density, peak.log_mass, A_MODE if peak.is_maximum else BY_ANOTHER_START)
 
 
 def in_the_tails(
@@ -81,7 +88,7 @@ def in_the_tails(
             held.append(
                 (distance, coordinate, np.where(np.arange(dimension) == coordinate, place, draws[outwards.argmax()]))
             )
-    held = sorted(held, key=lambda tail: tail[0])[: _MOST_TAILS if dimension <= pace.MANY_DIMENSIONS else 16]
+    held = sorted(held, key=lambda tail: tail[0])[: _MOST_TAILS if dimension <= MANY_DIMENSIONS else 16]
     if not held:
         return [], 0
     rows = scale[[coordinate for _, coordinate, _ in held]]
@@ -123,30 +130,56 @@ def followed(
     def emphasis(batch: Batch) -> Batch:
         """On the lead's side of the posterior; and there, as the power rises, where the proposals are too thin."""
         near = -(np.minimum((batch.position - peak.position) @ across, 0) ** 2) / 2
-        thin = log_expit(3 * (coverage.excess(batch.position, batch.log_prior + batch.log_likelihood) - np.log(8)))
-        return batch._replace(log_prior=batch.log_prior + near, log_likelihood=batch.log_likelihood + thin)
+        return _where_thin(batch, coverage)._replace(log_prior=batch.log_prior + near)
 
-    around, size = mixture.of(1.0, [peak.position], [peak.scale]), batch_size(dimension)
+    around, size = mixture.of(1.0, [peak.position], [peak.scale]), evaluate.batch_size
     fresh = Search(softness=parent.softness, tails=parent.tails, boosts=parent.boosts)
     batch = draw(Proposal(around), evaluate, rng, size // 3, parent.softness)
     search = probed(fresh, around, batch, emphasis, cost=climber.evaluations)
-    if search.history[-1].efficiency < 0.05 and dimension <= pace.MANY_DIMENSIONS:
+    if search.history[-1].efficiency < 0.05 and not evaluate.is_large:
         # The sheet curves away from that Normal. It must be followed from a power at which it is as thick as the known
         # posterior is bent: from a higher one the proposal creeps along it, and stops with part of its mass.
         thinnest = np.linalg.svd(np.linalg.solve(known_scale, peak.scale), compute_uv=False)[-1]
         low = float(np.clip(thinnest**2, *_LOW_POWERS))
-        precision = low * np.linalg.inv(peak.scale @ peak.scale.T) + np.diag((2 / parent.tails.spread) ** 2)
-        scale = mixture.cholesky(np.linalg.inv(precision + np.outer(across, across) / 4))
+        roots = np.sqrt(low) * np.linalg.inv(peak.scale), np.diag(2 / parent.tails.spread), across / 2
+        scale = _scale_of_precision(np.vstack(roots))
         wide = Proposal(mixture.of(1.0, [peak.position], [scale]))
         batch = draw(wide, evaluate, rng, size, parent.softness)
         power = _best_power(emphasis(batch), wide.log_density(batch.position), parent.softness, low)
         search = fresh._replace(power=power, history=search.history, peaks=around)
         search = with_batch(search, wide, batch, "mixture", emphasis)
     is_curved = parent.proposal is not None and parent.proposal.flow is not None
-    most = min(_MOST_STEPS if dimension <= pace.MANY_DIMENSIONS else 4, budget / size - 1)
-    while len(search.history) < most and not pace.dead_end(search, dimension) and not _is_enough(search, coverage):
+    most = min(4 if evaluate.is_large else _MOST_STEPS, budget / size - 1)
+    while len(search.history) < most and not evaluate.is_late:
+        if pace.dead_end(search, evaluate) or _is_enough(search, evaluate, coverage):
+            break
         search = adapt.step(search, evaluate, rng, emphasis, may_flow=is_curved or len(search.history) > _PATIENCE)
     return search
+
+
+def followed_together(
+    peaks: Sequence[Peak], evaluate: Evaluator, parent: Search, coverage: Coverage, rng: np.random.Generator
+) -> Search | None:
+    """One proposal for all these modes, if each is about as Normal as its curvature says."""
+    around = as_mixture(list(peaks))
+    batch = draw(Proposal(around), evaluate, rng, min(max(2000, 200 * len(peaks)), 8000), parent.softness)
+    if not len(batch.position):
+        return None
+    fresh = Search(softness=parent.softness, tails=parent.tails, boosts=parent.boosts)
+    search = probed(fresh, around, batch, lambda batch: _where_thin(batch, coverage))
+    last = search.history[-1]
+    return search if last.efficiency >= _ALIKE and last.diagnostics.pareto_k < 0.6 else None
+
+
+def _where_thin(batch: Batch, coverage: Coverage) -> Batch:
+    thin = log_expit(3 * (coverage.excess(batch.position, batch.log_prior + batch.log_likelihood) - np.log(8)))
+    return batch._replace(log_likelihood=batch.log_likelihood + thin)
+
+
+def _scale_of_precision(root: Float[np.ndarray, "row dimension"]) -> Float[np.ndarray, "dimension dimension"]:
+    """The precision is rootᵀ·root. It is not formed, since a thin sheet's could not then be inverted."""
+    upper: Any = np.linalg.qr(root, mode="r")
+    return triangular(np.linalg.inv(upper))
 
 
 def _best_power(batch: Batch, log_proposal: np.ndarray, softness: float, low: float) -> float:
@@ -169,7 +202,7 @@ def _away_from(centre: np.ndarray, scale: np.ndarray, position: np.ndarray) -> F
     return np.linalg.solve(scale.T, 5 * white / max(white @ white, 4.0))
 
 
-def _is_enough(search: Search, coverage: Coverage) -> bool:
+def _is_enough(search: Search, evaluate: Evaluator, coverage: Coverage) -> bool:
     """A minor part needs no good fit: only one for which a quarter more final draws are enough.
 
     But a flow that is frozen before it has been sharpened lacks the ends of its sheet, and so understates the mass.
@@ -184,7 +217,7 @@ def _is_enough(search: Search, coverage: Coverage) -> bool:
             is_usual and share < _MINOR and share * coverage.efficiency < steps[-1].efficiency / 4
         ):
             return True
-    return pace.has_settled(search, 0.0)
+    return pace.has_settled(search, evaluate, 0.0)
 
 
 def mass(search: Search, coverage: Coverage) -> float:

@@ -11,6 +11,8 @@ from jaxtyping import Float
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
+WIDE_FREEDOM = 3.0
+
 Points = Float[Any, "point dimension"]
 Weights = Float[np.ndarray, " point"]  # they sum to 1
 
@@ -55,7 +57,7 @@ def of(shares: Any, centres: Any, scales: Any, freedom: float | None = None) -> 
 
 def wide(centre: np.ndarray, scale: np.ndarray) -> Mixture:
     """One heavy-tailed component over everything, so that mass which was missed can show."""
-    return of(1.0, [centre], [(1 + min(0.5, 2 / np.sqrt(len(centre)))) * scale], freedom=3.0)
+    return of(1.0, [centre], [(1 + min(0.5, 2 / np.sqrt(len(centre)))) * scale], freedom=WIDE_FREEDOM)
 
 
 def largest(mixture: Mixture, count: int) -> Mixture:

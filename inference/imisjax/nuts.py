@@ -14,9 +14,11 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
 
-from imisjax import flow
+from imisjax import flow, guard
+from imisjax.devices import Place
+from imisjax.evaluate import Evaluator
 from imisjax.flow import Flow
-from imisjax.parallel import Compiled, in_threads, on_cpu, with_gradients, workers
+from imisjax.parallel import Compiled, in_threads, with_gradients
 from imisjax.proposal import on_device
 from imisjax.target import Target
 
@@ -43,6 +45,13 @@ class Geometry(NamedTuple):
         if self.learned is None:
             return points @ self.scale.T + self.centre, jnp.zeros(len(points))
         positions, log_jacobian = flow.from_base(points, self.learned)
+        return positions, -log_jacobian
+
+    def outside_jit(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`positions`, for NumPy's arrays."""
+        if self.learned is None:
+            return points @ self.scale.T + self.centre, np.zeros(len(points))
+        positions, log_jacobian = on_device(flow.from_base)(points, self.learned)
         return positions, -log_jacobian
 
     def points(self, positions: np.ndarray) -> np.ndarray:
@@ -97,14 +106,10 @@ def superchain_of(chains: int) -> np.ndarray:
     return np.arange(chains) * SUPERCHAINS // chains
 
 
-def chain_count(on_a_cpu: int) -> int:
-    return on_a_cpu if on_cpu() else _ACCELERATOR_CHAINS * jax.local_device_count()
-
-
-def block_size(chains: int) -> int:
+def block_size(chains: int, place: Place) -> int:
     """Every device gets a block. A lone CPU gets one for each core, within the sizes that suit it."""
-    size = -(-chains // workers())
-    if on_cpu() and jax.local_device_count() == 1:
+    size = -(-chains // place.workers)
+    if place.is_host and len(place.devices) == 1:
         size = int(np.clip(size, min(_CPU_BLOCKS[0], chains // 2), _CPU_BLOCKS[1]))
     return -(-chains // -(-chains // size))  # as many blocks, with the least padding
 
@@ -112,15 +117,35 @@ def block_size(chains: int) -> int:
 class Kernel:
     """One transition of every chain. Its random numbers come from the seed and the iteration."""
 
-    def __init__(self, target: Target, seed: int) -> None:
-        self._compiled, self._seed = Compiled(transitions(target), large=True), seed
+    def __init__(self, evaluate: Evaluator, seed: int, chains_on_a_cpu: int) -> None:
+        self._evaluate, self._seed, self._chains_on_a_cpu = evaluate, seed, chains_on_a_cpu
+        self._compiled = Compiled(transitions(evaluate.target), tunable=True, vouch=self._vouch, large=True)
 
-    def compile_ahead(self, geometry: Geometry, chains: int) -> None:
+    @property
+    def place(self) -> Place:
+        """More chains would not shorten a run. So they go where the likelihood of a CPU's chains was quickest."""
+        return self._evaluate.likelihood.place_for(self._chains_on_a_cpu)
+
+    @property
+    def chain_count(self) -> int:
+        return self._chains_on_a_cpu if self.place.is_host else _ACCELERATOR_CHAINS * self.place.workers
+
+    def compile_ahead(self, geometry: Geometry) -> None:
         """In the background, for any geometry of that shape."""
-        size = block_size(chains)
+        size = block_size(self.chain_count, self.place)
         points = np.zeros((size, len(geometry.centre)))
         block = Walkers(points, np.zeros(size), points), np.zeros((size, 2), np.uint32), np.zeros(size)
-        self._compiled.prepare(0, *block, np.int64(0), geometry, np.float64(0), background=True)
+        self._compiled.compile_ahead(*block, np.int64(0), geometry, np.float64(0), place=self.place)
+
+    def _vouch(self, arguments: tuple, outputs: tuple) -> bool:
+        """That each chain's potential and gradient are those of the likelihood, which has a guard of its own."""
+        (*_, geometry, softness), (walkers, *_) = arguments, outputs
+
+        def potential(points: np.ndarray) -> np.ndarray:
+            positions, log_jacobian = geometry.outside_jit(points)
+            return -self._evaluate.log_posterior(positions, float(softness)) - log_jacobian
+
+        return guard.slopes_agree(potential, *walkers)
 
     def advance(self, chains: Chains, depth: int) -> tuple[Chains, np.ndarray, dict[str, np.ndarray]]:
         """Also returns the new positions, and the statistics of the transition."""
@@ -128,15 +153,15 @@ class Kernel:
         keys = np.random.default_rng([self._seed, 1000, chains.iteration]).integers(
             2**32, size=(count, 2), dtype=np.uint32
         )
-        size, shared = block_size(count), (np.int64(depth), chains.geometry, np.float64(chains.softness))
+        place, shared = self.place, (np.int64(depth), chains.geometry, np.float64(chains.softness))
+        size = block_size(count, place)
 
         def block(turn: int) -> Any:
             rows = np.arange(turn * size, (turn + 1) * size) % count
-            return self._compiled(
-                turn, *jax.tree.map(lambda x: x[rows], (chains.walkers, keys, chains.step_size)), *shared
-            )
+            own = jax.tree.map(lambda x: x[rows], (chains.walkers, keys, chains.step_size))
+            return self._compiled(turn, *own, *shared, place=place)
 
-        blocks = in_threads(block, range(-(-count // size)), workers())
+        blocks = in_threads(block, range(-(-count // size)), place.workers)
         walkers, position, stats = jax.tree.map(lambda *x: np.concatenate(x)[:count], *blocks)
         steps = chains.steps + int(stats["n_steps"].max())
         return chains._replace(walkers=walkers, iteration=chains.iteration + 1, steps=steps), position, stats
@@ -149,7 +174,9 @@ class Kernel:
         moved = self.advance(chains._replace(walkers=walkers, step_size=0 * chains.step_size), depth=1)[0]
         return chains._replace(walkers=moved.walkers, steps=moved.steps)
 
-    def started(self, positions: np.ndarray, geometry: Geometry, softness: float, step_size: float) -> Chains:
+    def started(self, starts: np.ndarray, geometry: Geometry, softness: float, step_size: float) -> Chains:
+        """From a position for each superchain."""
+        positions = starts[superchain_of(self.chain_count)]
         nowhere = Walkers(positions, np.zeros(len(positions)), positions)
         return self.placed(Chains(nowhere, geometry, softness, np.full(len(positions), step_size)), positions)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from imisjax import mixture, peaks, slices
-from imisjax.evaluate import Batch, Evaluator, joined
+from imisjax.evaluate import MANY_DIMENSIONS, Batch, Evaluator, joined
 from imisjax.peaks import Climber, Peak
 from imisjax.proposal import Proposal
 from imisjax.search import Search, Step, draw, heaviest, log_densities, probed, summary
@@ -13,8 +13,7 @@ _STARTS = 6
 _LEAST_SHARE = 1e-4  # of the largest peak's mass, for another to be kept
 _PROMISING, GOOD = 0.1, 0.3  # effective draws per draw
 _MOST_TO_PERSIST, _HOPELESS = 110, 0.02  # dimensions, and effective draws per draw
-# Beyond either of these, tempering from the prior takes too many steps.
-_MOST_DIMENSIONS, _MOST_INFORMATION = 24, 30.0  # the latter in nats
+_MOST_INFORMATION = 30.0  # nats. With more, or with many dimensions, tempering from the prior takes too many steps
 
 
 def with_prior_batch(search: Search, batch: Batch) -> Search:
@@ -23,15 +22,14 @@ def with_prior_batch(search: Search, batch: Batch) -> Search:
     batch = joined([*search.batches, batch])
     densities = log_densities([None], batch)
     sightings = heaviest(batch, batch.log_prior, "a heavy draw from the prior", 3)
-    return Search((batch,), (None,), (densities,), history=(*search.history, record), sightings=sightings)
+    return Search((batch,), (None,), (densities,), history=(*search.history, record), sightings=sightings, prior=batch)
 
 
 def again(search: Search, prior: Batch) -> Search:
     """Back at the beginning, but with its history and all that it has seen."""
     fresh = with_prior_batch(Search(), prior)
-    return fresh._replace(
-        history=search.history + fresh.history, settled_at=search.settled_at, sightings=search.sightings
-    )
+    seen = {"sightings": search.sightings, "peaks": search.tops, "setbacks": search.setbacks}
+    return fresh._replace(history=search.history + fresh.history, settled_at=search.settled_at, **seen)
 
 
 def is_ready(search: Search, dimension: int) -> bool:
@@ -48,12 +46,13 @@ def opened(search: Search, evaluate: Evaluator, rng: np.random.Generator, allowa
     search = with_tails(search, prior.position)
     assert search.tails is not None
     climber = Climber(evaluate, search.tails.spread, search.softness)
-    starts = peaks.apart(prior, search.tails.spread, _STARTS if dimension <= _MOST_DIMENSIONS else _STARTS // 2)
+    starts = peaks.apart(prior, search.tails.spread, _STARTS if dimension <= MANY_DIMENSIONS else _STARTS // 2)
+    starts = starts if search.peaks is None else np.vstack([search.peaks.centre, starts])  # of an earlier attempt
     steps = int(min(60 + 6 * dimension, allowance / len(starts) / (2 * dimension + 10)))
     if steps < 5:
         return search
     found = peaks.distinct(climber.peaks(starts, steps), _LEAST_SHARE)
-    is_far = dimension > _MOST_DIMENSIONS or _information(found[0], evaluate, search.softness) > _MOST_INFORMATION
+    is_far = dimension > MANY_DIMENSIONS or _information(found[0], evaluate, search.softness) > _MOST_INFORMATION
 
     def tried(search: Search, components: mixture.Mixture) -> Search:
         start, cost, climber.evaluations = _with_wide_component(components), climber.evaluations, 0
@@ -66,13 +65,14 @@ def opened(search: Search, evaluate: Evaluator, rng: np.random.Generator, allowa
         return other if is_better else trial._replace(history=(*other.history[:-2], *other.history[:-3:-1]))
 
     trial = tried(search, peaks.as_mixture(found))
-    if is_far and trial.history[-1].efficiency < GOOD:
+    can_average = (evaluate.is_large or dimension <= MANY_DIMENSIONS) and not climber.is_spent  # or it costs too much
+    if is_far and can_average and trial.history[-1].efficiency < GOOD:
         fits = [slices.averaged(climber, peak.position, peak.scale, rng) for peak in found[:2]]
         # The peaks of a hierarchy may all lie in its funnel, far from any mass.
         fits.append(slices.averaged(climber, np.median(prior.position, axis=0), np.diag(search.tails.spread) / 20, rng))
         fits = peaks.distinct(fits, _LEAST_SHARE)
         trial = better(trial, peaks.as_mixture(fits))
-        if trial.history[-1].efficiency < GOOD and dimension > _MOST_DIMENSIONS and evaluate.target.is_differentiable:
+        if trial.history[-1].efficiency < GOOD and evaluate.is_large and evaluate.target.is_differentiable:
             for normals, is_whole in slices.slicings(climber, fits[0], rng):
                 trial = better(trial, peaks.as_mixture([*normals, *fits[1:]], floor=0.02), bonus=2.0 * is_whole)
                 efficiency = trial.history[-1].efficiency

@@ -25,9 +25,9 @@ class Options:
     ess: int = _USUAL_ESS
     """The least Pareto-smoothed effective sample size at which IMIS stops."""
     max_evaluations: int = 5_000_000
-    """IMIS ends, converged or not, within this many likelihoods..."""
+    """IMIS ends, converged or not, within this many likelihoods."""
     max_seconds: float | None = None
-    """...or at the first step after this much time."""
+    """The whole run ends, converged or not, soon after this much time. A compilation is not cut short."""
     nuts_ess: int = 400
     """The smallest bulk effective sample size at which NUTS stops."""
     nuts_start: NutsStart = "imis"

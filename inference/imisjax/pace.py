@@ -3,10 +3,10 @@
 import numpy as np
 
 from imisjax import verdict
+from imisjax.evaluate import Evaluator
 from imisjax.opening import GOOD, is_hopeless
 from imisjax.search import Search, Step
 
-MANY_DIMENSIONS = 24
 _BROAD_STEPS, _SHARP_STEPS = 3, 3  # of a flow at full power: first with the tilt and the flattening, then with less
 _MOST_STEPS_AT_FULL_POWER = 16
 _MOST_PRIOR_DRAWS = 200_000  # in search of any with a likelihood
@@ -40,8 +40,8 @@ def most_components(dimension: int, ess: float) -> float:
     return min(8, 3 * ess / (dimension**2 + 100))
 
 
-def needs_flow(search: Search, dimension: int) -> bool:
-    recent = _fitting(search)[-3:]
+def needs_flow(search: Search, evaluate: Evaluator) -> bool:
+    recent, dimension = _fitting(search)[-3:], evaluate.target.dimension
     if dimension == 1 or len(recent) < 2:
         return False
     best = max(step.efficiency for step in recent[-2:])
@@ -49,15 +49,15 @@ def needs_flow(search: Search, dimension: int) -> bool:
         return best < 0.2  # it has far to go, and will get worse
     if len(recent) < 3 or recent[-1].power > 1.5 * recent[0].power:
         return False
-    if dimension > MANY_DIMENSIONS:  # where a flow is slow to train
+    if evaluate.is_large:  # where a flow is slow to train
         return best < 0.03 and best < 1.3 * recent[0].efficiency
     return (best < 0.12 or not _has_light_tail(recent)) and best < 1.3 * recent[0].efficiency
 
 
-def should_open_again(search: Search, dimension: int) -> bool:
+def should_open_again(search: Search, evaluate: Evaluator) -> bool:
     """After a failed verdict, what the gradient fitted is more easily fitted again than mended by draws."""
     was_frozen = search.settled_at[-1:] == (len(search.history),)
-    return was_frozen and dimension > MANY_DIMENSIONS and search.history[-1].stage == "modes"
+    return was_frozen and evaluate.is_large and search.history[-1].stage == "modes"
 
 
 def is_sharpening(search: Search) -> bool:
@@ -72,11 +72,11 @@ def _is_good(step: Step) -> bool:
     return step.efficiency >= GOOD and not verdict.weight_problems(step.diagnostics, ess_wanted=0)
 
 
-def has_settled(search: Search, ess_wanted: float) -> bool:
+def has_settled(search: Search, evaluate: Evaluator, ess_wanted: float) -> bool:
     """Whether to freeze the proposal: the evidence is level, and more fitting would not repay its cost."""
     steps = _at_full_power(search)
     if steps and steps[-1].stage == "modes":
-        if search.batches[-1].position.shape[1] > MANY_DIMENSIONS:  # draws alone seldom better what the gradient fitted
+        if evaluate.is_large:  # draws alone seldom better what the gradient fitted
             return steps[-1].efficiency >= 0.05
         return steps[-1].efficiency >= 2 * GOOD and steps[-1].diagnostics.pareto_k < 0.5
     if search.power < 1 or len(steps) < (2 if search.from_peaks else 3):
@@ -95,8 +95,9 @@ def has_settled(search: Search, ess_wanted: float) -> bool:
     return bool(ess_wanted / efficiency <= 12 * steps[-1].drawn or (len(steps) >= 12 and efficiency <= 1.1 * before))
 
 
-def dead_end(search: Search, dimension: int) -> str | None:
+def dead_end(search: Search, evaluate: Evaluator) -> str | None:
     """Why going on would be of no use, if it would not be."""
+    dimension = evaluate.target.dimension
     if search.proposal is None and search.tails is None and search.batches[-1].drawn >= _MOST_PRIOR_DRAWS:
         prior = search.batches[-1]
         return f"only {len(prior.position)} of {prior.drawn:,} prior draws had a likelihood above zero"
@@ -107,15 +108,7 @@ def dead_end(search: Search, dimension: int) -> str | None:
         return f"the proposal made no progress in {_PATIENCE} steps"
     is_poor = search.power < 1 or max(step.efficiency for step in search.history[-3:]) < 0.003
     if len(steps) >= (_MOST_TEMPERING if is_poor else np.inf) or (
-        dimension > MANY_DIMENSIONS and len(steps) * dimension >= _MOST_WORK
+        evaluate.is_large and len(steps) * dimension >= _MOST_WORK
     ):
         return f"no proposal fitted this posterior of {dimension} dimensions well enough in {len(steps)} steps"
     return None
-
-
-def steps_left(search: Search) -> float:
-    """A guess, for the display of progress."""
-    at_the_end = _BROAD_STEPS + _SHARP_STEPS
-    if search.power == 1:
-        return max(at_the_end - len(_at_full_power(search)), 1) + 6
-    return at_the_end + 6 + min(-3 * np.log(max(search.power, 1e-30)), 40)

@@ -4,6 +4,7 @@ All of it is in the unbounded coordinates. Many climbs advance together, since a
 block of draws. Each carries its own `axes`, along which the posterior is about as wide as a standard Normal.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,17 +37,31 @@ class Peak(NamedTuple):
 
 
 class Climber:
-    def __init__(self, evaluate: Evaluator, widest: Float[np.ndarray, " dimension"], softness: float) -> None:
-        """No peak is taken to be wider than `widest`, where it is flat or the curvature cannot be had."""
+    def __init__(
+        self,
+        evaluate: Evaluator,
+        widest: Float[np.ndarray, " dimension"],
+        softness: float,
+        allowance: float = np.inf,
+        prior_power: float = 1.0,
+    ) -> None:
+        """No peak is taken to be wider than `widest`, where it is flat or the curvature cannot be had.
+
+        The climbs end where they are after `allowance` evaluations, or when the run's time is up.
+        """
         self._evaluate, self._widest, self._softness = evaluate, widest, softness
-        self.evaluations = 0
+        self._allowance, self._prior_power, self.evaluations = allowance, prior_power, 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.evaluations > self._allowance or self._evaluate.is_late
 
     def heights(self, points: np.ndarray) -> np.ndarray:
         self.evaluations += len(points)
-        return self._evaluate.log_posterior(points, self._softness)
+        return self._evaluate.log_posterior(points, self._softness, self._prior_power)
 
     def slopes(self, points: Points, axes: Axes, step: float = 1e-6) -> np.ndarray:
-        slopes, cost = self._evaluate.slopes(points, axes, self._softness, step)
+        slopes, cost = self._evaluate.slopes(points, axes, self._softness, step, self._prior_power)
         self.evaluations += cost
         return slopes
 
@@ -63,24 +78,33 @@ class Climber:
                 peaks[number] = same or self.peak_at(points[row], heights[row], axes[row])  # pyright: ignore
             found: list[Peak] = [peaks[number] for number in going]  # pyright: ignore[reportAssignmentType]
             more = np.array([not (end and peak.is_maximum) for end, peak in zip(ended, found, strict=True)])
-            if not more.any():
+            if not more.any() or self.is_spent:
                 break
             going, points, axes = going[more], points[more], np.array([peak.scale for peak in found])[more]
         return peaks  # pyright: ignore[reportReturnType]
 
     def climb(
-        self, points: Points, axes: Axes, steps: int, level: float = _LEVEL, floor: float = -np.inf
+        self,
+        points: Points,
+        axes: Axes,
+        steps: int,
+        level: float = _LEVEL,
+        floor: float = -np.inf,
+        until: Callable[[Points, np.ndarray], np.ndarray] | None = None,
     ) -> tuple[Points, np.ndarray, Axes, np.ndarray]:
         """BFGS, kept as a factor of the inverse Hessian. Returns points, heights, axes, and which climbs ended.
 
-        A coordinate whose row of `axes` is zero stays as it is. A climb that will not reach `floor` is given up.
+        A coordinate whose row of `axes` is zero stays as it is. A climb that will not reach `floor` is given up,
+        and so is one of whose point and height `until` is true.
         """
         points, axes, heights = points.copy(), axes.copy(), self.heights(points)
         slopes = self.slopes(points, axes)
         going = np.isfinite(slopes).all(axis=1) & np.isfinite(heights)
         reach = 1 / np.maximum(np.linalg.norm(np.where(going[:, None], slopes, 0), axis=1), 1)
         for step in range(steps):
-            if not len(rows := np.flatnonzero(going)):
+            if until and going.any():
+                going[going] = ~until(points[going], heights[going])
+            if not len(rows := np.flatnonzero(going)) or self.is_spent:
                 break
             moves = (reach[rows, None] * _TRIAL_STEPS)[:, :, None] * slopes[rows, None]
             trials = points[rows, None] + moves @ axes[rows].mT
@@ -105,12 +129,15 @@ class Climber:
     def peak_at(self, point: np.ndarray, height: float, axes: np.ndarray) -> Peak:
         """The Normal that matches the curvature at `point`, from differences of the gradient along `axes`."""
         dimension, is_maximum = len(point), False
+        if self._evaluate.is_late:
+            return Peak(point, height, np.diag(self._widest), False)
         for _ in range(3):  # until the differences were taken on about the right scale
             points = point + 1e-3 * np.vstack([np.zeros(dimension), axes.T])
             slopes = self.slopes(points, axes[None], 1e-3)
-            if not np.isfinite(slopes).all():
+            with np.errstate(all="ignore"):
+                precision = (slopes[0] - slopes[1:]) / 1e-3
+            if not (np.abs(precision) < 1e150).all():
                 return Peak(point, height, np.diag(self._widest), False)
-            precision = (slopes[0] - slopes[1:]) / 1e-3
             curvatures, turn = np.linalg.eigh((precision + precision.T) / 2)
             least = (((axes @ turn) / self._widest[:, None]) ** 2).sum(axis=0)
             is_maximum = curvatures.min() > 1e-6 and ((slopes[0] @ turn) ** 2 / curvatures).sum() < 0.05
@@ -159,7 +186,7 @@ def distinct(peaks: list[Peak], least_share: float) -> list[Peak]:
     """From the most mass down, without repeats, and without those that have under `least_share` of the first's."""
     kept: list[Peak] = []
     highest = max(peak.log_density for peak in peaks)
-    sound = [peak for peak in peaks if peak.is_maximum or peak.log_density > highest - 10]
+    sound = [peak for peak in peaks if peak.is_maximum or peak.log_density >= highest - 10]
     for peak in sorted(sound, key=lambda peak: -peak.log_mass):
         repeated = any(other.squared_distance(peak.position) < 2 for other in kept)
         if not kept or (not repeated and np.exp(peak.log_mass - kept[0].log_mass) >= least_share):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from imisjax import flow, mixture
+from imisjax import devices, flow, mixture
 from imisjax.flow import Flow
 from imisjax.mixture import Mixture
-from imisjax.parallel import Blocked, on_cpu
+from imisjax.parallel import Blocked
 
 Points = Float[np.ndarray, "point dimension"]
 
@@ -19,6 +19,7 @@ _FLOW_SHARE = 0.93
 # Some of the flow's draws come from a widened base. That cuts the rare huge weight from its tails many times over.
 _WIDTH_SHARES = np.array([0.8, 0.2])
 _IN_CACHE = 400_000  # numbers
+_MOST_FOR_NUMPY = 100_000  # points. Fewer would not repay compiling a program for each number of components
 
 
 class Proposal(NamedTuple):
@@ -39,11 +40,11 @@ class Proposal(NamedTuple):
         if not len(points):
             return np.empty(0)
         weigher = mixture.weigher(self.mixture)
-        if on_cpu():
+        if devices.has_accelerator() and len(points) > _MOST_FOR_NUMPY:
+            density = on_device(mixture_log_density)(points, weigher)
+        else:
             parts = np.array_split(points, -(-len(points) * len(weigher.whiten) // _IN_CACHE))
             density = np.concatenate([mixture.log_density(weigher, part) for part in parts])
-        else:
-            density = on_device(mixture_log_density)(points, weigher)
         if self.flow is None:
             return density
         learned = on_device(flow_log_density)(points, self.flow)
@@ -82,4 +83,4 @@ def flow_log_density(points: Any, learned: Flow) -> Any:
 
 @functools.cache
 def on_device(function: Callable[..., Any]) -> Blocked:
-    return Blocked(function, (500, 12) if on_cpu() else (16_384, 10))
+    return Blocked(function, (500, 12))

@@ -14,6 +14,10 @@ from imisjax.verdict import Replicate
 from imisjax.weights import Diagnostics, diagnose
 
 
+class OutOfTime(Exception):
+    """The run's time was up before NUTS's chains could say anything."""
+
+
 class Budget(NamedTuple):
     evaluations: float
     seconds: float = math.inf
@@ -21,9 +25,11 @@ class Budget(NamedTuple):
     def exhausted(self, evaluations: float, seconds: float) -> str | None:
         if evaluations > self.evaluations:
             return f"the budget of {self.evaluations:,.0f} likelihood evaluations ran out"
-        if seconds > self.seconds:
-            return f"the budget of {self.seconds:,.0f} seconds ran out"
-        return None
+        return self.out_of_time if seconds > self.seconds else None
+
+    @property
+    def out_of_time(self) -> str:
+        return f"the budget of {self.seconds:,.6g} seconds ran out"
 
 
 class Sample(NamedTuple):

@@ -8,13 +8,14 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from imisjax.evaluate import Batch, Evaluator, joined
-from imisjax.mixture import Mixture
+from imisjax.mixture import WIDE_FREEDOM, Mixture, largest
 from imisjax.proposal import Proposal
 from imisjax.tails import Tails
 from imisjax.weights import Diagnostics, diagnose
 
 SOFTEST = 0.15  # the skirt beyond a bound, in widths of the prior
 WINDOW = 8  # batches that the next proposal is fitted to
+_MOST_TOPS = 8
 _WINDOW_WHILE_TEMPERING = 5  # when they age quickly
 
 
@@ -57,10 +58,19 @@ class Search(NamedTuple):
     peaks: Mixture | None = None  # which stay in every proposal
     from_peaks: bool = False  # whether tempering starts from them, and not from the prior
     sightings: tuple[Lead, ...] = ()  # the heaviest draw of each batch
+    prior: Batch | None = None  # its first batch, in which other modes are looked for
+    setbacks: tuple[str, ...] = ()  # what broke down, and was set aside
 
     @property
     def proposal(self) -> Proposal | None:
         return self.proposals[-1] if self.proposals else None
+
+    @property
+    def tops(self) -> Mixture | None:
+        """The largest of its `peaks`, without the wide component that stands beside them."""
+        if self.peaks is None:
+            return None
+        return largest(Mixture(*(x[self.peaks.freedom > WIDE_FREEDOM] for x in self.peaks)), _MOST_TOPS)
 
     def pooled(self) -> tuple[Batch, Float[np.ndarray, " draw"]]:
         """The recent draws, and their density under the mixture of all their proposals."""
@@ -70,10 +80,6 @@ class Search(NamedTuple):
 
 
 Emphasis = Callable[[Batch], Batch]  # turns the posterior into a part of it
-
-
-def batch_size(dimension: int) -> int:
-    return int(np.clip(350 * dimension, 2000, 12_000))
 
 
 def draw(

@@ -61,7 +61,7 @@ def averaged(
         pace = float(np.clip(pace * (0.7 if is_circling else 1.1), 0.2, 1))
         last_move = axes @ turn @ move
         centre, axes = centre + last_move, axes @ turn / np.sqrt(blended)
-        if change < 0.3:
+        if change < 0.3 or climber.is_spent:
             break
     points = centre + _standard(rng, dimension + 20, dimension) @ axes.T
     heights = climber.heights(points) - (window.offsets(points) ** 2).sum(axis=1) / 2
@@ -91,6 +91,8 @@ def slicings(climber: Climber, whole: Peak, rng: np.random.Generator) -> Iterato
     for directions in (1, *[_MOST_DIRECTIONS] * 3):  # one is often enough, and soon finds where the mass is
         found, is_whole = _sliced(climber, whole, rng, directions, coarseness)
         yield found, is_whole
+        if climber.is_spent:
+            return
         best = max(found, key=lambda normal: normal.log_mass)
         whole = averaged(climber, best.position, best.scale, rng, rounds=4)
         coarseness *= 2.0 if directions == 1 else 1 / 1.5 if is_whole else 1.6
@@ -109,7 +111,7 @@ def _sliced(
 
     found: dict[tuple[int, ...], Peak] = {}
     waiting: list[tuple[float, tuple[int, ...], int, Peak]] = [(0.0, (0,) * len(across), 0, whole)]
-    while waiting and len(found) < _MOST_SLICES:
+    while waiting and len(found) < _MOST_SLICES and not (found and climber.is_spent):
         _, place, _, neighbour = heapq.heappop(waiting)
         if place in found:
             continue
@@ -120,4 +122,4 @@ def _sliced(
                 heapq.heappush(waiting, (-normal.log_mass, tuple(next_place), len(found), normal))
     highest = max(normal.log_mass for normal in found.values())
     is_whole = all(place in found or -height < highest - _DEPTH + 2 for height, place, *_ in waiting)
-    return [normal for normal in found.values() if normal.log_mass > highest - _DEPTH - 3], is_whole
+    return [normal for normal in found.values() if normal.log_mass >= highest - _DEPTH - 3], is_whole

@@ -18,7 +18,8 @@ from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import _PYRO_STACK, Messenger
 
 from imisjax import unbounded
-from imisjax.parallel import tracing, with_gradients
+from imisjax.compiler import tracing
+from imisjax.parallel import with_gradients
 
 Values = dict[str, Array]  # one draw of the latent sites, by name
 Draws = dict[str, np.ndarray]  # many, on the first axis
@@ -83,8 +84,9 @@ class Target:
     """Each method is a pure function of one draw."""
 
     def __init__(self, model: Callable[[], Any], coordinates: Coordinates | None = None) -> None:
-        self.model, self.coordinates = model, coordinates
-        self.shapes, self.scanned, self.observed = _inspect(model)
+        self.model = _WithStorableNames(model)
+        self.coordinates = coordinates = coordinates and _with_storable_names(coordinates)
+        self.shapes, self.scanned, self.observed = _inspect(self.model)
         replaced = coordinates.sites if coordinates else ()
         if any(self.shapes.get(name) != () for name in replaced):
             raise ModelError(f"Coordinates can replace only scalar latent sites, but were given {replaced}.")
@@ -170,9 +172,9 @@ class Target:
         }
         return sum((term.sum() for term in terms.values()), jnp.zeros(())), deterministic, terms
 
-    def log_density(self, position: Position, softness: Array) -> Float[Array, ""]:
+    def log_density(self, position: Position, softness: Array, prior_power: Array | float = 1.0) -> Float[Array, ""]:
         terms = self.prior_terms(position)
-        return softened(terms.log_prior, terms.overshoot, softness) + self.likelihood(terms.values)[0]
+        return softened(prior_power * terms.log_prior, terms.overshoot, softness) + self.likelihood(terms.values)[0]
 
     @functools.cached_property
     def is_differentiable(self) -> bool:
@@ -200,6 +202,30 @@ def _log_priors(values: Values, priors: dict[str, Any]) -> tuple[Values, Float[A
     densities = {name: prior.log_prob(values[name]) for name, prior in priors.items()}
     inside = jnp.array([jnp.all(prior.support(values[name])) for name, prior in priors.items()]).all()
     return densities, jnp.where(inside, sum(density.sum() for density in densities.values()), -jnp.inf)
+
+
+def storable(name: str) -> str:
+    """NumPyro's `scope` writes "region/rate", but in ArviZ data and NetCDF a slash parts one group from another."""
+    return name.replace("/", ".")
+
+
+class _WithStorableNames(Messenger):
+    def process_message(self, msg: dict[str, Any]) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if msg["type"] in ("sample", "deterministic"):
+            msg["name"] = storable(msg["name"])
+
+
+def _with_storable_names(given: Coordinates) -> Coordinates:
+    """They are given each value under both of its names."""
+
+    def spelt_both_ways(values: Mapping[str, Array]) -> Values:
+        return {name.replace(".", "/"): x for name, x in values.items()} | dict(values)
+
+    def inverse(coordinates: Array, others: Mapping[str, Array]) -> tuple[Values, Array]:
+        values, log_jacobian = given.inverse(coordinates, spelt_both_ways(others))
+        return {storable(name): x for name, x in values.items()}, log_jacobian
+
+    return Coordinates(tuple(map(storable, given.sites)), lambda x: given.forward(spelt_both_ways(x)), inverse)
 
 
 class _Finished(Exception):

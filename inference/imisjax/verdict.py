@@ -9,6 +9,9 @@ from jaxtyping import Float
 
 from imisjax.weights import Diagnostics, LogWeights, mean_and_error, smoothed
 
+# What NumPy and SciPy raise when a covariance is singular or not finite, or when no draw is left. The first covers
+# LinAlgError.
+BREAKDOWNS = (ValueError, IndexError)
 HIGHEST_PARETO_K = 0.7
 HIGHEST_WEIGHT = 0.05  # of one draw, before smoothing, which would hide a lone draw from a missed mode
 LEAST_RAW_SHARE = 0.5  # of the smoothed ESS
@@ -81,6 +84,21 @@ def trend_problems(earlier: Diagnostics, final: Diagnostics) -> list[str]:
         f"the log evidence is still rising (from {earlier.log_evidence:.2f} to {final.log_evidence:.2f}), "
         "so new mass is still being found"
     ]
+
+
+def forgetting_problems(earlier: Sequence[Diagnostics], final: Diagnostics) -> list[str]:
+    """One heavy draw can inflate an estimate, and its error too, so here only a gap beyond chance counts."""
+    return [
+        f"an earlier attempt found more mass (a log evidence of {each.log_evidence:.2f}, against "
+        f"{final.log_evidence:.2f}), so part of the posterior has been lost"
+        for each in earlier
+        if each.log_evidence - final.log_evidence
+        > max(_EVIDENCE_GAP, _STANDARD_ERRORS * np.hypot(each.log_evidence_se, final.log_evidence_se))
+    ][:1]
+
+
+def breakdown(what: str, error: Exception) -> str:
+    return f"{what} broke down in floating point ({str(error).partition(chr(10))[0].rstrip('.')}), and was set aside"
 
 
 def replicate_problems(replicates: Sequence[Replicate], names: Sequence[str]) -> list[str]:

@@ -66,7 +66,7 @@ def test_a_block_equals_single_draws_and_groups_add_up(case):
     counts = [name for name in model.about.counts if name not in measures.STAND_INS and measures.is_count(name)]
     by_sex = [Stratum(sex, 15, 49, DATE, name) for sex in model.about.sexes for name in counts]
     strata, draws = [Stratum("both", 15, None, DATE, "population"), *every_measure(model), *by_sex], draws_of(model, 3)
-    block = Batched(lambda values: model.simulate(values, strata).values, (3, 1))(draws)
+    block = Batched(lambda values: model.simulate(values, strata).values, (3, 1), tunable=True)(draws)
     single = jax.jit(lambda values: model.simulate(values, strata).values)({name: x[1] for name, x in draws.items()})
     assert np.isfinite(block).all() and (block >= 0).all() and (block[0] != block[1]).any()
     np.testing.assert_allclose(block[1], single, rtol=1e-9)

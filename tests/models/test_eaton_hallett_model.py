@@ -32,7 +32,7 @@ def parameter_sets(rows=slice(None)):
 def test_the_calibration_solver_matches_the_reference_near_the_data():
     reference, study = columns("corrected"), hivjax.load_study()
     near = reference["log_likelihood"] > 0
-    log_likelihood, outputs, _ = Batched(Target(study.numpyro_model).likelihood)(parameter_sets(near))
+    log_likelihood, outputs, _ = Batched(Target(study.numpyro_model).likelihood, tunable=True)(parameter_sets(near))
     expected = [reference[f"prevalence_{s.sex}_{int(s.date)}"][near] for s in study.strata]
     np.testing.assert_allclose(outputs["prevalence"].T, expected, rtol=1e-3)
     np.testing.assert_allclose(log_likelihood, reference["log_likelihood"][near], atol=0.05)

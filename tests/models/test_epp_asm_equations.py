@@ -139,7 +139,7 @@ def test_the_samplers_gradient_matches_differences_under_each_rule(variant):
     def prevalence(values):
         return model.simulate(values, [Stratum("both", 15, 49, 2015.5)]).values[0]
 
-    found, gradient = Compiled(lambda block: with_gradients(prevalence, block), large=True)(0, block)
+    found, gradient = Compiled(lambda block: with_gradients(prevalence, block), tunable=True, large=True)(0, block)
     assert gradient["log_r_end"][0] == pytest.approx((found[1] - found[2]) / 2e-6, rel=1e-5)
     alone = jax.jit(prevalence)({name: x[0] for name, x in block.items()})
     assert found[0] == pytest.approx(float(alone), rel=1e-10)

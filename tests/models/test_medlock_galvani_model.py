@@ -205,7 +205,7 @@ def test_short_steps_and_all_ages_change_little_of_what_calibration_simulates(st
     extra = [Stratum("both", 15, 49, 2000.5, "incidence"), Stratum("female", 15, 49, 2000.5, "antenatal")]
     strata = [*study.strata, *extra]
     one_draw = {name: np.array([x]) for name, x in LIKE_THE_FIT.items()}
-    fast = Batched(lambda values: study.model.simulate(values, strata).values, (1, 1))(one_draw)[0]
+    fast = Batched(lambda values: study.model.simulate(values, strata).values, (1, 1), tunable=True)(one_draw)[0]
 
     bands = [Stratum("female", age, age + 4, 2000.5) for age in (15, 20, 25)]
     everybody = Stratum("both", 0, None, 2000.5)

@@ -8,13 +8,14 @@ import multiprocessing
 import os
 import signal
 import sys
+import time
 
 import jax
 import numpy as np
 import problems
 
 import imisjax
-from imisjax import imis, parallel
+from imisjax import compiler, devices, imis, parallel
 
 _CONTEXT = multiprocessing.get_context("spawn" if sys.platform != "linux" else "forkserver")
 if sys.platform == "linux":
@@ -41,17 +42,17 @@ def _report(pipe, function, arguments):
         pipe.send(error)
 
 
-def fit_banana(folder, signal_number=0, words="", devices=1):
+def fit_banana(folder, signal_number=0, words="", device_count=1):
     """In float32 by default, saving at every step. Returns how many devices IMIS used, and NUTS."""
     jax.config.update("jax_enable_x64", False)
-    jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_num_cpu_devices", device_count)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
     imis._SAVE_EVERY = 0
-    used, prepare = {}, parallel.Compiled.prepare
+    used, prepare = {}, compiler.Program.prepare
 
-    def spy(self, turn, *args, **named):
-        executable = prepare(self, turn, *args, **named)
-        shardings = jax.tree.leaves(executable.result().output_shardings)
+    def spy(self, *args, **named):
+        executable = prepare(self, *args, **named)
+        shardings = jax.tree.leaves(executable.result().compiled.output_shardings)
         used.setdefault(self._function.__name__, set()).update(*(each.device_set for each in shardings))
         return executable
 
@@ -59,7 +60,7 @@ def fit_banana(folder, signal_number=0, words="", devices=1):
         if words and words in progress.doing:
             os.kill(os.getpid(), signal_number)
 
-    parallel.Compiled.prepare = spy
+    compiler.Program.prepare = spy
     data = imisjax.sample(problems.banana().model, sampler="both", nuts_ess=100, checkpoint=folder, progress=listener)
     data.to_netcdf(f"{folder}.nc", engine="h5netcdf")
     return len(used["first_blocks"]), len(used["block"])
@@ -68,3 +69,23 @@ def fit_banana(folder, signal_number=0, words="", devices=1):
 def mean_of_many_roots():
     root = parallel.Batched(lambda x: jax.numpy.linalg.cholesky(x * np.eye(60))[0, 0])
     return root(np.full(20_000, 4.0)).mean()
+
+
+def fit_beside_accelerators(latency, cost):
+    """Two of three host devices act as accelerators. A launch on one waits `latency`, and on the CPU `cost` a draw.
+
+    Returns the summary, and the error of the log evidence.
+    """
+    jax.config.update("jax_num_cpu_devices", 3)
+    host, *others = jax.devices()
+    devices.places = lambda: [devices.Place((host,), True), devices.Place(tuple(others), False)]
+    launched = parallel._launched
+
+    def slowed(program, place, turn, args, keep):
+        is_blocked = program._function.__name__ == "first_blocks"
+        time.sleep(latency if not place.is_host else cost * 72 * int(args[0]) if is_blocked else 0)
+        return launched(program, place, turn, args, keep)
+
+    parallel._launched, known = slowed, problems.easy()
+    data = imisjax.sample(known.model, sampler="both", ess=2000)
+    return imisjax.summary(data), abs(data.attrs["log_evidence"] - known.log_evidence)

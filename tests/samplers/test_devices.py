@@ -1,19 +1,16 @@
 """What can be shown about an accelerator without one."""
 
 import re
-from functools import partial
 
 import jax
 import numpy as np
-import numpyro
-import problems
 import pytest
+from apart import apart, fit_beside_accelerators
 
 import hivjax
 from hivjax.calibration.fitting import _coordinates
 from hivjax.models import MODELS
-from imisjax import adapt, flow, mixture, nuts, opening, parallel, proposal, rough, search
-from imisjax.evaluate import Evaluator
+from imisjax import compiler, flow, mixture, nuts, proposal
 from imisjax.target import Target
 
 
@@ -55,43 +52,22 @@ def test_the_proposal_and_its_training_lower_for_cuda():
     assert_runs_on_cuda_alone(flow.train, learned.layers, single, single[:, 0], rows, 10, 3.0)
 
 
-@pytest.mark.parametrize("devices", [1, 4])
-def test_each_accelerator_gets_one_large_block_of_chains(monkeypatch, devices):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(jax, "local_device_count", lambda: devices)
-    assert nuts.chain_count(144) == 1024 * devices and nuts.block_size(1024 * devices) == 1024
+def test_whatever_reaches_a_weight_is_multiplied_in_full_precision():
+    with compiler.tracing():
+        text = jax.jit(proposal.flow_log_density).lower(np.zeros((8, 5)), a_flow(5)).as_text()
+    products = re.findall(r"dot_general.*", text)
+    assert len(products) > 3 and all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize("simulates", [False, True])
-def test_the_launches_of_a_step_do_not_grow_with_its_draws(monkeypatch, simulates):
-    """With an accelerator's blocks. Each launch is one transfer to the device, and one back."""
-    for module in (parallel, proposal, rough):
-        monkeypatch.setattr(module, "on_cpu", lambda: False)
-    monkeypatch.setattr(parallel, "workers", lambda: 1)
-    monkeypatch.setattr(parallel, "compiler_options", dict)
-    monkeypatch.setattr(proposal, "on_device", proposal.functools.cache(proposal.on_device.__wrapped__))
-    monkeypatch.setattr(adapt, "_trained", lambda learned, *_: launches.append("training") or learned)
-    launch, launches, counts = parallel.Compiled.__call__, [], []
-    monkeypatch.setattr(parallel.Compiled, "__call__", lambda *x, **named: launches.append(x[0]) or launch(*x, **named))
-
-    def simulation():
-        rates = numpyro.sample("rates", numpyro.distributions.Normal().expand([3]))
-        numpyro.factor("seen", -(jax.lax.fori_loop(0, 5, lambda _, x: 0.9 * x, rates) ** 2).sum())
-
-    evaluate, rng = Evaluator(Target(simulation if simulates else problems.easy().model)), np.random.default_rng(0)
-    evaluate.rough_log_likelihood(evaluate.prior_values(rng, 200))  # which learns whether float32 suits the model
-    with_flow = proposal.Proposal(mixture.of(1.0, np.zeros((1, 3)), [np.eye(3)]), a_flow(3))
-    for size in (2000, 12_000):  # the smallest and the largest that a step has
-        monkeypatch.setattr(adapt, "batch_size", partial(lambda size, _: size, size))
-        prior = search.draw(None, evaluate, rng, size)
-        state = opening.with_tails(opening.with_prior_batch(search.Search(), prior), prior.position)._replace(power=1.0)
-        batch = search.draw(with_flow, evaluate, rng, size)
-        densities = np.tile(with_flow.log_density(batch.position), (search.WINDOW, 1))
-        window = {"batches": batch, "proposals": with_flow, "log_proposals": densities}
-        state = state._replace(**{name: (x,) * search.WINDOW for name, x in window.items()})
-        launches.clear()
-        adapt.step(state, evaluate, rng)
-        counts.append(len(launches))
-    # Training, drawing, the prior and the likelihood; and the two densities of each proposal in the window.
-    # A simulation's first draws are also tried in both precisions.
-    assert counts == [4 + 2 * search.WINDOW + 2 * simulates] * 2
+@pytest.mark.parametrize(
+    ("latency", "cost", "device", "chains"),
+    [
+        pytest.param(0.03, 0.0, r"CPU \(\d+ cores?\)", 96, id="slower"),
+        pytest.param(0.03, 1e-5, r"CPU .*, and 2 × cpu for calls of about [\d,]+ draws or more", 96, id="large calls"),
+        pytest.param(0.0, 1e-3, "2 × cpu", 2048, id="all calls", marks=pytest.mark.slow),
+    ],
+)
+def test_each_kind_of_work_goes_where_it_is_measured_to_be_quickest(latency, cost, device, chains):
+    summary, error = apart(fit_beside_accelerators, latency, cost)
+    assert re.fullmatch(device, summary["device"]) and summary["nuts"]["chains"] == chains
+    assert summary["converged"] and error < 0.05

@@ -6,7 +6,6 @@ import sys
 from functools import partial
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -19,7 +18,6 @@ from numpyro.distributions import Normal
 import imisjax
 from imisjax import migration
 from imisjax.checkpoint import Checkpoints
-from imisjax.parallel import Batched
 from imisjax.storage import claimed
 
 
@@ -40,8 +38,8 @@ def unbroken():
 def test_a_run_stopped_in_each_phase_ends_as_an_unbroken_one(tmp_path, unbroken):
     folder = tmp_path / "run"
     stops = [
-        (signal.SIGKILL, "fitting the", "search-0"),
-        (signal.SIGINT, "final draws", "final"),
+        (signal.SIGKILL, "the posterior's shape", "search-0"),
+        (signal.SIGINT, "so far worth", "final"),
         (signal.SIGKILL, "draw 12", "nuts"),
     ]
     for signal_number, words, saved in stops:
@@ -54,7 +52,7 @@ def test_a_run_stopped_in_each_phase_ends_as_an_unbroken_one(tmp_path, unbroken)
 
 @pytest.mark.xdist_group("banana")
 def test_every_device_is_used_and_the_result_is_the_same(tmp_path, unbroken):
-    assert apart(partial(fit_banana, devices=3), tmp_path / "run") == (3, 3)
+    assert apart(partial(fit_banana, device_count=3), tmp_path / "run") == (3, 3)
     assert_same_draws(tmp_path / "run.nc", unbroken)
 
 
@@ -72,13 +70,6 @@ def test_a_checkpoint_of_format_1_is_resumed_with_its_draws(tmp_path):
 def test_batched_linear_algebra_on_every_core_does_not_hang():
     """Two such programs at once deadlock XLA's threads."""
     assert apart(mean_of_many_roots, seconds=120) == 2
-
-
-def test_a_program_that_our_compiler_options_break_still_runs():
-    def doubled_thrice(x):
-        return jax.lax.fori_loop(0, 3, lambda _, x: 2 * jax.lax.optimization_barrier(x), x)
-
-    assert Batched(doubled_thrice, blocks=(1, 1))(np.array([1.0, 2.0])).tolist() == [8, 16]
 
 
 def normal_model(observed, prior_sd):

@@ -52,6 +52,7 @@ def test_a_mode_that_one_replicate_never_sees_is_noticed(monkeypatch):
         return search._replace(batches=tuple(batches), peaks=search.peaks and mixture.largest(search.peaks, 1))
 
     monkeypatch.setattr(imis.Run, "_step", blinded)
+    monkeypatch.setattr(imis.Run, "_share_modes", lambda *_: None)  # which would mend it
     unconverged(problems.modes_80_20().model, "independent replicates disagree", ess=2000)
 
 

@@ -11,7 +11,10 @@ from jaxtyping import Array, Float, PyTree
 from hivjax.errors import InputError
 from hivjax.models.programmes import Programmes
 from hivjax.models.protocol import Model
-from imisjax.parallel import Compiled, in_threads, workers
+from imisjax import guard
+from imisjax.compiler import asking_for_tuning
+from imisjax.devices import workers
+from imisjax.parallel import Compiled, in_threads
 
 OUTCOMES = ("infections", "deaths", "qalys")
 BLOCK = 24  # draws solved together
@@ -49,11 +52,15 @@ class Outcomes(ABC):
     def __init__(self, model: Model, programmes: Programmes, gradient_block: int = BLOCK) -> None:
         self.model, self.programmes, self._gradient_block = model, programmes, gradient_block
 
+        def future(cases: Cases, spending: Array) -> Array:
+            return (asking_for_tuning(self.future) if model.about.tune else self.future)(cases, spending)
+
         def with_gradient(cases: Cases, spending: Array, weights: Array) -> tuple[Array, Array]:
-            totals, backward = jax.vjp(lambda x: self.future(cases, x), spending)
+            totals, backward = jax.vjp(lambda x: future(cases, x), spending)
             return totals, backward(weights)[0]
 
-        self._future, self._with_gradient = Compiled(self.future), Compiled(with_gradient, large=True)
+        self._future = Compiled(future, tunable=True)
+        self._with_gradient = Compiled(with_gradient, tunable=True, vouch=self._vouch, large=True)
 
     @abstractmethod
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
@@ -109,6 +116,22 @@ class Outcomes(ABC):
         block = self._gradient_block
         totals, gradient = self._crossed(self._with_gradient, block, cases, spending, np.tile(weights[:, None], block))
         return _solved(totals), _solved(gradient)
+
+    def _vouch(self, arguments: tuple, outputs: tuple[np.ndarray, np.ndarray]) -> bool:
+        """That a call of the gradient agrees with differences of the totals, which have a guard of their own."""
+        (cases, spending, weights), (totals, gradient) = arguments, outputs
+        count = spending.shape[-1]
+
+        def by_draw(by_programme: np.ndarray) -> np.ndarray:
+            return by_programme.reshape(-1, count).T
+
+        def weighted_total(points: np.ndarray) -> np.ndarray:
+            plans = points.T.reshape(*spending.shape[:-1], -1)
+            found = in_blocks(self._future, BLOCK, len(points), lambda x: (taken(cases, x % count), plans[..., x]))
+            return weights[:, 0] @ found
+
+        points = by_draw(spending)
+        return guard.slopes_agree(weighted_total, points, weights[:, 0] @ totals, by_draw(gradient), scale=points)
 
     def _crossed(self, program: Compiled, block: int, cases: Cases, spending: np.ndarray, *more: np.ndarray) -> PyTree:
         """Every plan in every case."""

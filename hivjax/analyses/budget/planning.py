@@ -35,6 +35,7 @@ from hivjax.models.protocol import Model
 from hivjax.priors.parameter_sets import read_parameters
 from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
+from imisjax import guard
 from imisjax.outputs import plain
 from imisjax.progress import Listener, Progress
 
@@ -48,6 +49,7 @@ _AT_THE_MODE = "no fit was given: this plan is for one set of parameters, not fo
 _NOT_THE_BEST = "the search did not reach an optimum: a better plan may exist"
 
 
+@guard.as_a_job
 def optimise(
     fit: Result | str | Path | None = None,
     programmes: str | Path | None = None,
@@ -96,6 +98,7 @@ def optimise(
         )
     else:
         summary["notes"] += cautions(result)
+    summary["notes"] += guard.notes()
     summary |= {"fit": None if result is None else {key: result.summary[key] for key in ("title", "variant", "inputs")}}
     summary |= {
         "fit_converged": result is None or wording.has_converged(result.summary),

@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 from hivjax.models.compartmental.equations import as_arrays
 from hivjax.models.compartmental.model import CompartmentalModel
 from hivjax.models.compartmental.probe import ART, inside, irregular, usual_values
-from imisjax.parallel import quick_jit
+from imisjax.compiler import quick_jit
 
 # Further counts by which a model may declare some of the others.
 ARRIVALS, DEPARTURES = "infected_arrivals", "infected_departures"

@@ -52,6 +52,7 @@ DERIVED = {
 class Cremin(Model):
     parameters = PARAMETERS
     about = About(
+        tune=True,
         counts=tuple(COUNTS),
         variants=("corrected",),
         derived=DERIVED,

@@ -59,6 +59,7 @@ DERIVED = {
 class EatonHallett(Model):
     parameters = PARAMETERS
     about = About(
+        tune=True,
         counts=("susceptible", "infected", "on_art", "infections", "deaths"),
         in_people=False,
         has_eligibility=True,

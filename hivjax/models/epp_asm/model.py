@@ -25,7 +25,7 @@ from hivjax.models.protocol import About, Given, Model
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import CENSUS, SEXES, Stratum
 from imisjax import Coordinates
-from imisjax.parallel import quick_jit
+from imisjax.compiler import quick_jit
 
 _AGES = [*((age, age + 4) for age in range(15, 50, 5)), (50, None)]
 _ANY = -math.inf
@@ -46,6 +46,7 @@ PARAMETERS = {
 class EppAsm(Model):
     parameters = PARAMETERS
     about = About(
+        tune=True,
         counts=COUNTS,
         groups=[(sex, *ages) for sex in SEXES[:2] for ages in _AGES],
         inputs={"pjnz": None},

@@ -46,6 +46,7 @@ _AS_GOOD_AS_OPEN = 99  # an age group that ends here, or later, holds all of the
 class MedlockGalvani(Model):
     parameters = PARAMETERS
     about = About(
+        tune=True,
         counts=("susceptible", "infected", "acquired", "deaths", "pregnant", "pregnant_infected"),
         in_people=False,  # its epidemic begins in the population of a later census
         variants=tuple(VARIANTS),

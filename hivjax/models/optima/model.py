@@ -77,6 +77,7 @@ def _read(sources: tuple[tuple[str, Source], ...]) -> Tables:
 
 class Optima(Model):
     about = About(
+        tune=True,
         counts=tuple(COUNTS),
         inputs=INPUT_TABLES,
         programmes=bundled("data") / "swaziland" / "programmes.toml",
