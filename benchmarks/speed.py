@@ -1,12 +1,13 @@
 """How fast is the South Africa fit, on whatever device JAX has? Run it on an idle machine:
 
 python benchmarks/speed.py jobs                     # the main job: cold, warm, and by IMIS alone
-python benchmarks/speed.py jobs --against FOLDER    # in turns with another checkout, such as one of b7d589d
+python benchmarks/speed.py jobs --against FOLDER --seeds 0 1 2 3    # in turns with another checkout
 python benchmarks/speed.py likelihood               # the likelihood and its gradient, in turns
 python benchmarks/speed.py projection               # a policy over 1,000 draws
 """
 
 import argparse
+import itertools
 import tempfile
 import time
 from functools import partial
@@ -66,28 +67,37 @@ def projection() -> None:
         print(f"{variant}: 1,000 draws to 2040, in both arms: {seconds[0]:.1f} s at first, then {seconds[1]:.1f} s")
 
 
-def whole_jobs(against: Path | None, seed: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        for name, options in JOBS.items():
-            for number, checkout in enumerate([jobs.HERE, *([against.resolve()] if against else [])]):
+def whole_jobs(against: Path | None, seeds: list[str]) -> None:
+    """The IMIS job is left out of a comparison, which is long enough without it."""
+    checkouts = [jobs.HERE, *([against.resolve()] if against else [])]
+    totals = {name: [0.0] * len(checkouts) for name, options in JOBS.items() if not (against and options)}
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            for name, (number, checkout) in itertools.product(totals, enumerate(checkouts)):
                 out, cache = Path(folder, f"out-{number}"), Path(folder, f"cache-{number}")
-                job = jobs.fit(out, cache, *options, "--seed", seed, checkout=checkout)
-                imis = job.summary["imis"]
-                times = AUTHORS_MICROSECONDS * AUTHORS_LIKELIHOODS_PER_DRAW / 1e6 * imis["raw_ess"] / job.core_seconds
-                print(
-                    f"{checkout.name}, {name}: exit {job.status}, {job.seconds:.0f} s, {job.core_seconds:.0f} core-s, "
-                    f"{job.gigabytes:.2f} GB, ESS {imis['ess']:,.0f} (raw {imis['raw_ess']:,.0f}, at {times:.0f} times "
-                    f"the authors' efficiency), {imis['evaluations']:,} likelihoods",
-                    flush=True,
-                )
+                job = jobs.fit(out, cache, *JOBS[name], "--seed", seed, checkout=checkout)
+                totals[name][number] += job.core_seconds
+                print(f"{checkout.name}, seed {seed}, {name}: {described(job)}", flush=True)
+    for name, (ours, *others) in totals.items():
+        print(f"{name}: {ours / len(seeds):.0f} core-s", *(f"or {ours / other:.2f} of the other's" for other in others))
+
+
+def described(job: jobs.Job) -> str:
+    imis = job.summary["imis"]
+    times = AUTHORS_MICROSECONDS * AUTHORS_LIKELIHOODS_PER_DRAW / 1e6 * imis["raw_ess"] / job.core_seconds
+    return (
+        f"exit {job.status}, {job.seconds:.0f} s, {job.core_seconds:.0f} core-s, {job.gigabytes:.2f} GB, "
+        f"ESS {imis['ess']:,.0f} (raw {imis['raw_ess']:,.0f}, at {times:.0f} times the authors' efficiency), "
+        f"{imis['evaluations']:,} likelihoods"
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=("likelihood", "jobs", "projection"))
     parser.add_argument("--against", type=Path, metavar="FOLDER")
-    parser.add_argument("--seed", default="0")
+    parser.add_argument("--seeds", nargs="+", default=["0"])
     given = parser.parse_args()
     {"likelihood": likelihood, "projection": projection}.get(
-        given.part, partial(whole_jobs, given.against, given.seed)
+        given.part, partial(whole_jobs, given.against, given.seeds)
     )()

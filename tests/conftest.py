@@ -54,6 +54,23 @@ def stored(stored_once):
 
 
 @pytest.fixture
+def plant(monkeypatch):
+    """Passes the outputs of every tuned program through `fault(args, outputs)`."""
+    from imisjax import compiler
+
+    def planted(fault):
+        call = compiler.Executable.__call__
+
+        def faulty(self, *args, keep):
+            outputs = call(self, *args, keep=lambda x: x)
+            return keep(fault(args, outputs) if self.is_tuned else outputs)
+
+        monkeypatch.setattr(compiler.Executable, "__call__", faulty)
+
+    return planted
+
+
+@pytest.fixture
 def streams_of(capsys):
     """Run `hivjax ...` in this process, which saves importing JAX. Returns its `out` and `err`."""
     from hivjax.commands import cli

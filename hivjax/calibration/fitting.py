@@ -87,7 +87,6 @@ def _fitted(
     analyse = Analysis(study, settings["seed"])
 
     def result_of(sampled: xr.DataTree, finished: bool = False) -> Result:
-        progress(Progress("Results", "simulating trends from the posterior"))
         result = _result(study, settings, sampled, analyse, finished)
         if folder:
             write_files(folder, files_of(result))
@@ -105,6 +104,7 @@ def _fitted(
             before_nuts=result_of if folder else None,
             **options,
         )
+    progress(Progress("Results", "simulating trends from the posterior"))
     result = result_of(sampled, finished=True)
     if folder:
         progress(Progress("Results", "drawing the report"))

@@ -14,7 +14,7 @@ SAMPLING: dict[str, dict[str, Any]] = {
     "seed": {"metavar": "N", "type": int, "help": "random seed (0)"},
     "ess": {"metavar": "N", "type": float, "help": "effective sample size wanted from IMIS (10000)"},
     "max_evaluations": {"metavar": "N", "type": float, "help": "IMIS's budget of likelihoods (5000000)"},
-    "max_seconds": {"metavar": "S", "type": float, "help": "IMIS's budget of time (none)"},
+    "max_seconds": {"metavar": "S", "type": float, "help": "the time allowed for all the sampling (none)"},
     "nuts_ess": {"metavar": "N", "type": float, "help": "bulk ESS wanted from NUTS; its budget is in proportion (400)"},
     "nuts_start": {"choices": ("imis", "dispersed"), "help": "dispersed is a stronger, slower check (imis)"},
 }

@@ -171,6 +171,7 @@ class _Job:
         if options.sampler == "imis" or "posterior" not in data:
             return self._finished(data, figures)
         if before_nuts:
+            self.listener(Progress("IMIS", "saving its result before the check"))
             before_nuts(self._finished(data.copy(), dict(figures)))
 
         def unchecked(why: str, advice: str) -> xr.DataTree:

@@ -21,7 +21,7 @@ from imisjax import guard, kernels, work
 from imisjax.devices import Place
 from imisjax.machine import return_freed_memory
 
-TRIED_RELEASES = ("0.10.2", "0.11.2", "0.12.1", "0.12.2")  # of jaxlib, which holds XLA
+TRIED_RELEASES = ("0.10.2", "0.12.2")  # of JAX and of jaxlib, which holds XLA. `.ci/run` runs each
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -145,7 +145,7 @@ class Program:
                 guard.say(
                     f"the model's speed-ups have not been tried with JAX {jax.__version__} and jaxlib "
                     f"{jaxlib.version.__version__}, so it was compiled without them. Its results are right, but come "
-                    f"more slowly than with JAX {TRIED_RELEASES[-1]}"
+                    f"more slowly than with JAX {' or '.join(TRIED_RELEASES)}"
                 )
             is_joined = is_tuned and kernels.join_steps(lowered.compiler_ir()) > 0
             in_float64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]

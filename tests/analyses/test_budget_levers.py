@@ -1,5 +1,6 @@
 """Budgets for a user's model, against a grid search on SciPy's solve of its equations."""
 
+import copy
 from pathlib import Path
 
 import clinic
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import hivjax
+import imisjax
 from hivjax.analyses.budget import art_bill, planning, search
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.objective import Objective
@@ -70,6 +72,27 @@ def test_the_optimum_is_that_of_a_grid_search(outcomes):
         np.testing.assert_allclose(found[0], [optima[-1], 10 - optima[-1]], atol=0.03)
         assert objective.values(found[None])[0] == pytest.approx(totals.min(), rel=0.002)
     assert 0 < optima[1] < optima[0] - 1 < 9  # so the objective matters, and no limit decides it
+
+
+@pytest.mark.filterwarnings("default:The model's fast compiled form")
+@pytest.mark.parametrize("in_gradient", [False, True])
+def test_a_budget_that_is_compiled_wrongly_gives_way_to_the_plain_one(plant, in_gradient):
+    def skewed(args, outputs):
+        if isinstance(outputs, tuple):
+            return outputs[0], outputs[1] * (1.02 if in_gradient else 1)
+        return outputs * (1 if in_gradient else 1.02)
+
+    plant(skewed)
+    model = copy.copy(clinic.model())
+    model.about = model.about._replace(tune=True)
+    plans = np.array([[[6.0, 4.0]], [[6.1, 4.0]], [[5.9, 4.0]]])
+    with pytest.warns(imisjax.CompilerWarning, match="gave other numbers"):
+        outcomes, years = outcomes_of(FILE, model), np.array([clinic.YEARS])
+        objective = Objective(outcomes, outcomes.cases(clinic.DRAWS, None), {"infections": 1}, years)
+        values, gradients = objective.values(plans), objective.with_gradients(plans)[1]
+    exact = expected(*(np.tile(x, (clinic.YEARS, 1)) for x in plans[:, 0].T))[0].mean(axis=-1)
+    assert values == pytest.approx(exact, rel=0.002)
+    assert gradients[0, 0, 0] == pytest.approx((exact[1] - exact[2]) / 0.2, rel=0.005)
 
 
 def test_a_programme_with_no_money_has_the_return_of_its_first_unit(outcomes):

@@ -8,7 +8,8 @@ import multiprocessing
 import os
 import signal
 import sys
-import time
+import threading
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -72,18 +73,20 @@ def mean_of_many_roots():
 
 
 def fit_beside_accelerators(latency, cost):
-    """Two of three host devices act as accelerators. A launch on one waits `latency`, and on the CPU `cost` a draw.
+    """Two of three host devices act as accelerators. A launch on one takes `latency`, and on the CPU `cost` a draw.
 
-    Returns the summary, and the error of the log evidence.
+    Those times pass on a made-up clock, which each thread has to itself. Returns the summary, and the error of the log evidence.
     """
     jax.config.update("jax_num_cpu_devices", 3)
     host, *others = jax.devices()
     devices.places = lambda: [devices.Place((host,), True), devices.Place(tuple(others), False)]
-    launched = parallel._launched
+    launched, clock = parallel._launched, threading.local()
+    parallel.time = SimpleNamespace(perf_counter=lambda: getattr(clock, "now", 0.0))
 
     def slowed(program, place, turn, args, keep):
         is_blocked = program._function.__name__ == "first_blocks"
-        time.sleep(latency if not place.is_host else cost * 72 * int(args[0]) if is_blocked else 0)
+        seconds = latency if not place.is_host else cost * 72 * int(args[0]) if is_blocked else 0
+        clock.now = parallel.time.perf_counter() + seconds
         return launched(program, place, turn, args, keep)
 
     parallel._launched, known = slowed, problems.easy()

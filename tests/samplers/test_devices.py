@@ -62,9 +62,9 @@ def test_whatever_reaches_a_weight_is_multiplied_in_full_precision():
 @pytest.mark.parametrize(
     ("latency", "cost", "device", "chains"),
     [
-        pytest.param(0.03, 0.0, r"CPU \(\d+ cores?\)", 96, id="slower"),
-        pytest.param(0.03, 1e-5, r"CPU .*, and 2 × cpu for calls of about [\d,]+ draws or more", 96, id="large calls"),
-        pytest.param(0.0, 1e-3, "2 × cpu", 2048, id="all calls", marks=pytest.mark.slow),
+        pytest.param(0.03, 1e-7, r"CPU \(\d+ cores?\)", 96, id="slower"),
+        pytest.param(0.03, 1e-4, r"CPU .*, and 2 × cpu for calls of about [\d,]+ draws or more", 96, id="large calls"),
+        pytest.param(1e-4, 1e-3, "2 × cpu", 2048, id="all calls", marks=pytest.mark.slow),
     ],
 )
 def test_each_kind_of_work_goes_where_it_is_measured_to_be_quickest(latency, cost, device, chains):

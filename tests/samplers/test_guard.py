@@ -44,22 +44,6 @@ def assert_right(data, note=None):
     assert [note in each for each in summary["warnings"]] == [True] if note else not summary["warnings"]
 
 
-@pytest.fixture
-def plant(monkeypatch):
-    """Passes the outputs of every tuned program through `fault(args, outputs)`."""
-
-    def planted(fault):
-        call = compiler.Executable.__call__
-
-        def faulty(self, *args, keep):
-            outputs = call(self, *args, keep=lambda x: x)
-            return keep(fault(args, outputs) if self.is_tuned else outputs)
-
-        monkeypatch.setattr(compiler.Executable, "__call__", faulty)
-
-    return planted
-
-
 def test_xla_really_does_miscompile_it(monkeypatch):
     monkeypatch.setattr(guard.Guard, "passes", lambda *_: True)
     found = Batched(asking_for_tuning(log_total), tunable=True)(POINTS)
@@ -86,7 +70,7 @@ def test_a_fault_that_begins_late_and_lies_only_in_the_posterior_is_found(plant,
     def tilted(args, outputs):
         calls.append(1)
         a = args[1]["a"]
-        return outputs[0] + 20 * (a - 0.5) * (np.abs(a - 0.5) < 0.2) * (len(calls) > 30), *outputs[1:]
+        return outputs[0] + 20 * np.where(np.abs(a - 0.5) < 0.2, a - 0.5, 0) * (len(calls) > 30), *outputs[1:]
 
     plant(tilted)
     monkeypatch.setattr(guard, "_SHARE_OF_TIME", 0.0)  # so that only the last check of all can see it
