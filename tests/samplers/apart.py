@@ -75,7 +75,8 @@ def mean_of_many_roots():
 def fit_beside_accelerators(latency, cost):
     """Two of three host devices act as accelerators. A launch on one takes `latency`, and on the CPU `cost` a draw.
 
-    Those times pass on a made-up clock, which each thread has to itself. Returns the summary, and the error of the log evidence.
+    Those times pass on a made-up clock, which each thread has to itself.
+    Returns the summary, and the error of the log evidence.
     """
     jax.config.update("jax_num_cpu_devices", 3)
     host, *others = jax.devices()
