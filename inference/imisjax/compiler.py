@@ -66,7 +66,9 @@ def is_a_tried_release() -> bool:
 
 @functools.cache
 def _is_known(options: Options) -> bool:
-    shape = jax.ShapeDtypeStruct((8,), "float32", sharding=jax.sharding.SingleDeviceSharding(jax.devices("cpu")[0]))
+    shape = jax.ShapeDtypeStruct(
+        (8,), "float32", sharding=jax.sharding.make_single_device_sharding(jax.devices("cpu")[0])
+    )
     try:
         jax.jit(lambda x: (x + 1) * 2).lower(shape).compile(dict(options))
     except jax.errors.JaxRuntimeError:
@@ -174,7 +176,7 @@ class Program:
 
     def _lowered(self, device: Any, args: PyTree, for_tuning: bool) -> Any:
         """Through a new function, because JAX keeps what it has lowered, and joining kernels changes that in place."""
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.sharding.make_single_device_sharding(device)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
         with tracing(for_tuning):
             return jax.jit(lambda *args: self._function(*args)).lower(*shapes)

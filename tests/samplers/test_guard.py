@@ -15,6 +15,7 @@ from imisjax.parallel import Batched, Blocked, Compiled, with_gradients
 G, SD = np.linspace(0.1, 1, 16).reshape(8, 2), 0.05
 MEAN, POINTS = 0.5 / (1 + SD**2), np.linspace(-1, 1, 72)
 DISCARDED = "gave other numbers than its plain form"
+where_xla_has_the_fault = pytest.mark.skipif(jax.__version__ != "0.10.2", reason="JAX 0.12.2 compiles this sum rightly")
 
 
 def log_total(a):
@@ -44,6 +45,7 @@ def assert_right(data, note=None):
     assert [note in each for each in summary["warnings"]] == [True] if note else not summary["warnings"]
 
 
+@where_xla_has_the_fault
 def test_xla_really_does_miscompile_it(monkeypatch):
     monkeypatch.setattr(guard.Guard, "passes", lambda *_: True)
     found = Batched(asking_for_tuning(log_total), tunable=True)(POINTS)
@@ -55,6 +57,7 @@ def test_a_model_that_does_not_ask_is_not_tuned(plant):
     assert_right(imisjax.sample(model_of(log_total), ess=4000))
 
 
+@where_xla_has_the_fault
 def test_a_miscompiled_likelihood_gives_way_to_the_plain_one():
     with pytest.warns(imisjax.CompilerWarning, match=DISCARDED):
         assert_right(imisjax.sample(model_of(asking_for_tuning(log_total)), ess=4000, sampler="both"), DISCARDED)
