@@ -49,7 +49,7 @@ def sample(
     coordinates: Coordinates | None = None,
     start: Mapping[str, np.ndarray] | None = None,
     checkpoint: str | Path | None = None,
-    progress: Listener = silent,
+    progress: Listener | None = None,
     before_nuts: Callable[[xr.DataTree], object] | None = None,
     **options: Any,
 ) -> xr.DataTree:
@@ -62,13 +62,15 @@ def sample(
     The work is done in float64 whatever JAX's setting. Read the verdict with `summary(result)`.
     """
     chosen = Options(**options)
+    if progress and not callable(progress):
+        raise ValueError(f"progress is {progress!r}. Give a function that takes each Progress, such as print.")
     compilation_cache.repair()
     folder = None if checkpoint is None else Path(checkpoint)
     with (
         jax.enable_x64(True),
         threadpool_limits(1, user_api="blas"),  # its idle threads would spin on the cores that we use
         claimed(folder) if folder else contextlib.nullcontext(),
-        steady(progress) as listener,
+        steady(progress or silent) as listener,
     ):
         started, bound = time.monotonic(), partial(model, *args, **(kwargs or {}))
         checkpoints = Checkpoints(folder, migration.KINDS, migration.FORMAT_1)
@@ -214,14 +216,15 @@ class _Job:
                 else int(np.clip(options.ess, _FEWEST_DRAWS, _MOST_DRAWS))
             )
             position = position[weights.resample_in_runs(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)]
-        figures["problems"] += self._uncovered(position)
+        figures["problems"] += self._faults_at(position)
         data = self._from_draws(position)
         data["imis_history"] = outputs.history(weighted)
         return data, figures
 
-    def _uncovered(self, position: Any) -> list[str]:
+    def _faults_at(self, position: Any) -> list[str]:
         positions = position.reshape(-1, self.evaluate.target.dimension)
-        return faults.uncovered_problems(self.evaluate, positions, self._rng(5))
+        uncovered = faults.uncovered_problems(self.evaluate, positions, self._rng(5))
+        return [*faults.resolution_problems(self.evaluate, positions), *uncovered]
 
     def _from_draws(self, position: np.ndarray) -> xr.DataTree:
         faults.require_true_coordinates(self.evaluate, position)
@@ -242,7 +245,7 @@ class _Job:
 
     def _prior(self, size: int) -> tuple[Batch, xr.DataTree | None]:
         """Draws to start from; and the result, if too few of them have a likelihood."""
-        prior = self.evaluate(self.evaluate.prior_positions(self._rng(2), size))
+        prior = self.evaluate.in_time(self.evaluate.prior_positions(self._rng(2), size))
         if len(prior.position) > 2 * min(self.evaluate.target.dimension, 20):
             return prior, None
         nothing = nothing_found(self.evaluate, ((summary("prior", 1, prior, prior.log_likelihood),),), 0)
@@ -259,7 +262,7 @@ class _Job:
         figures = self._figures(
             [f"NUTS did not converge: {problem}" for problem in mixing.problems], notes, [mixing.advice]
         )
-        figures["problems"] += self._uncovered(chains.position)
+        figures["problems"] += self._faults_at(chains.position)
         figures["success"] = (
             "NUTS converged from dispersed starts. It was not cross-checked by a second sampler, and gives no evidence."
         )
@@ -273,7 +276,7 @@ class _Job:
         problems = [
             *[self.budget.out_of_time] * self.evaluate.is_late,
             *found.problems,
-            *self._uncovered(found.position),
+            *self._faults_at(found.position),
         ]
         figures = self._figures(problems, found.notes, [ADVICE]) | {"map": found.figures}
         figures["success"] = (

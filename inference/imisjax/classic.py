@@ -50,7 +50,9 @@ def run(
         """Each batch is saved, so a resumed run retraces its steps without simulating them again."""
         name = f"classic-{len(history)}"
         if (batch := checkpoints.load(name)) is None:
-            checkpoints.save(name, batch := evaluate(position))
+            batch = evaluate.in_time(position)
+            if batch.drawn == len(position):
+                checkpoints.save(name, batch)
         return batch
 
     history: list[Step] = []
@@ -74,7 +76,8 @@ def run(
         if not pending and unique > options.resample_size * (1 - np.exp(-1)):  # step 4
             problems = []
             break
-        if spent := budget.exhausted(pool.evaluations + options.draws_per_step, time.monotonic() - started):
+        spent = budget.out_of_time if evaluate.is_late else None
+        if spent := spent or budget.exhausted(pool.evaluations + options.draws_per_step, time.monotonic() - started):
             problems = [spent]
             break
         gaussian = (
@@ -87,13 +90,15 @@ def run(
             gaussian.centre + rng.standard_normal((options.draws_per_step, len(prior_covariance))) @ gaussian.scale.T
         )
 
+        if batch.drawn < options.draws_per_step:
+            problems = [budget.out_of_time]
+            break
+
         # Step 3: every draw is weighted against the mixture of the prior and all the Gaussians.
         old = np.logaddexp(log_sum, gaussian.log_density(pool.position))
         new = np.asarray(logsumexp([each.log_density(batch.position) for each in gaussians], axis=0))
         pool, log_sum = joined([pool, batch]), np.concatenate([old, new])
-        log_mixture = np.logaddexp(
-            np.log(options.initial_draws) + pool.log_prior, np.log(options.draws_per_step) + log_sum
-        )
+        log_mixture = np.logaddexp(np.log(history[0].drawn) + pool.log_prior, np.log(options.draws_per_step) + log_sum)
         log_weights = pool.log_target() - log_mixture + np.log(pool.drawn)
         costs = {"drawn": batch.drawn, "evaluations": batch.evaluations, "failures": batch.failures}
         history.append(summary("classic", 1.0, pool, log_weights)._replace(**costs))

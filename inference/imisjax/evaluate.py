@@ -17,6 +17,7 @@ from imisjax.target import Draws, Target, rows_of, softened
 MANY_DIMENSIONS = 24
 _MOST_DIMENSIONS_OF_A_SIMULATION = 64
 _LEAST_WORK_OF_A_SIMULATION = 50_000  # numbers that its loops work out for one draw
+_BETWEEN_LOOKS = 2304  # draws between looks at the clock: a launch for each of two cores
 _VOUCHED = 24  # points of a call of the gradient
 _FEW_PRIORS = 24  # Unoptimised, each draw from a Gamma, Beta or Student-t takes seven times as long
 
@@ -152,6 +153,15 @@ class Evaluator:
         return Batch(
             position[live], log_prior[live], overshoot[live], log_likelihood[live], drawn, evaluations, failures
         )
+
+    def in_time(self, position: Float[np.ndarray, "draw dimension"]) -> Batch:
+        """A batch of as many of these draws as there is time for, and at least a few. Their order must be random."""
+        if self.deadline == math.inf:
+            return self(position)
+        parts = [self(position[:_BETWEEN_LOOKS])]
+        while (done := _BETWEEN_LOOKS * len(parts)) < len(position) and not self.is_late:
+            parts.append(self(position[done : done + _BETWEEN_LOOKS]))
+        return joined(parts)
 
     def _terms(self, position: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         values, log_prior, overshoot, _ = self.prior_terms(position)

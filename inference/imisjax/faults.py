@@ -4,11 +4,12 @@ import numpy as np
 from jaxtyping import Float
 
 from imisjax.evaluate import Evaluator
-from imisjax.target import ModelError, rows_of
+from imisjax.target import ModelError, rows_of, scalars
 
 _POINTS = 200
 _RARE = 0.02  # of the points: far out in a tail, rounding spoils any comparison
 _TOLERANCE = 1e-3
+_COARSEST = 0.01  # a step of the log density, which then changes a weight by 1%
 
 
 def require_sound(evaluate: Evaluator, rng: np.random.Generator) -> None:
@@ -118,3 +119,20 @@ def rounding_problems(evaluate: Evaluator, log_evidence: float, rng: np.random.G
                     "can tell, and the data do not rule that part out. Use a less extreme prior"
                 )
     return problems
+
+
+def resolution_problems(evaluate: Evaluator, position: Float[np.ndarray, "draw dimension"]) -> list[str]:
+    """Whether float64 is fine enough for this posterior: for its log density, and for the values of its sites."""
+    if len(position := np.unique(position, axis=0)[:: len(position) // (5 * _POINTS) + 1]) < _POINTS:
+        return []
+    size = np.median(np.abs(evaluate.log_posterior(position)))
+    if np.spacing(size) > _COARSEST:
+        return [
+            f"the log-likelihood is about {size:.0e} in size, so rounding hides its differences between draws. "
+            "Remove any huge constant from it"
+        ]
+    for name, draws in scalars(evaluate.prior_terms(position).values, 1).items():
+        levels = np.unique(draws)
+        if 1 < len(levels) < len(draws) / 4 and np.diff(levels).min() > 10 * _COARSEST * draws.std():
+            return [f"rounding leaves {name} only {len(levels)} distinct values. Use a less extreme prior for it"]
+    return []

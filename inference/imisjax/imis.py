@@ -169,7 +169,7 @@ class Run:
             return adapt.step(search, self.evaluate, rng)
         if not opening.is_ready(search, self.dimension):
             size = int(min(_PRIOR_DRAWS, self.budget.evaluations / 4 / REPLICATES))
-            return opening.with_prior_batch(search, draw(None, self.evaluate, rng, size))
+            return opening.with_prior_batch(search, self.evaluate.in_time(self.evaluate.prior_positions(rng, size)))
         if (
             self._start is not None
             and replicate == 0
@@ -328,11 +328,9 @@ class Run:
         self._confirm(sample)
         if (problems := (*unfinished, *sample.problems)) or setbacks:
             advice = ["Raise that budget."] if any("budget" in reason for reason in reasons) else []
-            advice += (
-                [_NUTS_ALONE] * self.evaluate.target.is_differentiable
-                if len(advice) < len(reasons) or not reasons
-                else []
-            )
+            has_another_cause = len(advice) < len(reasons) or not reasons
+            if has_another_cause and not sample.in_parts and self.evaluate.target.is_differentiable:
+                advice.append(_NUTS_ALONE)  # which cannot weigh separate modes
             sample = sample._replace(problems=(*reasons, *problems), advice=tuple(advice))
         return sample, bool(reasons)
 

@@ -14,7 +14,7 @@ from imisjax.evaluate import Batch, Evaluator
 from imisjax.peaks import Climber, Peak, apart, as_mixture, distinct
 from imisjax.progress import Listener, Progress
 from imisjax.proposal import Proposal
-from imisjax.search import draw, summary
+from imisjax.search import summary
 from imisjax.tails import Tails
 
 _STARTS, _MOST_STEPS = 8, 400
@@ -49,7 +49,7 @@ def approximate(
     kept = distinct(peaks, _LEAST_SHARE)
     listener(Progress("Mode", f"weighting {_DRAWS:,} draws"))
     proposal = Proposal(as_mixture(kept))
-    draws = draw(proposal, evaluate, rng, _DRAWS)
+    draws = evaluate.in_time(rng.permutation(proposal.sample(rng, _DRAWS)))
     log_weights = draws.log_target() - proposal.log_density(draws.position)
     quality = summary("laplace", 1, draws, log_weights).diagnostics
 

@@ -4,6 +4,7 @@ A climb finds a mode from anywhere in its basin, which is far larger than the mo
 
 - the top of the likelihood alone, which lies far from the known modes if the data disagree with the prior;
 - prior draws whose slope is not that of a known mode's flank;
+- copies of a known mode with a few coordinates mirrored or drawn again, some from far beyond the prior's bulk;
 - high points beyond a valley, on lines through the known modes, where a symmetry would put another;
 - and, once there are several modes, prior draws taken at random.
 """
@@ -24,6 +25,9 @@ Points = Float[np.ndarray, "point dimension"]
 
 _DRAWS_PER_DIMENSION = 2000  # of the prior, whose slopes are tried
 _ODD_DRAWS, _RANDOM_DRAWS, _BUMPS = 12, 6, 24  # starts of each kind in a round; more if there are many modes
+_VARIANTS = 4000  # of the known modes, in the first round
+_WIDENINGS = (1, 1, 3, 10)  # of the prior that their new coordinates come from: the data can outweigh any tail
+_FAR = 6  # times the prior's range, over which each axis is scanned a second time
 _LINE_POINTS, _MODES_SCANNED = 25, 8
 _MOST_PEAKS = 48  # measured in a round
 _COVERED = 8  # times a typical draw's weight, below which the proposal holds a point
@@ -61,7 +65,8 @@ class Prospector:
     def round(self, coverage: Coverage) -> list[Peak]:
         """The peaks that the proposal does not cover, from the most mass down."""
         first = [np.array([peak.position for peak in self.known]), self._likelihoods_tops()] * (not self._scanned)
-        starts = np.vstack([*first, self._bumps(first[1:]), self._odd_draws(), self._random_draws()])
+        variants = self._variants() if first else []
+        starts = np.vstack([*first, *variants, self._bumps(first[1:]), self._odd_draws(), self._random_draws()])
         found = self._climbed(starts, coverage)
         new = [peak for peak in found if all(old.squared_distance(peak.position) > 2 for old in self.known)]
         self.known += [peak for peak in new if peak.is_maximum and leads.matters(peak.log_mass, coverage)]
@@ -71,6 +76,31 @@ class Prospector:
         best = self._prior.position[np.argsort(-self._prior.log_likelihood)[:1]]
         starts = np.vstack([best, self.known[0].position])
         return self._alone.climb(starts, self._first_axes(len(starts)), 30 + self._dimension, 0.01)[0]
+
+    @np.errstate(all="ignore")
+    def _variants(self) -> list[Points]:
+        """Starts among copies of the known modes, since two modes of a real model often differ in few parameters.
+
+        They are the highest of those that slope away from their mode, the steepest of them, and the likeliest.
+        """
+        rng, count = self._rng, min(_VARIANTS, len(self._prior.position))
+        modes = rng.choice(np.array([peak.position for peak in self.known]), count)
+        middle, drawn = self._tails.edges.mean(axis=0), rng.choice(self._prior.position, count)
+        drawn = middle + rng.choice(_WIDENINGS, (count, 1)) * (drawn - middle)
+        drawn[::4] = -modes[::4]  # several signs may flip together, as a factor's loadings do
+        changed = np.round(self._dimension ** rng.uniform(size=(count, 1)))  # as often 1 or 2 as 10 to 20
+        points = np.where(rng.uniform(size=modes.shape).argsort(axis=1) < changed, drawn, modes)
+        heights = self._climber.heights(points)
+        gains = self._climber.heights(points + _SHORT_STEP * (modes - points)) - heights
+        away = np.flatnonzero(np.isfinite(gains) & (gains < 0))
+        if not len(away):
+            return []
+        merits = heights[away], -gains[away], self._alone.heights(points[away])
+        return [points[np.unique([away[np.argsort(-merit)[: _ODD_DRAWS // 3]] for merit in merits])]]
+
+    def _mirror_images(self, mode: np.ndarray) -> Points:
+        """In each coordinate and in all. Zero is the centre of a symmetric prior, however wide that is."""
+        return mode * np.vstack([1 - 2 * np.eye(self._dimension), -np.ones(self._dimension)])
 
     def _bumps(self, others: Sequence[Points]) -> Points:
         """Along each axis, through the prior's middle, and towards each of the `others`."""
@@ -82,7 +112,8 @@ class Prospector:
         for mode in (peak.position for peak in modes):
             ends = np.vstack([low, high, mode, *others])
             across = ends.min(axis=0) + shares * np.ptp(ends, axis=0)
-            lines = [np.where(axis, across, mode) for axis in np.eye(self._dimension, dtype=bool)]
+            spans = across, middle + _FAR * (across - middle)
+            lines = [np.where(axis, span, mode) for span in spans for axis in np.eye(self._dimension, dtype=bool)]
             lines += [mode + 1.25 * shares * (end - mode) for end in np.vstack([2 * middle - mode, *others])]
             points = np.array(lines)
             found = self._climber.heights(points.reshape(-1, self._dimension)).reshape(points.shape[:2])
@@ -90,7 +121,11 @@ class Prospector:
             is_bump = (found > beside[:, :-2]) & (found > beside[:, 2:])
             own = np.linalg.norm((points - mode) / self._tails.spread, axis=2).argmin(axis=1)
             is_bump &= np.abs(np.arange(_LINE_POINTS) - own[:, None]) > 1
-            bumps, heights = [*bumps, points[is_bump]], [*heights, found[is_bump]]
+            images = self._mirror_images(mode)
+            at_images = self._climber.heights(images)
+            is_apart = at_images > np.maximum(self._climber.heights((images + mode) / 2) + 1, self._lowest)
+            bumps = [*bumps, points[is_bump], images[is_apart]]
+            heights = [*heights, found[is_bump], at_images[is_apart]]
         return np.vstack(bumps)[np.argsort(-np.concatenate(heights))[: _BUMPS * min(len(modes), 3)]]
 
     @np.errstate(all="ignore")
@@ -131,9 +166,11 @@ class Prospector:
         steps = 40 + 2 * self._dimension
         axes = self._first_axes(len(starts))
         points, heights, _, _ = self._climber.climb(starts, axes, steps, 0.01, floor, until=is_covered)
+        widths = np.min([np.linalg.norm(peak.scale, axis=1) for peak in self.known], axis=0)
+        near = np.minimum(0.01 * self._tails.spread, widths)  # within which two climbs have ended at one place
         ends: list[np.ndarray] = []
         for row in np.argsort(-heights)[: (heights > floor).sum()]:
-            if all(np.abs((points[row] - end) / self._tails.spread).max() > 0.01 for end in ends):
+            if all((np.abs(points[row] - end) > near).any() for end in ends):
                 ends.append(points[row])
         ends = [end for end in ends if self._is_lacking(coverage, end)][:_MOST_PEAKS]
         found = distinct(self._climber.peaks(np.array(ends), steps // 2), 0.0) if ends else []

@@ -83,6 +83,7 @@ class Climber:
             going, points, axes = going[more], points[more], np.array([peak.scale for peak in found])[more]
         return peaks  # pyright: ignore[reportReturnType]
 
+    @np.errstate(all="ignore")  # a likelihood may hold a penalty so large that its slope overflows
     def climb(
         self,
         points: Points,
@@ -117,11 +118,8 @@ class Climber:
                 continue
             rows, move, gain = rows[rose], moves[rose, best[rose]], gain[rose]
             points[rows], heights[rows] = trials[rose, best[rose]], heights[rows] + gain
-            with np.errstate(all="ignore"):
-                axes[rows], slopes[rows] = _updated(
-                    axes[rows], move, slopes[rows], self.slopes(points[rows], axes[rows])
-                )
-                expected = (slopes[rows] ** 2).sum(axis=1) / 2
+            axes[rows], slopes[rows] = _updated(axes[rows], move, slopes[rows], self.slopes(points[rows], axes[rows]))
+            expected = (slopes[rows] ** 2).sum(axis=1) / 2
             hopeless = heights[rows] + 3 * np.maximum(expected, gain * (steps - step)) < floor
             going[rows] = np.isfinite(expected) & (expected + gain > level) & ~hopeless
         return points, heights, axes, ~going

@@ -14,7 +14,7 @@ from imisjax import heavier_tails, weights
 from imisjax.crosscheck import is_constant
 from imisjax.evaluate import Evaluator
 from imisjax.parallel import Batched
-from imisjax.target import Draws, Target, rows_of, scalars
+from imisjax.target import Draws, Target, rows_of, scalars, storable
 from imisjax.verdict import HIGHEST_PARETO_K
 
 _PRIOR_DRAWS, _COMPARED = 50_000, 72
@@ -50,6 +50,7 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
         if differing := sorted({name for name, _ in before.shapes.items() ^ after.shapes.items()}):
             return unusable._replace(problem=f"only one of the two estimates {', '.join(differing)}")
         old_prior, new_prior = Evaluator(before), Evaluator(after)
+        _require_the_fits_prior(data, before, rows_of(draws, slice(_COMPARED)))
         log_ratio = Batched(lambda values: after.log_prior(values) - before.log_prior(values), quickly=True)
         fresh = new_prior.prior_values(np.random.default_rng(0), _PRIOR_DRAWS)
         reach, log_weights = log_ratio(fresh), log_ratio(draws)
@@ -85,6 +86,18 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
             "and the data may favour values there that no draw has"
         )
     return Reweighting(smooth, ess, pareto_k, log_factor, float(np.sqrt(max(1 / raw_ess - 1 / worth, 0))), problem)
+
+
+def _require_the_fits_prior(data: xr.DataTree, old: Target, draws: Draws) -> None:
+    """Under any other, the weights would be wrong with no sign of it. Draws without a `log_prior` cannot tell."""
+    if "log_prior" not in data or not old.shapes.keys() <= set(data["log_prior"].data_vars):
+        return
+    stored = sum(
+        x[:_COMPARED].reshape(len(x[:_COMPARED]), -1).sum(axis=1)
+        for x in _draws(data, "log_prior", old.shapes).values()
+    )
+    if not np.allclose(Batched(old.log_prior, quickly=True)(draws), stored, rtol=1e-6, atol=1e-6):
+        raise ValueError("`old` does not have the priors of this fit. Give the model that was fitted, as `old`.")
 
 
 def _has_more_than_priors(target: Target) -> bool:
@@ -129,6 +142,9 @@ def power_scaling(
     quantities = scalars(_draws(data, "posterior") | dict(outcomes or {}), 1)
     varying = {name: (("chain", "draw"), x[None]) for name, x in quantities.items() if not is_constant(x, axis=0)}
     by_site = {name: x.reshape(len(x), -1).sum(axis=1) for name, x in _draws(data, "log_prior").items()}
+    joint = [list(map(storable, group)) for group in joint]
+    if unknown := [name for group in joint for name in group if name not in by_site]:
+        raise ValueError(f"joint names '{unknown[0]}', which is not a latent site. Choose from: {', '.join(by_site)}.")
     groups = [*joint, *([name] for name in by_site if not any(name in group for group in joint))]
     densities = {" & ".join(group): np.sum([by_site[name] for name in group], axis=0) for group in groups}
     densities["likelihood"] = _draws(data, "sample_stats")["total_log_likelihood"]

@@ -210,9 +210,17 @@ def storable(name: str) -> str:
 
 
 class _WithStorableNames(Messenger):
+    def __init__(self, model: Callable[[], Any]) -> None:
+        super().__init__(model)
+        self._given: dict[str, str] = {}  # by its stored name, each site's own
+
     def process_message(self, msg: dict[str, Any]) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
         if msg["type"] in ("sample", "deterministic"):
-            msg["name"] = storable(msg["name"])
+            given, msg["name"] = msg["name"], storable(msg["name"])
+            if (other := self._given.setdefault(msg["name"], given)) != given:
+                raise ModelError(
+                    f"The sites '{other}' and '{given}' would both be stored as '{msg['name']}'. Rename one."
+                )
 
 
 def _with_storable_names(given: Coordinates) -> Coordinates:

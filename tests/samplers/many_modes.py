@@ -81,6 +81,38 @@ def _others(x):
     numpyro.sample("others", dist.Normal(x, 0.3), obs=np.zeros(len(x)))
 
 
+def in_the_tail(dimension, *places):
+    """A mode at the prior's middle, and as much mass where the first parameters are many of its sds away."""
+    return normals([np.zeros(dimension), np.pad(places, (0, dimension - len(places)))], [0.4, 0.25], [1, 1])
+
+
+def outliers(dimension, count, distance):
+    """Data that a model may take for outliers, so that its likelihood is flat over all of the prior's bulk."""
+    seen = distance + np.linspace(-0.3, 0.3, count)
+
+    def log_likelihood(x):
+        return jnp.logaddexp(dist.Normal(x, 0.3).log_prob(seen), dist.Normal(0.0, 20.0).log_prob(seen)).sum(axis=-1)
+
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([dimension]))
+        numpyro.factor("seen", log_likelihood(x[0]))
+
+    grid = np.linspace(-8, 20, 28_001)
+    either = np.logaddexp(stats.norm.logpdf(seen, grid[:, None], 0.3), stats.norm.logpdf(seen, 0, 20))
+    return _of_factors(model, grid, [stats.norm.pdf(grid) * np.exp(either.sum(axis=1))], distance / 2)
+
+
+def vague_square(prior_sd):
+    """Two mirror images, far closer together than a draw from the prior can tell."""
+
+    def model():
+        x = numpyro.sample("x", dist.Normal(0.0, prior_sd).expand([1]))
+        numpyro.sample("square", dist.Normal(x**2, 0.1), obs=np.array([4.0]))
+
+    grid = np.linspace(-3, 3, 60_001)
+    return _of_factors(model, grid, [stats.norm.pdf(grid, 0, prior_sd) * stats.norm.pdf(4, grid**2, 0.1)], 0)
+
+
 def squares(dimension, count, lean=0.0):
     """The first `count` parameters enter only as squares. A prior that leans makes their signs unequal."""
 
@@ -144,6 +176,9 @@ WITHIN_REACH = _named(
     *((conflict, *x) for x in [(1, 1, 40), (1, 1, 12), (3, 2, 15), (10, 1, 40), (20, 2, 20), (30, 1, 25)]),
     *((squares, *x) for x in [(1, 1), (4, 4), (10, 3, 0.4), (16, 5), (30, 2), (30, 4, 0.3)]),
     *((labels, *x) for x in [(2, 2), (6, 3), (12, 4), (26, 3)]),
+    *((in_the_tail, *x) for x in [(2, 7), (2, 5, 5), (20, -9)]),
+    *((outliers, *x) for x in [(1, 20, 10), (1, 8, 8), (12, 20, 10)]),
+    *((vague_square, x) for x in [1e5, 1e8]),
     *((bananas, x) for x in [2, 8, 28]),
     *(
         (scattered, *x)

@@ -7,7 +7,15 @@ from many_modes import FOOLED, RIGHT, WITHIN_REACH, outcome
 
 from imisjax import imis, verdict, weights
 
-QUICK = ("conflict-1-1-40", "squares-30-2", "scattered-10-2-3", "opposed-10-3")
+QUICK = (
+    "conflict-1-1-40",
+    "squares-30-2",
+    "scattered-10-2-3",
+    "opposed-10-3",
+    "outliers-1-20-10",
+    "in_the_tail-20--9",
+    "vague_square-100000.0",
+)
 
 
 @pytest.mark.parametrize("name", QUICK)

@@ -35,6 +35,42 @@ def test_a_huge_penalty_in_place_of_a_bound():
     problems.assert_right(imisjax.sample(model), problems.mostly_zero())
 
 
+@pytest.mark.parametrize(
+    ("width", "constant", "said"), [(1e16, 0.0, "rounding leaves x only"), (10.0, -1e17, "rounding hides its")]
+)
+def test_a_posterior_that_is_finer_than_float64_is_not_vouched_for(width, constant, said):
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Uniform(-width, width)), 1.0), obs=1.0)
+        numpyro.factor("constant", constant)
+
+    with pytest.warns(imisjax.ConvergenceWarning, match=said):
+        imisjax.sample(model, ess=1000)
+
+
+def test_slips_in_a_call_are_named():
+    def model(prior_sd=1.0, names=("a/x", "b/x")):
+        for name in names:
+            numpyro.sample(f"seen {name}", dist.Normal(numpyro.sample(name, dist.Normal(0.0, prior_sd))), obs=1.0)
+
+    data = imisjax.sample(model, ess=500, progress=None)
+    assert "a.x & b.x" in imisjax.power_scaling(data, joint=[["a/x", "b/x"]])["scaled"]
+    with pytest.raises(ValueError, match="does not have the priors of this fit"):
+        imisjax.reweight(data, lambda: model(3.0), model)
+    with pytest.raises(ValueError, match="Give a function"):
+        imisjax.sample(model, progress=True)
+    with pytest.raises(imisjax.ModelError, match="would both be stored"):
+        imisjax.sample(model, kwargs={"names": ("a/x", "a.x")})
+
+
+@pytest.mark.parametrize("options", [{"sampler": "map"}, {"classic": imisjax.Classic()}])
+def test_a_large_batch_is_cut_short_when_the_time_is_up(monkeypatch, options):
+    counted, terms = [], evaluate.Evaluator._terms
+    monkeypatch.setattr(evaluate.Evaluator, "_terms", lambda *x: counted.append(len(x[1])) or terms(*x))
+    with pytest.warns(imisjax.ConvergenceWarning, match="seconds ran out"):
+        imisjax.sample(problems.ridge().model, max_seconds=1e-3, **options)
+    assert sum(counted) < 10_000
+
+
 def test_a_sheet_too_thin_for_its_precision_to_be_inverted():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
     widths = np.array([4.0, 1.0, 1e-4, 1e-9])
