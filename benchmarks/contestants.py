@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import imisjax
 from hivjax import load_study
-from imisjax.evaluate import Evaluator
-from imisjax.parallel import Compiled
-from imisjax.target import Target
+from imisjax.model.evaluate import Evaluator
+from imisjax.model.target import Target
+from imisjax.runtime.parallel import Compiled
 
 STUDY = load_study()
 COORDINATES = STUDY.model.coordinates(list(STUDY.model.parameters), {})

@@ -13,9 +13,9 @@ import numpy as np
 
 import hivjax
 import imisjax
-from imisjax.crosscheck import cross_check
+from imisjax.mcmc.comparison import cross_check
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "samplers"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "inference"))
 import problems
 
 PROBLEMS = (problems.easy, problems.cauchy_prior, problems.against_a_bound, problems.simplex, problems.banana)

@@ -28,8 +28,8 @@ SOUTH_AFRICA, EPPASM, EPPASM_DRAW = 0.053, 5.5, 430
 # For another checkout to run. It answers each line with the ms that a likelihood took.
 YARDSTICK = """
 import sys, time, jax, numpy, hivjax
-from imisjax.evaluate import Evaluator
-from imisjax.target import Target
+from imisjax.model.evaluate import Evaluator
+from imisjax.model.target import Target
 
 jax.config.update("jax_enable_x64", True)
 evaluate = Evaluator(Target(hivjax.load_study().numpyro_model))
@@ -47,9 +47,9 @@ def likelihood(file: Path, against: Path | None) -> None:
     import jax
 
     import hivjax
-    from imisjax.evaluate import Evaluator
-    from imisjax.parallel import Batched, Blocked, with_gradients
-    from imisjax.target import Target
+    from imisjax.model.evaluate import Evaluator
+    from imisjax.model.target import Target
+    from imisjax.runtime.parallel import Batched, Blocked, with_gradients
 
     jax.config.update("jax_enable_x64", True)
     target = Target(hivjax.load_study(file, region=REGION).numpyro_model)
@@ -130,7 +130,7 @@ def _later_data(result: Any, rows: list[Any]) -> None:
     from hivjax.likelihood.links import estimate, linked, unlinked
     from hivjax.models.epp_asm.terms import ProbitSites
     from hivjax.priors.sites import with_fixed_values
-    from imisjax.parallel import Batched
+    from imisjax.runtime.parallel import Batched
 
     study, rng, strata = result.study, np.random.default_rng(0), [row.stratum for row in rows]
     draws = with_fixed_values(study.priors, study.continued(result.draws(1000)))

@@ -14,7 +14,7 @@ from multiprocessing import get_context
 
 import jobs
 
-sys.path.insert(0, str(jobs.HERE / "tests" / "samplers"))
+sys.path.insert(0, str(jobs.HERE / "tests" / "inference"))
 
 
 def ours(name: str, seed: int) -> tuple[float, float, str]:

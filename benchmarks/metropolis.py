@@ -14,9 +14,9 @@ import numpy as np
 from scipy import optimize, special
 
 from hivjax import load_study
-from imisjax.evaluate import Batch, Evaluator
-from imisjax.parallel import Batched
-from imisjax.target import Target
+from imisjax.model.evaluate import Batch, Evaluator
+from imisjax.model.target import Target
+from imisjax.runtime.parallel import Batched
 
 PARTICLES = 2304  # while tempering
 CHAINS = 576  # after it: few and long, since a chain takes thousands of steps to cross between lobes

@@ -2,7 +2,7 @@
 
 python benchmarks/modes.py [SEED ...]
 
-The targets are those of tests/samplers/many_modes.py, whose answers are exact. IMIS runs alone, with its defaults.
+The targets are those of tests/inference/many_modes.py, whose answers are exact. IMIS runs alone, with its defaults.
 """
 
 import sys
@@ -11,7 +11,7 @@ from collections import Counter
 
 import jobs
 
-sys.path.insert(0, str(jobs.HERE / "tests" / "samplers"))
+sys.path.insert(0, str(jobs.HERE / "tests" / "inference"))
 import many_modes
 
 import imisjax

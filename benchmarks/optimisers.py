@@ -21,7 +21,7 @@ from hivjax.analyses.budget.optima import OptimaOutcomes
 from hivjax.analyses.budget.outcomes import BLOCK
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.commands import terminal
-from hivjax.inputs import text
+from hivjax.inputs.reading import text
 from hivjax.models.optima.programmes import read_programmes
 
 CLOSE, MOST_EVALUATIONS = 1e-3, 1000

@@ -26,10 +26,11 @@ def likelihood() -> None:
     import numpy as np
 
     import hivjax
-    from imisjax import devices, nuts
-    from imisjax.evaluate import Evaluator
-    from imisjax.parallel import Compiled, with_gradients
-    from imisjax.target import Target
+    from imisjax.hardware import devices
+    from imisjax.mcmc import nuts
+    from imisjax.model.evaluate import Evaluator
+    from imisjax.model.target import Target
+    from imisjax.runtime.parallel import Compiled, with_gradients
 
     jax.config.update("jax_enable_x64", True)
     evaluate = Evaluator(Target(hivjax.load_study().numpyro_model))

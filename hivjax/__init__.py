@@ -13,17 +13,17 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
     from hivjax.analyses.projection import Projection, outcome_function, project
     from hivjax.batch.running import fit_many
-    from hivjax.calibration.assembly import load_study
     from hivjax.calibration.checking import Check, check
     from hivjax.calibration.fitting import fit
-    from hivjax.calibration.nation.estimates import Estimates, combine
-    from hivjax.calibration.result import Result, load_result
-    from hivjax.calibration.study import Study
     from hivjax.errors import InputError
-    from hivjax.models.compartmental.model import CompartmentalModel
-    from hivjax.models.protocol import About, Model
+    from hivjax.models.base import About, Model
+    from hivjax.models.user.compartmental.model import CompartmentalModel
     from hivjax.pages.document import write_report
     from hivjax.priors.parameter import Parameter
+    from hivjax.results.nation.estimates import Estimates, combine
+    from hivjax.results.result import Result, load_result
+    from hivjax.studies.assembly import load_study
+    from hivjax.studies.study import Study
 
 
 # Imported on first use, so that `hivjax --help` does not wait for JAX.
@@ -33,15 +33,15 @@ _HOMES = {
     "analyses.prior_sensitivity": ("Sensitivity", "sensitivity"),
     "analyses.projection": ("Projection", "outcome_function", "project"),
     "batch.running": ("fit_many",),
-    "calibration.assembly": ("load_study",),
+    "studies.assembly": ("load_study",),
     "calibration.checking": ("Check", "check"),
     "calibration.fitting": ("fit",),
-    "calibration.nation.estimates": ("Estimates", "combine"),
-    "calibration.result": ("Result", "load_result"),
-    "calibration.study": ("Study",),
+    "results.nation.estimates": ("Estimates", "combine"),
+    "results.result": ("Result", "load_result"),
+    "studies.study": ("Study",),
     "errors": ("InputError",),
-    "models.compartmental.model": ("CompartmentalModel",),
-    "models.protocol": ("About", "Model"),
+    "models.user.compartmental.model": ("CompartmentalModel",),
+    "models.base": ("About", "Model"),
     "priors.parameter": ("Parameter",),
     "pages.document": ("write_report",),
 }

@@ -16,13 +16,13 @@ from hivjax.analyses.budget.planning import Plan
 from hivjax.analyses.prior_sensitivity import Sensitivity
 from hivjax.analyses.projection import Projection
 from hivjax.calibration.checking import Check, prior_groups
-from hivjax.calibration.layout import Groups
-from hivjax.calibration.report import fit as fit_figures
-from hivjax.calibration.report.figures import draw_joint, draw_marginal
-from hivjax.calibration.result import Result, working_groups
 from hivjax.errors import InputError, known
-from hivjax.models import economics
 from hivjax.pages import figures
+from hivjax.policy import economics
+from hivjax.results.layout import Groups
+from hivjax.results.report import fit as fit_figures
+from hivjax.results.report.figures import draw_joint, draw_marginal
+from hivjax.results.result import Result, working_groups
 
 __all__ = [
     "acceptability",

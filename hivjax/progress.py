@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from imisjax.progress import Listener, Progress, silent
+from imisjax.runtime.progress import Listener, Progress, silent
 
 Shown = Listener | bool | None  # a function that is told of each step; or whether to show it; None where it is watched
 

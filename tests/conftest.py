@@ -56,7 +56,7 @@ def stored(stored_once):
 @pytest.fixture
 def plant(monkeypatch):
     """Passes the outputs of every tuned program through `fault(args, outputs)`."""
-    from imisjax import compiler
+    from imisjax.xla import compiler
 
     def planted(fault):
         call = compiler.Executable.__call__
@@ -102,7 +102,7 @@ def study_of(tmp_path_factory):
     import steps
 
     import hivjax
-    from hivjax.models.compartmental import loading
+    from hivjax.models.user.compartmental import loading
 
     folder = tmp_path_factory.mktemp("terms")
     kept = {}

@@ -15,15 +15,15 @@ import xarray as xr
 
 from hivjax import wording
 from hivjax.analyses import doubt
-from hivjax.calibration.result import Fit, Result, as_result, cautions, working_groups
 from hivjax.errors import InputError
 from hivjax.folders import write_analysis
 from hivjax.likelihood.links import estimate, usual_link
 from hivjax.pages.document import Document, Reported
 from hivjax.priors.sites import with_fixed_values
+from hivjax.results.result import Fit, Result, as_result, cautions, working_groups
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Observation
-from imisjax.verdict import HIGHEST_PARETO_K
+from imisjax.importance.verdict import HIGHEST_PARETO_K
 
 REPORT = "compare.html"
 HOW_TO_READ = (

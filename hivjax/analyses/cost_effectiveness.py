@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.decision import Decision, Worth, partial_information, perfect_information
-from hivjax.models import economics
 from hivjax.pages.document import Document
 from hivjax.pages.figures import BLUE, COLOURS, GREY, literal, panels
+from hivjax.policy import economics
 
 ALL = "everything"  # in place of a parameter's name
 _MOST_POINTS, _MOST_ROWS = 400, 12

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import stats
 from scipy.interpolate import BSpline
 
-from hivjax.models import economics
+from hivjax.policy import economics
 
 ByOption = Float[np.ndarray, "option draw"]
 _SPLINES = ((1, 1), (2, 1), (3, 1), (3, 2), (3, 3), (3, 5), (3, 8))  # the degree, and the number of pieces

@@ -8,9 +8,9 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from hivjax import wording
-from hivjax.calibration.result import Result
 from hivjax.errors import InputError
 from hivjax.pages.figures import ORANGE, literal
+from hivjax.results.result import Result
 from hivjax.spreadsheet import csv_text
 from imisjax import ConvergenceWarning
 

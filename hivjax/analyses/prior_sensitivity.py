@@ -19,24 +19,24 @@ from hivjax.analyses import doubt
 from hivjax.analyses.projection import Projector, headline_draws, parameter_values
 from hivjax.analyses.projection_result import headline_label
 from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivity
-from hivjax.calibration.assembly import assemble
 from hivjax.calibration.fitting import checked_settings, fit_once
-from hivjax.calibration.result import Result, as_result, cautions, working_groups
-from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import safe_name
-from hivjax.models.policy import Quantity, Scenario
-from hivjax.models.protocol import Model
-from hivjax.models.scenarios import Scenarios, read_scenarios
+from hivjax.models.base import Model
+from hivjax.policy.scenario import Quantity, Scenario
+from hivjax.policy.scenario_files import Scenarios, read_scenarios
 from hivjax.priors.file import priors_file
 from hivjax.priors.prior import Priors, ranges, shapes
 from hivjax.priors.sites import Draws, at_sites, sample_elements
 from hivjax.progress import Shown, listening
-from imisjax import weights
-from imisjax.evaluate import Evaluator
-from imisjax.progress import Progress, prefixed
-from imisjax.sensitivity import Reweighting
-from imisjax.target import Target
+from hivjax.results.result import Result, as_result, cautions, working_groups
+from hivjax.studies.assembly import assemble
+from hivjax.studies.study import Study
+from imisjax.importance import weights
+from imisjax.model.evaluate import Evaluator
+from imisjax.model.target import Target
+from imisjax.runtime.progress import Progress, prefixed
+from imisjax.sensitivity.analyses import Reweighting
 
 ORIGINAL = "original"
 _NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound

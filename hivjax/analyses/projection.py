@@ -14,22 +14,22 @@ import xarray as xr
 from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import ARMS, Projection
-from hivjax.calibration.findings import art_shortfall
-from hivjax.calibration.layout import by_element
-from hivjax.calibration.result import Result, as_result, cautions
-from hivjax.calibration.study import require_float64
 from hivjax.errors import InputError, suggest
-from hivjax.models import economics
-from hivjax.models.audit import Audit
-from hivjax.models.levers import Policies
-from hivjax.models.policy import Headline, Scenario, Series
-from hivjax.models.protocol import Model
-from hivjax.models.scenarios import Scenarios, read_scenarios
+from hivjax.models.base import Model
+from hivjax.models.user.audit import Audit
+from hivjax.policy import economics
+from hivjax.policy.policies import Policies
+from hivjax.policy.scenario import Headline, Scenario, Series
+from hivjax.policy.scenario_files import Scenarios, read_scenarios
 from hivjax.priors.parameter import Values
 from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
-from imisjax.parallel import Batched
-from imisjax.progress import Listener, Progress
+from hivjax.results.findings import art_shortfall
+from hivjax.results.layout import by_element
+from hivjax.results.result import Result, as_result, cautions
+from hivjax.studies.study import require_float64
+from imisjax.runtime.parallel import Batched
+from imisjax.runtime.progress import Listener, Progress
 
 FORMAT_VERSION = 1  # of projection.nc
 DRAWS = 1000

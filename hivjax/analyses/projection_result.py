@@ -21,10 +21,10 @@ from hivjax.analyses.decision import Decision, Worth
 from hivjax.errors import InputError, known
 from hivjax.files import netcdf
 from hivjax.folders import write_analysis
-from hivjax.models import costs, economics
-from hivjax.models.policy import Headline, Quantity
 from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, COLOURS, GREY, band, over_time, panels
+from hivjax.policy import costs, economics
+from hivjax.policy.scenario import Headline, Quantity
 from hivjax.spreadsheet import frame_text
 
 REPORT = "projection.html"

@@ -14,9 +14,9 @@ from matplotlib.ticker import MaxNLocator
 from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.folders import write_analysis
-from hivjax.models.policy import Quantity
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
+from hivjax.policy.scenario import Quantity
 from hivjax.spreadsheet import frame_text
 
 REPORT = "sensitivity.html"

@@ -8,14 +8,14 @@ from hivjax.batch.jobs import Job, unused_name
 from hivjax.batch.overview import FAILED
 from hivjax.batch.running import run_jobs
 from hivjax.calibration.fitting import checked_settings, finished_fit, other_version
-from hivjax.calibration.nation.estimates import Estimates, combine_folders
-from hivjax.calibration.replacing import set_aside_fit
-from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
-from imisjax.progress import Listener, Progress
-from imisjax.storage import claimed
+from hivjax.results.nation.estimates import Estimates, combine_folders
+from hivjax.results.replacing import set_aside_fit
+from hivjax.studies.study import Study
+from imisjax.runtime.progress import Listener, Progress
+from imisjax.runtime.storage import claimed
 
 
 def fit_country(

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import checked_settings
-from hivjax.calibration.recipe import read_study, study_name
-from hivjax.calibration.study import Study
 from hivjax.errors import InputError, SeveralRegions
 from hivjax.files import safe_name
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import regions
+from hivjax.studies.assembly import load_study
+from hivjax.studies.recipe import read_study, study_name
+from hivjax.studies.study import Study
 from imisjax import StorageError
 
 

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from hivjax import wording
 from hivjax.batch.jobs import Job
-from hivjax.calibration.result import Result
 from hivjax.files import write_files
 from hivjax.folders import REPORT
 from hivjax.pages.document import Document, Link, drawing
 from hivjax.pages.figures import BLUE, GREY, over_time, panels
+from hivjax.results.result import Result
 from hivjax.spreadsheet import csv_text
 
 OVERVIEW, TABLE = "overview.html", "batch.csv"

@@ -12,15 +12,15 @@ from hivjax.batch.jobs import Job, list_jobs
 from hivjax.batch.overview import Outcome, failed, outcome_of, tidy, write_overview
 from hivjax.batch.task import Files
 from hivjax.calibration.fitting import finished_fit, forget_checkpoint, other_version, was_stopped
-from hivjax.calibration.replacing import set_aside_analyses, set_aside_fit
-from hivjax.calibration.result import load_result
-from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.folders import POSTERIOR, Kind, require_room_for
 from hivjax.progress import Shown, listening
-from imisjax.progress import Listener, Progress
-from imisjax.storage import claimed
+from hivjax.results.replacing import set_aside_analyses, set_aside_fit
+from hivjax.results.result import load_result
+from hivjax.studies.study import Study
+from imisjax.runtime.progress import Listener, Progress
+from imisjax.runtime.storage import claimed
 
 
 def fit_many(

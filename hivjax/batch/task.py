@@ -10,14 +10,14 @@ from typing import Any
 
 import imisjax
 from hivjax.batch.jobs import Job
-from hivjax.calibration.assembly import assemble
 from hivjax.calibration.fitting import fit
-from hivjax.calibration.recipe import Recipe
-from hivjax.calibration.result import files_of
-from hivjax.calibration.study import Study
 from hivjax.errors import InputError
 from hivjax.folders import REPORT
-from hivjax.inputs import trust
+from hivjax.results.result import files_of
+from hivjax.studies.assembly import assemble
+from hivjax.studies.recipe import Recipe
+from hivjax.studies.study import Study
+from hivjax.user_code import trust
 
 Files = dict[str, str | bytes]
 Task = Callable[[Recipe, Mapping[str, Any], str], Files]

@@ -8,22 +8,22 @@ import jax
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration import layout
-from hivjax.calibration.assembly import DEFAULT_STUDY, load_study
 from hivjax.calibration.model_faults import model_faults, require_few_estimated
 from hivjax.calibration.prior_draws import are_extreme, draw_from_priors
-from hivjax.calibration.report import fit
-from hivjax.calibration.result import format_of
-from hivjax.calibration.study import Study
 from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.files import write_files
-from hivjax.inputs import ledger
-from hivjax.inputs.notes import listed
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.normal import ANC_BIAS
 from hivjax.likelihood.whole import Likelihood
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.priors.prior import fixed_elements
 from hivjax.priors.sites import with_fixed_values
+from hivjax.results import layout
+from hivjax.results.report import fit
+from hivjax.results.result import format_of
+from hivjax.studies.assembly import DEFAULT_STUDY, load_study
+from hivjax.studies.study import Study
 from hivjax.surveillance import Observation
 
 DRAWS = 1000

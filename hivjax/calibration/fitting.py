@@ -15,26 +15,26 @@ import numpy as np
 import xarray as xr
 
 import imisjax
-from hivjax.calibration import layout, yearly
-from hivjax.calibration.assembly import DEFAULT_STUDY, load_study, require_same_model
 from hivjax.calibration.model_faults import require_fit_to_sample
 from hivjax.calibration.predictions import Analysis, parameter_table
-from hivjax.calibration.recipe import is_code
-from hivjax.calibration.replacing import set_aside_analyses, set_aside_fit
-from hivjax.calibration.result import Result, files_of, format_of, load_result, new_result
-from hivjax.calibration.study import Study
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
 from hivjax.folders import CHECKPOINT, POSTERIOR, REPORT, Kind, require_room_for
 from hivjax.priors.prior import fixed_elements, fixed_values, shapes
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
+from hivjax.results import layout, yearly
+from hivjax.results.replacing import set_aside_analyses, set_aside_fit
+from hivjax.results.result import Result, files_of, format_of, load_result, new_result
+from hivjax.studies.assembly import DEFAULT_STUDY, load_study, require_same_model
+from hivjax.studies.recipe import is_code
+from hivjax.studies.study import Study
 from hivjax.surveillance import Programme
-from imisjax.checkpoint import Checkpoints
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words
-from imisjax.progress import Listener, Progress
-from imisjax.storage import claimed, require_claim
+from imisjax.runtime.checkpoint import Checkpoints
+from imisjax.runtime.progress import Listener, Progress
+from imisjax.runtime.storage import claimed, require_claim
 
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
 _VERSION = "the version of hivjax"  # among what a checkpoint records

@@ -7,17 +7,17 @@ import numpy as np
 
 from hivjax import wording
 from hivjax.calibration.prior_draws import are_extreme, draw_from_priors
-from hivjax.calibration.study import Study
 from hivjax.errors import InputError
-from hivjax.inputs.notes import listed
-from hivjax.models.audit import Audit
-from hivjax.models.audit.below_zero import BelowZero
-from hivjax.models.audit.unread import unread_parameters
-from hivjax.models.compartmental.adapter import Adapter
+from hivjax.inputs.reading.notes import listed
+from hivjax.models.user.audit import Audit
+from hivjax.models.user.audit.below_zero import BelowZero
+from hivjax.models.user.audit.unread import unread_parameters
+from hivjax.models.user.compartmental.adapter import Adapter
 from hivjax.priors.parameter import MOST_ESTIMATED, Values
 from hivjax.priors.prior import fixed_values, shapes
 from hivjax.priors.sites import Draws, free_elements, with_fixed_values
-from imisjax.parallel import Batched
+from hivjax.studies.study import Study
+from imisjax.runtime.parallel import Batched
 
 _PRIOR_DRAWS, _DRAWS, _POSTERIOR_DRAWS = 1000, 240, 1000  # those made, those of them that are tried; and of a fit
 _RARE = 0.01  # of the prior, whose far tails may overflow in a model that is sound

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration import findings
-from hivjax.calibration.layout import PER_DRAW, Groups, by_element, groups_of, labelled, numbered, of_draws
 from hivjax.calibration.model_faults import faults_in_posterior
-from hivjax.calibration.study import EXPECTED, Study
 from hivjax.calibration.trends import Trends, observed_groups
-from hivjax.models.economics import Estimate
+from hivjax.policy.economics import Estimate
 from hivjax.priors.prior import fixed_values, shapes
 from hivjax.priors.sites import with_fixed_values
-from imisjax.parallel import Batched
+from hivjax.results import findings
+from hivjax.results.layout import PER_DRAW, Groups, by_element, groups_of, labelled, numbered, of_draws
+from hivjax.studies.study import EXPECTED, Study
+from imisjax.runtime.parallel import Batched
 
 _TREND_DRAWS = 1000
 

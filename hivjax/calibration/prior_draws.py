@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration import layout
 from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws, sample_parameters
-from imisjax.evaluate import Evaluator
-from imisjax.target import Target
+from hivjax.results import layout
+from imisjax.model.evaluate import Evaluator
+from imisjax.model.target import Target
 
 _LARGEST = 1e30
 

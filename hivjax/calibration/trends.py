@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration.layout import PER_DRAW, Groups, of_draws
-from hivjax.calibration.study import Study
-from hivjax.calibration.yearly import summarised, yearly_strata
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
 from hivjax.priors.prior import fixed_values
 from hivjax.priors.sites import Draws
+from hivjax.results.layout import PER_DRAW, Groups, of_draws
+from hivjax.results.yearly import summarised, yearly_strata
+from hivjax.studies.study import Study
 from hivjax.surveillance import Observation, Stratum
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 _TRENDS = {"fraction_on_art": None, "incidence": 49, "prevalence": 49}  # from age 15 to this
 

@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     try:
         _set_up_process()
         if arguments.command != "data":  # which does not wait for JAX
-            from imisjax import compilation_cache
+            from imisjax.runtime import compilation_cache
 
             compilation_cache.repair()
         module = import_module(f"hivjax.commands.{COMMANDS[arguments.command][0]}")

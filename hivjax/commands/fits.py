@@ -11,23 +11,23 @@ from hivjax import wording
 from hivjax.batch import overview, running
 from hivjax.batch.country import fit_country
 from hivjax.batch.jobs import list_jobs
-from hivjax.calibration import country_file
 from hivjax.calibration.fitting import checked_settings, fit
-from hivjax.calibration.nation.accounts import shared_notes
-from hivjax.calibration.nation.estimates import Estimates, combine_again
-from hivjax.calibration.nation.page import opening_table
-from hivjax.calibration.recipe import study_name
-from hivjax.calibration.report import answer
-from hivjax.calibration.result import load_result
-from hivjax.calibration.study import Study
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_data_notes, print_ending, print_paragraph, print_table
 from hivjax.errors import InputError, SeveralRegions
 from hivjax.folders import ESTIMATES, REPORT, Kind, kind_in, require_room_for
-from hivjax.inputs import ledger
+from hivjax.inputs.tidy import ledger
 from hivjax.pages.document import write_report
 from hivjax.progress import listening
-from imisjax.storage import claimed
+from hivjax.results.nation.accounts import shared_notes
+from hivjax.results.nation.estimates import Estimates, combine_again
+from hivjax.results.nation.page import opening_table
+from hivjax.results.report import answer
+from hivjax.results.result import load_result
+from hivjax.studies import country_file
+from hivjax.studies.recipe import study_name
+from hivjax.studies.study import Study
+from imisjax.runtime.storage import claimed
 
 
 def run_fit(arguments: argparse.Namespace) -> int:

@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from hivjax.calibration.assembly import load_study
-from hivjax.calibration.recipe import bundled_model
-from hivjax.calibration.study import Study
 from hivjax.commands import data
 from hivjax.commands.arguments import SAMPLING
 from hivjax.commands.terminal import print_data_notes
 from hivjax.errors import InputError
-from hivjax.models.compartmental.loading import is_own
+from hivjax.models.user.compartmental.loading import is_own
+from hivjax.studies.assembly import load_study
+from hivjax.studies.recipe import bundled_model
+from hivjax.studies.study import Study
 
 
 def fit_folder(arguments: argparse.Namespace) -> Path:

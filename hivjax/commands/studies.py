@@ -7,20 +7,20 @@ import sys
 import textwrap
 from pathlib import Path
 
-from hivjax.calibration import country_file
 from hivjax.calibration.checking import REPORT, check, write_check
-from hivjax.calibration.simulation import simulation_table
-from hivjax.calibration.starter import STUDY, write_country_starter, write_starter
 from hivjax.commands import CONVERGED, NOT_CONVERGED, data, options
 from hivjax.commands.terminal import print_notes, print_paragraph, print_table
 from hivjax.errors import InputError
 from hivjax.files import safe_name, write_files
-from hivjax.inputs import ledger
 from hivjax.inputs.formats import opened
 from hivjax.inputs.formats.archive import Archive
-from hivjax.inputs.notes import counted
+from hivjax.inputs.reading.notes import counted
+from hivjax.inputs.tidy import ledger
 from hivjax.models.optima.databook_study import import_databook
 from hivjax.spreadsheet import csv_text
+from hivjax.studies import country_file
+from hivjax.studies.simulation import simulation_table
+from hivjax.studies.starter import STUDY, write_country_starter, write_starter
 from hivjax.wording import sentence
 
 

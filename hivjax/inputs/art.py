@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.art_rows import ArtRow, art_rows
 from hivjax.inputs.denominators import completed, what_is_missing, with_denominators
 from hivjax.inputs.formats import load
-from hivjax.inputs.ledger import FITTED, Ledger
 from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.art_rows import ArtRow, art_rows
+from hivjax.inputs.tidy.ledger import FITTED, Ledger
 from hivjax.surveillance import Programme
 
 _DEFAULTS = DataOptions()

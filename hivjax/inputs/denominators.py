@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.art_rows import ArtRow, art_rows, check_plausible
-from hivjax.inputs.dates import Dates
 from hivjax.inputs.formats import Found, opened, pjnz, spectrum, top_of
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.formats.workbook import Workbook
-from hivjax.inputs.notes import spans
 from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.stated_units import check_scales, unit_of
-from hivjax.inputs.statements import check_all_adults
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import read_tidy, tidy_text
-from hivjax.inputs.years import as_date, read_year
+from hivjax.inputs.reading.notes import spans
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.art_rows import ArtRow, art_rows, check_plausible
+from hivjax.inputs.tidy.columns import read_tidy, tidy_text
+from hivjax.inputs.tidy.dates import Dates
+from hivjax.inputs.tidy.stated_units import check_scales, unit_of
+from hivjax.inputs.tidy.statements import check_all_adults
+from hivjax.inputs.tidy.years import as_date, read_year
 
 _REACH = 2  # years beyond its ends for which a population is taken as unchanged
 

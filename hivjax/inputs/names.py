@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from hivjax.errors import InputError
-from hivjax.inputs.countries import Country, country_of
-from hivjax.inputs.notes import listed
 from hivjax.inputs.options import option
-from hivjax.inputs.text import plain
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.text import plain
+from hivjax.inputs.words.countries import Country, country_of
 
 Item = TypeVar("Item")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs import text
+from hivjax.inputs.reading import text
 
 UNITS = ("percent", "proportion", "mixed")
 _FILE_KEYS = ("prevalence", "art")  # the other keys of [data]

@@ -6,15 +6,15 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from hivjax.errors import InputError
-from hivjax.inputs.clustering import with_design_effects
 from hivjax.inputs.formats import load
-from hivjax.inputs.ledger import COMPARED, FITTED, Ledger
-from hivjax.inputs.notes import LeftOut, left_out, listed, row_numbers
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence_rows import PrevalenceRow, prevalence_rows, region_of
-from hivjax.inputs.selection import Reader, held_back, select
-from hivjax.inputs.text import Source, plain
-from hivjax.inputs.tidy import read_tidy
+from hivjax.inputs.reading.notes import LeftOut, left_out, listed, row_numbers
+from hivjax.inputs.reading.text import Source, plain
+from hivjax.inputs.tidy.clustering import with_design_effects
+from hivjax.inputs.tidy.columns import read_tidy
+from hivjax.inputs.tidy.ledger import COMPARED, FITTED, Ledger
+from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow, prevalence_rows, region_of
+from hivjax.inputs.tidy.selection import Reader, held_back, select
 from hivjax.surveillance import Observation
 
 _DEFAULTS = DataOptions()

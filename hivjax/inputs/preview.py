@@ -4,19 +4,19 @@ import math
 
 from hivjax.errors import InputError
 from hivjax.inputs.art import read_art
-from hivjax.inputs.art_rows import art_rows
-from hivjax.inputs.clustering import with_design_effects
 from hivjax.inputs.denominators import completed, what_is_missing
 from hivjax.inputs.formats import load
 from hivjax.inputs.formats.epp import SOURCES_ON_REQUEST
 from hivjax.inputs.formats.layout import Converted
 from hivjax.inputs.names import named
-from hivjax.inputs.notes import left_out, row_numbers
 from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.prevalence_rows import prevalence_rows
-from hivjax.inputs.selection import check_distinct
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import tidy_text
+from hivjax.inputs.reading.notes import left_out, row_numbers
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.art_rows import art_rows
+from hivjax.inputs.tidy.clustering import with_design_effects
+from hivjax.inputs.tidy.columns import tidy_text
+from hivjax.inputs.tidy.prevalence_rows import prevalence_rows
+from hivjax.inputs.tidy.selection import check_distinct
 from hivjax.surveillance import SHARES
 
 

@@ -13,11 +13,11 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs import code
 from hivjax.likelihood.counted import Counted
 from hivjax.likelihood.term import Independent
 from hivjax.priors.parameter import Parameter, Shape, Values
 from hivjax.surveillance import Observation
+from hivjax.user_code import code
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -8,8 +8,8 @@ from typing import Any
 
 from hivjax import surveillance
 from hivjax.errors import InputError, suggest
-from hivjax.inputs import code, text, trust
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.counted import Binomial, NegativeBinomial, Poisson
 from hivjax.likelihood.links import LINKS
 from hivjax.likelihood.normal import Normal
@@ -17,6 +17,7 @@ from hivjax.likelihood.own import Own
 from hivjax.likelihood.term import Setting, Term
 from hivjax.priors.parameter import TAKEN, require_name_or_number
 from hivjax.surveillance import SHARES
+from hivjax.user_code import code, trust
 
 FAMILIES: dict[str, type[Term]] = {kind.family: kind for kind in (Normal, Binomial, Poisson, NegativeBinomial)}
 CODE = "term."  # begins the name of each source that holds a term's function

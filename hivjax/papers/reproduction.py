@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from hivjax.folders import REPORT, Kind, write_result
 from hivjax.pages.document import Document, drawing, png
 from hivjax.wording import Table
-from imisjax.progress import Listener, Progress
+from imisjax.runtime.progress import Listener, Progress
 
 
 class Reproduction(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 
 from hivjax.bundled import bundled, file_or_bundled
 from hivjax.errors import InputError, suggest
-from hivjax.inputs import text
-from hivjax.inputs.notes import listed
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.text import Source
 from hivjax.priors.parameter import Shape, require_name_or_number
 from hivjax.priors.prior import FAMILIES, Prior
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs import text
-from hivjax.inputs.notes import listed
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import listed
 from hivjax.priors.file import numbers
 from hivjax.priors.parameter import Parameter, with_alternatives
 from hivjax.priors.prior import Priors, check_range, ranges, shapes

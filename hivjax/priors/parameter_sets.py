@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.table import column_names, rows
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.table import column_names, rows
+from hivjax.inputs.reading.text import Source
 from hivjax.priors.parameter import Parameter, Shape
 
 

@@ -11,13 +11,13 @@ with warnings.catch_warnings():
     from numpyro import distributions as _  # noqa: F401
 
 from imisjax.api import ConvergenceWarning, sample
-from imisjax.classic import Classic
-from imisjax.guard import CompilerWarning
+from imisjax.importance.classic import Classic
+from imisjax.model.target import Coordinates, ModelError
 from imisjax.outputs import summary
-from imisjax.progress import Progress
-from imisjax.sensitivity import contraction, power_scaling, reweight
-from imisjax.storage import StorageError
-from imisjax.target import Coordinates, ModelError
+from imisjax.runtime.progress import Progress
+from imisjax.runtime.storage import StorageError
+from imisjax.sensitivity.analyses import contraction, power_scaling, reweight
+from imisjax.xla.guard import CompilerWarning
 
 __all__ = [
     "Classic",

@@ -16,19 +16,24 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from imisjax import alone, check, classic, compilation_cache, faults, guard, imis, migration, outputs, verdict, weights
-from imisjax.checkpoint import Checkpoints
-from imisjax.evaluate import Batch, Evaluator
-from imisjax.laplace import ADVICE, approximate
-from imisjax.mixing import Mixing, chain_values, divergence_notes
-from imisjax.nuts import Chains
+from imisjax import migrations, outputs
+from imisjax.importance import classic, imis, verdict, weights
+from imisjax.importance.laplace import ADVICE, approximate
+from imisjax.importance.search import summary
+from imisjax.importance.weighted_sample import Budget, OutOfTime, Sample, nothing_found
+from imisjax.mcmc import checker, nuts_alone
+from imisjax.mcmc.mixing import Mixing, chain_values, divergence_notes
+from imisjax.mcmc.nuts import Chains
+from imisjax.model import faults
+from imisjax.model.evaluate import Batch, Evaluator
+from imisjax.model.target import Coordinates, ModelError, Target, storable
 from imisjax.options import Options
 from imisjax.outputs import Summary
-from imisjax.progress import Listener, Progress, silent, steady
-from imisjax.sample import Budget, OutOfTime, Sample, nothing_found
-from imisjax.search import summary
-from imisjax.storage import claimed
-from imisjax.target import Coordinates, ModelError, Target, storable
+from imisjax.runtime import compilation_cache
+from imisjax.runtime.checkpoint import Checkpoints
+from imisjax.runtime.progress import Listener, Progress, silent, steady
+from imisjax.runtime.storage import claimed
+from imisjax.xla import guard
 
 _NO_GRADIENT = "the model has no gradient, as when it holds a while_loop or a callback, so NUTS cannot run"
 _STATES = ("inputs", "search-*", "final", "nuts", "classic-*")  # ours, in a checkpoint's folder
@@ -73,7 +78,7 @@ def sample(
         steady(progress or silent) as listener,
     ):
         started, bound = time.monotonic(), partial(model, *args, **(kwargs or {}))
-        checkpoints = Checkpoints(folder, migration.KINDS, migration.FORMAT_1)
+        checkpoints = Checkpoints(folder, migrations.KINDS, migrations.FORMAT_1)
 
         def work() -> xr.DataTree:
             name = {"map": "Mode", "nuts-alone": "NUTS"}.get(chosen.sampler, "IMIS")
@@ -162,11 +167,11 @@ class _Job:
         self, start: Mapping[str, np.ndarray] | None, before_nuts: Callable[[xr.DataTree], object] | None
     ) -> xr.DataTree:
         evaluate, options = self.evaluate, self.options
-        checker = check.Checker(evaluate, options, self.checkpoints, self.listener)
+        check = checker.Checker(evaluate, options, self.checkpoints, self.listener)
         run = imis.Run(
             *(evaluate, options.seed, options.ess, self.budget, self.checkpoints, self.listener, self.started),
             start=None if start is None else self._positions(start),
-            on_flow=checker.expect if options.sampler != "imis" else lambda flow: None,
+            on_flow=check.expect if options.sampler != "imis" else lambda flow: None,
         )
         weighted = run.finish()
         data, figures = self._of_imis(weighted)
@@ -177,7 +182,7 @@ class _Job:
             before_nuts(self._finished(data.copy(), dict(figures)))
 
         def unchecked(why: str, advice: str) -> xr.DataTree:
-            problems = [*figures["problems"], f"{check.COULD_NOT_TELL}: {why}"]
+            problems = [*figures["problems"], f"{checker.COULD_NOT_TELL}: {why}"]
             return self._finished(
                 data, figures | {"problems": problems, "advice": list(dict.fromkeys([*figures["advice"], advice]))}
             )
@@ -186,14 +191,14 @@ class _Job:
         if not evaluate.is_late and not evaluate.target.is_differentiable:
             return unchecked(_NO_GRADIENT, 'Use sampler="imis", with more than one seed.')
         try:
-            checked = checker.run(weighted, run.with_leads)
+            checked = check.run(weighted, run.with_leads)
         except OutOfTime:
             return unchecked(self.budget.out_of_time, _MORE_TIME)
         except verdict.BREAKDOWNS as error:
             return unchecked(verdict.breakdown("NUTS", error), "Fit again with another seed.")
         if checked.sample is not weighted:
             data, figures = self._of_imis(checked.sample)
-        for key, found in zip(("problems", "advice", "warnings"), check.findings(evaluate, checked), strict=True):
+        for key, found in zip(("problems", "advice", "warnings"), checker.findings(evaluate, checked), strict=True):
             figures[key] = [*figures[key], *([] if key == "advice" and checked.sample.problems else found)]
         figures |= {"cross_check": outputs.check_figures(checked)}
         figures["success"] = "IMIS converged, and NUTS, a second sampler, agrees with it."
@@ -257,7 +262,7 @@ class _Job:
         prior, nothing = self._prior(8000)
         if nothing is not None:
             return nothing
-        chains, mixing = alone.run(self.evaluate, prior, self.options, self.checkpoints, self.listener)
+        chains, mixing = nuts_alone.run(self.evaluate, prior, self.options, self.checkpoints, self.listener)
         notes = [*chains.notes, *divergence_notes(chains, chain_values(self.evaluate, chains)[0])]
         figures = self._figures(
             [f"NUTS did not converge: {problem}" for problem in mixing.problems], notes, [mixing.advice]

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from imisjax.classic import Classic
+from imisjax.importance.classic import Classic
 
 Sampler = Literal["imis", "both", "nuts", "nuts-alone", "map"]
 NutsStart = Literal["imis", "dispersed"]

@@ -9,13 +9,13 @@ import arviz_base
 import numpy as np
 import xarray as xr
 
-from imisjax.check import Check
-from imisjax.evaluate import Evaluator
-from imisjax.mixing import Mixing
-from imisjax.nuts import Chains
+from imisjax.importance.weighted_sample import Sample
+from imisjax.mcmc.checker import Check
+from imisjax.mcmc.mixing import Mixing
+from imisjax.mcmc.nuts import Chains
+from imisjax.model.evaluate import Evaluator
+from imisjax.model.target import Draws, scalars
 from imisjax.old_arviz import readable
-from imisjax.sample import Sample
-from imisjax.target import Draws, scalars
 
 Summary = dict[str, Any]
 

@@ -15,9 +15,9 @@ from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.question import Question, check_question, limits_of
 from hivjax.analyses.projection import Projector
 from hivjax.bundled import bundled
-from hivjax.inputs import text
+from hivjax.inputs.reading import text
 from hivjax.models import MODELS
-from hivjax.models.scenarios import read_scenarios
+from hivjax.policy.scenario_files import read_scenarios
 
 pytestmark = pytest.mark.xdist_group("budget-levers")
 

@@ -14,9 +14,9 @@ from scipy.integrate import quad
 import hivjax
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.projection import Projector, drawn_prices, headline_draws
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 from hivjax.models import MODELS
-from hivjax.models.scenarios import read_scenarios
+from hivjax.policy.scenario_files import read_scenarios
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "counts"
 KEYS = {"cut": 0.3, "cure": 0.1, "start_year": clinic.START, "horizon": clinic.YEARS}

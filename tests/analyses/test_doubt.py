@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import hivjax
 from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import write_projection
-from hivjax.calibration import result as results
+from hivjax.results import result as results
 from imisjax import ConvergenceWarning
 
 pytestmark = pytest.mark.xdist_group("doubt")

@@ -9,9 +9,9 @@ import hivjax
 from hivjax.analyses.projection import Projector
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.policies import rate_for_coverage
-from hivjax.models.scenarios import read_scenarios
+from hivjax.policy.scenario_files import read_scenarios
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 pytestmark = pytest.mark.xdist_group("projection")
 

@@ -26,8 +26,8 @@ from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from imisjax import StorageError
-from imisjax.parallel import Batched
-from imisjax.target import Target
+from imisjax.model.target import Target
+from imisjax.runtime.parallel import Batched
 
 pytestmark = pytest.mark.xdist_group("commands")  # they share one fit
 

@@ -11,8 +11,8 @@ from hivjax.inputs.art import read_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import read_prevalence
 from hivjax.inputs.preview import preview
-from hivjax.inputs.selection import Reader
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.selection import Reader
 from hivjax.likelihood.links import estimate, usual_link
 
 HEADER = "source,year,sex,age_min,age_max,prevalence,lower,upper,se,n,site,region\n"

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hivjax.errors import InputError
-from hivjax.inputs.art_rows import art_rows
-from hivjax.inputs.clustering import with_design_effects
 from hivjax.inputs.formats import load
-from hivjax.inputs.notes import LeftOut
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence_rows import prevalence_rows
-from hivjax.inputs.scales import scale_in
-from hivjax.inputs.table import rows
-from hivjax.inputs.text import Source, read
+from hivjax.inputs.reading.notes import LeftOut
+from hivjax.inputs.reading.table import rows
+from hivjax.inputs.reading.text import Source, read
+from hivjax.inputs.tidy.art_rows import art_rows
+from hivjax.inputs.tidy.clustering import with_design_effects
+from hivjax.inputs.tidy.prevalence_rows import prevalence_rows
+from hivjax.inputs.words.scales import scale_in
 from inputs.helpers import saved, shown, treated, workbook
 from inputs.test_formats import DHS, NAOMI, WHO, WORLD_BANK
 

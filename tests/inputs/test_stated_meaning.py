@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 from hivjax.errors import InputError
-from hivjax.inputs.art_rows import art_rows
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence_rows import prevalence_rows
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.art_rows import art_rows
+from hivjax.inputs.tidy.prevalence_rows import prevalence_rows
 
 FRACTIONS = "year,fraction_on_art\n2005,0.05\n2010,0.3"
 COUNTS = "year,on_art,adults,note\n2005,20000,1000000,{}\n2010,100000,1000000,"

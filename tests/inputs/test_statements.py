@@ -7,10 +7,10 @@ import re
 import pytest
 
 import hivjax
-from hivjax.calibration.assembly import assemble
 from hivjax.errors import InputError
 from hivjax.inputs.formats import epp
 from hivjax.inputs.prevalence import load_prevalence
+from hivjax.studies.assembly import assemble
 from inputs.helpers import (
     HEADER,
     as_fitted,

@@ -80,7 +80,7 @@ def test_the_study_and_priors_files_are_read(clone):
 
 
 def test_the_scenario_file_is_read(clone):
-    from hivjax.models.scenarios import read_scenarios
+    from hivjax.policy.scenario_files import read_scenarios
 
     (clone / "plans.toml").write_text(*blocks("projections", "toml"))
     assert [each.start for each in read_scenarios("plans.toml", hivjax.load_study().model.policies)] == [2010, 2016]

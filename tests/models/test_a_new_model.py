@@ -13,12 +13,12 @@ from scipy.special import expit, ndtri
 from steps import HEADER, prior, row
 
 import hivjax
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.normal import Normal
 from hivjax.models import MODELS
-from hivjax.models.protocol import About, Model
+from hivjax.models.base import About, Model
 from hivjax.priors.prior import Prior
-from imisjax.target import Target
+from imisjax.model.target import Target
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(40)
 VARIANCES = 0.15 * (NODES + 1)  # of the sites' effects, from 0 to 0.3

@@ -14,10 +14,10 @@ import hivjax
 from hivjax.calibration.model_faults import faults_in_posterior, require_fit_to_sample
 from hivjax.calibration.prior_draws import draw_from_priors
 from hivjax.models import MODELS
-from hivjax.models.audit import Audit
-from hivjax.models.compartmental import loading
+from hivjax.models.user.audit import Audit
+from hivjax.models.user.compartmental import loading
 from hivjax.priors.sites import with_fixed_values
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # Made with transmission = 0.4, which halves in 1996.
@@ -243,8 +243,8 @@ def test_a_subclass_of_model_is_checked_too(tmp_path, changes, message):
 
 POLICIES = """
 from hivjax.models import impact
-from hivjax.models.levers import Policies
-from hivjax.models.policy import Lever, usual
+from hivjax.policy.policies import Policies
+from hivjax.policy.scenario import Lever, usual
 
 class Cuts(Policies):
     levers, example = {"cut": Lever("in infections", highest=2)}, {"cut": 0.5}

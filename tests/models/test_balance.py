@@ -12,7 +12,7 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from hivjax import CompartmentalModel, Parameter
-from hivjax.models.audit.balance import contradictions
+from hivjax.models.user.audit.balance import contradictions
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -12,7 +12,7 @@ from hivjax import measures
 from hivjax.analyses.projection import Projector
 from hivjax.models import MODELS
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CASES = [(kind.about.default_study, variant) for kind in MODELS.values() for variant in kind.about.variants]

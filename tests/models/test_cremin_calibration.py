@@ -15,7 +15,7 @@ from hivjax.papers.cremin.runs import PRICES, VALUES, Runner
 from hivjax.priors.prior import fixed_values
 from hivjax.spreadsheet import csv_text
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ import xarray as xr
 from hivjax import InputError
 from hivjax.analyses.projection import Projection
 from hivjax.analyses.projection_result import frontiers, headline_table, write_projection
-from hivjax.models import economics
 from hivjax.models.cremin.policies import QUANTITIES
+from hivjax.policy import economics
 
 
 def test_the_frontier_holds_exactly_the_options_that_are_best_at_some_price():

@@ -5,9 +5,9 @@ import pytest
 
 import hivjax
 from hivjax.bundled import bundled
-from hivjax.models.scenarios import read_scenarios
 from hivjax.papers.cremin import checks
 from hivjax.papers.cremin.runs import PRICES, Runner
+from hivjax.policy.scenario_files import read_scenarios
 
 pytestmark = pytest.mark.xdist_group("cremin-scenarios")
 

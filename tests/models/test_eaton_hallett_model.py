@@ -7,15 +7,15 @@ import pytest
 from reference.posterior import table
 
 import hivjax
+from hivjax.models.base import Programme
 from hivjax.models.eaton_hallett import behaviour, dynamics, epidemic, growth, natural_history, treatment
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import Programme
-from hivjax.models.stepping import Moment
 from hivjax.priors.sites import sample_parameters
+from hivjax.solving.stepping import Moment
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
-from imisjax.target import Target
+from imisjax.model.target import Target
+from imisjax.runtime.parallel import Batched
 
 CORRECTED = VARIANTS["corrected"]
 

@@ -7,15 +7,15 @@ import xarray as xr
 from reference.posterior import table
 
 import hivjax
-from hivjax.calibration.findings import missed_art_target
+from hivjax.models.base import Programme
 from hivjax.models.eaton_hallett import EatonHallett
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.natural_history import EFFECTIVE, natural_history
 from hivjax.models.eaton_hallett.treatment import eligible_share
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import Programme
+from hivjax.results.findings import missed_art_target
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 SETS = {name: np.array([float(row[name]) for row in table("corrected")[:5]]) for name in PARAMETERS}
 # Too many for CD4 ≤ 200 by 2008; within reach once everyone is eligible; a crash; and more than are infected.

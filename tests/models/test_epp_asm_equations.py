@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from scipy.special import ndtri
 
 import hivjax
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 from hivjax.models.epp_asm import curve, table
 from hivjax.models.epp_asm.ages import single_ages
 from hivjax.models.epp_asm.people import People
@@ -21,7 +21,7 @@ from hivjax.models.epp_asm.setting import Year, art_goals, setting_of
 from hivjax.models.epp_asm.steps import Drivers, through_the_year
 from hivjax.models.epp_asm.terms import ProbitSites
 from hivjax.surveillance import Observation, Stratum
-from imisjax.parallel import Compiled, with_gradients
+from imisjax.runtime.parallel import Compiled, with_gradients
 
 STUDY = hivjax.load_study("arcadia")
 YEARS, FIGURES = STUDY.model.setting.years, STUDY.model.setting.figures

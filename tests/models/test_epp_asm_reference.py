@@ -13,8 +13,8 @@ from real_files import DATASETS
 from scipy import integrate
 
 import hivjax
-from hivjax.calibration.simulation import simulation_table
 from hivjax.priors.sites import sample_parameters
+from hivjax.studies.simulation import simulation_table
 from hivjax.surveillance import Stratum
 
 FILES = DATASETS / "pjnz"

@@ -11,7 +11,7 @@ from real_files import DATASETS
 
 import hivjax
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 from hivjax.models.epp_asm import example, pjnz, replay, table
 
 SECTIONS, YEARS = example.spectrum_sections(), example.YEARS

@@ -18,7 +18,7 @@ from hivjax.models.medlock_galvani.tables import AIDS, FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
 from hivjax.papers.medlock_galvani.runs import course, people_in_2005
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 pytestmark = pytest.mark.xdist_group("medlock-galvani model")
 

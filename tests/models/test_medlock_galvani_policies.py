@@ -10,7 +10,7 @@ from hivjax import InputError
 from hivjax.analyses.projection import Projector, headline_draws
 from hivjax.bundled import bundled
 from hivjax.models.medlock_galvani import MedlockGalvani
-from hivjax.models.scenarios import read_scenarios
+from hivjax.policy.scenario_files import read_scenarios
 
 pytestmark = pytest.mark.xdist_group("medlock-galvani policies")
 

@@ -10,15 +10,15 @@ from inputs.helpers import as_fitted
 from scipy.special import expit, logit
 
 import hivjax
-from hivjax.calibration.simulation import simulation_table
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.medlock_galvani.tables import FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
 from hivjax.papers.medlock_galvani import report
 from hivjax.papers.medlock_galvani.runs import course, run_all
 from hivjax.spreadsheet import csv_text
+from hivjax.studies.simulation import simulation_table
 from hivjax.surveillance import Stratum
-from imisjax.progress import silent
+from imisjax.runtime.progress import silent
 
 pytestmark = pytest.mark.slow
 

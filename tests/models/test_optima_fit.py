@@ -9,7 +9,7 @@ import pytest
 
 import hivjax
 from hivjax.analyses.budget.planning import bundled_mode
-from hivjax.calibration.simulation import simulation_table
+from hivjax.studies.simulation import simulation_table
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("optima-fit")]
 

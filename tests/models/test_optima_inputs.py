@@ -14,13 +14,13 @@ import xarray as xr
 from scipy import special, stats
 
 import hivjax
-from hivjax.calibration.result import new_result
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.preview import preview
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 from hivjax.models.counting import Simulation
 from hivjax.models.optima import Optima
 from hivjax.models.optima.people import People
+from hivjax.results.result import new_result
 
 pytestmark = pytest.mark.xdist_group("optima-inputs")
 

@@ -18,12 +18,12 @@ from scipy.special import expit, logit
 
 import hivjax
 from hivjax.analyses.projection import Projector
-from hivjax.calibration.assembly import assemble
-from hivjax.inputs import trust
-from hivjax.models.audit import Audit
-from hivjax.models.compartmental import loading as own_model
-from hivjax.models.scenarios import read_scenarios
+from hivjax.models.user.audit import Audit
+from hivjax.models.user.compartmental import loading as own_model
+from hivjax.policy.scenario_files import read_scenarios
+from hivjax.studies.assembly import assemble
 from hivjax.surveillance import Stratum
+from hivjax.user_code import trust
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "r-logistic"
 MODEL = """\

@@ -10,8 +10,8 @@ from scipy import stats
 from steps import MODEL, prior, row
 
 import hivjax
-from hivjax.calibration.layout import relabelled
 from hivjax.priors.sites import sample_parameters
+from hivjax.results.layout import relabelled
 
 ROWS, SHARE = [row("survey", 2000, prevalence=0.1, se=0.01)], prior("share", "fixed", value=0.1)
 MU, TAU = prior("mu", "normal", mean=1, sd=2), prior("tau", "halfnormal", sd=0.5)

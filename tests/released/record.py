@@ -16,7 +16,7 @@ import hivjax
 import imisjax
 from hivjax.analyses.projection import Projector
 from hivjax.commands import cli
-from imisjax.target import Target
+from imisjax.model.target import Target
 
 HERE = Path(__file__).parent
 STUDIES = {  # by name: the study and the variant

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from released import record
 
-from imisjax.parallel import Batched
-from imisjax.target import Target
+from imisjax.model.target import Target
+from imisjax.runtime.parallel import Batched
 
 NUMBERS, INTERFACE = (json.loads((record.HERE / f"{name}.json").read_text()) for name in ("numbers", "interface"))
 QUICK = ("botswana-urban", "r-logistic")  # the other models' likelihoods have quick tests of their own

@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Bought, Outcomes, taken
 from hivjax.analyses.projection import SOLVER_TOLERANCE, by_draw
 from hivjax.errors import InputError
-from hivjax.inputs.text import Source
-from hivjax.models import costs
-from hivjax.models.audit import Audit
-from hivjax.models.policy import Choice, Lever, Scenario, Series
-from hivjax.models.programmes import Fundable, FundedProgramme, Programmes, on_curve, read_programmes
-from hivjax.models.protocol import Model
-from hivjax.models.scenarios import scenario_of
-from imisjax.parallel import Batched
+from hivjax.inputs.reading.text import Source
+from hivjax.models.base import Model
+from hivjax.models.user.audit import Audit
+from hivjax.policy import costs
+from hivjax.policy.programmes import Fundable, FundedProgramme, Programmes, on_curve, read_programmes
+from hivjax.policy.scenario import Choice, Lever, Scenario, Series
+from hivjax.policy.scenario_files import scenario_of
+from imisjax.runtime.parallel import Batched
 
 _INSIDE = 1e-9  # of the budget
 _AS_FITTED = 0.01  # the share by which an outcome under current spending may differ from the fit's

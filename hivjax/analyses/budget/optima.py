@@ -11,8 +11,6 @@ from jaxtyping import Array, Float
 from hivjax.analyses.budget.outcomes import BLOCK, Bought, Outcomes, in_blocks, taken
 from hivjax.analyses.projection import by_draw
 from hivjax.errors import InputError
-from hivjax.models import costs
-from hivjax.models.blocks import Parameters
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.counts import COUNTS
 from hivjax.models.optima.dynamics import Events
@@ -20,9 +18,11 @@ from hivjax.models.optima.epidemic import Totals
 from hivjax.models.optima.people import Conditions, People
 from hivjax.models.optima.programmes import TREATMENT_RATES
 from hivjax.models.optima.tables import QUANTITIES
-from hivjax.models.programmes import FundedProgramme, Programmes, progress_today
-from hivjax.models.stepping import nodes_of
-from imisjax.parallel import Compiled
+from hivjax.policy import costs
+from hivjax.policy.programmes import FundedProgramme, Programmes, progress_today
+from hivjax.solving.blocks import Parameters
+from hivjax.solving.stepping import nodes_of
+from imisjax.runtime.parallel import Compiled
 
 _REFINEMENT = 2  # money can double the rates of treatment
 

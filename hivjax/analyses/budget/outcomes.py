@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from hivjax.errors import InputError
-from hivjax.models.programmes import Programmes
-from hivjax.models.protocol import Model
-from imisjax import guard
-from imisjax.compiler import asking_for_tuning
-from imisjax.devices import workers
-from imisjax.parallel import Compiled, in_threads
+from hivjax.models.base import Model
+from hivjax.policy.programmes import Programmes
+from imisjax.hardware.devices import workers
+from imisjax.runtime.parallel import Compiled, in_threads
+from imisjax.xla import guard
+from imisjax.xla.compiler import asking_for_tuning
 
 OUTCOMES = ("infections", "deaths", "qalys")
 BLOCK = 24  # draws solved together

@@ -21,23 +21,23 @@ from hivjax.analyses.budget.question import Question, check_budget, check_questi
 from hivjax.analyses.budget.result import GAINS, Plan
 from hivjax.analyses.projection import future_draws
 from hivjax.bundled import bundled
-from hivjax.calibration.assembly import load_study
-from hivjax.calibration.result import Result, as_result, cautions
 from hivjax.errors import InputError
-from hivjax.inputs import text
-from hivjax.inputs.notes import listed
-from hivjax.models.economics import Estimate
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import listed
+from hivjax.models.base import Model
 from hivjax.models.optima import Optima
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.models.optima.tables import QUANTITIES
-from hivjax.models.programmes import Programmes
-from hivjax.models.protocol import Model
+from hivjax.policy.economics import Estimate
+from hivjax.policy.programmes import Programmes
 from hivjax.priors.parameter_sets import read_parameters
 from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
-from imisjax import guard
+from hivjax.results.result import Result, as_result, cautions
+from hivjax.studies.assembly import load_study
 from imisjax.outputs import plain
-from imisjax.progress import Listener, Progress
+from imisjax.runtime.progress import Listener, Progress
+from imisjax.xla import guard
 
 FORMAT_VERSION = 1  # of summary.json
 BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for name in ("programmes.toml", "mode.csv"))

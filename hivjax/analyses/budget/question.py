@@ -9,7 +9,7 @@ import numpy as np
 from hivjax.analyses.budget.limits import Limits
 from hivjax.analyses.budget.outcomes import OUTCOMES
 from hivjax.errors import InputError, suggest
-from hivjax.models.programmes import Programmes
+from hivjax.policy.programmes import Programmes
 
 METHODS = ("gradients", "ballsd")
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hivjax.errors import InputError
-from hivjax.inputs import text
 from hivjax.inputs.formats import dhs, naomi, naomi_art, pjnz, years_down
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.formats.figures import CURE
@@ -17,12 +16,13 @@ from hivjax.inputs.formats.layout import Converted, Layout, Reading
 from hivjax.inputs.formats.margins import check_margins
 from hivjax.inputs.formats.workbook import Workbook
 from hivjax.inputs.names import named
-from hivjax.inputs.notes import listed
 from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.statements import check_titles
-from hivjax.inputs.table import HEADER_WITHIN, Header, titles_of
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import read_tidy, tidy_text
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.table import HEADER_WITHIN, Header, titles_of
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import read_tidy, tidy_text
+from hivjax.inputs.tidy.statements import check_titles
 
 _WORDS = {"prevalence": "prevalence", "art": "ART"}
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # which a workbook with a password also begins with

@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 
 from hivjax.errors import InputError
-from hivjax.inputs.limits import LARGEST_UNPACKED
+from hivjax.inputs.reading.limits import LARGEST_UNPACKED
 
 _MOST_MEMBERS = 10_000
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, OverflowError, NotImplementedError)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hivjax.errors import InputError
-from hivjax.inputs.comments import is_figure
 from hivjax.inputs.formats.figures import split_bounds
 from hivjax.inputs.formats.headings import stacked, text_at
 from hivjax.inputs.formats.layout import (
@@ -19,16 +18,17 @@ from hivjax.inputs.formats.layout import (
     of_other_countries,
     without_interval,
 )
-from hivjax.inputs.labels import Ages, label
 from hivjax.inputs.names import of_country
-from hivjax.inputs.notes import counted, left_out, listed, tallied
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence_rows import age_group
-from hivjax.inputs.table import Header, Row, rows_under
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import Entry
-from hivjax.inputs.units import proportion
-from hivjax.inputs.years import of_fieldwork, survey_year
+from hivjax.inputs.reading.comments import is_figure
+from hivjax.inputs.reading.notes import counted, left_out, listed, tallied
+from hivjax.inputs.reading.table import Header, Row, rows_under
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.tidy.prevalence_rows import age_group
+from hivjax.inputs.tidy.units import proportion
+from hivjax.inputs.tidy.years import of_fieldwork, survey_year
+from hivjax.inputs.words.labels import Ages, label
 
 _CODE = re.compile(r"HA_HIV([PY])_([WMB])_HIV")
 _SEXES = {"W": "female", "M": "male", "B": "both"}

@@ -15,10 +15,10 @@ from defusedxml.ElementTree import fromstring
 
 from hivjax.errors import InputError
 from hivjax.inputs.formats.layout import dated_apart
-from hivjax.inputs.limits import MOST_XML_ELEMENTS
-from hivjax.inputs.notes import listed, spans, tallied
-from hivjax.inputs.tidy import Entry
-from hivjax.inputs.units import from_percent
+from hivjax.inputs.reading.limits import MOST_XML_ELEMENTS
+from hivjax.inputs.reading.notes import listed, spans, tallied
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.tidy.units import from_percent
 from hivjax.surveillance import CENSUS
 
 _FIRST_ANC_YEAR = 1985  # whatever the projection's first year

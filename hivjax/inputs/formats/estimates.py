@@ -8,13 +8,13 @@ from hivjax.errors import InputError
 from hivjax.inputs.formats.figures import CURE, Download, Figure, Figures, Portal
 from hivjax.inputs.formats.indicators import Indicator
 from hivjax.inputs.formats.layout import Converted, Layout, Reading, interval, without_interval
-from hivjax.inputs.labels import ADULTS, ALL_AGES, CHILDREN, Ages
-from hivjax.inputs.notes import listed, spans, tallied
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.table import Header
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import Entry
-from hivjax.inputs.units import from_percent
+from hivjax.inputs.reading.notes import listed, spans, tallied
+from hivjax.inputs.reading.table import Header
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.tidy.units import from_percent
+from hivjax.inputs.words.labels import ADULTS, ALL_AGES, CHILDREN, Ages
 
 _OF_ART = ("art", "on_art", "coverage")
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 from hivjax.errors import InputError
 from hivjax.inputs.formats.indicators import Context, Indicator, Meaning, is_only_a_unit, meaning
 from hivjax.inputs.formats.layout import given_twice, of_other_countries
-from hivjax.inputs.labels import label
 from hivjax.inputs.names import checked_country, of_country
-from hivjax.inputs.notes import counted, listed, row_numbers, tallied
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.table import BLANKS, Row
-from hivjax.inputs.text import Source
-from hivjax.inputs.years import parsed_year
+from hivjax.inputs.reading.notes import counted, listed, row_numbers, tallied
+from hivjax.inputs.reading.table import BLANKS, Row
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.years import parsed_year
+from hivjax.inputs.words.labels import label
 
 _WITH_BOUNDS = re.compile(r"([^\[(]*)[\[(](?:CI:?)?([^\])]*?)(?:[-–—]|to)([^\])]*)[\])]", re.I)  # 4.9 [4.4 - 5.5]
 _MOST_PREVALENCE = 60  # percent

@@ -4,12 +4,12 @@ import re
 from collections.abc import Collection, Sequence
 
 from hivjax.errors import InputError
-from hivjax.inputs import vocabulary as words
 from hivjax.inputs.formats.margins import misfitting_scale
-from hivjax.inputs.labels import label
-from hivjax.inputs.notes import listed
-from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
-from hivjax.inputs.table import Header, Row, key_of, titles_of
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.table import Header, Row, key_of, titles_of
+from hivjax.inputs.tidy.prevalence_rows import SEX_SPELLINGS
+from hivjax.inputs.words import vocabulary as words
+from hivjax.inputs.words.labels import label
 
 # By their headings' keys. The first are about the record, and not about the people; the second always say whose it is.
 _ABOUT_THE_RECORD = re.compile(

@@ -8,12 +8,12 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hivjax.inputs import vocabulary as words
-from hivjax.inputs.dates import other_than_year_end
 from hivjax.inputs.formats.margins import misfitting_scale
-from hivjax.inputs.labels import ADULTS, ALL_AGES, CHILDREN, Ages, Label, ages_in_words, label
-from hivjax.inputs.notes import listed
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.dates import other_than_year_end
+from hivjax.inputs.words import vocabulary as words
+from hivjax.inputs.words.labels import ADULTS, ALL_AGES, CHILDREN, Ages, Label, ages_in_words, label
 
 _SUBGROUPS = (words.KEY_POPULATIONS, words.MOTHERS, words.PARTS_OF_A_COUNTRY)
 _OTHER_SUBJECTS = (words.OTHER_CONDITIONS, words.OTHER_MEASURES)

@@ -5,9 +5,9 @@ from difflib import get_close_matches
 from hivjax.errors import InputError
 from hivjax.inputs.formats import dhs, naomi, naomi_art, pjnz, records, years_across, years_down
 from hivjax.inputs.formats.layout import Layout
-from hivjax.inputs.table import Header, possible_headers
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import COLUMNS, kinds_in, tidy_names
+from hivjax.inputs.reading.table import Header, possible_headers
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import COLUMNS, kinds_in, tidy_names
 
 _LAYOUTS = (
     *(dhs.API, dhs.STATCOMPILER, naomi.SURVEYS, naomi.ANTENATAL, naomi_art.ART),

@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from hivjax.inputs.notes import counted, row_numbers, tallied
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.table import Header
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import Entry
-from hivjax.inputs.units import NO_ERROR
+from hivjax.inputs.reading.notes import counted, row_numbers, tallied
+from hivjax.inputs.reading.table import Header
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.tidy.units import NO_ERROR
 
 Converted = tuple[list[Entry], list[str]]  # tidy rows, and notes
 

@@ -3,14 +3,14 @@
 import re
 
 from hivjax.errors import InputError
-from hivjax.inputs import vocabulary as words
-from hivjax.inputs.comments import is_figure
-from hivjax.inputs.dates import other_than_year_end
-from hivjax.inputs.labels import label
-from hivjax.inputs.scales import scale_in
-from hivjax.inputs.table import Header, Row, key_of, table_under, titles_of
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import UNIT_COLUMN
+from hivjax.inputs.reading.comments import is_figure
+from hivjax.inputs.reading.table import Header, Row, key_of, table_under, titles_of
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import UNIT_COLUMN
+from hivjax.inputs.tidy.dates import other_than_year_end
+from hivjax.inputs.words import vocabulary as words
+from hivjax.inputs.words.labels import label
+from hivjax.inputs.words.scales import scale_in
 
 _PART_OF_A_YEAR = re.compile(r"(calendar|fiscal|reporting)?(quarter|qtr|month|semester|trimestre|mois)")
 

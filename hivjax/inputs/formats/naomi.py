@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from hivjax.errors import InputError
 from hivjax.inputs.formats.layout import Converted, dated_apart, interval, of_surveys, without_interval
 from hivjax.inputs.names import of_country
-from hivjax.inputs.notes import left_out, listed, tallied
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
-from hivjax.inputs.table import Row, rows
-from hivjax.inputs.text import Source
-from hivjax.inputs.tidy import Entry
-from hivjax.inputs.units import NO_ERROR, proportion
-from hivjax.inputs.years import read_year
+from hivjax.inputs.reading.notes import left_out, listed, tallied
+from hivjax.inputs.reading.table import Row, rows
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.tidy.prevalence_rows import SEX_SPELLINGS
+from hivjax.inputs.tidy.units import NO_ERROR, proportion
+from hivjax.inputs.tidy.years import read_year
 
 _SURVEY = ("indicator", "survey_id", "survey_mid_calendar_quarter", "area_id", "sex", "age_group", "estimate")
 _ANC = ("area_id", "age_group", "year", "anc_known_pos", "anc_tested", "anc_tested_pos")

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from hivjax.errors import InputError
 from hivjax.inputs.formats.layout import Converted, Layout, Reading
 from hivjax.inputs.formats.naomi import ages_of, area_names, rows_of_country
-from hivjax.inputs.notes import counted, left_out, listed
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
-from hivjax.inputs.table import Header, Row, read_table
-from hivjax.inputs.text import Source, plain
-from hivjax.inputs.tidy import Entry
-from hivjax.inputs.years import read_year
+from hivjax.inputs.reading.notes import counted, left_out, listed
+from hivjax.inputs.reading.table import Header, Row, read_table
+from hivjax.inputs.reading.text import Source, plain
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.tidy.prevalence_rows import SEX_SPELLINGS
+from hivjax.inputs.tidy.years import read_year
 from hivjax.surveillance import people_in
 
 _REQUIRED = ("area_id", "age_group", "art_current")

@@ -4,8 +4,6 @@ import re
 from collections.abc import Collection
 
 from hivjax.errors import InputError
-from hivjax.inputs import text
-from hivjax.inputs.countries import country_of
 from hivjax.inputs.formats import epp, spectrum
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.formats.layout import Converted
@@ -13,9 +11,11 @@ from hivjax.inputs.formats.province import Area, own_surveys_by_age
 from hivjax.inputs.formats.spectrum_switches import require_ages_15_to_49
 from hivjax.inputs.formats.tagged import Projection
 from hivjax.inputs.names import checked_country
-from hivjax.inputs.notes import LeftOut, listed
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.tidy import Entry
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import LeftOut, listed
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.words.countries import country_of
 from hivjax.surveillance import ANTENATAL
 
 NAME = "a Spectrum projection"

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hivjax.inputs.formats.layout import Converted
-from hivjax.inputs.notes import counted, tallied
-from hivjax.inputs.tidy import Entry
+from hivjax.inputs.reading.notes import counted, tallied
+from hivjax.inputs.tidy.columns import Entry
 
 # The yearly fall in the size of cohorts from age 15 to 49, in an old population and in a very young one.
 _AGE_STRUCTURES = (0.0, 0.045)

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterator
 
-from hivjax.inputs.comments import is_figure
 from hivjax.inputs.formats.estimates import layout
 from hivjax.inputs.formats.figures import Cell, Download, Portal, split_bounds
 from hivjax.inputs.formats.headings import Dimensions, text_at
-from hivjax.inputs.table import BLANKS, Header, Row, rows_under, titles_of
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.comments import is_figure
+from hivjax.inputs.reading.table import BLANKS, Header, Row, rows_under, titles_of
+from hivjax.inputs.reading.text import Source
 
 # The keys of each column's headings, in the order of preference.
 _INDICATOR = ("ghodisplay", "indicator", "indname", "indicatorname", "indicatorcode", "ghocode")

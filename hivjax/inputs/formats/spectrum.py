@@ -9,10 +9,10 @@ from hivjax.errors import InputError
 from hivjax.inputs.formats.layout import Converted, dated_apart, interval
 from hivjax.inputs.formats.spectrum_switches import require_art_by_sex
 from hivjax.inputs.formats.tagged import FIRST_VALUE, Projection, Section
-from hivjax.inputs.notes import listed, spans, tallied
-from hivjax.inputs.prevalence_rows import age_group
-from hivjax.inputs.tidy import Entry
-from hivjax.inputs.units import from_percent
+from hivjax.inputs.reading.notes import listed, spans, tallied
+from hivjax.inputs.tidy.columns import Entry
+from hivjax.inputs.tidy.prevalence_rows import age_group
+from hivjax.inputs.tidy.units import from_percent
 
 _WOMEN_FROM_ROW = {"BigPop MV3": 84, "BigPop MV2": 246, "BigPop MV": 84}  # men are from row 3; ages 0 to 80+
 _SURVEY_ROWS, _AGE_ROWS = 52, 17

@@ -11,9 +11,9 @@ from typing import Any
 
 from hivjax.errors import InputError
 from hivjax.inputs.formats.archive import Archive
-from hivjax.inputs.limits import MOST_CELLS, check_table_size
-from hivjax.inputs.separators import GROUPED
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.limits import MOST_CELLS, check_table_size
+from hivjax.inputs.reading.separators import GROUPED
+from hivjax.inputs.reading.text import Source
 from hivjax.spreadsheet import csv_text
 
 _LAST_ROW = 1_048_576  # of any sheet

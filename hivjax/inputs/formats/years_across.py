@@ -6,14 +6,14 @@ With several indicators, either each has its row, or the years and the indicator
 import re
 from collections.abc import Iterator
 
-from hivjax.inputs import vocabulary as words
 from hivjax.inputs.formats.estimates import layout
 from hivjax.inputs.formats.figures import Cell, Download, Portal
 from hivjax.inputs.formats.headings import Dimensions, has_figures, refuse_second_title, stacked, text_at
 from hivjax.inputs.formats.margins import misfitting_scale
-from hivjax.inputs.labels import label
-from hivjax.inputs.table import Header, Row, rows_under
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.table import Header, Row, rows_under
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.words import vocabulary as words
+from hivjax.inputs.words.labels import label
 
 _YEAR = re.compile(r"(?:x|yr)?((?:19[5-9]|20\d)\d)(?:\.0| ?\[yr\d{4}\])?(?:[ _-]+\(?([a-z ]+)\)?)?", re.I | re.ASCII)
 _AREAS = ("country", "countryname", "countriesterritoriesandareas", "region")

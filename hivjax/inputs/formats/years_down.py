@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from hivjax.errors import InputError
-from hivjax.inputs.comments import is_figure
 from hivjax.inputs.formats.estimates import layout
 from hivjax.inputs.formats.figures import Cell, Download, Portal
 from hivjax.inputs.formats.headings import Dimensions, has_figures, refuse_second_title, stacked, text_at
-from hivjax.inputs.labels import label
-from hivjax.inputs.table import Header, Row, rows_under, titles_of
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.comments import is_figure
+from hivjax.inputs.reading.table import Header, Row, rows_under, titles_of
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.words.labels import label
 
 _UNAIDS_LEFT = ("", "year", "years", "code", "iso", "iso3", "isocode", "countrycode", "country", "area", "region")
 

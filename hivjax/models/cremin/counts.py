@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import Parameters
 from hivjax.models.counting import by_measure, indexed
 from hivjax.models.cremin.dynamics import Rates, events
 from hivjax.models.cremin.epidemic import Setting, run
 from hivjax.models.cremin.natural_history import DEAD, ON_ART, STAGES
 from hivjax.models.cremin.population import ANTENATAL_WEIGHT, GROUPS, OLDEST, YOUNGEST, People, ages_of, by_sex, total
+from hivjax.solving.blocks import Parameters
 from hivjax.surveillance import Stratum
 
 _OF_SEX = {"female": [True, False], "male": [False, True], "both": [True, True]}

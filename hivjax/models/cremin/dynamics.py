@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import Parameters, stored
 from hivjax.models.cremin.natural_history import Flows, progression
 from hivjax.models.cremin.population import People, ageing, at_each_age, by_sex, entry_shares, total
 from hivjax.models.cremin.transmission import Escapes, force_of_infection, ramp
+from hivjax.solving.blocks import Parameters, stored
 
 ART_START, ART_SCALE_UP_YEARS = 2004.0, 5.0  # Table S10. The rise is assumed to be linear
 HISTORICAL_ROUTES = ("art_at_200", "art_at_100")

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from hivjax.models.blocks import Parameters, for_speed, stored
 from hivjax.models.cremin.dynamics import (
     ART_SCALE_UP_YEARS,
     ART_START,
@@ -23,7 +22,8 @@ from hivjax.models.cremin.dynamics import (
 from hivjax.models.cremin.natural_history import flows, reachable
 from hivjax.models.cremin.population import OLDEST, YOUNGEST, People, by_sex, initial_people
 from hivjax.models.cremin.transmission import escapes
-from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate, nodes_of
+from hivjax.solving.blocks import Parameters, for_speed, stored
+from hivjax.solving.stepping import Moment, RungeKutta4, grid_through, integrate, nodes_of
 
 # The longest stable step: RK4 needs step × rate < 2.78, and ageing takes the fastest rate from 5 a year to 7.
 STEPS_PER_YEAR = 3

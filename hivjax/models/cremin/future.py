@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.measures import measured
-from hivjax.models import economics
-from hivjax.models.blocks import Parameters, stored
 from hivjax.models.cremin.dynamics import (
     HISTORICAL_ROUTES,
     SEEDED_STAGE,
@@ -42,7 +40,9 @@ from hivjax.models.cremin.population import (
     total,
 )
 from hivjax.models.cremin.transmission import escapes, ramp
-from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
+from hivjax.policy import economics
+from hivjax.solving.blocks import Parameters, stored
+from hivjax.solving.stepping import Moment, RungeKutta4, grid_through, integrate
 
 _STEPS_PER_YEAR = 10  # for stability, as targets are caught up with at 20 a year
 _SEX_OF_KIND = np.array([FEMALE, MALE, MALE])

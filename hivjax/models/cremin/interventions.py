@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import Parameters
 from hivjax.models.cremin.dynamics import historical_art
 from hivjax.models.cremin.natural_history import ROUTES_TO_ART
 from hivjax.models.cremin.population import People, ages_of, at_each_age, by_group, by_sex, headcount
 from hivjax.models.cremin.transmission import Prep
+from hivjax.solving.blocks import Parameters
 
 Policy = Mapping[str, Float[Array, " draw"]]  # a scenario's settings
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import Parameters, stored
 from hivjax.models.cremin.population import FEMALE, GROUPS, MALE, PARTNER_RATE
+from hivjax.solving.blocks import Parameters, stored
 
 # Eq. 11, read as its prose has it: women prefer the next older group, and men the next younger. The oldest
 # women and the youngest men are assumed to prefer their own. The pairs of (women's, men's) groups are

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
-from hivjax.models.blocks import Parameters
+from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
 from hivjax.models.cremin.counts import COUNTS, antenatal_weights, counted
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.policies import CombinationPrevention
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
-from hivjax.models.protocol import About, Given, Model
 from hivjax.priors.parameter import Parameter, Values
+from hivjax.solving.blocks import Parameters
 from hivjax.surveillance import Stratum
 
 # The defaults are the paper's (Tables S2, S5, S7, S9 and S10), except for the seed, which it does not give.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.models import economics, impact
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.future import project
 from hivjax.models.cremin.interventions import UNSET
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
-from hivjax.models.levers import Meaning, Policies
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, Uncertain, usual
+from hivjax.policy import economics, impact
+from hivjax.policy.policies import Meaning, Policies
+from hivjax.policy.scenario import Choice, Headline, Lever, Quantity, Scenario, Series, Uncertain, usual
 from hivjax.priors.parameter import Parameter, Values
 
 _SEXES = {"both": "women and men", "female": "women", "male": "men"}

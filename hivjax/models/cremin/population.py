@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.bundled import bundled
-from hivjax.models.blocks import Parameters, stored
+from hivjax.solving.blocks import Parameters, stored
 
 YOUNGEST, OLDEST, GROUPS = 15, 54, 8  # mixing is between five-year age groups
 FEMALE, MALE = 0, 1

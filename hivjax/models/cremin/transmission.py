@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import Parameters, stored
 from hivjax.models.cremin.mixing import balanced, over_partners
 from hivjax.models.cremin.natural_history import STAGES
 from hivjax.models.cremin.population import FEMALE, MALE, People, by_group, by_sex, total
+from hivjax.solving.blocks import Parameters, stored
 
 ACTS = np.array([[100, 100, 100], [100, 2, 2], [100, 2, 2]])[..., None]  # in a partnership, by risk: Table S6
 RISK_WITH_CONDOM, RISK_IF_CIRCUMCISED = 0.1, 0.4  # per act, against none: Table S9

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import per_draw
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.growth import contact_rate_for, initial_growth
 from hivjax.priors.parameter import Values
+from hivjax.solving.blocks import per_draw
 from imisjax import Coordinates
 
 _LOG_RISE = 4.4  # log(2% / 0.025%), from the seed to take-off

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.eaton_hallett.behaviour import (
     AGEING_RATE,
     ENTRY_RATE,
@@ -32,6 +31,7 @@ from hivjax.models.eaton_hallett.groups import (
     weighted_sum,
 )
 from hivjax.models.eaton_hallett.natural_history import EARLY, STAGES, Infectiousness, NaturalHistory
+from hivjax.solving.blocks import stored
 
 INITIAL_ADULTS_OF_EACH_SEX = 1000.0  # aged 15-49; only proportions matter
 INITIAL_INFECTED = 0.5  # a prevalence of 0.025% (SI 1.7)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from hivjax.models.blocks import for_speed
+from hivjax.models.base import Programme
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.dynamics import (
     Population,
@@ -21,8 +21,8 @@ from hivjax.models.eaton_hallett.growth import initial_growth
 from hivjax.models.eaton_hallett.natural_history import NaturalHistory, natural_history
 from hivjax.models.eaton_hallett.treatment import Schedule, started
 from hivjax.models.eaton_hallett.variants import Variant
-from hivjax.models.protocol import Programme
-from hivjax.models.stepping import Euler, Moment, RungeKutta4, grid_through, integrate
+from hivjax.solving.blocks import for_speed
+from hivjax.solving.stepping import Euler, Moment, RungeKutta4, grid_through, integrate
 
 # Stability sets these, not accuracy: early infection relaxes at up to 8.5 a year, and ART starts at up to 11.
 STEPS_PER_YEAR_UNTREATED = 3

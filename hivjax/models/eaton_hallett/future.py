@@ -29,7 +29,7 @@ from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, Counts, t
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.natural_history import STAGES, natural_history
 from hivjax.models.eaton_hallett.treatment import PerPerson, Schedule, on_art, started
-from hivjax.models.stepping import Euler, Moment, RungeKutta4, integrate
+from hivjax.solving.stepping import Euler, Moment, RungeKutta4, integrate
 
 STAGE_NAMES = ("early", "above_350", "200_350", "100_200", "below_100")
 _INCIDENCE_OF = {

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.eaton_hallett.behaviour import OVER_50_DEATH_RATE
+from hivjax.solving.blocks import stored
 
 HIGH_RISK, NOT_LOW_RISK, AGED_15_49, ALL_ADULTS = range(4)
 IS_AGED_15_49, IS_ALL_ADULTS = np.eye(4)[[AGED_15_49, ALL_ADULTS], :, None]

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.eaton_hallett.behaviour import (
     AGEING_RATE,
     FEMALE,
@@ -25,6 +24,7 @@ from hivjax.models.eaton_hallett.behaviour import (
 )
 from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE, natural_history
 from hivjax.models.eaton_hallett.variants import VARIANTS
+from hivjax.solving.blocks import stored
 
 _UNTREATED = natural_history(VARIANTS["corrected"], starting_stages=())  # the same in every variant
 _POLE = -(AGEING_RATE + min(PROGRESSION_RATE))  # ρ(r) is infinite here: the slowest possible decay

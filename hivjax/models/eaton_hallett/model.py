@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from hivjax import measures
 from hivjax.likelihood.normal import usual_terms
 from hivjax.likelihood.term import Term
-from hivjax.models.blocks import per_draw
+from hivjax.models.base import About, Given, Model, yearly_prevalence
 from hivjax.models.counting import Simulation, indexed
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.coordinates import growth_coordinates
@@ -20,8 +20,8 @@ from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, total, we
 from hivjax.models.eaton_hallett.growth import initial_growth, reproduction_number, with_contact_rate
 from hivjax.models.eaton_hallett.policies import TreatmentPolicies
 from hivjax.models.eaton_hallett.variants import VARIANTS
-from hivjax.models.protocol import About, Given, Model, yearly_prevalence
 from hivjax.priors.parameter import Parameter, Values
+from hivjax.solving.blocks import per_draw
 from hivjax.surveillance import SEXES, Stratum
 from imisjax import Coordinates
 

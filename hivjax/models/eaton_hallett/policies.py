@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
-from hivjax.models import impact
 from hivjax.models.eaton_hallett.epidemic import Setting
 from hivjax.models.eaton_hallett.future import STAGE_NAMES, Policy, project
 from hivjax.models.eaton_hallett.natural_history import PROGRESSION_RATE
-from hivjax.models.levers import Census, Meaning, Means, Policies
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
+from hivjax.policy import impact
+from hivjax.policy.policies import Census, Meaning, Means, Policies
+from hivjax.policy.scenario import Choice, Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Values
 from hivjax.surveillance import CATCH_UP_RATE
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hivjax.models.blocks import stored
+from hivjax.models.base import Programme
 from hivjax.models.eaton_hallett.behaviour import ENTRY_RATE, OVER_50_DEATH_RATE
 from hivjax.models.eaton_hallett.dynamics import Population
 from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, Counts, total, weighted_sum
 from hivjax.models.eaton_hallett.natural_history import EARLY, STAGES, SUPPRESSING, NaturalHistory
 from hivjax.models.eaton_hallett.variants import Variant
-from hivjax.models.protocol import Programme
-from hivjax.models.stepping import Moment
+from hivjax.solving.blocks import stored
+from hivjax.solving.stepping import Moment
 
 # By stage, from early infection to CD4 ≤ 100. The paper has the last two; halving upwards is our assumption.
 START_WEIGHT = np.array([1 / 64, 1 / 32, 1 / 16, 1 / 8, 1.0])

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.counting import by_measure
 from hivjax.models.epp_asm.ages import GROUP_STARTS
 from hivjax.models.epp_asm.epidemic import Records
 from hivjax.models.epp_asm.people import ratio, weighted_sums
 from hivjax.models.epp_asm.setting import Setting
+from hivjax.solving.blocks import stored
 from hivjax.surveillance import SEXES, Stratum
 
 COUNTS = (

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.epp_asm.ages import AGES, GROUP_OF_AGE, GROUPS
 from hivjax.models.epp_asm.curve import log_seed, transmission_rates
 from hivjax.models.epp_asm.people import (
@@ -26,6 +25,7 @@ from hivjax.models.epp_asm.people import (
 from hivjax.models.epp_asm.setting import STEP, STEPS, Setting, Year
 from hivjax.models.epp_asm.steps import Drivers, through_the_year
 from hivjax.priors.parameter import Values
+from hivjax.solving.blocks import stored
 
 Records = Mapping[str, Float[Array, "... group sex draw"]]
 

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.term import Term
+from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
 from hivjax.models.epp_asm import curve, replay, shortfall
 from hivjax.models.epp_asm.counts import COUNTS, counted, years_of
@@ -21,11 +22,10 @@ from hivjax.models.epp_asm.policies import CoveragePolicies
 from hivjax.models.epp_asm.setting import LAST_YEAR, Setting, setting_of
 from hivjax.models.epp_asm.spectrum import reported
 from hivjax.models.epp_asm.terms import epp_terms
-from hivjax.models.protocol import About, Given, Model
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import CENSUS, SEXES, Stratum
 from imisjax import Coordinates
-from imisjax.compiler import quick_jit
+from imisjax.xla.compiler import quick_jit
 
 _AGES = [*((age, age + 4) for age in range(15, 50, 5)), (50, None)]
 _ANY = -math.inf

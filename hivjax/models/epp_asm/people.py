@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.epp_asm.ages import GROUP_OF_AGE, UNDER_50
 from hivjax.models.epp_asm.setting import Setting, Year
+from hivjax.solving.blocks import stored
 
 ByStage = Float[Array, "stage group sex draw"]
 ByGroup = Float[Array, "group sex draw"]

@@ -11,10 +11,10 @@ from hivjax.errors import InputError, SeveralRegions
 from hivjax.inputs.formats import epp, opened, pjnz
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.names import named
-from hivjax.inputs.notes import listed
 from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.text import Source, plain
-from hivjax.inputs.vocabulary import KEY_POPULATIONS
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.text import Source, plain
+from hivjax.inputs.words.vocabulary import KEY_POPULATIONS
 from hivjax.models.epp_asm import table
 from hivjax.models.epp_asm.spectrum import national_inputs, version_of
 from hivjax.surveillance import CENSUS

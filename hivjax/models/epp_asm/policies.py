@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
 from hivjax.measures import measured
-from hivjax.models import impact
 from hivjax.models.epp_asm.counts import counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.setting import LAST_YEAR, STEP, STEPS, Setting
-from hivjax.models.levers import Meaning, Means, Policies
-from hivjax.models.policy import Choice, Lever, Quantity, Scenario, Series, usual
+from hivjax.policy import impact
+from hivjax.policy.policies import Meaning, Means, Policies
+from hivjax.policy.scenario import Choice, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hivjax.errors import InputError
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 from hivjax.models.epp_asm import table
 from hivjax.models.epp_asm.ages import AGES, BAND_OF_GROUP, GROUPS, single_ages
 from hivjax.models.epp_asm.spectrum import ratio

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading.text import Source
 
 Figures = Mapping[str, np.ndarray]  # by name: each by year, if it is `yearly`, and then along its axes
 

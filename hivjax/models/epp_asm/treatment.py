@@ -5,9 +5,9 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.epp_asm.people import ByGroup, ByStage, People, fertile_with_hiv, ratio
 from hivjax.models.epp_asm.setting import Setting, Year
+from hivjax.solving.blocks import stored
 
 _LOWEST_CD4_FIRST = 4  # among Spectrum's methods of allocation
 

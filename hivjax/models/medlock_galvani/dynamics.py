@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import for_speed, stored
 from hivjax.models.medlock_galvani import tables
 from hivjax.models.medlock_galvani.ages import AgeGrid, ageing_out
 from hivjax.models.medlock_galvani.tables import ADULT_AGE, FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import Variant
+from hivjax.solving.blocks import for_speed, stored
 
 Counts = Float[Any, "cell sex draw"]
 ByBand = Float[Array, "band sex draw"]

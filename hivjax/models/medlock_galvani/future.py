@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.measures import measured
-from hivjax.models.blocks import Parameters, stored
 from hivjax.models.medlock_galvani.ages import counted, weights
 from hivjax.models.medlock_galvani.changes import Settings, changed, protected
 from hivjax.models.medlock_galvani.dynamics import Population, Rates, change_given, new_infections
@@ -16,7 +15,8 @@ from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, repro
 from hivjax.models.medlock_galvani.parameters import SEED_DATE, after_decline, rates_from, seeded_population, trend
 from hivjax.models.medlock_galvani.tables import AIDS
 from hivjax.models.medlock_galvani.variants import Variant
-from hivjax.models.stepping import Moment, records_at, step_ends
+from hivjax.solving.blocks import Parameters, stored
+from hivjax.solving.stepping import Moment, records_at, step_ends
 from hivjax.surveillance import Stratum
 
 GROUPS = {  # by the ending of a quantity's name

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
-from hivjax.models.blocks import Parameters
+from hivjax.models.base import About, Given, Model, yearly_prevalence
 from hivjax.models.counting import Simulation, by_measure, indexed
 from hivjax.models.medlock_galvani.ages import OPEN_AGE, ages_of, counted, steps_per_year, weights
 from hivjax.models.medlock_galvani.dynamics import Population, new_infections, vector_field
@@ -24,9 +24,9 @@ from hivjax.models.medlock_galvani.parameters import (
 from hivjax.models.medlock_galvani.policies import PreventionPolicies
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, AIDS, BAND_FROM, BAND_YEARS, FERTILITY
 from hivjax.models.medlock_galvani.variants import VARIANTS
-from hivjax.models.protocol import About, Given, Model, yearly_prevalence
-from hivjax.models.stepping import Moment, records_at, step_ends
 from hivjax.priors.parameter import Values
+from hivjax.solving.blocks import Parameters
+from hivjax.solving.stepping import Moment, records_at, step_ends
 from hivjax.surveillance import SEXES, Stratum
 
 DERIVED = {

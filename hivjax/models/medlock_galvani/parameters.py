@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import Parameters, stored
 from hivjax.models.medlock_galvani.ages import AgeGrid
 from hivjax.models.medlock_galvani.dynamics import Population, Rates, census_population, paper_rates
 from hivjax.models.medlock_galvani.tables import FEMALE, GROUP_FROM, MALE
 from hivjax.models.medlock_galvani.variants import Variant
 from hivjax.priors.parameter import Parameter
+from hivjax.solving.blocks import Parameters, stored
 
 SEED_DATE = 1985.0
 SEED_AGES = (20, 40)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.models import impact
-from hivjax.models.levers import Census, Meaning, Policies
 from hivjax.models.medlock_galvani.ages import steps_per_year
 from hivjax.models.medlock_galvani.changes import PAPER_SCENARIOS, unchanged
 from hivjax.models.medlock_galvani.future import COUNTS, long_run, project
 from hivjax.models.medlock_galvani.parameters import PARAMETERS, SEED_DATE
 from hivjax.models.medlock_galvani.tables import ACTIVE_UNTIL, ADULT_AGE, FEMALE
 from hivjax.models.medlock_galvani.variants import Variant
-from hivjax.models.policy import Choice, Headline, Lever, Quantity, Scenario, Series, usual
+from hivjax.policy import impact
+from hivjax.policy.policies import Census, Meaning, Policies
+from hivjax.policy.scenario import Choice, Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Parameter, Values
 
 _WHO = {"both": "people", "female": "women", "male": "men"}

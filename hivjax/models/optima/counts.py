@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import Parameters
 from hivjax.models.counting import by_measure, indexed
 from hivjax.models.optima.dynamics import Events
 from hivjax.models.optima.epidemic import Epidemic, Totals
 from hivjax.models.optima.people import People, mixed, over_stages
 from hivjax.models.optima.tables import Population, Tables
-from hivjax.models.stepping import nodes_of
+from hivjax.solving.blocks import Parameters
+from hivjax.solving.stepping import nodes_of
 from hivjax.surveillance import Stratum
 
 _OLDEST = 99  # where an open age group is taken to end

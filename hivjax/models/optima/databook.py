@@ -11,8 +11,8 @@ from typing import NamedTuple
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.formats import opened
 from hivjax.inputs.formats.workbook import Workbook
-from hivjax.inputs.notes import listed
-from hivjax.inputs.table import Row
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.table import Row
 from hivjax.models.optima.tables import PARTNERSHIPS
 from hivjax.spreadsheet import unguarded
 

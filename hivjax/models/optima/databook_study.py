@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.inputs import text
-from hivjax.inputs.notes import listed
-from hivjax.inputs.text import Source, toml_value
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.text import Source, toml_value
 from hivjax.models.optima import Optima
 from hivjax.models.optima.databook import Block, Databook, Series
 from hivjax.models.optima.model import INPUT_TABLES, parameters_of

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.optima.people import ByPopulation, ByStage, Conditions, People, mixed, over_stages
 from hivjax.models.optima.tables import STAGES, Tables
 from hivjax.models.optima.transmission import Pairs, force_of_infection
+from hivjax.solving.blocks import stored
 
 _FIRST_STAGE = np.array([1.0, 0, 0, 0])[:, None]
 

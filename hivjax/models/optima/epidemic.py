@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.special import logit
 
-from hivjax.models.blocks import Parameters, stored
 from hivjax.models.optima.dynamics import Dynamics, Events
 from hivjax.models.optima.people import Conditions, People
 from hivjax.models.optima.tables import QUANTITIES, STAGES, Tables
-from hivjax.models.stepping import Moment, RungeKutta4, grid_through, integrate
+from hivjax.solving.blocks import Parameters, stored
+from hivjax.solving.stepping import Moment, RungeKutta4, grid_through, integrate
 
 _FEWEST_STEPS = 2  # a year
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.optima.epidemic import Intervention
 from hivjax.models.optima.people import Conditions, People, over_stages
 from hivjax.models.optima.tables import QUANTITIES
-from hivjax.models.programmes import FundedProgramme, Numbers, Programmes, on_curve
-from hivjax.models.stepping import Moment
+from hivjax.policy.programmes import FundedProgramme, Numbers, Programmes, on_curve
+from hivjax.solving.blocks import stored
+from hivjax.solving.stepping import Moment
 
 _FASTEST_RECRUITMENT = 2.0  # with money to spare, as a multiple of the calibrated rates of starting ART
 _SPARE_SHARE = 0.1  # of the money for ART, below which recruitment slows

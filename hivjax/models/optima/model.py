@@ -10,16 +10,16 @@ from jaxtyping import Array, Float
 
 from hivjax.bundled import bundled
 from hivjax.errors import InputError
-from hivjax.inputs import text
-from hivjax.inputs.text import Source
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.normal import usual_terms
 from hivjax.likelihood.term import Term
+from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
 from hivjax.models.optima.counts import COUNTS, counted, members
 from hivjax.models.optima.epidemic import Epidemic
 from hivjax.models.optima.policies import ServicePolicies
 from hivjax.models.optima.tables import PARTNERSHIPS, Tables, read_tables
-from hivjax.models.protocol import About, Given, Model
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
+from hivjax.solving.blocks import stored
 
 _MOST_TERMS = 8  # in a row, beyond which a dense product is faster
 

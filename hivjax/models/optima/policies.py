@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Array
 
 from hivjax.measures import measured
-from hivjax.models import impact
-from hivjax.models.blocks import Parameters
-from hivjax.models.levers import Meaning, Policies
 from hivjax.models.optima.counts import COUNTS, members
 from hivjax.models.optima.dynamics import Events
 from hivjax.models.optima.epidemic import Epidemic, Totals
 from hivjax.models.optima.people import Conditions, People, mixed
 from hivjax.models.optima.tables import PARTNERSHIPS, STAGES, Tables
-from hivjax.models.policy import Headline, Lever, Quantity, Scenario, Series, usual
-from hivjax.models.stepping import Moment, nodes_of
+from hivjax.policy import impact
+from hivjax.policy.policies import Meaning, Policies
+from hivjax.policy.scenario import Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Values
+from hivjax.solving.blocks import Parameters
+from hivjax.solving.stepping import Moment, nodes_of
 from hivjax.surveillance import Stratum
 
 _LEVERS = {

@@ -1,11 +1,11 @@
 """Programmes that act on the quantities of Optima's tables, population by population."""
 
 from hivjax.errors import InputError
-from hivjax.inputs.text import Source
-from hivjax.models import programmes
+from hivjax.inputs.reading.text import Source
 from hivjax.models.optima.tables import QUANTITIES, STAGES, Tables
-from hivjax.models.policy import Lever
-from hivjax.models.programmes import SATURATIONS, Curves, Fundable, Programmes
+from hivjax.policy import programmes
+from hivjax.policy.programmes import SATURATIONS, Curves, Fundable, Programmes
+from hivjax.policy.scenario import Lever
 
 TREATMENT_RATES = (*(f"art_rate_{stage}" for stage in STAGES), "second_line_rate")
 _CURVES: Curves = {

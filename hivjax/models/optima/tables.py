@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs.prevalence_rows import SEX_SPELLINGS
-from hivjax.inputs.table import Row, rows
-from hivjax.inputs.text import Source
-from hivjax.inputs.years import read_year
+from hivjax.inputs.reading.table import Row, rows
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.prevalence_rows import SEX_SPELLINGS
+from hivjax.inputs.tidy.years import read_year
 from hivjax.surveillance import EVERYONE
 
 STAGES = (1, 2, 3, 4)  # CD4 > 500, 350-500, 200-350, < 200

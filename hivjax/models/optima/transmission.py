@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.blocks import stored
 from hivjax.models.optima.people import ByPopulation, Conditions, People, mixed, over_stages
 from hivjax.models.optima.tables import PARTNERSHIPS, Tables
+from hivjax.solving.blocks import stored
 
 
 class Pairs(NamedTuple):

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from hivjax.bundled import bundled
-from hivjax.inputs import text
+from hivjax.inputs.reading import text
 from hivjax.models.cremin import Cremin
-from hivjax.models.policy import Scenario
-from hivjax.models.scenarios import read_scenarios
+from hivjax.policy.scenario import Scenario
+from hivjax.policy.scenario_files import read_scenarios
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
-from imisjax.progress import Listener, Progress
+from imisjax.runtime.parallel import Batched
+from imisjax.runtime.progress import Listener, Progress
 
 VALUES = {name: parameter.default for name, parameter in Cremin.parameters.items()}
 PRICES = {"prep_cost": 250, "art_cost": 600}  # US$ a person-year: the paper's, from memory

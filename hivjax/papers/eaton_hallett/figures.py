@@ -8,9 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 from scipy.ndimage import gaussian_filter1d
 
-from hivjax.calibration.report.figures import as_marginal, draw_art
-from hivjax.calibration.report.fit import draw_fit
-from hivjax.calibration.result import working_groups
 from hivjax.models.eaton_hallett.policies import STAGE_LABELS
 from hivjax.pages.figures import (
     BLUE,
@@ -25,6 +22,9 @@ from hivjax.pages.figures import (
 )
 from hivjax.papers.eaton_hallett.runs import Run, Runs
 from hivjax.papers.eaton_hallett.statistics import Draws, correlations, r_squared, residuals
+from hivjax.results.report.figures import as_marginal, draw_art
+from hivjax.results.report.fit import draw_fit
+from hivjax.results.result import working_groups
 
 EARLY_SHARE, REDUCTION_30 = "Early share of transmission in 2010, %", "Reduction in incidence in year 30, %"
 _RATIO = "Relative infectiousness in early infection, βE/βA"

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hivjax.analyses.projection import Arms, Projector, parameter_values
-from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import fit_once
-from hivjax.calibration.result import Result
 from hivjax.models.eaton_hallett.policies import PAPER_POLICY
-from imisjax.progress import Listener, Progress, prefixed
+from hivjax.results.result import Result
+from hivjax.studies.assembly import load_study
+from imisjax.runtime.progress import Listener, Progress, prefixed
 
 FIXED_INFECTIOUSNESS = (1.0, 9.2, 26.0)  # Table 1
 LATE_LOBE_FROM = 1999.0  # in `decline_start_year`: the trough between the lobes

@@ -21,8 +21,8 @@ from hivjax.models.medlock_galvani.dynamics import (
 )
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
-from hivjax.models.stepping import records_at, step_ends
-from imisjax.progress import Listener, Progress
+from hivjax.solving.stepping import records_at, step_ends
+from imisjax.runtime.progress import Listener, Progress
 
 YEARS = np.arange(2005.0, 2101)  # the start of each
 SHOWN = ("results", "annual", "methods")

@@ -13,18 +13,18 @@ from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.optima import OptimaOutcomes
 from hivjax.analyses.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
-from hivjax.calibration.assembly import load_study
 from hivjax.calibration.fitting import fit_once
-from hivjax.calibration.report import fit
-from hivjax.calibration.result import cautions, working_groups
 from hivjax.folders import REPORT
-from hivjax.inputs import text
+from hivjax.inputs.reading import text
 from hivjax.models.optima import Optima
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.pages.document import Document, Link, drawing, png
 from hivjax.papers.optima import statistics
 from hivjax.papers.reproduction import Reproduction, write
-from imisjax.progress import Listener, Progress
+from hivjax.results.report import fit
+from hivjax.results.result import cautions, working_groups
+from hivjax.studies.assembly import load_study
+from imisjax.runtime.progress import Listener, Progress
 
 _COMPARED_DRAWS, _CURVE_DRAWS = 32, 500  # the independent calculation had 32, of a Laplace approximation
 

@@ -13,15 +13,15 @@ from hivjax.analyses.budget.optima import Cases, OptimaOutcomes
 from hivjax.analyses.budget.planning import bundled_mode
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.bundled import bundled
-from hivjax.calibration.study import Study
-from hivjax.inputs import text
-from hivjax.inputs.table import rows
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.table import rows
 from hivjax.likelihood.links import linked
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.people import over_stages
 from hivjax.models.optima.transmission import balanced_acts
+from hivjax.studies.study import Study
 from hivjax.surveillance import Stratum
-from imisjax.parallel import Batched
+from imisjax.runtime.parallel import Batched
 
 _INFECTIONS = Question("infections")  # the paper's objective
 PROBLEMS = {  # the question, and whether support for orphans may be cut

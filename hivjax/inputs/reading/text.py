@@ -1,0 +1,166 @@
+"""A user's file as text, whichever way it was saved; and as TOML."""
+
+import codecs
+import hashlib
+import json
+import math
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hivjax.errors import InputError, suggest
+from hivjax.inputs.reading.limits import LARGEST_FILE
+
+FORMAT_VERSION = 1  # of study and priors files
+READING_RULES = 3  # raise it when the same text comes to give other rows, and keep the old way for stored results
+_DEEPEST = 20
+
+
+class Source(NamedTuple):
+    """A file, read once: what is hashed and stored with a result is what was fitted."""
+
+    path: Path
+    text: str
+    code_page_guessed: bool = False
+    sheet: str = ""  # of a workbook
+    rules: int = READING_RULES  # a stored result's text is read by the rules that it was fitted under
+
+    @property
+    def first_rules(self) -> bool:
+        return self.rules == 1
+
+    @property
+    def names(self) -> list[tuple[str, str]]:
+        """Those of the sheet and the file, which may state what the figures are."""
+        return [("sheet's name", self.sheet)] * bool(self.sheet) + [("name", self.path.stem)]
+
+    @property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A WindowsPath cannot be unpickled on Linux, nor the reverse, so the path travels to a cluster as text."""
+        return _arrived, (self.path.as_posix(), *self[1:])
+
+
+def _arrived(path: str, *rest: Any) -> Source:
+    return Source(Path(path), *rest)
+
+
+def read(path: str | Path) -> Source:
+    path = Path(path).expanduser()
+    return decoded(path, read_bytes(path))
+
+
+def read_bytes(path: Path) -> bytes:
+    if not path.is_file() and not path.is_fifo():
+        raise InputError(
+            f"{path}: {'this is a folder, not a file' if path.is_dir() else 'no such file'}. Check the path."
+        )
+    try:
+        with path.open("rb") as file:
+            content = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
+    if len(content) > LARGEST_FILE:
+        raise InputError(
+            f"{path}: larger than {LARGEST_FILE / 1e6:.0f} MB, far more than any real input. Check the path."
+        )
+    return content
+
+
+def decoded(path: Path, content: bytes) -> Source:
+    try:
+        text, guessed = _decode(content), False
+    except UnicodeDecodeError:
+        text, guessed = content.decode("cp1252", errors="replace"), True  # a wrong guess can spoil no number
+    if "\0" in text or content.startswith(b"PK\x03\x04"):
+        raise InputError(f"{path}: this is not a text file. If it is a spreadsheet, save it as CSV.")
+    return Source(path, text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), guessed)
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", errors="replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    if len(content) > 3 and (content[:4:2] == b"\0\0") != (content[1:4:2] == b"\0\0"):  # UTF-16 without a mark
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
+    return content.decode("utf-8")
+
+
+def plain(name: str) -> str:
+    """Without case, accents, spaces or punctuation, so that "Cote d'Ivoire" finds "Côte d’Ivoire"."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name.casefold()))) or name
+
+
+def toml(source: Source) -> dict[str, Any]:
+    """The file's content, without its `format_version`, which is checked here."""
+    if source.code_page_guessed:
+        line = next(number for number, line in enumerate(source.text.split("\n"), start=1) if not line.isascii())
+        raise InputError(
+            f"{source.path}, line {line}: this text is not UTF-8, as TOML must be. Save the file as UTF-8."
+        )
+    try:
+        content = tomllib.loads(source.text)
+        if _is_deeper(content, _DEEPEST):
+            raise RecursionError
+    except RecursionError:
+        raise InputError(
+            f"{source.path}: its lists or tables are nested more than {_DEEPEST} deep. Remove the extra brackets."
+        ) from None
+    except ValueError as error:  # TOML's own errors, and an integer of thousands of digits
+        if element := re.search(r"^\s*(\w+\[[^]\n]*\])\s*=", source.text, re.MULTILINE):
+            raise InputError(
+                f'{source.path}: not valid TOML: {error}. Quote an element, as in "{element[1]}" = 0.'
+            ) from error
+        raise InputError(
+            f"{source.path}: not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
+            "and use / in paths."
+        ) from error
+    version = content.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{source.path}: format_version is {version!r}, but this release reads {FORMAT_VERSION}. "
+            "Write that, without quotes, or upgrade hivjax."
+        )
+    return content
+
+
+def _is_deeper(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    return levels < 0 or any(_is_deeper(x, levels - 1) for x in (value.values() if isinstance(value, dict) else value))
+
+
+def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str) -> None:
+    required = list(required)
+    known = [*required, *optional]
+    for key in table:
+        if key not in known:
+            raise InputError(f"{place}: '{key}' is not known here. {suggest(key, known)}")
+    for key in required:
+        if key not in table:
+            raise InputError(f"{place}: '{key}' is missing. Add a line `{key} = ...`.")
+
+
+def number(table: Mapping[str, Any], key: str, place: str) -> float:
+    value = table[key]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise InputError(
+            f"{place}: {key} is {value!r}, but must be a finite number. Write it without quotes, as in 0.5."
+        )
+    return float(value)
+
+
+def string(table: Mapping[str, Any], key: str, place: str) -> str:
+    if not isinstance(table[key], str):
+        raise InputError(f"{place}: {key} is {table[key]!r}, but must be text. Put it in quotes.")
+    return table[key].strip()
+
+
+def toml_value(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)  # for text, numbers, Booleans and lists of them, JSON is TOML

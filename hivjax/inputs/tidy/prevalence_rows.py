@@ -1,0 +1,391 @@
+"""The rows of a tidy prevalence table, each checked by itself and put into proportions."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+from hivjax.errors import InputError
+from hivjax.inputs.options import DataOptions, option
+from hivjax.inputs.reading.comments import is_error
+from hivjax.inputs.reading.notes import row_numbers
+from hivjax.inputs.reading.table import Row, Table
+from hivjax.inputs.reading.text import Source
+from hivjax.inputs.tidy.columns import COLUMNS, headed_percent, read_tidy, unread_columns
+from hivjax.inputs.tidy.dates import Dated, Dates, date_of
+from hivjax.inputs.tidy.stated_meaning import check_interval_level, check_people
+from hivjax.inputs.tidy.stated_units import STOCKS, check_scales, unit_of
+from hivjax.inputs.tidy.statements import check_prevalence
+from hivjax.inputs.tidy.units import (
+    NO_ERROR,
+    bare,
+    check_plausible_incidence,
+    check_plausible_prevalence,
+    proportion,
+    rows_in_percent,
+    unchecked_proportion,
+)
+from hivjax.inputs.tidy.years import is_several_years, of_fieldwork, read_year, survey_year, year_notes
+from hivjax.inputs.words.scales import Scale
+from hivjax.surveillance import ANTENATAL, EVERYONE, SHARES, Observation, Stratum, fitted_as, measure_of, sources
+
+SEX_SPELLINGS = {
+    **dict.fromkeys(("male", "males", "men", "man", "m"), "male"),
+    **dict.fromkeys(("female", "females", "women", "woman", "f", "w"), "female"),
+    **dict.fromkeys(("both", "all", "both sexes", "total", "male+female", "men and women"), "both"),
+}
+_AGE_GROUP = re.compile(r"(\d{1,3}) ?(?:\+|(?:[-–—]|to) ?(\d{1,3}))", re.ASCII)
+_POOLED = ("total", "all", "all sites", "national", "pooled", "overall")  # in place of a site's name
+_LARGEST_SAMPLE = 300_000  # no survey has had an effective size near this
+_OF_ART = ("on_art", "adults", "fraction_on_art", "coverage", "cd4_threshold")
+
+Doubts = defaultdict[str, list[int]]  # each remark, and the rows that it is about
+
+
+class PrevalenceRow(NamedTuple):
+    source: str
+    year: float
+    sex: str
+    age_min: int
+    age_max: int | None
+    prevalence: float  # or the count
+    lower: float | None
+    upper: float | None
+    se: float | None
+    n: float | None
+    positive: float | None
+    site: str
+    region: str
+    design_effect: float | None
+    ages_assumed: bool
+    place: str
+    position: int
+    subpopulation: str | None = None
+    first_rules: bool = False  # as its `Source` has
+    is_exact: bool = False  # as `Dated` has
+
+    @property
+    def stratum(self) -> Stratum:
+        date = date_of(self.year, self.is_exact, whole_year_means=0.5)
+        return Stratum(self.sex, self.age_min, self.age_max, date, measure_of(self.source), self.subpopulation or "")
+
+    @property
+    def fitted_as(self) -> str:
+        return fitted_as(self.source)
+
+    def observation(self, options: DataOptions) -> Observation:
+        lower, upper, effect = self.lower, self.upper, self.design_effect or options.design_effect or 1.0
+        if lower is not None and upper is not None and self.se and self.source in SHARES and not self.first_rules:
+            # The DHS Program's interval is two `se` either side, and so says nothing more.
+            is_from_se = math.isclose(upper - lower, 4 * self.se) and abs(upper + lower - 2 * self.prevalence) < 0.00201
+            lower, upper = (None, None) if is_from_se else (lower, upper)
+        figures = (self.prevalence, lower, upper, self.se, self.n, effect)
+        return Observation(self.source, self.stratum, *figures, self.site, self.positive, self.place)
+
+
+def prevalence_rows(
+    source: Source, options: DataOptions, counts: Iterable[str] | None = None
+) -> tuple[list[PrevalenceRow], list[str]]:
+    """A model's own `counts` may be sources too. Where no model is known, any name that has a count may."""
+    table, notes = read_tidy(source, COLUMNS["prevalence"][:6], options)
+    counts = (
+        [row.text("source").lower() for row in table.rows if not row.is_blank("count")] if counts is None else counts
+    )
+    known = sources(counts)
+    kinds = [row.choice("source", known) for row in table.rows]  # first, so that a row of totals is named as such
+    # The units of a table that hivjax converted are known, whatever the option says.
+    units = "proportion" if "read_from" in table.labels else options.units
+    if not source.first_rules:
+        units, more = check_prevalence(source, table, kinds, units)
+        notes += more
+    year_of = read_year if source.first_rules else _year
+    dates = Dates(source, table, year_of)
+    doubts: Doubts = defaultdict(list)
+    scales = _scales(source, table, kinds)
+    unscaled = table._replace(rows=[row for row in table.rows if row.position not in scales])
+    in_percent, unit_notes = rows_in_percent(unscaled, "prevalence", units, "units", source.rules)
+    for row in (row for row in table.rows if row.position in scales):
+        doubts[f"the figures are read as '{scales[row.position].words}', which is their stated unit"] += [row.position]
+    spellings: dict[str, str] = {}
+    found = []
+    for row, kind in zip(table.rows, kinds, strict=True):
+        sex = row.choice("sex", SEX_SPELLINGS)
+        if kind in ANTENATAL and sex != "female":
+            raise InputError(
+                f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
+            )
+        percent, scale = row.position in in_percent, scales.get(row.position)
+        year, is_exact = _dated(row, kind, dates)
+        who = (kind, year, sex, *_ages(row, kind, doubts))
+        tested, positive = _tested(row), None
+        if kind not in SHARES:
+            prevalence, lower, upper, se = _count(row, scale.multiple if scale else 1)
+        else:
+            shares = _as_proportions(row, table, scale.per) if scale else row
+            prevalence, positive = _prevalence(shares, tested, percent, doubts)
+            lower, upper = _interval(shares, table, prevalence, percent, doubts)
+            se = _standard_error(shares, table, prevalence, percent, units, doubts)
+        if source.rules >= 3:
+            _check_names(row)
+            if not row.is_blank(spare := "count" if kind in SHARES else "prevalence"):
+                doubts[f"the figure under {spare} is not used, since the source is {kind}"] += [row.position]
+        # "Urban" and "URBAN" are one place.
+        names = _name(row, "site", _POOLED), region_of(row), _name(row, "subpopulation", EVERYONE)
+        site, region, population = (spellings.setdefault(name.casefold(), name) for name in names)
+        if region == "NA":
+            doubts["'NA' is read as the name of a region: leave the cell empty for the whole country"] += [row.position]
+        where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
+        figures = (prevalence, lower, upper, se, tested, positive)
+        found.append(PrevalenceRow(*who, *figures, *where, population or None, source.first_rules, is_exact))
+    if source.rules >= 3 and "read_from" not in table.labels:
+        _check_units(source, table, found, scales.keys(), in_percent, units)
+        check_interval_level(source, table)
+        check_people(source, table, [(x.sex, (x.age_min, x.age_max)) for x in found])
+        _check_yearly_events(table, kinds)
+        pairs = zip(table.rows, found, strict=True)
+        dates.check_remarks([(row, Dated(x.year, x.is_exact)) for row, x in pairs if x.source in STOCKS], 0.5)
+    notes += dates.notes() + unread_columns(source, table, _OF_ART, "unless the file is given as ART too")
+    remarks = [f"in {row_numbers(numbers)}, {remark}" for remark, numbers in doubts.items()]
+    return found, [*notes, *unit_notes, *year_notes(table.rows, year_of, "middle"), *table.assumptions(), *remarks]
+
+
+def region_of(row: Row) -> str:
+    """Blank for the whole country. NA is a name here, as it is Namibia's code."""
+    name = row.text("region")
+    return "" if name.lower() == "national" or (row.is_blank("region") and name.lower() != "na") else name
+
+
+def age_group(text: str) -> tuple[int, int | None] | None:
+    """The ages in "15-49" or "15+"."""
+    match = _AGE_GROUP.fullmatch(text.strip())
+    return (int(match[1]), int(match[2]) if match[2] else None) if match else None
+
+
+def _scales(source: Source, table: Table, kinds: Sequence[str]) -> dict[int, Scale]:
+    """By row number, for the rows that have a unit of their own. That of a row with only positives says nothing."""
+    found = {
+        row.position: unit_of(table, row, is_count=kind not in SHARES)
+        for row, kind in zip(table.rows, kinds, strict=True)
+        if source.rules >= 3 and not row.is_blank("prevalence" if kind in SHARES else "count")
+    }
+    return {position: scale for position, scale in found.items() if scale}
+
+
+def _as_proportions(row: Row, table: Table, per: int) -> Row:
+    """With its bare figures divided by `per`. A column that is headed as percent keeps to its heading."""
+    if per > 100 and headed_percent(table, "prevalence") and bare(row, "prevalence") is not None:
+        raise InputError(f"{row.place}: its unit is per {per:,}, but its column is headed as percent. Correct one.")
+    cells = dict(row.cells)
+    for column in ("prevalence", "lower", "upper", "se"):
+        is_left_alone = column != "prevalence" and headed_percent(table, column)
+        if not is_left_alone and (value := bare(row, column)) is not None:
+            cells[column] = f"{value / per:.15g}"
+    return row._replace(cells=cells)
+
+
+def _check_units(
+    source: Source,
+    table: Table,
+    found: Sequence[PrevalenceRow],
+    scaled: Collection[int],
+    in_percent: Collection[int],
+    units: str | None,
+) -> None:
+    """A row that has a unit of its own, in a column or as a % sign, is not doubted."""
+    pairs = [
+        (row, read)
+        for row, read in zip(table.rows, found, strict=True)
+        if row.position not in scaled and (read.source not in SHARES or bare(row, "prevalence") is not None)
+    ]
+    guessed = {row.position for row, x in pairs if units is None and row.position not in in_percent and x.prevalence}
+    of_prevalence = {name for name, measure in SHARES.items() if measure in ("prevalence", "antenatal")}
+    prevalences = [read.prevalence for read in found if read.source in of_prevalence and read.prevalence > 0]
+    is_stated = units == "percent" or (units is None and headed_percent(table, "prevalence"))
+    for row, read in pairs:
+        if read.source == "incidence":
+            check_plausible_incidence(row, read.prevalence, prevalences, is_stated)
+        elif read.source in of_prevalence and row.position in guessed and not read.subpopulation:
+            check_plausible_prevalence(row, read.prevalence, read.n, read.positive)
+    check_scales(source, table, [(row, x.source) for row, x in zip(table.rows, found, strict=True)], guessed, "units")
+
+
+def _check_names(row: Row) -> None:
+    for column in ("site", "region", "subpopulation"):
+        if is_error(row.text(column)) and not row.is_blank(column):
+            raise InputError(
+                f"{row.place}: {column} is {row.text(column)}, which is a spreadsheet's error. Correct it."
+            )
+
+
+def _check_yearly_events(table: Table, kinds: Sequence[str]) -> None:
+    for row, kind in zip(table.rows, kinds, strict=True):
+        if kind not in SHARES and kind not in STOCKS and is_several_years(row.text("year")):
+            raise InputError(
+                f"{row.place}: {kind} is given for {row.text('year')}, but events are counted per year. Give a row "
+                "for each year; or the yearly mean, with the middle year as its date."
+            )
+
+
+def _dated(row: Row, kind: str, dates: Dates) -> Dated:
+    period = dates.period(row)
+    if kind not in SHARES and kind not in STOCKS and period and period.end - period.start < 1:
+        raise InputError(
+            f"{row.place}: {kind} is given for a part of a year, but events are counted per year. Add up each year's "
+            "counts; or give the count at its yearly rate, with a decimal date as its year and no column of periods."
+        )
+    return dates.of(row, at_end=kind in STOCKS, whole_year_means=0.5)
+
+
+def _year(row: Row) -> float:
+    start, end = ("" if row.is_blank(name) else row.text(name) for name in ("fieldwork_start", "fieldwork_end"))
+    if not (start or end):
+        return survey_year(row, row.text("year"))
+    if (middle := of_fieldwork(start, end)) is None:
+        raise InputError(
+            f"{row.place}: the fieldwork runs from '{start[:60]}' to '{end[:60]}'. Give its first and last days or "
+            "months, as in 2013-08-21 or 2013-08, or leave both blank."
+        )
+    return middle
+
+
+def _name(row: Row, column: str, for_all: Collection[str]) -> str:
+    """Of a site or a subpopulation; blank if it is one of the words `for_all`."""
+    return "" if row.is_blank(column) or row.text(column).lower() in for_all else row.text(column)
+
+
+def _has_no_ages(row: Row) -> bool:
+    return all(map(row.is_blank, ("age_min", "age_max", "age_group")))
+
+
+def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
+    if not row.is_blank("age_min") or not row.is_blank("age_max"):
+        oldest = None if row.text("age_max") == "+" else row.optional("age_max")
+        ages = round(row.number("age_min")), None if oldest is None else round(oldest)
+    elif not row.is_blank("age_group"):
+        if (ages := age_group(row.text("age_group"))) is None:
+            raise InputError(f"{row.place}: the age group is '{row.text('age_group')}'. Write it as 15-49 or 15+.")
+    elif source in ANTENATAL:
+        doubts["no ages are given for antenatal clients, so they are taken as 15-49"] += [row.position]
+        ages = 15, 49
+    elif _name(row, "subpopulation", EVERYONE):
+        ages = 0, None
+    else:
+        if "age_min" not in row.cells and "age_group" not in row.cells:
+            raise InputError(
+                f"{row.place}: only antenatal rows may be without ages. Add the columns age_min and age_max."
+            )
+        raise InputError(f"{row.place}: age_min is blank. Fill it in, or remove the row.")
+    if not 0 <= ages[0] <= (120 if ages[1] is None else ages[1]) <= 999:
+        raise InputError(f"{row.place}: the ages run from {ages[0]} to {ages[1]}. Give the youngest, then the oldest.")
+    return ages
+
+
+def _count(row: Row, multiple: int) -> tuple[float, float | None, float | None, float | None]:
+    """With its interval and standard error, all in people."""
+    count, lower, upper, se = (row.optional(name, count=True) for name in ("count", "lower", "upper", "se"))
+    if count is None:
+        raise InputError(f"{row.place}: {row.text('source')} needs a number in a column named count. Add it.")
+    if count < 0:
+        raise InputError(
+            f"{row.place}: count is {row.text('count')}, but cannot be negative. Correct it, or remove the row."
+        )
+    if row.text("se").endswith("%") and se:
+        se *= count
+    if se is not None and se < 1e-4 * count:
+        raise InputError(f"{row.place}: se is {se:g}, but is in people. For a share of the count, add a % sign.")
+    if (lower, upper) != (None, None) and not (lower and upper and 0 < lower <= count <= upper and lower < upper):
+        raise InputError(f"{row.place}: lower and upper must be above zero, and surround the count. Correct them.")
+    if multiple == 1:
+        return count, lower, upper, se
+    lower, upper, se = (None if x is None else round(x * multiple, 6) for x in (lower, upper, se))
+    return round(count * multiple, 6), lower, upper, se
+
+
+def _tested(row: Row) -> float | None:
+    tested = row.optional("n", count=True)
+    if tested is not None and not 1 <= tested <= 1e10:
+        raise InputError(f"{row.place}: n is {tested:g}, but is the number tested. Correct it, or leave it blank.")
+    return tested
+
+
+def _prevalence(row: Row, tested: float | None, percent: bool, doubts: Doubts) -> tuple[float, float | None]:
+    """With the number who were positive."""
+    prevalence, positive = proportion(row, "prevalence", percent), row.optional("positive", count=True)
+    if prevalence is not None:
+        if positive is not None and tested is not None and abs(positive / tested - prevalence) > 0.02:
+            doubts["prevalence is far from positive / n, and prevalence is used"] += [row.position]
+        return prevalence, positive
+    if positive is None and not row.is_blank("count"):
+        raise InputError(
+            f"{row.place}: {row.text('source')} is a share, so its column is prevalence, or positive with n. For a "
+            "number of people, give as the source the name of one of the model's counts."
+        )
+    if positive is None:
+        raise InputError(f"{row.place}: prevalence is blank. Fill it in, or give positive and n, or remove the row.")
+    if tested is None or not 0 <= positive <= tested or row.text("positive").endswith("%"):
+        raise InputError(
+            f"{row.place}: positive is {row.text('positive')} and n is {row.text('n') or 'blank'}. "
+            "Give the number who tested positive, and as n the number tested."
+        )
+    return positive / tested, positive
+
+
+def _interval(
+    row: Row, table: Table, prevalence: float, percent: bool, doubts: Doubts
+) -> tuple[float, float] | tuple[None, None]:
+    if row.is_blank("lower") != row.is_blank("upper"):
+        raise InputError(f"{row.place}: the interval has only one end. Give both lower and upper, or neither.")
+    expected = percent or headed_percent(table, "upper")
+    for in_percent in (expected, not expected):  # only in the right units can it surround the prevalence
+        lower, upper = (unchecked_proportion(row, end, in_percent) for end in ("lower", "upper"))
+        if lower is None or upper is None or lower == upper == prevalence == 0:  # software's answer to no positives
+            return None, None
+        is_of_one_cluster = (bare(row, "se") or 0) < NO_ERROR and not row.is_blank("se") and not row.is_blank("n")
+        if is_of_one_cluster and lower >= upper - NO_ERROR and math.isclose(lower, prevalence):
+            return None, None
+        if 0 <= lower <= prevalence <= upper <= 1 and lower < upper and (in_percent == expected or lower > 0):
+            if in_percent != expected:
+                units = "percent" if in_percent else "proportions"
+                doubts[f"the interval is read in {units}, since only so does it surround the value"] += [row.position]
+            return lower, upper
+    raise InputError(
+        f"{row.place}: the interval {row.text('lower')} to {row.text('upper')} does not surround the prevalence, "
+        f"{prevalence:g}, within 0 to 1. Check the order of the columns, and that all three are in the same units."
+    )
+
+
+def _standard_error(
+    row: Row, table: Table, prevalence: float, percent: bool, units: str | None, doubts: Doubts
+) -> float | None:
+    headed = headed_percent(table, "se")
+    beside_sign = row.text("prevalence").endswith("%") and (bare(row, "se") or 0) > 1
+    se = proportion(row, "se", percent or headed or beside_sign)
+    if se is None or (se == 0 and prevalence in (0, 1)):
+        return None
+    if se < NO_ERROR and (se > 0 or not row.is_blank("n")):
+        doubts["se is as good as zero, as it is for a sample of one cluster, and so is not used"] += [row.position]
+        return None
+    if se == 0:
+        raise InputError(f"{row.place}: se must be above zero. Correct it, or leave it blank.")
+    unsettled = percent and not headed and units is None and bare(row, "se")
+    if unsettled and prevalence * (1 - prevalence) / se**2 > _LARGEST_SAMPLE:
+        raise InputError(
+            f"{row.place}: prevalence is a percentage, but se, {row.text('se')}, is so small that it may be a "
+            f"proportion. Write se with a % sign, or use {option('units', 'percent')} if it is in percentage points."
+        )
+    if se > prevalence > 0 and bare(row, "se") and row.text("prevalence").endswith("%") and not (percent or headed):
+        raise InputError(
+            f"{row.place}: prevalence is {row.text('prevalence')}, and se, {row.text('se')}, would be larger still as "
+            f"a proportion. Write se with a % sign, or use {option('units', 'percent')}."
+        )
+    if se > max(0.1, prevalence) and bare(row, "se") and not percent:
+        doubts["se is read as a proportion, and is very large: add a % sign if it is a percentage"] += [row.position]
+    return se
+
+
+def _design_effect(row: Row) -> float | None:
+    effect = row.optional("design_effect")
+    if effect is not None and not 0.1 <= effect <= 100:
+        raise InputError(f"{row.place}: design_effect is {effect:g}, but is usually 1 to 5. Correct it.")
+    return effect

@@ -1,5 +1,0 @@
-"""People must add up in a researcher's own model: nobody below zero, and counts that agree with its equations."""
-
-from hivjax.models.audit.auditor import Audit
-
-__all__ = ["Audit"]

@@ -1,0 +1,109 @@
+"""A researcher's own model, from its file or its class. Loading a file runs it."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from hivjax.errors import InputError, suggest
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.text import Source
+from hivjax.models.base import About, Model
+from hivjax.models.user import trial
+from hivjax.models.user.compartmental.adapter import Adapter
+from hivjax.models.user.compartmental.checks import checked, dimensions_of
+from hivjax.models.user.compartmental.model import CompartmentalModel
+from hivjax.models.user.compartmental.probe import examined, unread_by_equations
+from hivjax.surveillance import Stratum
+from hivjax.user_code import code, trust
+
+_IN_PYTHON = "(a class in Python)"  # in place of a file's name
+_SEXLESS = "the model has no sexes, so antenatal prevalence follows that of both, and anc_bias includes the difference"
+
+_loaded: dict[tuple[str, str], type[Model]] = {}  # by the hash of its source, and its name
+
+
+def is_own(model: Any) -> bool:
+    return not isinstance(model, str) or ":" in model or bool(code.NAME.fullmatch(model))
+
+
+def read_model(model: str | type, folder: Path, place: str) -> tuple[str, Source]:
+    """Its name, as a result records it, and its source. `model` is "FILE.py:Class", or the class itself."""
+    if not isinstance(model, str):
+        kind = _completed(model, getattr(model, "__name__", place), is_in_a_file=False)
+        source = Source(Path(_IN_PYTHON), f"# The fingerprint of {kind.__name__}: {kind.about.fingerprint}\n")
+        _loaded[source.sha256, kind.__name__] = kind
+        return kind.__name__, source
+    if not ((parts := code.NAME.fullmatch(model)) and parts["name"]):
+        raise InputError(f'{place}: model is "{model}". Name a file and a class in it, as in "my_model.py:MyModel".')
+    source = text.read(folder / Path(parts["file"]).expanduser())
+    trust.remember(source)
+    _loaded.pop((source.sha256, parts["name"]), None)  # it may read other files, which may have changed
+    return f"{source.path.name}:{parts['name']}", source
+
+
+def model_class(name: str, source: Source) -> type[Model]:
+    """From the source's text alone, which is all that a stored result or a cluster's worker has."""
+    name = name.rpartition(":")[2]
+    if (source.sha256, name) not in _loaded:
+        if is_class(source):
+            raise InputError(
+                f"The model {name} was a class in Python, so its code is not stored. Give the same class to "
+                f'load_study again first; or save it in a file, and name it as "my_model.py:{name}".'
+            )
+        found = {
+            key: x for key, x in vars(code.run(source)).items() if isinstance(x, type) and x is not CompartmentalModel
+        }
+        if name not in found:
+            cure = suggest(name, found) if found else f"Write `class {name}(hivjax.CompartmentalModel):`."
+            raise InputError(f"{source.path}: there is no class '{name}' in it. {cure}")
+        _loaded[source.sha256, name] = _completed(found[name], str(source.path))
+    return _loaded[source.sha256, name]
+
+
+def require_unchanged(kind: type[Model], source: Source, fingerprint: str) -> None:
+    """A class computes with its globals as they are now, and a file with whatever it reads when it is run."""
+    now = kind.about.fingerprint
+    if is_class(source):
+        now = examined(kind.kind)[0] if issubclass(kind, Adapter) else trial.fingerprint(kind)
+    if now != fingerprint:
+        raise InputError(
+            f"The model {kind.__name__} no longer computes what it did when this study was loaded, or this fit made: a "
+            "constant, function or file that it uses has changed. Restore that; or load the study and fit it again."
+        )
+
+
+def is_class(source: Source) -> bool:
+    """If so, the source's text is a fingerprint, and is never run."""
+    return source.path.name == _IN_PYTHON
+
+
+def _completed(kind: Any, place: str, is_in_a_file: bool = True) -> type[Model]:
+    """Its adapter, if it needs one, with what hivjax has worked out about it."""
+    if isinstance(kind, type) and issubclass(kind, Model):
+        return trial.completed(kind, place, is_in_a_file=is_in_a_file)
+    counts, derived = checked(kind, place)
+    with code.blamed(place, "when its equations are tried"):
+        fingerprint, faults, size = examined(kind)
+        unread = [name for name in unread_by_equations(kind) if name in kind.interventions]
+    years = range(math.ceil(kind.first_date), max(2021, math.ceil(kind.first_date) + 10))
+    about = About(
+        tuple(counts),
+        kind.first_date,
+        tuple(map(tuple, kind.groups)),
+        in_people=size > 101,  # proportions, and percentages, add up to less
+        dimensions=dimensions_of(kind),
+        simulated={f"prevalence_{year}": Stratum("both", 15, 49, year + 0.5) for year in years},
+        citation=kind.citation,
+        caveats=(*kind.caveats, *[_SEXLESS] * all(sex == "both" for sex, *_ in kind.groups)),
+        derived={name: kind.derived_meanings.get(name, name.replace("_", " ")) for name in derived},
+        highlights=kind.highlights or [name for name, x in kind.parameters.items() if not x.dims][:4],
+        untested=True,
+        faults=faults,
+        fingerprint=fingerprint,
+        may_be_negative=tuple(kind.may_be_negative),
+    )
+    return type(
+        kind.__name__,
+        (Adapter,),
+        {"kind": kind, "about": about, "parameters": kind.parameters, "unread_interventions": unread},
+    )

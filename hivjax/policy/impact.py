@@ -1,0 +1,64 @@
+"""What a policy changes: each draw against its own counterfactual, so that shared uncertainty cancels."""
+
+import math
+
+import numpy as np
+
+from hivjax.errors import InputError
+from hivjax.policy.scenario import Headline, Quantity, Scenario, Series
+from hivjax.priors.parameter import Parameter
+
+QUANTITIES = {
+    "incidence_past_year": Quantity("Infections in the past year per person-year at risk, ages 15-49"),
+    "incidence_reduction": Quantity("Reduction in the past year's incidence", panel="Reduction in incidence"),
+    "infections_averted": Quantity("Infections averted since the start", "people", "Infections averted, in all"),
+    "share_of_infections_averted": Quantity("Share of infections averted since the start"),
+    "deaths_averted": Quantity("HIV deaths averted since the start", "people", "HIV deaths averted, in all"),
+}
+ADULTS = Parameter("adults when the policy begins, to which counts are scaled", 100_000, 1, 1e10)
+_NONE = 1e-100  # keeps 0/0 out of the years before the start, or before the seed
+
+
+def timing(start_year: float, horizon: float, earliest: float = 1990) -> dict[str, Parameter]:
+    """The two options that every model's scenarios have, with these defaults."""
+    begins = f"date at which the policy begins; {start_year:g} is the start of that year"
+    return {
+        "start_year": Parameter(begins, start_year, earliest, 2100),
+        "horizon": Parameter("years to project, or the last year", horizon, 1, 2200),
+    }
+
+
+def headlines(scenario: Scenario) -> list[Headline]:
+    """The reduction in incidence, early and late; and what has been averted by the end."""
+    start, end = scenario.start, scenario.years[-1]
+    return [
+        *(Headline("incidence_reduction", year) for year in sorted({start + 1, min(start + 10, end), end})),
+        *(Headline(name, end) for name in ("share_of_infections_averted", "infections_averted", "deaths_averted")),
+    ]
+
+
+def years_ahead(start: float, horizon: float) -> int:
+    """A scenario's `horizon` is a number of years, or the last year."""
+    years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
+    if not 1 <= years <= 100:
+        raise InputError(
+            f"horizon is {horizon:g}, but must lie 1 to 100 years after start_year, {start:g}. "
+            f"Give a number of years, such as 30, or the last year, such as {start + 30:.0f}."
+        )
+    return years
+
+
+def paired(policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
+    """From each year's `annual_incidence`, `infections` and `deaths`, and any `qalys`."""
+    counted = np.array(scenario.years) > scenario.start
+    fewer = {name: counterfactual[name] - policy[name] for name in ("annual_incidence", "infections", "deaths")}
+    averted = (fewer["infections"] * counted).cumsum(axis=-1)
+    found = {
+        "incidence_reduction": fewer["annual_incidence"] / (counterfactual["annual_incidence"] + _NONE),
+        "infections_averted": averted,
+        "share_of_infections_averted": averted / ((counterfactual["infections"] * counted).cumsum(axis=-1) + _NONE),
+        "deaths_averted": (fewer["deaths"] * counted).cumsum(axis=-1),
+    }
+    if "qalys" in policy:
+        found["qalys_gained"] = (policy["qalys"] - counterfactual["qalys"]).cumsum(axis=-1)  # alike before the start
+    return found

@@ -1,0 +1,106 @@
+"""What can be asked of a model's future: its scenarios, and the quantities that they give."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from hivjax.errors import InputError
+from hivjax.inputs.reading import text
+
+
+class Lever(NamedTuple):
+    """What a policy sets, and a programme can pay for."""
+
+    meaning: str
+    off: float = 0.0  # its level before the policy, and in the counterfactual
+    lowest: float = 0.0
+    highest: float = 1.0
+
+
+class Choice(NamedTuple):
+    meaning: str
+    options: tuple[str, ...]
+
+    @property
+    def default(self) -> str:
+        return self.options[0]
+
+
+class Uncertain(NamedTuple):
+    """A number that a user gives as one figure, or as [low, best, high]."""
+
+    low: float
+    best: float
+    high: float
+
+    @classmethod
+    def read(cls, table: Mapping[str, Any], key: str, place: str) -> "Uncertain":
+        given = table[key] if isinstance(table[key], list | tuple) else [table[key]] * 3
+        numbers = [text.number({key: value}, key, place) for value in given]
+        if len(numbers) != 3 or numbers != sorted(numbers):
+            raise InputError(f"{place}: {key} is {table[key]}. Give one number, or three as [low, best, high].")
+        return cls(*numbers)
+
+    def drawn(self, count: int, rng: np.random.Generator | None) -> np.ndarray:
+        """From a triangular distribution. Without `rng`, the best value."""
+        return np.full(count, self.best) if rng is None or self.low == self.high else rng.triangular(*self, count)
+
+
+class Scenario(NamedTuple):
+    """A policy. Scenarios that differ only in the values of their `settings` share one compiled program."""
+
+    name: str
+    description: str
+    years: tuple[float, ...]  # the dates of the outcomes, a year apart
+    start: float  # one of `years`: the policy's effects are counted from here
+    settings: Mapping[str, Any]  # numbers; the outcomes can be differentiated with respect to them
+    form: tuple = ()  # whatever else the model needs to know
+    idle: Mapping[str, str] = {}  # the options that can have no effect here: for each, why not and the cure
+    uncertain: Mapping[str, Uncertain] = {}  # the prices among `settings` that each draw has its own of
+    per: str = ""  # the effect that its willingness to pay is for, if it has one
+
+    @property
+    def program(self) -> tuple:
+        """The same for all that share one."""
+        return self.years, self.start, self.form, *sorted(self.settings)
+
+
+class Quantity(NamedTuple):
+    meaning: str
+    unit: Literal["proportion", "people", "number"] = "proportion"
+    panel: str | None = None  # the title of the plot that shows it; several quantities may share one
+
+
+_USUAL = {
+    "prevalence": Quantity("Prevalence, ages 15-49", panel="Prevalence, ages 15-49"),
+    "prevalence_female": Quantity("Prevalence, women aged 15-49"),
+    "prevalence_male": Quantity("Prevalence, men aged 15-49"),
+    "incidence": Quantity("Incidence per person-year, ages 15-49", panel="Incidence per person-year, ages 15-49"),
+    "incidence_female": Quantity("Incidence per person-year, women aged 15-49"),
+    "incidence_male": Quantity("Incidence per person-year, men aged 15-49"),
+    "annual_incidence": Quantity("Incidence over the past year, ages 15-49"),
+    "infections": Quantity("New infections in the past year", "people"),
+    "on_art": Quantity("People on ART", "people", "People on ART"),
+    "qalys": Quantity("QALYs lived in the past year", "people"),
+}
+
+
+def usual(*names: str) -> dict[str, Quantity]:
+    """Outputs that mean the same in each model that has them."""
+    return {name: _USUAL[name] for name in names}
+
+
+class Headline(NamedTuple):
+    """One number to quote: a quantity of the policy, or of its impact, at one date."""
+
+    quantity: str
+    year: float
+
+    @property
+    def name(self) -> str:
+        return f"{self.quantity}_{self.year:g}"
+
+
+Series = dict[str, Float[Array, "... year"]]

@@ -1,0 +1,1 @@
+"""A fit's result, and a nation's: in memory, on disk and as a report."""

@@ -1,0 +1,31 @@
+"""Make way in a folder for a new fit, and lose nothing that the user did not ask to replace."""
+
+import itertools
+from pathlib import Path
+
+from hivjax.files import safe_name
+from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY
+from imisjax.runtime.storage import require_claim
+
+_ANALYSES = ("projections", "sensitivity", "budgets")  # the folders in which they are written by default
+
+
+def set_aside_analyses(folder: Path) -> None:
+    """What was worked out from a fit that is being replaced must not pass for the new one's."""
+    require_claim(folder / POSTERIOR)
+    for path in (folder / name for name in _ANALYSES if (folder / name).is_dir()):
+        names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))
+        path.rename(next(folder / name for name in names if not (folder / name).exists()))
+
+
+def set_aside_fit(folder: Path, made_by: str) -> Path:
+    """Move a result that another version made, with its analyses, into a folder within. Returns that folder."""
+    require_claim(folder / POSTERIOR)
+    name = f"made-by-{safe_name(made_by)}"
+    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+    kept = next(folder / name for name in names if not (folder / name).exists())
+    kept.mkdir()
+    for name in (*_ANALYSES, REPORT, ESTIMATES, SUMMARY, POSTERIOR):
+        if (folder / name).exists():
+            (folder / name).rename(kept / name)
+    return kept

@@ -1,0 +1,194 @@
+"""The page of a fit, from top to bottom."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import xarray as xr
+
+from hivjax import measures, wording
+from hivjax.inputs.tidy import ledger
+from hivjax.pages.document import Document, Flag, drawing
+from hivjax.results.layout import Groups, working
+from hivjax.results.report import answer, diagnostics, figures, fit, lobes
+
+Summary = Mapping[str, Any]
+
+_FAILED_CHECKS = {
+    "disagree": "Not converged: the two samplers disagree, so do not use these results",
+    "could not tell": "Not converged: the check could not tell whether these results are right",
+}
+
+
+def brief(summary: Summary, headline: answer.Headline) -> Document:
+    page, headlines = Document(), (f"{label}: {text}" for label, text in wording.headline_figures(summary))
+    page.box(_state(summary), summary["title"], [summary["verdict"], *headlines, *summary["warnings"]])
+    if headline:
+        page.table(answer.table(headline, summary))
+    rows = [
+        [name, "n/a" if None in x.values() else wording.interval(x["mean"], x["lower"], x["upper"])]
+        for name, x in summary["parameters"].items()
+    ]
+    if rows:
+        page.table([["Parameter", "Mean (95% interval)"], *rows], folded="Parameters" * (len(rows) > 10))
+    page.caveats(summary.get("caveats", ()), folded=True)
+    return page
+
+
+def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> Document:
+    data = working(stored, summary["fixed"])
+    subtitle = f"Model {summary['model']}, variant {summary['variant']}, seed {summary['settings']['seed']}"
+    page = Document(summary["title"], subtitle)
+    if wording.doubt(summary):  # nobody should meet these figures before their verdict
+        _verdict(page, summary)
+        answer.section(page, headline, summary)
+    else:
+        answer.section(page, headline, summary)
+        _verdict(page, summary)
+    with drawing():
+        if "posterior" in data:
+            _fit_to_the_data(page, data, summary)
+            _parameters(page, data, summary)
+        diagnostics.of_imis(page, data, summary)
+        if "nuts" in data:
+            diagnostics.of_nuts(page, data, summary)
+    _how_the_data_were_read(page, summary)
+    page.caveats(summary.get("caveats", ()))
+
+    page.heading("How to reproduce this")
+    files = [(name, f"{x['file']} (SHA-256 {x['sha256'][:12]})") for name, x in summary["inputs"].items()]
+    choices = [
+        (key, ", ".join(f"{name} {x}" for name, x in summary[key].items() if x is not None))
+        for key in ("settings", "versions")
+    ]
+    page.facts([*files, *choices])
+    credit = f" The model is that of {summary['citation']}." if summary.get("citation") else ""
+    page.paragraph(f"The draws, and the full text of these files, are in posterior.nc.{credit}", quiet=True)
+    return page
+
+
+def _how_the_data_were_read(page: Document, summary: Summary) -> None:
+    accounts, notes = summary.get("accounts"), summary.get("data_notes", ())
+    if accounts or notes:
+        page.heading("How the data were read")
+    if accounts:
+        page.table(ledger.table_of(accounts))
+        page.section("Why rows were left out", ledger.reasons_of(accounts), folded=True)
+    page.points(notes)
+
+
+def _state(summary: Summary) -> Literal["good", "partial", "bad"]:
+    return "bad" if not summary["converged"] else "good" if summary["cross_check"] else "partial"
+
+
+def _verdict(page: Document, summary: Summary) -> None:
+    if summary["converged"]:
+        unchecked = "An approximation" if summary["map"] else "Converged, but not cross-checked"
+        heading = "Converged and cross-checked" if summary["cross_check"] else unchecked
+        stopped = "The run was stopped before its check; the same command resumes it. " * (not summary["finished"])
+        scope = (
+            "This says how well the posterior was computed. Whether the model suits the data is for the fit below to "
+            "show"
+        )
+        clauses = [f"{summary['verdict']} {stopped}{'' if summary['map'] else scope}".strip()]
+    elif summary.get("faults"):
+        heading, clauses = "The model or its inputs are at fault: do not use these results", summary["problems"]
+    else:
+        heading = "Not converged: do not use these results"
+        if len(summary["problems"]) == 1:
+            heading = _FAILED_CHECKS.get(wording.check_outcome(summary), heading)
+        cure = "try a larger budget or another seed, and check that the priors allow an epidemic like the data"
+        clauses = [*summary["problems"], *(summary.get("advice") or [cure])]
+    page.box(_state(summary), heading, clauses)
+    page.cautions(summary["warnings"], fatal=False)
+    error = summary["solver_error"]
+    solver = [("Solver", f"shorter steps change the log-likelihood by {error:.1g}")] if error else []
+    page.facts([*wording.headline_figures(summary), *solver])
+
+
+def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
+    points = fit.points(data)
+    points["inside"] = points["observed"].between(points["low"], points["high"])
+    fitted, compared = points[points["is_fitted"]], points[~points["is_fitted"]]
+    page.heading("Fit to the data")
+    caption = (
+        f"{_bands(summary)} Points are the data, with any 95% confidence intervals. The model's curve is shifted by "
+        "its source's bias and offset, such as that of antenatal clinics; single sites scatter around it."
+    )
+    page.figure(fit.fit(data), "The model and the data", caption)
+    if "terms" in summary:
+        page.table([["Source", "Likelihood"], *summary["terms"].items()])
+    line = f"{fitted['inside'].sum()} of {len(fitted)} observations lie within their 95% predictive interval"
+    if not summary.get("normalised_likelihood", summary["variant"] != "published"):
+        line += " (a rough guide: this variant is not a normalised likelihood)"
+    page.table(_table_of(fitted), folded=line)
+    caption = (
+        "On the left, about 19 points in 20 should lie in the band, with no trend over time. On the right, they should "
+        "follow the line."
+    )
+    page.figure(fit.predictive_check(data), "Predictive checks", caption)
+
+    if len(compared):
+        page.heading("Against data that were not fitted")
+        line = f"{compared['inside'].sum()} of {len(compared)} points lie within the model's 95% interval."
+        if not compared["has_error"].all():
+            line += " Those marked * state no error, so their interval is the model's alone, and too narrow as a test."
+        page.paragraph(line)
+        page.table(_table_of(compared), folded="Each point" * (len(compared) > 12))
+
+    if "incidence" not in data["trends"]:
+        return
+    page.heading("Incidence")
+    inferred = " Incidence is inferred: it is not observed." * ("incidence" not in set(fitted["source"]))
+    caption = f"{_bands(summary)}{inferred}"
+    page.figure(figures.incidence(data), "New infections among susceptible people", caption)
+
+
+def _bands(summary: Summary) -> str:
+    if summary["map"]:
+        return "Lines are approximate medians, and bands are approximate 95% intervals."
+    return "Lines are posterior medians, and bands are 95% credible intervals."
+
+
+def _table_of(points: fit.Table) -> wording.Table:
+    rows = [["Source", "Sex", "Ages", "Date", "Observed", "Predicted", ""]]
+    for x in points.itertuples():
+        observed, low, high = (
+            format(y, ",.0f" if measures.is_count(x.measure) else ".2%") for y in (x.observed, x.low, x.high)
+        )
+        who = [f"{x.source} {x.site} {x.population}", x.sex, fit.ages(x.age_min, x.age_max), f"{x.date:g}"]
+        rows.append([*who, observed + "*" * (not x.has_error), f"{low} to {high}", Flag("outside" * (not x.inside))])
+    return rows
+
+
+def _parameters(page: Document, data: Groups, summary: Summary) -> None:
+    rows, priors = [["Name", "Mean", "95% interval", "Prior", "Meaning"]], summary["priors"]
+    for name, x in summary["parameters"].items():
+        mean, lower, upper = wording.estimate(x)
+        about = priors.get(name) or {"prior": "derived", "meaning": summary["derived"].get(name, "")}
+        rows.append([name, mean, f"{lower} to {upper}", about["prior"], wording.capitalised(about["meaning"])])
+    for name, value in summary["fixed"].items():
+        rows.append([name, f"{value:g}", "", "fixed", wording.capitalised(priors[name]["meaning"])])
+    page.heading("Parameters")
+    page.table(rows)
+    caption = (
+        "Where the posterior looks like the prior, the data say little. Where it piles up against a bound, the prior "
+        "is shaping the answer."
+    )
+    title, label = "Priors and posteriors", "Posterior"
+    if summary["map"]:
+        title, label = "Priors, and the approximation", "Approximation"
+        caption = caption.replace("posterior", "approximation")
+    elements: dict[str, list[str]] = {}
+    for name in (str(name) for name in data["posterior"] if name in data["prior"]):
+        elements.setdefault(name.partition("[")[0] if "[" in name else "", []).append(name)
+    if numbers := elements.pop("", None):
+        page.figure(figures.prior_and_posterior(data, numbers, label), title, caption)
+    if elements:
+        page.figure(figures.vectors(data, elements), "Vectors", "The median and 95% interval of each free element.")
+    if len(names := [name for name in summary["highlights"] if name in data["posterior"]]) > 1:
+        caption = (
+            "Darker is denser. Separate patches, or lobes, are different explanations of the same data, which a mean "
+            "and an interval blur together."
+        )
+        page.figure(figures.pairs(data, names), "Pairs of parameters", caption)
+    lobes.section(page, data)

@@ -1,0 +1,203 @@
+"""A fit's result, in memory and on disk."""
+
+import functools
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hivjax import wording
+from hivjax.errors import InputError
+from hivjax.files import json_text, netcdf, read_netcdf, write_files
+from hivjax.folders import CHECKPOINT, ESTIMATES, POSTERIOR, REPORT, SUMMARY, Kind, kind_in, require_room_for
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import listed
+from hivjax.likelihood.normal import ANC_BIAS, Normal
+from hivjax.pages.document import Document, Reported
+from hivjax.results import layout, yearly
+from hivjax.results.replacing import set_aside_analyses
+from hivjax.results.report import page
+from hivjax.spreadsheet import frame_text
+from hivjax.studies.art_years import lacks_its_art
+from hivjax.studies.assembly import assemble, require_same_model
+from hivjax.studies.recipe import Recipe
+from hivjax.studies.study import Study
+from imisjax.old_arviz import readable
+from imisjax.outputs import plain
+
+FORMAT_VERSION = 2  # the newest of posterior.nc and summary.json
+_FAMILIES_SINCE_2 = ("inverse_gamma", "logistic", "log_exponential")
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Reported):
+    """Made by `fit` and `load_result`."""
+
+    data: xr.DataTree
+    """The ArviZ groups. Its attributes hold the summary and the input files, so it is complete in itself."""
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds."""
+        return json.loads(self.data.attrs["summary"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether every check passed. If not, `summary["verdict"]` says why."""
+        return self.summary["converged"]
+
+    @property
+    def study(self) -> Study:
+        """What was fitted, made again from the text of the files that the result holds."""
+        require_same_model(self._study.recipe)
+        return self._study
+
+    @functools.cached_property
+    def _study(self) -> Study:
+        return assemble(_stored_recipe(self))
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """What estimates.csv holds: a row for each measure, sex, age group and year, with its 95% interval."""
+        summary = self.summary
+        return yearly.table(layout.working(self.data, summary["fixed"]), summary, wording.doubt(summary))
+
+    @property
+    def chains(self) -> xr.DataTree:
+        """NUTS's chains as the groups `posterior` and `sample_stats`, for ArviZ's diagnostics of Markov chains."""
+        if "nuts" not in self.data:
+            raise InputError(f"The fit of '{self.summary['title']}' has no chains. Fit it with sampler=\"both\".")
+        groups = {"posterior": self.data["nuts"], "sample_stats": self.data["nuts_sample_stats"]}
+        chains = {name: x.to_dataset().drop_vars("superchain") for name, x in groups.items()}
+        return readable(xr.DataTree.from_dict(chains))
+
+    def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
+        """The first `count` draws of each estimated parameter, on the first axis. Their order is random."""
+        if "posterior" not in self.data:
+            raise InputError(f"The fit of '{self.summary['title']}' has no draws. {self.summary['verdict']}")
+        posterior, names = self.data["posterior"], (name.partition("[")[0] for name in self.summary["priors"])
+        return {name: posterior[name].to_numpy()[0, :count] for name in names if name in posterior}
+
+    def __repr__(self) -> str:
+        return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
+
+    def brief(self) -> Document:
+        return page.brief(self.summary, yearly.headline(self.estimates))
+
+    def page(self) -> Document:
+        return page.whole(self.data, self.summary, yearly.headline(self.estimates))
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write posterior.nc, summary.json and estimates.csv. None replaces an earlier file until all are whole."""
+        folder = Path(folder)
+        if (folder / POSTERIOR).exists() and not overwrite:
+            raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
+        require_room_for(Kind.FIT, folder)
+        report = {REPORT: self.page().html()} if (folder / REPORT).exists() else {}  # or it would be another fit's
+        if (folder / SUMMARY).exists() and (folder / SUMMARY).read_bytes() != json_text(self.summary).encode():
+            set_aside_analyses(folder)
+        write_files(folder, files_of(self) | report)
+
+
+Fit = Result | str | Path  # or the folder that holds one
+
+
+def files_of(result: Result) -> dict[str, str | bytes]:
+    """The posterior comes first, so that it is put in place last and marks the others as whole."""
+    return {POSTERIOR: netcdf(result.data), SUMMARY: json_text(result.summary), ESTIMATES: frame_text(result.estimates)}
+
+
+def format_of(study: Study) -> int:
+    """Format 1 is for a study with the usual likelihood and priors. The manual gives each format's names."""
+    terms_are_usual = all(
+        type(term) is Normal and not (term.place or term.link or term.offset) and term.bias in (None, ANC_BIAS)
+        for term in study.likelihood.terms
+    )
+    priors_are_usual = not any(x.vector or x.named or x.family in _FAMILIES_SINCE_2 for x in study.priors.values())
+    return 1 if terms_are_usual and priors_are_usual and not (study.recipe.terms or study.recipe.adults) else 2
+
+
+def new_result(data: xr.DataTree, summary: dict[str, Any], recipe: Recipe) -> Result:
+    """The result holds its recipe, and the text of each file, so that its study can be made again."""
+    choices = {key: x for key, x in recipe._asdict().items() if key != "sources"}
+    rules = {"reading_rules": choices.pop("reading_rules")}
+    data.attrs["summary"] = json.dumps(plain({**summary, **rules, "study": choices}))
+    data.attrs["input_files"] = json.dumps({name: source.text for name, source in recipe.sources.items()})
+    return Result(readable(data))
+
+
+def _stored_sources(result: Result) -> dict[str, text.Source]:
+    texts = json.loads(result.data.attrs["input_files"])
+    return {name: text.Source(Path(file["file"]), texts[name]) for name, file in result.summary["inputs"].items()}
+
+
+def _stored_recipe(result: Result) -> Recipe:
+    summary, sources = result.summary, _stored_sources(result)
+    if "study" in summary:
+        return Recipe(sources=sources, **{"reading_rules": summary.get("reading_rules", 1), **summary["study"]})
+    # A result without that key had the paper's ART programme, the only one that its release knew.
+    programme = {"eligibility": [[1950, 200]], "catch_up_rate": 0.0}
+    by_priors = {name: table.get("value") for name, table in text.toml(sources["priors"]).items()}
+    fix = {name: value for name, value in summary["fixed"].items() if by_priors.get(name) != value}
+    names = (sources["study"].path.stem, summary["title"], summary["model"], summary["variant"])
+    return Recipe(*names, sources, {}, fix, programme, {})
+
+
+def load_result(folder: str | Path) -> Result:
+    """The result that `hivjax fit` or `Result.save` left in `folder`."""
+    path = Path(folder) if Path(folder).is_file() else Path(folder) / POSTERIOR
+    if not path.is_file():
+        raise InputError(_why_no_result(path.parent))
+    damaged = (
+        f"{path}: this file is cut short, damaged, or not a result of hivjax. Restore it from a copy, or fit again."
+    )
+    try:
+        result = Result(readable(read_netcdf(path)))
+        summary = result.summary
+        is_newer = summary["format_version"] > FORMAT_VERSION
+        stored = {} if is_newer else _stored_sources(result)
+        is_whole = all(source.sha256 == summary["inputs"][name]["sha256"] for name, source in stored.items())
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(damaged) from error
+    if is_newer:
+        raise InputError(
+            f"{path}: written by a newer hivjax (format {summary['format_version']}). Upgrade hivjax to open it."
+        )
+    if not is_whole:
+        raise InputError(damaged)
+    return result
+
+
+def _why_no_result(folder: Path) -> str:
+    fits = sorted(str(each.parent) for each in folder.glob(f"*/{POSTERIOR}"))
+    within = f" There is a fit in {listed(fits)}." if fits else ""
+    if kind_in(folder) is Kind.NATION:
+        return f"{folder} holds a sum of regions. Give the folder of one region's fit.{within}"
+    if (folder / CHECKPOINT).is_dir() or any(folder.glob(f"*/{CHECKPOINT}")):
+        return f"{folder} holds a fit that has not finished. The command that began it will resume it.{within}"
+    return f"{folder / POSTERIOR}: no such file. Give the folder that `hivjax fit` wrote.{within}"
+
+
+def working_groups(result: Result) -> layout.Groups:
+    result.draws()  # a fit without any is refused
+    return layout.working(result.data, result.summary["fixed"])
+
+
+def as_result(fit: Fit) -> Result:
+    return fit if isinstance(fit, Result) else load_result(fit)
+
+
+def cautions(result: Result) -> list[str]:
+    """What anything worked out from this fit must say about it."""
+    summary = result.summary
+    if not summary["converged"]:
+        return [f"the fit of '{summary['title']}' did not converge, so do not use these results"]
+    found = [f"the fit of '{summary['title']}' is a Laplace approximation, not the posterior"] if summary["map"] else []
+    if lacks_its_art(result.study):
+        found.append("the fit had no ART file, so its epidemic is one in which nobody is treated, in any year")
+    about_inputs = summary.get("study", {}).get("warnings", ())
+    return found + [f"in the fit, {warning}" for warning in (*about_inputs, *summary.get("misfits", ()))]

@@ -1,0 +1,129 @@
+"""What a fit has estimated: each measure that its model gives, by sex, age group and year, with its interval."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from hivjax import measures
+from hivjax.models.base import Model
+from hivjax.results.layout import Groups
+from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART, lacks_its_art
+from hivjax.studies.study import Study
+from hivjax.surveillance import SEXES, Group, Stratum, add_up_to
+
+Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
+
+OURS = "hivjax"
+FIGURES = ("mean", "median", "lower", "upper")
+TITLES = {  # in the order in which they are shown
+    "prevalence": "HIV prevalence",
+    "incidence": "Incidence per year",
+    "infections": "New infections",
+    "hiv_deaths": "AIDS deaths",
+    "plhiv": "People with HIV",
+    "diagnosed": "Share diagnosed",
+    "art_coverage": "ART coverage",
+    "on_art": "People on ART",
+    "first_line": "People on first-line ART",
+    "second_line": "People on second-line ART",
+    "fraction_on_art": "Share of everyone on ART",
+    "population": "Population",
+}
+_AT_AGES_15_TO_49 = ("prevalence", "incidence")  # UNAIDS gives the other measures for ages 15+
+_DURING_THE_YEAR = ("incidence", "infections", "hiv_deaths")  # the others count people at one date in it
+_AGES = [(15, 49), (15, None), *((age, age + 4) for age in range(15, 50, 5)), (50, None)]
+_PARTS_OF_MEASURES = {name for formula in measures.MEASURES.values() for name in (*formula.above, *formula.below)}
+
+
+def last_data_year(study: Study) -> int:
+    return max(math.floor(row.stratum.date) for row in study.observations)
+
+
+def year_of(stratum: Stratum) -> int:
+    """The calendar year of a yearly figure, which is dated at the middle or the end of it."""
+    return math.floor(stratum.date - 0.5)
+
+
+def part_of_year(measure: str, model: Model) -> float:
+    return 0.5 if measure in _DURING_THE_YEAR else model.about.year_end
+
+
+def groups_given(model: Model, year: int) -> list[Group]:
+    """The usual sexes and age groups that the model can tell apart."""
+    everyone: list[Group] = [(sex, first, last) for sex in SEXES[::-1] for first, last in _AGES]
+    if groups := model.about.groups:
+        return [who for who in everyone if add_up_to(groups, *who)]
+    return [who for who in everyone if not model.cannot_give(Stratum(*who, year + 0.5, "plhiv"))]
+
+
+def yearly_strata(study: Study) -> list[Stratum]:
+    """Every figure to estimate, from the model's start to the last year of any data or of the model's own inputs."""
+    model, about, last = study.model, study.model.about, last_data_year(study)
+    dates = [row.stratum.date for row in (*study.observations, *study.comparison)]
+    first = about.first_date if math.isfinite(about.first_date) else min(dates)
+    until = max([math.floor(max(dates)), *map(year_of, about.published)])
+    if until > LAST_YEAR_WITHOUT_ART and lacks_its_art(study):  # later years would be those of a world without it
+        until = LAST_YEAR_WITHOUT_ART
+    whose = groups_given(model, last)
+    years = range(math.floor(first), until + 1)
+    years = [year for year in years if any(not model.cannot_give(Stratum(*x, year + 0.5, "plhiv")) for x in whose)]
+    own = [name for name in about.counts if name not in _PARTS_OF_MEASURES and name not in measures.MEASURES]
+    given = [name for name in (*TITLES, *own) if not about.lacks(name)]
+    return [Stratum(*who, year + part_of_year(name, model), name) for name in given for who in whose for year in years]
+
+
+def summarised(strata: Sequence[Stratum], draws: Float[np.ndarray, "draw stratum"]) -> xr.Dataset:
+    """The result's group `estimates`. A ratio that has no value, such as coverage before the epidemic, has no row."""
+    columns = {
+        "measure": [stratum.measure for stratum in strata],
+        "sex": [stratum.sex for stratum in strata],
+        "age_min": [stratum.age_min for stratum in strata],
+        "age_max": [np.nan if stratum.age_max is None else float(stratum.age_max) for stratum in strata],
+        "year": list(map(year_of, strata)),
+        **dict(zip(FIGURES, [draws.mean(axis=0), *np.quantile(draws, [0.5, 0.025, 0.975], axis=0)], strict=True)),
+    }
+    has_value = np.isfinite(columns["mean"])
+    return xr.Dataset({name: ("estimate", np.asarray(x)[has_value]) for name, x in columns.items()})
+
+
+def table(groups: Groups, summary: Mapping[str, Any], caution: str = "") -> Table:
+    """What estimates.csv holds."""
+    estimates = groups["estimates"] if "estimates" in groups else _from_trends(groups)
+    rows = pd.DataFrame({name: x.to_numpy() for name, x in estimates.items()})
+    rows.insert(0, "region", summary.get("study", {}).get("data_options", {}).get("region") or summary["title"])
+    rows.insert(1, "source", OURS)
+    last = math.floor(groups["constant_data"]["date"].max())
+    return rows.assign(after_data=rows["year"] > last, caution=caution)
+
+
+def _from_trends(groups: Groups) -> xr.Dataset:
+    """A result without the group `estimates` has curves at ages 15-49, unless it has no draws at all."""
+    strata, draws = [], []
+    trends = groups.get("trends", xr.Dataset())
+    for name in (name for name in TITLES if name in trends):
+        curves = trends[name].isel(chain=0).sel(date=trends["date"] % 1 == 0.5)
+        for sex, date in itertools.product(curves["sex"].to_numpy()[::-1], curves["date"].to_numpy()):
+            strata.append(Stratum(str(sex), 15, 49 if name in _AT_AGES_15_TO_49 else None, float(date), name))
+            draws.append(curves.sel(sex=sex, date=date).to_numpy())
+    return summarised(strata, np.array(draws).T if draws else np.empty((1, 0)))
+
+
+def headline(rows: Table) -> list[dict[str, Any]]:
+    """From `table`: each measure in the last year with data, for the widest group, at its usual ages."""
+    known = rows[~rows["after_data"]]
+    latest, found = known[known["year"] == known["year"].max()], []
+    for name, of_measure in latest.groupby("measure", sort=False):
+        widest = of_measure[of_measure["sex"] == of_measure["sex"].iloc[0]]
+        usual = widest[widest["age_min"] == 15]
+        usual = usual[usual["age_max"] == 49] if name in _AT_AGES_15_TO_49 else usual[usual["age_max"].isna()]
+        row = (usual if len(usual) else widest).iloc[0]
+        ages = f"{row['age_min']}+" if math.isnan(row["age_max"]) else f"{row['age_min']}-{row['age_max']:g}"
+        about = {"measure": name, "sex": row["sex"], "ages": ages, "year": int(row["year"])}
+        found.append(about | {key: float(row[key]) for key in FIGURES})
+    return found

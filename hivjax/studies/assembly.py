@@ -1,0 +1,203 @@
+"""Put a study together from its recipe: first the model, then the terms, the data and the priors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hivjax.errors import InputError
+from hivjax.inputs.art import ONLY_THRESHOLD, read_art
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
+from hivjax.inputs.tidy.ledger import FITTED, Ledger
+from hivjax.inputs.tidy.selection import Claim, Reader
+from hivjax.likelihood.normal import ANC_PARAMETERS
+from hivjax.likelihood.tables import read_terms
+from hivjax.likelihood.term import Term
+from hivjax.likelihood.whole import Likelihood, with_defaults
+from hivjax.models.base import Given, Model
+from hivjax.models.user.compartmental import loading as own_model
+from hivjax.priors.file import Table, read_priors
+from hivjax.priors.fixing import with_fixed
+from hivjax.priors.joining import joined, shapes_of
+from hivjax.priors.prior import Priors, ranges, shapes
+from hivjax.studies import art_years
+from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
+from hivjax.studies.study import Study
+from hivjax.surveillance import ANTENATAL, Observation, Programme, measure_of
+
+Read = TypeVar("Read")
+
+DEFAULT_STUDY = "south-africa"
+_WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
+
+
+def load_study(
+    study: str | Path | None = None,
+    *,
+    model: str | type | None = None,
+    variant: str | None = None,
+    priors: str | Path | None = None,
+    prevalence: str | Path | None = None,
+    art: str | Path | None = None,
+    comparison: str | Path | None = None,
+    fix: Mapping[str, Any] | None = None,
+    dropout: float | None = None,
+    **data_options: Any,
+) -> Study:
+    """Read a study file, or a bundled study by name. The other arguments replace what it says.
+
+    With no study, `prevalence` is fitted with generic priors, and nothing is taken from any other study. With neither,
+    the model's bundled example is read. `art` is a file, or "none" if nobody was treated.
+    `model` may be your own, as "my_model.py:MyModel" or as the class itself. Its file is run.
+    `fix` holds parameters at values: a vector by its name, or one element as "walk[2]".
+    `data_options` are the other keys of its [data] table, such as `region` and `until`.
+    Raises `InputError`, naming the file, the place and the cure. Nothing is compiled.
+    """
+    files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
+    found = assemble(read_study(study, variant, fix, dropout, model, **files, **data_options))
+    if (until := art_years.year_to_stop_at(found)) is None:
+        return found
+    recipe = found.recipe
+    warning = f"the model has no ART, so the rows after {until} are compared with it, but not fitted"
+    options = {**recipe.data_options, "until": until}
+    return assemble(recipe._replace(data_options=options, warnings=[*recipe.warnings, warning]))
+
+
+def assemble(recipe: Recipe) -> Study:
+    require_same_model(recipe)
+    sources = {key: x._replace(rules=recipe.reading_rules) for key, x in recipe.sources.items()}
+    options, notes, warnings = DataOptions(**recipe.data_options), list(recipe.data_notes), list(recipe.warnings)
+    options_of = {"prevalence": options, "comparison": comparison_options(options), "art": options}
+    ledgers = {key: Ledger(key, sources[key], chosen) for key, chosen in options_of.items() if key in sources}
+
+    def noted(key: str, found: tuple[Read, list[str]]) -> Read:
+        notes.extend(f"{sources[key].path.name}: {note}" for note in found[1])
+        return found[0]
+
+    def compared(key: str, after: int | None = None) -> list[Observation]:
+        rows = read_comparison(sources[key], reader, options_of[key], observations, ledgers[key], options.region, after)
+        return noted(key, rows)
+
+    model = _model(recipe)
+    terms = _terms(recipe, model)
+    claims = {source: Claim(term.needs_errors, term.place) for term in terms for source in term.source}
+    reader = Reader(model.cannot_predict, claims, model.about.counts)
+    observations = noted("prevalence", read_prevalence(sources["prevalence"], reader, options, ledgers["prevalence"]))
+    comparison = [] if options.until is None else compared("prevalence", after=options.until)
+    comparison += compared("comparison") if "comparison" in sources else []
+    programme = None
+    if "art" in sources:
+        history = noted("art", read_art(sources["art"], options, ledgers["art"]))
+        last_date = max(x.stratum.date for x in observations + comparison)
+        programme = noted("art", _programme(history, recipe, last_date, model.about.has_eligibility))
+        if model.about.has_eligibility and "eligibility" not in recipe.programme:
+            ledgers["art"].change(ONLY_THRESHOLD, to=FITTED)
+    else:
+        notes += [f"the study has no ART file, so {key} is not used" for key in recipe.programme]
+    if all(row.source in ANTENATAL for row in observations):
+        warnings.append("only antenatal data are fitted, so the level of the epidemic rests on the prior of their bias")
+
+    model = model.prepared(observed=observations, art=programme)
+    if programme and not art_years.follows_art_file(model, "model" in sources):
+        ledgers["art"].change(FITTED, to="the model's equations do not read the ART file")
+    for ledger in ledgers.values():
+        ledger.close()
+    priors, likelihood = _priors(recipe, model, terms, observations)
+    notes += [f"{Path(term.place).name}: {note}" for term in likelihood.terms if term.place for note in term.notes]
+    model = model.prepared(ranges=ranges(priors))
+    return Study(
+        recipe=recipe._replace(warnings=list(dict.fromkeys(warnings))),
+        model=model,
+        priors=priors,
+        likelihood=likelihood,
+        compared=likelihood.for_others(comparison, shapes(priors)),
+        data_notes=list(dict.fromkeys([*notes, *model.about.notes])),
+        ledgers=ledgers,
+    )
+
+
+def _model(recipe: Recipe) -> Model:
+    """As far as it is known before the data are read."""
+    tables = {
+        key.removeprefix(INPUT_TABLE): source._replace(rules=recipe.reading_rules)
+        for key, source in recipe.sources.items()
+        if key.startswith(INPUT_TABLE)
+    }
+    adults = (recipe.adults[0], recipe.adults[1]) if recipe.adults else None
+    model = model_class(recipe.model, recipe.sources)(Given(recipe.variant, tables, adults))
+    if adults and adults[0] < model.about.first_date:
+        raise InputError(
+            f"{recipe.sources['study'].path}, [population]: year is before the model starts, in "
+            f"{model.about.first_date:g}. Give the adults of a later year."
+        )
+    return model
+
+
+def _terms(recipe: Recipe, model: Model) -> list[Term]:
+    declared = read_terms(recipe.terms, recipe.sources, model.about.counts)
+    for term in declared:
+        for source in term.source:
+            if why := model.about.lacks(measure_of(source)):
+                raise InputError(f"{term.place}: source has '{source}', but {why}. Change the term, or the model.")
+    return with_defaults(declared, model.default_terms())
+
+
+def _priors(
+    recipe: Recipe, model: Model, terms: Sequence[Term], rows: Sequence[Observation]
+) -> tuple[Priors, Likelihood]:
+    """Each needs the other: terms name parameters, and whether a bias is integrated out depends on the priors."""
+    file, study = recipe.sources["priors"].path, recipe.sources["study"].path
+    tables = read_priors(recipe.sources["priors"])
+    shape_of = shapes_of(tables, model.parameters, model.about.dimensions)
+    likelihood = Likelihood.of(rows, terms, shape_of)
+    defaults = {name: prior for term in likelihood.terms for name, prior in term.default_priors.items()}
+    named = likelihood.parameters(shape_of, defaults, str(file))
+    tables = {name: Table(defaults[name], str(file)) for name in named if name in defaults} | tables
+
+    unused = ANC_PARAMETERS | {name: what for term in terms for _, name, what in term.named}
+    unused |= {name: x for name, x in getattr(type(model), "parameters", {}).items() if name not in model.parameters}
+    parameters = dict(model.parameters)
+    for name, what in named.items():
+        own = parameters.get(name, what)
+        parameters[name] = own._replace(lowest=max(own.lowest, what.lowest))
+    priors = joined(tables, parameters, unused, shape_of, file)
+    in_use = {*model.about.derived, *(dim for shape in shapes(priors).values() for dim in shape.labels)}
+    if clash := [name for name in shapes(priors) if name in in_use and name not in model.shapes]:
+        raise InputError(f"{file}, [{clash[0]}]: the model has its own use for that name. Choose another.")
+
+    for fixed, place in ((recipe.fix, f"{study}, [fix]"), (recipe.also_fix, "--fix")):
+        priors = with_fixed(priors, fixed, model.parameters, unused, place)
+    needed_elsewhere = [*model.shapes, *(name for prior in priors.values() for name in prior.named.values())]
+    likelihood = likelihood.given(priors, needed_elsewhere, str(file))
+    priors |= {name: priors[name]._replace(integrated=True) for term in likelihood.terms for name in term.integrated}
+    if all(prior.is_fixed or prior.integrated for prior in priors.values()):
+        place = "--fix" if recipe.also_fix else f"{study}, [fix]" if recipe.fix else file
+        raise InputError(
+            f"{place}: every parameter is fixed, so there is nothing to fit. Use `hivjax simulate` for one set."
+        )
+    return priors, likelihood
+
+
+def require_same_model(recipe: Recipe) -> None:
+    if source := recipe.sources.get("model"):
+        own_model.require_unchanged(own_model.model_class(recipe.model, source), source, recipe.fingerprint)
+
+
+def _programme(
+    history: Programme, recipe: Recipe, last_date: float, has_eligibility: bool
+) -> tuple[Programme, list[str]]:
+    settings, notes = dict(recipe.programme), []
+    given = tuple((date, math.inf if cd4 == "all" else cd4) for date, cd4 in settings.pop("eligibility", ()))
+    eligibility = given or history.eligibility or _WHO_ELIGIBILITY
+    if not has_eligibility:
+        notes += [f"this model's own equations say who is treated, so {key} is not used" for key in recipe.programme]
+        eligibility, settings = (), {}
+    if eligibility is _WHO_ELIGIBILITY and max(last_date, history.dates[-1]) > 2010:
+        notes.append(
+            "no CD4 thresholds are given, so WHO's are assumed (200, then 350 from 2010, and everyone from 2016): "
+            "to change them, give `eligibility` under [programme]"
+        )
+    if last_date > history.dates[-1] + 1:
+        notes.append(f"the ART series ends at {history.dates[-1]:g}, and the share on ART is held level from then on")
+    return history._replace(eligibility=eligibility, **settings), notes

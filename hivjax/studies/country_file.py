@@ -1,0 +1,37 @@
+"""A PJNZ in place of a study file: it stands for the study of EPP-ASM that takes everything from it."""
+
+from pathlib import Path
+
+from hivjax.inputs.names import named
+from hivjax.inputs.reading.text import Source, plain, toml_value
+from hivjax.models.epp_asm.pjnz import usable_workset
+
+MODEL = "epp-asm"
+
+
+def is_one(path: Path) -> bool:
+    """By its name, so that a damaged one is refused as such; or by its being an archive."""
+    if path.suffix.lower() == ".pjnz" or not path.is_file():
+        return path.suffix.lower() == ".pjnz"
+    try:
+        with path.open("rb") as file:
+            return file.read(4) == b"PK\x03\x04"
+    except OSError:
+        return False
+
+
+def regions_of(path: Path, region: str | None) -> tuple[str, list[str], str | None]:
+    """The file's title and its regions; and the one asked for, as it spells it. A lone region need not be named."""
+    workset = usable_workset(path, region)
+    names = [each.name for each in workset.regions]
+    chosen = named(region, names, path, "region") if region else None
+    is_named = plain(workset.country) in plain(path.stem) or not workset.country
+    return path.stem if is_named else f"{workset.country}, {path.stem}", names, chosen if len(names) > 1 else None
+
+
+def study_of(path: Path, region: str | None) -> tuple[Source, str | None]:
+    """With the region to fit."""
+    title, _, region = regions_of(path, region)
+    title, file = toml_value(title), toml_value(path.name)
+    lines = [f"title = {title}", f'model = "{MODEL}"', f'priors = "{MODEL}"']
+    return Source(path, "\n".join([*lines, f"data.prevalence = {file}", f"inputs.pjnz = {file}", ""])), region

@@ -1,0 +1,356 @@
+"""Study files: which model, priors and data. The result is a recipe, which needs no disk any more."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hivjax.bundled import bundled, file_or_bundled
+from hivjax.errors import InputError, suggest
+from hivjax.files import safe_name
+from hivjax.inputs.art import load_art
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import comparison_options, load_prevalence
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.text import READING_RULES, Source, plain
+from hivjax.inputs.tidy import ledger
+from hivjax.inputs.tidy.years import as_date
+from hivjax.likelihood.tables import CODE, read_code
+from hivjax.models import MODELS
+from hivjax.models.base import About, Model
+from hivjax.models.user.compartmental import loading as own_model
+from hivjax.priors.file import priors_file
+from hivjax.studies import borrowing, country_file
+
+_DATA_FILES = ("prevalence", "art", "comparison")
+_USUAL_MODEL = "eaton-hallett"  # where neither a study nor a model is named
+NO_ART = "none"  # in place of an ART file
+INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
+_FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
+
+
+class Recipe(NamedTuple):
+    """All that makes a study, as plain values: it is stored with a result, and sent to a cluster's workers."""
+
+    name: str
+    title: str
+    model: str
+    variant: str
+    sources: Mapping[str, Source]  # "study", "priors", "prevalence", "art", "comparison", "model", "inputs.X", "term.X"
+    fix: Mapping[str, Any]  # by the study file
+    also_fix: Mapping[str, Any]  # by the command or the call
+    programme: Mapping[str, Any]  # those of `eligibility`, `dropout` and `catch_up_rate` that were given
+    data_options: Mapping[str, Any]  # those fields of `DataOptions` that were given
+    sampler: str = "both"  # unless another is asked for
+    warnings: Sequence[str] = ()  # for the verdict
+    data_notes: Sequence[str] = ()  # from converting the data files
+    caveats: Sequence[str] = ()  # the study's own, which join the model's
+    fingerprint: str = ""  # of the equations, if the model is the user's own
+    reading_rules: int = 1  # a result stored under the first rules has no such key, and is read by them again
+    terms: Sequence[Mapping[str, Any]] = ()  # each [[term]], as it was written
+    adults: Sequence[float] = ()  # the date and the number under [population]
+    art_is_absent: bool = False  # the study declares that nobody was treated
+    unconverted: Mapping[
+        str, Mapping[str, int]
+    ] = {}  # by data file and reason: the figures that its converter left out
+
+    @property
+    def code(self) -> dict[str, Source]:
+        """The sources that are run."""
+        return {key: x for key, x in self.sources.items() if is_code(key)}
+
+
+def is_code(key: str) -> bool:
+    return key.startswith(CODE) or key == "model"
+
+
+def read_study(
+    study: str | Path | None,
+    variant: str | None = None,
+    fix: Mapping[str, Any] | None = None,
+    dropout: float | None = None,
+    model: str | type | None = None,
+    **data_options: Any,
+) -> Recipe:
+    """A study file, a bundled study by name, or none. The other arguments, `load_study`'s, replace what it says."""
+    files = {key: data_options.pop(key, None) for key in ("priors", *_DATA_FILES)}
+    chosen_model = _model(model, Path(), "--model") if model else None
+    source, data_options["region"] = _study_source(study, chosen_model, files, data_options)
+    content, place, folder = _content(source), str(source.path), source.path.parent
+    model, code = chosen_model or _model(content["model"], folder, place)
+    kind, named_variant = model_class(model, code), content.get("variant") if model == content["model"] else None
+    if (chosen := variant or named_variant or kind.about.variants[0]) not in kind.about.variants:
+        raise InputError(
+            f"{'--variant' if variant else place}: {model} has no variant '{chosen}'. "
+            f"{suggest(chosen, kind.about.variants)}"
+        )
+
+    own_in_its_place = bool(code) and (model != content["model"] or study is None)
+    if own_in_its_place and files["prevalence"]:  # nothing of the study is left, so its ART should not stay
+        content["programme"], content["data"] = {}, {"prevalence": content["data"].get("prevalence", "")}
+    if files["prevalence"] and "on_art" not in kind.about.counts and not files["art"]:
+        # The study's `until` stays, since it may be what keeps a model without ART from the years of ART.
+        data_options["until"] = data_options.get("until") or content["data"].get("until")
+    paths, options, art_is_absent = _data(content["data"], f"{place}, [data]", folder, files, data_options)
+    sources, converted = _loaded(paths, options, [*kind.about.asks_for, *_named_sources(content["term"])])
+    notes = [f"{paths[key].name}: {note}" for key in converted for note in converted[key]]
+    # The study's eligibility describes its own ART file, and its title its own prevalence data.
+    programme = _programme(content["programme"], f"{place}, [programme]")
+    if files["art"]:
+        programme = {key: value for key, value in programme.items() if key == "dropout"}
+    unused = [key for key in DataOptions._fields if content["data"].get(key) and not getattr(options, key)]
+    if unused := unused + [key for key in content["programme"] if key not in programme]:
+        notes.append(f"{source.path.name}: its choice of {', '.join(unused)} went with the file that was replaced")
+    programme |= {} if dropout is None else _programme({"dropout": dropout}, "--dropout")
+
+    inputs, unnamed = _input_files(content["inputs"], model, kind.about, f"{place}, [inputs]", folder)
+    data = borrowing.Data(sources, converted, options, data_options.get("country"))
+    borrowing.require_own_tables(kind.about, unnamed, data, f"{place}, [inputs]")
+    borrowing.require_example_replaced(data)
+    priors, warnings = content["priors"], []
+    if study is not None and (files["prevalence"] or data.asked_country):
+        priors, warnings = borrowing.with_other_data(source.path, content, model, files, inputs, data)
+    tables, more = kind.read_inputs(inputs, options)
+    priors_source = priors_file(files["priors"]) if files["priors"] else priors_file(priors, folder)
+    sources = {"study": source, "priors": priors_source, **sources, **code, **read_code(content["term"], folder)}
+    sources |= {INPUT_TABLE + name: table for name, table in tables.items()}
+
+    caveats = content["caveats"]
+    if borrowed := [table for table, path in inputs.items() if path is kind.about.inputs[table]]:
+        caveats.append(
+            f"these tables are not the study's own, but those of '{kind.about.default_study}', with all that is "
+            f"assumed or reconstructed in them: {', '.join(borrowed)}"
+        )
+    if art_is_absent:
+        caveats.append("the study declares that nobody was on ART")
+    name, title = _name_and_title(source.path, content, files["prevalence"], options.region)
+    return Recipe(
+        name=f"{name}-{kind.__name__}" if own_in_its_place else name,
+        title=title,
+        model=model,
+        variant=chosen,
+        sources=sources,
+        fix=content["fix"],
+        also_fix={key: np.array(x, object).tolist() for key, x in (fix or {}).items()},  # as JSON will hold them
+        programme=programme,
+        data_options={key: x for key, x in options._asdict().items() if x != DataOptions._field_defaults[key]},
+        sampler=content.get("sampler", "both"),
+        warnings=warnings,
+        data_notes=notes + more,
+        caveats=caveats,
+        fingerprint=kind.about.fingerprint,
+        reading_rules=READING_RULES,
+        terms=content["term"],
+        adults=_adults(content["population"], f"{place}, [population]"),
+        art_is_absent=art_is_absent,
+        unconverted={key: found for key in converted if (found := ledger.unconverted(converted[key]))},
+    )
+
+
+def _study_source(
+    study: str | Path | None,
+    model: tuple[str, dict[str, Source]] | None,
+    files: Mapping[str, Any],
+    changes: Mapping[str, Any],
+) -> tuple[Source, str | None]:
+    """The study's text, which is written here if there is no such file; and the region to fit."""
+    region = changes.get("region")
+    if study is None:
+        name, code = model or (_USUAL_MODEL, {})
+        about = model_class(name, code).about
+        if files["prevalence"]:
+            priors = borrowing.priors_for_anywhere(name, about, files["priors"])
+            return _written(Path("study"), {"model": name, "priors": str(priors)}), region
+        if code:
+            raise InputError(
+                f"The model {name} has no data. Give them with --prevalence FILE (in Python, prevalence=), or name a "
+                "study."
+            )
+        borrowing.require_example_whole(about.default_study, {**files, **changes})
+        return text.read(bundled("data") / "studies" / f"{about.default_study}.toml"), region
+    path = file_or_bundled(study, Path(), bundled("data") / "studies", "study")
+    if not country_file.is_one(path):
+        return text.read(path), region
+    if files["prevalence"]:  # so it needs no data of its own
+        keys = {"model": country_file.MODEL, "priors": country_file.MODEL, "inputs.pjnz": path.name}
+        return _written(path, keys), region
+    return country_file.study_of(path, region)
+
+
+def _written(path: Path, keys: Mapping[str, str]) -> Source:
+    """A study whose prevalence data are given by the command or the call."""
+    lines = (f"{key} = {text.toml_value(value)}\n" for key, value in {**keys, "data.prevalence": ""}.items())
+    return Source(path, "".join(lines))
+
+
+def _content(source: Source) -> dict[str, Any]:
+    """A study's keys, each of the right type. Its tables and lists are all there, even if they are empty."""
+    content, place = text.toml(source), str(source.path)
+    words, tables = ("title", "place", "variant", "sampler"), ("fix", "programme", "inputs", "population")
+    text.check_keys(content, ("model", "priors", "data"), (*words, "caveats", *tables, "term"), place)
+    caveats = content.setdefault("caveats", [])
+    if not (isinstance(caveats, list) and all(isinstance(caveat, str) for caveat in caveats)):
+        raise InputError(f'{place}: caveats must be a list of clauses, as in ["the sizes are assumed"].')
+    for key in ("data", *tables):
+        if not isinstance(content.setdefault(key, {}), dict):
+            raise InputError(
+                f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
+            )
+    terms = content["term"] = [content["term"]] if isinstance(content.get("term"), dict) else content.get("term", [])
+    if not (isinstance(terms, list) and all(isinstance(term, dict) for term in terms)):
+        raise InputError(f"{place}: begin each term with a line `[[term]]`, and write its keys below.")
+    content |= {key: text.string(content, key, place) for key in ("model", "priors", *words) if key in content}
+    if (sampler := content.get("sampler", "both")) not in ("both", "imis"):
+        raise InputError(f"{place}: sampler is '{sampler}'. Write both, or imis to do without the cross-check.")
+    return content
+
+
+def _name_and_title(
+    path: Path, content: Mapping[str, Any], prevalence: str | Path | None, region: str | None
+) -> tuple[str, str]:
+    name = study_name(path)
+    title, own_region = content.get("title") or name, content["data"].get("region")
+    if prevalence:
+        inputs = f", with the inputs of {title}" if content["inputs"] else ""
+        name, title, own_region = Path(prevalence).stem, Path(prevalence).name + inputs, None
+    if region and plain(region) != plain(own_region or ""):
+        title = f"{region}, from {name}" if own_region else f"{title}: {region}"
+    if region and country_file.is_one(path):
+        name = f"{name}-{safe_name(region)}"
+    return name, title
+
+
+def study_name(path: Path) -> str:
+    """Its file's; or its folder's for a study.toml, since `hivjax init` names them all alike."""
+    return path.resolve().parent.name or path.stem if path.stem == "study" and path.is_file() else path.stem
+
+
+def _model(given: str | type, folder: Path, place: str) -> tuple[str, dict[str, Source]]:
+    """Its name; and its source, if it is the user's own."""
+    if own_model.is_own(given):
+        name, source = own_model.read_model(given, folder, place)
+        return name, {"model": source}
+    bundled_model(str(given), place)
+    return str(given), {}
+
+
+def bundled_model(name: str, place: str) -> type[Model]:
+    if name not in MODELS:
+        raise InputError(
+            f"{place}: there is no model '{name}'. {suggest(name, MODELS)} One of your own is named as FILE.py:Class."
+        )
+    return MODELS[name]
+
+
+def model_class(name: str, sources: Mapping[str, Source]) -> type[Model]:
+    return own_model.model_class(name, sources["model"]) if "model" in sources else bundled_model(name, "The study")
+
+
+def _input_files(
+    table: Mapping[str, Any], model: str, about: About, place: str, folder: Path
+) -> tuple[dict[str, Path], list[str]]:
+    """Each of a model's own files: the one that the study names, or else the bundled one. And those not named."""
+    defaults = about.inputs
+    if table and not defaults:
+        raise InputError(f"{place}: the model {model} takes no tables of its own. Remove [inputs].")
+    text.check_keys(table, [name for name, path in defaults.items() if path is None], defaults, place)
+    files = {name: text.string(table, name, place) for name in table}
+    named = {
+        name: folder / Path(file).expanduser()
+        for name, file in files.items()
+        if not (defaults[name] and file == about.default_study)
+    }
+    paths = {name: path for name, path in {**defaults, **named}.items() if path}
+    return paths, [name for name in paths if name not in table]
+
+
+def _adults(table: Mapping[str, Any], place: str) -> tuple[float, ...]:
+    if not table:
+        return ()
+    text.check_keys(table, ("adults", "year"), (), place)
+    adults, year = (text.number(table, key, place) for key in ("adults", "year"))
+    if not (100 <= adults <= 1e10 and 1950 <= year <= 2100):
+        raise InputError(
+            f"{place}: there are {adults:g} adults in {year:g}. Give a number of people, and a year from 1950."
+        )
+    return as_date(year, whole_year_means=0.5), adults
+
+
+def _data(
+    table: Mapping[str, Any],
+    place: str,
+    folder: Path,
+    files: Mapping[str, str | Path | None],
+    changes: Mapping[str, Any],
+) -> tuple[dict[str, Path], DataOptions, bool]:
+    """The data files; how to read them; and whether ART is declared absent.
+
+    A file that is replaced takes the study's choices about it away.
+    """
+    text.check_keys(table, ("prevalence",), (*_DATA_FILES[1:], *DataOptions._fields), place)
+    of_art = {key for key in table if key.startswith("art") or key in ("adults", "plhiv")}
+    dropped = (of_art if files["art"] else set()) | (
+        set(table) - of_art - {"country"} if files["prevalence"] else set()
+    )
+    table = {key: value for key, value in table.items() if key not in dropped}
+    paths = {key: folder / Path(text.string(table, key, place)).expanduser() for key in _DATA_FILES if key in table}
+    paths |= {key: Path(path) for key in _DATA_FILES if (path := files[key])}
+
+    options = DataOptions.from_table({key: table[key] for key in table.keys() - paths.keys()}, place, folder)
+    if art_is_absent := str(files["art"] or table.get("art")).strip().lower() == NO_ART and "art" in paths:
+        del paths["art"]
+    changed = DataOptions.from_table(changes, "The data options")
+    options = options._replace(**{key: getattr(changed, key) for key in changes if changes[key] is not None})
+    return paths, options, art_is_absent
+
+
+def _named_sources(terms: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The terms themselves are checked later."""
+    named = (term.get("source") for term in terms)
+    return [str(source).strip().lower() for each in named for source in (each if isinstance(each, list) else [each])]
+
+
+def _loaded(
+    paths: Mapping[str, Path], options: DataOptions, asked: Sequence[str]
+) -> tuple[dict[str, Source], dict[str, list[str]]]:
+    """Each file as a tidy table; and its converter's notes."""
+    sources, notes = {}, {}
+    for key in (key for key in _DATA_FILES if key in paths):
+        chosen = comparison_options(options) if key == "comparison" else options
+        sources[key], notes[key] = (
+            load_art(paths[key], chosen) if key == "art" else load_prevalence(paths[key], chosen, asked)
+        )
+    return sources, notes
+
+
+def _programme(table: Mapping[str, Any], place: str) -> dict[str, Any]:
+    text.check_keys(table, (), ("eligibility", "dropout", "catch_up_rate"), place)
+    programme: dict[str, Any] = {}
+    for key, highest in (("dropout", _MOST_DROPOUT), ("catch_up_rate", _FASTEST_CATCH_UP)):
+        if key in table:
+            programme[key] = text.number(table, key, place)
+            if not 0 <= programme[key] <= highest:
+                raise InputError(f"{place}: {key} is {programme[key]:g}. Give a number from 0 to {highest:g}.")
+    if "eligibility" in table:
+        programme["eligibility"] = _eligibility(table["eligibility"], place)
+    return programme
+
+
+def _eligibility(pairs: Any, place: str) -> list[list[Any]]:
+    def is_number(value: Any, lowest: float, highest: float) -> bool:
+        return type(value) in (int, float) and math.isfinite(value) and lowest <= value <= highest
+
+    def is_pair(pair: Any) -> bool:
+        is_two = isinstance(pair, list) and len(pair) == 2
+        return is_two and is_number(pair[0], 1950, 2100) and (pair[1] == "all" or is_number(pair[1], 50, 1000))
+
+    if not (isinstance(pairs, list) and pairs and all(map(is_pair, pairs))):
+        raise InputError(
+            f"{place}: eligibility must list each date with the CD4 threshold from then on, as in "
+            '[[2004, 200], [2011.6, 350], [2016, "all"]].'
+        )
+    if len({date for date, _ in pairs}) < len(pairs):
+        raise InputError(f"{place}: eligibility has two thresholds for one date. Remove one.")
+    return sorted(pairs, key=lambda pair: pair[0])

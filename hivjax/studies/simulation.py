@@ -1,0 +1,69 @@
+"""Run a model at given parameters, with no fitting."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hivjax.errors import InputError
+from hivjax.inputs.reading import text
+from hivjax.models.counting import Simulation
+from hivjax.models.user.compartmental.loading import is_own
+from hivjax.priors.parameter import Parameter
+from hivjax.priors.parameter_sets import as_long_as_given, read_parameters
+from hivjax.priors.prior import shapes
+from hivjax.studies.assembly import load_study
+from hivjax.studies.recipe import bundled_model
+from imisjax.runtime.parallel import Batched
+
+
+def simulation_table(
+    model_name: str,
+    variant: str | None,
+    parameters: str | Path | None,
+    study_name: str | Path | None = None,
+    region: str | None = None,
+) -> dict[str, np.ndarray]:
+    """By column: the parameters, the log-likelihood of the study's data, derived quantities and prevalence.
+
+    The study is the model's bundled one, unless another is named: its own model is then used.
+    """
+    if is_own(model_name):
+        raise InputError(f"To simulate {model_name}, give a study that names it: hivjax simulate STUDY.toml")
+    study = load_study(
+        study_name or bundled_model(model_name, "--model").about.default_study, variant=variant, region=region
+    )
+    own, shape_of = study.model.parameters, shapes(study.priors) | study.model.shapes
+    # The likelihood's own parameters may be given too. It is left out unless they are, or are fixed.
+    named = dict.fromkeys(name for term in study.likelihood.terms for _, name, _ in term.named if name not in own)
+    first = {name: study.priors[shape_of[name].elements[0]] for name in named}
+    others = {
+        name: Parameter("", 0, *prior.limits)
+        for name, prior in first.items()
+        if not (prior.integrated or prior.is_fixed)
+    }
+    if parameters is None:
+        values = {name: np.full((1, *shape_of[name].sizes), float(x.default)) for name, x in own.items()}
+    else:
+        source = text.read(parameters)
+        for name, most in study.model.about.open_ended.items():
+            shape_of[name] = as_long_as_given(source, shape_of[name], most)
+        values = read_parameters(source, {**own, **others}, shape_of, optional=others)
+    # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
+    model = study.model.prepared(ranges={name: (x.min(), x.max()) for name, x in values.items()}).refined()
+    is_settled, columns = others.keys() <= values.keys(), model.about.simulated
+
+    def simulate(draw: dict) -> tuple:
+        found, possible = model.simulate(draw, [*columns.values(), *study.strata * is_settled])
+        of_data = Simulation(found[len(columns) :], possible)
+        fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
+        return fit, model.derived(draw), found[: len(columns)]
+
+    are_few = len(next(iter(values.values()))) <= 240  # then optimising the program would take longer than it saves
+    # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
+    fit, derived, found = Batched(simulate, blocks=(24, 1), quickly=are_few)(values)
+    given = {
+        each: x.reshape(len(x), -1)[:, i]
+        for name, x in values.items()
+        for i, each in enumerate(shape_of[name].elements)
+    }
+    return {**given, **fit, **derived, **dict(zip(columns, found.T, strict=True))}

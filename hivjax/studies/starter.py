@@ -1,0 +1,188 @@
+"""A commented study to start from, with its priors and a copy of its data."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hivjax.errors import InputError
+from hivjax.files import write_files
+from hivjax.inputs.art import load_art, read_art
+from hivjax.inputs.names import named
+from hivjax.inputs.options import DataOptions
+from hivjax.inputs.prevalence import load_prevalence, read_prevalence, regions
+from hivjax.inputs.reading import text
+from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.text import toml_value
+from hivjax.inputs.tidy.selection import Reader
+from hivjax.models.eaton_hallett import EatonHallett
+from hivjax.models.epp_asm import example
+from hivjax.priors.file import priors_file
+from hivjax.studies import country_file
+from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART
+from hivjax.studies.borrowing import EXAMPLE, example_art
+from hivjax.studies.recipe import read_study
+
+STUDY, PRIORS = "study.toml", "priors.toml"
+_HEAD = """\
+# A study names a model, its priors and its data. Paths are relative to this file.
+#   hivjax check study.toml    reads it, and draws what the priors expect beside the data
+#   hivjax fit study.toml      calibrates it
+format_version = 1
+title = {title}
+"""
+_TEMPLATE = """\
+model = "eaton-hallett"
+priors = "priors.toml" # for any generalised epidemic; edit them there
+
+[data]
+# Tidy CSV or XLSX, a Spectrum PJNZ, or a DHS or Naomi table. `hivjax data FILE` shows what is understood.
+{files}
+{options}
+# How the model reaches the reported share of adults on ART. The report shows whether it does.
+[programme]
+# The CD4 threshold from each date. Without this line: those in the ART file, or else WHO's.
+# eligibility = [[2004, 200], [2010, 350], [2016, "all"]]
+# Multiplies the rates of leaving ART. The paper's (1) cannot keep much over half of infected people treated.
+{dropout}
+
+# The likelihood of a source, in place of the usual one: see "Choosing the likelihood" in the manual.
+# [[term]]
+# source = "survey"
+# link = "probit"
+
+# [fix]
+# early_infectiousness = 9.2
+"""
+_COUNTRY_TEMPLATE = """\
+model = "{model}"
+priors = "priors.toml" # EPP's; edit them there
+
+[inputs]
+pjnz = {file} # demography, natural history and ART
+
+[data]
+# Surveys, sentinel sites and routine testing. To edit them, save what `hivjax data FILE` prints, and name that here.
+prevalence = {file}
+{options}
+
+# Another source to fit, or another likelihood for one: see "Choosing the likelihood" in the manual.
+# [[term]]
+# source = "incidence"
+# link = "log"
+
+# [fix]
+# anc_bias = 0.15
+"""
+_OPTIONS = {
+    "region": ('"Urban"', "fit one region, or all with `hivjax batch study.toml --by region`"),
+    "until": ("2012", "later rows are shown beside the fit, but not fitted"),
+    "design_effect": ("2", "for rows that have only a number tested"),
+    "comparison": ('"estimates.csv"', "more prevalence to show, such as UNAIDS's estimates"),
+}
+_PAPERS_LAST_YEAR = 2011  # ART beyond this is more than the paper's dropout rates can hold
+_LOW_DROPOUT = 0.2
+
+
+def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """The names of the files written, and notes. No file is ever replaced."""
+    given = {
+        key: str(Path(x).resolve()) if key in ("adults", "plhiv") and isinstance(x, str) else x
+        for key, x in given.items()
+    }
+    examples = {}
+    if file is None:
+        paths, title, late = (
+            {x: EXAMPLE / f"{x}.csv" for x in ("prevalence", "art")},
+            "South Africa, as an example",
+            False,
+        )
+        examples["art.csv"] = example_art()
+        notes = ["prevalence.csv and art.csv hold South Africa's data, to show the layout. Replace them with your own"]
+    else:
+        paths, late, notes = _usable(file, given)
+        title = ": ".join(filter(None, (given.get("country") or file.stem, given.get("region"))))
+
+    lines = [f"{kind} = {toml_value(path.name)}" for kind, path in paths.items()]
+    if "art" not in paths:
+        lines.append(
+            f'# art = "art.csv" # needed for data after {LAST_YEAR_WITHOUT_ART}; or "none", if nobody was treated'
+        )
+    options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
+    options += [f"# {key} = {value} # {meaning}" for key, (value, meaning) in _OPTIONS.items() if key not in given]
+    dropout = f"dropout = {_LOW_DROPOUT} # assumed" if late else f"# dropout = {_LOW_DROPOUT}"
+    study = (_HEAD + _TEMPLATE).format(
+        title=toml_value(title), files="\n".join(lines), options="\n".join(options) + "\n", dropout=dropout
+    )
+
+    priors = priors_file("eaton-hallett-generic").text.replace('based_on = "eaton-hallett"\n', "")
+    copied = [file.expanduser() if file else paths["prevalence"]]
+    return _written(folder, {STUDY: study, PRIORS: priors, **examples}, copied), notes
+
+
+def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """Likewise, for the model that takes everything from a PJNZ."""
+    given, contents = dict(given), dict[str, str | bytes]()
+    if file is None:
+        title, regions, name = "Arcadia, a made-up country", list(example.epp_regions()), example.NAME
+        region = named(given["region"], regions, Path(name), "region") if "region" in given else None
+        contents[name], notes = example.pjnz(), [f"{name} is of a made-up country. Use --from for a file of your own"]
+    else:
+        file, name, notes = file.expanduser(), file.name, []
+        title, regions, region = country_file.regions_of(file, given.get("region"))
+    if len(regions) > 1 and not region:
+        notes.append(
+            f"the file has {len(regions)} regions ({listed(regions, 20)}), and the study is of {regions[0]}. Without "
+            "its lines `region` and `title`, `hivjax fit` does them all and adds them up"
+        )
+    given.pop("region", None)
+    given |= {"region": region or regions[0]} if len(regions) > 1 else {}
+    if file:
+        read_study(file, **given)  # so that a file that the model cannot read is refused now
+    options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
+    options += [f"# {key} = {_OPTIONS[key][0]} # {_OPTIONS[key][1]}" for key in ("until",) if key not in given]
+    study = (_HEAD + _COUNTRY_TEMPLATE).format(
+        title=toml_value(": ".join(filter(None, (title, given.get("region"))))),
+        model=country_file.MODEL,
+        file=toml_value(name),
+        options="\n".join(options),
+    )
+    contents = {STUDY: study, PRIORS: priors_file(country_file.MODEL).text, **contents}
+    return _written(folder, contents, [file] if file else []), notes
+
+
+def _written(folder: Path, contents: dict[str, str | bytes], copied: Iterable[Path]) -> list[str]:
+    contents |= {p.name: text.read_bytes(p) for p in copied if p.resolve() != (folder / p.name).resolve()}
+    if taken := [name for name in contents if (folder / name).exists()]:
+        raise InputError(f"{folder} already has {', '.join(taken)}. Choose another folder, or move what is there.")
+    write_files(folder, contents)
+    return list(contents)
+
+
+def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, list[str]]:
+    """The kinds of data that a fit can take from this file; whether its ART goes on late; and notes."""
+    options, file = DataOptions(**given), file.expanduser()
+    source, _ = load_prevalence(file, options)
+    names, notes = regions(source, options), []
+    if names and not options.region and not _has_national_surveys(source, options):
+        given["region"] = names[0]
+        notes.append(f"the surveys are by region ({', '.join(names)}), so the study is of {names[0]}")
+    observations, _ = read_prevalence(source, Reader(EatonHallett().cannot_predict), DataOptions(**given))
+    try:
+        read_art(load_art(file, options)[0], options)
+    except InputError:
+        notes.append(
+            f"{file.name} has no ART that a fit can use. For data after {LAST_YEAR_WITHOUT_ART}, give `art` in "
+            f'{STUDY}: a file, or "none" if nobody was treated'
+        )
+        return {"prevalence": file}, False, notes
+    late = max(each.stratum.date for each in observations) > _PAPERS_LAST_YEAR
+    notes += [f"dropout from ART is assumed to be {_LOW_DROPOUT} times the paper's, to hold recent coverage"] * late
+    return {"prevalence": file, "art": file}, late, notes
+
+
+def _has_national_surveys(source: text.Source, options: DataOptions) -> bool:
+    try:
+        observations, _ = read_prevalence(source, Reader(EatonHallett().cannot_predict), options)
+    except InputError:
+        return False
+    return any(each.source == "survey" for each in observations)

@@ -1,0 +1,1 @@
+"""Running a user's Python file, and only with that user's consent."""

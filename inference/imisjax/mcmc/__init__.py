@@ -1,0 +1,1 @@
+"""NUTS: as the check of an importance sample, or alone."""

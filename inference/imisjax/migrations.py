@@ -1,0 +1,39 @@
+"""The kinds of state that a checkpoint holds, and how those of format 1 are read.
+
+Format 1 had flows of another shape. A search keeps its evaluated draws, their densities, its mixture, its power
+and its history, and trains a new flow. Final draws and chains came from the old flows, and are made again.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from imisjax.importance import flow
+from imisjax.importance.final_draws import Final
+from imisjax.importance.mixture import Mixture
+from imisjax.importance.prior_tails import Tails
+from imisjax.importance.proposal import Proposal
+from imisjax.importance.search import Lead, Search, Step
+from imisjax.importance.weights import Diagnostics
+from imisjax.mcmc import nuts
+from imisjax.model.evaluate import Batch
+
+KINDS = (
+    *(Search, Step, Lead, Tails, Diagnostics, Batch, Final, Proposal, Mixture, flow.Flow, flow.Layers),
+    *(nuts.Chains, nuts.Walkers, nuts.Geometry),
+)
+
+
+def _search(*, prior_spread: Any, leads: Any, history: tuple[Step, ...], **fields: Any) -> Search:
+    """Its steps at full power are recorded as just short of it, so that the new flow gets as many as ever."""
+    history = tuple(step._replace(power=min(step.power, 1 - 1e-9)) for step in history)
+    return Search(history=history, **fields)._replace(settled_at=())
+
+
+def _dropped(**fields: Any) -> None:
+    return None
+
+
+FORMAT_1: dict[str, Callable[..., Any]] = {
+    "Search": _search,
+    **dict.fromkeys(("Flow", "Weights", "Network", "Final", "Chains"), _dropped),
+}

@@ -1,0 +1,1 @@
+"""A NumPyro model as the samplers see it: a density on unbounded vectors, evaluated on batches of draws."""

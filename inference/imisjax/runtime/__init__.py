@@ -1,0 +1,1 @@
+"""Running a long job: on many draws at once, with checkpoints, and with word of its progress."""

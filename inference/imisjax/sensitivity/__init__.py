@@ -1,0 +1,1 @@
+"""How much a posterior owes to its priors."""

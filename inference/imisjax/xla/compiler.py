@@ -1,0 +1,196 @@
+"""Compile a function: plainly, or tuned for a simulation that asks for it.
+
+A tuned program keeps each `optimization_barrier`, and may have its solver's steps joined into kernels. That makes a
+simulation several times as fast on a CPU. It also lets XLA write over an array that is still needed, so a tuned
+program can be wrong. Only `imisjax.runtime.parallel` runs one, and always behind `imisjax.xla.guard`.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib.version
+from jaxtyping import PyTree
+
+from imisjax.hardware.devices import Place
+from imisjax.hardware.machine import return_freed_memory
+from imisjax.xla import guard, kernels, work_count
+
+TRIED_RELEASES = ("0.10.2", "0.12.2")  # of JAX and of jaxlib, which holds XLA. `.ci/run` runs each
+
+Options = tuple[tuple[str, Any], ...]
+
+_USUAL: Options = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),  # short sums are faster as plain loops
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),  # we give each core a whole block
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_backend_optimization_level", 2),
+)
+_KEEP_BARRIERS: Options = (("xla_disable_hlo_passes", "cse_barrier_expander,cpu-parallel-task-assigner"),)
+# XLA's older code generator needs less time and a third of the memory. For a gradient its code is as fast.
+_OLDER_GENERATOR: Options = (("xla_cpu_use_fusion_emitters", False),)
+# The time to optimise a kernel grows faster than its length. With less care, a long one's loops are as fast.
+_LESS_CARE: Options = (("xla_backend_optimization_level", 1), ("xla_llvm_disable_expensive_passes", True))
+_UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)  # compiles in a quarter of the time, runs in six times
+_ASKS = "asks_for_tuning"  # the name by which such a function is known in a lowered program
+
+# True while a function is traced for a tuned program, for models that can make use of that.
+tuned = ContextVar("tuned", default=False)
+
+# A batched LAPACK call shares itself among XLA's threads and waits for them. If every thread is in such
+# a call, they wait for each other for ever. So programs that make one take turns.
+_ONE_AT_A_TIME = threading.Lock()
+_TRACING = threading.RLock()  # NumPyro's handlers are one stack for all threads
+
+
+def asking_for_tuning(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit`, for a simulation. It asks that the programs which spend their time in it be tuned."""
+
+    def named(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    named.__name__ = _ASKS
+    return jax.jit(named)
+
+
+def is_a_tried_release() -> bool:
+    return jaxlib.version.__version__ in TRIED_RELEASES and jax.__version__ in TRIED_RELEASES
+
+
+@functools.cache
+def _is_known(options: Options) -> bool:
+    shape = jax.ShapeDtypeStruct(
+        (8,), "float32", sharding=jax.sharding.make_single_device_sharding(jax.devices("cpu")[0])
+    )
+    try:
+        jax.jit(lambda x: (x + 1) * 2).lower(shape).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _known(options: Options) -> dict[str, Any]:
+    """Those that this release of XLA knows: they come and go."""
+    return dict(options if _is_known(options) else (option for option in options if _is_known((option,))))
+
+
+def quick_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a program that does little work, and is not called inside another."""
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(function, compiler_options=_known(_OLDER_GENERATOR) | _known(_UNOPTIMISED) if on_cpu else {})
+
+
+@contextlib.contextmanager
+def tracing(for_tuning: bool = False) -> Iterator[None]:
+    """An accelerator would otherwise multiply float32 with ten bits, and weigh a draw by a density not its own."""
+    token = tuned.set(for_tuning)
+    try:
+        with _TRACING, jax.default_matmul_precision("highest"):
+            yield
+    finally:
+        tuned.reset(token)
+
+
+def work_in_loops(function: Callable[..., PyTree], *args: PyTree) -> float:
+    """Roughly how many numbers the function's loops work out. Unlike a time, that is the same in every run."""
+    with tracing():
+        lowered = jax.jit(function).lower(*args)
+    return work_count.in_loops(lowered.compiler_ir())
+
+
+class Effort(NamedTuple):
+    """How a program's time to compile compares with its time to run."""
+
+    quickly: bool = False  # it will do little work, so it gets little optimisation
+    large: bool = False  # such as a gradient, which takes about as long to compile as to run
+    long: bool = False  # which takes longer
+
+
+class Executable(NamedTuple):
+    compiled: Any
+    is_tuned: bool
+    running: Any  # a context to run it in
+
+    def __call__(self, *args: PyTree, keep: Callable[[PyTree], PyTree]) -> PyTree:
+        with self.running:
+            return jax.device_get(keep(self.compiled(*args)))
+
+
+class Program:
+    """A function, compiled once for each device and each set of shapes."""
+
+    def __init__(self, function: Callable[..., PyTree], effort: Effort, may_tune: bool = False) -> None:
+        self._function, self._effort, self._may_tune = function, effort, may_tune
+        self._executables: dict[Any, Future[Executable]] = {}
+
+    def prepare(self, place: Place, turn: int, *args: PyTree, background: bool = False) -> Future[Executable]:
+        """For the device whose turn it is."""
+        device = place.device(turn)
+        key = device, jax.tree.structure(args), *((x.shape, x.dtype) for x in jax.tree.leaves(args))
+        if key in self._executables:
+            return self._executables[key]
+        with _TRACING:
+            if key in self._executables:
+                return self._executables[key]
+            may_tune = self._may_tune and place.is_host
+            lowered = self._lowered(device, args, may_tune and is_a_tried_release())
+            is_tuned = may_tune and f"@{_ASKS}" in lowered.as_text()
+            if is_tuned and not is_a_tried_release():
+                is_tuned = False
+                guard.say(
+                    f"the model's speed-ups have not been tried with JAX {jax.__version__} and jaxlib "
+                    f"{jaxlib.version.__version__}, so it was compiled without them. Its results are right, but come "
+                    f"more slowly than with JAX {' or '.join(TRIED_RELEASES)}"
+                )
+            is_joined = is_tuned and kernels.join_steps(lowered.compiler_ir()) > 0
+            in_float64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+            executable = self._executables[key] = Future()
+
+        def compiled() -> Executable:
+            if is_tuned:
+                with contextlib.suppress(jax.errors.JaxRuntimeError):  # it cannot keep a barrier in a very small loop
+                    return self._compiled(lowered, place, is_tuned, is_joined)
+            return self._compiled(self._lowered(device, args, False) if is_tuned else lowered, place)
+
+        def compile_it() -> None:
+            try:
+                with jax.enable_x64(in_float64):
+                    executable.set_result(compiled())
+            except BaseException as error:  # raised again in whichever thread asks for the result
+                executable.set_exception(error)
+            if background:
+                return_freed_memory()
+
+        if background:
+            threading.Thread(target=compile_it).start()
+        else:
+            compile_it()
+        return executable
+
+    def _lowered(self, device: Any, args: PyTree, for_tuning: bool) -> Any:
+        """Through a new function, because JAX keeps what it has lowered, and joining kernels changes that in place."""
+        sharding = jax.sharding.make_single_device_sharding(device)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
+        with tracing(for_tuning):
+            return jax.jit(lambda *args: self._function(*args)).lower(*shapes)
+
+    def _compiled(self, lowered: Any, place: Place, is_tuned: bool = False, is_joined: bool = False) -> Executable:
+        quickly, large, long = self._effort
+        options: dict[str, Any] = {}
+        for is_wanted, more in (
+            (True, _USUAL),
+            (is_tuned, _KEEP_BARRIERS),
+            (large or long or quickly or is_joined, _OLDER_GENERATOR),
+            (long or (large and is_joined), _LESS_CARE),
+            (quickly, _UNOPTIMISED),
+        ):
+            options |= _known(more) if is_wanted and place.is_host else {}
+        running = _ONE_AT_A_TIME if "@lapack_" in lowered.as_text() else contextlib.nullcontext()
+        return Executable(lowered.compile(options), is_tuned, running)
