@@ -10,7 +10,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from imisjax.runtime.storage import write_together
+from imisjax.toolkit import write_together
 
 # A netCDF file of ours ends with this label and the SHA-256 of all that comes before it. HDF5 records where its own
 # data end, so other programs read the file as usual. A file that one of them has saved again has no such ending.

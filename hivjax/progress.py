@@ -8,7 +8,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from imisjax.runtime.progress import Listener, Progress, silent
+from imisjax import Progress
+from imisjax.toolkit import Listener, silent
 
 Shown = Listener | bool | None  # a function that is told of each step; or whether to show it; None where it is watched
 

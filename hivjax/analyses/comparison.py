@@ -23,7 +23,7 @@ from hivjax.priors.sites import with_fixed_values
 from hivjax.results.result import Fit, Result, as_result, cautions, working_groups
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Observation
-from imisjax.importance.verdict import HIGHEST_PARETO_K
+from imisjax.toolkit import HIGHEST_PARETO_K
 
 REPORT = "compare.html"
 HOW_TO_READ = (

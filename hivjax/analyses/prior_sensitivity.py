@@ -8,7 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -32,11 +31,8 @@ from hivjax.progress import Shown, listening
 from hivjax.results.result import Result, as_result, cautions, working_groups
 from hivjax.studies.assembly import assemble
 from hivjax.studies.study import Study
-from imisjax.importance import weights
-from imisjax.model.evaluate import Evaluator
-from imisjax.model.target import Target
-from imisjax.runtime.progress import Progress, prefixed
-from imisjax.sensitivity.analyses import Reweighting
+from imisjax import Progress
+from imisjax.toolkit import Reweighting, log_likelihoods, prefixed, weights
 
 ORIGINAL = "original"
 _NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound
@@ -142,9 +138,7 @@ def _require_same_likelihood(result: Result, data: xr.DataTree) -> None:
     if (made_by := result.summary["versions"]["hivjax"]) == version("hivjax"):
         return
     study, stored = result.study, data["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_COMPARED]
-    with jax.enable_x64(True):
-        target, draws = Target(study.numpyro_model), at_sites(study.priors, result.draws(_COMPARED))
-        found = Evaluator(target).log_likelihood({name: draws[name] for name in target.shapes})
+    found = log_likelihoods(study.numpyro_model, at_sites(study.priors, result.draws(_COMPARED)))
     if not np.allclose(found, stored, rtol=0, atol=_SAME_LIKELIHOOD):
         raise InputError(
             f"The fit of '{result.summary['title']}' was made by hivjax {made_by}, and this version's model gives "

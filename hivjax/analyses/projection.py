@@ -28,8 +28,8 @@ from hivjax.results.findings import art_shortfall
 from hivjax.results.layout import by_element
 from hivjax.results.result import Result, as_result, cautions
 from hivjax.studies.study import require_float64
-from imisjax.runtime.parallel import Batched
-from imisjax.runtime.progress import Listener, Progress
+from imisjax import Progress
+from imisjax.toolkit import Batched, Listener
 
 FORMAT_VERSION = 1  # of projection.nc
 DRAWS = 1000

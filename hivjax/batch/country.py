@@ -14,8 +14,8 @@ from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
 from hivjax.results.nation.estimates import Estimates, combine_folders
 from hivjax.results.replacing import set_aside_fit
 from hivjax.studies.study import Study
-from imisjax.runtime.progress import Listener, Progress
-from imisjax.runtime.storage import claimed
+from imisjax import Progress
+from imisjax.toolkit import Listener, claimed
 
 
 def fit_country(

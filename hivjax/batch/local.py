@@ -15,7 +15,7 @@ from hivjax import process
 from hivjax.batch.jobs import Job
 from hivjax.batch.task import WORKER_DIED, Files, Task, fit_to_files, ready
 from hivjax.batch.worker import serve
-from imisjax.hardware import devices, machine
+from imisjax.toolkit import devices, machine
 
 _MEMORY_OF_A_FIT = 3e9  # bytes
 _TRIES = 3

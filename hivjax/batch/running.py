@@ -19,8 +19,8 @@ from hivjax.progress import Shown, listening
 from hivjax.results.replacing import set_aside_analyses, set_aside_fit
 from hivjax.results.result import load_result
 from hivjax.studies.study import Study
-from imisjax.runtime.progress import Listener, Progress
-from imisjax.runtime.storage import claimed
+from imisjax import Progress
+from imisjax.toolkit import Listener, claimed
 
 
 def fit_many(

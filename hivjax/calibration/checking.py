@@ -14,7 +14,6 @@ from hivjax.calibration.trends import Trends, observed_groups
 from hivjax.files import write_files
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.tidy import ledger
-from hivjax.likelihood.normal import ANC_BIAS
 from hivjax.likelihood.whole import Likelihood
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.priors.prior import fixed_elements
@@ -41,7 +40,6 @@ class Check(Reported):
     """Empty if the study can be fitted."""
     data: xr.DataTree
     """A result's groups, with `prior` in place of `posterior`. It has only the draws that could be solved."""
-    anc_bias: float  # where it is fixed
 
     def __repr__(self) -> str:
         return f"<Check of '{self.study.title}': {'; '.join(self.problems) or 'it can be fitted'}>"
@@ -123,7 +121,7 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
             f"none of {DRAWS:,} draws from the prior comes near {len(beyond)} of the observations, in "
             f"{', '.join(map(str, dates))}. Check those rows, and the priors of the epidemic's start and growth"
         )
-    return Check(study, problems, layout.in_format(format_of(study), groups), fixed_elements(priors).get(ANC_BIAS, 0.0))
+    return Check(study, problems, layout.in_format(format_of(study), groups))
 
 
 def _out_of_reach(likelihood: Likelihood, fitted: np.ndarray, replicates: np.ndarray) -> list[Observation]:

@@ -30,11 +30,8 @@ from hivjax.studies.assembly import DEFAULT_STUDY, load_study, require_same_mode
 from hivjax.studies.recipe import is_code
 from hivjax.studies.study import Study
 from hivjax.surveillance import Programme
-from imisjax.options import Options
-from imisjax.outputs import plain, verdict_in_words
-from imisjax.runtime.checkpoint import Checkpoints
-from imisjax.runtime.progress import Listener, Progress
-from imisjax.runtime.storage import claimed, require_claim
+from imisjax import Progress
+from imisjax.toolkit import Checkpoints, Listener, Options, claimed, plain, require_claim, verdict_in_words
 
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
 _VERSION = "the version of hivjax"  # among what a checkpoint records

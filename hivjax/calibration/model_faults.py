@@ -17,7 +17,7 @@ from hivjax.priors.parameter import MOST_ESTIMATED, Values
 from hivjax.priors.prior import fixed_values, shapes
 from hivjax.priors.sites import Draws, free_elements, with_fixed_values
 from hivjax.studies.study import Study
-from imisjax.runtime.parallel import Batched
+from imisjax.toolkit import Batched
 
 _PRIOR_DRAWS, _DRAWS, _POSTERIOR_DRAWS = 1000, 240, 1000  # those made, those of them that are tried; and of a fit
 _RARE = 0.01  # of the prior, whose far tails may overflow in a model that is sound

@@ -15,7 +15,7 @@ from hivjax.priors.sites import with_fixed_values
 from hivjax.results import findings
 from hivjax.results.layout import PER_DRAW, Groups, by_element, groups_of, labelled, numbered, of_draws
 from hivjax.studies.study import EXPECTED, Study
-from imisjax.runtime.parallel import Batched
+from imisjax.toolkit import Batched
 
 _TREND_DRAWS = 1000
 

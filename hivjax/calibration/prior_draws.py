@@ -8,8 +8,7 @@ import xarray as xr
 from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws, sample_parameters
 from hivjax.results import layout
-from imisjax.model.evaluate import Evaluator
-from imisjax.model.target import Target
+from imisjax.toolkit import prior_draws
 
 _LARGEST = 1e30
 
@@ -17,7 +16,7 @@ _LARGEST = 1e30
 def draw_from_priors(priors: Priors, rng: np.random.Generator, count: int) -> xr.Dataset:
     """Of every parameter that is not fixed, even one that a fit integrates out."""
     priors = {name: prior._replace(integrated=False) for name, prior in priors.items()}
-    sites = Evaluator(Target(partial(sample_parameters, priors))).prior_values(rng, count)
+    sites = prior_draws(partial(sample_parameters, priors), rng, count)
     return layout.from_sites({name: x[None] for name, x in sites.items()}, priors)
 
 

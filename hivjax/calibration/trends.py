@@ -15,7 +15,7 @@ from hivjax.results.layout import PER_DRAW, Groups, of_draws
 from hivjax.results.yearly import summarised, yearly_strata
 from hivjax.studies.study import Study
 from hivjax.surveillance import Observation, Stratum
-from imisjax.runtime.parallel import Batched
+from imisjax.toolkit import Batched
 
 _TRENDS = {"fraction_on_art": None, "incidence": 49, "prevalence": 49}  # from age 15 to this
 

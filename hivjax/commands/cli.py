@@ -42,10 +42,6 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     arguments = _parser().parse_args(argv)
     try:
         _set_up_process()
-        if arguments.command != "data":  # which does not wait for JAX
-            from imisjax.runtime import compilation_cache
-
-            compilation_cache.repair()
         module = import_module(f"hivjax.commands.{COMMANDS[arguments.command][0]}")
         status = getattr(module, f"run_{arguments.command}")(arguments)
     except BrokenPipeError:

@@ -27,7 +27,7 @@ from hivjax.results.result import load_result
 from hivjax.studies import country_file
 from hivjax.studies.recipe import study_name
 from hivjax.studies.study import Study
-from imisjax.runtime.storage import claimed
+from imisjax.toolkit import claimed
 
 
 def run_fit(arguments: argparse.Namespace) -> int:

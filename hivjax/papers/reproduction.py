@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from hivjax.folders import REPORT, Kind, write_result
 from hivjax.pages.document import Document, drawing, png
 from hivjax.wording import Table
-from imisjax.runtime.progress import Listener, Progress
+from imisjax import Progress
+from imisjax.toolkit import Listener
 
 
 class Reproduction(NamedTuple):

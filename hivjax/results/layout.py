@@ -15,7 +15,7 @@ from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, shapes
 from hivjax.priors.sites import free_elements, site_sizes, whole
 from hivjax.results.migrations import completed
-from imisjax.model.target import scalars
+from imisjax.toolkit import scalars
 
 Groups = dict[str, xr.Dataset]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY
-from imisjax.runtime.storage import require_claim
+from imisjax.toolkit import require_claim
 
 _ANALYSES = ("projections", "sensitivity", "budgets")  # the folders in which they are written by default
 

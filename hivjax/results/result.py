@@ -26,8 +26,7 @@ from hivjax.studies.art_years import lacks_its_art
 from hivjax.studies.assembly import assemble, require_same_model
 from hivjax.studies.recipe import Recipe
 from hivjax.studies.study import Study
-from imisjax.old_arviz import readable
-from imisjax.outputs import plain
+from imisjax.toolkit import plain, readable
 
 FORMAT_VERSION = 2  # the newest of posterior.nc and summary.json
 _FAMILIES_SINCE_2 = ("inverse_gamma", "logistic", "log_exponential")

@@ -18,8 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-from imisjax.runtime.parallel import differentiating_blocks
-from imisjax.xla.compiler import asking_for_tuning, quick_jit, tuned
+from imisjax.toolkit import asking_for_tuning, differentiating_blocks, quick_jit, tuned
 
 Block = Callable[[PyTree], PyTree]  # every array, in and out, has the draws on its last axis
 Parameters = Mapping[str, Float[Array, " draw"]]  # of a block

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from hivjax.solving.blocks import stored
-from imisjax.xla import kernels
+from imisjax.toolkit import kernels
 
 _STEP_END = 1 - 1e-10  # just inside the step, to see this step's inputs and not the next's
 

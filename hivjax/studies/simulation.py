@@ -13,7 +13,7 @@ from hivjax.priors.parameter_sets import as_long_as_given, read_parameters
 from hivjax.priors.prior import shapes
 from hivjax.studies.assembly import load_study
 from hivjax.studies.recipe import bundled_model
-from imisjax.runtime.parallel import Batched
+from imisjax.toolkit import Batched
 
 
 def simulation_table(

@@ -29,7 +29,6 @@ from imisjax.model.evaluate import Batch, Evaluator
 from imisjax.model.target import Coordinates, ModelError, Target, storable
 from imisjax.options import Options
 from imisjax.outputs import Summary
-from imisjax.runtime import compilation_cache
 from imisjax.runtime.checkpoint import Checkpoints
 from imisjax.runtime.progress import Listener, Progress, silent, steady
 from imisjax.runtime.storage import claimed
@@ -69,7 +68,6 @@ def sample(
     chosen = Options(**options)
     if progress and not callable(progress):
         raise ValueError(f"progress is {progress!r}. Give a function that takes each Progress, such as print.")
-    compilation_cache.repair()
     folder = None if checkpoint is None else Path(checkpoint)
     with (
         jax.enable_x64(True),

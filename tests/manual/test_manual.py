@@ -4,6 +4,7 @@ They share a fit of South Africa. To reuse one that `hivjax fit` has made, set S
 """
 
 import os
+import pkgutil
 import re
 import shlex
 import shutil
@@ -236,3 +237,15 @@ def test_a_notebook_runs_and_draws(path, clone, request, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
     assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)
+
+
+def test_every_name_and_flag_that_the_manual_shows_is_there():
+    text = "\n".join([*PAGES.values(), *(path.read_text(encoding="utf-8") for path in NOTEBOOKS)])
+    names = set(re.findall(r"(?<![\w/.])((?:hivjax|imisjax)(?:\.\w+)+)", text)) - {"hivjax.py"}
+    assert len(names) > 40
+    for name in names:
+        pkgutil.resolve_name(name)
+    (parsers,) = (action.choices for action in cli._parser()._actions if isinstance(action.choices, dict))
+    flags = {flag for parser in parsers.values() for action in parser._actions for flag in action.option_strings}
+    shown = set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", PAGES["commands"]))
+    assert len(shown) > 30 and shown - flags <= {"--version"}

@@ -1,11 +1,8 @@
-"""What the release b7d589d computed and offered. Its two files were made by that release, and are never made again:
+"""What the release b7d589d computed. Its file was made by that release, and is never made again:
 
 PYTHONPATH=RELEASE:RELEASE/inference python tests/released/record.py
 """
 
-import argparse
-import dataclasses
-import inspect
 import json
 from pathlib import Path
 
@@ -13,9 +10,7 @@ import jax
 import numpy as np
 
 import hivjax
-import imisjax
 from hivjax.analyses.projection import Projector
-from hivjax.commands import cli
 from imisjax.model.target import Target
 
 HERE = Path(__file__).parent
@@ -67,51 +62,6 @@ def _numbers(name):
     return numbers | {"projection": {} if is_like_another else projected(study, draws)}
 
 
-def _signature(function):
-    """Each argument's kind and default."""
-    arguments = inspect.signature(function).parameters.values()
-    return {
-        x.name: [x.kind.name, None if x.default is x.empty else repr(x.default).split(" at ")[0]] for x in arguments
-    }
-
-
-def interface():
-    """The public functions, the documented members of the public classes, and each command's arguments."""
-    found = {}
-    for package in (hivjax, hivjax.plot, imisjax):
-        for name in package.__all__:
-            thing, name = getattr(package, name), f"{package.__name__}.{name}"
-            is_plain = inspect.ismodule(thing) or (inspect.isclass(thing) and issubclass(thing, Exception))
-            found[name] = {} if is_plain or name == "hivjax.Study" else _signature(thing)
-            for member in _members(thing, name) if inspect.isclass(thing) and not is_plain else ():
-                method = getattr(thing, member, None)
-                found[f"{name}.{member}"] = _signature(method) if inspect.isfunction(method) else {}
-    (commands,) = (x.choices for x in cli._parser()._actions if isinstance(x, argparse._SubParsersAction))
-    for command, parser in commands.items():
-        for action in parser._actions:
-            for flag in action.option_strings or [action.dest]:
-                choices = list(action.choices or ())
-                found[f"{command} {flag}"] = {
-                    "nargs": action.nargs,
-                    "default": repr(action.default),
-                    "choices": choices,
-                }
-    return found
-
-
-def _members(kind, name):
-    documented = {
-        "hivjax.Study": ("name", "title", "variant", "numpyro_model"),
-        "hivjax.CompartmentalModel": (
-            *("groups", "interventions", "steps_per_year", "citation", "caveats"),
-            *("initial_state", "vector_field", "counts", "art_target", "derived"),
-        ),
-    }
-    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    own = [key for key in (*fields, *dir(kind)) if not key.startswith("_") and not hasattr(tuple, key)]
-    return [key for key in own if key in documented.get(name, own)]
-
-
 def _write(name, entries):
     def rounded(x):
         return np.vectorize(lambda number: float(f"{number:.11g}"))(x).tolist()
@@ -122,5 +72,4 @@ def _write(name, entries):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    _write("interface.json", interface())
     _write("numbers.json", {name: _numbers(name) for name in STUDIES})

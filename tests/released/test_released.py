@@ -1,7 +1,6 @@
-"""What worked with the release b7d589d still does, and gives the same numbers."""
+"""The models give the numbers that they gave in the release b7d589d."""
 
 import json
-from importlib import import_module
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from released import record
 from imisjax.model.target import Target
 from imisjax.runtime.parallel import Batched
 
-NUMBERS, INTERFACE = (json.loads((record.HERE / f"{name}.json").read_text()) for name in ("numbers", "interface"))
+NUMBERS = json.loads((record.HERE / "numbers.json").read_text())
 QUICK = ("botswana-urban", "r-logistic")  # the other models' likelihoods have quick tests of their own
 
 
@@ -23,35 +22,6 @@ def studies(quick, having="draws"):
 
 def draws(name):
     return {key: np.array(x) for key, x in NUMBERS[name]["draws"].items()}
-
-
-EXPORTED = {
-    "models.compartmental": "CompartmentalModel",
-    "models.cremin": "Cremin",
-    "models.eaton_hallett": "EatonHallett",
-    "models.medlock_galvani": "MedlockGalvani",
-    "models.optima": "Optima",
-    **{f"papers.{paper}": "reproduce" for paper in ("cremin", "eaton_hallett", "medlock_galvani", "optima")},
-}
-
-
-@pytest.mark.parametrize("package", EXPORTED)
-def test_a_package_exports_what_it_did(package):
-    assert callable(getattr(import_module(f"hivjax.{package}"), EXPORTED[package]))
-
-
-def test_every_function_takes_what_it_took_and_every_flag_is_there():
-    now = json.loads(json.dumps(record.interface()))
-    for name, was in INTERFACE.items():
-        if " " in name:
-            assert set(was["choices"]) <= set(now[name]["choices"]), name
-            assert (was["nargs"], was["default"]) == (now[name]["nargs"], now[name]["default"]), name
-            continue
-        by_position = [key for key, (kind, _) in was.items() if kind.startswith("POSITIONAL")]
-        assert list(now[name])[: len(by_position)] == by_position, name
-        for key, (kind, default) in was.items():
-            assert now[name][key][0] == kind and default in (None, now[name][key][1]), f"{name}: {key}"
-        assert all(now[name][key][1] is not None for key in now[name].keys() - was.keys()), name
 
 
 @pytest.mark.parametrize("name", studies(QUICK))

@@ -19,7 +19,7 @@ from hivjax.policy import costs
 from hivjax.policy.programmes import Fundable, FundedProgramme, Programmes, on_curve, read_programmes
 from hivjax.policy.scenario import Choice, Lever, Scenario, Series
 from hivjax.policy.scenario_files import scenario_of
-from imisjax.runtime.parallel import Batched
+from imisjax.toolkit import Batched
 
 _INSIDE = 1e-9  # of the budget
 _AS_FITTED = 0.01  # the share by which an outcome under current spending may differ from the fit's

@@ -22,7 +22,7 @@ from hivjax.policy import costs
 from hivjax.policy.programmes import FundedProgramme, Programmes, progress_today
 from hivjax.solving.blocks import Parameters
 from hivjax.solving.stepping import nodes_of
-from imisjax.runtime.parallel import Compiled
+from imisjax.toolkit import Compiled
 
 _REFINEMENT = 2  # money can double the rates of treatment
 

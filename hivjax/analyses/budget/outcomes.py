@@ -11,10 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from hivjax.errors import InputError
 from hivjax.models.base import Model
 from hivjax.policy.programmes import Programmes
-from imisjax.hardware.devices import workers
-from imisjax.runtime.parallel import Compiled, in_threads
-from imisjax.xla import guard
-from imisjax.xla.compiler import asking_for_tuning
+from imisjax.toolkit import Compiled, asking_for_tuning, guard, in_threads, workers
 
 OUTCOMES = ("infections", "deaths", "qalys")
 BLOCK = 24  # draws solved together

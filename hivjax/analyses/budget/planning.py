@@ -35,9 +35,8 @@ from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
 from hivjax.results.result import Result, as_result, cautions
 from hivjax.studies.assembly import load_study
-from imisjax.outputs import plain
-from imisjax.runtime.progress import Listener, Progress
-from imisjax.xla import guard
+from imisjax import Progress
+from imisjax.toolkit import Listener, guard, plain
 
 FORMAT_VERSION = 1  # of summary.json
 BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for name in ("programmes.toml", "mode.csv"))

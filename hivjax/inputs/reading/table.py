@@ -185,14 +185,15 @@ def _table(source: Source, at: Header, required: Sequence[str], names: Callable[
     check_table_size(source.path, len(lines), 0, columns=max(map(len, lines)))
     headings = [_trimmed(cell) for cell in lines[first]]
     header, typed = names(headings), column_names(headings)
-    _check_header(header, required, f"{source.path}, row {first + 1}")
+    header_row = first + source.first_row
+    _check_header(header, required, f"{source.path}, row {header_row}" if header_row >= 0 else str(source.path))
 
     found: list[Row] = []
     separators = None if source.first_rules else Separators(lambda: (row.cells for row in found), separator)
-    body = {number: [_trimmed(cell) for cell in line] for number, line in enumerate(lines[first + 1 :], first + 2)}
+    body = {number: [_trimmed(cell) for cell in line] for number, line in enumerate(lines[first + 1 :], header_row + 1)}
     comments, notes = _comments(source, "".join(headings[:1]), body)
     for number, cells in body.items():
-        place, line = f"{source.path}, row {number}", lines[number - 1]
+        place, line = f"{source.path}, row {number}", lines[number - source.first_row]
         if not any(cells) or number in comments:
             continue
         if is_error(cells[0]):

@@ -17,6 +17,7 @@ from hivjax.inputs.reading.limits import LARGEST_FILE
 FORMAT_VERSION = 1  # of study and priors files
 READING_RULES = 3  # raise it when the same text comes to give other rows, and keep the old way for stored results
 _DEEPEST = 20
+A_FRAME = "(a data frame"  # in the name of a source that was made from one
 
 
 class Source(NamedTuple):
@@ -33,9 +34,15 @@ class Source(NamedTuple):
         return self.rules == 1
 
     @property
+    def first_row(self) -> int:
+        """The number of its first line: 1, as in a spreadsheet. The rows under a data frame's header begin at 0."""
+        return -1 if A_FRAME in self.path.name else 1
+
+    @property
     def names(self) -> list[tuple[str, str]]:
         """Those of the sheet and the file, which may state what the figures are."""
-        return [("sheet's name", self.sheet)] * bool(self.sheet) + [("name", self.path.stem)]
+        of_sheet = [("sheet's name", self.sheet)] if self.sheet else []
+        return [*of_sheet, ("name", "" if A_FRAME in self.path.name else self.path.stem)]
 
     @property
     def sha256(self) -> str:

@@ -25,7 +25,7 @@ from hivjax.models.epp_asm.terms import epp_terms
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import CENSUS, SEXES, Stratum
 from imisjax import Coordinates
-from imisjax.xla.compiler import quick_jit
+from imisjax.toolkit import quick_jit
 
 _AGES = [*((age, age + 4) for age in range(15, 50, 5)), (50, None)]
 _ANY = -math.inf

@@ -17,7 +17,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.models.epp_asm import table
 from hivjax.models.epp_asm.epidemic import solve_with_infections
 from hivjax.models.epp_asm.setting import STEPS, setting_from
-from imisjax.xla.compiler import quick_jit
+from imisjax.toolkit import quick_jit
 
 # The share of a year's infections in each step. Spectrum 6.35 spreads them evenly, and 5.87 adds them at the year's
 # end. It is not known which release made the change, so a file may follow either.

@@ -12,7 +12,7 @@ from hivjax.models.epp_asm.ages import AGES, GROUP_STARTS, GROUPS, UNDER_50
 from hivjax.models.epp_asm.people import ByGroup, ByStage, People, at_ages, by_group, only, ratio, shifted, total
 from hivjax.models.epp_asm.setting import STEP, STEPS, Setting, Year
 from hivjax.solving.blocks import for_speed, stored
-from imisjax.xla import kernels
+from imisjax.toolkit import kernels
 
 _MOVING_ON = (2.0, 2.0, 0.0)  # χ: the rate of leaving each of the first two half-years on ART
 

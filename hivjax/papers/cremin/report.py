@@ -15,7 +15,7 @@ from hivjax.papers.cremin.checks import Check
 from hivjax.papers.cremin.runs import ADHERENCE, SWEEP, Runs, run_all
 from hivjax.papers.reproduction import Reproduction, drawn, write
 from hivjax.spreadsheet import csv_text
-from imisjax.runtime.progress import Listener
+from imisjax.toolkit import Listener
 
 UNAVAILABLE = (
     "the paper's own numbers were not available to compare with: only the text of its supplement was, without the "

@@ -13,8 +13,8 @@ from hivjax.models.cremin import Cremin
 from hivjax.policy.scenario import Scenario
 from hivjax.policy.scenario_files import read_scenarios
 from hivjax.surveillance import Stratum
-from imisjax.runtime.parallel import Batched
-from imisjax.runtime.progress import Listener, Progress
+from imisjax import Progress
+from imisjax.toolkit import Batched, Listener
 
 VALUES = {name: parameter.default for name, parameter in Cremin.parameters.items()}
 PRICES = {"prep_cost": 250, "art_cost": 600}  # US$ a person-year: the paper's, from memory

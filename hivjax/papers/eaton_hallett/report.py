@@ -15,7 +15,7 @@ from hivjax.papers.eaton_hallett.runs import LATE_LOBE_FROM, Runs, run_all
 from hivjax.papers.eaton_hallett.statistics import correlation_table, published, statistics, summarised, table_1_row
 from hivjax.papers.reproduction import Reproduction, drawn, write
 from hivjax.spreadsheet import frame_text
-from imisjax.runtime.progress import Listener
+from imisjax.toolkit import Listener
 
 _LOBES = "Blue points are from the late lobe and orange from the early one; lines and figures are of both."
 _CAPTIONS = {

@@ -12,7 +12,8 @@ from hivjax.calibration.fitting import fit_once
 from hivjax.models.eaton_hallett.policies import PAPER_POLICY
 from hivjax.results.result import Result
 from hivjax.studies.assembly import load_study
-from imisjax.runtime.progress import Listener, Progress, prefixed
+from imisjax import Progress
+from imisjax.toolkit import Listener, prefixed
 
 FIXED_INFECTIOUSNESS = (1.0, 9.2, 26.0)  # Table 1
 LATE_LOBE_FROM = 1999.0  # in `decline_start_year`: the trough between the lobes

@@ -15,7 +15,7 @@ from hivjax.papers.medlock_galvani.runs import SHOWN, Runs, run_all
 from hivjax.papers.medlock_galvani.statistics import YOUNG, Statistic, of_variant, published, young_groups
 from hivjax.papers.reproduction import Reproduction, drawn, write
 from hivjax.spreadsheet import csv_text
-from imisjax.runtime.progress import Listener
+from imisjax.toolkit import Listener
 
 Found = Mapping[str, Mapping[str, Statistic]]  # by variant and quantity
 

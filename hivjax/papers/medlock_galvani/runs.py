@@ -22,7 +22,8 @@ from hivjax.models.medlock_galvani.dynamics import (
 from hivjax.models.medlock_galvani.equilibrium import endemic_equilibrium, reproduction_number
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
 from hivjax.solving.stepping import records_at, step_ends
-from imisjax.runtime.progress import Listener, Progress
+from imisjax import Progress
+from imisjax.toolkit import Listener
 
 YEARS = np.arange(2005.0, 2101)  # the start of each
 SHOWN = ("results", "annual", "methods")

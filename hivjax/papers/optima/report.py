@@ -24,7 +24,8 @@ from hivjax.papers.reproduction import Reproduction, write
 from hivjax.results.report import fit
 from hivjax.results.result import cautions, working_groups
 from hivjax.studies.assembly import load_study
-from imisjax.runtime.progress import Listener, Progress
+from imisjax import Progress
+from imisjax.toolkit import Listener
 
 _COMPARED_DRAWS, _CURVE_DRAWS = 32, 500  # the independent calculation had 32, of a Laplace approximation
 

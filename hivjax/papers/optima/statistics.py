@@ -21,7 +21,7 @@ from hivjax.models.optima.people import over_stages
 from hivjax.models.optima.transmission import balanced_acts
 from hivjax.studies.study import Study
 from hivjax.surveillance import Stratum
-from imisjax.runtime.parallel import Batched
+from imisjax.toolkit import Batched
 
 _INFECTIONS = Question("infections")  # the paper's objective
 PROBLEMS = {  # the question, and whether support for orphans may be cut

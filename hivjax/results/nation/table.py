@@ -16,7 +16,7 @@ from hivjax.results import yearly
 from hivjax.results.result import Result
 from hivjax.results.yearly import OURS, Table
 from hivjax.surveillance import Group, Stratum, add_up_to, groups_within
-from imisjax.runtime.parallel import Batched
+from imisjax.toolkit import Batched
 
 DRAWS = 1000
 PUBLISHED = "Spectrum"

@@ -12,7 +12,7 @@ from hivjax.pages.document import Document
 from hivjax.pages.figures import BLUE, GREEN, GREY, ORANGE, panels
 from hivjax.results.layout import Groups, numbered
 from hivjax.wording import decimals, number
-from imisjax.importance.verdict import HIGHEST_PARETO_K
+from imisjax.toolkit import HIGHEST_PARETO_K
 
 _MOST_SHOWN = 24  # traces
 _REPLICATES = (("Final draws", "black"), ("Search 1", BLUE), ("Search 2", ORANGE), ("Follow-ups", GREEN))

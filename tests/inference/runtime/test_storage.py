@@ -6,13 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache as jax_cache
 
 from hivjax.files import write_files
 from imisjax import StorageError
-from imisjax.runtime import compilation_cache, storage
+from imisjax.runtime import storage
 
 OLD, NEW = (
     {"a.csv": "old a", "b.csv": "old b", "c.csv": "old c"},
@@ -95,31 +93,3 @@ def test_without_flock_a_live_run_keeps_its_folder_and_one_killed_on_another_nod
     assert "another-node" in (tmp_path / ".lease").read_text()
     with storage.claimed(tmp_path):
         assert "another-node" not in (tmp_path / ".lease").read_text()
-
-
-@pytest.fixture
-def cache(tmp_path):
-    before = jax.config.jax_compilation_cache_dir
-    jax_cache.set_cache_dir(str(tmp_path))
-    jax_cache.reset_cache()
-    yield tmp_path
-    jax_cache.set_cache_dir(before)
-    jax_cache.reset_cache()
-
-
-@pytest.mark.filterwarnings("error:Error reading persistent compilation cache")
-@pytest.mark.parametrize("share", [0, 0.5])
-def test_an_entry_of_the_compilation_cache_that_was_cut_short_is_stored_again(cache, command, share):
-    def compile_anew():
-        jax.jit(lambda x: 3 * x).lower(1.0).compile()
-
-    compile_anew()
-    (entry,) = cache.glob("*-cache")
-    (cache / "my-cache").write_text("not JAX's")
-    compilation_cache.repair()
-    os.truncate(entry, int(share * entry.stat().st_size))
-    command("report", cache / "absent", status=2)  # any command
-    assert not entry.exists() and (cache / "my-cache").exists()
-    compile_anew()
-    compilation_cache.repair()
-    assert entry.exists()

@@ -17,7 +17,7 @@ from hivjax.models.user.audit.below_zero import BelowZero
 from hivjax.models.user.compartmental.adapter import Adapter
 from hivjax.policy.scenario import Scenario
 from hivjax.priors.sites import Draws
-from imisjax.runtime.parallel import Blocked
+from imisjax.toolkit import Blocked
 
 _FEW = 240  # draws, for which optimising a program would take longer than it saves
 

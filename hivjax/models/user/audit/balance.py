@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 from hivjax.models.user.compartmental.equations import as_arrays
 from hivjax.models.user.compartmental.model import CompartmentalModel
 from hivjax.models.user.compartmental.probe import ART, inside, irregular, usual_values
-from imisjax.xla.compiler import quick_jit
+from imisjax.toolkit import quick_jit
 
 # Further counts by which a model may declare some of the others.
 ARRIVALS, DEPARTURES = "infected_arrivals", "infected_departures"

@@ -1,5 +1,1 @@
 """A researcher's own model: from its differential equations to all that hivjax asks of a model."""
-
-from hivjax.models.user.compartmental.model import CompartmentalModel
-
-__all__ = ["CompartmentalModel"]

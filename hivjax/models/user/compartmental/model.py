@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Values
+from hivjax.priors.parameter import Dimensions, Parameter, Values
 from hivjax.surveillance import Group, Programme
 
 State = dict[str, Any]  # people by compartment: each a number, or an array of any shape
@@ -66,7 +66,5 @@ class CompartmentalModel(ABC):
     def derived(self, values: Values) -> Mapping[str, Any]:
         return {}
 
-    def __init__(
-        self, variant: str = "standard", art: Programme | None = None, ranges: Ranges | None = None, refinement: int = 1
-    ) -> None:
+    def __init__(self, art: Programme | None = None) -> None:
         self._art = art

@@ -1,0 +1,54 @@
+"""What a library that is built on imisjax may use, besides the names of `imisjax` itself.
+
+hivjax imports nothing else of it. These names are not a promise to users: they change with hivjax.
+"""
+
+from imisjax.hardware import devices, machine
+from imisjax.hardware.devices import workers
+from imisjax.importance import weights
+from imisjax.importance.verdict import HIGHEST_PARETO_K
+from imisjax.model.draws import log_likelihoods, prior_draws
+from imisjax.model.target import scalars
+from imisjax.old_arviz import readable
+from imisjax.options import Options
+from imisjax.outputs import plain, verdict_in_words
+from imisjax.runtime.checkpoint import Checkpoints
+from imisjax.runtime.parallel import Batched, Blocked, Compiled, differentiating_blocks, in_threads
+from imisjax.runtime.progress import Listener, prefixed, silent
+from imisjax.runtime.storage import claimed, require_claim, write_together
+from imisjax.sensitivity.analyses import Reweighting
+from imisjax.xla import guard, kernels
+from imisjax.xla.compiler import asking_for_tuning, quick_jit, tuned
+
+__all__ = [
+    "HIGHEST_PARETO_K",
+    "Batched",
+    "Blocked",
+    "Checkpoints",
+    "Compiled",
+    "Listener",
+    "Options",
+    "Reweighting",
+    "asking_for_tuning",
+    "claimed",
+    "devices",
+    "differentiating_blocks",
+    "guard",
+    "in_threads",
+    "kernels",
+    "log_likelihoods",
+    "machine",
+    "plain",
+    "prefixed",
+    "prior_draws",
+    "quick_jit",
+    "readable",
+    "require_claim",
+    "scalars",
+    "silent",
+    "tuned",
+    "verdict_in_words",
+    "weights",
+    "workers",
+    "write_together",
+]
