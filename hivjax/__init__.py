@@ -12,8 +12,10 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.analyses.comparison import Comparison, compare
     from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
     from hivjax.analyses.projection import Projection, outcome_function, project
+    from hivjax.batch.country import fit_country
     from hivjax.batch.running import fit_many
     from hivjax.calibration.checking import Check, check
+    from hivjax.calibration.cross_checking import cross_check
     from hivjax.calibration.fitting import fit
     from hivjax.errors import InputError
     from hivjax.models.base import About, Model
@@ -22,7 +24,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.priors.parameter import Parameter
     from hivjax.results.nation.estimates import Estimates, combine
     from hivjax.results.result import Result, load_result
-    from hivjax.studies.assembly import load_study
+    from hivjax.studies.assembly import load_regions, load_study
     from hivjax.studies.study import Study
 
 
@@ -32,8 +34,10 @@ _HOMES = {
     "analyses.comparison": ("Comparison", "compare"),
     "analyses.prior_sensitivity": ("Sensitivity", "sensitivity"),
     "analyses.projection": ("Projection", "outcome_function", "project"),
+    "batch.country": ("fit_country",),
+    "calibration.cross_checking": ("cross_check",),
     "batch.running": ("fit_many",),
-    "studies.assembly": ("load_study",),
+    "studies.assembly": ("load_regions", "load_study"),
     "calibration.checking": ("Check", "check"),
     "calibration.fitting": ("fit",),
     "results.nation.estimates": ("Estimates", "combine"),

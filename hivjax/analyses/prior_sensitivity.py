@@ -24,7 +24,9 @@ from hivjax.files import safe_name
 from hivjax.models.base import Model
 from hivjax.policy.scenario import Quantity, Scenario
 from hivjax.policy.scenario_files import Scenarios, read_scenarios
-from hivjax.priors.file import priors_file
+from hivjax.priors.file import priors_file, with_inherited
+from hivjax.priors.given import GivenPriors, given_source
+from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, ranges, shapes
 from hivjax.priors.sites import Draws, at_sites, sample_elements
 from hivjax.progress import Shown, listening
@@ -32,7 +34,7 @@ from hivjax.results.result import Result, as_result, cautions, working_groups
 from hivjax.studies.assembly import assemble
 from hivjax.studies.study import Study
 from imisjax import Progress
-from imisjax.toolkit import Reweighting, log_likelihoods, prefixed, weights
+from imisjax.toolkit import Reweighting, log_likelihoods, prefixed, scalars, weights
 
 ORIGINAL = "original"
 _NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound
@@ -43,7 +45,7 @@ _NEEDED = ("posterior", "log_prior", "sample_stats")
 
 def sensitivity(
     fit: Result | str | Path,
-    priors: Sequence[str | Path] = (),
+    priors: Sequence[str | Path | GivenPriors] = (),
     *,
     scenario: Scenarios = None,
     refits: str | Path | None = None,
@@ -51,13 +53,20 @@ def sensitivity(
     progress: Shown = None,
     **options: Any,
 ) -> Sensitivity:
-    """Power-scale a fit's priors, and work out its posterior under other `priors` (files or bundled names).
+    """Power-scale a fit's priors, and work out its posterior under other priors.
 
-    Each is done by reweighting the fit where that is sound, and else by fitting again with `options`: by
-    default IMIS alone, with the fit's own seed and ESS. Refits are kept in the folder `refits`, and not done twice.
-    A fit that did not converge is refused, unless `allow_unconverged`; every output then carries a caution.
+    Each is done by reweighting the fit where that is sound, and else by fitting again.
+
+    Args:
+        fit: A result, or the folder that holds one.
+        priors: The others. Each is a file, a bundled name, or a dict of those that replace the fit's own.
+        scenario: The one policy whose outcomes are compared, as for `project`.
+        refits: A folder in which refits are kept, so that none is done twice.
+        allow_unconverged: Whether to use a fit that did not converge. Every output then carries a caution.
+        progress: As for `fit`.
+        **options: For the refits: by default IMIS alone, with the fit's own seed and ESS.
     """
-    priors = [priors] if isinstance(priors, str | Path) else priors
+    priors = [priors] if isinstance(priors, str | Path | Mapping) else priors
     result = as_result(fit)
     if result.summary["map"]:
         raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
@@ -123,9 +132,25 @@ def sensitivity(
     )
 
 
+def _joint_shapes(priors: Priors) -> list[Shape]:
+    return [shape for shape in shapes(priors).values() if priors[shape.elements[0]].is_joint]
+
+
+def _with_joint_vectors(data: xr.DataTree, priors: Priors) -> xr.DataTree:
+    """The draws by element, and also whole for each vector that has a joint prior, since that is one NumPyro site."""
+    data, posterior = data.copy(), data["posterior"].to_dataset()
+    for shape in _joint_shapes(priors):
+        elements = np.stack([posterior[each].to_numpy() for each in shape.elements], axis=-1)
+        posterior[shape.name] = ("chain", "draw", *shape.labels), elements.reshape(1, -1, *shape.sizes)
+    data["posterior"] = posterior
+    return data
+
+
 def _reweighted(data: xr.DataTree, old: Priors, new: Priors) -> tuple[Reweighting, list[str]]:
     """With each prior that differs, in words."""
-    found = imisjax.reweight(data, partial(sample_elements, old), partial(sample_elements, new))
+    found = imisjax.reweight(
+        _with_joint_vectors(data, old), partial(sample_elements, old), partial(sample_elements, new)
+    )
     differing = {key: new.get(key) for key in old | new if str(old.get(key)) != str(new.get(key))}
     # A fixed value is no NumPyro site, so reweighting cannot see it change.
     if found.problem is None and (held := [key for key in differing if key not in data["posterior"]]):
@@ -155,12 +180,18 @@ def _power_scaling(data: xr.DataTree, outcomes: Draws, priors: Priors, free: Col
     return scaled.rename(columns={" & ".join(each): name for name, each in joint.items()})
 
 
-def _other_studies(study: Study, priors: Sequence[str | Path]) -> dict[str, Study]:
+def _other_studies(study: Study, priors: Sequence[str | Path | GivenPriors]) -> dict[str, Study]:
     """Read before any work is done. What the fit held fixed, beyond its priors file, stays fixed."""
     others = {}
-    for given in dict.fromkeys(map(str, priors)):
-        source = priors_file(given)
-        name = given if source.path.stem in (ORIGINAL, *others) else source.path.stem
+    for number, given in enumerate(priors, start=1):
+        if isinstance(given, Mapping):
+            base = priors_file(given["based_on"]) if "based_on" in given else study.sources["priors"]
+            source, name = with_inherited(given_source(given), base), f"priors {number}"
+        elif str(given) in map(str, priors[: number - 1]):
+            continue
+        else:
+            source = priors_file(given)
+            name = str(given) if source.path.stem in (ORIGINAL, *others) else source.path.stem
         others[name] = assemble(study.recipe._replace(sources={**study.sources, "priors": source}))
     return others
 
@@ -231,7 +262,12 @@ def _refitted(refit: Result, original: Result) -> tuple[str, float, float]:
 
 
 def _contraction(data: xr.DataTree, study: Study) -> pd.DataFrame:
-    table = imisjax.contraction(data, partial(sample_elements, study.priors)).to_dataframe()
+    whole = _with_joint_vectors(data, study.priors)
+    table = imisjax.contraction(whole, partial(sample_elements, study.priors)).to_dataframe()
+    for shape in _joint_shapes(study.priors):
+        table = table.rename(
+            index=dict(zip(scalars({shape.name: np.empty(shape.sizes)}, 0), shape.elements, strict=True))
+        )
     table = table.loc[[name for name in study.priors if name in table.index]]
     reach = ranges(study.priors)
     columns: dict[str, list] = {"prior": [], "presses_on": [], "can_widen": []}

@@ -1,5 +1,6 @@
 """Fit each region of a country as one batch, and add them up."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -7,18 +8,63 @@ from typing import Any
 from hivjax.batch.jobs import Job, unused_name
 from hivjax.batch.overview import FAILED
 from hivjax.batch.running import run_jobs
-from hivjax.calibration.fitting import checked_settings, finished_fit, other_version
+from hivjax.calibration.fitting import checked_settings, finished_fit, fit, fit_once, other_version
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
-from hivjax.results.nation.estimates import Estimates, combine_folders
+from hivjax.progress import Shown, listening
+from hivjax.results.nation.estimates import Estimates, combine, combine_folders
 from hivjax.results.replacing import set_aside_fit
+from hivjax.studies.assembly import load_regions
 from hivjax.studies.study import Study
-from imisjax import Progress
-from imisjax.toolkit import Listener, claimed
+from imisjax import ConvergenceWarning, Progress
+from imisjax.toolkit import Listener, claimed, prefixed
 
 
 def fit_country(
+    study: str | Path | Mapping[str, Study],
+    out: str | Path | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: Shown = None,
+    **options: Any,
+) -> Estimates:
+    """Fit every region of a country and add them up, as `hivjax fit Country.PJNZ` does.
+
+    Args:
+        study: A Spectrum file; a study whose data name regions; or a study for each region, as `load_regions` gives.
+        out: A folder for the nation's estimates and report, and each region's fit. The same call resumes a run that
+            was stopped, and fits no region twice.
+        workers: How many processes share the regions. By default they are fitted in this one, in turn. In a script
+            with workers, call this under `if __name__ == "__main__":`, because each worker imports that script.
+        scheduler: The address of a Dask scheduler, whose workers then fit the regions.
+        overwrite: Whether to replace fits in `out` that had other data or settings.
+        progress: As for `fit`.
+        **options: Those of `fit`, such as `seed` and `sampler`.
+    """
+    seed = checked_settings(options)["seed"]
+    if not isinstance(study, str | Path | Mapping):
+        raise InputError(f"fit_country was given a {type(study).__name__}. Give a file, or what load_regions returns.")
+    if (workers or scheduler) and out is None:
+        raise InputError("Workers keep each region's fit in a folder. Give `out`, or leave out workers and scheduler.")
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Give 1 or more.")
+    studies = study if isinstance(study, Mapping) else load_regions(study)
+    with listening(progress) as listener:
+        if out is None:
+            fits = {name: fit_once(each, None, prefixed(name, listener), options) for name, each in studies.items()}
+            estimates = combine(fits, seed=seed)
+        else:
+            here = workers is None and scheduler is None
+            estimates = fit_regions(studies, Path(out), options, scheduler, workers, overwrite, listener, here)
+    if not estimates.converged:
+        warnings.warn(estimates.summary["verdict"], ConvergenceWarning, stacklevel=2)
+    return estimates
+
+
+def fit_regions(
     studies: Mapping[str, Study],
     folder: Path,
     options: Mapping[str, Any],
@@ -26,6 +72,7 @@ def fit_country(
     workers: int | None,
     overwrite: bool,
     progress: Listener,
+    in_this_process: bool = False,
 ) -> Estimates:
     """Each region's fit is kept in a folder within `folder`. On this machine, one that was stopped resumes there."""
     seed, jobs = checked_settings(options)["seed"], {}
@@ -41,6 +88,11 @@ def fit_country(
         if overwrite and not all(finished_fit(studies[x], folder / job.name, job.options) for x, job in jobs.items()):
             for name in (REPORT, SUMMARY, ESTIMATES):  # they would describe the fits that are being replaced
                 (folder / name).unlink(missing_ok=True)
+        for region, job in jobs.items() if in_this_process else ():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # the nation's verdict says it
+                shown = prefixed(region, progress)
+                fit(studies[region], folder / job.name, overwrite=overwrite, reuse=True, progress=shown, **job.options)
         outcomes = run_jobs(list(jobs.values()), folder, scheduler, workers, overwrite, progress)
         if failures := [f"{each.job.labels['region']}: {each.message}" for each in outcomes if each.status == FAILED]:
             raise InputError("\n".join(["The regions cannot be added up until each has a fit.", *failures]))

@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivjax.calibration.fitting import checked_settings
-from hivjax.errors import InputError, SeveralRegions
+from hivjax.errors import InputError
 from hivjax.files import safe_name
-from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence import regions
-from hivjax.studies.assembly import load_study
-from hivjax.studies.recipe import read_study, study_name
+from hivjax.studies.assembly import load_study, region_names
+from hivjax.studies.recipe import study_name
 from hivjax.studies.study import Study
 from imisjax import StorageError
 
@@ -73,11 +71,7 @@ def _studies(given: str, by_region: bool, changes: Mapping[str, Any]) -> list[tu
     if not by_region:
         return [attempt("")]
     try:
-        recipe = read_study(given, **changes)  # not yet a study: the nation alone may have nothing to fit
-        names = regions(recipe.sources["prevalence"], DataOptions(**recipe.data_options))
-    except SeveralRegions as several:
-        return [attempt(name) for name in several.regions]
+        names = region_names(given, changes)
     except Exception as error:
         return [("", None, described(error))]
-    nothing = f"{recipe.sources['prevalence'].path}: no row names a region. Fill that column in, or leave out --by."
-    return [attempt(name) for name in names] or [("", None, nothing)]
+    return [attempt(name) for name in names]

@@ -18,7 +18,7 @@ from hivjax.likelihood.whole import Likelihood
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.priors.prior import fixed_elements
 from hivjax.priors.sites import with_fixed_values
-from hivjax.results import layout
+from hivjax.results import by_source, layout
 from hivjax.results.report import fit
 from hivjax.results.result import format_of
 from hivjax.studies.assembly import DEFAULT_STUDY, load_study
@@ -43,6 +43,15 @@ class Check(Reported):
 
     def __repr__(self) -> str:
         return f"<Check of '{self.study.title}': {'; '.join(self.problems) or 'it can be fitted'}>"
+
+    def by_source(self, prior_draws: int = 500, seed: int = 0) -> xr.DataTree:
+        """The data, and what the priors predict of them, with a variable for each source, for `az.plot_ppc`.
+
+        Args:
+            prior_draws: How many draws from the priors make the group `prior_predictive`.
+            seed: For those draws.
+        """
+        return by_source.by_source(prior_groups(self) | by_source.prior_predictive(self.study, prior_draws, seed))
 
     def brief(self) -> Document:
         return self._with_verdict(Document())

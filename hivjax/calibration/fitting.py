@@ -94,7 +94,7 @@ def _fitted(
         warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # `fit` gives it, with our own checks
         sampled = imisjax.sample(
             study.numpyro_model,
-            coordinates=_coordinates(study),
+            coordinates=coordinates_of(study),
             start=start and at_sites(study.priors, start),
             checkpoint=folder and folder / CHECKPOINT,
             progress=progress,
@@ -190,7 +190,7 @@ def _programme_changes(art: Programme) -> dict[str, str]:
     return {f"the programme's {name}": str(value) for name, value in settings.items() if not usual[name]}
 
 
-def _coordinates(study: Study) -> imisjax.Coordinates | None:
+def coordinates_of(study: Study) -> imisjax.Coordinates | None:
     named = {name for prior in study.priors.values() for name in prior.named.values()}
     independent = [
         name

@@ -1,23 +1,18 @@
 """Draws from a study's priors, on which a model is tried before it is fitted."""
 
-from functools import partial
-
 import numpy as np
 import xarray as xr
 
 from hivjax.priors.prior import Priors
-from hivjax.priors.sites import Draws, sample_parameters
+from hivjax.priors.sites import Draws, draw_parameters
 from hivjax.results import layout
-from imisjax.toolkit import prior_draws
 
 _LARGEST = 1e30
 
 
 def draw_from_priors(priors: Priors, rng: np.random.Generator, count: int) -> xr.Dataset:
     """Of every parameter that is not fixed, even one that a fit integrates out."""
-    priors = {name: prior._replace(integrated=False) for name, prior in priors.items()}
-    sites = prior_draws(partial(sample_parameters, priors), rng, count)
-    return layout.from_sites({name: x[None] for name, x in sites.items()}, priors)
+    return layout.of_parameters(draw_parameters(priors, rng, count), priors)
 
 
 def are_extreme(draws: Draws) -> dict[str, np.ndarray]:

@@ -221,6 +221,11 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--parameters", metavar="FILE.csv", help="one parameter set to a row (the model's defaults)")
 
 
+def _cross_check(parser: argparse.ArgumentParser) -> None:
+    _add_fit_folder(parser)
+    _add_sampling(parser, "seed", "nuts_ess", "nuts_start")
+
+
 def _reproduce(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paper", metavar="PAPER", choices=_PAPERS, help=", ".join(_PAPERS))
     parser.add_argument("--out", metavar="DIR", type=Path, help="(results/reproduce-PAPER); a stopped run resumes")
@@ -229,6 +234,7 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
 
 COMMANDS = {  # for each: the module that has its `run_` function, what adds its arguments, and its summary
     "fit": ("fits", _fit, "calibrate a study by IMIS, check it with NUTS, and write a report"),
+    "cross-check": ("fits", _cross_check, "check a finished IMIS fit with NUTS, without fitting it again"),
     "init": ("studies", _init, "write a commented study to start from"),
     "import": ("studies", _import, "make a study of the optima model from an Optima databook"),
     "check": ("studies", _check, "validate a study, and draw what its priors expect beside its data"),

@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     try:
         _set_up_process()
         module = import_module(f"hivjax.commands.{COMMANDS[arguments.command][0]}")
-        status = getattr(module, f"run_{arguments.command}")(arguments)
+        status = getattr(module, f"run_{arguments.command.replace('-', '_')}")(arguments)
     except BrokenPipeError:
         os._exit(0)
     except (InputError, OSError) as error:

@@ -9,8 +9,9 @@ from typing import Any
 import imisjax
 from hivjax import wording
 from hivjax.batch import overview, running
-from hivjax.batch.country import fit_country
+from hivjax.batch.country import fit_regions
 from hivjax.batch.jobs import list_jobs
+from hivjax.calibration.cross_checking import cross_check
 from hivjax.calibration.fitting import checked_settings, fit
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_data_notes, print_ending, print_paragraph, print_table
@@ -19,6 +20,7 @@ from hivjax.folders import ESTIMATES, REPORT, Kind, kind_in, require_room_for
 from hivjax.inputs.tidy import ledger
 from hivjax.pages.document import write_report
 from hivjax.progress import listening
+from hivjax.results import yearly
 from hivjax.results.nation.accounts import shared_notes
 from hivjax.results.nation.estimates import Estimates, combine_again
 from hivjax.results.nation.page import opening_table
@@ -48,6 +50,14 @@ def run_fit(arguments: argparse.Namespace) -> int:
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
+def run_cross_check(arguments: argparse.Namespace) -> int:
+    warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # the summary says it
+    result = cross_check(arguments.folder, progress=True, **options.sampling(arguments))
+    not_always_stored = {"accounts": result.study.accounts, "estimates": yearly.headline(result.estimates)}
+    _print_summary(result.summary | not_always_stored, options.fit_folder(arguments))
+    return CONVERGED if result.converged else NOT_CONVERGED
+
+
 def _studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
     """One; or, for a whole country, one for each region."""
     options.study_changes(arguments)  # so that a mistake in them is found before a file is read
@@ -67,7 +77,7 @@ def _studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
 def _run_country(studies: dict[str, Study], arguments: argparse.Namespace, chosen: dict[str, Any]) -> int:
     out = arguments.out or Path("results") / study_name(Path(arguments.study))
     with listening(True) as progress:
-        estimates = fit_country(
+        estimates = fit_regions(
             studies, out, chosen, arguments.scheduler, arguments.workers, arguments.overwrite, progress
         )
     _print_estimates(estimates, out)

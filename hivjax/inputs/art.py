@@ -20,7 +20,7 @@ ONLY_THRESHOLD = "they give only a CD4 threshold, which this study does not take
 _USUAL_START = 2004.0  # of public ART programmes in Africa
 
 
-def load_art(path: str | Path, options: DataOptions = _DEFAULTS) -> tuple[Source, list[str]]:
+def load_art(path: str | Path | Source, options: DataOptions = _DEFAULTS) -> tuple[Source, list[str]]:
     """A file of any format as tidy text, with what the files `adults` and `plhiv` add to it; and notes."""
     _, source, notes = load(path, "art", options)
     source, added = completed(source, options)

@@ -45,6 +45,8 @@ def _checked(table: Mapping[str, Any], key: str, place: str, folder: Path) -> An
         if not isinstance(table[key], bool):
             raise InputError(f"{place}: {key} is {table[key]!r}. Write true or false, without quotes.")
         return table[key]
+    if hasattr(table[key], "columns"):
+        raise InputError(f"{place}: {key} cannot be a data frame. Give a file, or add a column to the frame of ART.")
     if key == "plhiv" or (key == "adults" and isinstance(table[key], str)):
         return str(folder / Path(text.string(table, key, place)).expanduser())
     if key in _RANGES:

@@ -21,7 +21,7 @@ _DEFAULTS = DataOptions()
 
 
 def load_prevalence(
-    path: str | Path, options: DataOptions = _DEFAULTS, asked: Collection[str] = ()
+    path: str | Path | Source, options: DataOptions = _DEFAULTS, asked: Collection[str] = ()
 ) -> tuple[Source, list[str]]:
     """A file of any format as tidy text, from which `read_prevalence` needs nothing more; and notes."""
     _, source, notes = load(path, "prevalence", options, asked)

@@ -1,6 +1,6 @@
 """Terms of whole numbers: so many positive of those tested, or so many people or events."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -70,6 +70,11 @@ class Counted(Independent):
     @property
     def observed(self) -> ByRow:
         return self.data / self.exposure
+
+    def with_values(self, values: ByRow) -> list[Observation]:
+        counts = np.rint(values * self.exposure).tolist()
+        rows = zip(super().with_values(values), counts, strict=True)
+        return [row if row.is_count else replace(row, positive=count) for row, count in rows]
 
     @property
     def scales(self) -> list[str]:

@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from scipy import stats
@@ -153,6 +155,25 @@ class Normal(Term):
         if self.bias_prior is None and errors.sites is None and self.is_normalised:
             return dist.Normal(centre, errors.variance**0.5, validate_args=False).to_event(1)
         return SharedBias(centre, errors, self.bias_prior or _NO_BIAS, self.misfit_weight)
+
+    def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
+        given_bias = replace(self, bias_prior=None)
+
+        def one_draw(key: Array, expected: Array, values: Values) -> Array:
+            observe = numpyro.handlers.seed(given_bias.observe, key)
+            return numpyro.handlers.trace(observe).get_trace("new", expected, values, predict=True)["new"]["value"]
+
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(expected))
+        return unlinked(np.asarray(jax.jit(jax.vmap(one_draw))(keys, expected, draws)), self.links)
+
+    def with_values(self, values: ByRow) -> list[Observation]:
+        """Each row gets the standard error that leaves its error on the link's scale as it was."""
+        slopes = np.array([LINKS[link].slope(x) for link, x in zip(self.links, values, strict=True)])
+        errors = [float(se) if np.isfinite(se) else None for se in self.link_se / slopes]
+        return [
+            replace(row, value=float(value), se=se, lower=None, upper=None, positive=None)
+            for row, value, se in zip(self.rows, values, errors, strict=True)
+        ]
 
     def _centre(self, expected: Any, values: Values) -> Any:
         """On the link's scale, and without a bias that is integrated out."""

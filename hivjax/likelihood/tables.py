@@ -34,18 +34,25 @@ def read_code(tables: Tables, folder: Path) -> dict[str, Source]:
     return found
 
 
-def read_terms(tables: Tables, sources: Mapping[str, Source], counts: Collection[str]) -> list[Term]:
-    """`counts` are the model's own, which may be sources too. A term's own file is run."""
+def read_terms(
+    tables: Tables, sources: Mapping[str, Source], counts: Collection[str], are_given: bool = False
+) -> list[Term]:
+    """The terms of a study file, or those that `are_given` in Python. A term's own file is run.
+
+    `counts` are the model's own, which may be sources too.
+    """
     spellings = surveillance.sources(counts)
     del spellings["estimate"]  # where such rows are fitted, they are surveys
     terms, taken = [], {}
     for number, table in enumerate(tables, start=1):
-        terms.append(term := _term(table, f"{sources['study'].path}, [[term]] {number}", sources, spellings))
+        place = f"terms[{number - 1}]" if are_given else f"{sources['study'].path}, [[term]] {number}"
+        terms.append(term := _term(table, place, sources, spellings))
         for source in term.source:
-            if taken.setdefault(source, number) != number:
+            if taken.setdefault(source, place) != place:
                 raise InputError(
-                    f"{term.place}: source has '{source}', whose rows are already in [[term]] {taken[source]}. A row "
-                    "belongs to one term, or it would count twice: remove the source from one of the two."
+                    f"{term.place}: source has '{source}', whose rows are already in "
+                    f"{taken[source].rpartition(', ')[2]}. A row belongs to one term, or it would count twice: remove "
+                    "the source from one of the two."
                 )
     return terms
 

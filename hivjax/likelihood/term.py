@@ -151,6 +151,22 @@ class Term(ABC):
         return {}
 
     @abstractmethod
+    def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
+        """Data that owe nothing to the real ones. `draws` has any bias, and sites' effects come from their prior."""
+
+    def with_values(self, values: ByRow) -> list[Observation]:
+        """Its rows with these figures in place of their own, and as much error. An interval moves with its figure."""
+        with np.errstate(all="ignore"):
+            shift = linked(values, self.links) - linked(np.array([row.value for row in self.rows]), self.links)
+            ends = np.array([[row.lower, row.upper] for row in self.rows], float).T
+            ends = unlinked(linked(ends, self.links) + shift, self.links)
+        rows = []
+        for row, value, (lower, upper) in zip(self.rows, map(float, values), ends.T, strict=True):
+            interval = (float(lower), float(upper)) if lower < value < upper else (None, None)
+            rows.append(replace(row, value=value, lower=interval[0], upper=interval[1], positive=None))
+        return rows
+
+    @abstractmethod
     def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> tuple[ByDraw, ByDraw]:
         """New data for each draw; and the log density of each of the old, which are independent given the draw."""
 
@@ -173,10 +189,15 @@ class Independent(Term):
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(fitted))
         return np.asarray(jax.jit(jax.vmap(lambda key, *given: self.law(*given).sample(key)))(keys, fitted, draws))
 
+    def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
+        return self._drawn(rng, self.fitted(expected, draws), draws)
+
     def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> tuple[ByDraw, ByDraw]:
+        return self._drawn(rng, fitted, draws), self.pointwise(fitted, draws)
+
+    def _drawn(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
         is_solved = (fitted >= 0) & (fitted < 1e12)
-        drawn = self.draw(rng, np.where(is_solved, fitted, 0.5), draws) / self.exposure
-        return np.where(is_solved, drawn, np.nan), self.pointwise(fitted, draws)
+        return np.where(is_solved, self.draw(rng, np.where(is_solved, fitted, 0.5), draws) / self.exposure, np.nan)
 
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
         return np.asarray(jax.jit(jax.vmap(lambda *given: self.law(*given).log_prob(self.data)))(fitted, draws))

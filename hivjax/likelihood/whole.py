@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -108,6 +109,13 @@ class Likelihood:
 
     def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> Float[np.ndarray, "2 draw row"]:
         return self.by_row(lambda term, x: term.replicate(rng, x, draws), fitted)
+
+    def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return self.by_row(lambda term, x: term.new_data(rng, x, draws), expected)
+
+    def with_values(self, values: Float[np.ndarray, " row"]) -> list[Observation]:
+        return self.by_row(lambda term, x: np.array(term.with_values(x), object), values).tolist()
 
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
         return self.by_row(lambda term, x: term.pointwise(x, draws), fitted)

@@ -12,10 +12,12 @@ from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.text import Source
+from hivjax.priors import laws
 from hivjax.priors.parameter import Shape, require_name_or_number
 from hivjax.priors.prior import FAMILIES, Prior
 
 _NOTES = ("meaning", "source")
+_ALSO_REQUIRED = {"ordered_uniform": ("increasing",), "numpyro": ("law",)}  # keys that are not settings
 
 
 class Table(NamedTuple):
@@ -25,8 +27,10 @@ class Table(NamedTuple):
     optional: bool = False  # it may be for a parameter that this study does not have
 
 
-def priors_file(name: str | Path, folder: Path = Path()) -> Source:
-    """With the tables that it takes from the file that it is `based_on` written out, so that it stands alone."""
+def priors_file(name: str | Path | Source, folder: Path = Path()) -> Source:
+    """A priors file that stands alone: the tables that it takes from the one it is `based_on` are written out."""
+    if isinstance(name, Source):
+        return name
     chain = [text.read(file_or_bundled(name, folder, bundled("priors"), "priors"))]
     while "based_on" in (content := text.toml(last := chain[-1])):
         base = file_or_bundled(
@@ -35,7 +39,7 @@ def priors_file(name: str | Path, folder: Path = Path()) -> Source:
         if any(base.resolve() == source.path.resolve() for source in chain):
             raise InputError(f"{last.path}: based_on leads back to {base}. Name a file that is complete in itself.")
         chain.append(text.read(base))
-    return functools.reduce(_with_inherited, chain)
+    return functools.reduce(with_inherited, chain)
 
 
 def read_priors(source: Source) -> dict[str, Table]:
@@ -68,7 +72,7 @@ def numbers(table: Mapping[str, Any], key: str, shape: Shape, place: str) -> lis
     return [text.number({key: value}, key, place) for value in given.ravel()]
 
 
-def _with_inherited(source: Source, base: Source) -> Source:
+def with_inherited(source: Source, base: Source) -> Source:
     """`source`, followed by those tables of `base` that it does not replace."""
 
     def covered(file: Source, title: str, table: dict[str, Any]) -> set[str]:
@@ -102,7 +106,7 @@ def _table(table: dict[str, Any], place: str) -> Table:
     if name not in FAMILIES:
         raise InputError(f"{place}: the distribution '{name}' is not known. {suggest(name, FAMILIES)}")
     family, ordered = FAMILIES[name], name == "ordered_uniform"
-    required = ("distribution", *family.required, *["increasing"] * ordered)
+    required = ("distribution", *family.required, *_ALSO_REQUIRED.get(name, ()))
     text.check_keys(table, required, (*family.optional, *_NOTES, "replaces", "by", "optional"), place)
 
     settings = {key: table[key] for key in (*family.required, *family.optional) if key in table}
@@ -119,5 +123,8 @@ def _table(table: dict[str, Any], place: str) -> Table:
     ):
         raise InputError(f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].')
     meaning, source, by = (text.string(table, key, place) if key in table else "" for key in (*_NOTES, "by"))
-    prior = Prior(name, settings, meaning, source, tuple(increasing))
+    prior = Prior(name, settings, meaning, source, tuple(increasing), is_joint=name == "dirichlet")
+    if name == "numpyro":
+        found = laws.checked(table["law"], place)
+        prior = prior._replace(law=table["law"], law_support=laws.bounds(found.support), is_joint=bool(found.shape()))
     return Table(prior, place, (by,) if by else (), table.get("optional") is True)

@@ -30,8 +30,14 @@ def with_fixed(
         if name in unused and name not in priors:
             raise InputError(f"{place}: {name} plays no part with these data and this priors file. Leave it out.")
         values |= _by_element(name, fixed, priors, place)
+    for shape in (priors[name].vector for name in values if priors[name].is_joint):
+        assert shape is not None
+        if not set(shape.elements) <= values.keys():
+            raise InputError(
+                f"{place}: the elements of {shape.name} have one prior together. Fix all of them, or none."
+            )
     for name, value in values.items():
-        priors[name] = priors[name]._replace(family="fixed", settings={"value": value}, source="")
+        priors[name] = priors[name]._replace(family="fixed", settings={"value": value}, source="", is_joint=False)
     reach = ranges(priors)
     for name in (*values, *priors):
         check_range(name, priors, reach, place)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from hivjax.errors import InputError, suggest
+from hivjax.priors import laws
 from hivjax.priors.file import Table, numbers
 from hivjax.priors.parameter import TAKEN, Dimensions, Parameter, Shape, element, require_few_enough, with_alternatives
 from hivjax.priors.prior import FAMILIES, Prior, Priors, check_range, ranges
@@ -110,6 +111,8 @@ def _elements(table: Table, parameter: Parameter, shapes: Mapping[str, Shape], n
     prior, shape = table.prior, shapes.get(name) or Shape.of(name)
     if prior.increasing and shape.sizes:
         raise InputError(f"{table.place}: {name} is a vector, and only single numbers can be ordered. Remove it.")
+    if prior.is_joint:
+        _check_joint(prior, shape, table.place)
     of_lists = Shape.of(name, table.by or list(shape.labels), shape.labels)
     places = [dict(zip(shape.labels, at, strict=True)) for at in itertools.product(*shape.labels.values())]
 
@@ -140,6 +143,21 @@ def _elements(table: Table, parameter: Parameter, shapes: Mapping[str, Shape], n
     return found
 
 
+def _check_joint(prior: Prior, shape: Shape, place: str) -> None:
+    """That a prior of several numbers together has its parameter's shape."""
+    has = f"has {' × '.join(map(str, shape.sizes))} elements" if shape.sizes else "is one number"
+    if prior.family == "dirichlet" and (*shape.sizes[::-1], 0)[0] < 2:
+        raise InputError(
+            f"{place}: a Dirichlet prior is of two or more shares that add up to 1, but {shape.name} {has}. Declare it "
+            "with `dims`; or for one share, use a beta."
+        )
+    if prior.law and (sizes := laws.checked(prior.law, place).shape()) != shape.sizes:
+        raise InputError(
+            f"{place}: the prior is of {' × '.join(map(str, sizes))} numbers, but {shape.name} {has}. Give it that "
+            "shape."
+        )
+
+
 def _check_numbers(prior: Prior, place: str) -> None:
     given = {key: value for key, value in prior.settings.items() if key not in prior.named}
     for key in FAMILIES[prior.family].positive:
@@ -148,6 +166,8 @@ def _check_numbers(prior: Prior, place: str) -> None:
                 f'{place}: {key} is {given[key]:g}, but must be above zero. For one value, use distribution = "fixed".'
             )
     low, high = given.get("low", -math.inf), given.get("high", math.inf)
+    if min(low if "low" in given else high, high) < (least := FAMILIES[prior.family].support[0]):
+        raise InputError(f"{place}: a {prior.family} is never below {least:g}, so no bound may be. Raise it.")
     if low >= high:
         raise InputError(
             f'{place}: low ({low:g}) must be below high ({high:g}). For one value, use distribution = "fixed".'

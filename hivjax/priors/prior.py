@@ -9,7 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from hivjax.errors import InputError
+from hivjax.priors import laws
 from hivjax.priors.parameter import Shape
+from hivjax.priors.truncated import truncated
 
 
 class Family(NamedTuple):
@@ -34,18 +36,39 @@ def _positive(build: Callable[..., Any], *settings: str, highest: float = math.i
     return Family(settings, (0.0, highest), lambda **given: build(*(given[key] for key in settings)), settings)
 
 
-_ANY = (-math.inf, math.inf)
+def _located(kind: Callable[..., Any], *shapes: str) -> Family:
+    """A family with a location and a scale, and perhaps `shapes` before them, which can be truncated."""
+    keys = (*shapes, "location", "scale")
+
+    def build(low: Any = None, high: Any = None, **given: Any) -> Any:
+        return truncated(kind(*(given[key] for key in keys)), low, high)
+
+    return Family(keys, _ANY, build, (*shapes, "scale"), _BOUNDS)
+
+
+def _gamma(shape: Any, rate: Any, **bounds: Any) -> Any:
+    return truncated(dist.Gamma(shape, rate), **bounds)
+
+
+_ANY, _BOUNDS = (-math.inf, math.inf), ("low", "high")
 FAMILIES = {
     "uniform": Family(("low", "high"), _ANY, dist.Uniform),
     "normal": Family(("mean", "sd"), _ANY, _normal, ("sd",), ("low", "high")),
     "lognormal": _positive(dist.LogNormal, "log_mean", "log_sd")._replace(positive=("log_sd",)),
     "beta": _positive(dist.Beta, "a", "b", highest=1.0),
-    "gamma": _positive(dist.Gamma, "shape", "rate"),
+    "gamma": Family(("shape", "rate"), (0.0, math.inf), _gamma, ("shape", "rate"), _BOUNDS),
     "inverse_gamma": _positive(dist.InverseGamma, "shape", "scale"),
     "halfnormal": _positive(dist.HalfNormal, "sd"),
     "exponential": _positive(lambda mean: dist.Exponential(1 / mean), "mean"),
     "log_exponential": Family(("mean",), _ANY, _log_exponential, ("mean",)),
-    "logistic": Family(("location", "scale"), _ANY, lambda location, scale: dist.Logistic(location, scale), ("scale",)),
+    "halfcauchy": _positive(dist.HalfCauchy, "scale"),
+    "logistic": _located(dist.Logistic),
+    "cauchy": _located(dist.Cauchy),
+    "laplace": _located(dist.Laplace),
+    "soft_laplace": _located(dist.SoftLaplace),
+    "student_t": _located(dist.StudentT, "df"),
+    "dirichlet": _positive(dist.Dirichlet, "concentration", highest=1.0),
+    "numpyro": Family((), _ANY, laws.built),  # any other of NumPyro's, as a `law`
     "fixed": Family(("value",), _ANY, lambda value: dist.Delta(value)),
     "ordered_uniform": Family(("low", "high"), _ANY, dist.Uniform),
 }
@@ -60,6 +83,9 @@ class Prior(NamedTuple):
     limits: tuple[float, float] = _ANY  # within which the parameter makes sense
     vector: Shape | None = None  # of which this is an element
     integrated: bool = False  # out of the likelihood, so that a fit has no NumPyro site for it
+    law: laws.Law | None = None  # of the family "numpyro"
+    law_support: tuple[float, float] | None = None
+    is_joint: bool = False  # it is the prior of its whole vector, whose elements are not independent
 
     @property
     def is_fixed(self) -> bool:
@@ -73,15 +99,20 @@ class Prior(NamedTuple):
     @property
     def support(self) -> tuple[Any, Any]:
         """An end may be a name: `ranges` has numbers."""
-        low, high = (self.settings["value"],) * 2 if self.is_fixed else FAMILIES[self.family].support
+        low, high = (
+            (self.settings["value"],) * 2 if self.is_fixed else self.law_support or FAMILIES[self.family].support
+        )
         return self.settings.get("low", low), self.settings.get("high", high)
 
     def distribution(self) -> dist.Distribution:
-        return FAMILIES[self.family].build(**self.settings)
+        build = FAMILIES[self.family].build
+        return build(self.law) if self.family == "numpyro" else build(**self.settings)
 
     def __str__(self) -> str:
         if self.is_fixed:
             return f"fixed at {self.settings['value']:g}"
+        if self.law:
+            return laws.in_words(self.law)
         if self.increasing:
             return "uniform on {:g} < {} < {:g}".format(self.support[0], " < ".join(self.increasing), self.support[1])
         settings = (f"{key} {self.named.get(key) or format(value, 'g')}" for key, value in self.settings.items())
@@ -123,7 +154,8 @@ def check_range(name: str, priors: Priors, reach: Mapping[str, tuple[float, floa
     """That the prior keeps to its parameter's limits, and is a distribution whatever values its named settings take."""
     prior, (low, high) = priors[name], reach[name]
     if low < prior.limits[0] or high > prior.limits[1]:
-        cure = {"fixed": "Choose a value in that range.", "normal": "Set low and high to truncate it."}
+        cure = {name: "Set low and high to truncate it." for name, family in FAMILIES.items() if family.optional}
+        cure["fixed"] = "Choose a value in that range."
         could = f"is {low:g}" if low == high else f"could be from {low:g} to {high:g}"
         raise InputError(
             f"{place}: {name} {could}, but makes sense only from {prior.limits[0]:g} to {prior.limits[1]:g}. "

@@ -1,6 +1,7 @@
 """Priors as NumPyro sites: one for each parameter, which holds those of its elements that are not fixed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,8 +11,10 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
 
+from hivjax.errors import InputError, suggest
 from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Prior, Priors, fixed_values, shapes
+from imisjax.toolkit import prior_draws
 
 Draws = dict[str, np.ndarray]  # by parameter, with the draws on the first axis
 
@@ -32,7 +35,10 @@ def sample_parameters(priors: Priors) -> dict[str, Any]:
                 stack = jnp.stack if key in free[0].named else np.stack
                 each = [_setting(x, priors, sampled) for x in (given if len(set(given)) > 1 else given[:1])]
                 settings[key] = stack(each).reshape(sizes) if len(each) > 1 else each[0]
-            site = numpyro.sample(name, free[0]._replace(settings=settings).distribution().expand(sizes))
+            if free[0].is_joint:
+                settings = {key: jnp.broadcast_to(x, sizes) for key, x in settings.items()}
+            law = free[0]._replace(settings=settings).distribution()
+            site = numpyro.sample(name, law if free[0].is_joint else law.expand(sizes))
             values[name] = whole(shape, priors, site)
         return values[name]
 
@@ -67,8 +73,46 @@ def _sample_ordered(prior: Prior, values: dict[str, Any]) -> None:
 
 
 def sample_elements(priors: Priors) -> None:
-    """The whole prior as a NumPyro model, with a site for each element and none integrated out."""
-    sample_parameters({name: prior._replace(vector=None, integrated=False) for name, prior in priors.items()})
+    """The whole prior as a NumPyro model, with none integrated out. A site is an element, or a joint prior."""
+    apart = {name: prior if prior.is_joint else prior._replace(vector=None) for name, prior in priors.items()}
+    sample_parameters({name: prior._replace(integrated=False) for name, prior in apart.items()})
+
+
+def draw_parameters(priors: Priors, rng: np.random.Generator, count: int) -> Draws:
+    """Draws from the priors of every parameter that is not fixed, even one that a fit integrates out."""
+    priors = {name: prior._replace(integrated=False) for name, prior in priors.items()}
+    sites, shape_of = prior_draws(partial(sample_parameters, priors), rng, count), shapes(priors)
+    return {name: whole(shape_of[name], priors, x) for name, x in sites.items()}
+
+
+def given_draws(priors: Priors, values: Mapping[str, Any], needed: Collection[str]) -> tuple[Draws, bool]:
+    """A user's values as draws, with the fixed parameters; and whether the values had an axis of draws.
+
+    Raises `InputError` for a name that is unknown or `needed` and missing, a wrong shape, or a value out of range.
+    """
+    shape_of, found = shapes(priors), {}
+    for name, value in {**fixed_values(priors), **values}.items():
+        if name not in shape_of:
+            raise InputError(f"values: the study has no parameter '{name}'. {suggest(str(name), shape_of)}")
+        try:
+            found[name], sizes = np.asarray(value, float), shape_of[name].sizes
+        except (TypeError, ValueError):
+            raise InputError(f"values: {name} is {value!r}. Give a number, or an array of them.") from None
+        if sizes not in (found[name].shape, found[name].shape[1:]) or not found[name].size:
+            raise InputError(
+                f"values: {name} has the shape {found[name].shape}, but one draw of it has {sizes}. Give that, or "
+                "draws along a first axis."
+            )
+        low, high = priors[shape_of[name].elements[0]].limits
+        if len(wrong := found[name][~(np.isfinite(found[name]) & (low <= found[name]) & (found[name] <= high))]):
+            raise InputError(f"values: {name} is {wrong[0]:g}, but makes sense only from {low:g} to {high:g}.")
+    if missing := [name for name in shape_of if name in needed and name not in found]:
+        raise InputError(f"values: {', '.join(missing)} must be given too, since the study does not fix them.")
+    counts = {len(x) for name, x in found.items() if x.ndim > len(shape_of[name].sizes)}
+    if len(counts) > 1:
+        raise InputError(f"values: some have {min(counts)} draws and some {max(counts)}. Give as many of each, or one.")
+    count = max(counts, default=1)
+    return {name: np.broadcast_to(x, (count, *shape_of[name].sizes)) for name, x in found.items()}, bool(counts)
 
 
 def free_elements(shape: Shape, priors: Priors) -> list[str]:

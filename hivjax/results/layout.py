@@ -13,7 +13,7 @@ import xarray as xr
 
 from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, shapes
-from hivjax.priors.sites import free_elements, site_sizes, whole
+from hivjax.priors.sites import at_sites, free_elements, site_sizes, whole
 from hivjax.results.migrations import completed
 from imisjax.toolkit import scalars
 
@@ -63,9 +63,25 @@ def labelled(groups: Groups, priors: Priors) -> Groups:
     """The sampler's groups, with each vector whole and along its own dimensions. Its fixed elements have no density."""
     found = dict(groups)
     for name in groups.keys() & _OF_PARAMETERS:
-        variables = from_sites(groups[name].data_vars, priors, fill=0.0 if name == "log_prior" else None)
+        sites = _by_element_too(groups[name], priors) if name == "log_prior" else groups[name].data_vars
+        variables = from_sites(sites, priors, fill=0.0 if name == "log_prior" else None)
         found[name] = variables.assign_coords(_per_draw(groups[name])).assign_attrs(groups[name].attrs)
     return found
+
+
+def _by_element_too(log_priors: xr.Dataset, priors: Priors) -> dict[Any, Any]:
+    """The sites' log densities. A joint prior has one for its whole vector, and each element gets an equal part."""
+    found: dict[Any, Any] = dict(log_priors.data_vars)
+    for name, shape in shapes(priors).items():
+        if name in found and priors[shape.elements[0]].is_joint:
+            total = found[name].to_numpy().reshape(*found[name].shape[:2], -1).sum(axis=2)
+            found[name] = np.multiply.outer(total, np.full(shape.sizes, 1 / len(shape.elements)))
+    return found
+
+
+def of_parameters(draws: Mapping[str, np.ndarray], priors: Priors) -> xr.Dataset:
+    """A group of one chain, from draws of whole parameters."""
+    return from_sites({name: x[None] for name, x in at_sites(priors, draws).items()}, priors)
 
 
 def from_sites(sites: Mapping[Any, Any], priors: Priors, fill: float | None = None) -> xr.Dataset:

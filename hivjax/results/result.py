@@ -18,7 +18,7 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
 from hivjax.pages.document import Document, Reported
-from hivjax.results import layout, yearly
+from hivjax.results import by_source, layout, yearly
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
 from hivjax.spreadsheet import frame_text
@@ -29,7 +29,8 @@ from hivjax.studies.study import Study
 from imisjax.toolkit import plain, readable
 
 FORMAT_VERSION = 2  # the newest of posterior.nc and summary.json
-_FAMILIES_SINCE_2 = ("inverse_gamma", "logistic", "log_exponential")
+_FAMILIES_OF_FORMAT_1 = ("uniform", "normal", "lognormal", "beta", "gamma", "halfnormal", "exponential", "fixed")
+_FAMILIES_OF_FORMAT_1 += ("ordered_uniform",)
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +75,18 @@ class Result(Reported):
         chains = {name: x.to_dataset().drop_vars("superchain") for name, x in groups.items()}
         return readable(xr.DataTree.from_dict(chains))
 
+    def by_source(self, prior_draws: int = 500) -> xr.DataTree:
+        """The data and their predictions with a variable for each source, for `az.plot_ppc`.
+
+        Args:
+            prior_draws: How many draws from the priors make the group `prior_predictive`. That runs the model; with
+                0 the group is left out.
+        """
+        groups = working_groups(self)
+        if prior_draws:
+            groups |= by_source.prior_predictive(self.study, prior_draws, self.summary["settings"]["seed"])
+        return by_source.by_source(groups)
+
     def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
         """The first `count` draws of each estimated parameter, on the first axis. Their order is random."""
         if "posterior" not in self.data:
@@ -116,7 +129,9 @@ def format_of(study: Study) -> int:
         type(term) is Normal and not (term.place or term.link or term.offset) and term.bias in (None, ANC_BIAS)
         for term in study.likelihood.terms
     )
-    priors_are_usual = not any(x.vector or x.named or x.family in _FAMILIES_SINCE_2 for x in study.priors.values())
+    priors_are_usual = not any(
+        x.vector or x.named or x.family not in _FAMILIES_OF_FORMAT_1 for x in study.priors.values()
+    )
     return 1 if terms_are_usual and priors_are_usual and not (study.recipe.terms or study.recipe.adults) else 2
 
 

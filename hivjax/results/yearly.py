@@ -10,35 +10,17 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from hivjax import measures
-from hivjax.models.base import Model
 from hivjax.results.layout import Groups
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART, lacks_its_art
+from hivjax.studies.outputs import TITLES, groups_given, measures_given, part_of_year, years_given
 from hivjax.studies.study import Study
-from hivjax.surveillance import SEXES, Group, Stratum, add_up_to
+from hivjax.surveillance import Stratum
 
 Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
 
 OURS = "hivjax"
 FIGURES = ("mean", "median", "lower", "upper")
-TITLES = {  # in the order in which they are shown
-    "prevalence": "HIV prevalence",
-    "incidence": "Incidence per year",
-    "infections": "New infections",
-    "hiv_deaths": "AIDS deaths",
-    "plhiv": "People with HIV",
-    "diagnosed": "Share diagnosed",
-    "art_coverage": "ART coverage",
-    "on_art": "People on ART",
-    "first_line": "People on first-line ART",
-    "second_line": "People on second-line ART",
-    "fraction_on_art": "Share of everyone on ART",
-    "population": "Population",
-}
 _AT_AGES_15_TO_49 = ("prevalence", "incidence")  # UNAIDS gives the other measures for ages 15+
-_DURING_THE_YEAR = ("incidence", "infections", "hiv_deaths")  # the others count people at one date in it
-_AGES = [(15, 49), (15, None), *((age, age + 4) for age in range(15, 50, 5)), (50, None)]
-_PARTS_OF_MEASURES = {name for formula in measures.MEASURES.values() for name in (*formula.above, *formula.below)}
 
 
 def last_data_year(study: Study) -> int:
@@ -50,18 +32,6 @@ def year_of(stratum: Stratum) -> int:
     return math.floor(stratum.date - 0.5)
 
 
-def part_of_year(measure: str, model: Model) -> float:
-    return 0.5 if measure in _DURING_THE_YEAR else model.about.year_end
-
-
-def groups_given(model: Model, year: int) -> list[Group]:
-    """The usual sexes and age groups that the model can tell apart."""
-    everyone: list[Group] = [(sex, first, last) for sex in SEXES[::-1] for first, last in _AGES]
-    if groups := model.about.groups:
-        return [who for who in everyone if add_up_to(groups, *who)]
-    return [who for who in everyone if not model.cannot_give(Stratum(*who, year + 0.5, "plhiv"))]
-
-
 def yearly_strata(study: Study) -> list[Stratum]:
     """Every figure to estimate, from the model's start to the last year of any data or of the model's own inputs."""
     model, about, last = study.model, study.model.about, last_data_year(study)
@@ -71,10 +41,7 @@ def yearly_strata(study: Study) -> list[Stratum]:
     if until > LAST_YEAR_WITHOUT_ART and lacks_its_art(study):  # later years would be those of a world without it
         until = LAST_YEAR_WITHOUT_ART
     whose = groups_given(model, last)
-    years = range(math.floor(first), until + 1)
-    years = [year for year in years if any(not model.cannot_give(Stratum(*x, year + 0.5, "plhiv")) for x in whose)]
-    own = [name for name in about.counts if name not in _PARTS_OF_MEASURES and name not in measures.MEASURES]
-    given = [name for name in (*TITLES, *own) if not about.lacks(name)]
+    years, given = years_given(model, whose, range(math.floor(first), until + 1)), measures_given(model)
     return [Stratum(*who, year + part_of_year(name, model), name) for name in given for who in whose for year in years]
 
 

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hivjax.errors import InputError
+import pandas as pd
+
+from hivjax.errors import InputError, SeveralRegions
 from hivjax.inputs.art import ONLY_THRESHOLD, read_art
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence
+from hivjax.inputs.prevalence import comparison_options, read_comparison, read_prevalence, regions
 from hivjax.inputs.tidy.ledger import FITTED, Ledger
 from hivjax.inputs.tidy.selection import Claim, Reader
 from hivjax.likelihood.normal import ANC_PARAMETERS
@@ -19,9 +21,10 @@ from hivjax.models.base import Given, Model
 from hivjax.models.user.compartmental import loading as own_model
 from hivjax.priors.file import Table, read_priors
 from hivjax.priors.fixing import with_fixed
+from hivjax.priors.given import GivenPriors
 from hivjax.priors.joining import joined, shapes_of
 from hivjax.priors.prior import Priors, ranges, shapes
-from hivjax.studies import art_years
+from hivjax.studies import art_years, country_file
 from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.studies.study import Study
 from hivjax.surveillance import ANTENATAL, Observation, Programme, measure_of
@@ -32,30 +35,89 @@ DEFAULT_STUDY = "south-africa"
 _WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
 
 
+Data = str | Path | pd.DataFrame
+
+
 def load_study(
     study: str | Path | None = None,
     *,
     model: str | type | None = None,
     variant: str | None = None,
-    priors: str | Path | None = None,
-    prevalence: str | Path | None = None,
-    art: str | Path | None = None,
-    comparison: str | Path | None = None,
+    priors: str | Path | GivenPriors | None = None,
+    prevalence: Data | None = None,
+    art: Data | None = None,
+    comparison: Data | None = None,
+    terms: Sequence[Mapping[str, Any]] | None = None,
     fix: Mapping[str, Any] | None = None,
+    population: Mapping[str, float] | None = None,
+    programme: Mapping[str, Any] | None = None,
     dropout: float | None = None,
+    title: str | None = None,
     **data_options: Any,
 ) -> Study:
-    """Read a study file, or a bundled study by name. The other arguments replace what it says.
+    """Make a study from a study file, from a bundled one, or from Python's own objects. Nothing is compiled.
 
-    With no study, `prevalence` is fitted with generic priors, and nothing is taken from any other study. With neither,
-    the model's bundled example is read. `art` is a file, or "none" if nobody was treated.
-    `model` may be your own, as "my_model.py:MyModel" or as the class itself. Its file is run.
-    `fix` holds parameters at values: a vector by its name, or one element as "walk[2]".
-    `data_options` are the other keys of its [data] table, such as `region` and `until`.
-    Raises `InputError`, naming the file, the place and the cure. Nothing is compiled.
+    With no `study`, `prevalence` is fitted with generic priors, and nothing is taken from any other study. With
+    neither, the model's bundled example is read. Otherwise each argument replaces what the study says.
+
+    Args:
+        study: A study file, a bundled study's name, or a Spectrum file.
+        model: A bundled model's name; or your own, as the class itself or as "my_model.py:MyModel", which is run.
+        variant: One of the model's variants.
+        priors: A priors file or a bundled name. Or a dict, by parameter, of a NumPyro distribution, a number to fix
+            it at, or the keys of a table in a priors file. Parameters that a dict leaves out keep the study's priors.
+        prevalence: The data to fit, as a file or a data frame.
+        art: The history of ART, as a file or a data frame; or "none" if nobody was treated.
+        comparison: Data to show beside the fit, as a file or a data frame.
+        terms: The likelihood, as a dict for each [[term]] of a study file.
+        fix: Values at which to hold parameters: a vector by its name, or one element as "walk[2]".
+        population: The keys of a study's [population], which are `adults` and `year`.
+        programme: The keys of a study's [programme], such as `eligibility`.
+        dropout: What multiplies the model's rates of leaving ART.
+        title: What reports call the study.
+        **data_options: The other keys of a study's [data] table, such as `region` and `until`.
+
+    Raises:
+        InputError: It names the file or argument, the place in it, and the cure.
     """
     files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
-    found = assemble(read_study(study, variant, fix, dropout, model, **files, **data_options))
+    keys = {"term": terms, "population": population, "programme": programme, "title": title}
+    return _within_its_years(read_study(study, variant, fix, dropout, model, keys, **files, **data_options))
+
+
+def load_regions(study: str | Path | None = None, **changes: Any) -> dict[str, Study]:
+    """A study for each region of a country, by the region's name.
+
+    Args:
+        study: A Spectrum file, or a study whose data have a column `region`.
+        **changes: The other arguments of `load_study`, which hold for every region.
+    """
+    if changes.get("region"):
+        raise InputError(f"region is '{changes['region']}', but every region is wanted here. For one, use load_study.")
+    changes.pop("region", None)
+    return {name: load_study(study, **changes, region=name) for name in region_names(study, changes)}
+
+
+def region_names(study: str | Path | None, changes: Mapping[str, Any]) -> list[str]:
+    """The regions of a Spectrum file, or those that the study's data name. `changes` are `load_study`'s arguments."""
+    path = Path(study or "").expanduser()
+    if changes.get("prevalence") is None and path.is_file() and country_file.is_one(path):
+        return country_file.regions_of(path, None)[1]
+    given = {key: x for key, x in changes.items() if key not in ("terms", "population", "programme", "title")}
+    try:
+        recipe = read_study(study, **given)  # not yet a study: the nation alone may have nothing to fit
+    except SeveralRegions as several:
+        return several.regions
+    if not (names := regions(recipe.sources["prevalence"], DataOptions(**recipe.data_options))):
+        raise InputError(
+            f"{recipe.sources['prevalence'].path}: no row names a region. Fill that column in, or fit the study whole."
+        )
+    return names
+
+
+def _within_its_years(recipe: Recipe) -> Study:
+    """The study of a new recipe. A model that has no ART is fitted only up to the years of ART."""
+    found = assemble(recipe)
     if (until := art_years.year_to_stop_at(found)) is None:
         return found
     recipe = found.recipe
@@ -114,6 +176,7 @@ def assemble(recipe: Recipe) -> Study:
         compared=likelihood.for_others(comparison, shapes(priors)),
         data_notes=list(dict.fromkeys([*notes, *model.about.notes])),
         ledgers=ledgers,
+        assemble=_within_its_years,
     )
 
 
@@ -135,7 +198,7 @@ def _model(recipe: Recipe) -> Model:
 
 
 def _terms(recipe: Recipe, model: Model) -> list[Term]:
-    declared = read_terms(recipe.terms, recipe.sources, model.about.counts)
+    declared = read_terms(recipe.terms, recipe.sources, model.about.counts, recipe.terms_are_given)
     for term in declared:
         for source in term.source:
             if why := model.about.lacks(measure_of(source)):
@@ -168,6 +231,12 @@ def _priors(
 
     for fixed, place in ((recipe.fix, f"{study}, [fix]"), (recipe.also_fix, "--fix")):
         priors = with_fixed(priors, fixed, model.parameters, unused, place)
+    for name in (
+        name
+        for name in model.about.open_ended
+        if name in shapes(priors) and priors[shapes(priors)[name].elements[0]].is_joint
+    ):
+        raise InputError(f"{file}, [{name}]: {name} goes on after the data end, so its prior must be of one element.")
     needed_elsewhere = [*model.shapes, *(name for prior in priors.values() for name in prior.named.values())]
     likelihood = likelihood.given(priors, needed_elsewhere, str(file))
     priors |= {name: priors[name]._replace(integrated=True) for term in likelihood.terms for name in term.integrated}

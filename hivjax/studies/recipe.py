@@ -1,11 +1,13 @@
 """Study files: which model, priors and data. The result is a recipe, which needs no disk any more."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hivjax.bundled import bundled, file_or_bundled
 from hivjax.errors import InputError, suggest
@@ -14,6 +16,7 @@ from hivjax.inputs.art import load_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.reading import text
+from hivjax.inputs.reading.frames import frame_source
 from hivjax.inputs.reading.text import READING_RULES, Source, plain
 from hivjax.inputs.tidy import ledger
 from hivjax.inputs.tidy.years import as_date
@@ -21,13 +24,21 @@ from hivjax.likelihood.tables import CODE, read_code
 from hivjax.models import MODELS
 from hivjax.models.base import About, Model
 from hivjax.models.user.compartmental import loading as own_model
-from hivjax.priors.file import priors_file
+from hivjax.priors.file import priors_file, with_inherited
+from hivjax.priors.given import given_source
 from hivjax.studies import borrowing, country_file
 
 _DATA_FILES = ("prevalence", "art", "comparison")
 _USUAL_MODEL = "eaton-hallett"  # where neither a study nor a model is named
 NO_ART = "none"  # in place of an ART file
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
+_OF_THE_PREVALENCE_FILE = ("units", "until", "design_effect", "sheet")  # among the data options
+_ARGUMENTS = {  # for the keys of a study file that `load_study` takes: the argument's name, its type and an example
+    "term": ("terms", list, '[{"source": "survey", "link": "probit"}]'),
+    "population": ("population", dict, '{"adults": 1_500_000, "year": 2010}'),
+    "programme": ("programme", dict, '{"eligibility": [[2004, 200]]}'),
+    "title": ("title", str, '"Botswana, 2024"'),
+}
 _FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
 
 
@@ -55,6 +66,7 @@ class Recipe(NamedTuple):
     unconverted: Mapping[
         str, Mapping[str, int]
     ] = {}  # by data file and reason: the figures that its converter left out
+    terms_are_given: bool = False  # in Python, and not by the study file
 
     @property
     def code(self) -> dict[str, Source]:
@@ -72,13 +84,20 @@ def read_study(
     fix: Mapping[str, Any] | None = None,
     dropout: float | None = None,
     model: str | type | None = None,
+    keys: Mapping[str, Any] | None = None,
     **data_options: Any,
 ) -> Recipe:
-    """A study file, a bundled study by name, or none. The other arguments, `load_study`'s, replace what it says."""
-    files = {key: data_options.pop(key, None) for key in ("priors", *_DATA_FILES)}
-    chosen_model = _model(model, Path(), "--model") if model else None
+    """A study file, a bundled study by name, or none. The other arguments, `load_study`'s, replace what it says.
+
+    `keys` are those of a study file that were given in Python.
+    """
+    files = {key: _file_or_frame(data_options.pop(key, None), key) for key in _DATA_FILES}
+    chosen_model, given_priors = _model(model, Path(), "--model") if model else None, data_options.pop("priors", None)
+    files["priors"], overrides = _base_and_overrides(given_priors, study, chosen_model, bool(files["prevalence"]))
     source, data_options["region"] = _study_source(study, chosen_model, files, data_options)
     content, place, folder = _content(source), str(source.path), source.path.parent
+    given = _given_keys(keys or {})
+    content |= given
     model, code = chosen_model or _model(content["model"], folder, place)
     kind, named_variant = model_class(model, code), content.get("variant") if model == content["model"] else None
     if (chosen := variant or named_variant or kind.about.variants[0]) not in kind.about.variants:
@@ -89,16 +108,17 @@ def read_study(
 
     own_in_its_place = bool(code) and (model != content["model"] or study is None)
     if own_in_its_place and files["prevalence"]:  # nothing of the study is left, so its ART should not stay
-        content["programme"], content["data"] = {}, {"prevalence": content["data"].get("prevalence", "")}
+        content["programme"] = given.get("programme", {})
+        content["data"] = {"prevalence": content["data"].get("prevalence", "")}
     if files["prevalence"] and "on_art" not in kind.about.counts and not files["art"]:
         # The study's `until` stays, since it may be what keeps a model without ART from the years of ART.
         data_options["until"] = data_options.get("until") or content["data"].get("until")
     paths, options, art_is_absent = _data(content["data"], f"{place}, [data]", folder, files, data_options)
     sources, converted = _loaded(paths, options, [*kind.about.asks_for, *_named_sources(content["term"])])
-    notes = [f"{paths[key].name}: {note}" for key in converted for note in converted[key]]
+    notes = [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]]
     # The study's eligibility describes its own ART file, and its title its own prevalence data.
-    programme = _programme(content["programme"], f"{place}, [programme]")
-    if files["art"]:
+    programme = _programme(content["programme"], "programme" if "programme" in given else f"{place}, [programme]")
+    if files["art"] and "programme" not in given:
         programme = {key: value for key, value in programme.items() if key == "dropout"}
     unused = [key for key in DataOptions._fields if content["data"].get(key) and not getattr(options, key)]
     if unused := unused + [key for key in content["programme"] if key not in programme]:
@@ -111,10 +131,14 @@ def read_study(
     borrowing.require_example_replaced(data)
     priors, warnings = content["priors"], []
     if study is not None and (files["prevalence"] or data.asked_country):
-        priors, warnings = borrowing.with_other_data(source.path, content, model, files, inputs, data)
+        priors, warnings = borrowing.with_other_data(
+            source.path, content | {key: {} for key in given.keys() & {"population"}}, model, files, inputs, data
+        )
     tables, more = kind.read_inputs(inputs, options)
     priors_source = priors_file(files["priors"]) if files["priors"] else priors_file(priors, folder)
-    sources = {"study": source, "priors": priors_source, **sources, **code, **read_code(content["term"], folder)}
+    priors_source = with_inherited(overrides, priors_source) if overrides else priors_source
+    sources = {"study": source, "priors": priors_source, **sources, **code}
+    sources |= read_code(content["term"], Path() if "term" in given else folder)
     sources |= {INPUT_TABLE + name: table for name, table in tables.items()}
 
     caveats = content["caveats"]
@@ -128,7 +152,7 @@ def read_study(
     name, title = _name_and_title(source.path, content, files["prevalence"], options.region)
     return Recipe(
         name=f"{name}-{kind.__name__}" if own_in_its_place else name,
-        title=title,
+        title=given.get("title", title),
         model=model,
         variant=chosen,
         sources=sources,
@@ -143,10 +167,66 @@ def read_study(
         fingerprint=kind.about.fingerprint,
         reading_rules=READING_RULES,
         terms=content["term"],
-        adults=_adults(content["population"], f"{place}, [population]"),
+        terms_are_given="term" in given,
+        adults=_adults(content["population"], "population" if "population" in given else f"{place}, [population]"),
         art_is_absent=art_is_absent,
         unconverted={key: found for key in converted if (found := ledger.unconverted(converted[key]))},
     )
+
+
+def with_frames(recipe: Recipe, fitted: pd.DataFrame, held_out: pd.DataFrame) -> Recipe:
+    """The recipe with other data for the same place. The choices that were made for its own files go with those."""
+    frames = {"prevalence": fitted, "comparison": held_out}
+    for name, frame in zip(("fitted", "held_out"), frames.values(), strict=True):
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"{name} is a {type(frame).__name__}. Give a data frame, such as some of study.rows.")
+    options = {key: x for key, x in recipe.data_options.items() if key not in _OF_THE_PREVALENCE_FILE}
+    given = {key: frame_source(frame, key) for key, frame in frames.items() if key == "prevalence" or len(frame)}
+    sources, converted = _loaded(given, DataOptions(**options), ())
+    old = tuple(f"{recipe.sources[key].path.name}: " for key in frames if key in recipe.sources)
+    notes = [note for note in recipe.data_notes if not note.startswith(old)]
+    left_out = {key: found for key in converted if (found := ledger.unconverted(converted[key]))}
+    return recipe._replace(
+        sources={key: x for key, x in recipe.sources.items() if key not in frames} | sources,
+        data_options=options,
+        data_notes=notes + [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]],
+        unconverted={key: x for key, x in recipe.unconverted.items() if key not in frames} | left_out,
+        reading_rules=READING_RULES,
+    )
+
+
+def _file_or_frame(given: Any, argument: str) -> Any:
+    if isinstance(given, pd.DataFrame):
+        return frame_source(given, argument)
+    if not isinstance(given, str | os.PathLike | None):
+        raise InputError(f"{argument} is a {type(given).__name__}. Give a file's path, or a pandas data frame.")
+    return given
+
+
+def _base_and_overrides(
+    priors: Any, study: str | Path | None, model: tuple[str, dict[str, Source]] | None, has_data: bool
+) -> tuple[str | Path | Source | None, Source | None]:
+    """The priors that replace the study's, if any; and those of a dict, which are laid over either."""
+    if not isinstance(priors, Mapping):
+        if not isinstance(priors, str | os.PathLike | None):
+            raise InputError(f"priors is a {type(priors).__name__}. Give a file, or a dict of priors by parameter.")
+        return str(priors) if priors else None, None
+    name, code = model or (_USUAL_MODEL, {})
+    has_base = not code and (study is not None or not has_data or name in borrowing.GENERIC_PRIORS)
+    if has_base or "based_on" in priors:
+        return priors.get("based_on"), given_source(priors)
+    return given_source(priors), None
+
+
+def _given_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
+    given = {key: text.plain_data(x, _ARGUMENTS[key][0]) for key, x in keys.items() if x is not None}
+    if isinstance(given.get("term"), dict):
+        given["term"] = [given["term"]]
+    for key, value in given.items():
+        argument, kind, example = _ARGUMENTS[key]
+        if not isinstance(value, kind) or (kind is list and not all(isinstance(each, dict) for each in value)):
+            raise InputError(f"{argument} is {value!r}. Give it as in {argument}={example}.")
+    return given
 
 
 def _study_source(
@@ -161,7 +241,8 @@ def _study_source(
         name, code = model or (_USUAL_MODEL, {})
         about = model_class(name, code).about
         if files["prevalence"]:
-            priors = borrowing.priors_for_anywhere(name, about, files["priors"])
+            named = files["priors"].path if isinstance(files["priors"], Source) else files["priors"]
+            priors = borrowing.priors_for_anywhere(name, about, named)
             return _written(Path("study"), {"model": name, "priors": str(priors)}), region
         if code:
             raise InputError(
@@ -208,13 +289,15 @@ def _content(source: Source) -> dict[str, Any]:
 
 
 def _name_and_title(
-    path: Path, content: Mapping[str, Any], prevalence: str | Path | None, region: str | None
+    path: Path, content: Mapping[str, Any], prevalence: str | Path | Source | None, region: str | None
 ) -> tuple[str, str]:
     name = study_name(path)
     title, own_region = content.get("title") or name, content["data"].get("region")
     if prevalence:
         inputs = f", with the inputs of {title}" if content["inputs"] else ""
-        name, title, own_region = Path(prevalence).stem, Path(prevalence).name + inputs, None
+        is_a_frame = isinstance(prevalence, Source)
+        name, title = ("frame", "A data frame") if is_a_frame else (Path(prevalence).stem, Path(prevalence).name)
+        title, own_region = title + inputs, None
     if region and plain(region) != plain(own_region or ""):
         title = f"{region}, from {name}" if own_region else f"{title}: {region}"
     if region and country_file.is_one(path):
@@ -282,9 +365,9 @@ def _data(
     table: Mapping[str, Any],
     place: str,
     folder: Path,
-    files: Mapping[str, str | Path | None],
+    files: Mapping[str, Any],
     changes: Mapping[str, Any],
-) -> tuple[dict[str, Path], DataOptions, bool]:
+) -> tuple[dict[str, Path | Source], DataOptions, bool]:
     """The data files; how to read them; and whether ART is declared absent.
 
     A file that is replaced takes the study's choices about it away.
@@ -295,8 +378,10 @@ def _data(
         set(table) - of_art - {"country"} if files["prevalence"] else set()
     )
     table = {key: value for key, value in table.items() if key not in dropped}
-    paths = {key: folder / Path(text.string(table, key, place)).expanduser() for key in _DATA_FILES if key in table}
-    paths |= {key: Path(path) for key in _DATA_FILES if (path := files[key])}
+    paths: dict[str, Path | Source] = {
+        key: folder / Path(text.string(table, key, place)).expanduser() for key in _DATA_FILES if key in table
+    }
+    paths |= {key: x if isinstance(x, Source) else Path(x) for key in _DATA_FILES if (x := files[key])}
 
     options = DataOptions.from_table({key: table[key] for key in table.keys() - paths.keys()}, place, folder)
     if art_is_absent := str(files["art"] or table.get("art")).strip().lower() == NO_ART and "art" in paths:
@@ -313,7 +398,7 @@ def _named_sources(terms: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def _loaded(
-    paths: Mapping[str, Path], options: DataOptions, asked: Sequence[str]
+    paths: Mapping[str, Path | Source], options: DataOptions, asked: Sequence[str]
 ) -> tuple[dict[str, Source], dict[str, list[str]]]:
     """Each file as a tidy table; and its converter's notes."""
     sources, notes = {}, {}

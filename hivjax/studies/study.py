@@ -1,15 +1,20 @@
 """A study: a model, its priors and its data, read and checked; and the NumPyro model that they make."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import pandas as pd
+import xarray as xr
 from jaxtyping import Array, Float
 
 from hivjax import wording
+from hivjax.errors import InputError
 from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.whole import Likelihood
@@ -18,9 +23,10 @@ from hivjax.models.counting import Simulation
 from hivjax.pages.document import Displayed, Document
 from hivjax.priors.parameter import Values
 from hivjax.priors.prior import Priors, fixed_values
-from hivjax.priors.sites import Draws, continued, sample_parameters
-from hivjax.studies import held_out
-from hivjax.studies.recipe import Recipe
+from hivjax.priors.sites import Draws, continued, given_draws, sample_parameters
+from hivjax.studies import held_out, outputs
+from hivjax.studies.recipe import Recipe, with_frames
+from hivjax.studies.rows import frame_of
 from hivjax.surveillance import Observation, Programme, Stratum
 
 EXPECTED = "prevalence"  # the site that holds what the model expects of each observation, whatever its measure
@@ -28,7 +34,10 @@ EXPECTED = "prevalence"  # the site that holds what the model expects of each ob
 
 @dataclass(frozen=True, repr=False)
 class Study(Displayed):
-    """Made by `load_study`. Its attributes other than `name`, `title`, `variant` and `accounts` are internal."""
+    """A model, its priors and its data. It is made by `load_study`, and never changes: its methods give new studies.
+
+    Its fields are internal.
+    """
 
     recipe: Recipe
     model: Model
@@ -37,6 +46,7 @@ class Study(Displayed):
     compared: Likelihood  # of the points that are shown, but not fitted
     data_notes: list[str]  # what was assumed or left out in reading the data
     ledgers: Mapping[str, ledger.Ledger]  # by data file: what became of each of its rows
+    assemble: Callable[[Recipe], "Study"]  # which made it, and makes those that differ from it
 
     def __repr__(self) -> str:
         return f"<Study '{self.title}': {self.recipe.model} ({self.variant}), {len(self.observations)} observations>"
@@ -81,6 +91,74 @@ class Study(Displayed):
     @property
     def caveats(self) -> tuple[str, ...]:
         return *self.model.about.caveats, *self.recipe.caveats
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The rows that are fitted, as they were understood: shares as proportions, and years as decimal dates."""
+        return frame_of(self.observations, self.recipe.data_options.get("region", ""))
+
+    @property
+    def held_out_rows(self) -> pd.DataFrame:
+        """The rows that are compared with the model but not fitted, in the same layout."""
+        return frame_of(self.comparison, self.recipe.data_options.get("region", ""))
+
+    def with_rows(self, fitted: pd.DataFrame, held_out: pd.DataFrame | None = None) -> "Study":
+        """The same model, priors, terms and ART, with other data for the same place.
+
+        Args:
+            fitted: The rows to fit, such as some of `rows`. They are read as `load_study` reads a data frame.
+            held_out: The rows to compare with the model. By default they are `held_out_rows`; an empty frame is none.
+        """
+        held_out = self.held_out_rows if held_out is None else held_out
+        return self.assemble(with_frames(self.recipe, fitted, held_out))
+
+    def simulate(self, values: Mapping[str, Any], years: Sequence[int] | None = None) -> xr.Dataset:
+        """Run the model at given parameters, with no fitting.
+
+        Args:
+            values: Each of the model's parameters that the study does not fix: one value, or draws along a first axis,
+                as `Result.draws` gives them.
+            years: The years wanted. By default they run from the model's start to the last of the data.
+
+        Returns:
+            Each measure by `sex`, `ages` and `year`, dated as in estimates.csv; what is `expected` of each `row` of
+            `rows`, before any bias; and the derived quantities. With draws, each has the dimension `draw` too.
+        """
+        draws, has_draws = given_draws(self.priors, values, self.model.shapes)
+        model, dates = self._model_for(draws), [row.stratum.date for row in (*self.observations, *self.comparison)]
+        groups = outputs.groups_given(model, math.floor(max(stratum.date for stratum in self.strata)))
+        first = model.about.first_date if math.isfinite(model.about.first_date) else min(dates)
+        wanted = list(range(math.floor(first), math.floor(max(dates)) + 1) if years is None else years)
+        given = outputs.years_given(model, groups, wanted)
+        if years is not None and (given != wanted or not given or any(year != int(year) for year in given)):
+            raise InputError(f"years must be whole years that the model covers. It starts in {first:g}.")
+        found = outputs.labelled_outputs(model, draws, self.observations, given, groups)
+        return found if has_draws else found.isel(draw=0)
+
+    def simulated(self, values: Mapping[str, Any], seed: int = 0) -> "Study":
+        """The same study with made-up data, drawn from its likelihood. Each row keeps its date, people and error.
+
+        Args:
+            values: One value of each parameter that the model or the likelihood reads and the study does not fix.
+            seed: For the data's errors.
+        """
+        named = [name for term in self.likelihood.terms for _, name, _ in term.named]
+        draws, has_draws = given_draws(self.priors, values, [*self.model.shapes, *named])
+        if has_draws:
+            raise InputError("values: data are simulated from one value of each parameter. Choose one draw.")
+        expected = outputs.solved(self._model_for(draws), draws, self.strata)[0]
+        figures = self.likelihood.new_data(np.random.default_rng(seed), expected, draws)[0]
+        if not (np.isfinite(expected).all() and np.isfinite(figures).all()):
+            raise InputError("values: the model gives no epidemic that could be observed at these. Choose others.")
+        fitted = frame_of(self.likelihood.with_values(figures), self.recipe.data_options.get("region", ""))
+        recipe = with_frames(self.recipe, fitted, fitted.head(0))
+        caveat = f"the data are made up: they were simulated from the model, with seed {seed}"
+        return self.assemble(recipe._replace(title=f"{self.title}, simulated", caveats=[*recipe.caveats, caveat]))
+
+    def _model_for(self, draws: Draws) -> Model:
+        """The model with its shorter steps, and ready for these values, which may lie beyond the priors."""
+        ranges = {name: (float(x.min()), float(x.max())) for name, x in draws.items() if x.ndim == 1}
+        return self.model.prepared(ranges={**self.model.given.ranges, **ranges}).refined()
 
     def numpyro_model(self, predict: bool = False) -> None:
         """The NumPyro model, with γ integrated out. With `predict`, the data's sites are drawn, not observed."""

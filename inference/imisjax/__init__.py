@@ -10,7 +10,7 @@ with warnings.catch_warnings():
     )  # of NumPyro's progress bar in a notebook, which is not used
     from numpyro import distributions as _  # noqa: F401
 
-from imisjax.api import ConvergenceWarning, sample
+from imisjax.api import ConvergenceWarning, cross_check, sample
 from imisjax.importance.classic import Classic
 from imisjax.model.target import Coordinates, ModelError
 from imisjax.outputs import summary
@@ -28,6 +28,7 @@ __all__ = [
     "Progress",
     "StorageError",
     "contraction",
+    "cross_check",
     "power_scaling",
     "reweight",
     "sample",

@@ -19,9 +19,9 @@ from threadpoolctl import threadpool_limits
 from imisjax import migrations, outputs
 from imisjax.importance import classic, imis, verdict, weights
 from imisjax.importance.laplace import ADVICE, approximate
-from imisjax.importance.search import summary
+from imisjax.importance.search import Lead, summary
 from imisjax.importance.weighted_sample import Budget, OutOfTime, Sample, nothing_found
-from imisjax.mcmc import checker, nuts_alone
+from imisjax.mcmc import checker, later, nuts_alone
 from imisjax.mcmc.mixing import Mixing, chain_values, divergence_notes
 from imisjax.mcmc.nuts import Chains
 from imisjax.model import faults
@@ -38,6 +38,7 @@ _NO_GRADIENT = "the model has no gradient, as when it holds a while_loop or a ca
 _STATES = ("inputs", "search-*", "final", "nuts", "classic-*")  # ours, in a checkpoint's folder
 _MORE_TIME, _RESCALE = "Raise that budget.", "Narrow any prior that is many thousand times wider than its posterior."
 _CONFIRMED = 24  # of the draws that are reported, which a plainly compiled model evaluates again
+_COMPARED, _SAME_LIKELIHOOD = 72, 1e-5  # draws of a stored result; and how nearly their likelihoods must recur
 _FEWEST_DRAWS, _MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
 
 
@@ -87,6 +88,44 @@ def sample(
     if not outputs.summary(data)["converged"]:
         warnings.warn(data.attrs["verdict"], ConvergenceWarning, stacklevel=2)
     return data
+
+
+def cross_check(
+    data: xr.DataTree,
+    model: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    coordinates: Coordinates | None = None,
+    progress: Listener | None = None,
+    **options: Any,
+) -> xr.DataTree:
+    """Check a result of IMIS alone with NUTS, as `sampler="both"` would have. Its draws stay as they are.
+
+    Args:
+        data: What `sample` returned.
+        model: The NumPyro model that was sampled. One that gives the draws other likelihoods is refused.
+        args: The model's arguments, as they were given to `sample`.
+        kwargs: Its keyword arguments, likewise.
+        coordinates: Coordinates in which the chains move more easily.
+        progress: A function that is told of each `Progress`.
+        **options: `seed`, `nuts_ess`, `nuts_start` and `max_seconds`, as for `sample`.
+
+    Returns:
+        A copy of `data`, with the chains and the verdict of both samplers.
+    """
+    chosen, figures = dataclasses.replace(Options(**options), sampler="both"), outputs.summary(data)
+    if not figures["imis"] or figures["cross_check"] or "posterior" not in data:
+        raise ValueError("Only the draws of IMIS alone can be cross-checked. Give a result of sampler='imis'.")
+    with jax.enable_x64(True), threadpool_limits(1, user_api="blas"), steady(progress or silent) as listener:
+        started, bound = time.monotonic(), partial(model, *args, **(kwargs or {}))
+        listener(Progress("NUTS", "compiling the model"))
+        checked = guard.guarded(
+            lambda: _Job(Target(bound, coordinates), chosen, Checkpoints(None, ()), listener, started).later(data)
+        )
+    if not outputs.summary(checked)["converged"]:
+        warnings.warn(checked.attrs["verdict"], ConvergenceWarning, stacklevel=2)
+    return checked
 
 
 class _Job:
@@ -179,17 +218,44 @@ class _Job:
             self.listener(Progress("IMIS", "saving its result before the check"))
             before_nuts(self._finished(data.copy(), dict(figures)))
 
+        evaluate.deadline = time.monotonic() + self.budget.seconds - run.seconds
+        return self._checked(data, figures, weighted, check, run.with_leads)
+
+    def later(self, data: xr.DataTree) -> xr.DataTree:
+        """A finished result of IMIS, with its check."""
+        figures = {key: x for key, x in outputs.summary(data).items() if key not in ("converged", "verdict")}
+        draws = {str(name): x.to_numpy()[0] for name, x in data["posterior"].items()}
+        if missing := [name for name in self.evaluate.target.shapes if name not in draws]:
+            raise ModelError(f"The result has no draws of {', '.join(missing)}. Give the model that was sampled.")
+        some = {name: draws[name][:_COMPARED] for name in self.evaluate.target.shapes}
+        stored = data["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_COMPARED]
+        if not np.ptp(self.evaluate.log_likelihood(some) - stored) < _SAME_LIKELIHOOD:
+            raise ModelError("The model gives its draws other likelihoods than it did. Sample it again.")
+        position = self._positions(draws)
+        weighted = later.sample_of(self.evaluate, position, figures["log_evidence"], self._rng(6), self.listener)
+        check = checker.Checker(self.evaluate, self.options, self.checkpoints, self.listener)
+        return self._checked(data.copy(), figures | {"success": "", "sampler": "both"}, weighted, check, lambda _: None)
+
+    def _checked(
+        self,
+        data: xr.DataTree,
+        figures: Summary,
+        weighted: Sample,
+        check: checker.Checker,
+        with_leads: Callable[[Sequence[Lead]], Sample | None],
+    ) -> xr.DataTree:
+        """IMIS's result, once NUTS has run. `with_leads` gives the sample again if the chains find what it lacks."""
+        evaluate, options = self.evaluate, self.options
+
         def unchecked(why: str, advice: str) -> xr.DataTree:
             problems = [*figures["problems"], f"{checker.COULD_NOT_TELL}: {why}"]
-            return self._finished(
-                data, figures | {"problems": problems, "advice": list(dict.fromkeys([*figures["advice"], advice]))}
-            )
+            advised = list(dict.fromkeys([*figures["advice"], advice]))
+            return self._finished(data, figures | {"problems": problems, "advice": advised})
 
-        evaluate.deadline = time.monotonic() + self.budget.seconds - run.seconds
         if not evaluate.is_late and not evaluate.target.is_differentiable:
             return unchecked(_NO_GRADIENT, 'Use sampler="imis", with more than one seed.')
         try:
-            checked = check.run(weighted, run.with_leads)
+            checked = check.run(weighted, with_leads)
         except OutOfTime:
             return unchecked(self.budget.out_of_time, _MORE_TIME)
         except verdict.BREAKDOWNS as error:

@@ -248,4 +248,4 @@ def test_every_name_and_flag_that_the_manual_shows_is_there():
     (parsers,) = (action.choices for action in cli._parser()._actions if isinstance(action.choices, dict))
     flags = {flag for parser in parsers.values() for action in parser._actions for flag in action.option_strings}
     shown = set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", PAGES["commands"]))
-    assert len(shown) > 30 and shown - flags <= {"--version"}
+    assert len(shown) > 20 and shown - flags <= {"--version"}

@@ -57,13 +57,13 @@ class Found(NamedTuple):
 
 
 def load(
-    path: str | Path, kind: str | None, options: DataOptions, asked: Collection[str] = ()
+    path: str | Path | Source, kind: str | None, options: DataOptions, asked: Collection[str] = ()
 ) -> tuple[str, Source, list[str]]:
     """The kind of data (inferred if None), its tidy text, and notes. Text that is already tidy is not changed.
 
     A PJNZ gives some sources only if they are `asked` for.
     """
-    file = opened(Path(path))
+    file = path if isinstance(path, Source) else opened(Path(path))
     if isinstance(file, Archive):
         kind, notes = _kind(kind, tuple(_WORDS))
         source, more = _converted(file.path, pjnz.NAME, kind, pjnz.convert(file, kind, options, asked))

@@ -62,7 +62,8 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
         names = [region.name for region in regions]
         if not options.region:
             message = f"{path}: EPP-ASM is fitted to each of its regions alone ({listed(names, 20)}). Choose one with "
-            raise SeveralRegions(f"{message}{option('region', 'NAME')}; `hivjax fit` does them all.", names)
+            cure = f"{option('region', 'NAME')}; `hivjax fit` does them all, and so does hivjax.fit_country."
+            raise SeveralRegions(message + cure, names)
         chosen = names.index(named(options.region, names, path, "region"))
         shares, basis = _population_shares(workset, years, path)
         adults = figures["population"][:, 15:50].sum(axis=(1, 2))

@@ -18,7 +18,8 @@ from hivjax.pages.figures import BLUE, COLOURS, SEX_STYLE, literal, over_time, p
 from hivjax.results.nation.table import DRAWS, PUBLISHED
 from hivjax.results.report import answer, fit
 from hivjax.results.result import Result, working_groups
-from hivjax.results.yearly import OURS, TITLES, Table
+from hivjax.results.yearly import OURS, Table
+from hivjax.studies.outputs import TITLES
 
 Summary = Mapping[str, Any]
 

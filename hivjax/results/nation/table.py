@@ -15,6 +15,7 @@ from hivjax.priors.prior import fixed_values
 from hivjax.results import yearly
 from hivjax.results.result import Result
 from hivjax.results.yearly import OURS, Table
+from hivjax.studies.outputs import groups_given, part_of_year
 from hivjax.surveillance import Group, Stratum, add_up_to, groups_within
 from imisjax.toolkit import Batched
 
@@ -49,10 +50,10 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
         for year in range(math.floor(since if math.isfinite(since) else first_data), until + 1)
         if not any(model.cannot_give(Stratum("both", 15, 49, year + 0.5)) for model in models)
     ]
-    groups = [yearly.groups_given(model, last) for model in models]
+    groups = [groups_given(model, last) for model in models]
     whose = [who for who in groups[0] if all(who in each for each in groups)]
     given = (name for name in MEASURES if not any(model.about.lacks(name) for model in models))
-    when = {name: yearly.part_of_year(name, models[0]) for name in given}
+    when = {name: part_of_year(name, models[0]) for name in given}
     needs = {name: [(count, part) for count in measures.needs(name, about.counts)] for name, part in when.items()}
     kinds = list(dict.fromkeys(itertools.chain(*needs.values())))
     strata = [

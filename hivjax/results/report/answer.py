@@ -6,7 +6,7 @@ from typing import Any
 from hivjax import measures, wording
 from hivjax.folders import ESTIMATES
 from hivjax.pages.document import Document
-from hivjax.results.yearly import TITLES
+from hivjax.studies.outputs import TITLES
 
 Headline = Sequence[Mapping[str, Any]]  # from `yearly.headline`
 

@@ -8,7 +8,7 @@ import pytest
 from apart import apart, fit_beside_accelerators
 
 import hivjax
-from hivjax.calibration.fitting import _coordinates
+from hivjax.calibration.fitting import coordinates_of
 from hivjax.models import MODELS
 from imisjax.importance import flow, mixture, proposal
 from imisjax.mcmc import nuts
@@ -36,7 +36,7 @@ def test_a_host_callback_would_be_found():
 )
 def test_the_likelihood_its_gradient_and_the_nuts_step_lower_for_cuda(name):
     study = hivjax.load_study(MODELS[name].about.default_study)
-    target = Target(study.numpyro_model, _coordinates(study))
+    target = Target(study.numpyro_model, coordinates_of(study))
     points = np.zeros((8, target.dimension))
     assert_runs_on_cuda_alone(jax.vmap(lambda x: target.likelihood(target.prior_terms(x).values)), points)
     geometry, walkers = nuts.Geometry.through(a_flow(target.dimension)), nuts.Walkers(points, np.zeros(8), points)
