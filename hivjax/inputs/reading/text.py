@@ -1,6 +1,5 @@
 """A user's file as text, whichever way it was saved; and as TOML."""
 
-import codecs
 import hashlib
 import json
 import math
@@ -11,6 +10,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import chardet
+
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading.limits import LARGEST_FILE
 
@@ -18,6 +19,11 @@ FORMAT_VERSION = 1  # of study and priors files
 READING_RULES = 3  # raise it when the same text comes to give other rows, and keep the old way for stored results
 _DEEPEST = 20
 A_FRAME = "(a data frame"  # in the name of a source that was made from one
+# Offered a second code page, chardet misreads Western names among figures: "Thiès" as "Thičs", "Gôh" as "Gфh".
+_CODE_PAGE = "cp1252"  # it leaves ASCII as it is, so a wrong guess can change no number
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", _CODE_PAGE)
+# chardet takes a file for binary if it has a terminal's colours, or is short and ends in DOS's Ctrl-Z.
+_CONTROLS_AS_SPACES = bytes.maketrans(bytes([*range(1, 9), *range(14, 32)]), b" " * 26)
 
 
 class Source(NamedTuple):
@@ -80,23 +86,20 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decoded(path: Path, content: bytes) -> Source:
-    try:
-        text, guessed = _decode(content), False
-    except UnicodeDecodeError:
-        text, guessed = content.decode("cp1252", errors="replace"), True  # a wrong guess can spoil no number
+    """The text of a file's bytes, in the encoding that chardet finds, with every line ended by a line feed."""
+    found = chardet.detect(
+        content.translate(_CONTROLS_AS_SPACES),
+        max_bytes=len(content) + 1,  # the only accent may be in the last row
+        include_encodings=_ENCODINGS,
+        prefer_superset=False,
+        compat_names=False,
+    )
+    encoding = found["encoding"] or "utf-8"
+    text = content.decode(encoding, errors="replace")
     if "\0" in text or content.startswith(b"PK\x03\x04"):
         raise InputError(f"{path}: this is not a text file. If it is a spreadsheet, save it as CSV.")
-    return Source(path, text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), guessed)
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", errors="replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    if len(content) > 3 and (content[:4:2] == b"\0\0") != (content[1:4:2] == b"\0\0"):  # UTF-16 without a mark
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
-    return content.decode("utf-8")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    return Source(path, text, code_page_guessed=encoding == _CODE_PAGE and not text.isascii())
 
 
 def plain(name: str) -> str:
