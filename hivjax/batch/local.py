@@ -1,20 +1,18 @@
 """Run fits in processes of this machine. They talk through pipes: on a shared node, anyone can reach a port."""
 
-import contextlib
 import importlib.metadata
 import multiprocessing
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing.connection import wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
 import psutil
+from pebble import ProcessExpired, ProcessPool
 
-from hivjax import process
+from hivjax.batch import worker
 from hivjax.batch.jobs import Job
 from hivjax.batch.task import WORKER_DIED, Files, Task, fit_to_files, ready
-from hivjax.batch.worker import serve
 from imisjax.toolkit import devices, machine
 
 _MEMORY_OF_A_FIT = 3e9  # bytes
@@ -32,8 +30,8 @@ def _has_accelerator() -> bool:
     """Asked in another process, since asking would make this one claim most of the accelerator's memory."""
     if not importlib.metadata.entry_points(group="jax_plugins"):  # by which JAX finds its drivers
         return False
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), process.set_up) as other:
-        return other.submit(devices.has_accelerator).result()
+    with _pool(machine.cores()) as other:
+        return other.schedule(devices.has_accelerator).result()
 
 
 def run(
@@ -42,43 +40,41 @@ def run(
     """Each job as it ends, with its files or why it failed. A killed worker's job is started again."""
     count = min(len(jobs), workers or default_workers())
     waiting, tries = deque(jobs), Counter[str]()
-    idle: list[_Worker] = []
-    busy: dict[Any, tuple[_Worker, Job]] = {}
+    idle: list[ProcessPool] = []
+    busy: dict[Future[Any], tuple[ProcessPool, Job]] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                worker, job = idle.pop() if idle else _Worker(max(1, machine.cores() // count)), waiting.popleft()
-                busy[worker.pipe] = worker, job
+                pool = idle.pop() if idle else _pool(max(1, machine.cores() // count))
+                if not pool.active:  # its worker died between jobs
+                    _stop(pool)
+                    continue
+                job = waiting.popleft()
                 tries[job.name] += 1
-                with contextlib.suppress(OSError):  # if it has died, its pipe will say so below
-                    worker.pipe.send(ready(task, job))
-            for pipe in wait(list(busy)):
-                worker, job = busy.pop(pipe)
-                try:
-                    outcome = worker.pipe.recv()
-                except (EOFError, OSError):
-                    worker.stop()
-                    if tries[job.name] < _TRIES:
-                        waiting.append(job)
-                        continue
-                    outcome = f"{WORKER_DIED}: try fewer --workers."
+                busy[pool.schedule(worker.outcome_of, [ready(task, job)])] = pool, job
+            for future in wait(busy, return_when=FIRST_COMPLETED).done:
+                pool, job = busy.pop(future)
+                if not isinstance(future.exception(), ProcessExpired | BrokenExecutor):
+                    idle.append(pool)
+                    yield job, future.result()
+                    continue
+                _stop(pool)
+                if tries[job.name] < _TRIES:
+                    waiting.append(job)
                 else:
-                    idle.append(worker)
-                yield job, outcome
+                    yield job, f"{WORKER_DIED}: try fewer --workers."
     finally:
-        for worker in (*idle, *(worker for worker, _ in busy.values())):
-            worker.stop()
+        _stop(*idle, *(pool for pool, _ in busy.values()))
 
 
-class _Worker:
-    def __init__(self, cores: int) -> None:
-        context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
-        self.pipe, theirs = context.Pipe()
-        self._process = context.Process(target=serve, args=(theirs, {machine.CORES: str(cores)}), daemon=True)
-        self._process.start()
-        theirs.close()
+def _pool(cores: int) -> ProcessPool:
+    """A pool of one worker. A larger one shares a pipe and its lock, which a killed worker can leave held for ever."""
+    spawn = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
+    return ProcessPool(1, initializer=worker.set_up, initargs=[{machine.CORES: str(cores)}], context=spawn)
 
-    def stop(self) -> None:
-        self._process.kill()
-        self._process.join()
-        self.pipe.close()
+
+def _stop(*pools: ProcessPool) -> None:
+    for pool in pools:
+        pool.stop()
+    for pool in pools:
+        pool.join()
