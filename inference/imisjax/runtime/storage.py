@@ -1,7 +1,7 @@
 """Files that are replaced whole or not at all, in a folder that one run holds at a time."""
 
 import contextlib
-import errno
+import functools
 import os
 import shutil
 import threading
@@ -13,8 +13,7 @@ from typing import NamedTuple
 import filelock
 
 _PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds; a virus scanner holds a new file for a moment
-_NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP}  # as Lustre, NFS and SMB mounts may answer
-_LEASE_SECONDS = 15.0
+_LEASE_SECONDS = 15.0  # filelock needs all the runs that meet in a folder to agree on this
 
 
 class StorageError(OSError):
@@ -22,7 +21,7 @@ class StorageError(OSError):
 
 
 class _Lease(NamedTuple):
-    """A claim on a folder where there is no `flock`. Another run may take it while this one is suspended."""
+    """A claim on a folder. Another run may take it while this one is suspended."""
 
     marker: Path
     text: bytes  # of the marker, which names this claim
@@ -89,10 +88,18 @@ def write_together(contents: Mapping[Path, bytes | memoryview]) -> None:
 @contextlib.contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Hold `folder` for this run. If the process is killed, the next run can take it."""
+    compromised = threading.Event()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        compromised = threading.Event()
-        lock = _acquired(folder, compromised)
+        marker = folder.resolve() / ".lease"
+        # A lease needs no flock, which Lustre, NFS and SMB mounts may lack, and it lapses unless it is renewed.
+        lock = filelock.SoftFileLease(
+            marker,
+            lease_duration=_LEASE_SECONDS,
+            heartbeat_interval=_LEASE_SECONDS / 15,
+            on_compromise=lambda _: compromised.set(),
+        )
+        lock.acquire(timeout=1.3 * _LEASE_SECONDS, cancel_check=functools.partial(_is_renewed, marker, set()))
     except filelock.Timeout as error:
         raise StorageError(
             f"Another run is using {folder}, and holds {Path(error.lock_file).name} in it. "
@@ -102,10 +109,8 @@ def claimed(folder: Path) -> Iterator[None]:
         raise StorageError(f"Cannot write to {folder}: {error.strerror or error}. Choose another folder.") from error
     with contextlib.ExitStack() as held:
         held.callback(lock.release)
-        if isinstance(lock, filelock.SoftFileLease):
-            marker = Path(lock.lock_file).resolve()
-            _leases.append(lease := _Lease(marker, marker.read_bytes(), compromised))
-            held.callback(_leases.remove, lease)
+        _leases.append(lease := _Lease(marker, marker.read_bytes(), compromised))
+        held.callback(_leases.remove, lease)
         yield
 
 
@@ -123,22 +128,11 @@ def _lost_folder(path: Path) -> Path | None:
     return next((lease.marker.parent for lease in around if lease.is_lost()), None)
 
 
-def _acquired(folder: Path, compromised: threading.Event) -> filelock.BaseFileLock:
-    lock: filelock.BaseFileLock = filelock.FileLock(folder / ".lock", fallback_to_soft=False)
-    try:
-        lock.acquire(timeout=0)
-    except OSError as error:
-        if error.errno not in _NO_FLOCK:
-            raise
-        # A plain marker would outlive a job that was killed on another node. A lease lapses unless it is renewed.
-        lock = filelock.SoftFileLease(
-            folder / ".lease",
-            lease_duration=_LEASE_SECONDS,
-            heartbeat_interval=_LEASE_SECONDS / 8,
-            on_compromise=lambda _: compromised.set(),
-        )
-        lock.acquire(timeout=1.3 * _LEASE_SECONDS)
-    return lock
+def _is_renewed(marker: Path, times_seen: set[int]) -> bool:
+    """Whether the lease has been renewed since the first call. Its holder is then alive, and need not be waited for."""
+    with contextlib.suppress(OSError):
+        times_seen.add(marker.stat().st_mtime_ns)
+    return len(times_seen) > 1
 
 
 def _beside(path: Path, ending: str) -> Path:

@@ -1,7 +1,5 @@
-"""Where there is no flock, a run that wakes to find its folder taken leaves the other run's files alone."""
+"""A run that wakes to find its folder taken leaves the other run's files alone."""
 
-import errno
-import os
 import time
 
 import pytest
@@ -11,14 +9,6 @@ from imisjax.runtime import storage
 from imisjax.runtime.checkpoint import Checkpoints
 
 THEIRS = {".lease": "another run", ".state.npz.partial": "theirs", "state.npz": "theirs"}
-
-
-@pytest.fixture(autouse=True)
-def no_flock(monkeypatch):
-    def flock(*_):
-        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
-
-    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
 
 
 def take_over(folder):
@@ -51,7 +41,7 @@ def test_a_run_that_has_lost_its_lease_stops_before_its_next_write(tmp_path, wri
         with pytest.raises(StorageError, match=r"^This run has lost its hold on"):
             write(folder)
         storage.write_together({tmp_path / "elsewhere": b"ours"})
-    assert {path.name: path.read_text() for path in folder.iterdir() if path.name != ".lock"} == THEIRS
+    assert {path.name: path.read_text() for path in folder.iterdir()} == THEIRS
 
 
 def test_a_lease_that_is_renewed_goes_on_serving(tmp_path, monkeypatch):

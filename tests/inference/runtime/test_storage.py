@@ -4,6 +4,7 @@ import errno
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -67,29 +68,35 @@ def test_a_virus_scanner_is_waited_for(refuse, tmp_path):
 HOLDER = """
 import errno, fcntl, pathlib, runpy, socket, sys, time
 def flock(*_): raise OSError(errno.ENOSYS, "Function not implemented")
-fcntl.flock, socket.gethostname = flock, lambda: "another-node"
+fcntl.flock = flock
+if sys.argv[3] == "another-node":
+    socket.gethostname = lambda: "another-node"
 claimed = runpy.run_path(sys.argv[1])["claimed"]  # without waiting for JAX
-claimed.__wrapped__.__globals__["_LEASE_SECONDS"] = 1.0
+claimed.__wrapped__.__globals__["_LEASE_SECONDS"] = float(sys.argv[4])
 with claimed(pathlib.Path(sys.argv[2])):
     print("held", flush=True)
     time.sleep(60)
 """
 
 
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
-def test_without_flock_a_live_run_keeps_its_folder_and_one_killed_on_another_node_does_not(tmp_path, monkeypatch, code):
+@pytest.mark.parametrize(("node", "lease"), [("another-node", 1.0), ("this-node", 15.0)])
+def test_without_flock_a_live_run_keeps_its_folder_and_a_killed_one_does_not(tmp_path, monkeypatch, node, lease):
     def flock(*_):
-        raise OSError(code, os.strerror(code))
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
-    monkeypatch.setattr(storage, "_LEASE_SECONDS", 1.0)
-    with subprocess.Popen([sys.executable, "-c", HOLDER, storage.__file__, tmp_path], stdout=subprocess.PIPE) as holder:
+    monkeypatch.setattr(storage, "_LEASE_SECONDS", lease)
+    command = [sys.executable, "-c", HOLDER, storage.__file__, tmp_path, node, str(lease)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as holder:
         try:
             assert holder.stdout.readline() == b"held\n"
+            start = time.monotonic()
             with pytest.raises(StorageError, match="Another run is using"), storage.claimed(tmp_path):
                 pass
         finally:
             holder.kill()
-    assert "another-node" in (tmp_path / ".lease").read_text()
+    theirs = (tmp_path / ".lease").read_text()
     with storage.claimed(tmp_path):
-        assert "another-node" not in (tmp_path / ".lease").read_text()
+        assert (tmp_path / ".lease").read_text() != theirs
+    assert time.monotonic() - start < 10  # so on this node, neither the refusal nor the takeover waited out the lease
+    assert not list(tmp_path.iterdir())
