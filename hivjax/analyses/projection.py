@@ -15,7 +15,7 @@ from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import ARMS, Projection
 from hivjax.errors import InputError, suggest
-from hivjax.models.base import Model
+from hivjax.models.base import Model, by_draw
 from hivjax.models.user.audit import Audit
 from hivjax.policy import economics
 from hivjax.policy.policies import Policies
@@ -93,13 +93,6 @@ class Projector:
         settings |= {name: x[distinct] for name, x in prices.items()}
         series = self._programs[key](({name: values[name][distinct] for name in names}, settings))
         return {name: x[copies.ravel()] for name, x in series.items()}
-
-
-def by_draw(model: Model, values: Values) -> dict[str, np.ndarray]:
-    """The model's own parameters, with the draws first. One that is fixed is repeated."""
-    found = {name: np.asarray(x, float) for name, x in model.own(values).items()}
-    found = {name: x if x.ndim > len(model.shapes[name].sizes) else x[None] for name, x in found.items()}
-    return {name: np.broadcast_to(x, (max(map(len, found.values())), *x.shape[1:])) for name, x in found.items()}
 
 
 def drawn_prices(scenario: Scenario, count: int) -> dict[str, np.ndarray]:

@@ -223,3 +223,10 @@ class Model(ABC):
             return self.run(self.own(values), np.unique([stratum.date for stratum in wanted]), wanted)
 
         return measured_by(run, self.about.counts, strata, self.given.adults)
+
+
+def by_draw(model: Model, values: Values) -> dict[str, np.ndarray]:
+    """The model's own parameters, with the draws first. One that is fixed is repeated."""
+    found = {name: np.asarray(x, float) for name, x in model.own(values).items()}
+    found = {name: x if x.ndim > len(model.shapes[name].sizes) else x[None] for name, x in found.items()}
+    return {name: np.broadcast_to(x, (max(map(len, found.values())), *x.shape[1:])) for name, x in found.items()}

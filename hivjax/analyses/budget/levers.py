@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Bought, Outcomes, taken
-from hivjax.analyses.projection import SOLVER_TOLERANCE, by_draw
+from hivjax.analyses.projection import SOLVER_TOLERANCE
 from hivjax.errors import InputError
 from hivjax.inputs.reading.text import Source
-from hivjax.models.base import Model
+from hivjax.models.base import Model, by_draw
 from hivjax.models.user.audit import Audit
 from hivjax.policy import costs
 from hivjax.policy.programmes import Fundable, FundedProgramme, Programmes, on_curve, read_programmes
@@ -135,7 +135,8 @@ def _scenario(model: Model, file: Programmes) -> Scenario:
 
 class LeverOutcomes(Outcomes):
     def __init__(self, model: Model, programmes: Programmes, gradient_block: int = BLOCK) -> None:
-        super().__init__(model, programmes, gradient_block)
+        super().__init__(programmes, gradient_block, populations=model.about.populations, tune=model.about.tune)
+        self.model = model
         self._scenario, policies = _scenario(model, programmes), model.policies
         self._audit = Audit(model)
         self._audit.require_balance()

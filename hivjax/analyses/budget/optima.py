@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.analyses.budget.outcomes import BLOCK, Bought, Outcomes, in_blocks, taken
-from hivjax.analyses.projection import by_draw
 from hivjax.errors import InputError
+from hivjax.models.base import by_draw
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.counts import COUNTS
 from hivjax.models.optima.dynamics import Events
@@ -63,7 +63,8 @@ class OptimaOutcomes(Outcomes):
     buys_art = TREATMENT_RATES
 
     def __init__(self, model: Optima, programmes: Programmes, gradient_block: int = BLOCK) -> None:
-        super().__init__(model, programmes, gradient_block)
+        super().__init__(programmes, gradient_block, populations=model.about.populations, tune=model.about.tune)
+        self.model = model
         epidemic, start = model.epidemic, programmes.start
         self._dates = list(start + np.arange(programmes.years + 1))
         self._epidemic, self._grid = epidemic, epidemic.grid(self._dates, _REFINEMENT)

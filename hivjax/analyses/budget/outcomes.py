@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from hivjax.errors import InputError
-from hivjax.models.base import Model
 from hivjax.policy.programmes import Programmes
 from imisjax.toolkit import Compiled, asking_for_tuning, guard, in_threads, workers
 
@@ -46,11 +45,12 @@ class Outcomes(ABC):
     counts_art: bool = True
     buys_art: Sequence[str] = ()  # what a programme acts on, if its own money pays for the ART
 
-    def __init__(self, model: Model, programmes: Programmes, gradient_block: int = BLOCK) -> None:
-        self.model, self.programmes, self._gradient_block = model, programmes, gradient_block
+    def __init__(self, programmes: Programmes, gradient_block: int, *, populations: Sequence[str], tune: bool) -> None:
+        """`populations` and `tune` are those of the model's `about`."""
+        self.programmes, self.populations, self._gradient_block = programmes, populations, gradient_block
 
         def future(cases: Cases, spending: Array) -> Array:
-            return (asking_for_tuning(self.future) if model.about.tune else self.future)(cases, spending)
+            return (asking_for_tuning(self.future) if tune else self.future)(cases, spending)
 
         def with_gradient(cases: Cases, spending: Array, weights: Array) -> tuple[Array, Array]:
             totals, backward = jax.vjp(lambda x: future(cases, x), spending)

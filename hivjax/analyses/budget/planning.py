@@ -231,7 +231,7 @@ def planned(
         "question": asked._asdict(),
         "money": file.money,
         "discount_rate": file.discount_rate,
-        "populations": outcomes.model.about.populations,
+        "populations": outcomes.populations,
         "periods": [[first, first + length] for first, length in zip(starts, limits.years, strict=True)],
         "budget_current": current[0].sum(),
         "budget_optimal": budget,
