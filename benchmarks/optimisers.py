@@ -17,12 +17,12 @@ import hivjax
 from hivjax.analyses.budget import planning, search
 from hivjax.analyses.budget.ballsd import ballsd
 from hivjax.analyses.budget.objective import Objective
-from hivjax.analyses.budget.optima import OptimaOutcomes
-from hivjax.analyses.budget.outcomes import BLOCK
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.commands import terminal
 from hivjax.inputs.reading import text
+from hivjax.models.optima.outcomes import OptimaOutcomes
 from hivjax.models.optima.programmes import read_programmes
+from hivjax.policy.outcomes import BLOCK
 
 CLOSE, MOST_EVALUATIONS = 1e-3, 1000
 

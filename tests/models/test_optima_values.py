@@ -9,10 +9,10 @@ import pytest
 import hivjax
 from hivjax.analyses.budget import planning, search
 from hivjax.analyses.budget.objective import Objective
-from hivjax.analyses.budget.optima import OptimaOutcomes
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.analyses.budget.result import verdict, write_plan
 from hivjax.inputs.reading import text
+from hivjax.models.optima.outcomes import OptimaOutcomes
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.papers.optima import statistics
 

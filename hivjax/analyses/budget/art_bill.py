@@ -12,8 +12,8 @@ import numpy as np
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.limits import Allocation, Limits
 from hivjax.analyses.budget.objective import Objective
-from hivjax.analyses.budget.outcomes import BLOCK, Cases, Outcomes, taken
 from hivjax.errors import InputError
+from hivjax.policy.outcomes import BLOCK, Cases, Outcomes, taken
 
 _NOTABLE_RISE = 1e-3  # in person-years on ART, as a share of those under current spending
 _FEWEST_PATIENTS = 100  # a budget that could not treat this many shows that the price is in another unit

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Bought, Outcomes, taken
 from hivjax.analyses.projection import SOLVER_TOLERANCE
 from hivjax.errors import InputError
 from hivjax.inputs.reading.text import Source
 from hivjax.models.base import Model, by_draw
 from hivjax.models.user.audit import Audit
 from hivjax.policy import costs
+from hivjax.policy.outcomes import BLOCK, OUTCOMES, Bought, Outcomes, taken
 from hivjax.policy.programmes import Fundable, FundedProgramme, Programmes, on_curve, read_programmes
 from hivjax.policy.scenario import Choice, Lever, Scenario, Series
 from hivjax.policy.scenario_files import scenario_of

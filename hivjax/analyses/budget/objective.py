@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hivjax.analyses.budget.outcomes import OUTCOMES, Cases, Outcomes, taken
+from hivjax.policy.outcomes import OUTCOMES, Cases, Outcomes, taken
 
 Plans = Float[np.ndarray, "plan period programme"]
 HARM = np.array([-1.0 if outcome == "qalys" else 1.0 for outcome in OUTCOMES])

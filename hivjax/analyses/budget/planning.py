@@ -15,8 +15,6 @@ from hivjax.analyses.budget.art_bill import ArtBill, check_price
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.limits import Allocation, Limits
 from hivjax.analyses.budget.objective import HARM, Objective
-from hivjax.analyses.budget.optima import OptimaOutcomes
-from hivjax.analyses.budget.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
 from hivjax.analyses.budget.question import Question, check_budget, check_question, limits_of
 from hivjax.analyses.budget.result import GAINS, Plan
 from hivjax.analyses.projection import future_draws
@@ -26,9 +24,11 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.models.base import Model
 from hivjax.models.optima import Optima
+from hivjax.models.optima.outcomes import OptimaOutcomes
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.models.optima.tables import QUANTITIES
 from hivjax.policy.economics import Estimate
+from hivjax.policy.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
 from hivjax.policy.programmes import Programmes
 from hivjax.priors.parameter_sets import read_parameters
 from hivjax.priors.prior import fixed_values

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hivjax.analyses.budget.limits import Limits
-from hivjax.analyses.budget.outcomes import OUTCOMES
 from hivjax.errors import InputError, suggest
+from hivjax.policy.outcomes import OUTCOMES
 from hivjax.policy.programmes import Programmes
 
 METHODS = ("gradients", "ballsd")

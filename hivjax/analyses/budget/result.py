@@ -15,11 +15,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget.limits import Allocation
-from hivjax.analyses.budget.outcomes import Cases
 from hivjax.files import json_text
 from hivjax.folders import REPORT, SUMMARY, Kind, write_result
 from hivjax.pages.document import Document, Reported, drawing
 from hivjax.pages.figures import BLUE, GREY, ORANGE, band, literal, panels
+from hivjax.policy.outcomes import Cases
 from hivjax.policy.programmes import ADDED_ART, TOTAL, Programmes
 
 GAINS = {"infections": "infections_averted", "deaths": "deaths_averted", "qalys": "qalys_gained"}  # in a summary

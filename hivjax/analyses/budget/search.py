@@ -13,7 +13,7 @@ from scipy import optimize
 from hivjax.analyses.budget.ballsd import ballsd
 from hivjax.analyses.budget.limits import Allocation, Limits, Smooth
 from hivjax.analyses.budget.objective import Objective, Plans
-from hivjax.analyses.budget.outcomes import BLOCK
+from hivjax.policy.outcomes import BLOCK
 
 STARTS = 4
 TOLERANCE = 1e-7  # of SLSQP, on an objective of order 1

@@ -11,12 +11,12 @@ from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget import search
-from hivjax.analyses.budget.optima import OptimaOutcomes
 from hivjax.analyses.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
 from hivjax.calibration.fitting import fit_once
 from hivjax.folders import REPORT
 from hivjax.inputs.reading import text
 from hivjax.models.optima import Optima
+from hivjax.models.optima.outcomes import OptimaOutcomes
 from hivjax.models.optima.programmes import read_programmes
 from hivjax.pages.document import Document, Link, drawing, png
 from hivjax.papers.optima import statistics

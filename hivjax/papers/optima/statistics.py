@@ -9,7 +9,6 @@ import numpy as np
 
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.objective import Objective
-from hivjax.analyses.budget.optima import Cases, OptimaOutcomes
 from hivjax.analyses.budget.planning import bundled_mode
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.bundled import bundled
@@ -17,6 +16,7 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.table import rows
 from hivjax.likelihood.links import linked
 from hivjax.models.optima import Optima, funding
+from hivjax.models.optima.outcomes import Cases, OptimaOutcomes
 from hivjax.models.optima.people import over_stages
 from hivjax.models.optima.transmission import balanced_acts
 from hivjax.studies.study import Study

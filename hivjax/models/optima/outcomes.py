@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.analyses.budget.outcomes import BLOCK, Bought, Outcomes, in_blocks, taken
 from hivjax.errors import InputError
 from hivjax.models.base import by_draw
 from hivjax.models.optima import Optima, funding
@@ -19,6 +18,7 @@ from hivjax.models.optima.people import Conditions, People
 from hivjax.models.optima.programmes import TREATMENT_RATES
 from hivjax.models.optima.tables import QUANTITIES
 from hivjax.policy import costs
+from hivjax.policy.outcomes import BLOCK, Bought, Outcomes, in_blocks, taken
 from hivjax.policy.programmes import FundedProgramme, Programmes, progress_today
 from hivjax.solving.blocks import Parameters
 from hivjax.solving.stepping import nodes_of
