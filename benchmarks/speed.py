@@ -63,7 +63,7 @@ def projection() -> None:
         projector, seconds = Projector(model), []
         for _ in range(2):
             began = time.perf_counter()
-            next(projector(values, [model.policies.scenario("paper", {})]))
+            next(projector(values, [model.futures.scenario("paper", {})]))
             seconds.append(time.perf_counter() - began)
         print(f"{variant}: 1,000 draws to 2040, in both arms: {seconds[0]:.1f} s at first, then {seconds[1]:.1f} s")
 

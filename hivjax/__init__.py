@@ -18,14 +18,18 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.calibration.cross_checking import cross_check
     from hivjax.calibration.fitting import fit
     from hivjax.errors import InputError
-    from hivjax.models.base import About, Model
+    from hivjax.models.base import About, Given, Model
     from hivjax.models.user.compartmental.model import CompartmentalModel
     from hivjax.pages.document import write_report
+    from hivjax.policy.impact import timing
+    from hivjax.policy.policies import Meaning, Policies
+    from hivjax.policy.scenario import Choice, Headline, Lever, Quantity, Scenario
     from hivjax.priors.parameter import Parameter
     from hivjax.results.nation.estimates import Estimates, combine
     from hivjax.results.result import Result, load_result
     from hivjax.studies.assembly import load_regions, load_study
     from hivjax.studies.study import Study
+    from hivjax.surveillance import Stratum
 
 
 # Imported on first use, so that `hivjax --help` does not wait for JAX.
@@ -45,7 +49,11 @@ _HOMES = {
     "studies.study": ("Study",),
     "errors": ("InputError",),
     "models.user.compartmental.model": ("CompartmentalModel",),
-    "models.base": ("About", "Model"),
+    "models.base": ("About", "Given", "Model"),
+    "policy.impact": ("timing",),
+    "policy.policies": ("Meaning", "Policies"),
+    "policy.scenario": ("Choice", "Headline", "Lever", "Quantity", "Scenario"),
+    "surveillance": ("Stratum",),
     "priors.parameter": ("Parameter",),
     "pages.document": ("write_report",),
 }

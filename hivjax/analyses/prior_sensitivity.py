@@ -80,7 +80,7 @@ def sensitivity(
             "A Laplace approximation is not the posterior under other priors. Refit with the sampler imis."
         )
     projector = Projector(_model_for_all([study, *others.values()]))
-    chosen, *more = read_scenarios(scenario, projector.policies)
+    chosen, *more = read_scenarios(scenario, projector.futures)
     if more:
         raise InputError(
             f"{scenario}: there are {1 + len(more)} scenarios, and sensitivity takes one. Remove the rest."
@@ -205,15 +205,15 @@ def _model_for_all(studies: Sequence[Study]) -> Model:
 
 def _headlines(model: Model, scenario: Scenario) -> dict[str, Quantity]:
     found = {name: Quantity(meaning, "number") for name, meaning in model.about.derived.items()}
-    for headline in model.policies.headlines(scenario):
-        quantity = model.policies.quantities_of(scenario)[headline.quantity]
+    for headline in model.futures.headlines(scenario):
+        quantity = model.futures.quantities_of(scenario)[headline.quantity]
         found[headline.name] = Quantity(headline_label(headline, quantity), quantity.unit)
     return found
 
 
 def _outcomes(result: Result, projector: Projector, scenario: Scenario) -> dict[str, np.ndarray]:
     (arms,) = projector(parameter_values(result, _MOST_DRAWS), [scenario])
-    return {headline.name: x for headline, x in headline_draws(projector.policies, scenario, arms).items()}
+    return {headline.name: x for headline, x in headline_draws(projector.futures, scenario, arms).items()}
 
 
 def _posterior(result: Result) -> dict[str, np.ndarray]:

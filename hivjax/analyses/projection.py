@@ -18,7 +18,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.models.base import Model, by_draw
 from hivjax.models.user.audit import Audit
 from hivjax.policy import economics
-from hivjax.policy.policies import Policies
+from hivjax.policy.futures import Futures
 from hivjax.policy.scenario import Headline, Scenario, Series
 from hivjax.policy.scenario_files import Scenarios, read_scenarios
 from hivjax.priors.parameter import Values
@@ -42,7 +42,7 @@ class Projector:
     """Keeps what is compiled, for any scenario and any draws of one model."""
 
     def __init__(self, model: Model, measured: bool = True) -> None:
-        self.policies, self._model = model.policies, model
+        self.futures, self._model = model.futures, model
         self._programs: dict[tuple, Batched] = {}
         self._audit = Audit(model)
         # The bundled models' steps are tested against the most that their scenarios allow. A user's are measured.
@@ -53,7 +53,7 @@ class Projector:
         values = by_draw(self._model, values)
         counterfactuals: dict[str, dict[str, np.ndarray]] = {}
         for scenario in scenarios:
-            without = self.policies.counterfactual(scenario)
+            without = self.futures.counterfactual(scenario)
             key = repr(without._replace(name="", description=""))
             self._audit.require_sound(values, scenario)
             if key not in counterfactuals:
@@ -61,7 +61,7 @@ class Projector:
                 counterfactuals[key] = self._simulate(values, without)
             policy, counterfactual = self._simulate(values, scenario), counterfactuals[key]
             self._check_steps(values, scenario, policy)
-            impact = self.policies.impact(policy, counterfactual, scenario)  # pyright: ignore[reportArgumentType]
+            impact = self.futures.impact(policy, counterfactual, scenario)  # pyright: ignore[reportArgumentType]
             yield dict(zip(ARMS, (policy, counterfactual, jax.device_get(impact)), strict=True))
 
     def _check_steps(self, values: Values, scenario: Scenario, found: Mapping[str, np.ndarray]) -> None:
@@ -79,7 +79,7 @@ class Projector:
 
     def _simulate(self, values: Values, scenario: Scenario) -> dict[str, np.ndarray]:
         def one_draw(inputs: tuple[Values, Mapping[str, Any]]) -> Series:
-            return self.policies.simulate(inputs[0], scenario._replace(settings=inputs[1]))
+            return self.futures.simulate(inputs[0], scenario._replace(settings=inputs[1]))
 
         names = sorted(values)
         key = (scenario.program, *names)
@@ -111,7 +111,7 @@ def future_draws(result: Result, count: int | None = None) -> dict[str, np.ndarr
     return {name: x[:count] for name, x in draws.items()}
 
 
-def headline_draws(policies: Policies, scenario: Scenario, arms: Arms) -> dict[Headline, np.ndarray]:
+def headline_draws(futures: Futures, scenario: Scenario, arms: Arms) -> dict[Headline, np.ndarray]:
     """Without any cost per effect for which some draw gains nothing: such ratios cannot be averaged."""
     series = arms["policy"] | arms["impact"]
 
@@ -120,7 +120,7 @@ def headline_draws(policies: Policies, scenario: Scenario, arms: Arms) -> dict[H
 
     return {
         Headline(name, year): at(name, year)
-        for name, year in policies.headlines(scenario)
+        for name, year in futures.headlines(scenario)
         if name not in economics.RATIOS or (at(economics.RATIOS[name], year) > economics.NO_EFFECT).all()
     }
 
@@ -149,9 +149,9 @@ def project(
 def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, progress: Listener) -> Projection:
     study = result.study
     projector = Projector(study.model)
-    policies = projector.policies
-    chosen = read_scenarios(scenarios, policies)
-    quantities = {name: x for scenario in chosen for name, x in policies.quantities_of(scenario).items()}
+    futures = projector.futures
+    chosen = read_scenarios(scenarios, futures)
+    quantities = {name: x for scenario in chosen for name, x in futures.quantities_of(scenario).items()}
 
     progress(Progress("Projection", "compiling the model"))
     groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
@@ -164,7 +164,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
                 "epidemics are too explosive for the solver's steps. Check that the fit converged."
             )
         policy, without = ({name: x.mean(axis=0) for name, x in arms[arm].items()} for arm in ARMS[:2])
-        notes += [f"in '{scenario.name}', {note}" for note in policies.notes(scenario, policy, without)]
+        notes += [f"in '{scenario.name}', {note}" for note in futures.policies.notes(scenario, policy, without)]
         treated = without.get("fraction_on_art", np.zeros(1))
         if study.art and treated.any():  # so the counterfactual follows the study's programme
             missed = art_shortfall(study.art, np.array(scenario.years), treated)
@@ -176,7 +176,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
 
     names = xr.Variable("scenario", [scenario.name for scenario in chosen])
     data = xr.DataTree.from_dict({arm: xr.concat(parts, names, join="outer") for arm, parts in groups.items()})
-    if policies.is_costed(chosen[0]):
+    if futures.is_costed(chosen[0]):
         data["uncertain"] = _uncertain(result, chosen, draws)
     about = {
         "format_version": FORMAT_VERSION,
@@ -191,7 +191,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
                 "start": s.start,
                 "settings": s.settings,
                 "per": s.per,
-                "headlines": policies.headlines(s),
+                "headlines": futures.headlines(s),
             }
             for s in chosen
         },
@@ -227,24 +227,24 @@ def outcome_function(
     result = as_result(fit)
     doubt.admit(result, allow_unconverged)
     study = result.study
-    policies, fixed = study.model.policies, fixed_values(study.priors)
-    first, *others = read_scenarios(scenario, policies, to_be_varied=True)
+    futures, fixed = study.model.futures, fixed_values(study.priors)
+    first, *others = read_scenarios(scenario, futures, to_be_varied=True)
     if others:
         raise InputError(f"{scenario}: there are {1 + len(others)} scenarios. Give one.")
     Audit(study.model).require_sound(by_draw(study.model, parameter_values(result, _MEASURED_DRAWS)), first)
 
     def outcomes(draw: Values, **settings: Any) -> Series:
         require_float64()
-        varied = policies.variable(first)
+        varied = futures.variable(first)
         if unknown := [key for key in settings if key not in varied]:
             raise InputError(f"'{unknown[0]}' is not a setting that can be varied. {suggest(unknown[0], varied)}")
         values = study.model.own({**fixed, **draw})
         chosen = first._replace(settings={**first.settings, **settings})
-        arms = (chosen.settings, policies.counterfactual(chosen).settings)
+        arms = (chosen.settings, futures.counterfactual(chosen).settings)
         # Both arms go through one program, which is then compiled once.
         stacked = jax.tree.map(lambda *x: jnp.array(x, float), *map(dict, arms))
-        both = jax.vmap(lambda s: policies.simulate(values, first._replace(settings=s)))(stacked)
+        both = jax.vmap(lambda s: futures.simulate(values, first._replace(settings=s)))(stacked)
         policy, counterfactual = ({name: x[arm] for name, x in both.items()} for arm in range(2))
-        return {"year": jnp.array(first.years), **policy, **policies.impact(policy, counterfactual, chosen)}
+        return {"year": jnp.array(first.years), **policy, **futures.impact(policy, counterfactual, chosen)}
 
     return outcomes

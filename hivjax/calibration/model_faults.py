@@ -176,9 +176,9 @@ def _with_gradient(study: Study, draws: Draws) -> tuple[np.ndarray, list[str]]:
 
 
 def _in_the_default_scenario(study: Study, draws: Draws) -> list[str]:
-    policies, audit = study.model.policies, Audit(study.model)
-    scenario = policies.scenario("default", {})
-    for arm, words in ((policies.counterfactual(scenario), "with no policy"), (scenario, "in the default scenario")):
+    futures, audit = study.model.futures, Audit(study.model)
+    scenario = futures.scenario("default", {})
+    for arm, words in ((futures.counterfactual(scenario), "with no policy"), (scenario, "in the default scenario")):
         if (found := audit.under(_every_value(study, draws), arm)) and found.share > _RARE:
             return [f"when the model is projected {words}, {found.in_words('the draws from the prior')}"]
     return []
@@ -191,7 +191,7 @@ def _blank_outputs(study: Study, draws: Draws, solved: np.ndarray) -> list[str]:
     def outputs(values: Values) -> dict[str, jax.Array]:
         found = dict(model.derived(values))
         if model.has_policies:
-            found |= model.policies.simulate(model.own(values), model.policies.scenario("default", {}))
+            found |= model.futures.simulate(model.own(values), model.futures.scenario("default", {}))
         return found
 
     found = Batched(outputs, costly=True, quickly=True)(_every_value(study, draws))

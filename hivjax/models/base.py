@@ -19,6 +19,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.normal import usual_terms
 from hivjax.likelihood.term import Term
 from hivjax.models.counting import Simulation, indexed, measured_by
+from hivjax.policy.futures import Futures
 from hivjax.policy.policies import Census, Policies
 from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Shape, Values, with_alternatives
 from hivjax.solving.blocks import Block, per_draw
@@ -194,6 +195,11 @@ class Model(ABC):
     def refined(self) -> Self:
         """With much shorter steps, against which the solver's error is measured."""
         return self.prepared(refinement=4 * self.given.refinement)
+
+    @cached_property
+    def futures(self) -> Futures:
+        """The futures make, solve and compare the scenarios of `policies`."""
+        return Futures(self.policies)
 
     @property
     def has_policies(self) -> bool:

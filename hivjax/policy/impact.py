@@ -20,7 +20,13 @@ _NONE = 1e-100  # keeps 0/0 out of the years before the start, or before the see
 
 
 def timing(start_year: float, horizon: float, earliest: float = 1990) -> dict[str, Parameter]:
-    """The two options that every model's scenarios have, with these defaults."""
+    """Return the two keys that every model's scenarios have, for `Policies.timing`.
+
+    Args:
+        start_year: The date at which a policy begins, unless its scenario gives another.
+        horizon: The number of years to project, or the last year, unless the scenario gives another.
+        earliest: The first date at which a policy may begin.
+    """
     begins = f"date at which the policy begins; {start_year:g} is the start of that year"
     return {
         "start_year": Parameter(begins, start_year, earliest, 2100),

@@ -20,6 +20,8 @@ class Lever(NamedTuple):
 
 
 class Choice(NamedTuple):
+    """A key of a scenario whose value is one of some words. The first of them is the default."""
+
     meaning: str
     options: tuple[str, ...]
 
@@ -68,6 +70,8 @@ class Scenario(NamedTuple):
 
 
 class Quantity(NamedTuple):
+    """A quantity is one series of a projection, as its tables and plots describe it."""
+
     meaning: str
     unit: Literal["proportion", "people", "number"] = "proportion"
     panel: str | None = None  # the title of the plot that shows it; several quantities may share one

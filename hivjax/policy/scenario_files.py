@@ -7,7 +7,7 @@ from typing import Any
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import text
 from hivjax.policy import costs, economics
-from hivjax.policy.policies import Policies
+from hivjax.policy.futures import Futures
 from hivjax.policy.scenario import Choice, Scenario
 from hivjax.priors.parameter import Parameter
 
@@ -17,21 +17,21 @@ ADDING_A_LEVER = "A model of your own gains one through its `interventions`."
 _MOST_SCENARIOS = 100
 
 
-def read_scenarios(scenarios: Scenarios, policies: Policies, *, to_be_varied: bool = False) -> list[Scenario]:
+def read_scenarios(scenarios: Scenarios, futures: Futures, *, to_be_varied: bool = False) -> list[Scenario]:
     """A key that can have no effect is an error, unless the settings are `to_be_varied` afterwards."""
     if scenarios is None or scenarios == {}:
-        return [policies.scenario("default", {})]
+        return [futures.scenario("default", {})]
     if isinstance(scenarios, Mapping):
         content, place, name = dict(scenarios), "The scenario", "policy"
     else:
         source = text.read(scenarios)
         content, place, name = text.toml(source), str(source.path), source.path.stem
         if not content:
-            raise InputError(f"{place}: the file sets nothing. Add lines for any of: {', '.join(policies.options)}.")
+            raise InputError(f"{place}: the file sets nothing. Add lines for any of: {', '.join(futures.options)}.")
 
-    _check_keys(content, ("scenario", "name"), policies, place)
+    _check_keys(content, ("scenario", "name"), futures, place)
     if "scenario" not in content:
-        only = scenario_of({"name": name, **content}, policies, place)
+        only = scenario_of({"name": name, **content}, futures, place)
         if not to_be_varied:
             _refuse_idle_keys({}, [(only, content, place)], place)
         return [only]
@@ -44,12 +44,12 @@ def read_scenarios(scenarios: Scenarios, policies: Policies, *, to_be_varied: bo
             f"{place}: begin each scenario with a line `[[scenario]]`, and give 1 to {_MOST_SCENARIOS} of them."
         )
     found: dict[str, tuple[Scenario, Mapping[str, Any], str]] = {}
-    has_costs = costs.TABLE not in policies.options and any(costs.TABLE in each for each in (content, *tables))
+    has_costs = costs.TABLE not in futures.options and any(costs.TABLE in each for each in (content, *tables))
     for number, table in enumerate(tables, start=1):
         here, keys = f"{place}, scenario {number}", {"name": f"scenario {number}", **content, **table}
         if has_costs:  # then all have, so that they can be compared
             keys[costs.TABLE] = _merged(content.get(costs.TABLE, {}), table.get(costs.TABLE, {}))
-        scenario = scenario_of(keys, policies, here)
+        scenario = scenario_of(keys, futures, here)
         if scenario.name in found:
             raise InputError(f"{here}: an earlier scenario is also named '{scenario.name}'. Give each its own name.")
         found[scenario.name] = scenario, table, here
@@ -57,7 +57,7 @@ def read_scenarios(scenarios: Scenarios, policies: Policies, *, to_be_varied: bo
         raise InputError(
             f"{place}: scenarios are compared at one willingness_to_pay. Give it, and per, under the shared [costs]."
         )
-    unpriced = [here for scenario, _, here in found.values() if not policies.is_costed(scenario)]
+    unpriced = [here for scenario, _, here in found.values() if not futures.is_costed(scenario)]
     if 0 < len(unpriced) < len(found):
         raise InputError(
             f"{unpriced[0]}: it has no prices, but another scenario has, so they cannot be compared. Move the prices "
@@ -89,36 +89,36 @@ def _merged(shared: Any, own: Any) -> Any:
     return wrong[0] if wrong else {**shared, **own}
 
 
-def _check_keys(table: Mapping[str, Any], others: Sequence[str], policies: Policies, place: str) -> None:
-    known = (*others, *policies.options, costs.TABLE)
+def _check_keys(table: Mapping[str, Any], others: Sequence[str], futures: Futures, place: str) -> None:
+    known = (*others, *futures.options, costs.TABLE)
     for key in (key for key in table if key not in known):
         cure = suggest(key, known)
-        if key in (*costs.KEYS, *policies.priced) or key.endswith("_cost"):
+        if key in (*costs.KEYS, *futures.policies.priced) or key.endswith("_cost"):
             cure += " Prices and discounting go in a table [costs]."
         elif cure.startswith("Choose"):
-            cure += f" The model's levers are: {', '.join(policies.levers) or 'none'}. {ADDING_A_LEVER}"
+            cure += f" The model's levers are: {', '.join(futures.policies.levers) or 'none'}. {ADDING_A_LEVER}"
         raise InputError(f"{place}: '{key}' is not known here. {cure}")
 
 
-def scenario_of(table: Mapping[str, Any], policies: Policies, place: str, *, sized: bool = False) -> Scenario:
+def scenario_of(table: Mapping[str, Any], futures: Futures, place: str, *, sized: bool = False) -> Scenario:
     """From one table, which has a name."""
-    _check_keys(table, ("name",), policies, place)
+    _check_keys(table, ("name",), futures, place)
     name = " ".join(text.string(table, "name", place).replace("\0", " ").split())
     if not name:
         raise InputError(f"{place}: name is empty. Write one, or remove the line.")
-    chosen = {key: _value(table, key, option, place) for key, option in policies.options.items() if key in table}
-    prices = None if costs.TABLE in policies.options else table.get(costs.TABLE)  # a user's lever may be so named
+    chosen = {key: _value(table, key, option, place) for key, option in futures.options.items() if key in table}
+    prices = None if costs.TABLE in futures.options else table.get(costs.TABLE)  # a user's lever may be so named
     for key in prices if isinstance(prices, Mapping) else ():
-        if key in policies.options and key not in (*policies.priced, *policies.own_prices, *costs.KEYS):
+        if key in futures.options and key not in (*futures.price_keys, *costs.KEYS):
             raise InputError(
                 f"{place}: {key} is among the costs, but is no count. If it is a key of the scenario, move its line "
                 f"above [costs]. To pay for a lever, price a count that it changes, or give a yearly {costs.PROGRAMME}."
             )
     try:
-        scenario = policies.scenario(name, chosen, prices, sized=sized, as_given=True)
+        scenario = futures.scenario(name, chosen, prices, sized=sized, as_given=True)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    if policies.is_costed(scenario) and name.casefold() == economics.NO_CHANGE.casefold():
+    if futures.is_costed(scenario) and name.casefold() == economics.NO_CHANGE.casefold():
         raise InputError(
             f"{place}: it is named '{name}', but costs are always compared with an option of that name, which is the "
             "future without any policy. Give this scenario another name."

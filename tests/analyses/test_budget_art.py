@@ -191,4 +191,4 @@ def test_a_plan_or_a_policy_that_takes_people_below_zero_is_refused_by_name():
     with pytest.raises(hivjax.InputError, match=r"under testing alone, .*untreated.*below zero"):
         outcomes.check_people(cases, np.tile([0, 5.0], (YEARS, 1)), "testing alone")
     with pytest.raises(hivjax.InputError, match=r"untreated.*below zero"):
-        next(Projector(model)(DRAWS, read_scenarios({"testing": 0.3, "start_year": 2001}, model.policies)))
+        next(Projector(model)(DRAWS, read_scenarios({"testing": 0.3, "start_year": 2001}, model.futures)))

@@ -136,7 +136,7 @@ def test_outcomes_are_discounted_as_a_projections_are_unless_the_file_says_other
     rates = [
         outcomes_of(FILE.replace("discount_rate = 0.05", x)).programmes.discount_rate for x in ("", "discount_rate=0")
     ]
-    (costed,) = read_scenarios({"cut": 0.1, "costs": {}}, clinic.model().policies)
+    (costed,) = read_scenarios({"cut": 0.1, "costs": {}}, clinic.model().futures)
     assert rates == [costed.settings["costs.discount_rate"], 0] == [0.03, 0]
 
 
@@ -250,7 +250,7 @@ def test_a_bundled_model_gives_what_it_projects_with_the_right_gradient(tmp_path
         **keys,
         **dict.fromkeys(levers, 0.8 * np.tanh(0.4)),
     }
-    (arms,) = Projector(model)(values, read_scenarios(keys, model.policies))
+    (arms,) = Projector(model)(values, read_scenarios(keys, model.futures))
     assert totals[0] == pytest.approx(arms["policy"]["infections"][0, -3:].sum())
 
 
@@ -266,7 +266,7 @@ def test_with_no_new_money_the_fits_own_art_goes_on(study, lever, start, size):
     outcomes = outcomes_of(new_programmes(lever, top=size).replace("2010", str(start)), model)
     values = {name: x.default * np.ones(model.shapes[name].sizes) for name, x in model.parameters.items()}
     keys = {"start_year": start, "horizon": 3, lever: 0.8} | ({"adults": 1e6, "past": "fitted"} if size else {})
-    (arms,) = Projector(model)(values, read_scenarios(keys, model.policies))
+    (arms,) = Projector(model)(values, read_scenarios(keys, model.futures))
     without = [arms["counterfactual"][name][0, -3:].sum() for name in ("infections", "deaths")]
     cases = outcomes.cases(values, None)
     np.testing.assert_allclose(cases.burden[:2, 0], without, rtol=1e-6)
@@ -304,7 +304,7 @@ def test_cremins_optimum_is_that_of_a_grid_of_its_projections():
     found = search.polished(objective, limits, np.array([[30.0, 30]]))
 
     levels = [{"prep_budget": 1e6 * x, "circumcision_rate": 0.3 * np.tanh((60 - x) / 60)} for x in (found[0, 0], *grid)]
-    scenarios = read_scenarios({**outcomes.programmes.scenario, "scenario": levels}, model.policies)
+    scenarios = read_scenarios({**outcomes.programmes.scenario, "scenario": levels}, model.futures)
     best, *others = (arms["policy"]["discounted_infections"][0, -1] for arms in Projector(model)(values, scenarios))
     print(found, best, others)
     assert best == pytest.approx(objective.values(found[None])[0]) and best <= min(others)

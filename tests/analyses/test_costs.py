@@ -24,8 +24,8 @@ COSTS = {"cures": [300, 400, 900], "infected": 50, "programme": 2e6, "discount_r
 
 
 @functools.cache
-def policies(name):
-    return clinic.model().policies if name == "clinic" else MODELS[name]().policies
+def futures(name):
+    return clinic.model().futures if name == "clinic" else MODELS[name]().futures
 
 
 @functools.cache
@@ -37,9 +37,9 @@ def projector():
 def test_costs_and_effects_match_a_solve_that_discounts_continuously(rate, error):
     """Each year is discounted as at its middle, which is off by a twelfth of the rate times a count's yearly growth."""
     costs = COSTS | {"discount_rate": rate, "willingness_to_pay": 700, "per": "death"}
-    (scenario,) = read_scenarios(KEYS | {"costs": costs}, policies("clinic"))
+    (scenario,) = read_scenarios(KEYS | {"costs": costs}, futures("clinic"))
     (arms,) = projector()(clinic.DRAWS, [scenario])
-    assert arms["policy"].keys() | arms["impact"].keys() == policies("clinic").quantities_of(scenario).keys()
+    assert arms["policy"].keys() | arms["impact"].keys() == futures("clinic").quantities_of(scenario).keys()
     infections, deaths, cures, years = -np.diff(clinic.solved([0, 0.3], [0, 0.1], rate), axis=1)[:, 0]
     price = drawn_prices(scenario, 3)["costs.cures"]
     assert 300 < price.min() < price.max() < 900
@@ -61,8 +61,8 @@ def test_costs_and_effects_match_a_solve_that_discounts_continuously(rate, error
 def test_no_ratio_is_quoted_where_nothing_is_averted():
     for cure, is_quoted in ((0.1, True), (0, False)):
         keys = KEYS | {"cut": 0, "cure": cure, "costs": COSTS | {"willingness_to_pay": 700, "per": "death"}}
-        (scenario,) = read_scenarios(keys, policies("clinic"))
-        found = headline_draws(policies("clinic"), scenario, *projector()(clinic.DRAWS, [scenario]))
+        (scenario,) = read_scenarios(keys, futures("clinic"))
+        found = headline_draws(futures("clinic"), scenario, *projector()(clinic.DRAWS, [scenario]))
         quoted = {headline.quantity for headline in found}
         assert "net_benefit" in quoted and ("cost_per_death_averted" in quoted) == is_quoted
 
@@ -73,31 +73,31 @@ def test_the_manuals_files_are_read():
         re.search(r"```toml\n(.*?)```", (EXAMPLE.parents[1] / "docs" / page).read_text("utf-8"), re.DOTALL)[1]
         for page in ("costs.md", "budgets.md")
     )
-    assert read_scenarios(tomllib.loads(costs), model.policies)[0].per == "death"
+    assert read_scenarios(tomllib.loads(costs), model.futures)[0].per == "death"
     outcomes = LeverOutcomes(model, read_for_levers(Source(Path("budget.toml"), budget), model))
     assert [each.curve for each in outcomes.programmes.each] == ["new", "linear"]
 
 
 def test_scenarios_share_a_table_of_costs_and_their_draws_of_a_price():
     own = {"name": "b", "cut": 0.2, "costs": {"programme": 5.0}}
-    a, b = read_scenarios({"costs": COSTS, "scenario": [{"cure": 0.1}, own]}, policies("clinic"))
-    assert [x.settings["costs.programme"] for x in (a, b, policies("clinic").counterfactual(b))] == [2e6, 5, 0]
+    a, b = read_scenarios({"costs": COSTS, "scenario": [{"cure": 0.1}, own]}, futures("clinic"))
+    assert [x.settings["costs.programme"] for x in (a, b, futures("clinic").counterfactual(b))] == [2e6, 5, 0]
     np.testing.assert_array_equal(*(drawn_prices(x, 5)["costs.cures"] for x in (a, b)))
-    a, b = read_scenarios({"scenario": [{"cure": 0.1}, own]}, policies("clinic"))
-    assert policies("clinic").is_costed(a) and a.settings["costs.discount_rate"] == 0.03
+    a, b = read_scenarios({"scenario": [{"cure": 0.1}, own]}, futures("clinic"))
+    assert futures("clinic").is_costed(a) and a.settings["costs.discount_rate"] == 0.03
 
 
 def test_counts_are_of_the_scenarios_adults_or_else_of_a_population_that_is_known():
-    def adults(policies, **keys):
-        return read_scenarios({"start_year": 2010, **keys}, policies)[0].settings.get("adults")
+    def adults(futures, **keys):
+        return read_scenarios({"start_year": 2010, **keys}, futures)[0].settings.get("adults")
 
-    sized = MODELS["eaton-hallett"]().prepared(adults=(2005, 31e6)).policies
-    assert [adults(policies("clinic")), adults(policies("clinic"), costs={}), adults(sized)] == [1e5, None, None]
+    sized = MODELS["eaton-hallett"]().prepared(adults=(2005, 31e6)).futures
+    assert [adults(futures("clinic")), adults(futures("clinic"), costs={}), adults(sized)] == [1e5, None, None]
     assert adults(sized, adults=5e6, costs={}) == 5e6
 
 
 def test_a_users_scenario_is_never_taken_for_the_models_example():
-    named, example = (read_scenarios(keys, policies("clinic"))[0] for keys in ({"name": "default"}, None))
+    named, example = (read_scenarios(keys, futures("clinic"))[0] for keys in ({"name": "default"}, None))
     assert (named.settings["cut"], example.settings["cut"]) == (0, 0.2)
 
 
@@ -110,16 +110,16 @@ def test_a_users_scenario_is_never_taken_for_the_models_example():
     ],
 )
 def test_cremin_shows_no_money_until_it_is_given_prices(keys, shown):
-    (scenario,) = read_scenarios(keys, policies("cremin"))
-    quantities = policies("cremin").quantities_of(scenario)
+    (scenario,) = read_scenarios(keys, futures("cremin"))
+    quantities = futures("cremin").quantities_of(scenario)
     assert quantities.keys() & {"prep_spending", "added_cost", "cost_per_qaly"} == shown
-    assert {"qalys_gained"} < {each.quantity for each in policies("cremin").headlines(scenario)} <= quantities.keys()
+    assert {"qalys_gained"} < {each.quantity for each in futures("cremin").headlines(scenario)} <= quantities.keys()
     assert ("US$" in scenario.description) == bool(shown)
 
 
 def test_cremins_own_prices_can_be_given_in_the_table():
     (scenario,) = read_scenarios(
-        {"prep_coverage": 0.1, "costs": {"on_prep": [50, 60, 90], "on_art": 100}}, policies("cremin")
+        {"prep_coverage": 0.1, "costs": {"on_prep": [50, 60, 90], "on_art": 100}}, futures("cremin")
     )
     assert scenario.settings["prep_cost"] == 60 and "prep_cost" in scenario.uncertain
 
@@ -149,7 +149,7 @@ def test_cremins_own_prices_can_be_given_in_the_table():
 )
 def test_a_wrong_lever_or_price_is_explained(model, keys, message):
     with pytest.raises(hivjax.InputError, match=message):
-        read_scenarios(keys, policies(model))
+        read_scenarios(keys, futures(model))
 
 
 @pytest.mark.slow
@@ -163,7 +163,7 @@ def test_a_wrong_lever_or_price_is_explained(model, keys, message):
 )
 def test_a_bundled_model_prices_the_person_years_that_it_shows(name, keys, count):
     model, costs = MODELS[name](), {count: 1e6, "discount_rate": 0}
-    scenarios = read_scenarios({"start_year": 2010, "horizon": 8, "costs": costs, **keys}, model.policies)
+    scenarios = read_scenarios({"start_year": 2010, "horizon": 8, "costs": costs, **keys}, model.futures)
     (arms,) = Projector(model)({key: x.default for key, x in model.parameters.items()}, scenarios)
     years, series = np.diff(arms["policy"]["discounted_cost"][0]), arms["policy"]
     if count == "on_art":

@@ -22,7 +22,7 @@ YEARS = list(range(1983, 2041))
 @pytest.fixture(scope="module")
 def projected():
     projector = Projector(hivjax.load_study(variant="published").model)
-    return lambda **chosen: next(projector(SETS, read_scenarios({"past": "untreated", **chosen}, projector.policies)))
+    return lambda **chosen: next(projector(SETS, read_scenarios({"past": "untreated", **chosen}, projector.futures)))
 
 
 @pytest.mark.parametrize("eligibility", ["none", "all", "cd4_350", "cd4_200"])
@@ -79,7 +79,7 @@ def test_counts_agree_with_rates_and_scale_with_the_population(projected):
 @pytest.mark.parametrize("variant", ["corrected", "published"])
 def test_the_fitted_past_is_the_calibrations_and_the_policy_adds_to_it(variant):
     model = hivjax.load_study(variant=variant).model
-    scenario = model.policies.scenario("later", {"past": "fitted", "start_year": 2012, "horizon": 10})
+    scenario = model.futures.scenario("later", {"past": "fitted", "start_year": 2012, "horizon": 10})
     (arms,) = Projector(model)(SETS, [scenario])
     date = 2009.0 - 0.1 * (variant == "published")  # that variant's two clocks differ by a step
     oldest = {"prevalence": 49, "incidence": 49, "fraction_on_art": None}
@@ -109,14 +109,14 @@ def test_outcomes_are_differentiable_in_the_policys_settings(stored):
 
 def scenarios(tmp_path, content):
     (tmp_path / "plans.toml").write_text(content)
-    return read_scenarios(tmp_path / "plans.toml", hivjax.load_study().model.policies)
+    return read_scenarios(tmp_path / "plans.toml", hivjax.load_study().model.futures)
 
 
 def test_a_users_policy_adds_to_the_fits_art_and_only_the_papers_has_none_before_it():
     model = hivjax.load_study().model
-    own, papers = (read_scenarios(keys, model.policies)[0] for keys in ({"eligibility": "all"}, None))
+    own, papers = (read_scenarios(keys, model.futures)[0] for keys in ({"eligibility": "all"}, None))
     assert "on top of the fitted ART" in own.description and "after an untreated past" in papers.description
-    (without_art,) = read_scenarios({"eligibility": "all"}, model.prepared(art=None).policies)
+    (without_art,) = read_scenarios({"eligibility": "all"}, model.prepared(art=None).futures)
     assert "after an untreated past" in without_art.description
 
 
@@ -132,7 +132,7 @@ def test_treating_all_is_not_credited_with_the_art_that_the_fit_has(stored):
 def test_a_policy_that_adds_places_takes_none_from_the_sick(variant):
     projector, keys = Projector(hivjax.load_study(variant=variant).model), {"eligibility": "all", "horizon": 10}
     scenarios = [{"coverage": 0.2, "places": places} for places in ("shared", "added")]
-    shared, added = projector(SETS, read_scenarios(keys | {"scenario": scenarios}, projector.policies))
+    shared, added = projector(SETS, read_scenarios(keys | {"scenario": scenarios}, projector.futures))
     for name, series in shared["counterfactual"].items():
         np.testing.assert_allclose(added["counterfactual"][name], series, rtol=1e-9, err_msg=name)
     assert (shared["impact"]["deaths_averted"][:, -1] < 0).all() and (

@@ -14,7 +14,9 @@ import pytest
 
 import hivjax
 import imisjax
+from hivjax.analyses.projection import Projector
 from hivjax.commands import cli
+from hivjax.policy.scenario_files import read_scenarios
 from hivjax.surveillance import Stratum
 
 ROOT = Path(__file__).parents[2]
@@ -81,10 +83,8 @@ def test_the_study_and_priors_files_are_read(clone):
 
 
 def test_the_scenario_file_is_read(clone):
-    from hivjax.policy.scenario_files import read_scenarios
-
     (clone / "plans.toml").write_text(*blocks("projections", "toml"))
-    assert [each.start for each in read_scenarios("plans.toml", hivjax.load_study().model.policies)] == [2010, 2016]
+    assert [each.start for each in read_scenarios("plans.toml", hivjax.load_study().model.futures)] == [2010, 2016]
 
 
 def test_the_page_on_convergence_quotes_what_hivjax_says():
@@ -96,18 +96,34 @@ def test_the_page_on_convergence_quotes_what_hivjax_says():
     assert [words for words in quoted if words not in source] == []
 
 
-def test_the_added_model_gives_its_curve(clone):
-    ((name, code),) = blocks("adding-a-model", "python", titled=True)
-    Path(name).write_text(code)
+def added_model(kind):
+    """A class of the page on adding a model, as a study loads it, and values for its parameters."""
+    Path("curve.py").write_text("\n\n".join(code for _, code in blocks("adding-a-model", "python", titled=True)))
     values = {"plateau": 0.2, "growth": 0.5, "midpoint": 2004.5, "anc_bias": 0.1}
     priors = [f"{name} = {{distribution = 'uniform', low = 0, high = {2 * x}}}" for name, x in values.items()]
     Path("priors.toml").write_text("\n".join(priors))
     Path("study.toml").write_text(
-        "model = 'curve.py:Curve'\npriors = 'priors.toml'\ndata.prevalence = 'data/south-africa-2014/prevalence.csv'"
+        f"model = 'curve.py:{kind}'\npriors = 'priors.toml'\ndata.prevalence = 'data/south-africa-2014/prevalence.csv'"
     )
+    return hivjax.load_study("study.toml").model, values
+
+
+def test_the_added_model_gives_its_curve(clone):
+    model, values = added_model("Curve")
     strata = [Stratum("both", 15, 49, 2004.5, measure) for measure in ("prevalence", "incidence")]
-    found = hivjax.load_study("study.toml").model.simulate(values, strata).values
+    found = model.simulate(values, strata).values
     assert found.tolist() == pytest.approx([0.1, 0.1 * (0.25 + 0.1) / 0.9])
+
+
+def test_the_added_policies_prevent_their_share_of_infections(clone):
+    model, values = added_model("ProjectedCurve")
+    assert set(re.findall(r"^from (\S+)", Path("curve.py").read_text(), re.MULTILINE)) == {"hivjax"}
+    (scenario,) = read_scenarios({"prevented": 0.3, "start_year": 2004}, model.futures)
+    (arms,) = Projector(model)(values, [scenario])
+    first = scenario.years.index(2005)  # at the middle of the year before, 100,000 are infected
+    assert arms["impact"]["infections_averted"][0, first] == pytest.approx(0.3 * 1e5 * (0.25 + 0.1))
+    assert arms["impact"]["share_of_infections_averted"][0, -1] == pytest.approx(0.3)
+    assert not arms["impact"]["incidence_reduction"][0, :first].any()
 
 
 @pytest.mark.manual

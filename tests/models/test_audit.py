@@ -140,7 +140,7 @@ def test_just_the_draws_that_run_out_of_people_are_found_with_their_date(starts,
 @given(yearly_starts.map(lambda x: [each / 2 for each in x]), st.integers(0, 100), st.sampled_from([0, 0.5, 1, 1.01]))
 def test_a_scenario_is_refused_just_when_some_draw_goes_below_zero(starts, more, cut):
     model, audit = draining()
-    scenario = model.policies.scenario("mine", {"more": more, "cut": cut, "start_year": 2010, "horizon": 10})
+    scenario = model.futures.scenario("mine", {"more": more, "cut": cut, "start_year": 2010, "horizon": 10})
     if cut <= 1 and 20 * max(starts) + 10 * more < 1000:
         return audit.require_sound(draws_of(starts), scenario)
     culprit = "count visits" if cut > 1 else "compartment untreated"
@@ -150,7 +150,7 @@ def test_a_scenario_is_refused_just_when_some_draw_goes_below_zero(starts, more,
 
 def test_a_budgets_levels_by_year_are_audited():
     model, audit = draining()
-    scenario = model.policies.scenario("budget", {"start_year": 2010, "horizon": 10})
+    scenario = model.futures.scenario("budget", {"start_year": 2010, "horizon": 10})
     more = np.zeros((10, 2))
     more[5:, 1] = 400  # 850 are left in 2015, and then 410 start each year
     found = audit.under(draws_of([10.0, 10.0]), scenario, {"more": more})
@@ -242,13 +242,12 @@ def test_a_subclass_of_model_is_checked_too(tmp_path, changes, message):
 
 
 POLICIES = """
-from hivjax.models import impact
-from hivjax.policy.policies import Policies
-from hivjax.policy.scenario import Lever, usual
+from hivjax import Lever, Policies, timing
+from hivjax.policy.scenario import usual
 
 class Cuts(Policies):
     levers, example = {"cut": Lever("in infections", highest=2)}, {"cut": 0.5}
-    timing, earliest, outputs = impact.timing(2010, 5), 2005, usual("annual_incidence", "infections")
+    timing, earliest, outputs = timing(2010, 5), 2005, usual("annual_incidence", "infections")
 
     def course(self, p, settings, scenario):
         infections = jnp.ones((len(scenario.years), 1)) * 1000 * p["idle"] * (1 - settings["cut"])
@@ -264,7 +263,7 @@ def test_the_policies_of_a_subclass_of_model_are_audited_by_their_outputs(tmp_pa
     assert not hivjax.check(study).problems
     draws = {"transmission": np.array([0.3]), "change_year": np.array([1995.0]), "idle": np.array([1.0])}
     with pytest.raises(hivjax.InputError, match=r"the output \w+ goes below zero"):
-        Audit(study.model).require_sound(draws, study.model.policies.scenario("too much", {"cut": 1.5}))
+        Audit(study.model).require_sound(draws, study.model.futures.scenario("too much", {"cut": 1.5}))
 
 
 @pytest.mark.slow

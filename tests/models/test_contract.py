@@ -56,7 +56,7 @@ def test_it_gives_the_usual_measures_and_declares_what_it_has(case):
     assert not model.about.lacks("prevalence") and not model.about.lacks("incidence") and "both" in model.about.sexes
     assert set(model.about.highlights) <= model.parameters.keys()
     assert all(x.lowest <= x.default <= x.highest for x in model.parameters.values())
-    assert {"prevalence", "incidence_past_year"} <= model.policies.quantities.keys()
+    assert {"prevalence", "incidence_past_year"} <= model.futures.quantities.keys()
     assert model.refined().given == model.given._replace(refinement=4)
 
 
@@ -89,13 +89,13 @@ def test_its_gradient_matches_differences(case):
     assert slope == pytest.approx((found[1] - found[2]) / 2e-4, rel=1e-4)
 
 
-@cases(("counts", "standard"))
+@cases(("south-africa", "published"), ("counts", "standard"))
 def test_a_policy_that_changes_nothing_equals_its_counterfactual(case):
     """And before it begins, both are the epidemic that is fitted, with one meaning for the past year's incidence."""
     model = model_of(case).prepared(art=None)
-    policies, draws = model.policies, draws_of(model, 2)
-    nothing = {"coverage": 0.0} if "eligibility" in policies.options else {}
-    scenario = policies.scenario("nothing", {"start_year": 2012, "horizon": 3, **nothing})
+    futures, draws = model.futures, draws_of(model, 2)
+    nothing = {"coverage": 0.0} if "eligibility" in futures.options else {}
+    scenario = futures.scenario("nothing", {"start_year": 2012, "horizon": 3, **nothing})
     (arms,) = Projector(model)(draws, [scenario])
     for name, series in arms["policy"].items():
         np.testing.assert_allclose(series, arms["counterfactual"][name], rtol=1e-9, err_msg=name)

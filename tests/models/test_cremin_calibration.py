@@ -95,8 +95,8 @@ def test_halving_the_age_compartments_halves_their_error():
 def test_shorter_steps_barely_change_the_scenarios():
     run = Runner()
     options = {"circumcision": 0.8, "early_art": 0.8, "prep_coverage": 0.8, "scale_up_years": 1.25}
-    scenario = run.policies.scenario("all", PRICES | options)
-    usual, fine = run([scenario]), jax.jit(lambda x: run.model.refined().policies.simulate(x, scenario))(VALUES)
+    scenario = run.futures.scenario("all", PRICES | options)
+    usual, fine = run([scenario]), jax.jit(lambda x: run.model.refined().futures.simulate(x, scenario))(VALUES)
     for name in ("incidence", "discounted_infections", "discounted_cost", "discounted_qalys"):
         print(name, usual[name][0, -1] / fine[name][-1] - 1)
         assert usual[name][0, -1] == pytest.approx(float(fine[name][-1]), rel=1e-3)

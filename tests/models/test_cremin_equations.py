@@ -8,7 +8,6 @@ import pytest
 
 from hivjax.models.cremin import Cremin, dynamics, epidemic, future, interventions, mixing, population, transmission
 from hivjax.models.cremin.natural_history import STAGES, reachable
-from hivjax.models.cremin.policies import CombinationPrevention
 from hivjax.models.cremin.population import FEMALE, MALE, PARTNER_RATE, People
 from hivjax.papers.cremin import checks
 
@@ -100,7 +99,7 @@ def test_people_are_conserved_under_every_intervention():
     infected = {name: rng.uniform(10, 100, (40, 2, 3, 1)) for name in STAGES}
     circumcised = {name: rng.uniform(0, 30, (40, 1)) for name in STAGES}
     options = {"circumcision": 0.9, "prep_coverage": 0.5, "art_at_200": 1, "art_at_350": 0.5, "early_art": 0.3}
-    policy = {k: np.array([x]) for k, x in CombinationPrevention(SETTING).scenario("all", options).settings.items()}
+    policy = {k: np.array([x]) for k, x in Cremin().futures.scenario("all", options).settings.items()}
 
     @jax.jit
     def change(state):

@@ -43,7 +43,7 @@ def run():
 
 @pytest.fixture(scope="module")
 def at_end(run):
-    outcomes = run([run.policies.scenario(name, PRICES | options) for name, options in CASES.items()])
+    outcomes = run([run.futures.scenario(name, PRICES | options) for name, options in CASES.items()])
     assert all(np.isfinite(x).all() for x in outcomes.values())
     return {name: {key: x[row, -1] for key, x in outcomes.items()} for row, name in enumerate(CASES)}
 
@@ -96,14 +96,14 @@ def test_a_budget_is_nearly_spent_and_never_exceeded(at_end):
 
 def test_circumcision_stops_at_its_target(run, at_end):
     """After a year, when a rate of 2 would have reached 90%. Later, men who turn 25 lift the older ones past it."""
-    outcomes = run([run.policies.scenario("", CASES["circumcision"])])
+    outcomes = run([run.futures.scenario("", CASES["circumcision"])])
     assert outcomes["circumcised"][0, run.baseline.years.index(2014)] == pytest.approx(0.4, abs=0.005)
     none, young, both = (at_end[name]["circumcised"] for name in ("nothing", "young_circumcision", "circumcision"))
     assert none < young < both
 
 
 def test_undiscounted_cost_is_the_price_times_the_count(run):
-    outcomes = run([run.policies.scenario("", CASES["circumcision_only_cost"])])
+    outcomes = run([run.futures.scenario("", CASES["circumcision_only_cost"])])
     assert outcomes["discounted_cost"][0, -1] == pytest.approx(132e-6 * outcomes["circumcisions"].sum())
     assert outcomes["discounted_infections"][0, -1] == pytest.approx(outcomes["infections"][0, -10:].sum())
 
@@ -115,7 +115,7 @@ def test_each_layer_of_the_stack_averts_more(run):
 
 @pytest.mark.parametrize("name", ["budget", "adherence"])
 def test_the_other_example_files_can_be_read(run, name):
-    assert len(read_scenarios(bundled("data") / "scenarios" / f"cremin-{name}.toml", run.policies)) == 5
+    assert len(read_scenarios(bundled("data") / "scenarios" / f"cremin-{name}.toml", run.futures)) == 5
 
 
 @pytest.mark.parametrize(
@@ -143,4 +143,4 @@ def test_the_other_example_files_can_be_read(run, name):
 )
 def test_the_impossible_is_refused_with_a_cure(run, options, message):
     with pytest.raises(hivjax.InputError, match=message):
-        read_scenarios(options, run.policies)
+        read_scenarios(options, run.futures)

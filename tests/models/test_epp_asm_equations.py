@@ -166,21 +166,21 @@ def test_art_goals_between_counts_and_percentages():
     ],
 )
 def test_coverage_that_departs_from_a_scenarios_words_is_noted(keys, reached, note):
-    policies = hivjax.load_study("arcadia").model.policies
-    scenario = policies.scenario(
+    futures = hivjax.load_study("arcadia").model.futures
+    scenario = futures.scenario(
         "x", {"start_year": 2018.5, "horizon": 4, "scale_up_years": 2, "file_plan": "replace", **keys}
     )
     coverage = np.interp(scenario.years, 2018.5 + np.arange(5), reached)
-    notes = policies.notes(scenario, {"coverage": coverage}, {"coverage": np.full_like(coverage, 0.7)})
+    notes = futures.policies.notes(scenario, {"coverage": coverage}, {"coverage": np.full_like(coverage, 0.7)})
     assert [note in each for each in notes] == [True] * bool(note)
 
 
 def test_more_art_adds_to_the_files_plan_and_is_charged_from_when_it_is_given():
-    policies, timing = STUDY.model.policies, {"start_year": 2018.5, "horizon": 3, "art_coverage": 0.95}
-    gradual, sudden = (policies.scenario("x", timing | keys) for keys in ({}, {"scale_up_years": 0.1}))
-    arms = (policies.counterfactual(gradual), gradual, sudden)
+    futures, timing = STUDY.model.futures, {"start_year": 2018.5, "horizon": 3, "art_coverage": 0.95}
+    gradual, sudden = (futures.scenario("x", timing | keys) for keys in ({}, {"scale_up_years": 0.1}))
+    arms = (futures.counterfactual(gradual), gradual, sudden)
     settings = {key: np.array([arm.settings[key] for arm in arms]) for key in gradual.settings}
-    found = jax.jit(lambda p: policies.course(p, settings, gradual))(true_values(len(arms), axis=-1))
+    found = jax.jit(lambda p: futures.policies.course(p, settings, gradual))(true_values(len(arms), axis=-1))
     assert (found["coverage"][:, 1] >= found["coverage"][:, 0] - 1e-9).all()
     # Nearly all who are added start in the first tenth of the year, so they spend nearly all of it on ART.
     in_first_year = {name: x[gradual.years.index(2019.5)] for name, x in found.items()}

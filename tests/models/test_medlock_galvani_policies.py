@@ -24,10 +24,10 @@ def projected():
     projector = Projector(MODEL)
 
     def run(**keys):
-        (scenario,) = read_scenarios({"horizon": 10, **keys}, MODEL.policies)
+        (scenario,) = read_scenarios({"horizon": 10, **keys}, MODEL.futures)
         (arms,) = projector(PAPER, [scenario])
-        assert all(np.isfinite(x).all() for x in headline_draws(MODEL.policies, scenario, arms).values())
-        assert arms["policy"].keys() | arms["impact"].keys() == MODEL.policies.quantities.keys()
+        assert all(np.isfinite(x).all() for x in headline_draws(MODEL.futures, scenario, arms).values())
+        assert arms["policy"].keys() | arms["impact"].keys() == MODEL.futures.quantities.keys()
         years = list(scenario.years)
         return [pd.DataFrame({name: x[0] for name, x in series.items()}, years) for series in arms.values()]
 
@@ -84,7 +84,7 @@ def test_a_years_incidence_is_near_the_mean_of_its_ends(projected):
 
 
 def test_the_bundled_scenarios_can_be_read():
-    assert len(read_scenarios(bundled("data") / "medlock-galvani/scenarios.toml", MODEL.policies)) == 7
+    assert len(read_scenarios(bundled("data") / "medlock-galvani/scenarios.toml", MODEL.futures)) == 7
 
 
 @pytest.mark.parametrize(
@@ -102,4 +102,4 @@ def test_the_bundled_scenarios_can_be_read():
 )
 def test_an_impossible_scenario_gets_a_clear_message(keys, message):
     with pytest.raises(InputError, match=message):
-        read_scenarios(keys, MODEL.policies)
+        read_scenarios(keys, MODEL.futures)

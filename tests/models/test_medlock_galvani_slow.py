@@ -73,11 +73,11 @@ def test_the_gradient_of_prevalence_in_2025_matches_the_independent_calculation(
 
 
 def test_a_scenarios_outcomes_have_the_gradients_of_finite_differences():
-    policies = MedlockGalvani().prepared(variant="results").policies
-    scenario = policies.scenario("young women", {"horizon": 5, "coverage": 0.5, "sex": "female", "age_max": 24})
+    futures = MedlockGalvani().prepared(variant="results").futures
+    scenario = futures.scenario("young women", {"horizon": 5, "coverage": 0.5, "sex": "female", "age_max": 24})
 
     def outcome(coverage):
-        series = policies.simulate(TRUTH, scenario._replace(settings={**scenario.settings, "coverage": coverage}))
+        series = futures.simulate(TRUTH, scenario._replace(settings={**scenario.settings, "coverage": coverage}))
         return sum(series[name][-1] for name in ("prevalence", "r0_long_run", "asymptotic_prevalence"))
 
     both = jax.jit(jax.value_and_grad(outcome))

@@ -230,13 +230,13 @@ def test_an_intervention_must_act_on_both_the_people_and_the_counts(tmp_path, re
     assert message in faults[0] if message else not faults
     is_unread = message == "cut changes nothing"
     with pytest.raises(hivjax.InputError, match="cut can have no effect") if is_unread else contextlib.nullcontext():
-        read_scenarios({"cut": 0.5}, model.policies)
+        read_scenarios({"cut": 0.5}, model.futures)
 
 
 def test_a_policy_too_fast_for_the_steps_is_refused(tmp_path):
     fast = changed(('"infected": infections}', '"infected": infections - 20 * p["cut"] * people["infected"]}'))
     projector = Projector(hivjax.load_study(written(tmp_path, fast)).model)
-    slow, fast = (projector.policies.scenario("cure", {"cut": x}) for x in (0.02, 1))
+    slow, fast = (projector.futures.scenario("cure", {"cut": x}) for x in (0.02, 1))
     assert next(projector({"rate": np.array([0.3])}, [slow]))
     with pytest.raises(hivjax.InputError, match="Raise the model's steps_per_year"):
         next(projector({"rate": np.array([0.3])}, [fast]))

@@ -10,8 +10,8 @@ from hivjax.policy.scenario_files import read_scenarios
 
 
 @functools.cache
-def policies(study):
-    return hivjax.load_study(study).model.policies
+def futures(study):
+    return hivjax.load_study(study).model.futures
 
 
 @pytest.mark.parametrize(
@@ -33,13 +33,13 @@ def policies(study):
 )
 def test_a_key_without_effect_is_named(study, keys, idle):
     if idle:
-        read_scenarios(keys, policies(study))
+        read_scenarios(keys, futures(study))
     with pytest.raises(InputError, match=f"{next(iter(idle or keys))} can have no effect, because"):
-        read_scenarios(keys | idle, policies(study))
+        read_scenarios(keys | idle, futures(study))
 
 
 def test_a_shared_key_must_matter_in_one_scenario_and_a_comparator_may_repeat_the_others_keys():
-    cremin, women = policies("kwazulu-natal"), {"prep_sex": "female"}
+    cremin, women = futures("kwazulu-natal"), {"prep_sex": "female"}
     assert len(read_scenarios({**women, "scenario": [{}, {"prep_coverage": 0.4}]}, cremin)) == 2
     assert len(read_scenarios({"scenario": [{**women, "prep_coverage": x} for x in (0, 0.4)]}, cremin)) == 2
     assert read_scenarios(women, cremin, to_be_varied=True)[0].settings["prep_for_men"] == 0

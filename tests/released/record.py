@@ -43,9 +43,11 @@ def sites(target):
 def projected(study, draws):
     """The default scenario's series at every fifth year from the last, by arm and quantity."""
     fixed = {name: prior.settings["value"] for name, prior in study.priors.items() if prior.family == "fixed"}
-    policies = study.model.policies
-    prices = {"prep_cost": 250, "art_cost": 600} if "art_cost" in policies.options else {}  # that release's defaults
-    (arms,) = Projector(study.model)(fixed | draws, [policies.scenario("default", {**policies.example, **prices})])
+    futures = study.model.futures
+    prices = {"prep_cost": 250, "art_cost": 600} if "art_cost" in futures.options else {}  # that release's defaults
+    (arms,) = Projector(study.model)(
+        fixed | draws, [futures.scenario("default", {**futures.policies.example, **prices})]
+    )
     return {f"{arm} {name}": x[0, ::-5] for arm, series in arms.items() for name, x in series.items()}
 
 

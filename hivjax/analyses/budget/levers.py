@@ -118,19 +118,12 @@ def _scenario(model: Model, file: Programmes) -> Scenario:
                 "file, and its prices are in the programmes' curves."
             )
     keys = {"name": "budget", **policies.as_fitted, **file.scenario, **furthest}
-    for key in (key for key in policies.only_for_costs(keys) if key in file.scenario):
-        raise InputError(
-            f"{place}: {key} can have no effect, because a budget's prices are in its programmes' curves. Remove it. "
-            "To pay for the ART that a plan adds, give art_cost at the top of the file, in the file's unit of money."
-        )
+    model.futures.check_budget_keys(keys, place)
     keys |= {"start_year": file.start, "horizon": file.years}
-    scenario = scenario_of(keys, policies, place, sized=True)
+    scenario = scenario_of(keys, model.futures, place, sized=True)
     for key in (key for key in (*furthest, *file.scenario) if key in scenario.idle):
         raise InputError(f"{file.source.path}: {key} can have no effect, because {scenario.idle[key]}.")
-    if policies.own_prices:
-        rate = policies.own_prices[costs.DISCOUNT_RATE]
-        return scenario._replace(settings={**scenario.settings, rate: file.discount_rate})
-    return scenario
+    return model.futures.discounted_at(scenario, file.discount_rate)
 
 
 class LeverOutcomes(Outcomes):
@@ -140,8 +133,8 @@ class LeverOutcomes(Outcomes):
         self._scenario, policies = _scenario(model, programmes), model.policies
         self._audit = Audit(model)
         self._audit.require_balance()
-        self.names = [name for name in OUTCOMES if name != "qalys" or "qaly" in policies.effects]
-        self.counts_art, self.buys_art = policies.art_years is not None, policies.buys_art
+        self.names = [name for name in OUTCOMES if name != "qalys" or "qaly" in model.futures.effects]
+        self.counts_art, self.buys_art = model.futures.art_years is not None, policies.buys_art
         chosen = {key: option.default for key, option in policies.choices.items() if isinstance(option, Choice)}
         chosen = ", ".join(f"{key} = {x}" for key, x in {**chosen, **policies.as_fitted, **programmes.scenario}.items())
         self.notes = [*model.about.faults, *([f"every plan is run with {chosen}"] if chosen else [])]
@@ -149,7 +142,7 @@ class LeverOutcomes(Outcomes):
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
         draws, policies = by_draw(self.model, values), self.model.policies
         count = len(next(iter(draws.values())))
-        adults = Batched(lambda x: jnp.asarray(policies.size(x, self._scenario), float), (BLOCK, 1))(draws)
+        adults = Batched(lambda x: jnp.asarray(self.model.futures.size(x, self._scenario), float), (BLOCK, 1))(draws)
         funded = {name: policies.levers[name] for each in self.programmes.each for name in each.acts_on}
         ranges = {name: np.tile([[float(x.off)], [float(x.highest)]], count) for name, x in funded.items()}
         parameters = {name: np.moveaxis(x, 0, -1) for name, x in draws.items()}
@@ -188,7 +181,7 @@ class LeverOutcomes(Outcomes):
             money = (so_far if programme.curve == "cumulative" else spending)[:, index]
             money = money if policies.by_year else money.mean(axis=0)
             settings |= {name: cases.level(programme, index, name, money) for name in programme.acts_on}
-        for key, off in policies.counterfactual(self._scenario).settings.items():
+        for key, off in self.model.futures.counterfactual(self._scenario).settings.items():
             if key in cases.ranges or off != self._scenario.settings[key]:
                 settings[key] = jnp.where(cases.is_as_fitted, off, settings[key])
         return settings
@@ -206,7 +199,7 @@ class LeverOutcomes(Outcomes):
                 return series[f"discounted_{name}"][-1]
             return weights @ series[name] if name in series else jnp.zeros(cases.size)
 
-        on_art = self.model.policies.art_years
+        on_art = self.model.futures.art_years
         art_years = costs.discounts(self._scenario, 0.0) @ series[on_art] if on_art else jnp.zeros(cases.size)
         return jnp.stack([*map(total, OUTCOMES), art_years])
 

@@ -15,6 +15,7 @@ from hivjax.models.cremin.counts import COUNTS, antenatal_weights, counted
 from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.policies import CombinationPrevention
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
+from hivjax.models.cremin.prices import PricedFutures
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.solving.blocks import Parameters
 from hivjax.surveillance import Stratum
@@ -89,6 +90,7 @@ class Cremin(Model):
         earliest = self.given.ranges.get("start_year", [PARAMETERS["start_year"].lowest])[0]
         self._setting = Setting(earliest, self.given.refinement)
         self.policies = CombinationPrevention(self._setting)
+        self.futures = PricedFutures(self.policies)
 
     def cannot_give(self, stratum: Stratum) -> str | None:
         if stratum.age_max is None or stratum.age_min < YOUNGEST or stratum.age_max > OLDEST:

@@ -10,9 +10,9 @@ from hivjax.models.cremin.epidemic import Setting
 from hivjax.models.cremin.future import project
 from hivjax.models.cremin.interventions import UNSET
 from hivjax.models.cremin.population import OLDEST, YOUNGEST
-from hivjax.policy import economics, impact
+from hivjax.policy import impact
 from hivjax.policy.policies import Meaning, Policies
-from hivjax.policy.scenario import Choice, Headline, Lever, Quantity, Scenario, Series, Uncertain, usual
+from hivjax.policy.scenario import Choice, Headline, Lever, Quantity, Scenario, Series, usual
 from hivjax.priors.parameter import Parameter, Values
 
 _SEXES = {"both": "women and men", "female": "women", "male": "men"}
@@ -80,11 +80,10 @@ _DEFAULTS = {key: x.off for key, x in LEVERS.items()} | {key: x.default for key,
 _WHOLE_STACK = {"circumcision": 0.8, "art_at_200": 1, "art_at_350": 0.8, "early_art": 0.8}
 _WHOLE_STACK |= {"prep_coverage": 0.4, "prep_age_max": 24}
 _ACCOUNTING = ("art_cost", "discount_rate")  # all that matters in a future without the policy
-_NO_PRICE_OF_ART = (
+NO_PRICE_OF_ART = (
     "ART has no price, and every policy changes how many are on it. To count costs, give art_cost, the US$ for a "
     "person-year of it, or on_art under [costs]. Write 0 to leave it out."
 )
-_OF_COSTS = ("discounted_cost", economics.COST, *economics.RATIOS)
 
 
 class CombinationPrevention(Policies):
@@ -92,12 +91,6 @@ class CombinationPrevention(Policies):
 
     levers, choices, outputs, example = LEVERS, CHOICES, QUANTITIES, _WHOLE_STACK
     timing = impact.timing(2013, 10, earliest=2009)
-    own_prices = {
-        "on_prep": "prep_cost",
-        "on_art": "art_cost",
-        "circumcisions": "circumcision_cost",
-        "discount_rate": "discount_rate",
-    }
     buys_art = tuple(_ART)
     by_year = True
 
@@ -112,32 +105,6 @@ class CombinationPrevention(Policies):
         form = ("art_cost", "prep_cost") if "art_cost" in chosen else tuple(chosen.keys() & {"prep_cost"})
         return Meaning(_description(keys, chosen), _settings(keys), form, idle)
 
-    def _costs(self, table: Any, chosen: Mapping[str, Any]) -> tuple[dict[str, Uncertain], str, str]:
-        numbers, per, in_words = super()._costs(table, chosen)
-        if "art_cost" not in {**numbers, **chosen}:
-            raise InputError(_NO_PRICE_OF_ART)
-        return numbers, per, in_words
-
-    @property
-    def art_years(self) -> str:
-        return "art_years"
-
-    def only_for_costs(self, chosen: Mapping[str, Any]) -> list[str]:
-        return ["art_cost", "circumcision_cost", *(() if chosen.get("prep_budget") else ("prep_cost",))]
-
-    def is_costed(self, scenario: Scenario) -> bool:
-        return "art_cost" in scenario.form
-
-    def quantities_of(self, scenario: Scenario) -> dict[str, Quantity]:
-        hidden = [] if self.is_costed(scenario) else list(_OF_COSTS)
-        hidden += [] if "prep_cost" in scenario.form else ["prep_spending"]
-        return {name: x for name, x in super().quantities_of(scenario).items() if name not in hidden}
-
-    def variable(self, scenario: Scenario) -> list[str]:
-        unpriced = [] if self.is_costed(scenario) else ["art_cost", "circumcision_cost"]
-        unpriced += [] if scenario.settings["prep_cost"] else ["prep_budget"]
-        return [key for key in super().variable(scenario) if key not in unpriced]
-
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
         years, start = np.array(scenario.years), scenario.start
         return project(p, settings, self._setting, years, start, lambda grid: self.in_force(settings, grid, start))
@@ -147,7 +114,7 @@ class CombinationPrevention(Policies):
         names += ["added_cost", "cost_per_infection_averted", "cost_per_qaly", "incidence", "discounted_deaths_averted"]
         if scenario.settings["prep_budget"] > 0:
             names += ["prep_spending", "prep_coverage"]
-        return [Headline(name, scenario.years[-1]) for name in names if name in self.quantities_of(scenario)]
+        return [Headline(name, scenario.years[-1]) for name in names]
 
 
 def _settings(c: Mapping[str, Any]) -> dict[str, float]:
@@ -218,7 +185,7 @@ def _check_prices(chosen: Mapping[str, Any], c: Mapping[str, Any], idle: Mapping
         return
     only_for_costs = ["circumcision_cost"] if c["prep_budget"] > 0 else ["circumcision_cost", "prep_cost"]
     if any(key in chosen and key not in idle for key in only_for_costs):
-        raise InputError(_NO_PRICE_OF_ART)
+        raise InputError(NO_PRICE_OF_ART)
 
 
 def _description(c: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:

@@ -61,9 +61,9 @@ class Runner:
 
     def __init__(self) -> None:
         self.model = Cremin().prepared(ranges={name: (x, x) for name, x in VALUES.items()})
-        policies = self.policies = self.model.policies
-        baseline = self.baseline = policies.scenario("baseline", PRICES)
-        self._program = Batched(lambda x: policies.simulate(x[0], baseline._replace(settings=x[1])), costly=True)
+        futures = self.futures = self.model.futures
+        baseline = self.baseline = futures.scenario("baseline", PRICES)
+        self._program = Batched(lambda x: futures.simulate(x[0], baseline._replace(settings=x[1])), costly=True)
 
     def __call__(self, scenarios: Sequence[Scenario]) -> Outcomes:
         """Each (scenario, year). The impact is against the baseline."""
@@ -71,18 +71,18 @@ class Runner:
         values = {name: np.full(len(both), x) for name, x in VALUES.items()}
         series = self._program((values, {k: np.array([s.settings[k] for s in both]) for k in self.baseline.settings}))
         policy, without = ({name: x[rows] for name, x in series.items()} for rows in (slice(1, None), slice(1)))
-        return jax.device_get(policy | self.policies.impact(policy, without, self.baseline))
+        return jax.device_get(policy | self.futures.impact(policy, without, self.baseline))
 
     def of_file(self, name: str) -> dict[str, Outcomes]:
         content = text.toml(text.read(bundled("data") / "scenarios" / f"cremin-{name}.toml"))
-        scenarios = read_scenarios(PRICES | content, self.policies)
+        scenarios = read_scenarios(PRICES | content, self.futures)
         outcomes = self(scenarios)
         return {s.name: {key: x[row] for key, x in outcomes.items()} for row, s in enumerate(scenarios)}
 
     def on_grid(self, *axes: Sequence[Mapping[str, Any]]) -> Outcomes:
         """Every combination of one set of options from each of `axes`."""
         chosen = ({key: x for part in parts for key, x in part.items()} for parts in itertools.product(*axes))
-        outcomes = self([self.policies.scenario("grid", PRICES | options) for options in chosen])
+        outcomes = self([self.futures.scenario("grid", PRICES | options) for options in chosen])
         return {name: x.reshape(*map(len, axes), -1) for name, x in outcomes.items()}
 
 

@@ -62,7 +62,7 @@ class Runs(NamedTuple):
 def run_all(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Runs:
     main_study = load_study(variant="published")
     projector = Projector(main_study.model)
-    baseline = projector.policies.scenario("paper", PAPER_POLICY)
+    baseline = projector.futures.scenario("paper", PAPER_POLICY)
 
     def run(name: str, fix: dict[str, float], number: int) -> Run:
         listener = prefixed(f"Fit {number} of {1 + len(FIXED_INFECTIOUSNESS)}", progress)
@@ -79,7 +79,7 @@ def run_all(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Run
 
     progress(Progress("Projection", "the policies of Fig. S3"))
     others = [
-        projector.policies.scenario(name, PAPER_POLICY | c) for row in POLICIES.values() for name, c in row.items() if c
+        projector.futures.scenario(name, PAPER_POLICY | c) for row in POLICIES.values() for name, c in row.items() if c
     ]
     projected = projector(parameter_values(main.result, _DRAWS_FOR_OTHER_POLICIES), others)
     found = {s.name: main._replace(arms=arms).reductions for s, arms in zip(others, projected, strict=True)}

@@ -23,7 +23,7 @@ def unread_parameters(model: Model, values: Values, strata: list[Stratum]) -> li
         if groups:
             found.append(yearly.counted(model, dates, groups, {name: x[..., None] for name, x in values.items()}))
         if model.has_policies:
-            found.append(model.policies.simulate(values, model.policies.scenario("default", {})))
+            found.append(model.futures.simulate(values, model.futures.scenario("default", {})))
         return found
 
     return list(never_read(outputs, {name: np.asarray(x, float) for name, x in model.own(values).items()}))

@@ -1,0 +1,189 @@
+"""The one way to project: what callers do with a model's `Policies`, which is the same for every model."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hivjax.errors import InputError
+from hivjax.policy import costs, economics, impact
+from hivjax.policy.policies import Policies
+from hivjax.policy.scenario import Choice, Headline, Quantity, Scenario, Series, Uncertain
+from hivjax.priors.parameter import Parameter, Values
+from hivjax.solving.blocks import per_draw
+
+ADULTS = "adults"
+
+
+class Futures:
+    """A model's futures are the scenarios that its `policies` allow. This makes, solves and compares them."""
+
+    def __init__(self, policies: Policies) -> None:
+        self.policies = policies
+        self._courses: dict[tuple, Callable] = {}  # kept, because tracing one takes seconds, and compiling it longer
+
+    @property
+    def options(self) -> dict[str, Parameter | Choice]:
+        """The options are the keys of a scenario, besides its name and its costs."""
+        policies = self.policies
+        levers = {key: Parameter(*lever) for key, lever in policies.levers.items()}
+        adults = {ADULTS: impact.ADULTS} if policies.per_adult else {}
+        return {**levers, **policies.choices, **policies.timing, **adults}
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        """The quantities are all that `simulate` and `impact` return for a scenario without a table of costs."""
+        found = self._after_outputs(impact.QUANTITIES)
+        if "qalys" in found:
+            found.setdefault("qalys_gained", Quantity("QALYs gained since the start", "people"))
+        return found
+
+    def quantities_of(self, scenario: Scenario) -> dict[str, Quantity]:
+        """Return all that `simulate` and `impact` give for this scenario."""
+        if not self.is_costed(scenario):
+            return self.quantities
+        lacking = () if "qaly" in self.effects else ("discounted_qalys", "qalys_gained", "cost_per_qaly")
+        lacking += () if scenario.per else (economics.NET_BENEFIT,)
+        return self._after_outputs(impact.QUANTITIES | {k: x for k, x in costs.QUANTITIES.items() if k not in lacking})
+
+    def _after_outputs(self, shared: Mapping[str, Quantity]) -> dict[str, Quantity]:
+        return {**self.policies.outputs, **shared, **self.policies.outputs}  # a model's own wording wins
+
+    @property
+    def effects(self) -> list[str]:
+        """The effects are those of `economics.EFFECTS` that the model counts."""
+        has_qalys = "qalys" in self.policies.outputs or "discounted_qalys" in self.policies.outputs
+        return [name for name in economics.EFFECTS if name != "qaly" or has_qalys]
+
+    def variable(self, scenario: Scenario) -> list[str]:
+        """Return the settings that may be given other values once the scenario has been made."""
+        return [key for key in scenario.settings if key in self.options]
+
+    def scenario(
+        self, name: str, chosen: Mapping[str, Any], table: Any = None, *, sized: bool = False, as_given: bool = False
+    ) -> Scenario:
+        """Make a scenario from those `options` that were `chosen`, each in its range, and any `table` of costs.
+
+        If it is `sized`, or has costs, its counts must be of a real population. One named "default" that sets
+        nothing is the model's `example`, unless it is a user's, which is taken `as_given`. Raises `InputError`.
+        """
+        policies = self.policies
+        chosen = dict(policies.example if name == "default" and not chosen and not as_given else chosen)
+        prices, per, in_words = {}, "", ""
+        if table is not None:
+            given = self.read_costs(table, chosen)
+            numbers = {costs.PROGRAMME: Uncertain(0.0, 0.0, 0.0), **given.numbers}
+            prices, per, in_words = {self.setting_of(key): x for key, x in numbers.items()}, given.per, given.in_words()
+        chosen |= {key: x.best for key, x in prices.items() if key in policies.choices}
+        keys = {key: option.default for key, option in self.options.items()} | chosen
+        description, settings, form, idle = policies.meaning(chosen, keys)
+        start = float(keys["start_year"])
+        years = range(policies.first_year(start), impact.years_ahead(start, float(keys["horizon"])) + 1)
+        if policies.per_adult:
+            adults = self._adults(chosen, needed=sized or table is not None)
+            settings = {**settings, **({ADULTS: adults} if adults else {})}
+            description += ". Counts are for " + (
+                f"{adults:,.0f} adults in {start:g}" if adults else "the fitted population"
+            )
+        if in_words:
+            description += f". Costs: {in_words}"
+        settings = {**settings, **{key: x.best for key, x in prices.items()}}
+        uncertain = {key: x for key, x in prices.items() if x.low < x.high}
+        dates = tuple(start + year for year in years)
+        return Scenario(name, description, dates, start, settings, form, idle, uncertain, per)
+
+    def _adults(self, chosen: Mapping[str, Any], needed: bool) -> float | None:
+        """Return the number of adults to which counts are scaled, or None for the fitted population."""
+        if ADULTS in chosen:
+            return float(chosen[ADULTS])
+        if (census := self.policies.census) and (needed or census.is_usual):
+            return None
+        if needed:
+            raise InputError(
+                "the model holds only proportions, so it has no counts for money to buy. Give the number of adults "
+                "when the policy begins, as in adults = 1_500_000; or give the study a [population], and fit it again."
+            )
+        return float(impact.ADULTS.default)
+
+    def counterfactual(self, scenario: Scenario) -> Scenario:
+        """Return the same future, with the same prices, without the policy."""
+        off = {**self.policies.unchanged, **{key: lever.off for key, lever in self.policies.levers.items()}}
+        off |= {key: 0.0 for key in [costs.setting(costs.PROGRAMME)] if key in scenario.settings}
+        uncertain = {key: x for key, x in scenario.uncertain.items() if key not in off}
+        return scenario._replace(settings={**scenario.settings, **off}, uncertain=uncertain)
+
+    def size(self, values: Values, scenario: Scenario) -> Any:
+        """Return what multiplies the series that are `per_adult`, in one draw."""
+        if not self.policies.per_adult:
+            return 1.0
+        if ADULTS in scenario.settings or not self.policies.census:
+            return scenario.settings.get(ADULTS, 1.0)
+        return self.policies.census.at(values, scenario.start)
+
+    def simulate(self, values: Values, scenario: Scenario) -> Series:
+        """Return a scenario's series, as a pure JAX function of one draw and of `scenario.settings`."""
+        policies, outline = self.policies, scenario._replace(settings=dict.fromkeys(scenario.settings, math.nan))
+        course = self._courses.setdefault(scenario.program, per_draw(lambda x: policies.course(x[0], x[1], outline)))
+        series = course((dict(values), dict(scenario.settings)))
+        size = self.size(values, scenario)
+        series |= {name: size * series[name] for name in policies.per_adult}
+        if costs.setting(costs.PROGRAMME) in scenario.settings:
+            rate = scenario.settings[self.setting_of(costs.DISCOUNT_RATE)]
+            series |= costs.discounted(series, scenario, policies.priced, rate)
+        shown = self.quantities_of(scenario)
+        return {name: x for name, x in series.items() if name in shown}
+
+    def impact(self, policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
+        """Return what the policy changes, within each draw."""
+        found = impact.paired(policy, counterfactual, scenario)
+        if "discounted_infections" in policy:
+            found |= economics.paired(policy, counterfactual)
+        if scenario.per:
+            gained = found[economics.EFFECTS[scenario.per].quantity]
+            worth = scenario.settings[costs.setting(costs.WILLINGNESS)]
+            found[economics.NET_BENEFIT] = economics.net_benefit(found[economics.COST], gained, worth)
+        return found
+
+    def headlines(self, scenario: Scenario) -> list[Headline]:
+        """Return the numbers to quote: the model's own, and then any of costs, at the last date."""
+        names = []
+        if self.is_costed(scenario):
+            effects = [economics.EFFECTS[name] for name in self.effects]
+            names += [*(x.quantity for x in effects), economics.COST, *(x.ratio for x in effects)]
+        if scenario.per:
+            names.append(economics.NET_BENEFIT)
+        at_end = (Headline(name, scenario.years[-1]) for name in names)
+        return list(dict.fromkeys([*self.policies.own_headlines(scenario), *at_end]))
+
+    # A bundled model that keeps accounts inside its solver replaces these, in a subclass that is its `futures`.
+
+    @property
+    def price_keys(self) -> list[str]:
+        """The price keys are the counts that a table of costs may name."""
+        return list(self.policies.priced)
+
+    @property
+    def art_years(self) -> str | None:
+        """This names the series of `course` that has the past year's person-years on ART, if there is one."""
+        return self.policies.priced.get("on_art")
+
+    def is_costed(self, scenario: Scenario) -> bool:
+        """Return whether the scenario counts costs."""
+        return costs.setting(costs.PROGRAMME) in scenario.settings
+
+    def read_costs(self, table: Any, chosen: Mapping[str, Any]) -> costs.Costs:
+        """Read the table of costs of a scenario whose other keys are `chosen`. Raises `InputError`."""
+        given = costs.Costs.read(table, self.price_keys, self.effects)
+        given.numbers.setdefault(costs.DISCOUNT_RATE, Uncertain(*[costs.USUAL_DISCOUNT_RATE] * 3))
+        return given
+
+    def setting_of(self, key: str) -> str:
+        """Return the name among a scenario's settings of a key of its costs."""
+        return costs.setting(key)
+
+    def check_budget_keys(self, keys: Mapping[str, Any], place: str) -> None:
+        """Raise `InputError` if one of a scenario's keys is of no use to a budget."""
+        return
+
+    def discounted_at(self, scenario: Scenario, rate: float) -> Scenario:
+        """Return the scenario in which anything that `course` itself discounts is discounted at a budget's rate."""
+        return scenario
