@@ -14,14 +14,15 @@ import numpy as np
 import sciris
 
 import hivjax
-from hivjax.analyses.budget import planning, search
+from hivjax.analyses.budget import search
 from hivjax.analyses.budget.ballsd import ballsd
 from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.commands import terminal
 from hivjax.inputs.reading import text
+from hivjax.models.optima.mode import bundled_mode
 from hivjax.models.optima.outcomes import OptimaOutcomes
-from hivjax.models.optima.programmes import read_programmes
+from hivjax.models.optima.programmes import BUNDLED_PROGRAMMES, read_programmes
 from hivjax.policy.outcomes import BLOCK
 
 CLOSE, MOST_EVALUATIONS = 1e-3, 1000
@@ -63,12 +64,12 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     model = hivjax.load_study("swaziland").model
-    file = read_programmes(text.read(planning.BUNDLED_PROGRAMMES), model.tables)
-    outcomes, limits = OptimaOutcomes(model, file), limits_of(file, Question())
+    file = read_programmes(text.read(BUNDLED_PROGRAMMES), model.tables)
+    outcomes, limits = OptimaOutcomes(model, model.epidemic, file), limits_of(file, Question())
     if arguments.fit:
         cases = outcomes.cases(hivjax.load_result(arguments.fit).draws(arguments.draws), np.random.default_rng(0))
     else:
-        cases = outcomes.cases(planning.bundled_mode(), None)
+        cases = outcomes.cases(bundled_mode(), None)
     objective = Objective(outcomes, cases, {"infections": 1}, limits.years)
     current = np.array([[programme.current for programme in file.each]])
     optimal = search.polished(objective, limits, current)

@@ -28,7 +28,7 @@ class Trends:
         points = [*study.observations, *study.comparison]
         seen = [point.stratum.date for point in points]
         last = max(seen + ([] if study.art is None else [min(study.art.dates[-1], max(seen) + 2)]))
-        seeded = model.given.ranges.get("start_year", [np.inf])[0]
+        seeded = model.given.ranges.get(model.about.seed_parameter, [np.inf])[0]
         dates = np.arange(np.floor(min(min(*seen, 1990) - 2, seeded + 5)), last + 0.5 - 1e-6, 0.5)
         self.dates = dates[dates >= model.about.first_date]
 

@@ -16,7 +16,7 @@ from hivjax.inputs.formats import opened
 from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.reading.notes import counted
 from hivjax.inputs.tidy import ledger
-from hivjax.models.optima.databook_study import import_databook
+from hivjax.models import DATABOOK_IMPORTER
 from hivjax.spreadsheet import csv_text
 from hivjax.studies import country_file
 from hivjax.studies.simulation import simulation_table
@@ -38,7 +38,7 @@ def run_init(arguments: argparse.Namespace) -> int:
 
 
 def run_import(arguments: argparse.Namespace) -> int:
-    imported, out = import_databook(arguments.book), arguments.out or Path(safe_name(arguments.book.stem))
+    imported, out = DATABOOK_IMPORTER(arguments.book), arguments.out or Path(safe_name(arguments.book.stem))
     if taken := [name for name in imported.files if (out / name).exists()]:
         raise InputError(f"{out} already has {', '.join(taken)}. Choose another --out, or move what is there.")
     write_files(out, imported.files)

@@ -1,11 +1,24 @@
-"""The transmission models, by the names that study files use."""
+"""The transmission models, by the names that study files use, and the jobs that particular ones do.
 
+Shared code reaches a bundled model only through this file.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hivjax.inputs.formats.epp import Workset
 from hivjax.models.base import Model
 from hivjax.models.cremin import Cremin
 from hivjax.models.eaton_hallett import EatonHallett
 from hivjax.models.epp_asm import EppAsm
+from hivjax.models.epp_asm.pjnz import usable_workset
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.optima import Optima
+from hivjax.models.optima.databook_study import import_databook
+from hivjax.models.optima.mode import bundled_mode
 
 MODELS: dict[str, type[Model]] = {
     "eaton-hallett": EatonHallett,
@@ -14,3 +27,40 @@ MODELS: dict[str, type[Model]] = {
     "optima": Optima,
     "epp-asm": EppAsm,
 }
+
+
+class ExampleCountry(NamedTuple):
+    """An example country is a made-up PJNZ, from which a study can be started."""
+
+    title: str
+    file_name: str
+    regions: list[str]
+    content: bytes
+
+
+class CountryFiles(NamedTuple):
+    """This names the model that takes everything from a PJNZ, with its reader of one and its example."""
+
+    model: str
+    workset: Callable[[Path, str | None], Workset]  # refuses a file in which that region, or any, cannot be fitted
+    example: Callable[[], ExampleCountry]
+
+
+class ExampleBudget(NamedTuple):
+    """This names the model whose default study a budget is planned for when no fit is given."""
+
+    model: str
+    place: str
+    mode: Callable[[], dict[str, np.ndarray]]  # that study's most probable parameters, as one draw
+
+
+def _arcadia() -> ExampleCountry:
+    from hivjax.models.epp_asm import example  # it imports SciPy's interpolation, which no fit needs
+
+    return ExampleCountry("Arcadia, a made-up country", example.NAME, list(example.epp_regions()), example.pjnz())
+
+
+STARTER_MODEL = "eaton-hallett"  # of the study that `hivjax init` writes for tables of data
+COUNTRY_FILES = CountryFiles("epp-asm", usable_workset, _arcadia)
+EXAMPLE_BUDGET = ExampleBudget("optima", "Swaziland", bundled_mode)
+DATABOOK_IMPORTER = import_databook  # for `hivjax import`

@@ -20,6 +20,7 @@ from hivjax.likelihood.normal import usual_terms
 from hivjax.likelihood.term import Term
 from hivjax.models.counting import Simulation, indexed, measured_by
 from hivjax.policy.futures import Futures
+from hivjax.policy.outcomes import Outcomes
 from hivjax.policy.policies import Census, Policies
 from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Shape, Values, with_alternatives
 from hivjax.solving.blocks import Block, per_draw
@@ -39,7 +40,7 @@ class About(NamedTuple):
     variants: Sequence[str] = ("standard",)  # the first is the default
     inputs: Mapping[str, Path | None] = {}  # the keys of a study's [inputs], each with its bundled file if it has one
     has_eligibility: bool = False  # whether a study's [programme] says who starts and leaves ART
-    programmes: Path | None = None  # bundled ones, for a model whose `tables` they act on in place of its levers
+    programmes: Path | None = None  # a bundled programmes file, for a budget that is given none
     default_study: str = ""  # a bundled one
     simulated: Mapping[str, Stratum] = {}  # the columns that `hivjax simulate` prints after the derived ones
     asks_for: Sequence[str] = ()  # sources that a PJNZ gives only on request, as it does to a [[term]] that names them
@@ -60,6 +61,8 @@ class About(NamedTuple):
     faults: Sequence[str] = ()  # found when it was loaded
     fingerprint: str = ""  # of what its equations compute
     may_be_negative: Sequence[str] = ()  # counts that are not of people or events
+
+    seed_parameter: str = ""  # the one that dates the epidemic's seed, if any: a report's curves begin soon after it
 
     @property
     def sexes(self) -> list[str]:
@@ -156,6 +159,10 @@ class Model(ABC):
     def policies(self) -> Policies:
         raise InputError("This model has no policies, so nothing can be projected from it.")
 
+    def funding(self, programmes: Source, on_levers: Callable[[], Outcomes], gradient_block: int) -> Outcomes:
+        """Return what the money in a programmes file buys. Usually it moves the levers, which `on_levers` gives."""
+        return on_levers()
+
     # These help to write `run`.
 
     def select(self, wanted: Sequence[Stratum], dates: Float[np.ndarray, " date"], /, **counts: Array) -> Simulation:
@@ -232,7 +239,7 @@ class Model(ABC):
 
 
 def by_draw(model: Model, values: Values) -> dict[str, np.ndarray]:
-    """The model's own parameters, with the draws first. One that is fixed is repeated."""
+    """Return the model's own parameters, with the draws first. One that is fixed is repeated."""
     found = {name: np.asarray(x, float) for name, x in model.own(values).items()}
     found = {name: x if x.ndim > len(model.shapes[name].sizes) else x[None] for name, x in found.items()}
     return {name: np.broadcast_to(x, (max(map(len, found.values())), *x.shape[1:])) for name, x in found.items()}

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from hivjax.inputs.names import named
 from hivjax.inputs.reading.text import Source, plain, toml_value
-from hivjax.models.epp_asm.pjnz import usable_workset
+from hivjax.models import COUNTRY_FILES
 
-MODEL = "epp-asm"
+MODEL = COUNTRY_FILES.model
 
 
 def is_one(path: Path) -> bool:
@@ -22,7 +22,7 @@ def is_one(path: Path) -> bool:
 
 def regions_of(path: Path, region: str | None) -> tuple[str, list[str], str | None]:
     """The file's title and its regions; and the one asked for, as it spells it. A lone region need not be named."""
-    workset = usable_workset(path, region)
+    workset = COUNTRY_FILES.workset(path, region)
     names = [each.name for each in workset.regions]
     chosen = named(region, names, path, "region") if region else None
     is_named = plain(workset.country) in plain(path.stem) or not workset.country

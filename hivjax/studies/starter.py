@@ -14,8 +14,7 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.text import toml_value
 from hivjax.inputs.tidy.selection import Reader
-from hivjax.models.eaton_hallett import EatonHallett
-from hivjax.models.epp_asm import example
+from hivjax.models import COUNTRY_FILES, MODELS, STARTER_MODEL
 from hivjax.priors.file import priors_file
 from hivjax.studies import country_file
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART
@@ -31,7 +30,7 @@ format_version = 1
 title = {title}
 """
 _TEMPLATE = """\
-model = "eaton-hallett"
+model = "{model}"
 priors = "priors.toml" # for any generalised epidemic; edit them there
 
 [data]
@@ -111,10 +110,14 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
     options += [f"# {key} = {value} # {meaning}" for key, (value, meaning) in _OPTIONS.items() if key not in given]
     dropout = f"dropout = {_LOW_DROPOUT} # assumed" if late else f"# dropout = {_LOW_DROPOUT}"
     study = (_HEAD + _TEMPLATE).format(
-        title=toml_value(title), files="\n".join(lines), options="\n".join(options) + "\n", dropout=dropout
+        title=toml_value(title),
+        model=STARTER_MODEL,
+        files="\n".join(lines),
+        options="\n".join(options) + "\n",
+        dropout=dropout,
     )
 
-    priors = priors_file("eaton-hallett-generic").text.replace('based_on = "eaton-hallett"\n', "")
+    priors = priors_file(f"{STARTER_MODEL}-generic").text.replace(f'based_on = "{STARTER_MODEL}"\n', "")
     copied = [file.expanduser() if file else paths["prevalence"]]
     return _written(folder, {STUDY: study, PRIORS: priors, **examples}, copied), notes
 
@@ -123,9 +126,9 @@ def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, A
     """Likewise, for the model that takes everything from a PJNZ."""
     given, contents = dict(given), dict[str, str | bytes]()
     if file is None:
-        title, regions, name = "Arcadia, a made-up country", list(example.epp_regions()), example.NAME
+        title, name, regions, content = COUNTRY_FILES.example()
         region = named(given["region"], regions, Path(name), "region") if "region" in given else None
-        contents[name], notes = example.pjnz(), [f"{name} is of a made-up country. Use --from for a file of your own"]
+        contents[name], notes = content, [f"{name} is of a made-up country. Use --from for a file of your own"]
     else:
         file, name, notes = file.expanduser(), file.name, []
         title, regions, region = country_file.regions_of(file, given.get("region"))
@@ -166,7 +169,7 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
     if names and not options.region and not _has_national_surveys(source, options):
         given["region"] = names[0]
         notes.append(f"the surveys are by region ({', '.join(names)}), so the study is of {names[0]}")
-    observations, _ = read_prevalence(source, Reader(EatonHallett().cannot_predict), DataOptions(**given))
+    observations, _ = read_prevalence(source, Reader(MODELS[STARTER_MODEL]().cannot_predict), DataOptions(**given))
     try:
         read_art(load_art(file, options)[0], options)
     except InputError:
@@ -182,7 +185,7 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
 
 def _has_national_surveys(source: text.Source, options: DataOptions) -> bool:
     try:
-        observations, _ = read_prevalence(source, Reader(EatonHallett().cannot_predict), options)
+        observations, _ = read_prevalence(source, Reader(MODELS[STARTER_MODEL]().cannot_predict), options)
     except InputError:
         return False
     return any(each.source == "survey" for each in observations)

@@ -11,6 +11,7 @@ from hivjax.analyses.budget import planning, search
 from hivjax.analyses.budget.ballsd import ballsd
 from hivjax.analyses.budget.limits import Limits
 from hivjax.analyses.budget.objective import Objective, tail_weights
+from hivjax.models.optima.programmes import BUNDLED_PROGRAMMES
 
 pytestmark = pytest.mark.xdist_group("optima-search")
 
@@ -145,6 +146,6 @@ def test_no_copy_of_a_draw_that_was_optimised_on_judges_the_plan():
     ],
 )
 def test_a_wrong_file_or_question_is_explained(tmp_path, old, new, question, message):
-    (path := tmp_path / "programmes.toml").write_text(planning.BUNDLED_PROGRAMMES.read_text().replace(old, new))
+    (path := tmp_path / "programmes.toml").write_text(BUNDLED_PROGRAMMES.read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
         planning.optimise(None, path, **question)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hivjax
-from hivjax.analyses.budget.planning import bundled_mode
+from hivjax.models.optima.mode import bundled_mode
 from hivjax.studies.simulation import simulation_table
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("optima-fit")]

@@ -12,8 +12,9 @@ from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.analyses.budget.result import verdict, write_plan
 from hivjax.inputs.reading import text
+from hivjax.models.optima.mode import bundled_mode
 from hivjax.models.optima.outcomes import OptimaOutcomes
-from hivjax.models.optima.programmes import read_programmes
+from hivjax.models.optima.programmes import BUNDLED_PROGRAMMES, read_programmes
 from hivjax.papers.optima import statistics
 
 pytestmark = pytest.mark.xdist_group("optima")  # they share their compiled programs
@@ -22,8 +23,8 @@ CHECKS = statistics.checks()
 
 
 def outcomes_of(study):
-    file = read_programmes(text.read(planning.BUNDLED_PROGRAMMES), study.model.tables)
-    return OptimaOutcomes(study.model, file, search.STARTS)
+    file = read_programmes(text.read(BUNDLED_PROGRAMMES), study.model.tables)
+    return OptimaOutcomes(study.model, study.model.epidemic, file, search.STARTS)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def outcomes(study):
 
 @pytest.fixture(scope="module")
 def mode(outcomes):
-    return outcomes.cases(planning.bundled_mode(), None)
+    return outcomes.cases(bundled_mode(), None)
 
 
 def assert_agree(ours, count):
@@ -58,7 +59,7 @@ def test_current_spending_and_its_gradient_match(outcomes, mode):
 
 def test_the_plan_against_infections_solves_problem_a_and_says_that_it_is_an_illustration(outcomes, mode, tmp_path):
     rng = np.random.default_rng(0)
-    judges = outcomes.cases({name: np.repeat(x, 24) for name, x in planning.bundled_mode().items()}, rng)
+    judges = outcomes.cases({name: np.repeat(x, 24) for name, x in bundled_mode().items()}, rng)
     plan = planning.planned(outcomes, mode, judges, Question("infections"), rng, lambda progress: None)
     plan.summary.update(fit=None, fit_converged=True, caveats=[])
     write_plan(plan, tmp_path)
@@ -94,7 +95,7 @@ def test_each_years_outcomes_are_discounted_as_at_its_middle(study, outcomes, mo
     def totals(**changes):
         file = outcomes.programmes._replace(**changes)
         current = np.tile([each.current for each in file.each], (1, file.years, 1))
-        return OptimaOutcomes(study.model, file).totals(mode, current)[:, 0, 0]
+        return OptimaOutcomes(study.model, study.model.epidemic, file).totals(mode, current)[:, 0, 0]
 
     first, both = totals(years=1), totals(years=2)
     np.testing.assert_allclose(totals(years=2, discount_rate=0.21), first / 1.1 + (both - first) / 1.1**3)

@@ -18,19 +18,14 @@ from hivjax.analyses.budget.objective import HARM, Objective
 from hivjax.analyses.budget.question import Question, check_budget, check_question, limits_of
 from hivjax.analyses.budget.result import GAINS, Plan
 from hivjax.analyses.projection import future_draws
-from hivjax.bundled import bundled
 from hivjax.errors import InputError
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
+from hivjax.models import EXAMPLE_BUDGET, MODELS
 from hivjax.models.base import Model
-from hivjax.models.optima import Optima
-from hivjax.models.optima.outcomes import OptimaOutcomes
-from hivjax.models.optima.programmes import read_programmes
-from hivjax.models.optima.tables import QUANTITIES
 from hivjax.policy.economics import Estimate
 from hivjax.policy.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
 from hivjax.policy.programmes import Programmes
-from hivjax.priors.parameter_sets import read_parameters
 from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
 from hivjax.results.result import Result, as_result, cautions
@@ -39,7 +34,6 @@ from imisjax import Progress
 from imisjax.toolkit import Listener, guard, plain
 
 FORMAT_VERSION = 1  # of summary.json
-BUNDLED_PROGRAMMES, BUNDLED_MODE = (bundled("data") / "swaziland" / name for name in ("programmes.toml", "mode.csv"))
 _JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
 _MOST_MONEY = 10  # times the budget, in the search for a target
 _MOST_DOUBLINGS = 7  # of an outcome's weight in the default objective
@@ -65,11 +59,14 @@ def optimise(
     `method`, `draws` and `seed`.
     A fit that did not converge is refused. With `allow_unconverged` it is used, and every output says so.
     """
+    example = MODELS[EXAMPLE_BUDGET.model].about.default_study
     if fit is None and question.keys() & {"tail", "draws"}:
-        raise InputError("--tail and --draws need the draws of a fit. Run `hivjax fit swaziland`, and give its folder.")
+        raise InputError(
+            f"--tail and --draws need the draws of a fit. Run `hivjax fit {example}`, and give its folder."
+        )
     asked, result = Question(**question), None if fit is None else as_result(fit)
     caution = _AT_THE_MODE if result is None else doubt.admit(result, allow_unconverged)
-    study = load_study(Optima.about.default_study) if result is None else result.study
+    study = load_study(example) if result is None else result.study
     outcomes = _outcomes(study.model, programmes, asked, search.STARTS if result is None else BLOCK)
     file = outcomes.programmes
     check_question(asked, file)
@@ -79,7 +76,7 @@ def optimise(
         progress(Progress("Budget", "running the epidemic up to the budget"))
         rng = np.random.default_rng([asked.seed, 7000])
         if result is None:
-            mode = bundled_mode()
+            mode = EXAMPLE_BUDGET.mode()
             cases = outcomes.cases(mode, None)
             judges = outcomes.cases({name: np.repeat(x, _JUDGES // 5) for name, x in mode.items()}, rng)
         else:
@@ -92,8 +89,9 @@ def optimise(
     summary[doubt.CAUTION] = doubt.joined([caution, summary[doubt.CAUTION]])
     if result is None:
         summary["notes"].append(
-            "no fit was given, so this plan is for one epidemic: Swaziland's, at its most probable parameters. Every "
-            "outcome is a mean over draws of the cost-outcome curves, and the intervals hold no other doubt"
+            f"no fit was given, so this plan is for one epidemic: {EXAMPLE_BUDGET.place}'s, at its most probable "
+            "parameters. Every outcome is a mean over draws of the cost-outcome curves, and the intervals hold no "
+            "other doubt"
         )
     else:
         summary["notes"] += cautions(result)
@@ -107,20 +105,20 @@ def optimise(
 
 
 def _outcomes(model: Model, programmes: str | Path | None, asked: Question, gradient_block: int) -> Outcomes:
-    """Optima's programmes may act on its tables, population by population, in place of its levers."""
-    if not (file := programmes or model.about.programmes):
+    """Return what the programmes' money buys in this model, if it can answer what is `asked`."""
+    if file := programmes or model.about.programmes:
+        source = text.read(file)
+    else:
+        levers = ", ".join(model.policies.levers) or "it has none, so give it `interventions` first"
         raise InputError(
-            "Only the optima model has bundled programmes. Give --programmes FILE.toml, whose programmes act on this "
-            f"model's levers: {', '.join(model.policies.levers) or 'it has none, so give it `interventions` first'}."
+            f"Only the {EXAMPLE_BUDGET.model} model has bundled programmes. Give --programmes FILE.toml, whose "
+            f"programmes act on this model's levers: {levers}."
         )
-    source = text.read(file)
-    if model.about.programmes and not _acted_on(source) & (model.policies.levers.keys() - QUANTITIES.keys()):
-        with_tables: Any = model
-        return OptimaOutcomes(with_tables, read_programmes(source, with_tables.tables), gradient_block)
-    outcomes = LeverOutcomes(model, read_for_levers(source, model), gradient_block)
-    for name in sorted(_acted_on(source) & QUANTITIES.keys()) if model.about.programmes else ():
-        meaning = f"{name} is read as the lever, like the other programmes': the {model.policies.levers[name].meaning}"
-        outcomes.notes = [meaning, *outcomes.notes]
+
+    def on_levers() -> Outcomes:
+        return LeverOutcomes(model, read_for_levers(source, model), gradient_block)
+
+    outcomes = model.funding(source, on_levers, gradient_block)
     if asked.periods > 1 and not model.policies.by_year:
         raise InputError("This model's levers cannot change from year to year, so leave out --periods.")
     if asked.weights.get("qalys") and "qalys" not in outcomes.names:
@@ -129,18 +127,6 @@ def _outcomes(model: Model, programmes: str | Path | None, asked: Question, grad
             "return the QALYs lived a year from `counts`, as qalys."
         )
     return outcomes
-
-
-def _acted_on(source: text.Source) -> set[str]:
-    """As far as can be told of a file that has not been checked."""
-    tables = text.toml(source).get("programme")
-    given = [x.get("acts_on") for x in tables if isinstance(x, dict)] if isinstance(tables, list) else []
-    return {str(name).casefold() for names in given for name in (names if isinstance(names, list) else [names])}
-
-
-def bundled_mode() -> dict[str, np.ndarray]:
-    model = Optima()
-    return read_parameters(text.read(BUNDLED_MODE), model.parameters, model.shapes)
 
 
 def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

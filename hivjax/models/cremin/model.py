@@ -57,6 +57,7 @@ class Cremin(Model):
         counts=tuple(COUNTS),
         variants=("corrected",),
         derived=DERIVED,
+        seed_parameter="start_year",
         highlights=("log_seed", "male_low_share", "condomless_ratio", "condom_rise_year"),
         citation="Cremin et al. (2013), AIDS 27:447",
         caveats=(

@@ -65,6 +65,7 @@ class EatonHallett(Model):
         has_eligibility=True,
         variants=tuple(VARIANTS),
         derived=DERIVED,
+        seed_parameter="start_year",
         highlights=(
             "decline_start_year",
             "decline_end_year",

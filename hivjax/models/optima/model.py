@@ -1,7 +1,7 @@
 """The model as the rest of hivjax sees it. It has Swaziland's tables, unless it is given others."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -18,8 +18,11 @@ from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
 from hivjax.models.optima.counts import COUNTS, counted, members
 from hivjax.models.optima.epidemic import Epidemic
+from hivjax.models.optima.outcomes import OptimaOutcomes
 from hivjax.models.optima.policies import ServicePolicies
-from hivjax.models.optima.tables import PARTNERSHIPS, Tables, read_tables
+from hivjax.models.optima.programmes import BUNDLED_PROGRAMMES, acted_on, read_programmes
+from hivjax.models.optima.tables import PARTNERSHIPS, QUANTITIES, Tables, read_tables
+from hivjax.policy.outcomes import Outcomes
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
@@ -80,7 +83,7 @@ class Optima(Model):
         tune=True,
         counts=tuple(COUNTS),
         inputs=INPUT_TABLES,
-        programmes=bundled("data") / "swaziland" / "programmes.toml",
+        programmes=BUNDLED_PROGRAMMES,
         # Infectiousness on ART replaces that of the CD4 stage; or multiplies it, as in Optima's code of 2014.
         variants=("standard", "art-by-stage"),
         derived={f"{name}_multiplier": f"multiplier of {what}" for name, what in _RATES.items()},
@@ -129,3 +132,14 @@ class Optima(Model):
 
     def derived(self, values: Values) -> dict[str, Float[Array, ""]]:
         return OrderedDict((f"{name}_multiplier", jnp.exp(values[f"log_{name}"])) for name in _RATES)
+
+    def funding(self, programmes: Source, on_levers: Callable[[], Outcomes], gradient_block: int) -> Outcomes:
+        """Programmes act on the tables, population by population, unless one of them names what is only a lever."""
+        named, levers = acted_on(programmes), self.policies.levers
+        if not named & (levers.keys() - QUANTITIES.keys()):
+            return OptimaOutcomes(self, self.epidemic, read_programmes(programmes, self.tables), gradient_block)
+        outcomes = on_levers()
+        for name in sorted(named & QUANTITIES.keys()):
+            note = f"{name} is read as the lever, like the other programmes': the {levers[name].meaning}"
+            outcomes.notes = [note, *outcomes.notes]
+        return outcomes

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
-from hivjax.models.base import by_draw
-from hivjax.models.optima import Optima, funding
+from hivjax.models.base import Model, by_draw
+from hivjax.models.optima import funding
 from hivjax.models.optima.counts import COUNTS
 from hivjax.models.optima.dynamics import Events
-from hivjax.models.optima.epidemic import Totals
+from hivjax.models.optima.epidemic import Epidemic, Totals
 from hivjax.models.optima.people import Conditions, People
 from hivjax.models.optima.programmes import TREATMENT_RATES
 from hivjax.models.optima.tables import QUANTITIES
@@ -59,13 +59,12 @@ class Cases(NamedTuple):
 class OptimaOutcomes(Outcomes):
     """The years before the budget are solved only once."""
 
-    model: Optima
     buys_art = TREATMENT_RATES
 
-    def __init__(self, model: Optima, programmes: Programmes, gradient_block: int = BLOCK) -> None:
+    def __init__(self, model: Model, epidemic: Epidemic, programmes: Programmes, gradient_block: int = BLOCK) -> None:
         super().__init__(programmes, gradient_block, populations=model.about.populations, tune=model.about.tune)
         self.model = model
-        epidemic, start = model.epidemic, programmes.start
+        start = programmes.start
         self._dates = list(start + np.arange(programmes.years + 1))
         self._epidemic, self._grid = epidemic, epidemic.grid(self._dates, _REFINEMENT)
 

@@ -1,4 +1,4 @@
-"""Scenarios for `hivjax project`: more or less of each service, from a date. Budgets are in analyses/budget."""
+"""Scenarios for `hivjax project`: more or less of each service, from a date. Budgets are in outcomes.py."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial

@@ -11,13 +11,13 @@ from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget import search
-from hivjax.analyses.budget.planning import BUNDLED_PROGRAMMES, bundled_mode
 from hivjax.calibration.fitting import fit_once
 from hivjax.folders import REPORT
 from hivjax.inputs.reading import text
 from hivjax.models.optima import Optima
+from hivjax.models.optima.mode import bundled_mode
 from hivjax.models.optima.outcomes import OptimaOutcomes
-from hivjax.models.optima.programmes import read_programmes
+from hivjax.models.optima.programmes import BUNDLED_PROGRAMMES, read_programmes
 from hivjax.pages.document import Document, Link, drawing, png
 from hivjax.papers.optima import statistics
 from hivjax.papers.reproduction import Reproduction, write
@@ -37,7 +37,7 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
 
     with jax.enable_x64(True):
         progress(Progress("Checks", "running the epidemic"))
-        outcomes = OptimaOutcomes(model, file, search.STARTS)
+        outcomes = OptimaOutcomes(model, model.epidemic, file, search.STARTS)
         mode = outcomes.cases(bundled_mode(), None)
         ours = statistics.epidemic_statistics(study, outcomes) | statistics.current_statistics(outcomes, mode)
         for number, problem in enumerate(statistics.PROBLEMS, start=1):

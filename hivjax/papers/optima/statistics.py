@@ -1,7 +1,7 @@
 """Our value of each quantity in data/optima/checks.csv, under its name there."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ import numpy as np
 
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.objective import Objective
-from hivjax.analyses.budget.planning import bundled_mode
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.bundled import bundled
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.table import rows
 from hivjax.likelihood.links import linked
 from hivjax.models.optima import Optima, funding
+from hivjax.models.optima.mode import bundled_mode
 from hivjax.models.optima.outcomes import Cases, OptimaOutcomes
 from hivjax.models.optima.people import over_stages
 from hivjax.models.optima.transmission import balanced_acts
@@ -75,7 +75,7 @@ _STRATA = {
 
 def epidemic_statistics(study: Study, outcomes: OptimaOutcomes) -> dict[str, float]:
     """Unfitted, and at the bundled mode."""
-    model, mode = outcomes.model, bundled_mode()
+    model, mode = cast(Optima, outcomes.model), bundled_mode()
     both = {name: np.array([0.0, mode[name][0]]) for name in model.parameters}
     strata = [*_STRATA.values(), *study.strata]
     levels, targets = np.split(Batched(lambda p: model.simulate(p, strata).values, (2, 1))(both).T, [len(_STRATA)])
