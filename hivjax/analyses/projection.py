@@ -133,10 +133,16 @@ def project(
     progress: Shown = None,
     allow_unconverged: bool = False,
 ) -> Projection:
-    """Project policies over the first `draws` draws of a fit, or of the fit in a folder.
+    """Project policies over the draws of a fit, each draw against its own counterfactual.
 
-    `scenarios` is a scenario file, or a dict of what one would hold. The default is the model's own example.
-    A fit that did not converge is refused. With `allow_unconverged` it is projected, and every output says so.
+    Args:
+        fit: A fit, or its folder.
+        scenarios: A scenario file; a dict of what one would hold; or a list of dicts, one for each scenario.
+            The default is the model's own example.
+        draws: How many of the fit's draws to use, from the first.
+        progress: Progress shows in a terminal or a notebook, unless this is False; or a function, told of each step.
+        allow_unconverged: Whether to use a fit that did not converge, which is otherwise refused. Every output
+            then says so.
     """
     if draws < 1:
         raise InputError(f"draws is {draws}, but must be at least 1.")
@@ -219,10 +225,15 @@ def _uncertain(result: Result, scenarios: Sequence[Scenario], draws: int) -> xr.
 def outcome_function(
     fit: Result | str | Path, scenario: Scenarios = None, *, allow_unconverged: bool = False
 ) -> Callable[..., Series]:
-    """`f(draw, **settings)`, for `jax.grad`, `jit` and `vmap`: the policy's series and its impact, and `year`.
+    """Return `f(draw, **settings)`, which gives a policy's series, its impact and `year`.
 
-    `draw` is one draw of the estimated parameters. `settings` replace the scenario's, such as `coverage`.
-    A fit that did not converge is refused, unless `allow_unconverged`.
+    The function suits `jax.grad`, `jit` and `vmap`. Its `draw` is one draw of the estimated parameters, and its
+    `settings` replace the scenario's, such as `coverage`.
+
+    Args:
+        fit: A fit, or its folder.
+        scenario: One scenario, in any form that `project` takes. The default is the model's own example.
+        allow_unconverged: Whether to use a fit that did not converge, which is otherwise refused.
     """
     result = as_result(fit)
     doubt.admit(result, allow_unconverged)
@@ -230,7 +241,8 @@ def outcome_function(
     futures, fixed = study.model.futures, fixed_values(study.priors)
     first, *others = read_scenarios(scenario, futures, to_be_varied=True)
     if others:
-        raise InputError(f"{scenario}: there are {1 + len(others)} scenarios. Give one.")
+        place = scenario if isinstance(scenario, str | Path) else "The scenarios"
+        raise InputError(f"{place}: there are {1 + len(others)} scenarios. Give one.")
     Audit(study.model).require_sound(by_draw(study.model, parameter_values(result, _MEASURED_DRAWS)), first)
 
     def outcomes(draw: Values, **settings: Any) -> Series:

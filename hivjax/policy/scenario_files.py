@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs.reading import text
+from hivjax.inputs.reading import dicts, text
 from hivjax.policy import costs, economics
 from hivjax.policy.futures import Futures
 from hivjax.policy.scenario import Choice, Scenario
 from hivjax.priors.parameter import Parameter
 
-Scenarios = str | Path | Mapping[str, Any] | None  # a file; or what it would hold; or the model's default
+# A file; or what it would hold; or its `[[scenario]]` tables alone; or None for the model's default.
+Scenarios = str | Path | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 ADDING_A_LEVER = "A model of your own gains one through its `interventions`."
 _MOST_SCENARIOS = 100
@@ -22,7 +23,12 @@ def read_scenarios(scenarios: Scenarios, futures: Futures, *, to_be_varied: bool
     if scenarios is None or scenarios == {}:
         return [futures.scenario("default", {})]
     if isinstance(scenarios, Mapping):
-        content, place, name = dict(scenarios), "The scenario", "policy"
+        content, place, name = dicts.as_parsed(scenarios, "The scenario"), "The scenario", "policy"
+    elif isinstance(scenarios, Sequence) and not isinstance(scenarios, str):
+        place, name = "The scenarios", "policy"
+        if not (0 < len(scenarios) <= _MOST_SCENARIOS and all(isinstance(each, Mapping) for each in scenarios)):
+            raise InputError(f"{place}: give a list of 1 to {_MOST_SCENARIOS} dicts, one for each scenario.")
+        content = {"scenario": dicts.as_parsed(list(scenarios), place)}
     else:
         source = text.read(scenarios)
         content, place, name = text.toml(source), str(source.path), source.path.stem

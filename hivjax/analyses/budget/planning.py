@@ -19,7 +19,7 @@ from hivjax.analyses.budget.question import Question, check_budget, check_questi
 from hivjax.analyses.budget.result import GAINS, Plan
 from hivjax.analyses.projection import future_draws
 from hivjax.errors import InputError
-from hivjax.inputs.reading import text
+from hivjax.inputs.reading import dicts, text
 from hivjax.inputs.reading.notes import listed
 from hivjax.models import EXAMPLE_BUDGET, MODELS
 from hivjax.models.base import Model
@@ -45,19 +45,23 @@ _NOT_THE_BEST = "the search did not reach an optimum: a better plan may exist"
 @guard.as_a_job
 def optimise(
     fit: Result | str | Path | None = None,
-    programmes: str | Path | None = None,
+    programmes: str | Path | Mapping[str, Any] | None = None,
     *,
     progress: Shown = None,
     allow_unconverged: bool = False,
     **question: Any,
 ) -> Plan:
-    """The best allocation for a fit, or without one for the bundled mode of Swaziland.
+    """Find the best allocation of a budget among programmes.
 
-    `programmes` is a TOML file; only the optima model has a default, which is an illustration.
-    The other arguments are the options of
-    `hivjax optimise`: `objective` (a name, or a dict of weights), `tail`, `budget`, `avert`, `periods`, `pooled`,
-    `method`, `draws` and `seed`.
-    A fit that did not converge is refused. With `allow_unconverged` it is used, and every output says so.
+    Args:
+        fit: A fit, or its folder. Without one, the plan is for the bundled mode of Swaziland.
+        programmes: A programmes file, or a dict with the keys of one. Only the optima model has a default, which is
+            an illustration.
+        progress: Progress shows in a terminal or a notebook, unless this is False; or a function, told of each step.
+        allow_unconverged: Whether to use a fit that did not converge, which is otherwise refused. Every output
+            then says so.
+        **question: The options of `hivjax optimise`: `objective` (a name, or a dict of weights), `tail`, `budget`,
+            `avert`, `periods`, `pooled`, `method`, `draws` and `seed`.
     """
     example = MODELS[EXAMPLE_BUDGET.model].about.default_study
     if fit is None and question.keys() & {"tail", "draws"}:
@@ -104,9 +108,13 @@ def optimise(
     return plan
 
 
-def _outcomes(model: Model, programmes: str | Path | None, asked: Question, gradient_block: int) -> Outcomes:
+def _outcomes(
+    model: Model, programmes: str | Path | Mapping[str, Any] | None, asked: Question, gradient_block: int
+) -> Outcomes:
     """Return what the programmes' money buys in this model, if it can answer what is `asked`."""
-    if file := programmes or model.about.programmes:
+    if isinstance(programmes, Mapping):
+        source = dicts.as_source(programmes, "The programmes")
+    elif file := programmes or model.about.programmes:
         source = text.read(file)
     else:
         levers = ", ".join(model.policies.levers) or "it has none, so give it `interventions` first"

@@ -17,7 +17,7 @@ from hivjax.inputs.reading.limits import LARGEST_FILE
 
 FORMAT_VERSION = 1  # of study and priors files
 READING_RULES = 3  # raise it when the same text comes to give other rows, and keep the old way for stored results
-_DEEPEST = 20
+DEEPEST = 20
 A_FRAME = "(a data frame"  # in the name of a source that was made from one
 # Offered a second code page, chardet misreads Western names among figures: "Thiès" as "Thičs", "Gôh" as "Gфh".
 _CODE_PAGE = "cp1252"  # it leaves ASCII as it is, so a wrong guess can change no number
@@ -116,11 +116,11 @@ def toml(source: Source) -> dict[str, Any]:
         )
     try:
         content = tomllib.loads(source.text)
-        if _is_deeper(content, _DEEPEST):
+        if _is_deeper(content, DEEPEST):
             raise RecursionError
     except RecursionError:
         raise InputError(
-            f"{source.path}: its lists or tables are nested more than {_DEEPEST} deep. Remove the extra brackets."
+            f"{source.path}: its lists or tables are nested more than {DEEPEST} deep. Remove the extra brackets."
         ) from None
     except ValueError as error:  # TOML's own errors, and an integer of thousands of digits
         if element := re.search(r"^\s*(\w+\[[^]\n]*\])\s*=", source.text, re.MULTILINE):

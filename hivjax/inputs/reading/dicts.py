@@ -1,0 +1,56 @@
+"""A dict that is given in Python in place of a TOML file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hivjax.errors import InputError
+from hivjax.inputs.reading.text import DEEPEST, Source, toml_value
+
+
+def as_parsed(value: Any, place: str, depth: int = 0) -> Any:
+    """Return `value` in the types that a TOML file gives: tuples and arrays as lists, and NumPy's numbers as plain."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if not isinstance(value, Mapping | list | tuple):
+        return value
+    if depth > DEEPEST:
+        raise InputError(f"{place}: lists or dicts are nested more than {DEEPEST} deep. Remove the extra brackets.")
+    if not isinstance(value, Mapping):
+        return [as_parsed(x, place, depth + 1) for x in value]
+    for key in (key for key in value if not isinstance(key, str)):
+        raise InputError(f"{place}: the key {key!r} is not text. Put it in quotes.")
+    return {key: as_parsed(x, place, depth + 1) for key, x in value.items()}
+
+
+def as_source(content: Mapping[str, Any], place: str) -> Source:
+    """Return the TOML file that would hold `content`. It has `place` for a path, so that errors name that."""
+    lines, tables = [], []
+    for key, value in as_parsed(content, place).items():
+        if isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
+            for table in value:
+                tables += ["", f"[[{_key(key)}]]", *(_line(name, x, place) for name, x in table.items())]
+        else:
+            lines.append(_line(key, value, place))
+    return Source(Path(place), "\n".join([*lines, *tables, ""]))
+
+
+def _line(key: str, value: Any, place: str) -> str:
+    def written(x: Any) -> str:
+        if isinstance(x, dict):
+            return "{" + ", ".join(_line(name, each, place) for name, each in x.items()) + "}"
+        if isinstance(x, list):
+            return "[" + ", ".join(map(written, x)) + "]"
+        if isinstance(x, float):
+            return repr(x)  # JSON spells infinity and NaN otherwise than TOML does
+        if isinstance(x, str | int):
+            return toml_value(x)
+        raise InputError(f"{place}: {key} has {x!r}. Give a number, text, a list or a dict; or leave the key out.")
+
+    return f"{_key(key)} = {written(value)}"
+
+
+def _key(key: str) -> str:
+    return key if key.isascii() and key.isidentifier() else toml_value(key)
