@@ -116,7 +116,7 @@ class Observation:
         return self.states_error or self.rests_on_n
 
 
-class Programme(NamedTuple):
+class ArtHistory(NamedTuple):
     """A country's ART programme. The fraction of adults treated is linear between its dates, then constant."""
 
     dates: NDArray[np.float64]

@@ -29,7 +29,7 @@ from hivjax.results.result import Result, files_of, format_of, load_result, new_
 from hivjax.studies.assembly import DEFAULT_STUDY, load_study, require_same_model
 from hivjax.studies.recipe import is_code
 from hivjax.studies.study import Study
-from hivjax.surveillance import Programme
+from hivjax.surveillance import ArtHistory
 from imisjax import Progress
 from imisjax.toolkit import Checkpoints, Listener, Options, claimed, plain, require_claim, verdict_in_words
 
@@ -182,7 +182,7 @@ def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _programme_changes(art: Programme) -> dict[str, str]:
+def _programme_changes(art: ArtHistory) -> dict[str, str]:
     """Where it departs from the paper's."""
     settings = {"eligibility": art.eligibility, "dropout": art.dropout, "catch_up_rate": art.catch_up_rate}
     usual = {"eligibility": all(cd4 == 200 for _, cd4 in art.eligibility), "dropout": art.dropout == 1}

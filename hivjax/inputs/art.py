@@ -13,7 +13,7 @@ from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy.art_rows import ArtRow, art_rows
 from hivjax.inputs.tidy.ledger import FITTED, Ledger
-from hivjax.surveillance import Programme
+from hivjax.surveillance import ArtHistory
 
 _DEFAULTS = DataOptions()
 ONLY_THRESHOLD = "they give only a CD4 threshold, which this study does not take from the file"
@@ -29,7 +29,7 @@ def load_art(path: str | Path | Source, options: DataOptions = _DEFAULTS) -> tup
 
 def read_art(
     source: Source, options: DataOptions = _DEFAULTS, ledger: Ledger | None = None
-) -> tuple[Programme, list[str]]:
+) -> tuple[ArtHistory, list[str]]:
     """The history, and notes on what was assumed or left out. No file is opened."""
     rows, notes = art_rows(source, options)
     if isinstance(options.adults, int | float):
@@ -57,7 +57,7 @@ def read_art(
     elif options.art_start:
         notes.append(f"{option('art_start')} is not used, because the ART series itself begins at zero")
     begins = int(np.argmax(fractions > 0)) - 1 if fractions.any() else len(dates) - 1
-    return Programme(dates[begins:], fractions[begins:], _eligibility(rows)), notes
+    return ArtHistory(dates[begins:], fractions[begins:], _eligibility(rows)), notes
 
 
 def _start(first: ArtRow, options: DataOptions) -> float:

@@ -24,7 +24,7 @@ from hivjax.policy.outcomes import Outcomes
 from hivjax.policy.policies import Census, Policies
 from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Shape, Values, with_alternatives
 from hivjax.solving.blocks import Block, per_draw
-from hivjax.surveillance import SEXES, Group, Observation, Programme, Stratum, add_up_to, groups_within
+from hivjax.surveillance import SEXES, ArtHistory, Group, Observation, Stratum, add_up_to, groups_within
 from imisjax import Coordinates
 
 
@@ -91,7 +91,7 @@ class Given(NamedTuple):
     tables: Mapping[str, Source] = {}  # from `read_inputs`
     adults: tuple[float, float] | None = None  # at this date there are so many, and all counts are scaled to match
     observed: Sequence[Observation] = ()  # the rows that are fitted
-    art: Programme | None = None
+    art: ArtHistory | None = None
     ranges: Ranges = {}
     refinement: int = 1  # multiplies the number of the solver's steps
 

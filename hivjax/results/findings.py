@@ -10,7 +10,7 @@ from scipy import stats
 
 from hivjax import measures
 from hivjax.results.layout import PER_DRAW, Groups
-from hivjax.surveillance import Programme
+from hivjax.surveillance import ArtHistory
 
 _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over the posterior
 _LARGEST_ART_MISS = 0.05  # as a share of the highest target
@@ -36,14 +36,14 @@ def solver_error(errors: np.ndarray) -> tuple[float, list[str]]:
     return error, [] if error <= _LARGEST_SOLVER_ERROR else [problem]
 
 
-def missed_art_target(art: Programme | None, trends: xr.Dataset) -> list[str]:
+def missed_art_target(art: ArtHistory | None, trends: xr.Dataset) -> list[str]:
     if art is None or "fraction_on_art" not in trends:
         return []
     reached = trends["fraction_on_art"].sel(sex="both").mean(PER_DRAW).to_numpy()
     return art_shortfall(art, trends["date"].to_numpy(), reached)
 
 
-def art_shortfall(art: Programme, dates: np.ndarray, reached: np.ndarray) -> list[str]:
+def art_shortfall(art: ArtHistory, dates: np.ndarray, reached: np.ndarray) -> list[str]:
     """From the mean fraction of adults on ART at each date."""
     target = np.interp(dates, art.dates, art.fractions)
     worst = np.abs(reached - target).argmax()

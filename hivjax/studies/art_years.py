@@ -10,7 +10,7 @@ from hivjax.inputs.options import option
 from hivjax.inputs.reading.notes import counted
 from hivjax.models.base import Model
 from hivjax.studies.study import Study
-from hivjax.surveillance import Programme
+from hivjax.surveillance import ArtHistory
 
 LAST_YEAR_WITHOUT_ART = 2005  # public programmes in Africa began in about 2004, and soon changed prevalence
 _HELD_LEVEL = 3  # the most years for which the last share on ART may stand for later ones in a fit
@@ -60,7 +60,7 @@ def year_to_stop_at(study: Study) -> int | None:
     return None
 
 
-def _require_art_to_the_end(study: Study, art: Programme) -> None:
+def _require_art_to_the_end(study: Study, art: ArtHistory) -> None:
     last, ends = max(row.stratum.date for row in study.observations), art.dates[-1]
     if last > max(ends + _HELD_LEVEL, LAST_YEAR_WITHOUT_ART + 1) and follows_art_file(
         study.model, "model" in study.sources
@@ -76,7 +76,7 @@ def _reads_art(model: Model) -> bool:
     """Found by tracing a user's equations, without running them, with a programme that notices being read."""
     was_read = []
 
-    class Watched(Programme):
+    class Watched(ArtHistory):
         def __getattribute__(self, name: str) -> object:
             if name == "fractions":
                 was_read.append(name)

@@ -27,7 +27,7 @@ from hivjax.priors.prior import Priors, ranges, shapes
 from hivjax.studies import art_years, country_file
 from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.studies.study import Study
-from hivjax.surveillance import ANTENATAL, Observation, Programme, measure_of
+from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, measure_of
 
 Read = TypeVar("Read")
 
@@ -254,8 +254,8 @@ def require_same_model(recipe: Recipe) -> None:
 
 
 def _programme(
-    history: Programme, recipe: Recipe, last_date: float, has_eligibility: bool
-) -> tuple[Programme, list[str]]:
+    history: ArtHistory, recipe: Recipe, last_date: float, has_eligibility: bool
+) -> tuple[ArtHistory, list[str]]:
     settings, notes = dict(recipe.programme), []
     given = tuple((date, math.inf if cd4 == "all" else cd4) for date, cd4 in settings.pop("eligibility", ()))
     eligibility = given or history.eligibility or _WHO_ELIGIBILITY

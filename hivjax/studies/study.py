@@ -27,7 +27,7 @@ from hivjax.priors.sites import Draws, continued, given_draws, sample_parameters
 from hivjax.studies import held_out, outputs
 from hivjax.studies.recipe import Recipe, with_frames
 from hivjax.studies.rows import frame_of
-from hivjax.surveillance import Observation, Programme, Stratum
+from hivjax.surveillance import ArtHistory, Observation, Stratum
 
 EXPECTED = "prevalence"  # the site that holds what the model expects of each observation, whatever its measure
 
@@ -85,7 +85,7 @@ class Study(Displayed):
         return [observation.stratum for observation in self.observations]
 
     @property
-    def art(self) -> Programme | None:
+    def art(self) -> ArtHistory | None:
         return self.model.given.art
 
     @property

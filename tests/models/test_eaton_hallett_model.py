@@ -7,7 +7,7 @@ import pytest
 from reference.posterior import table
 
 import hivjax
-from hivjax.models.base import Programme
+from hivjax.models.base import ArtHistory
 from hivjax.models.eaton_hallett import behaviour, dynamics, epidemic, growth, natural_history, treatment
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.variants import VARIANTS
@@ -124,7 +124,7 @@ def test_people_change_only_by_entry_and_death(variant, conserved):
     assert {art_state for _, art_state in history.states} == set(range(13))
     people, rates = everyone_somewhere(history), dynamics.rates_from(parameter_sets(slice(1)), history)
     change = dynamics.vector_field(jnp.array([2006.0]), people, rates)
-    programme = Programme(np.array([2000.0, 2010.0]), np.array([0.0, 0.9]), ((2000, np.inf),))
+    programme = ArtHistory(np.array([2000.0, 2010.0]), np.array([0.0, 0.9]), ((2000, np.inf),))
     schedule = treatment.Schedule(programme, VARIANTS[variant], programme.dates, lag=0.0)
     start_rates = schedule.start_rates(Moment(jnp.array([2009.0]), jnp.array(0)), people, history)
     assert all((start_rates[stage] > 0).all() for stage in range(5))

@@ -7,7 +7,7 @@ import xarray as xr
 from reference.posterior import table
 
 import hivjax
-from hivjax.models.base import Programme
+from hivjax.models.base import ArtHistory
 from hivjax.models.eaton_hallett import EatonHallett
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.natural_history import EFFECTIVE, natural_history
@@ -19,7 +19,7 @@ from imisjax.runtime.parallel import Batched
 
 SETS = {name: np.array([float(row[name]) for row in table("corrected")[:5]]) for name in PARAMETERS}
 # Too many for CD4 ≤ 200 by 2008; within reach once everyone is eligible; a crash; and more than are infected.
-HARD = Programme(
+HARD = ArtHistory(
     np.array([2004.0, 2006, 2008, 2016, 2017, 2021, 2024]),
     np.array([0, 0.005, 0.07, 0.09, 0.03, 0.09, 0.5]),
     ((2004, 200), (2010.3, 350), (2011, np.inf)),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from hivjax.models.base import Programme
+from hivjax.models.base import ArtHistory
 from hivjax.models.eaton_hallett.behaviour import Parameters
 from hivjax.models.eaton_hallett.dynamics import (
     Population,
@@ -39,7 +39,7 @@ class Setting(NamedTuple):
     """All that is not estimated."""
 
     variant: Variant
-    art: Programme | None
+    art: ArtHistory | None
     earliest_start: float  # no draw's `start_year` is before this
     refinement: int = 1  # multiplies the number of Runge-Kutta steps
 

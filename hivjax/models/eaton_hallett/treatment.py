@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hivjax.models.base import Programme
+from hivjax.models.base import ArtHistory
 from hivjax.models.eaton_hallett.behaviour import ENTRY_RATE, OVER_50_DEATH_RATE
 from hivjax.models.eaton_hallett.dynamics import Population
 from hivjax.models.eaton_hallett.groups import AGED_15_49, ALL_ADULTS, Counts, total, weighted_sum
@@ -36,7 +36,7 @@ def eligible_share(threshold: float) -> Float[np.ndarray, " stage"]:
 class Schedule:
     """A programme's target and eligibility in each step of a grid."""
 
-    def __init__(self, programme: Programme, variant: Variant, grid: Float[np.ndarray, " node"], lag: float) -> None:
+    def __init__(self, programme: ArtHistory, variant: Variant, grid: Float[np.ndarray, " node"], lag: float) -> None:
         self.programme, self.variant, self._grid = programme, variant, grid
         self._target = np.interp(grid - lag, programme.dates, programme.fractions)
         self._slope = np.diff(self._target) / np.diff(grid)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hivjax.priors.parameter import Dimensions, Parameter, Values
-from hivjax.surveillance import Group, Programme
+from hivjax.surveillance import ArtHistory, Group
 
 State = dict[str, Any]  # people by compartment: each a number, or an array of any shape
 
@@ -66,5 +66,5 @@ class CompartmentalModel(ABC):
     def derived(self, values: Values) -> Mapping[str, Any]:
         return {}
 
-    def __init__(self, art: Programme | None = None) -> None:
+    def __init__(self, art: ArtHistory | None = None) -> None:
         self._art = art

@@ -11,11 +11,11 @@ import numpy as np
 from hivjax.models.user.compartmental.equations import as_arrays
 from hivjax.models.user.compartmental.model import CompartmentalModel
 from hivjax.priors.parameter import Parameter, Shape
-from hivjax.surveillance import Programme
+from hivjax.surveillance import ArtHistory
 
 _YEARS = np.arange(0.37, 80, 0.61)  # since the model's first date
 _NEAR = 0.0137  # a share of a parameter's default, or of 1 if that is less, or of the room in its range
-ART = Programme(np.array([1990.0, 2020.0]), np.array([0.0, 0.9]), ())
+ART = ArtHistory(np.array([1990.0, 2020.0]), np.array([0.0, 0.9]), ())
 
 Found = dict[str, dict[str, np.ndarray]]  # by method and key, each (case, date, ...)
 
