@@ -1,14 +1,15 @@
 """Run fits in processes of this machine. They talk through pipes: on a shared node, anyone can reach a port."""
 
+import contextlib
 import importlib.metadata
 import multiprocessing
+import os
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from typing import Any
 
 import psutil
-from pebble import ProcessExpired, ProcessPool
 
 from hivjax.batch import worker
 from hivjax.batch.jobs import Job
@@ -30,8 +31,8 @@ def _has_accelerator() -> bool:
     """Asked in another process, since asking would make this one claim most of the accelerator's memory."""
     if not importlib.metadata.entry_points(group="jax_plugins"):  # by which JAX finds its drivers
         return False
-    with _pool(machine.cores()) as other:
-        return other.schedule(devices.has_accelerator).result()
+    with _Pool(machine.cores()) as other:
+        return other.submit(devices.has_accelerator).result()
 
 
 def run(
@@ -40,41 +41,41 @@ def run(
     """Each job as it ends, with its files or why it failed. A killed worker's job is started again."""
     count = min(len(jobs), workers or default_workers())
     waiting, tries = deque(jobs), Counter[str]()
-    idle: list[ProcessPool] = []
-    busy: dict[Future[Any], tuple[ProcessPool, Job]] = {}
+    idle: list[_Pool] = []
+    busy: dict[Future[Any], tuple[_Pool, Job]] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                pool = idle.pop() if idle else _pool(max(1, machine.cores() // count))
-                if not pool.active:  # its worker died between jobs
-                    _stop(pool)
-                    continue
-                job = waiting.popleft()
-                tries[job.name] += 1
-                busy[pool.schedule(worker.outcome_of, [ready(task, job)])] = pool, job
+                pool, job = idle.pop() if idle else _Pool(max(1, machine.cores() // count)), waiting[0]
+                with contextlib.suppress(BrokenExecutor):  # its worker died between jobs
+                    busy[pool.submit(worker.outcome_of, ready(task, job))] = pool, job
+                    tries[waiting.popleft().name] += 1
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 pool, job = busy.pop(future)
-                if not isinstance(future.exception(), ProcessExpired | BrokenExecutor):
+                if not isinstance(future.exception(), BrokenExecutor):
                     idle.append(pool)
                     yield job, future.result()
-                    continue
-                _stop(pool)
-                if tries[job.name] < _TRIES:
+                elif tries[job.name] < _TRIES:
                     waiting.append(job)
                 else:
                     yield job, f"{WORKER_DIED}: try fewer --workers."
     finally:
-        _stop(*idle, *(pool for pool, _ in busy.values()))
+        for pool, _ in busy.values():
+            pool.kill()
+        for pool in idle:
+            pool.shutdown()
 
 
-def _pool(cores: int) -> ProcessPool:
-    """A pool of one worker. A larger one shares a pipe and its lock, which a killed worker can leave held for ever."""
-    spawn = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
-    return ProcessPool(1, initializer=worker.set_up, initargs=[{machine.CORES: str(cores)}], context=spawn)
+class _Pool(ProcessPoolExecutor):
+    """A pool of one worker. In a larger one, the death of a worker would fail the jobs of all the others."""
 
+    def __init__(self, cores: int) -> None:
+        spawn = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork
+        super().__init__(1, spawn, worker.set_up, ({machine.CORES: str(cores)},))
+        self._worker = self.submit(os.getpid)
 
-def _stop(*pools: ProcessPool) -> None:
-    for pool in pools:
-        pool.stop()
-    for pool in pools:
-        pool.join()
+    def kill(self) -> None:
+        """End the worker in the middle of its job, which `shutdown` would wait for."""
+        with contextlib.suppress(BrokenExecutor, psutil.NoSuchProcess):
+            psutil.Process(self._worker.result()).kill()
+        self.shutdown()

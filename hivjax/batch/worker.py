@@ -14,7 +14,7 @@ Outcome = TypeVar("Outcome")
 
 def set_up(environment: Mapping[str, str]) -> None:
     """Prepare this process for its first job."""
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # pebble's handler would wait for compiled code to return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the batch, which ends its workers
     threading.Thread(target=_end_with_the_batch, daemon=True).start()
     os.environ.update(environment)
     process.set_up()

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 from hivjax.errors import InputError
 from hivjax.inputs.reading import text
+from hivjax.inputs.reading.dicts import plain_data
 from hivjax.inputs.reading.text import Source
 from hivjax.priors.laws import law_of
 
@@ -44,7 +45,7 @@ def given_source(priors: GivenPriors) -> Source:
     for name, prior in priors.items():
         if name != "based_on":
             place = f"{path}, [{name}]"
-            table = text.plain_data(_table(prior, place), place)
+            table = plain_data(_table(prior, place), place)
             lines += [f"[{text.toml_value(str(name))}]"]
             lines += [f"{text.toml_value(key)} = {text.toml_value(value)}" for key, value in table.items()]
     return Source(path, "\n".join([*lines, ""]))

@@ -16,6 +16,7 @@ from hivjax.inputs.art import load_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.reading import text
+from hivjax.inputs.reading.dicts import plain_data
 from hivjax.inputs.reading.frames import frame_source
 from hivjax.inputs.reading.text import READING_RULES, Source, plain
 from hivjax.inputs.tidy import ledger
@@ -219,7 +220,7 @@ def _base_and_overrides(
 
 
 def _given_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
-    given = {key: text.plain_data(x, _ARGUMENTS[key][0]) for key, x in keys.items() if x is not None}
+    given = {key: plain_data(x, _ARGUMENTS[key][0]) for key, x in keys.items() if x is not None}
     if isinstance(given.get("term"), dict):
         given["term"] = [given["term"]]
     for key, value in given.items():

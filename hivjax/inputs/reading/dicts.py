@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from hivjax.errors import InputError
@@ -12,7 +13,7 @@ from hivjax.inputs.reading.text import DEEPEST, Source, toml_value
 
 def as_parsed(value: Any, place: str, depth: int = 0) -> Any:
     """Return `value` in the types that a TOML file gives: tuples and arrays as lists, and NumPy's numbers as plain."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if not isinstance(value, Mapping | list | tuple):
         return value
@@ -23,6 +24,17 @@ def as_parsed(value: Any, place: str, depth: int = 0) -> Any:
     for key in (key for key in value if not isinstance(key, str)):
         raise InputError(f"{place}: the key {key!r} is not text. Put it in quotes.")
     return {key: as_parsed(x, place, depth + 1) for key, x in value.items()}
+
+
+def plain_data(value: Any, place: str) -> Any:
+    """Return `as_parsed(value)`, once it is known to hold only what a result can store."""
+    found = as_parsed(value, place)
+    for leaf in jax.tree.leaves(found, is_leaf=lambda x: x is None):
+        if not isinstance(leaf, str | int | float):
+            cure = 'A function must be saved in a file, and named as in "my_terms.py:reported".'
+            cure = cure if callable(leaf) else "Give a number, text, a list or a dict; or leave the key out."
+            raise InputError(f"{place}: {leaf!r} cannot be stored with a result as plain data. {cure}")
+    return found
 
 
 def as_source(content: Mapping[str, Any], place: str) -> Source:
@@ -38,18 +50,12 @@ def as_source(content: Mapping[str, Any], place: str) -> Source:
 
 
 def _line(key: str, value: Any, place: str) -> str:
-    def written(x: Any) -> str:
-        if isinstance(x, dict):
-            return "{" + ", ".join(_line(name, each, place) for name, each in x.items()) + "}"
-        if isinstance(x, list):
-            return "[" + ", ".join(map(written, x)) + "]"
-        if isinstance(x, float):
-            return repr(x)  # JSON spells infinity and NaN otherwise than TOML does
-        if isinstance(x, str | int):
-            return toml_value(x)
-        raise InputError(f"{place}: {key} has {x!r}. Give a number, text, a list or a dict; or leave the key out.")
-
-    return f"{_key(key)} = {written(value)}"
+    for leaf in jax.tree.leaves(value, is_leaf=lambda x: x is None):
+        if not isinstance(leaf, str | int | float):
+            raise InputError(
+                f"{place}: {key} has {leaf!r}. Give a number, text, a list or a dict; or leave the key out."
+            )
+    return f"{_key(key)} = {toml_value(value)}"
 
 
 def _key(key: str) -> str:

@@ -179,19 +179,3 @@ def toml_value(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(toml_value, value))}]"
     return repr(float(value)) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
-
-
-def plain_data(value: Any, place: str) -> Any:
-    """What was given in Python, as a TOML file would hold it: with lists for arrays, and without keys that are None."""
-    if isinstance(value, Mapping):
-        return {str(key): plain_data(each, f"{place}: {key}") for key, each in value.items() if each is not None}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain_data(each, place) for each in value]
-    if not isinstance(value, str | int | float | Path):
-        raise InputError(
-            f"{place} is a {type(value).__name__}, which cannot be stored with a result as plain data. Give a number "
-            'or text. A function must be saved in a file, and named as in "my_terms.py:reported".'
-        )
-    return str(value) if isinstance(value, Path) else value
