@@ -33,6 +33,7 @@ nav:
   - Tasks:
       - countries.md
       - own-model.md
+      - python.md
       - vectors.md
       - likelihood.md
       - convergence.md

@@ -207,8 +207,9 @@ EXAMPLES = [page for page in PAGES if blocks(page, "python") and page not in ("b
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_python_examples_run(page, clone, south_africa):
     shutil.copytree(south_africa, clone / "results" / "south-africa")
+    names = {}  # a page's later examples may build on its earlier ones
     for code in blocks(page, "python"):
-        exec(code, {})
+        exec(code, names)
 
 
 # In place of each notebook's cell that is tagged `parameters`.
@@ -217,6 +218,7 @@ SMALL = {
     # One of its two searches starts from the shared fit, which is of the other variant.
     "2": QUICK + 'import hivjax; fix = {}; settings["start"] = hivjax.load_result("results/south-africa").draws()',
     "3": "bundled = []",
+    "7": 'settings = {"ess": 2000}',
     "4": QUICK + "fix = {}",
     "5": QUICK
     + """
@@ -230,7 +232,7 @@ fix_by_age, fix_kzn = (
 }
 LONGEST_FIRST = [
     pytest.param(x, marks=[shares_south_africa] * (x.name[0] in "123"))
-    for x in sorted(NOTEBOOKS, key=lambda path: "452631".find(path.name[0]))
+    for x in sorted(NOTEBOOKS, key=lambda path: "4752631".find(path.name[0]))
 ]
 
 
