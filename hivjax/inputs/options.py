@@ -1,11 +1,14 @@
 """Choices that settle how data files are read. Each is a key of a study's [data] table, and a flag."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs.reading import text
+
+if TYPE_CHECKING:
+    from hivjax.inputs.reading.schemas import Schema
 
 UNITS = ("percent", "proportion", "mixed")
 _FILE_KEYS = ("prevalence", "art")  # the other keys of [data]
@@ -29,36 +32,40 @@ class DataOptions(NamedTuple):
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], place: str, folder: Path = Path()) -> "DataOptions":
-        """The options in a [data] table, whose `prevalence` and `art` are passed over. Files are found in `folder`."""
-        text.check_keys(table, (), (*_FILE_KEYS, *cls._fields), place)
-        given = [key for key in cls._fields if table.get(key) is not None]
-        return cls(**{key: _checked(table, key, place, folder) for key in given})
+        """Read the options of a [data] table, passing over `prevalence` and `art`. Files are found in `folder`."""
+        given = {key: x for key, x in table.items() if x is not None or key not in cls._fields}
+        for key in (key for key in cls._fields if hasattr(given.get(key), "columns")):
+            raise InputError(
+                f"{place}: {key} cannot be a data frame. Give a file, or add a column to the frame of ART."
+            )
+        options = {key: x for key, x in _schema().read(given, place).items() if key in cls._fields}
+        for key in ("adults", "plhiv"):
+            if isinstance(options.get(key), str):
+                options[key] = str(folder / Path(options[key]).expanduser())
+        if "until" in options:
+            options["until"] = int(options["until"])
+        return cls(**{key: x for key, x in options.items() if x != ""})
 
 
 def option(name: str, value: str = "") -> str:
-    """An option as messages name it: both the flag and the study file's key."""
+    """Return an option as messages name it: both the flag and the study file's key."""
     return f"{f'--{name} '.replace('_', '-')}{value}".strip() + f" (`{name}` under [data])"
 
 
-def _checked(table: Mapping[str, Any], key: str, place: str, folder: Path) -> Any:
-    if key == "allow_estimates":
-        if not isinstance(table[key], bool):
-            raise InputError(f"{place}: {key} is {table[key]!r}. Write true or false, without quotes.")
-        return table[key]
-    if hasattr(table[key], "columns"):
-        raise InputError(f"{place}: {key} cannot be a data frame. Give a file, or add a column to the frame of ART.")
-    if key == "plhiv" or (key == "adults" and isinstance(table[key], str)):
-        return str(folder / Path(text.string(table, key, place)).expanduser())
-    if key in _RANGES:
-        value, (low, high) = text.number(table, key, place), _RANGES[key]
-        if not low <= value <= high:
-            raise InputError(f"{place}: {key} is {value:g}, but must lie between {low:g} and {high:g}. Correct it.")
-        if key == "until" and not value.is_integer():
-            raise InputError(f"{place}: until is {value:g}. Give a whole year: all of that year's data are used.")
-        return int(value) if key == "until" else value
-    word = text.string(table, key, place)
-    if key.endswith("units"):
-        if word.lower() not in UNITS:
-            raise InputError(f"{place}: {key} is '{word}'. {suggest(word, UNITS)}")
-        return word.lower()
-    return word or None
+@functools.cache
+def _schema() -> "Schema":
+    """Build the schema of the options. Its import waits until here, so that `hivjax --help` needs no pydantic."""
+    from hivjax.inputs.reading.schemas import Text, Word, bounded, schema, such_that
+
+    kinds: dict[str, Any] = dict.fromkeys(_FILE_KEYS, Any) | dict.fromkeys(DataOptions._fields, Text)
+    for key, (low, high) in _RANGES.items():
+        wording = f"{key} is {{value:g}}, but must lie between {low:g} and {high:g}. Correct it."
+        kinds[key] = bounded(wording, ge=low, le=high)
+    kinds["adults"] |= Text
+    kinds["until"] = such_that(
+        kinds["until"], float.is_integer, "until is {value:g}. Give a whole year: all of that year's data are used."
+    )
+    kinds["units"] = kinds["art_units"] = such_that(
+        Word, lambda word: word in UNITS, lambda key, word: f"{key} is '{word.strip()}'. {suggest(word.strip(), UNITS)}"
+    )
+    return schema({}, kinds | {"allow_estimates": bool})

@@ -1,32 +1,37 @@
 """The [[term]] tables of a study file."""
 
+import functools
 import inspect
 import math
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Discriminator, Tag
 
 from hivjax import surveillance
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import text
+from hivjax.inputs.reading.schemas import Schema, Text, Word, bounded, schema, such_that
 from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.counted import Binomial, NegativeBinomial, Poisson
 from hivjax.likelihood.links import LINKS
 from hivjax.likelihood.normal import Normal
 from hivjax.likelihood.own import Own
-from hivjax.likelihood.term import Setting, Term
+from hivjax.likelihood.term import Term
 from hivjax.priors.parameter import TAKEN, require_name_or_number
 from hivjax.surveillance import SHARES
 from hivjax.user_code import code, trust
 
 FAMILIES: dict[str, type[Term]] = {kind.family: kind for kind in (Normal, Binomial, Poisson, NegativeBinomial)}
 CODE = "term."  # begins the name of each source that holds a term's function
+_FAMILY = schema({}, {"family": Text}, ignore_others=True)  # read first, since it settles the other keys
 
 Tables = Sequence[Mapping[str, Any]]
 
 
 def read_code(tables: Tables, folder: Path) -> dict[str, Source]:
-    """The files that hold the terms' own functions."""
+    """Read the files that hold the terms' own functions."""
     found = {}
     for parts in filter(None, (code.NAME.fullmatch(str(table.get("family")).strip()) for table in tables)):
         found[CODE + parts["file"]] = source = text.read(folder / Path(parts["file"]).expanduser())
@@ -37,7 +42,7 @@ def read_code(tables: Tables, folder: Path) -> dict[str, Source]:
 def read_terms(
     tables: Tables, sources: Mapping[str, Source], counts: Collection[str], are_given: bool = False
 ) -> list[Term]:
-    """The terms of a study file, or those that `are_given` in Python. A term's own file is run.
+    """Return the terms of a study file, or those that `are_given` in Python. A term's own file is run.
 
     `counts` are the model's own, which may be sources too.
     """
@@ -58,16 +63,17 @@ def read_terms(
 
 
 def _term(table: Mapping[str, Any], place: str, sources: Mapping[str, Source], spellings: Mapping[str, str]) -> Term:
-    family = text.string(table, "family", place) if "family" in table else Normal.family
+    family = _FAMILY.read(table, place).get("family", Normal.family)
     kind, settings = _family(family, place, sources)
     for key in table:
         if key not in kind.keys and (others := [name for name, each in FAMILIES.items() if key in each.keys]):
             raise InputError(
                 f'{place}: {key} has no meaning in the family {family}. Remove it, or use family = "{others[0]}".'
             )
-    text.check_keys(
-        table, ("source", *kind.keys.keys() & {"dispersion"}), ("family", "link", "offset", *kind.keys), place
-    )
+    for key in (key for key in (*kind.keys, "offset") if key in table):
+        for value in table[key].values() if isinstance(table[key], dict) else [table[key]]:
+            _require_usable_name(key, value, place)
+    table = _schema(kind).read(table, place)
     if {"site_sd", "site_variance"} <= table.keys():
         raise InputError(f"{place}: site_sd and site_variance each settle the other. Remove one.")
 
@@ -81,9 +87,7 @@ def _term(table: Mapping[str, Any], place: str, sources: Mapping[str, Source], s
 
     names = table["source"] if isinstance(table["source"], list) and table["source"] else [table["source"]]
     source = tuple(dict.fromkeys(spelt(name, "source", spellings) for name in names))
-    link = text.string(table, "link", place).lower() if "link" in table else None
-    if link is not None and link not in LINKS:
-        raise InputError(f"{place}: link is '{link}', which is not known. {suggest(link, LINKS)}")
+    link = table.get("link")
     if counts := [name for name in source if name not in SHARES]:
         if link not in (None, "log"):
             raise InputError(f"{place}: link is '{link}', which is for shares, but {counts[0]} is a count. Write log.")
@@ -94,16 +98,16 @@ def _term(table: Mapping[str, Any], place: str, sources: Mapping[str, Source], s
             )
     link = link or ("log" if kind in (Poisson, NegativeBinomial) else None)
 
-    settings |= {key: _setting(table, key, place, what.lowest) for key, what in kind.keys.items() if key in table}
+    settings |= {key: table[key] for key in kind.keys if key in table}
     offsets = table.get("offset", {})
     offsets = offsets if isinstance(offsets, dict) else dict.fromkeys(source, offsets)
     own = {spelling: name for spelling, name in spellings.items() if name in source}
-    offset = {spelt(name, "offset", own): _setting({"offset": x}, "offset", place) for name, x in offsets.items()}
+    offset = {spelt(name, "offset", own): x for name, x in offsets.items()}
     return kind(source=source, link=link, offset=offset, place=place, **settings)
 
 
 def _family(name: str, place: str, sources: Mapping[str, Source]) -> tuple[type[Term], dict[str, Any]]:
-    """Its class, and what that needs beyond the table's settings."""
+    """Return the family's class, and what that needs beyond the table's settings."""
     if name.lower() in FAMILIES:
         return FAMILIES[name.lower()], {}
     if not ((parts := code.NAME.fullmatch(name)) and parts["name"]):
@@ -121,13 +125,32 @@ def _family(name: str, place: str, sources: Mapping[str, Source]) -> tuple[type[
     return Own, {"family": name, "function": functions[parts["name"]], "file": str(source.path)}
 
 
-def _setting(table: Mapping[str, Any], key: str, place: str, lowest: float = -math.inf) -> Setting:
-    value = table[key]
-    if isinstance(value, str) and value.isidentifier():
-        if value in TAKEN:
-            raise InputError(f"{place}: {key} is '{value}', a name that is in use already. Choose another.")
-        return value
+@functools.cache
+def _schema(kind: type[Term]) -> Schema:
+    """Build the schema of a [[term]] of one family."""
+    settings = {key: _setting(what.lowest) for key, what in kind.keys.items()}
+    offset = Annotated[
+        Annotated[dict[str, _setting()], Tag("by source")] | Annotated[_setting(), Tag("one")],
+        Discriminator(lambda given: "by source" if isinstance(given, dict) else "one"),
+    ]
+    link = such_that(Word, lambda name: name in LINKS, _unknown_link)
+    required = {"source": Any} | {key: settings[key] for key in settings.keys() & {"dispersion"}}
+    return schema(required, {"family": Text, "link": link, "offset": offset, **settings})
+
+
+def _setting(lowest: float = -math.inf) -> Any:
+    """Return the type of a setting: a number from `lowest`, or a parameter's name. A fault is worded as a number's."""
+    wording = "{key} is {value:g}, but cannot be negative. Give a number above zero, or a name."
+    return bounded(wording, ge=lowest) | such_that(str, str.isidentifier, "{key} is not a name.")
+
+
+def _unknown_link(key: str, given: str) -> str:
+    link = given.strip().lower()
+    return f"{key} is '{link}', which is not known. {suggest(link, LINKS)}"
+
+
+def _require_usable_name(key: str, value: Any, place: str) -> None:
+    """Refuse text that cannot name a new parameter."""
+    if isinstance(value, str) and value in TAKEN:
+        raise InputError(f"{place}: {key} is '{value}', a name that is in use already. Choose another.")
     require_name_or_number(key, value, place)
-    if text.number(table, key, place) < lowest:
-        raise InputError(f"{place}: {key} is {value:g}, but cannot be negative. Give a number above zero, or a name.")
-    return float(value)

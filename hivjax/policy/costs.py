@@ -1,14 +1,15 @@
 """A scenario's `costs`: a price for each count, a discount rate, and what an effect is worth. For any model."""
 
-from collections.abc import Collection, Mapping
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs.reading import text
+from hivjax.inputs.reading.schemas import Schema, Word, bounded, schema
 from hivjax.policy import economics
-from hivjax.policy.scenario import Quantity, Scenario, Series, Uncertain
+from hivjax.policy.scenario import Quantity, Scenario, Series, Uncertain, uncertain
 
 TABLE = "costs"
 PROGRAMME, DISCOUNT_RATE, WILLINGNESS, PER = KEYS = ("programme", "discount_rate", "willingness_to_pay", "per")
@@ -31,8 +32,21 @@ QUANTITIES = {
 
 
 def setting(key: str) -> str:
-    """Its name among a scenario's settings, which no lever can have."""
+    """Return the name that a key of [costs] has among a scenario's settings. No lever can have such a name."""
     return f"{TABLE}.{key}"
+
+
+@functools.cache
+def _schema(priced: tuple[str, ...]) -> Schema:
+    amount = uncertain(bounded("{key} is {value:g}, but cannot be negative. Correct it.", ge=0))
+    return schema({}, dict.fromkeys((*priced, *KEYS), amount) | {PER: Word})
+
+
+def _not_counted(key: str, known: Sequence[str]) -> str:
+    return (
+        f"the model does not count '{key}', so that cannot have a price. {suggest(key, known)} Give what is not "
+        f"counted as {PROGRAMME}, a sum for each year; or, in a model of your own, return it from `counts`."
+    )
 
 
 class Costs(NamedTuple):
@@ -43,22 +57,13 @@ class Costs(NamedTuple):
     def read(cls, table: Any, priced: Collection[str], effects: Collection[str]) -> "Costs":
         if not isinstance(table, Mapping):
             raise InputError(f"costs must be a table of prices, as in costs = {{ {next(iter(priced))} = 150 }}.")
-        for key in table:
-            if key not in (*priced, *KEYS):
-                raise InputError(
-                    f"costs: the model does not count '{key}', so that cannot have a price. "
-                    f"{suggest(key, (*priced, *KEYS))} Give what is not counted as {PROGRAMME}, a sum for each year; "
-                    "or, in a model of your own, return it from `counts`."
-                )
-        numbers = {key: Uncertain.read(table, key, TABLE) for key in table if key != PER}
+        numbers = _schema(tuple(priced)).read(table, TABLE, unknown=_not_counted)
+        per = numbers.pop(PER, "infection")
         for key, (low, _, high) in numbers.items():
-            if low < 0:
-                raise InputError(f"costs: {key} is {low:g}, but cannot be negative. Correct it.")
             if key in (DISCOUNT_RATE, WILLINGNESS) and low != high:
                 raise InputError(f"costs: {key} is a choice, and has no range. Give one number.")
             if key == DISCOUNT_RATE and high >= 1:
                 raise InputError(f"costs: {key} is {high:g}, but must be below 1. For {high:g}%, write {high / 100:g}.")
-        per = text.string(table, PER, TABLE).lower() if PER in table else "infection"
         if per not in effects:
             raise InputError(
                 f"costs: per is '{per}', which is not an effect that the model counts. {suggest('', effects)}"
@@ -71,7 +76,8 @@ class Costs(NamedTuple):
 
     def in_words(self) -> str:
         def amount(x: Uncertain) -> str:
-            return f"{x.best:,.10g}" + f" ({x.low:,.10g} to {x.high:,.10g})" * (x.low < x.high)
+            best = f"{x.best:,.10g}"
+            return f"{best} ({x.low:,.10g} to {x.high:,.10g})" if x.low < x.high else best
 
         words = {PROGRAMME: "the programme costs {} a year", DISCOUNT_RATE: "the discount rate is {}"}
         words[WILLINGNESS] = f"each {economics.EFFECTS[self.per].words} is worth {{}}" if self.per else ""
@@ -79,17 +85,20 @@ class Costs(NamedTuple):
 
 
 def discounts(scenario: Scenario, rate: Any) -> Any:
-    """For the year up to each date, as at its middle; and zero before the policy begins."""
+    """Return the discount factor of the year up to each date, as at its middle; and zero before the policy begins."""
     return discounts_after(np.array(scenario.years) - scenario.start, rate)
 
 
 def discounts_after(since: np.ndarray, rate: Any) -> Any:
-    """For the years that end this long after the start."""
+    """Return the discount factors of the years that end `since` years after the start."""
     return (since > 0.5) * (1 + rate) ** -np.maximum(since - 0.5, 0)
 
 
 def discounted(series: Series, scenario: Scenario, priced: Mapping[str, str], rate: Any) -> Series:
-    """Of one draw, from each year's totals. What a model has discounted inside its solver is kept."""
+    """Return one draw's cumulative discounted outcomes and cost, from each year's totals.
+
+    What a model has discounted inside its solver is kept.
+    """
     weights, settings = discounts(scenario, rate), scenario.settings
     spent = settings[setting(PROGRAMME)] + sum(
         settings[setting(key)] * series[name] for key, name in priced.items() if setting(key) in settings

@@ -1,17 +1,20 @@
 """Programmes files: what is spent on each programme, within what limits, and what the money buys."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
+from pydantic import Field
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import text
+from hivjax.inputs.reading.schemas import Number, Schema, Text, Word, bounded, list_of_tables, schema, such_that, worded
 from hivjax.inputs.reading.text import Source
 from hivjax.policy.costs import USUAL_DISCOUNT_RATE
-from hivjax.policy.scenario import Lever, Uncertain
+from hivjax.policy.scenario import Lever, Uncertain, uncertain
 
 _MOST_PROGRAMMES, _MOST_YEARS = 40, 50
 TOTAL, ADDED_ART = "Total", "Added ART"  # rows of a plan's table, beside those of its programmes
@@ -19,6 +22,7 @@ SATURATIONS = ("saturation", "saturation_multiple")
 _POSITIVE = ("cost_scale", "first_line_cost", "second_line_cost")
 _LEVELS = ("unfunded", "saturation")
 _NUMBERS = ("unfunded", "unfunded_multiple", *SATURATIONS, *_POSITIVE)
+_CURVE = schema({}, {"curve": Word}, ignore_others=True)  # read first, since it settles the other keys
 Curves = Mapping[str, tuple[Sequence[str], Sequence[str]]]  # the keys that each needs, and those that it may have
 Numbers = Mapping[str, Any]  # of one programme's curve, each by draw
 Ends = tuple[Any, Any]  # the level with no money, and with unlimited money
@@ -32,14 +36,14 @@ LEVER_CURVES: Curves = {
 
 
 class Fundable(NamedTuple):
-    """What a model lets money change."""
+    """The levers, curves and populations through which a model lets money act."""
 
     levers: Mapping[str, Lever]
     earliest: float  # the budget starts after this date
     curves: Curves = LEVER_CURVES
     further_keys: Sequence[str] = ("scenario",)
     populations: Sequence[str] = ("everyone",)
-    treatment_rates: tuple[str, ...] = ()  # that the curve `treatment` acts on
+    treatment_rates: tuple[str, ...] = ()  # the rates that the curve `treatment` acts on
 
 
 class FundedProgramme(NamedTuple):
@@ -51,7 +55,7 @@ class FundedProgramme(NamedTuple):
     curve: str
     acts_on: tuple[str, ...]  # levers, or the quantities of Optima's tables
     populations: tuple[int, ...]
-    numbers: Mapping[str, Uncertain]  # of its curve
+    numbers: Mapping[str, Uncertain]  # the settings of its curve
 
 
 class Programmes(NamedTuple):
@@ -62,63 +66,102 @@ class Programmes(NamedTuple):
     start: float
     years: int
     each: tuple[FundedProgramme, ...]
-    budget: float | None = None  # a year, in place of current spending
+    budget: float | None = None  # money a year, in place of current spending
     discount_rate: float = USUAL_DISCOUNT_RATE
-    scenario: Mapping[str, Any] = {}  # its keys that no money changes
-    art_cost: float | None = None  # of a person-year, at which the budget pays for the ART that a plan adds
+    scenario: Mapping[str, Any] = {}  # the keys of the scenario that no money changes
+    art_cost: float | None = None  # the price of a person-year, at which the budget pays for the ART that a plan adds
+
+
+@functools.cache
+def _file_schema(earliest: float, further_keys: tuple[str, ...]) -> Schema:
+    wrong_start = f"start is {{value:g}}. Give a year after the model's own start, {earliest:g}."
+    wrong_years = f"years is {{value:g}}. Give a whole number from 1 to {_MOST_YEARS}."
+    further = {"scenario": worded(dict, "begin the scenario's keys with one line `[scenario]`.")}
+    return schema(
+        required={
+            "start": bounded(wrong_start, gt=earliest, le=2100),
+            "years": such_that(bounded(wrong_years, ge=1, le=_MOST_YEARS), float.is_integer, wrong_years),
+            "programme": list_of_tables(
+                f"begin each programme with a line `[[programme]]`, and give 1 to {_MOST_PROGRAMMES} of them.",
+                min_length=1,
+                max_length=_MOST_PROGRAMMES,
+            ),
+        },
+        optional={
+            **dict.fromkeys(("title", "caveat", "money"), Text),
+            "budget": bounded("budget is {value:g}. Give the money for a year, which is above zero.", gt=0),
+            "discount_rate": bounded(
+                "discount_rate is {value:g}, but must be from 0 to 1. For 3%, write 0.03.", ge=0, lt=1
+            ),
+            "art_cost": bounded("art_cost is {value:g}, but cannot be negative. Correct it.", ge=0),
+            **{key: further.get(key, Any) for key in further_keys},
+        },
+    )
+
+
+@functools.cache
+def _programme_schema(required: tuple[str, ...], optional: tuple[str, ...], a_lever: str, a_population: str) -> Schema:
+    """Build the schema of a [[programme]] from the keys of its curve. The two names are examples for messages."""
+
+    def names(example: str) -> Any:
+        kind = str | Annotated[list, Field(min_length=1)]
+        return worded(kind, lambda key, _: f'{key} must be a list of names, as in ["{example}"].')
+
+    kinds = {
+        **dict.fromkeys(("name", "meaning", "curve"), Text),
+        "current": Number,
+        **dict.fromkeys(("floor", "ceiling"), Number | Literal["current"]),
+        "acts_on": names(a_lever),
+        "populations": names(a_population),
+        **dict.fromkeys(_NUMBERS, uncertain(bounded("{key} must be at least zero. Correct it.", ge=0))),
+        **dict.fromkeys(_POSITIVE, uncertain(bounded("{key} must be above zero. Correct it.", gt=0))),
+        **dict.fromkeys(_LEVELS, uncertain()),  # their limits are those of the levers that they act on
+    }
+    return schema(
+        {key: kinds[key] for key in ("name", "current", *required)},
+        {key: kinds[key] for key in ("meaning", "floor", "ceiling", "curve", *optional)},
+    )
 
 
 def read_programmes(source: Source, fundable: Fundable) -> Programmes:
-    content, place = text.toml(source), str(source.path)
-    optional = ("title", "caveat", "money", "budget", "discount_rate", "art_cost", *fundable.further_keys)
-    text.check_keys(content, ("start", "years", "programme"), optional, place)
-    start, years = (text.number(content, key, place) for key in ("start", "years"))
-    if not fundable.earliest < start <= 2100:
-        raise InputError(
-            f"{place}: start is {start:g}. Give a year after the model's own start, {fundable.earliest:g}."
-        )
-    if not (years.is_integer() and 1 <= years <= _MOST_YEARS):
-        raise InputError(f"{place}: years is {years:g}. Give a whole number from 1 to {_MOST_YEARS}.")
-    given = content["programme"]
-    if not (isinstance(given, list) and 1 <= len(given) <= _MOST_PROGRAMMES and all(type(x) is dict for x in given)):
-        raise InputError(
-            f"{place}: begin each programme with a line `[[programme]]`, and give 1 to {_MOST_PROGRAMMES} of them."
-        )
+    place = str(source.path)
+    content = _file_schema(float(fundable.earliest), tuple(fundable.further_keys)).read(text.toml(source), place)
     each = tuple(
         _programme(table, fundable, f"{place}, programme {table.get('name', number)}")
-        for number, table in enumerate(given, start=1)
+        for number, table in enumerate(content["programme"], start=1)
     )
     _check_distinct(each, fundable.populations, place)
-    budget, art_cost = (text.number(content, key, place) if key in content else None for key in ("budget", "art_cost"))
-    rate = text.number(content, "discount_rate", place) if "discount_rate" in content else USUAL_DISCOUNT_RATE
-    if art_cost is not None and art_cost < 0:
-        raise InputError(f"{place}: art_cost is {art_cost:g}, but cannot be negative. Correct it.")
-    if budget is not None and budget <= 0:
-        raise InputError(f"{place}: budget is {budget:g}. Give the money for a year, which is above zero.")
-    if not 0 <= rate < 1:
-        raise InputError(f"{place}: discount_rate is {rate:g}, but must be from 0 to 1. For 3%, write 0.03.")
-    if not isinstance(scenario := content.get("scenario", {}), dict):
-        raise InputError(f"{place}: begin the scenario's keys with one line `[scenario]`.")
-    defaults = {"title": source.path.stem, "caveat": "", "money": "units of money"}
-    title, caveat, money = (text.string(defaults | content, key, place) for key in defaults)
-    return Programmes(source, title, caveat, money, start, int(years), each, budget, rate, scenario, art_cost)
+    return Programmes(
+        source=source,
+        title=content.get("title", source.path.stem.strip()),
+        caveat=content.get("caveat", ""),
+        money=content.get("money", "units of money"),
+        start=content["start"],
+        years=int(content["years"]),
+        each=each,
+        budget=content.get("budget"),
+        discount_rate=content.get("discount_rate", USUAL_DISCOUNT_RATE),
+        scenario=content.get("scenario", {}),
+        art_cost=content.get("art_cost"),
+    )
 
 
 def _programme(table: Mapping[str, Any], fundable: Fundable, place: str) -> FundedProgramme:
     curves, codes = fundable.curves, fundable.populations
     if "curve" not in table and (of_curve := [key for key in table if key in ("acts_on", *_NUMBERS)]):
         raise InputError(f"{place}: it has {of_curve[0]}, but no curve. Add one. {suggest('', curves)}")
-    curve = text.string(table, "curve", place).lower() if "curve" in table else "none"
+    curve = _CURVE.read(table, place).get("curve", "none")
     if curve not in curves:
         raise InputError(f"{place}: the curve '{curve}' is not known. {suggest(curve, curves)}")
     required, optional = curves[curve]
-    text.check_keys(table, ("name", "current", *required), ("meaning", "floor", "ceiling", "curve", *optional), place)
+    a_lever = next(iter(fundable.levers), "a_lever")
+    table = _programme_schema(tuple(required), tuple(optional), a_lever, codes[0]).read(table, place)
     if "saturation_multiple" in optional and sum(key in table for key in SATURATIONS) != 1:
         raise InputError(f"{place}: give one of saturation and saturation_multiple: the level with unlimited money.")
 
-    current = text.number(table, "current", place)
+    current = table["current"]
     floor, ceiling = (
-        absent if key not in table else current if table[key] == "current" else text.number(table, key, place)
+        current if table.get(key) == "current" else table.get(key, absent)
         for key, absent in (("floor", 0.0), ("ceiling", math.inf))
     )
     if min(current, floor) < 0 or floor > ceiling:
@@ -135,10 +178,8 @@ def _programme(table: Mapping[str, Any], fundable: Fundable, place: str) -> Fund
 
     acts_on = _names(table, "acts_on", list(fundable.levers), place) if "acts_on" in table else []
     populations = _names(table, "populations", codes, place) if "populations" in table else codes
-    numbers = {key: Uncertain.read(table, key, place) for key in _NUMBERS if key in table}
+    numbers = {key: table[key] for key in _NUMBERS if key in table}
     for key, (low, _, high) in numbers.items():
-        if key not in _LEVELS and (low < 0 or (low == 0 and key in _POSITIVE)):
-            raise InputError(f"{place}: {key} must be {'above' if key in _POSITIVE else 'at least'} zero. Correct it.")
         for quantity in acts_on if key in _LEVELS else ():
             _, _, lowest, highest = fundable.levers[quantity]
             if high > highest:
@@ -146,8 +187,7 @@ def _programme(table: Mapping[str, Any], fundable: Fundable, place: str) -> Fund
                 raise InputError(f"{place}: {key} is {high:g}, but {quantity} is at most {highest:g}. {cure}")
             if low < lowest:
                 raise InputError(f"{place}: {key} is {low:g}, but {quantity} is at least {lowest:g}. Raise it.")
-    name = text.string(table, "name", place)
-    meaning = text.string(table, "meaning", place) if "meaning" in table else name
+    name, meaning = table["name"], table.get("meaning", table["name"])
     changes = fundable.treatment_rates if curve == "treatment" else tuple(acts_on)
     return FundedProgramme(
         name, meaning, current, floor, ceiling, curve, changes, tuple(map(codes.index, populations)), numbers
@@ -160,8 +200,6 @@ def _names(table: Mapping[str, Any], key: str, known: Sequence[str], place: str)
         raise InputError(
             f"{place}: the model has no levers for money to act on. Give it `interventions`, and fit it again."
         )
-    if not (isinstance(names, list) and names):
-        raise InputError(f'{place}: {key} must be a list of names, as in ["{known[0]}"].')
     spellings = {name.casefold(): name for name in known}
     for name in map(str, names):
         if name.casefold() not in spellings:
@@ -188,15 +226,16 @@ def _check_distinct(programmes: Sequence[FundedProgramme], codes: Sequence[str],
 
 
 def progress_today(ends: Ends, today: Any) -> Array:
-    """How far today's level is from the one end to the other. A saturating curve needs it to be in [0, 1)."""
+    """Return today's level as a share of the way from the one end to the other. A saturating curve needs [0, 1)."""
     unfunded, saturation = ends
     return (today - unfunded) / jnp.where(saturation == unfunded, 1.0, saturation - unfunded)
 
 
 def on_curve(programme: FundedProgramme, numbers: Numbers, ends: Ends, today: Any, money: Any) -> Array:
-    """On a cost-outcome curve. `money` is spending a year; or, for a cumulative one, all spent since the start.
+    """Return the level that `money` buys on the programme's cost-outcome curve.
 
-    Kerr et al. (2014, section B.2) say only that they are logistic. The upper half of a logistic curve is a tanh.
+    `money` is spending a year; or, for a cumulative curve, all that was spent since the start.
+    Kerr et al. (2014, section B.2) say only that the curves are logistic. The upper half of one is a tanh.
     """
     unfunded, saturation = ends
     if programme.curve == "linear":  # through today's level at today's spending

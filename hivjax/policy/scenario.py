@@ -1,17 +1,17 @@
 """What can be asked of a model's future: its scenarios, and the quantities that they give."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
+from pydantic import AfterValidator, BeforeValidator
 
-from hivjax.errors import InputError
-from hivjax.inputs.reading import text
+from hivjax.inputs.reading.schemas import Number, such_that
 
 
 class Lever(NamedTuple):
-    """What a policy sets, and a programme can pay for."""
+    """A lever is a level that a policy sets, and that a programme can pay for."""
 
     meaning: str
     off: float = 0.0  # its level before the policy, and in the counterfactual
@@ -37,21 +37,24 @@ class Uncertain(NamedTuple):
     best: float
     high: float
 
-    @classmethod
-    def read(cls, table: Mapping[str, Any], key: str, place: str) -> "Uncertain":
-        given = table[key] if isinstance(table[key], list | tuple) else [table[key]] * 3
-        numbers = [text.number({key: value}, key, place) for value in given]
-        if len(numbers) != 3 or numbers != sorted(numbers):
-            raise InputError(f"{place}: {key} is {table[key]}. Give one number, or three as [low, best, high].")
-        return cls(*numbers)
-
     def drawn(self, count: int, rng: np.random.Generator | None) -> np.ndarray:
-        """From a triangular distribution. Without `rng`, the best value."""
+        """Draw `count` values from a triangular distribution. Without `rng`, each is the best value."""
         return np.full(count, self.best) if rng is None or self.low == self.high else rng.triangular(*self, count)
 
 
+def uncertain(number: Any = Number) -> Any:
+    """Return the type, for a schema, of a value that is read as `Uncertain`. Each figure is of the type `number`."""
+    figures = Annotated[list[number], BeforeValidator(lambda x: list(x) if isinstance(x, list | tuple) else [x] * 3)]
+    in_order = such_that(
+        figures,
+        lambda found: len(found) == 3 and found == sorted(found),
+        "{key} is {value}. Give one number, or three as [low, best, high].",
+    )
+    return Annotated[in_order, AfterValidator(Uncertain._make)]
+
+
 class Scenario(NamedTuple):
-    """A policy. Scenarios that differ only in the values of their `settings` share one compiled program."""
+    """A scenario is one policy. Those that differ only in the values of their `settings` share a compiled program."""
 
     name: str
     description: str
@@ -60,12 +63,12 @@ class Scenario(NamedTuple):
     settings: Mapping[str, Any]  # numbers; the outcomes can be differentiated with respect to them
     form: tuple = ()  # whatever else the model needs to know
     idle: Mapping[str, str] = {}  # the options that can have no effect here: for each, why not and the cure
-    uncertain: Mapping[str, Uncertain] = {}  # the prices among `settings` that each draw has its own of
+    uncertain: Mapping[str, Uncertain] = {}  # the prices in `settings` that have a range, and so vary by draw
     per: str = ""  # the effect that its willingness to pay is for, if it has one
 
     @property
     def program(self) -> tuple:
-        """The same for all that share one."""
+        """A key that is the same for all scenarios that share one compiled program."""
         return self.years, self.start, self.form, *sorted(self.settings)
 
 
@@ -92,12 +95,12 @@ _USUAL = {
 
 
 def usual(*names: str) -> dict[str, Quantity]:
-    """Outputs that mean the same in each model that has them."""
+    """Return the named quantities, from among those that mean the same in each model that has them."""
     return {name: _USUAL[name] for name in names}
 
 
 class Headline(NamedTuple):
-    """One number to quote: a quantity of the policy, or of its impact, at one date."""
+    """A headline is one number to quote: a quantity of the policy, or of its impact, at one date."""
 
     quantity: str
     year: float

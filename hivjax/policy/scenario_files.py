@@ -1,11 +1,15 @@
 """Scenario files: one `[[scenario]]` table for each policy, under settings that they share."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import dicts, text
+from hivjax.inputs.reading.schemas import Schema, Text, bounded, list_of_tables, schema, worded
 from hivjax.policy import costs, economics
 from hivjax.policy.futures import Futures
 from hivjax.policy.scenario import Choice, Scenario
@@ -16,39 +20,39 @@ Scenarios = str | Path | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 ADDING_A_LEVER = "A model of your own gains one through its `interventions`."
 _MOST_SCENARIOS = 100
+_HOW_MANY: dict[str, Any] = {"min_length": 1, "max_length": _MOST_SCENARIOS}
+_GIVEN_LIST = schema(
+    {"scenario": list_of_tables(f"give a list of 1 to {_MOST_SCENARIOS} dicts, one for each scenario.", **_HOW_MANY)},
+    {},
+)
+_Limits = tuple[float, float]  # the lowest and highest values of an option that is a number
 
 
 def read_scenarios(scenarios: Scenarios, futures: Futures, *, to_be_varied: bool = False) -> list[Scenario]:
-    """A key that can have no effect is an error, unless the settings are `to_be_varied` afterwards."""
+    """Return the scenarios of a file, a dict or a list of dicts; or the model's default one.
+
+    A key that can have no effect is an error, unless the settings are `to_be_varied` afterwards.
+    """
     if scenarios is None or scenarios == {}:
         return [futures.scenario("default", {})]
     if isinstance(scenarios, Mapping):
         content, place, name = dicts.as_parsed(scenarios, "The scenario"), "The scenario", "policy"
     elif isinstance(scenarios, Sequence) and not isinstance(scenarios, str):
         place, name = "The scenarios", "policy"
-        if not (0 < len(scenarios) <= _MOST_SCENARIOS and all(isinstance(each, Mapping) for each in scenarios)):
-            raise InputError(f"{place}: give a list of 1 to {_MOST_SCENARIOS} dicts, one for each scenario.")
-        content = {"scenario": dicts.as_parsed(list(scenarios), place)}
+        content = _GIVEN_LIST.read({"scenario": dicts.as_parsed(list(scenarios), place)}, place)
     else:
         source = text.read(scenarios)
         content, place, name = text.toml(source), str(source.path), source.path.stem
         if not content:
             raise InputError(f"{place}: the file sets nothing. Add lines for any of: {', '.join(futures.options)}.")
 
-    _check_keys(content, ("scenario", "name"), futures, place)
+    content = _file_schema(tuple(futures.options)).read(content, place, functools.partial(_not_known, futures))
     if "scenario" not in content:
         only = scenario_of({"name": name, **content}, futures, place)
         if not to_be_varied:
             _refuse_idle_keys({}, [(only, content, place)], place)
         return [only]
     tables = content.pop("scenario")
-    tables = [tables] if isinstance(tables, dict) else tables
-    if not (
-        isinstance(tables, list) and 0 < len(tables) <= _MOST_SCENARIOS and all(isinstance(t, dict) for t in tables)
-    ):
-        raise InputError(
-            f"{place}: begin each scenario with a line `[[scenario]]`, and give 1 to {_MOST_SCENARIOS} of them."
-        )
     found: dict[str, tuple[Scenario, Mapping[str, Any], str]] = {}
     has_costs = costs.TABLE not in futures.options and any(costs.TABLE in each for each in (content, *tables))
     for number, table in enumerate(tables, start=1):
@@ -77,7 +81,10 @@ def read_scenarios(scenarios: Scenarios, futures: Futures, *, to_be_varied: bool
 def _refuse_idle_keys(
     shared: Mapping[str, Any], scenarios: Sequence[tuple[Scenario, Mapping[str, Any], str]], place: str
 ) -> None:
-    """Each scenario comes with its own keys and its place. A shared key need only matter in one of them."""
+    """Refuse a key that can have no effect. A shared key need only matter in one scenario.
+
+    Each scenario comes with its own keys and its place.
+    """
     in_use = {key for scenario, own, _ in scenarios for key in {**shared, **own} if key not in scenario.idle}
     for scenario, own, here in scenarios:
         is_comparator = 0 in own.values()  # the level zero of a series of scenarios that are otherwise alike
@@ -90,29 +97,65 @@ def _refuse_idle_keys(
 
 
 def _merged(shared: Any, own: Any) -> Any:
-    """One that is no table is passed on, to be refused."""
+    """Lay a scenario's own costs over the shared ones. If either is no table, it is passed on, to be refused."""
     wrong = [each for each in (shared, own) if not isinstance(each, Mapping)]
     return wrong[0] if wrong else {**shared, **own}
 
 
-def _check_keys(table: Mapping[str, Any], others: Sequence[str], futures: Futures, place: str) -> None:
-    known = (*others, *futures.options, costs.TABLE)
-    for key in (key for key in table if key not in known):
-        cure = suggest(key, known)
-        if key in (*costs.KEYS, *futures.policies.priced) or key.endswith("_cost"):
-            cure += " Prices and discounting go in a table [costs]."
-        elif cure.startswith("Choose"):
-            cure += f" The model's levers are: {', '.join(futures.policies.levers) or 'none'}. {ADDING_A_LEVER}"
-        raise InputError(f"{place}: '{key}' is not known here. {cure}")
+@functools.cache
+def _file_schema(options: tuple[str, ...]) -> Schema:
+    """Build the schema of a file's top level. A shared value is checked later, in each scenario that takes it."""
+    wording = f"begin each scenario with a line `[[scenario]]`, and give 1 to {_MOST_SCENARIOS} of them."
+    tables = list_of_tables(wording, or_one=True, **_HOW_MANY)
+    return schema({}, {"scenario": tables} | dict.fromkeys(("name", *options, costs.TABLE), Any))
+
+
+@functools.cache
+def _scenario_schema(options: tuple[tuple[str, Choice | _Limits], ...]) -> Schema:
+    kinds = {
+        key: _choice(option.options) if isinstance(option, Choice) else _within(*option) for key, option in options
+    }
+    kinds.setdefault(costs.TABLE, Any)  # a user's lever may be so named
+    return schema({"name": Text}, kinds)
+
+
+def _allowed(option: Parameter | Choice) -> Choice | _Limits:
+    """Return the values that an option allows, in a form that can be the key of a cache."""
+    if isinstance(option, Choice):
+        return Choice("", tuple(option.options))
+    return float(option.lowest), float(option.highest)
+
+
+def _choice(words: tuple[str, ...]) -> Any:
+    kind = Annotated[Literal[words], BeforeValidator(lambda given: str(given).strip().lower())]
+    return worded(kind, lambda key, value: f"{key} is {value!r}. {suggest('', words)}")
+
+
+def _within(lowest: float, highest: float) -> Any:
+    def wording(key: str, value: float) -> str:
+        cure = f"For {value:g}%, write {value / 100:g}." if highest == 1 and 2 <= value <= 100 else "Correct it."
+        return f"{key} is {value:g}, but must be from {lowest:g} to {highest:g}. {cure}"
+
+    return bounded(wording, ge=lowest, le=highest)
+
+
+def _not_known(futures: Futures, key: str, known: Sequence[str]) -> str:
+    cure = suggest(key, known)
+    if key in (*costs.KEYS, *futures.policies.priced) or key.endswith("_cost"):
+        cure += " Prices and discounting go in a table [costs]."
+    elif cure.startswith("Choose"):
+        cure += f" The model's levers are: {', '.join(futures.policies.levers) or 'none'}. {ADDING_A_LEVER}"
+    return f"'{key}' is not known here. {cure}"
 
 
 def scenario_of(table: Mapping[str, Any], futures: Futures, place: str, *, sized: bool = False) -> Scenario:
-    """From one table, which has a name."""
-    _check_keys(table, ("name",), futures, place)
-    name = " ".join(text.string(table, "name", place).replace("\0", " ").split())
+    """Return the scenario that one table describes. The table must have a name."""
+    options = tuple((key, _allowed(option)) for key, option in futures.options.items())
+    table = _scenario_schema(options).read(table, place, functools.partial(_not_known, futures))
+    name = " ".join(table["name"].replace("\0", " ").split())
     if not name:
         raise InputError(f"{place}: name is empty. Write one, or remove the line.")
-    chosen = {key: _value(table, key, option, place) for key, option in futures.options.items() if key in table}
+    chosen = {key: table[key] for key in futures.options if key in table}
     prices = None if costs.TABLE in futures.options else table.get(costs.TABLE)  # a user's lever may be so named
     for key in prices if isinstance(prices, Mapping) else ():
         if key in futures.options and key not in (*futures.price_keys, *costs.KEYS):
@@ -130,18 +173,3 @@ def scenario_of(table: Mapping[str, Any], futures: Futures, place: str, *, sized
             "future without any policy. Give this scenario another name."
         )
     return scenario
-
-
-def _value(table: Mapping[str, Any], key: str, option: Parameter | Choice, place: str) -> str | float:
-    if isinstance(option, Choice):
-        word = str(table[key]).strip().lower()
-        if word not in option.options:
-            raise InputError(f"{place}: {key} is {table[key]!r}. {suggest('', option.options)}")
-        return word
-    value = text.number(table, key, place)
-    if not option.lowest <= value <= option.highest:
-        cure = f"For {value:g}%, write {value / 100:g}." if option.highest == 1 and 2 <= value <= 100 else "Correct it."
-        raise InputError(
-            f"{place}: {key} is {value:g}, but must be from {option.lowest:g} to {option.highest:g}. {cure}"
-        )
-    return value

@@ -3,21 +3,32 @@
 import functools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from pydantic import BeforeValidator, Field
 
 from hivjax.bundled import bundled, file_or_bundled
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.schemas import Number, Schema, Text, Word, any_keys, schema, worded
 from hivjax.inputs.reading.text import Source
 from hivjax.priors import laws
 from hivjax.priors.parameter import Shape, require_name_or_number
 from hivjax.priors.prior import FAMILIES, Prior
 
 _NOTES = ("meaning", "source")
-_ALSO_REQUIRED = {"ordered_uniform": ("increasing",), "numpyro": ("law",)}  # keys that are not settings
+_WITHOUT_NAMES = ("fixed", "ordered_uniform")  # the families whose settings cannot name another parameter
+_INCREASING = worded(
+    Annotated[list[str], Field(min_length=2)],
+    'increasing must list two or more parameters, smallest first, as in ["a", "b"].',
+)
+_ALSO_REQUIRED = {"ordered_uniform": {"increasing": _INCREASING}, "numpyro": {"law": Any}}  # keys that are not settings
+_BASED_ON = schema({"based_on": Text}, {}, ignore_others=True)
+_TABLES = any_keys(worded(dict, "'{key}' stands outside any table. Put it under a heading such as [start_year]."))
+_DISTRIBUTION = schema({"distribution": Word}, {}, ignore_others=True)  # read first, since it settles the other keys
+_LISTS_OF_NUMBERS = any_keys(list[Number])
 
 
 class Table(NamedTuple):
@@ -28,14 +39,13 @@ class Table(NamedTuple):
 
 
 def priors_file(name: str | Path | Source, folder: Path = Path()) -> Source:
-    """A priors file that stands alone: the tables that it takes from the one it is `based_on` are written out."""
+    """Return a priors file that stands alone: the tables that it takes from the one it is `based_on` are added."""
     if isinstance(name, Source):
         return name
     chain = [text.read(file_or_bundled(name, folder, bundled("priors"), "priors"))]
     while "based_on" in (content := text.toml(last := chain[-1])):
-        base = file_or_bundled(
-            text.string(content, "based_on", str(last.path)), last.path.parent, bundled("priors"), "priors"
-        )
+        based_on = _BASED_ON.read(content, str(last.path))["based_on"]
+        base = file_or_bundled(based_on, last.path.parent, bundled("priors"), "priors")
         if any(base.resolve() == source.path.resolve() for source in chain):
             raise InputError(f"{last.path}: based_on leads back to {base}. Name a file that is complete in itself.")
         chain.append(text.read(base))
@@ -43,7 +53,7 @@ def priors_file(name: str | Path | Source, folder: Path = Path()) -> Source:
 
 
 def read_priors(source: Source) -> dict[str, Table]:
-    """By parameter."""
+    """Return the table that gives each parameter its prior, by the parameter's name."""
     found: dict[str, Table] = {}
     for title, content in _tables(source).items():
         table = _table(content, f"{source.path}, [{title}]")
@@ -60,20 +70,20 @@ def read_priors(source: Source) -> dict[str, Table]:
 
 
 def numbers(table: Mapping[str, Any], key: str, shape: Shape, place: str) -> list[float]:
-    """One for each element: from one number, or from a list of that shape."""
+    """Return a number for each element of `shape`. The table's `key` gives one number, or a list of that shape."""
     if not isinstance(table[key], list) or not shape.sizes:
-        return [text.number(table, key, place)] * len(shape.elements)
+        return _LISTS_OF_NUMBERS.read({key: [table[key]]}, place)[key] * len(shape.elements)
     given = np.array(table[key], object)
     if given.shape != shape.sizes:
         raise InputError(
             f"{place}: {key} lists {' × '.join(map(str, given.shape))} values, but {shape.name} has "
             f"{' × '.join(map(str, shape.sizes))} ({listed(shape.elements, 4)}). Give one number, or one for each."
         )
-    return [text.number({key: value}, key, place) for value in given.ravel()]
+    return _LISTS_OF_NUMBERS.read({key: list(given.ravel())}, place)[key]
 
 
 def with_inherited(source: Source, base: Source) -> Source:
-    """`source`, followed by those tables of `base` that it does not replace."""
+    """Return `source`, followed by those tables of `base` that it does not replace."""
 
     def covered(file: Source, title: str, table: dict[str, Any]) -> set[str]:
         return {title, str(table.get("replaces", title)), *_table(table, f"{file.path}, [{title}]").prior.increasing}
@@ -91,39 +101,45 @@ def with_inherited(source: Source, base: Source) -> Source:
 
 def _tables(source: Source) -> dict[str, dict[str, Any]]:
     tables = {title: table for title, table in text.toml(source).items() if title != "based_on"}
-    for title, table in tables.items():
-        if not isinstance(table, dict):
-            raise InputError(
-                f"{source.path}: '{title}' stands outside any table. Put it under a heading such as [start_year]."
-            )
-    return tables
+    return _TABLES.read(tables, str(source.path))
+
+
+@functools.cache
+def _schema(name: str) -> Schema:
+    """Build the schema of a table whose distribution is `name`."""
+
+    def numbers_in(setting: Any) -> list[Any]:
+        """Return the values that must be numbers. A list's shape depends on the model, and is checked later."""
+        is_name = isinstance(setting, str) and setting.isidentifier() and name not in _WITHOUT_NAMES
+        return [] if is_name else list(np.array(setting, object).ravel())
+
+    family, setting = FAMILIES[name], Annotated[list[Number], BeforeValidator(numbers_in)]
+    return schema(
+        required={"distribution": Text, **dict.fromkeys(family.required, setting), **_ALSO_REQUIRED.get(name, {})},
+        optional={
+            **dict.fromkeys(family.optional, setting),
+            **dict.fromkeys(_NOTES, Text),
+            "replaces": Any,
+            "by": Text,
+            "optional": Any,
+        },
+    )
 
 
 def _table(table: dict[str, Any], place: str) -> Table:
     if "distribution" not in table:
         raise InputError(f"{place}: 'distribution' is missing. Add it. {suggest('', FAMILIES)}")
-    name = text.string(table, "distribution", place).lower()
+    name = _DISTRIBUTION.read(table, place)["distribution"]
     if name not in FAMILIES:
         raise InputError(f"{place}: the distribution '{name}' is not known. {suggest(name, FAMILIES)}")
-    family, ordered = FAMILIES[name], name == "ordered_uniform"
-    required = ("distribution", *family.required, *_ALSO_REQUIRED.get(name, ()))
-    text.check_keys(table, required, (*family.optional, *_NOTES, "replaces", "by", "optional"), place)
-
+    family = FAMILIES[name]
     settings = {key: table[key] for key in (*family.required, *family.optional) if key in table}
-    for key, value in settings.items():
-        is_name = isinstance(value, str) and value.isidentifier() and name not in ("fixed", "ordered_uniform")
-        if name not in ("fixed", "ordered_uniform"):
+    if name not in _WITHOUT_NAMES:
+        for key, value in settings.items():
             require_name_or_number(key, value, place)
-        if not is_name:  # in a list, only the numbers: its length depends on the model
-            for number in np.array(value, object).ravel():
-                text.number({key: number}, key, place)
-    increasing = table.get("increasing", [])
-    if ordered and not (
-        isinstance(increasing, list) and len(increasing) > 1 and all(isinstance(x, str) for x in increasing)
-    ):
-        raise InputError(f'{place}: increasing must list two or more parameters, smallest first, as in ["a", "b"].')
-    meaning, source, by = (text.string(table, key, place) if key in table else "" for key in (*_NOTES, "by"))
-    prior = Prior(name, settings, meaning, source, tuple(increasing), is_joint=name == "dirichlet")
+    checked = _schema(name).read(table, place)
+    meaning, source, by = (checked.get(key, "") for key in (*_NOTES, "by"))
+    prior = Prior(name, settings, meaning, source, tuple(checked.get("increasing", ())), is_joint=name == "dirichlet")
     if name == "numpyro":
         found = laws.checked(table["law"], place)
         prior = prior._replace(law=table["law"], law_support=laws.bounds(found.support), is_joint=bool(found.shape()))

@@ -4,17 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from hivjax.errors import InputError, suggest
-from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.schemas import Number, any_keys
 from hivjax.priors.file import numbers
 from hivjax.priors.parameter import Parameter, with_alternatives
 from hivjax.priors.prior import Priors, check_range, ranges, shapes
+
+_ELEMENTS = any_keys(Number)
 
 
 def with_fixed(
     priors: Priors, fixed: Mapping[str, Any], parameters: Mapping[str, Parameter], unused: Mapping[str, Any], place: str
 ) -> Priors:
-    """`priors` with the values in `fixed`. `parameters` are the model's; `unused` are known, but play no part."""
+    """Return `priors` with the values in `fixed` held.
+
+    `parameters` are the model's; `unused` are known, but play no part.
+    """
     priors, known = dict(priors), with_alternatives(parameters)
     for name, parameter in parameters.items():
         alike = (name, *parameter.alternatives)
@@ -64,7 +69,7 @@ def _by_element(name: str, fixed: Mapping[str, Any], priors: Priors, place: str)
         return dict(zip(shape.elements, numbers(fixed, name, shape, place), strict=True))
     for each in shape.elements:
         if "".join(each.split()) == "".join(name.split()):
-            return {each: text.number(fixed, name, place)}
+            return {each: _ELEMENTS.read({name: fixed[name]}, place)[name]}
     cure = (
         f"Its elements are named by their labels: {listed(shape.elements, 12)}" if shape.sizes else "It is one number"
     )

@@ -1,7 +1,5 @@
 """Study files: which model, priors and data. The result is a recipe, which needs no disk any more."""
 
-import math
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,35 +14,24 @@ from hivjax.inputs.art import load_art
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.reading import text
-from hivjax.inputs.reading.dicts import plain_data
 from hivjax.inputs.reading.frames import frame_source
 from hivjax.inputs.reading.text import READING_RULES, Source, plain
 from hivjax.inputs.tidy import ledger
-from hivjax.inputs.tidy.years import as_date
 from hivjax.likelihood.tables import CODE, read_code
 from hivjax.models import MODELS
-from hivjax.models.base import About, Model
+from hivjax.models.base import Model
 from hivjax.models.user.compartmental import loading as own_model
 from hivjax.priors.file import priors_file, with_inherited
-from hivjax.priors.given import given_source
-from hivjax.studies import borrowing, country_file
+from hivjax.studies import arguments, borrowing, country_file, study_file
+from hivjax.studies.arguments import USUAL_MODEL
+from hivjax.studies.study_file import DATA_FILES
 
-_DATA_FILES = ("prevalence", "art", "comparison")
-_USUAL_MODEL = "eaton-hallett"  # where neither a study nor a model is named
-NO_ART = "none"  # in place of an ART file
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
 _OF_THE_PREVALENCE_FILE = ("units", "until", "design_effect", "sheet")  # among the data options
-_ARGUMENTS = {  # for the keys of a study file that `load_study` takes: the argument's name, its type and an example
-    "term": ("terms", list, '[{"source": "survey", "link": "probit"}]'),
-    "population": ("population", dict, '{"adults": 1_500_000, "year": 2010}'),
-    "programme": ("programme", dict, '{"eligibility": [[2004, 200]]}'),
-    "title": ("title", str, '"Botswana, 2024"'),
-}
-_FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
 
 
 class Recipe(NamedTuple):
-    """All that makes a study, as plain values: it is stored with a result, and sent to a cluster's workers."""
+    """A recipe is all that makes a study, as plain values. It is stored with a result, and sent to workers."""
 
     name: str
     title: str
@@ -55,7 +42,7 @@ class Recipe(NamedTuple):
     also_fix: Mapping[str, Any]  # by the command or the call
     programme: Mapping[str, Any]  # those of `eligibility`, `dropout` and `catch_up_rate` that were given
     data_options: Mapping[str, Any]  # those fields of `DataOptions` that were given
-    sampler: str = "both"  # unless another is asked for
+    sampler: str = "both"  # the study's choice, unless the command or the call asks for another
     warnings: Sequence[str] = ()  # for the verdict
     data_notes: Sequence[str] = ()  # from converting the data files
     caveats: Sequence[str] = ()  # the study's own, which join the model's
@@ -71,7 +58,7 @@ class Recipe(NamedTuple):
 
     @property
     def code(self) -> dict[str, Source]:
-        """The sources that are run."""
+        """The sources that hold Python code, which is run."""
         return {key: x for key, x in self.sources.items() if is_code(key)}
 
 
@@ -88,16 +75,19 @@ def read_study(
     keys: Mapping[str, Any] | None = None,
     **data_options: Any,
 ) -> Recipe:
-    """A study file, a bundled study by name, or none. The other arguments, `load_study`'s, replace what it says.
+    """Return the recipe of a study file, of a bundled study by name, or of no study.
 
+    The other arguments, which are `load_study`'s, replace what the study says.
     `keys` are those of a study file that were given in Python.
     """
-    files = {key: _file_or_frame(data_options.pop(key, None), key) for key in _DATA_FILES}
+    files = {key: arguments.file_or_frame(data_options.pop(key, None), key) for key in DATA_FILES}
     chosen_model, given_priors = _model(model, Path(), "--model") if model else None, data_options.pop("priors", None)
-    files["priors"], overrides = _base_and_overrides(given_priors, study, chosen_model, bool(files["prevalence"]))
+    files["priors"], overrides = arguments.base_and_overrides(
+        given_priors, study, chosen_model, bool(files["prevalence"])
+    )
     source, data_options["region"] = _study_source(study, chosen_model, files, data_options)
-    content, place, folder = _content(source), str(source.path), source.path.parent
-    given = _given_keys(keys or {})
+    content, place, folder = study_file.read_content(source), str(source.path), source.path.parent
+    given = arguments.given_keys(keys or {})
     content |= given
     model, code = chosen_model or _model(content["model"], folder, place)
     kind, named_variant = model_class(model, code), content.get("variant") if model == content["model"] else None
@@ -114,19 +104,23 @@ def read_study(
     if files["prevalence"] and "on_art" not in kind.about.counts and not files["art"]:
         # The study's `until` stays, since it may be what keeps a model without ART from the years of ART.
         data_options["until"] = data_options.get("until") or content["data"].get("until")
-    paths, options, art_is_absent = _data(content["data"], f"{place}, [data]", folder, files, data_options)
+    paths, options, art_is_absent = study_file.read_data(
+        content["data"], f"{place}, [data]", folder, files, data_options
+    )
     sources, converted = _loaded(paths, options, [*kind.about.asks_for, *_named_sources(content["term"])])
     notes = [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]]
     # The study's eligibility describes its own ART file, and its title its own prevalence data.
-    programme = _programme(content["programme"], "programme" if "programme" in given else f"{place}, [programme]")
+    programme = study_file.read_programme(
+        content["programme"], "programme" if "programme" in given else f"{place}, [programme]"
+    )
     if files["art"] and "programme" not in given:
         programme = {key: value for key, value in programme.items() if key == "dropout"}
     unused = [key for key in DataOptions._fields if content["data"].get(key) and not getattr(options, key)]
     if unused := unused + [key for key in content["programme"] if key not in programme]:
         notes.append(f"{source.path.name}: its choice of {', '.join(unused)} went with the file that was replaced")
-    programme |= {} if dropout is None else _programme({"dropout": dropout}, "--dropout")
+    programme |= {} if dropout is None else study_file.read_programme({"dropout": dropout}, "--dropout")
 
-    inputs, unnamed = _input_files(content["inputs"], model, kind.about, f"{place}, [inputs]", folder)
+    inputs, unnamed = study_file.read_inputs(content["inputs"], model, kind.about, f"{place}, [inputs]", folder)
     data = borrowing.Data(sources, converted, options, data_options.get("country"))
     borrowing.require_own_tables(kind.about, unnamed, data, f"{place}, [inputs]")
     borrowing.require_example_replaced(data)
@@ -169,7 +163,9 @@ def read_study(
         reading_rules=READING_RULES,
         terms=content["term"],
         terms_are_given="term" in given,
-        adults=_adults(content["population"], "population" if "population" in given else f"{place}, [population]"),
+        adults=study_file.read_population(
+            content["population"], "population" if "population" in given else f"{place}, [population]"
+        ),
         art_is_absent=art_is_absent,
         unconverted={key: found for key in converted if (found := ledger.unconverted(converted[key]))},
     )
@@ -196,40 +192,6 @@ def with_frames(recipe: Recipe, fitted: pd.DataFrame, held_out: pd.DataFrame) ->
     )
 
 
-def _file_or_frame(given: Any, argument: str) -> Any:
-    if isinstance(given, pd.DataFrame):
-        return frame_source(given, argument)
-    if not isinstance(given, str | os.PathLike | None):
-        raise InputError(f"{argument} is a {type(given).__name__}. Give a file's path, or a pandas data frame.")
-    return given
-
-
-def _base_and_overrides(
-    priors: Any, study: str | Path | None, model: tuple[str, dict[str, Source]] | None, has_data: bool
-) -> tuple[str | Path | Source | None, Source | None]:
-    """The priors that replace the study's, if any; and those of a dict, which are laid over either."""
-    if not isinstance(priors, Mapping):
-        if not isinstance(priors, str | os.PathLike | None):
-            raise InputError(f"priors is a {type(priors).__name__}. Give a file, or a dict of priors by parameter.")
-        return str(priors) if priors else None, None
-    name, code = model or (_USUAL_MODEL, {})
-    has_base = not code and (study is not None or not has_data or name in borrowing.GENERIC_PRIORS)
-    if has_base or "based_on" in priors:
-        return priors.get("based_on"), given_source(priors)
-    return given_source(priors), None
-
-
-def _given_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
-    given = {key: plain_data(x, _ARGUMENTS[key][0]) for key, x in keys.items() if x is not None}
-    if isinstance(given.get("term"), dict):
-        given["term"] = [given["term"]]
-    for key, value in given.items():
-        argument, kind, example = _ARGUMENTS[key]
-        if not isinstance(value, kind) or (kind is list and not all(isinstance(each, dict) for each in value)):
-            raise InputError(f"{argument} is {value!r}. Give it as in {argument}={example}.")
-    return given
-
-
 def _study_source(
     study: str | Path | None,
     model: tuple[str, dict[str, Source]] | None,
@@ -239,7 +201,7 @@ def _study_source(
     """The study's text, which is written here if there is no such file; and the region to fit."""
     region = changes.get("region")
     if study is None:
-        name, code = model or (_USUAL_MODEL, {})
+        name, code = model or (USUAL_MODEL, {})
         about = model_class(name, code).about
         if files["prevalence"]:
             named = files["priors"].path if isinstance(files["priors"], Source) else files["priors"]
@@ -262,31 +224,9 @@ def _study_source(
 
 
 def _written(path: Path, keys: Mapping[str, str]) -> Source:
-    """A study whose prevalence data are given by the command or the call."""
+    """Write the text of a study whose prevalence data are given by the command or the call."""
     lines = (f"{key} = {text.toml_value(value)}\n" for key, value in {**keys, "data.prevalence": ""}.items())
     return Source(path, "".join(lines))
-
-
-def _content(source: Source) -> dict[str, Any]:
-    """A study's keys, each of the right type. Its tables and lists are all there, even if they are empty."""
-    content, place = text.toml(source), str(source.path)
-    words, tables = ("title", "place", "variant", "sampler"), ("fix", "programme", "inputs", "population")
-    text.check_keys(content, ("model", "priors", "data"), (*words, "caveats", *tables, "term"), place)
-    caveats = content.setdefault("caveats", [])
-    if not (isinstance(caveats, list) and all(isinstance(caveat, str) for caveat in caveats)):
-        raise InputError(f'{place}: caveats must be a list of clauses, as in ["the sizes are assumed"].')
-    for key in ("data", *tables):
-        if not isinstance(content.setdefault(key, {}), dict):
-            raise InputError(
-                f"{place}: '{key}' must be a table. Write [{key}] on a line of its own, and its entries below."
-            )
-    terms = content["term"] = [content["term"]] if isinstance(content.get("term"), dict) else content.get("term", [])
-    if not (isinstance(terms, list) and all(isinstance(term, dict) for term in terms)):
-        raise InputError(f"{place}: begin each term with a line `[[term]]`, and write its keys below.")
-    content |= {key: text.string(content, key, place) for key in ("model", "priors", *words) if key in content}
-    if (sampler := content.get("sampler", "both")) not in ("both", "imis"):
-        raise InputError(f"{place}: sampler is '{sampler}'. Write both, or imis to do without the cross-check.")
-    return content
 
 
 def _name_and_title(
@@ -307,12 +247,12 @@ def _name_and_title(
 
 
 def study_name(path: Path) -> str:
-    """Its file's; or its folder's for a study.toml, since `hivjax init` names them all alike."""
+    """Return a study's name: its file's, or its folder's for a study.toml, as `hivjax init` names them all alike."""
     return path.resolve().parent.name or path.stem if path.stem == "study" and path.is_file() else path.stem
 
 
 def _model(given: str | type, folder: Path, place: str) -> tuple[str, dict[str, Source]]:
-    """Its name; and its source, if it is the user's own."""
+    """Return the model's name, and its source if it is the user's own."""
     if own_model.is_own(given):
         name, source = own_model.read_model(given, folder, place)
         return name, {"model": source}
@@ -332,68 +272,8 @@ def model_class(name: str, sources: Mapping[str, Source]) -> type[Model]:
     return own_model.model_class(name, sources["model"]) if "model" in sources else bundled_model(name, "The study")
 
 
-def _input_files(
-    table: Mapping[str, Any], model: str, about: About, place: str, folder: Path
-) -> tuple[dict[str, Path], list[str]]:
-    """Each of a model's own files: the one that the study names, or else the bundled one. And those not named."""
-    defaults = about.inputs
-    if table and not defaults:
-        raise InputError(f"{place}: the model {model} takes no tables of its own. Remove [inputs].")
-    text.check_keys(table, [name for name, path in defaults.items() if path is None], defaults, place)
-    files = {name: text.string(table, name, place) for name in table}
-    named = {
-        name: folder / Path(file).expanduser()
-        for name, file in files.items()
-        if not (defaults[name] and file == about.default_study)
-    }
-    paths = {name: path for name, path in {**defaults, **named}.items() if path}
-    return paths, [name for name in paths if name not in table]
-
-
-def _adults(table: Mapping[str, Any], place: str) -> tuple[float, ...]:
-    if not table:
-        return ()
-    text.check_keys(table, ("adults", "year"), (), place)
-    adults, year = (text.number(table, key, place) for key in ("adults", "year"))
-    if not (100 <= adults <= 1e10 and 1950 <= year <= 2100):
-        raise InputError(
-            f"{place}: there are {adults:g} adults in {year:g}. Give a number of people, and a year from 1950."
-        )
-    return as_date(year, whole_year_means=0.5), adults
-
-
-def _data(
-    table: Mapping[str, Any],
-    place: str,
-    folder: Path,
-    files: Mapping[str, Any],
-    changes: Mapping[str, Any],
-) -> tuple[dict[str, Path | Source], DataOptions, bool]:
-    """The data files; how to read them; and whether ART is declared absent.
-
-    A file that is replaced takes the study's choices about it away.
-    """
-    text.check_keys(table, ("prevalence",), (*_DATA_FILES[1:], *DataOptions._fields), place)
-    of_art = {key for key in table if key.startswith("art") or key in ("adults", "plhiv")}
-    dropped = (of_art if files["art"] else set()) | (
-        set(table) - of_art - {"country"} if files["prevalence"] else set()
-    )
-    table = {key: value for key, value in table.items() if key not in dropped}
-    paths: dict[str, Path | Source] = {
-        key: folder / Path(text.string(table, key, place)).expanduser() for key in _DATA_FILES if key in table
-    }
-    paths |= {key: x if isinstance(x, Source) else Path(x) for key in _DATA_FILES if (x := files[key])}
-
-    options = DataOptions.from_table({key: table[key] for key in table.keys() - paths.keys()}, place, folder)
-    if art_is_absent := str(files["art"] or table.get("art")).strip().lower() == NO_ART and "art" in paths:
-        del paths["art"]
-    changed = DataOptions.from_table(changes, "The data options")
-    options = options._replace(**{key: getattr(changed, key) for key in changes if changes[key] is not None})
-    return paths, options, art_is_absent
-
-
 def _named_sources(terms: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The terms themselves are checked later."""
+    """Return the sources that the terms name. The terms themselves are checked later."""
     named = (term.get("source") for term in terms)
     return [str(source).strip().lower() for each in named for source in (each if isinstance(each, list) else [each])]
 
@@ -401,42 +281,11 @@ def _named_sources(terms: Sequence[Mapping[str, Any]]) -> list[str]:
 def _loaded(
     paths: Mapping[str, Path | Source], options: DataOptions, asked: Sequence[str]
 ) -> tuple[dict[str, Source], dict[str, list[str]]]:
-    """Each file as a tidy table; and its converter's notes."""
+    """Return each data file as a tidy table, and its converter's notes."""
     sources, notes = {}, {}
-    for key in (key for key in _DATA_FILES if key in paths):
+    for key in (key for key in DATA_FILES if key in paths):
         chosen = comparison_options(options) if key == "comparison" else options
         sources[key], notes[key] = (
             load_art(paths[key], chosen) if key == "art" else load_prevalence(paths[key], chosen, asked)
         )
     return sources, notes
-
-
-def _programme(table: Mapping[str, Any], place: str) -> dict[str, Any]:
-    text.check_keys(table, (), ("eligibility", "dropout", "catch_up_rate"), place)
-    programme: dict[str, Any] = {}
-    for key, highest in (("dropout", _MOST_DROPOUT), ("catch_up_rate", _FASTEST_CATCH_UP)):
-        if key in table:
-            programme[key] = text.number(table, key, place)
-            if not 0 <= programme[key] <= highest:
-                raise InputError(f"{place}: {key} is {programme[key]:g}. Give a number from 0 to {highest:g}.")
-    if "eligibility" in table:
-        programme["eligibility"] = _eligibility(table["eligibility"], place)
-    return programme
-
-
-def _eligibility(pairs: Any, place: str) -> list[list[Any]]:
-    def is_number(value: Any, lowest: float, highest: float) -> bool:
-        return type(value) in (int, float) and math.isfinite(value) and lowest <= value <= highest
-
-    def is_pair(pair: Any) -> bool:
-        is_two = isinstance(pair, list) and len(pair) == 2
-        return is_two and is_number(pair[0], 1950, 2100) and (pair[1] == "all" or is_number(pair[1], 50, 1000))
-
-    if not (isinstance(pairs, list) and pairs and all(map(is_pair, pairs))):
-        raise InputError(
-            f"{place}: eligibility must list each date with the CD4 threshold from then on, as in "
-            '[[2004, 200], [2011.6, 350], [2016, "all"]].'
-        )
-    if len({date for date, _ in pairs}) < len(pairs):
-        raise InputError(f"{place}: eligibility has two thresholds for one date. Remove one.")
-    return sorted(pairs, key=lambda pair: pair[0])

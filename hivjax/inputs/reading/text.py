@@ -2,17 +2,16 @@
 
 import hashlib
 import json
-import math
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import chardet
 
-from hivjax.errors import InputError, suggest
+from hivjax.errors import InputError
 from hivjax.inputs.reading.limits import LARGEST_FILE
 
 FORMAT_VERSION = 1  # of study and priors files
@@ -41,12 +40,12 @@ class Source(NamedTuple):
 
     @property
     def first_row(self) -> int:
-        """The number of its first line: 1, as in a spreadsheet. The rows under a data frame's header begin at 0."""
+        """The number of the first line: 1, as in a spreadsheet. The rows under a data frame's header begin at 0."""
         return -1 if A_FRAME in self.path.name else 1
 
     @property
     def names(self) -> list[tuple[str, str]]:
-        """Those of the sheet and the file, which may state what the figures are."""
+        """The names of the sheet and the file, which may state what the figures are."""
         of_sheet = [("sheet's name", self.sheet)] if self.sheet else []
         return [*of_sheet, ("name", "" if A_FRAME in self.path.name else self.path.stem)]
 
@@ -55,7 +54,7 @@ class Source(NamedTuple):
         return hashlib.sha256(self.text.encode()).hexdigest()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A WindowsPath cannot be unpickled on Linux, nor the reverse, so the path travels to a cluster as text."""
+        """Pickle the path as text, for a cluster: a WindowsPath cannot be unpickled on Linux, nor the reverse."""
         return _arrived, (self.path.as_posix(), *self[1:])
 
 
@@ -103,7 +102,7 @@ def decoded(path: Path, content: bytes) -> Source:
 
 
 def plain(name: str) -> str:
-    """Without case, accents, spaces or punctuation, so that "Cote d'Ivoire" finds "Côte d’Ivoire"."""
+    """Return a name without case, accents, spaces or punctuation, so that "Cote d'Ivoire" finds "Côte d’Ivoire"."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name.casefold()))) or name
 
 
@@ -146,34 +145,8 @@ def _is_deeper(value: Any, levels: int) -> bool:
     return levels < 0 or any(_is_deeper(x, levels - 1) for x in (value.values() if isinstance(value, dict) else value))
 
 
-def check_keys(table: Mapping[str, Any], required: Iterable[str], optional: Iterable[str], place: str) -> None:
-    required = list(required)
-    known = [*required, *optional]
-    for key in table:
-        if key not in known:
-            raise InputError(f"{place}: '{key}' is not known here. {suggest(key, known)}")
-    for key in required:
-        if key not in table:
-            raise InputError(f"{place}: '{key}' is missing. Add a line `{key} = ...`.")
-
-
-def number(table: Mapping[str, Any], key: str, place: str) -> float:
-    value = table[key]
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise InputError(
-            f"{place}: {key} is {value!r}, but must be a finite number. Write it without quotes, as in 0.5."
-        )
-    return float(value)
-
-
-def string(table: Mapping[str, Any], key: str, place: str) -> str:
-    if not isinstance(table[key], str):
-        raise InputError(f"{place}: {key} is {table[key]!r}, but must be text. Put it in quotes.")
-    return table[key].strip()
-
-
 def toml_value(value: Any) -> str:
-    """Plain data as they are written on one line of TOML."""
+    """Return plain data as they are written on one line of TOML."""
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{toml_value(key)} = {toml_value(each)}" for key, each in value.items()) + " }"
     if isinstance(value, list | tuple):
