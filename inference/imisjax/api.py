@@ -35,15 +35,15 @@ from imisjax.runtime.storage import claimed
 from imisjax.xla import guard
 
 _NO_GRADIENT = "the model has no gradient, as when it holds a while_loop or a callback, so NUTS cannot run"
-_STATES = ("inputs", "search-*", "final", "nuts", "classic-*")  # ours, in a checkpoint's folder
+_STATES = ("inputs", "search-*", "final", "nuts", "classic-*")  # the states that we save in a checkpoint's folder
 _MORE_TIME, _RESCALE = "Raise that budget.", "Narrow any prior that is many thousand times wider than its posterior."
-_CONFIRMED = 24  # of the draws that are reported, which a plainly compiled model evaluates again
+_CONFIRMED = 24  # the number of reported draws that a plainly compiled model evaluates again
 _COMPARED, _SAME_LIKELIHOOD = 72, 1e-5  # draws of a stored result; and how nearly their likelihoods must recur
 _FEWEST_DRAWS, _MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
 
 
 class ConvergenceWarning(UserWarning):
-    """The result is not to be trusted; its verdict says why."""
+    """A warning that the result is not to be trusted; its verdict says why."""
 
 
 def sample(
@@ -60,11 +60,21 @@ def sample(
 ) -> xr.DataTree:
     """The posterior and evidence of the NumPyro model `model(*args, **kwargs)`, as ArviZ data.
 
-    `options` are `sampler`, `seed`, `ess`, `max_evaluations`, `max_seconds`, `nuts_ess`, `nuts_start` and `classic`.
-    With a `checkpoint` folder, the same call resumes a run that was stopped.
-    `before_nuts` is handed IMIS's result, so that it can be saved before the check begins.
-    `start` has draws of every latent site from a similar posterior, with which one search can skip its tempering.
     The work is done in float64 whatever JAX's setting. Read the verdict with `summary(result)`.
+
+    Args:
+        model: The NumPyro model. Its latent sites must be continuous, and their priors proper.
+        args: The model's positional arguments.
+        kwargs: The model's keyword arguments.
+        coordinates: Coordinates to sample in place of some scalar sites. The posterior is unchanged.
+        start: Draws of every latent site from a similar posterior, with which one search can skip its tempering.
+        checkpoint: A folder in which the run's state is saved. The same call then resumes a run that was stopped.
+        progress: A function that is told of each `Progress`.
+        before_nuts: A function that is handed IMIS's result, so that it can be saved before the check begins.
+        **options: `sampler` ("imis", "both", "nuts", "nuts-alone" or "map") and `seed`; `ess` and `nuts_ess`, the
+            effective sample sizes at which IMIS and NUTS stop; the budgets `max_evaluations` and `max_seconds`;
+            `nuts_start` ("imis" or "dispersed"), which says where the chains begin; and `classic`, a `Classic`
+            that runs Raftery and Bao's algorithm in place of ours.
     """
     chosen = Options(**options)
     if progress and not callable(progress):
@@ -176,7 +186,10 @@ class _Job:
         return np.random.default_rng([self.options.seed, 2000, purpose])
 
     def _fingerprint(self) -> dict[str, str]:
-        """A model is code, so it is known by what it does: its prior's draws and their likelihoods."""
+        """Hashes by which a checkpoint recognises the model.
+
+        A model is code, so it is known by what it does: its prior's draws and their likelihoods.
+        """
         rng = np.random.default_rng(0)
         values = self.evaluate.prior_values(rng, 500)
         seen = {
@@ -192,7 +205,7 @@ class _Job:
         return {name: hashlib.sha256(content).hexdigest()[:8] for name, content in rounded.items()}
 
     def _positions(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Of those draws that this prior allows."""
+        """The position of each draw in the unbounded coordinates, or NaN for a draw that this prior does not allow."""
         draws = {storable(name): x for name, x in draws.items()}
         if missing := [name for name in self.evaluate.target.shapes if name not in draws]:
             raise ValueError(f"start has no draws of {', '.join(missing)}. Give an array for every latent site.")
@@ -206,7 +219,13 @@ class _Job:
         evaluate, options = self.evaluate, self.options
         check = checker.Checker(evaluate, options, self.checkpoints, self.listener)
         run = imis.Run(
-            *(evaluate, options.seed, options.ess, self.budget, self.checkpoints, self.listener, self.started),
+            evaluate=evaluate,
+            seed=options.seed,
+            ess=options.ess,
+            budget=self.budget,
+            checkpoints=self.checkpoints,
+            listener=self.listener,
+            started=self.started,
             start=None if start is None else self._positions(start),
             on_flow=check.expect if options.sampler != "imis" else lambda flow: None,
         )
@@ -301,7 +320,10 @@ class _Job:
         return outputs.from_draws(self.evaluate, position, self._rng(1))
 
     def _draws_of(self, chains: Chains) -> xr.DataTree:
-        """Shuffled, so that the first few are a fair sample. Their own diagnostics need the group `nuts`."""
+        """A result whose posterior is the chains' draws within the prior's bounds.
+
+        They are shuffled, so that the first few are a fair sample. Their own diagnostics need the group `nuts`.
+        """
         assert chains.position is not None
         return self._from_draws(
             self._rng(0).permutation(chains.position[chain_values(self.evaluate, chains)[1]])[:_MOST_DRAWS]
@@ -313,7 +335,7 @@ class _Job:
         return self._finished(data, figures | {"nuts": outputs.nuts_figures(chains, mixing, inside)})
 
     def _prior(self, size: int) -> tuple[Batch, xr.DataTree | None]:
-        """Draws to start from; and the result, if too few of them have a likelihood."""
+        """Prior draws to start from, and the failed result to return if too few of them have a likelihood."""
         prior = self.evaluate.in_time(self.evaluate.prior_positions(self._rng(2), size))
         if len(prior.position) > 2 * min(self.evaluate.target.dimension, 20):
             return prior, None
@@ -343,7 +365,7 @@ class _Job:
             return nothing
         found = approximate(self.evaluate, prior, _FEWEST_DRAWS, self._rng(4), self.listener)
         problems = [
-            *[self.budget.out_of_time] * self.evaluate.is_late,
+            *([self.budget.out_of_time] if self.evaluate.is_late else []),
             *found.problems,
             *self._faults_at(found.position),
         ]

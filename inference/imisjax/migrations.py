@@ -24,7 +24,10 @@ KINDS = (
 
 
 def _search(*, prior_spread: Any, leads: Any, history: tuple[Step, ...], **fields: Any) -> Search:
-    """Its steps at full power are recorded as just short of it, so that the new flow gets as many as ever."""
+    """A search, made from its fields in format 1.
+
+    Its steps at full power are recorded as just short of it, so that the new flow gets as many as ever.
+    """
     history = tuple(step._replace(power=min(step.power, 1 - 1e-9)) for step in history)
     return Search(history=history, **fields)._replace(settled_at=())
 

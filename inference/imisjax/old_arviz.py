@@ -45,7 +45,7 @@ class _Tree(xr.DataTree):
 
 
 def readable(tree: xr.DataTree) -> xr.DataTree:
-    """`tree` itself, for whichever ArviZ is installed."""
+    """`tree` itself, made readable by whichever ArviZ is installed."""
     if _is_installed():
         object.__setattr__(tree, "__class__", _Tree)
     return tree

@@ -16,7 +16,10 @@ _MOST_NUTS_ESS = 96_000  # as many draws as NUTS alone makes on a CPU before it 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """How to sample. The proposal's size and training follow from the posterior, and are not options."""
+    """The user's choices of how to sample.
+
+    The proposal's size and training follow from the posterior, and are not options.
+    """
 
     sampler: Sampler = "imis"
     """"both" checks IMIS with NUTS. "nuts" reports NUTS's draws. "nuts-alone" runs no IMIS, and gives no evidence.
@@ -55,7 +58,10 @@ class Options:
             raise ValueError(f"Classic IMIS runs alone, so sampler must be 'imis' and not {self.sampler!r}.")
 
     def _require_reachable(self) -> None:
-        """A small budget with the usual target is a trial run, which is soon over and says that it fell short."""
+        """Refuse an effective sample size that cannot be reached.
+
+        A small budget with the usual target is a trial run, which is soon over and says that it fell short.
+        """
         if self.nuts_ess > _MOST_NUTS_ESS:
             raise ValueError(
                 f"nuts_ess is {self.nuts_ess:,}, but NUTS cannot be asked for more than {_MOST_NUTS_ESS:,}. "

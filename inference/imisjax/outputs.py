@@ -23,12 +23,19 @@ _PRIOR_DRAWS = 4000
 
 
 def summary(data: xr.DataTree) -> Summary:
-    """The verdict and each sampler's figures, from a result of `imisjax.sample`."""
+    """The verdict and each sampler's figures, from a result of `imisjax.sample`.
+
+    Args:
+        data: What `sample` or `cross_check` returned.
+    """
     return json.loads(data.attrs["imisjax"])
 
 
 def with_summary(data: xr.DataTree, figures: Summary) -> xr.DataTree:
-    """NetCDF attributes cannot nest or be Boolean, so the summary is one JSON string."""
+    """`data`, with the verdict and `figures` stored in its attributes.
+
+    NetCDF attributes cannot nest or be Boolean, so the summary is one JSON string.
+    """
     problems = figures["problems"]
     verdict = verdict_in_words(problems, figures.pop("success"), figures["advice"])
     figures = plain({"converged": not problems, "verdict": verdict, **figures})
@@ -43,7 +50,7 @@ def verdict_in_words(problems: list[str], success: str, advice: Sequence[str] = 
 
 
 def plain(node: Any) -> Any:
-    """For strict JSON: built-in types only, and null for a number that is not finite."""
+    """A copy of `node` that suits strict JSON: built-in types only, and null for a number that is not finite."""
     if isinstance(node, dict):
         return {key: plain(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
@@ -54,7 +61,7 @@ def plain(node: Any) -> Any:
 
 
 def from_draws(evaluate: Evaluator, position: np.ndarray, rng: np.random.Generator) -> xr.DataTree:
-    """The usual groups for equally weighted draws. They form one "chain", in the order given."""
+    """ArviZ's usual groups for equally weighted draws. They form one "chain", in the order given."""
     target = evaluate.target
     groups: dict[str, Draws] = {"prior": evaluate.prior_values(rng, _PRIOR_DRAWS)}
     if len(position):
@@ -85,7 +92,10 @@ def _dataset(arrays: Draws, sample_dims: tuple[str, ...] = ("chain", "draw")) ->
 
 
 def history(sample: Sample) -> xr.Dataset:
-    """One row for each step. Replicates 1 and 2 are the searches, 3 is the leads followed, and 0 the final draws."""
+    """The history of a run of IMIS, with one row for each step.
+
+    Replicates 1 and 2 are the searches, 3 is the leads followed, and 0 the final draws.
+    """
     rows = [
         {"replicate": number, **step._asdict(), **step.diagnostics._asdict()}
         for number, steps in sample.histories.items()

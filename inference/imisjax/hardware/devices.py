@@ -16,21 +16,28 @@ class Place(NamedTuple):
 
     @property
     def workers(self) -> int:
-        """One for each device; a lone CPU device runs one call on each core."""
+        """The number of calls that can run at once.
+
+        That is one for each device; a lone CPU device runs one call on each core.
+        """
         return cores() if self.is_host and len(self.devices) == 1 else len(self.devices)
 
     @property
     def name(self) -> str:
         if self.is_host:
-            return f"CPU ({self.workers} core{'s' * (self.workers > 1)})"
-        return f"{len(self.devices)} × " * (len(self.devices) > 1) + self.devices[0].device_kind
+            return f"CPU ({self.workers} core{'s' if self.workers > 1 else ''})"
+        count = f"{len(self.devices)} × " if len(self.devices) > 1 else ""
+        return count + self.devices[0].device_kind
 
     def device(self, turn: int) -> Any:
         return self.devices[turn % len(self.devices)]
 
 
 def places() -> list[Place]:
-    """The CPU comes first, unless JAX_PLATFORMS has left it out. Then come the accelerators, if there are any."""
+    """The places where work can run.
+
+    The CPU comes first, unless JAX_PLATFORMS has left it out. Then come the accelerators, if there are any.
+    """
     found = []
     with contextlib.suppress(RuntimeError):
         found.append(Place(tuple(jax.local_devices(backend="cpu")), is_host=True))
@@ -40,7 +47,10 @@ def places() -> list[Place]:
 
 
 def for_small_work() -> Place:
-    """An accelerator starts each kernel from the host, which takes longer than a small call's whole work."""
+    """The place for small calls: the CPU, if JAX may use it.
+
+    An accelerator starts each kernel from the host, which takes longer than a small call's whole work.
+    """
     return places()[0]
 
 

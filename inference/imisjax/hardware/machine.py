@@ -15,13 +15,13 @@ _MEGABYTE = 2**20
 
 
 def cores() -> int:
-    """The least of what the processor affinity, a cgroup's quota, SLURM and `CORES` allow."""
+    """The number of cores to use: the fewest that the processor affinity, a cgroup's quota, SLURM and `CORES` allow."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, math.ceil(min(usable, _slurm_cores(), _variable(CORES), _quota())))
 
 
 def memory_limit() -> float:
-    """In bytes, that a cgroup or SLURM sets; infinite if there is none."""
+    """The limit on memory, in bytes, that a cgroup or SLURM sets; infinite if there is none."""
     for_each_core = _variable("SLURM_MEM_PER_CPU") * min(_slurm_cores(), os.cpu_count() or 1)
     files = [group / name for group in _groups("memory") for name in ("memory.max", "memory.limit_in_bytes")]
     of_groups = [_positive(word) for file in files for word in _words(file)]
@@ -34,7 +34,7 @@ def _slurm_cores() -> float:
 
 @functools.cache  # every batch of draws asks for the cores, and this reads several files
 def _quota() -> float:
-    """In cores, for both versions of cgroups."""
+    """The smallest CPU quota of our cgroups, in cores. Both versions of cgroups are read."""
     least = math.inf
     for group in _groups("cpu"):
         words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
@@ -44,7 +44,7 @@ def _quota() -> float:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """Our own cgroup and all above it: SLURM limits the job's, and runs the process in a step's."""
+    """The folders of our own cgroup and of all above it. SLURM limits the job's, and runs the process in a step's."""
     for line in _words(_MEMBERSHIP):
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
@@ -65,11 +65,14 @@ def _variable(name: str) -> float:
 
 
 def _positive(text: str) -> float:
-    """No limit is written as nothing, "max", 0 or -1."""
+    """The limit that `text` states, or infinity if it states none. No limit is written as nothing, "max", 0 or -1."""
     return float(text) if text.strip().isdecimal() and float(text) > 0 else math.inf
 
 
 def return_freed_memory() -> None:
-    """glibc keeps what a thread has freed for that thread alone: after a large compilation, about a gigabyte."""
+    """Hand freed memory back to the operating system.
+
+    glibc keeps what a thread has freed for that thread alone: after a large compilation, about a gigabyte.
+    """
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)

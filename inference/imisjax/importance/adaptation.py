@@ -35,7 +35,10 @@ def step(
     emphasis: Emphasis | None = None,
     may_flow: bool = True,
 ) -> Search:
-    """With an `emphasis`, the search is for a part of the posterior."""
+    """The search after one more step: a new proposal is fitted, and a batch is drawn from it.
+
+    With an `emphasis`, the search is for a part of the posterior.
+    """
     assert search.tails is not None and search.boosts is not None
     tails, boosts = search.tails, search.boosts
     size = evaluate.batch_size
@@ -70,8 +73,9 @@ def step(
 
 
 def warm_step(search: Search, evaluate: Evaluator, rng: np.random.Generator, start: np.ndarray) -> Search | None:
-    """After the prior's batch, skip the tempering: fit a proposal to positions from a similar posterior.
+    """The search after a warm start, which follows the prior's batch and skips the tempering.
 
+    A proposal is fitted to `start`, positions from a similar posterior.
     None if there are too few of them.
     """
     pool, dimension = evaluate(start), evaluate.target.dimension  # rows that are NaN are dropped
@@ -103,7 +107,10 @@ def flow_for(
 
 
 def _flattened(pool: Batch, search: Search, sharpening: bool = False) -> Float[np.ndarray, " draw"]:
-    """Fitted to the posterior itself, proposals learn its tails from too few points and narrow onto their own draws."""
+    """The log density to which proposals are fitted: the search's target, a little flattened.
+
+    Fitted to the posterior itself, proposals learn its tails from too few points and narrow onto their own draws.
+    """
     flattening = min(0.3, 1.03 / np.sqrt(pool.position.shape[1])) * (0.6 if sharpening else 1.0)
     return (1 - flattening) * pool.log_target(search.power, search.softness)
 
@@ -131,7 +138,10 @@ def _next_power(pool: Batch, log_proposal: np.ndarray, search: Search, wanted: f
 
 
 def _next_softness(pool: Batch, log_proposal: np.ndarray, power: float, softness: float) -> float:
-    """Draw the skirt in where the likelihood pulls much of the mass beyond a bound."""
+    """The next width of the prior's skirt.
+
+    It is drawn in where the likelihood pulls much of the mass beyond a bound.
+    """
     softness = min(SOFTEST, softness / 0.8)
     for _ in range((12 if power == 1 else 5) * pool.overshoot.any()):
         weights = _fitting_weights(pool.log_target(power, softness) - log_proposal)

@@ -23,13 +23,21 @@ from imisjax.runtime.progress import Listener, Progress
 
 
 class Classic(NamedTuple):
-    """The defaults are eppasm's."""
+    """The settings of Raftery and Bao's (2010) original IMIS. The defaults are eppasm's.
 
-    initial_draws: int = 100_000  # N0
-    draws_per_step: int = 10_000  # B
-    resample_size: int = 3000  # J
+    Attributes:
+        initial_draws: The number of draws from the prior with which it begins (their N0).
+        draws_per_step: The number of draws from each new Gaussian (B).
+        resample_size: The number of draws that are resampled into the posterior (J).
+        max_steps: The number of steps after which it ends, even if its stopping rule is not met.
+        optimisations: The number of climbs in the optimisation stage (D). 0 leaves that stage out.
+    """
+
+    initial_draws: int = 100_000
+    draws_per_step: int = 10_000
+    resample_size: int = 3000
     max_steps: int = 500
-    optimisations: int = 0  # D; 0 leaves out the optimisation stage
+    optimisations: int = 0
 
 
 class _Gaussian(NamedTuple):
@@ -47,7 +55,10 @@ def run(
     rng, started = np.random.default_rng(seed), time.monotonic()
 
     def evaluated(position: np.ndarray) -> Batch:
-        """Each batch is saved, so a resumed run retraces its steps without simulating them again."""
+        """The batch of draws at `position`, evaluated or read from a checkpoint.
+
+        Each batch is saved, so a resumed run retraces its steps without simulating them again.
+        """
         name = f"classic-{len(history)}"
         if (batch := checkpoints.load(name)) is None:
             batch = evaluate.in_time(position)
@@ -115,7 +126,10 @@ def _sample(pool: Batch, log_weights: np.ndarray, history: list[Step], problems:
 
 
 def _at_heaviest(points: np.ndarray, weights: np.ndarray, prior_covariance: np.ndarray, count: int) -> _Gaussian:
-    """Step 2: the weighted covariance, about the heaviest point, of its `count` nearest neighbours."""
+    """The next Gaussian, by Raftery and Bao's step 2.
+
+    It has the weighted covariance, about the heaviest point, of its `count` nearest neighbours.
+    """
     centre = points[weights.argmax()]
     distances = ((points - centre) @ np.linalg.inv(prior_covariance) * (points - centre)).sum(axis=1)
     rows = np.argpartition(distances, min(count, len(points)) - 1)[:count]

@@ -22,23 +22,23 @@ REPLICATES = 2
 
 
 class Final(NamedTuple):
-    """The parts of the final proposal are the replicates' own, and then the `extras`."""
+    """The state of the final draws. The parts of the final proposal are the replicates' own, and then the `extras`."""
 
     attempt: int = 1
-    batches: tuple[Batch, ...] = ()  # of this attempt, one for each part
+    batches: tuple[Batch, ...] = ()  # this attempt's draws: one batch for each part
     log_proposals: tuple[Float[np.ndarray, "part draw"], ...] = ()
-    history: tuple[Step, ...] = ()  # of earlier attempts too, as is all that follows
+    history: tuple[Step, ...] = ()  # this and all later fields cover earlier attempts too
     stops: tuple[str | None, ...] = ()  # why each search ended early, if it did
     seconds: float = 0.0
-    extras: tuple[Proposal, ...] = ()  # fitted to mass that the replicates lacked
-    extra_shares: tuple[float, ...] = ()  # of draws, for each one from the replicates
-    leads: tuple[Lead, ...] = ()  # all that were ever followed: the verdict answers for each
-    followed: tuple[Step, ...] = ()  # the history of doing so
+    extras: tuple[Proposal, ...] = ()  # proposals fitted to mass that the replicates lacked
+    extra_shares: tuple[float, ...] = ()  # each extra's draws, for each draw from the replicates
+    leads: tuple[Lead, ...] = ()  # all the leads that were ever followed: the verdict answers for each
+    followed: tuple[Step, ...] = ()  # the steps taken in following them
     audited: int = 0  # the last attempt whose proposals were searched for leads
     notes: tuple[str, ...] = ()
-    extra_masses: tuple[float, ...] = ()  # of each extra, over that which the replicates found
+    extra_masses: tuple[float, ...] = ()  # each extra's mass, over that which the replicates found
     setbacks: tuple[str, ...] = ()  # why the look for missed mass is not whole
-    earlier: tuple[Diagnostics, ...] = ()  # of each earlier attempt's final draws
+    earlier: tuple[Diagnostics, ...] = ()  # the diagnostics of each earlier attempt's final draws
 
     @property
     def shares(self) -> Float[np.ndarray, " part"]:
@@ -55,7 +55,10 @@ class Final(NamedTuple):
 
 
 def with_draws(final: Final, proposals: list[Proposal | None], evaluate: Evaluator, seed: int, total: int) -> Final:
-    """With each part brought up to its share of `total` draws. A new part also weighs the earlier draws."""
+    """The final draws, with each part brought up to its share of `total` draws.
+
+    A new part also weighs the earlier draws.
+    """
 
     def extended(part: int) -> tuple[Batch, np.ndarray, Batch]:
         is_new = part >= len(final.batches)
@@ -79,7 +82,7 @@ def with_draws(final: Final, proposals: list[Proposal | None], evaluate: Evaluat
 
 
 def replicates(final: Final) -> list[verdict.Replicate]:
-    """What each would have concluded without the other."""
+    """What each replicate would have concluded without the other."""
     found = []
     for own in range(REPLICATES):
         draws, log_proposal = final.pooled([own, *range(REPLICATES, len(final.batches))])

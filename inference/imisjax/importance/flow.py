@@ -42,10 +42,10 @@ class Layers(NamedTuple):
 class Flow(NamedTuple):
     centre: Float[Any, " dimension"]
     scale: Float[Any, "dimension dimension"]  # points = centre + scale @ whitened points
-    whiten: Float[Any, "dimension dimension"]  # its inverse
+    whiten: Float[Any, "dimension dimension"]  # the inverse of `scale`
     layers: Layers
     unmixing: Float[Any, "layer dimension dimension"]  # the inverse of each layer's linear map
-    log_volume: Float[Any, ""]  # of all the linear maps, from points to the base
+    log_volume: Float[Any, ""]  # the log determinant of all the linear maps, from points to the base
 
 
 def initial(rng: np.random.Generator, centre: np.ndarray, scale: np.ndarray) -> Flow:
@@ -69,7 +69,7 @@ def with_layers(centre: np.ndarray, scale: np.ndarray, layers: Layers) -> Flow:
 
 
 def freedom(dimension: int) -> float:
-    """Of the Student-t base."""
+    """The degrees of freedom of the flow's Student-t base."""
     return 2 * degrees_of_freedom(dimension)
 
 
@@ -92,7 +92,7 @@ def _shift_and_log_scale(layer: Layers, kept: Array) -> tuple[Array, Array]:
 
 
 def _to_base(layers: Layers, white: Columns, unroll: bool = False) -> tuple[Columns, Float[Array, " point"]]:
-    """With the log Jacobian of the couplings alone."""
+    """Where whitened points lie in the base, and the log Jacobian of the couplings alone."""
 
     def couple(points: Columns, layer: Layers) -> tuple[Columns, Array]:
         kept, moved = jnp.split(layer.mixing @ points, [(len(points) + 1) // 2])
@@ -132,8 +132,9 @@ def train(
     steps: Int[Array, ""],
     caution: Float[Array, ""],
 ) -> Layers:
-    """Adam on the first `steps` minibatches of the points, which are chosen in proportion to their weights.
+    """The layers after training by Adam on the first `steps` minibatches.
 
+    The points in those are chosen in proportion to their weights.
     Maximum likelihood alone learns only from where the points lie, and soon overfits them. We also
     know the target's density at each, so the loss adds the spread of log(target/flow), which is zero
     at the answer whichever points were drawn. Too little flow counts `caution` times: where it is

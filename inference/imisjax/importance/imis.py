@@ -26,18 +26,21 @@ from imisjax.runtime.progress import Listener, Progress
 _PRIOR_DRAWS = 10_000  # in each first batch, at least: the best chance of touching a narrow mode
 _ATTEMPTS = 3  # times that a failed verdict sends the searches back to work, the first included
 _MOST_EXTRAS, _MOST_FOLLOWED_IF_LARGE = 8, 4  # parts that are added to the proposal
-_MOST_ROUNDS, _MOST_CLIMBING = 8, 1_000_000  # of the look for other modes; and its evaluations
+_MOST_ROUNDS, _MOST_CLIMBING = 8, 1_000_000  # the most rounds and evaluations in the look for other modes
 _CONFIRMED = 48  # final draws from the posterior, which a plainly compiled model evaluates again
 _SEARCH_SHARE = 0.8  # of the budget; the rest is kept for the final draws
 _LARGEST_ROUND = 200_000  # final draws between looks at the ESS
 _MOST_FINAL_DRAWS = 300  # for each effective draw wanted; a proposal poorer than that needs more fitting
-_MOST_NUMBERS = 3000  # in those draws, which bounds their time and memory in many dimensions
+_MOST_NUMBERS = 3000  # draws times dimensions for each effective draw, which bounds their time and memory
 _SAVE_EVERY = 5.0  # seconds
 _NUTS_ALONE = 'Importance sampling may not suit this posterior: try sampler="nuts-alone", which gives no evidence.'
 
 
 class Run:
-    """Every random number comes from the seed and a position in the run, so a resumed run is the same run."""
+    """One run of IMIS.
+
+    Every random number comes from the seed and a position in the run, so a resumed run is the same run.
+    """
 
     def __init__(
         self,
@@ -51,8 +54,9 @@ class Run:
         start: np.ndarray | None = None,
         on_flow: Callable[[Flow], object] = lambda flow: None,
     ) -> None:
-        """`start` has positions from a similar posterior. Only the first replicate uses it: the other checks it.
+        """Begin a run, or resume it from its checkpoints.
 
+        `start` has positions from a similar posterior. Only the first replicate uses it: the other checks it.
         `on_flow` is told of each flow, so that what will use one can be compiled meanwhile.
         """
         self._start, self._on_flow = start, on_flow
@@ -84,7 +88,10 @@ class Run:
         return all(search.power == 1 or search.settled_at for search in self.searches)
 
     def _require_same_likelihood(self) -> None:
-        """Prior draws may all have zero likelihood, whatever the data. The saved draws cannot."""
+        """Refuse to resume if the saved draws now have other densities.
+
+        Prior draws may all have zero likelihood, whatever the data. The saved draws cannot.
+        """
         for search in self.searches:
             if search.batches and len((saved := search.batches[-1].rows(slice(72))).position):
                 now = self.evaluate.log_posterior(saved.position)
@@ -114,7 +121,10 @@ class Run:
             self._save(self._for_another_attempt(note))
 
     def _for_another_attempt(self, note: str) -> Final:
-        """The searches may lose a mode, so the next verdict answers for all that this attempt saw."""
+        """The state with which the next attempt begins.
+
+        The searches may lose a mode, so the next verdict answers for all that this attempt saw.
+        """
         state, found = self.final, self.final.history[-1].diagnostics
         seen = heaviest(*state.pooled(), "a heavy draw of an earlier attempt", 6)
         for peaks in filter(None, (search.tops for search in self.searches)):
@@ -185,7 +195,10 @@ class Run:
             return opening.with_tails(search, search.batches[0].position)._replace(setbacks=setbacks)
 
     def _report_search(self) -> None:
-        """How many steps are left cannot be told. On one core the searches take turns, so one may not have begun."""
+        """Tell the listener what the searches are doing.
+
+        How many steps are left cannot be told. On one core the searches take turns, so one may not have begun.
+        """
         slowest = min((search for search in self.searches if search.history), key=lambda search: search.power)
         doing = "closing in on the posterior" if slowest.power < 1 else "learning the posterior's shape"
         doing = "climbing to the best fits" if slowest.tails is None else doing
@@ -223,7 +236,10 @@ class Run:
         self._save(self.final._replace(audited=self.final.attempt))
 
     def _find_other_modes(self, guesses: Sequence[Lead]) -> None:
-        """Until a round of climbs finds none. The `guesses` wait for the first round, which may cover them cheaply."""
+        """Look for other modes, until a round of climbs finds none.
+
+        The `guesses` wait for the first round, which may cover them cheaply.
+        """
         rng = np.random.default_rng([self.seed, 1700, self.final.attempt])
         prior = [search.prior or draw(None, self.evaluate, rng, _PRIOR_DRAWS) for search in self.searches]
         allowance = min(_MOST_CLIMBING, (self.budget.evaluations - self._spent) / 4)
@@ -247,7 +263,10 @@ class Run:
         self._set_back("climbs from new starts were still finding other modes when they had to stop")
 
     def _share_modes(self, known: Sequence[Peak], rng: np.random.Generator) -> None:
-        """A mode that only one search found would make the replicates disagree, though nothing is now missed."""
+        """Add a part to the proposal for the known modes that either search lacks.
+
+        A mode that only one search found would make the replicates disagree, though nothing is now missed.
+        """
         for search in self.searches:
             assert search.proposal is not None
             shares = np.array([1.0, *self.final.extra_shares])
@@ -260,7 +279,10 @@ class Run:
                 self.final = self._with_extra(found, missed_mass.share_needed(found, coverage), 0.0)
 
     def _with_extra(self, search: Search, share: float, new_mass: float) -> Final:
-        """Its `share` of the draws, and the mass that it adds, are over those of all the earlier parts."""
+        """The final state, with the proposal of `search` as a further part.
+
+        Its `share` of the draws, and the mass that it adds, are over those of all the earlier parts.
+        """
         assert search.proposal is not None
         state = self.final
         return state._replace(
@@ -285,7 +307,10 @@ class Run:
             self._set_back(verdict.breakdown(what, error))
 
     def _follow(self, found: Sequence[Lead]) -> bool:
-        """Whether any proposal was added for them. Either way they are remembered, unless their mass is a guess."""
+        """Follow the leads, and return whether any proposal was added for them.
+
+        Either way the leads are remembered, unless their mass is a guess.
+        """
         seen = [lead for lead in found if not missed_mass.is_a_guess(lead)]
         self.final, before = self.final._replace(leads=(*self.final.leads, *seen)), len(self.final.extras)
         most = _MOST_FOLLOWED_IF_LARGE if self.evaluate.is_large else _MOST_EXTRAS
@@ -321,7 +346,7 @@ class Run:
                 f" ({'about ' + format(mass / (1 + mass), '.1%') if mass >= 0.001 else 'under 0.1%'} of the posterior)"
             )
         state = self._with_extra(search, missed_mass.share_needed(search, coverage), mass)
-        self.final = state._replace(notes=(*state.notes, *[note] * is_news))
+        self.final = state._replace(notes=(*state.notes, note) if is_news else state.notes)
 
     def _concluded(self) -> tuple[Sample, bool]:
         """The final draws and their verdict; and whether more searching is ruled out."""
@@ -341,7 +366,10 @@ class Run:
         return sample, bool(reasons)
 
     def _confirm(self, sample: Sample) -> None:
-        """On draws from the posterior, the heaviest of all, and some that have next to no weight."""
+        """Check some of the final likelihoods against a plainly compiled model.
+
+        The check is on draws from the posterior, the heaviest of all, and some that have next to no weight.
+        """
         if count := len(sample.log_weights):
             rng = np.random.default_rng([self.seed, 1800])
             rows = rng.choice(count, _CONFIRMED * 3 // 4 - 1, p=normalised(sample.log_weights))
@@ -384,7 +412,10 @@ class Run:
             self._add_round(drawn, max(min(max(more, smallest), allowed), 200), more)
 
     def _draws_in_time_left(self) -> float:
-        """Until a round has been timed, each is taken to cost what the run's draws have."""
+        """The number of draws that there is still time for.
+
+        Until a round has been timed, each is taken to cost what the run's draws have.
+        """
         seconds_a_draw = self._seconds_a_draw or self.seconds / max(self._spent, 1)
         return (self.budget.seconds - self.seconds) / seconds_a_draw
 

@@ -34,7 +34,7 @@ class Approximation(NamedTuple):
 
 
 def highest_peaks(evaluate: Evaluator, prior: Batch, count: int) -> tuple[list[Peak], int]:
-    """Climbed to from `count` good prior draws that lie apart; and the evaluations that this took."""
+    """The peaks reached from `count` good prior draws that lie apart; and the evaluations that this took."""
     spread = Tails.of(prior.position).spread
     climber = Climber(evaluate, spread, _SOFTNESS)
     return climber.peaks(apart(prior, spread, count), _MOST_STEPS, level=1e-9), climber.evaluations

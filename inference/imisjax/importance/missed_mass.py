@@ -23,8 +23,8 @@ HEAVY = 100  # times the weight of a typical draw from the posterior
 BY_CLIMBING = "a climb in a tail of the prior"
 BY_ANOTHER_START = "a climb from another start"
 A_MODE = "the climb to another mode"
-_LEAST_MASS = 0.002  # of the evidence, for a lead to be worth following
-_MINOR, _MOVES_AN_INTERVAL = 0.1, 0.005  # of the evidence
+_LEAST_MASS = 0.002  # the least share of the evidence for a lead to be worth following
+_MINOR, _MOVES_AN_INTERVAL = 0.1, 0.005  # shares of the evidence
 _MOST_LEADS, _MOST_TAILS, _MOST_STEPS = 6, 64, 40
 _LOW_POWERS = (3e-4, 0.01)
 _ALIKE = 0.15  # effective draws per draw from the Normals at several modes, for those to serve as they are
@@ -44,7 +44,7 @@ class Coverage(NamedTuple):
         return log_target - self.log_density(position) - self.log_evidence + np.log(self.efficiency)
 
     def lacks(self, leads: Sequence[Lead], factor: float = HEAVY) -> list[Lead]:
-        """Those of the leads that matter and are not yet covered, from the most mass down."""
+        """The leads that matter and are not yet covered, from the most mass down."""
         leads = [lead for lead in leads if matters(lead.log_mass, self)]
         if not leads:
             return []
@@ -57,7 +57,10 @@ def matters(log_mass: float, coverage: Coverage) -> bool:
 
 
 def is_a_guess(lead: Lead) -> bool:
-    """So is the mass where a climb stopped, unless that is a true maximum. A heavy draw is evidence."""
+    """Whether a lead's mass is only a guess.
+
+    The mass where a climb stopped is one, unless that is a true maximum. A heavy draw is evidence.
+    """
     return lead.source in (BY_CLIMBING, BY_ANOTHER_START)
 
 
@@ -128,7 +131,10 @@ def followed(
     across = _away_from(centre, known_scale, peak.position)
 
     def emphasis(batch: Batch) -> Batch:
-        """On the lead's side of the posterior; and there, as the power rises, where the proposals are too thin."""
+        """The batch, with its target confined to the part of the posterior that is sought.
+
+        That is on the lead's side; and there, as the power rises, where the proposals are too thin.
+        """
         near = -(np.minimum((batch.position - peak.position) @ across, 0) ** 2) / 2
         return _where_thin(batch, coverage)._replace(log_prior=batch.log_prior + near)
 
@@ -177,13 +183,16 @@ def _where_thin(batch: Batch, coverage: Coverage) -> Batch:
 
 
 def _scale_of_precision(root: Float[np.ndarray, "row dimension"]) -> Float[np.ndarray, "dimension dimension"]:
-    """The precision is rootᵀ·root. It is not formed, since a thin sheet's could not then be inverted."""
+    """The Cholesky factor of the covariance whose precision is rootᵀ·root.
+
+    The precision is not formed, since a thin sheet's could not then be inverted.
+    """
     upper: Any = np.linalg.qr(root, mode="r")
     return triangular(np.linalg.inv(upper))
 
 
 def _best_power(batch: Batch, log_proposal: np.ndarray, softness: float, low: float) -> float:
-    """At which the batch is worth most; or `low`, if it is worth too little to tell."""
+    """The likelihood's power at which the batch is worth most; or `low`, if it is worth too little to tell."""
     powers = np.geomspace(low, 0.5, 8) if len(log_proposal) else [low]
     worth = [diagnose(batch.log_target(power, softness) - log_proposal).ess for power in powers]
     return float(powers[np.argmax(worth)]) if max(worth) > 0.02 * batch.drawn else low
@@ -203,8 +212,9 @@ def _away_from(centre: np.ndarray, scale: np.ndarray, position: np.ndarray) -> F
 
 
 def _is_enough(search: Search, evaluate: Evaluator, coverage: Coverage) -> bool:
-    """A minor part needs no good fit: only one for which a quarter more final draws are enough.
+    """Whether the search around a lead may stop.
 
+    A minor part needs no good fit: only one for which a quarter more final draws are enough.
     But a flow that is frozen before it has been sharpened lacks the ends of its sheet, and so understates the mass.
     """
     steps = [step for step in search.history[1:] if step.power == 1]
@@ -221,7 +231,7 @@ def _is_enough(search: Search, evaluate: Evaluator, coverage: Coverage) -> bool:
 
 
 def mass(search: Search, coverage: Coverage) -> float:
-    """What a search found, over what was known."""
+    """The mass that a search found, as a multiple of the evidence that was already known."""
     return float(np.exp(min(search.history[-1].diagnostics.log_evidence - coverage.log_evidence, 50)))
 
 

@@ -35,7 +35,10 @@ class Weigher(NamedTuple):
 
 
 def degrees_of_freedom(dimension: int) -> float:
-    """Tails a little heavier than a Normal's keep the weights bounded, but cost more with each dimension."""
+    """The degrees of freedom of a Student-t component.
+
+    Tails a little heavier than a Normal's keep the weights bounded, but cost more with each dimension.
+    """
     return float(max(12, dimension - 5))
 
 
@@ -66,7 +69,7 @@ def largest(mixture: Mixture, count: int) -> Mixture:
 
 
 def combined(*parts: tuple[float, Mixture]) -> Mixture:
-    """Of (share, mixture) pairs. The shares are scaled to sum to 1."""
+    """One mixture, made of (share, mixture) pairs. The shares are scaled to sum to 1."""
     whole = sum(share for share, _ in parts)
     shared = [part._replace(log_share=part.log_share + np.log(share / whole)) for share, part in parts]
     return Mixture(*map(np.concatenate, zip(*shared, strict=True)))
@@ -96,7 +99,7 @@ def log_density(mixture: Weigher, points: Points, xp: Any = np) -> Float[Any, " 
 
 
 def sample(mixture: Mixture, rng: np.random.Generator, size: int) -> Points:
-    """In order of component."""
+    """Draws from the mixture, in order of component."""
     shares = np.exp(mixture.log_share)
     parts = []
     for count, centre, scale, freedom in zip(rng.multinomial(size, shares / shares.sum()), *mixture[1:], strict=True):
@@ -114,7 +117,10 @@ def scatter(points: Points, weights: np.ndarray, centre: np.ndarray) -> Float[np
 
 
 def cholesky(covariance: np.ndarray) -> np.ndarray:
-    """With each variance raised a little, so that points in a plane or a single point still give a scale."""
+    """The Cholesky factor of a covariance.
+
+    Each variance is raised a little, so that points in a plane or a single point still give a scale.
+    """
     variances = np.diagonal(covariance, axis1=-2, axis2=-1)[..., None]
     return np.linalg.cholesky(covariance + (1e-13 * variances + 1e-30) * np.eye(covariance.shape[-1]))
 
@@ -126,7 +132,10 @@ def whitening(points: Points, weights: Weights) -> tuple[np.ndarray, np.ndarray]
 
 
 def local_scale(points: Points, weights: Weights, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Raftery and Bao (2010), step 2: of the points nearest to `centre`, about that centre."""
+    """The Cholesky factor of the covariance, about `centre`, of the points nearest to it.
+
+    This is step 2 of Raftery and Bao (2010).
+    """
     count = min(len(points), max(100, 15 * len(centre)))
     distance = (((points - centre) @ np.linalg.inv(scale).T) ** 2).sum(axis=1)
     nearest = np.argpartition(distance, count - 1)[:count]
@@ -135,7 +144,10 @@ def local_scale(points: Points, weights: Weights, centre: np.ndarray, scale: np.
 
 
 def split(mixture: Mixture, points: Points, weights: Weights) -> Mixture:
-    """With its largest component cut in two, across the direction in which the points' spread changes most."""
+    """The mixture, with its largest component cut in two.
+
+    The cut is across the direction in which the points' spread changes most.
+    """
     which = mixture.log_share.argmax()
     centre, scale = mixture.centre[which], mixture.scale[which]
     white = solve_triangular(scale, (points - centre).T, lower=True).T
@@ -148,7 +160,7 @@ def split(mixture: Mixture, points: Points, weights: Weights) -> Mixture:
 
 
 def refit(mixture: Mixture, points: Points, weights: Weights, steps: int) -> Mixture:
-    """EM from `mixture`."""
+    """The mixture after `steps` steps of expectation-maximisation (EM) on the weighted points."""
     dimension, effective = points.shape[1], 1 / (weights**2).sum()
     for _ in range(steps):
         log_joint, distances = by_component(weigher(mixture), points)

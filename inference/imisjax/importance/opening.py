@@ -17,7 +17,10 @@ _MOST_INFORMATION = 30.0  # nats. With more, or with many dimensions, tempering 
 
 
 def with_prior_batch(search: Search, batch: Batch) -> Search:
-    """Prior draws pile up in one batch until enough of them have a likelihood."""
+    """The search, with a further batch of draws from the prior.
+
+    Prior draws pile up in one batch until enough of them have a likelihood.
+    """
     record = summary("prior", 0.0, batch, np.zeros(len(batch.position)))
     batch = joined([*search.batches, batch])
     densities = log_densities([None], batch)
@@ -26,7 +29,7 @@ def with_prior_batch(search: Search, batch: Batch) -> Search:
 
 
 def again(search: Search, prior: Batch) -> Search:
-    """Back at the beginning, but with its history and all that it has seen."""
+    """The search, back at the beginning, but with its history and all that it has seen."""
     fresh = with_prior_batch(Search(), prior)
     seen = {"sightings": search.sightings, "peaks": search.tops, "setbacks": search.setbacks}
     return fresh._replace(history=search.history + fresh.history, settled_at=search.settled_at, **seen)
@@ -41,7 +44,10 @@ def with_tails(search: Search, prior: np.ndarray) -> Search:
 
 
 def opened(search: Search, evaluate: Evaluator, rng: np.random.Generator, allowance: float) -> Search:
-    """After the prior's batch: find the peaks, within about `allowance` evaluations, and try them as a proposal."""
+    """The search after it has found the peaks and tried them as a proposal.
+
+    This follows the prior's batch, and takes about `allowance` evaluations at most.
+    """
     (prior,), dimension = search.batches, evaluate.target.dimension
     search = with_tails(search, prior.position)
     assert search.tails is not None
@@ -85,7 +91,10 @@ def opened(search: Search, evaluate: Evaluator, rng: np.random.Generator, allowa
 
 
 def is_hopeless(step: Step, dimension: int) -> bool:
-    """In so many dimensions, going on from so poor a fit takes minutes and does not mend it."""
+    """Whether the proposal at the peaks fits too poorly to go on from.
+
+    In so many dimensions, going on from so poor a fit takes minutes and does not mend it.
+    """
     return step.stage == "modes" and dimension > _MOST_TO_PERSIST and step.efficiency < _HOPELESS
 
 

@@ -35,12 +35,15 @@ _SHORT_STEP = 0.03  # of the way to a known mode
 
 
 class Prospector:
-    """Each `round` climbs from new starts, and knows all the modes that earlier rounds found."""
+    """A search for other modes.
+
+    Each `round` climbs from new starts, and knows all the modes that earlier rounds found.
+    """
 
     def __init__(
         self, evaluate: Evaluator, searches: Sequence[Search], prior: Batch, rng: np.random.Generator, allowance: float
     ) -> None:
-        """It stops at about `allowance` evaluations."""
+        """Prepare the climbs, which stop at about `allowance` evaluations."""
         search, self._rng = searches[-1], rng
         assert search.tails is not None
         self._tails, self._dimension = search.tails, evaluate.target.dimension
@@ -52,7 +55,7 @@ class Prospector:
         self._is_tried = np.zeros(len(self._prior.position), bool)
         self._lowest = min(map(_lowest_usual_height, searches))
         self.known = _known_modes(searches, self._climber)
-        self._scanned = 0  # of the known modes
+        self._scanned = 0  # how many of the known modes have had lines scanned through them
 
     @property
     def evaluations(self) -> int:
@@ -64,7 +67,8 @@ class Prospector:
 
     def round(self, coverage: Coverage) -> list[Peak]:
         """The peaks that the proposal does not cover, from the most mass down."""
-        first = [np.array([peak.position for peak in self.known]), self._likelihoods_tops()] * (not self._scanned)
+        tops = [np.array([peak.position for peak in self.known]), self._likelihoods_tops()]
+        first = [] if self._scanned else tops
         variants = self._variants() if first else []
         starts = np.vstack([*first, *variants, self._bumps(first[1:]), self._odd_draws(), self._random_draws()])
         found = self._climbed(starts, coverage)
@@ -99,11 +103,17 @@ class Prospector:
         return [points[np.unique([away[np.argsort(-merit)[: _ODD_DRAWS // 3]] for merit in merits])]]
 
     def _mirror_images(self, mode: np.ndarray) -> Points:
-        """In each coordinate and in all. Zero is the centre of a symmetric prior, however wide that is."""
+        """The mirror images of a mode about zero, in each coordinate and in all.
+
+        Zero is the centre of a symmetric prior, however wide that is.
+        """
         return mode * np.vstack([1 - 2 * np.eye(self._dimension), -np.ones(self._dimension)])
 
     def _bumps(self, others: Sequence[Points]) -> Points:
-        """Along each axis, through the prior's middle, and towards each of the `others`."""
+        """Starts at high points beyond a valley, on lines through the known modes.
+
+        The lines run along each axis, through the prior's middle, and towards each of the `others`.
+        """
         low, high = self._tails.depths[-1]
         middle, shares = self._tails.edges.mean(axis=0), np.linspace(0, 1, _LINE_POINTS)[:, None]
         modes = self.known[self._scanned :][:_MODES_SCANNED]
@@ -130,7 +140,10 @@ class Prospector:
 
     @np.errstate(all="ignore")
     def _odd_draws(self) -> Points:
-        """On a mode's flank, a short step towards it gains a like share of the height to come, wherever it begins."""
+        """Starts at the prior draws whose slope is least like that of a known mode's flank.
+
+        On a mode's flank, a short step towards it gains a like share of the height to come, wherever it begins.
+        """
         points, heights = self._prior.position, self._prior.log_target()
         nearest = np.array([peak.log_density - peak.squared_distance(points) / 2 for peak in self.known]).argmax(0)
         if (new := nearest != self._towards).any():

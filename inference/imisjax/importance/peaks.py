@@ -29,7 +29,7 @@ class Peak(NamedTuple):
 
     @property
     def log_mass(self) -> float:
-        """By Laplace's approximation."""
+        """The log of the posterior's unnormalised mass around this peak, by Laplace's approximation."""
         return self.log_density + float(np.log(np.sqrt(2 * np.pi) * np.diag(self.scale)).sum())
 
     def squared_distance(self, points: np.ndarray) -> np.ndarray:
@@ -45,8 +45,9 @@ class Climber:
         allowance: float = np.inf,
         prior_power: float = 1.0,
     ) -> None:
-        """No peak is taken to be wider than `widest`, where it is flat or the curvature cannot be had.
+        """Set the limits of the climbs.
 
+        No peak is taken to be wider than `widest`, where it is flat or the curvature cannot be had.
         The climbs end where they are after `allowance` evaluations, or when the run's time is up.
         """
         self._evaluate, self._widest, self._softness = evaluate, widest, softness
@@ -66,7 +67,10 @@ class Climber:
         return slopes
 
     def peaks(self, starts: Points, steps: int, level: float = _LEVEL) -> list[Peak]:
-        """One for each start. BFGS is slow to forget, so it begins again from the curvature every so often."""
+        """The peak that is reached from each start.
+
+        BFGS is slow to forget, so it begins again from the curvature every so often.
+        """
         axes = np.repeat(np.diag(self._widest)[None] / 3, len(starts), axis=0)
         points, stretch = starts, 20 + len(self._widest)
         peaks, going = [None] * len(starts), np.arange(len(starts))
@@ -93,8 +97,9 @@ class Climber:
         floor: float = -np.inf,
         until: Callable[[Points, np.ndarray], np.ndarray] | None = None,
     ) -> tuple[Points, np.ndarray, Axes, np.ndarray]:
-        """BFGS, kept as a factor of the inverse Hessian. Returns points, heights, axes, and which climbs ended.
+        """Climb from each point by BFGS, kept as a factor of the inverse Hessian.
 
+        Returns points, heights, axes, and which climbs ended.
         A coordinate whose row of `axes` is zero stays as it is. A climb that will not reach `floor` is given up,
         and so is one of whose point and height `until` is true.
         """
@@ -149,7 +154,10 @@ class Climber:
 
 
 def _has_collapsed(axes: np.ndarray) -> bool:
-    """A climb that ends at a step in the likelihood takes it for a vast curvature, and loses a dimension."""
+    """Whether the axes have lost a dimension.
+
+    A climb that ends at a step in the likelihood takes it for a vast curvature, and loses a dimension.
+    """
     lengths = np.linalg.norm(axes, axis=1, keepdims=True)
     if not (np.isfinite(lengths).all() and lengths.min() > _THINNEST**2):
         return True
@@ -157,7 +165,10 @@ def _has_collapsed(axes: np.ndarray) -> bool:
 
 
 def _updated(axes: Axes, move: np.ndarray, before: np.ndarray, after: np.ndarray) -> tuple[Axes, np.ndarray]:
-    """BFGS's update as axes·(I − move·qᵀ), where the slope fell along the move; and the new slopes along them."""
+    """The axes after BFGS's update, and the new slopes along them.
+
+    The update is axes·(I − move·qᵀ), where the slope fell along the move.
+    """
     fall, length = ((before - after) * move).sum(axis=1, keepdims=True), (move**2).sum(axis=1, keepdims=True)
     q = np.where(fall > 1e-3 * length, (before - after) / fall - move / np.sqrt(fall * length), -move / length)
     q = np.where(np.isfinite(q), q, 0)
@@ -181,7 +192,7 @@ def apart(prior: Batch, spread: np.ndarray, count: int) -> Points:
 
 
 def distinct(peaks: list[Peak], least_share: float) -> list[Peak]:
-    """From the most mass down, without repeats, and without those that have under `least_share` of the first's."""
+    """The distinct peaks, from the most mass down. Those with under `least_share` of the first's mass are left out."""
     kept: list[Peak] = []
     highest = max(peak.log_density for peak in peaks)
     sound = [peak for peak in peaks if peak.is_maximum or peak.log_density >= highest - 10]
@@ -193,7 +204,10 @@ def distinct(peaks: list[Peak], least_share: float) -> list[Peak]:
 
 
 def as_mixture(peaks: list[Peak], floor: float = 0.1) -> mixture.Mixture:
-    """Laplace's masses are rough, so every peak gets at least `floor` of the largest's share."""
+    """A mixture with a component at each peak.
+
+    Laplace's masses are rough, so every peak gets at least `floor` of the largest's share.
+    """
     log_mass = np.array([peak.log_mass for peak in peaks])
     shares = np.exp(log_mass - log_mass.max()) + floor
     return mixture.of(shares, [peak.position for peak in peaks], [peak.scale for peak in peaks])

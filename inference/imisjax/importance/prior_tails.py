@@ -22,7 +22,7 @@ Boosts = Float[np.ndarray, " tail"]  # the lower tail of every coordinate, then 
 
 
 class Tails(NamedTuple):
-    spread: Float[np.ndarray, " dimension"]  # the prior's, from 16% to 84%
+    spread: Float[np.ndarray, " dimension"]  # the width of the prior, from its 16% to its 84% quantile
     edges: Float[np.ndarray, "side dimension"]
     depths: Float[np.ndarray, "depth side dimension"]
 
@@ -44,7 +44,7 @@ def log_tilt(membership: np.ndarray, boosts: Boosts) -> Float[np.ndarray, " poin
 
 
 def adjusted(membership: np.ndarray, boosts: Boosts, log_weights: LogWeights) -> Boosts:
-    """Towards giving each tail a tenth of the whole's ESS, but no more than a fifth of the mass."""
+    """The boosts, moved towards giving each tail a tenth of the whole's ESS, but no more than a fifth of the mass."""
     weights = normalised(clipped(log_weights + log_tilt(membership, boosts), 3)).astype("float32")
     mass = (weights @ membership).astype(float) + 1e-30
     ess = mass**2 / (weights**2 @ membership**2 + 1e-30) + 1e-9

@@ -40,23 +40,23 @@ class Lead(NamedTuple):
     position: Float[np.ndarray, " dimension"]
     log_target: float
     log_mass: float  # the evidence that it seemed to stand for
-    source: str  # in words
+    source: str  # what found it, in words
 
 
 class Search(NamedTuple):
     batches: tuple[Batch, ...] = ()
     proposals: tuple[Proposal | None, ...] = ()  # one for each batch; None is the prior
-    log_proposals: tuple[Float[np.ndarray, "proposal draw"], ...] = ()  # of each batch under each proposal
-    fitted: Mixture | None = None  # where EM resumes
-    power: float = 0.0
+    log_proposals: tuple[Float[np.ndarray, "proposal draw"], ...] = ()  # each batch's log density under each proposal
+    fitted: Mixture | None = None  # the mixture from which the next fit by EM starts
+    power: float = 0.0  # to which the likelihood is raised; 1 gives the posterior
     softness: float = SOFTEST
     history: tuple[Step, ...] = ()
     settled_at: tuple[int, ...] = ()  # the length of the history each time that the proposal was frozen
     seconds: float = 0.0
     tails: Tails | None = None  # known once there are enough prior draws
     boosts: Float[np.ndarray, " tail"] | None = None
-    peaks: Mixture | None = None  # which stay in every proposal
-    from_peaks: bool = False  # whether tempering starts from them, and not from the prior
+    peaks: Mixture | None = None  # components at the peaks, which stay in every proposal
+    from_peaks: bool = False  # whether tempering starts from the peaks, and not from the prior
     sightings: tuple[Lead, ...] = ()  # the heaviest draw of each batch
     prior: Batch | None = None  # its first batch, in which other modes are looked for
     setbacks: tuple[str, ...] = ()  # what broke down, and was set aside
@@ -67,7 +67,7 @@ class Search(NamedTuple):
 
     @property
     def tops(self) -> Mixture | None:
-        """The largest of its `peaks`, without the wide component that stands beside them."""
+        """The largest of the search's `peaks`, without the wide component that stands beside them."""
         if self.peaks is None:
             return None
         return largest(Mixture(*(x[self.peaks.freedom > WIDE_FREEDOM] for x in self.peaks)), _MOST_TOPS)
@@ -129,7 +129,7 @@ def with_batch(
 
 
 def _relative_to(peaks: Mixture | None, batch: Batch) -> Batch:
-    """With `peaks` in the part of the prior, so that tempering leads from them to the posterior."""
+    """The batch, with `peaks` in place of the prior, so that tempering leads from them to the posterior."""
     assert peaks is not None
     start = Proposal(peaks).log_density(batch.position)
     rest = batch.log_prior + batch.log_likelihood - start
@@ -146,5 +146,5 @@ def probed(search: Search, peaks: Mixture, batch: Batch, emphasis: Emphasis | No
 
 
 def spent(history: Sequence[Step]) -> int:
-    """What counts against the budget."""
+    """The number of evaluations in a history that count against the budget."""
     return sum(max(step.drawn, step.evaluations) for step in history)

@@ -86,7 +86,10 @@ def _standard(rng: np.random.Generator, pairs: int, dimension: int) -> np.ndarra
 
 
 def slicings(climber: Climber, whole: Peak, rng: np.random.Generator) -> Iterator[tuple[list[Peak], bool]]:
-    """Slices, and whether they reach the edges; then others about the best slice: finer if they did, else coarser."""
+    """Yield sets of slices, each with whether it reaches the posterior's edges.
+
+    Each later set is about the best slice of the last: finer if that set reached the edges, else coarser.
+    """
     coarseness = 1.0
     for directions in (1, *[_MOST_DIRECTIONS] * 3):  # one is often enough, and soon finds where the mass is
         found, is_whole = _sliced(climber, whole, rng, directions, coarseness)

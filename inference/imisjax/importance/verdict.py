@@ -33,7 +33,10 @@ class Replicate(NamedTuple):
 
 
 def moments(position: Float[np.ndarray, "draw dimension"], log_weights: LogWeights) -> tuple[np.ndarray, ...]:
-    """Mean, its standard error, and sd. Far tails are cut off, since a posterior need not have a mean."""
+    """Each coordinate's weighted mean, that mean's standard error, and its standard deviation.
+
+    Far tails are cut off, since a posterior need not have a mean.
+    """
     if not np.isfinite(log_weights).any():
         return (np.full(position.shape[1], np.nan),) * 3
     weights = smoothed(log_weights)[0]
@@ -87,7 +90,10 @@ def trend_problems(earlier: Diagnostics, final: Diagnostics) -> list[str]:
 
 
 def forgetting_problems(earlier: Sequence[Diagnostics], final: Diagnostics) -> list[str]:
-    """One heavy draw can inflate an estimate, and its error too, so here only a gap beyond chance counts."""
+    """A problem to report, if an earlier attempt found more mass than the final one.
+
+    One heavy draw can inflate an estimate, and its error too, so here only a gap beyond chance counts.
+    """
     return [
         f"an earlier attempt found more mass (a log evidence of {each.log_evidence:.2f}, against "
         f"{final.log_evidence:.2f}), so part of the posterior has been lost"

@@ -15,7 +15,7 @@ from imisjax.model.evaluate import Batch, Evaluator
 
 
 class OutOfTime(Exception):
-    """The run's time was up before NUTS's chains could say anything."""
+    """An error raised when the run's time was up before NUTS's chains could say anything."""
 
 
 class Budget(NamedTuple):
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
     problems: tuple[str, ...]  # why it has not converged
     warnings: tuple[str, ...]  # what to know even if it has
     seconds: float
-    softness: float = SOFTEST  # of the prior's skirt, as the proposals were fitted
+    softness: float = SOFTEST  # the width of the prior's skirt, as the proposals were fitted
     advice: tuple[str, ...] = ()  # what to do about the problems
     in_parts: bool = False  # whether it may have modes or lobes that are cut off from each other
 

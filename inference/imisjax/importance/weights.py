@@ -14,7 +14,7 @@ RESAMPLE_SIZE = 3000  # J of Raftery and Bao (2010), as in eppasm
 class Diagnostics(NamedTuple):
     log_evidence: float
     log_evidence_se: float
-    ess: float  # of the Pareto-smoothed weights
+    ess: float  # the effective sample size of the Pareto-smoothed weights
     raw_ess: float
     expected_unique: float  # distinct points in a resample of 3,000
     max_weight: float
@@ -31,7 +31,10 @@ def effective_size(weights: Float[np.ndarray, " draw"]) -> float:
 
 
 def clipped(log_weights: LogWeights, count: int) -> LogWeights:
-    """With the `count` largest made equal, so that a proposal is never fitted to a handful of points."""
+    """The log weights, with the `count` largest made equal.
+
+    That way a proposal is never fitted to a handful of points.
+    """
     finite = log_weights[np.isfinite(log_weights)]
     count = min(count, len(finite))
     return np.minimum(log_weights, np.partition(finite, -count)[-count])
@@ -75,7 +78,7 @@ def diagnose(log_weights: LogWeights) -> Diagnostics:
 
 
 def resample(rng: np.random.Generator, weights: Float[np.ndarray, " draw"], size: int) -> Int[np.ndarray, " size"]:
-    """Systematic resampling, in random order."""
+    """The indices of `size` draws chosen by systematic resampling, in random order."""
     cumulative = np.cumsum(weights)
     chosen = np.searchsorted(cumulative, (np.arange(size) + rng.uniform()) / size * cumulative[-1], side="right")
     return rng.permutation(np.minimum(chosen, np.flatnonzero(weights)[-1]))
@@ -84,8 +87,11 @@ def resample(rng: np.random.Generator, weights: Float[np.ndarray, " draw"], size
 def resample_in_runs(
     rng: np.random.Generator, weights: Float[np.ndarray, " draw"], size: int
 ) -> Int[np.ndarray, " size"]:
-    """The same, but with the copies of a draw side by side. A tool that takes the draws for a Markov chain then
-    sees the repeats, and its effective sample size is about right; shuffled, they would pass for independent."""
+    """The indices that `resample` chooses, but with the copies of a draw side by side.
+
+    A tool that takes the draws for a Markov chain then sees the repeats, and its effective sample size is about right;
+    shuffled, they would pass for independent.
+    """
     chosen, copies = np.unique(resample(rng, weights, size), return_counts=True)
     order = rng.permutation(len(chosen))
     return np.repeat(chosen[order], copies[order])

@@ -32,11 +32,11 @@ _FIRST_LOOK, _ROUND = 15, 5  # draws before the diagnostics are looked at, and a
 _RESTARTS = 2  # with shorter steps, after too many divergences
 _STEPS_WITH_A_FLOW, _STEPS_WITHOUT = 5, 15  # the budget: steps of each chain, for each effective draw wanted
 _BENT = 2.0  # the sd of log(posterior/Normal) beyond which the chains need a flow
-_TRIES = 4  # at each jump
+_TRIES = 4  # proposals offered to each chain at each jump
 
 
 class Check(NamedTuple):
-    sample: Sample  # IMIS's, mended if the chains found mass that it lacked
+    sample: Sample  # IMIS's sample, mended if the chains found mass that it lacked
     chains: Chains
     mixing: Mixing
     comparison: CrossCheck
@@ -138,13 +138,16 @@ class Checker:
         return not chains.jumping and sample.proposal is not None and self._options.nuts_start == "imis"
 
     def _needs_jumps(self, chains: Chains, mixing: Mixing, sample: Sample, budget: float) -> bool:
-        """Chains that start in a minor lobe leave it too slowly to mix in what is left of the budget."""
+        """Whether the chains should begin to jump by IMIS's proposal.
+
+        Chains that start in a minor lobe leave it too slowly to mix in what is left of the budget.
+        """
         is_far = mixing.max_rhat > 1 + 4 * (HIGHEST_RHAT - 1) and (sample.in_parts or chains.steps > budget / 3)
         is_late = mixing.max_rhat > HIGHEST_RHAT and chains.steps > 0.6 * budget
         return (is_far or is_late) and self._may_jump(chains, sample)
 
     def _mended(self, chains: Chains, mixing: Mixing, sample: Sample, disagrees: bool, budget: float) -> Chains:
-        """After a look that more draws alone would not put right."""
+        """The chains, begun again with jumps or shorter steps if more draws alone would not put them right."""
         if self._needs_jumps(chains, mixing, sample, budget) or (disagrees and self._may_jump(chains, sample)):
             why = "they did not cross between the posterior's parts. After that they also jumped by IMIS's proposal"
             return chains.begun_again(why)._replace(jumping=True)
@@ -154,7 +157,10 @@ class Checker:
         return chains
 
     def _jumped(self, chains: Chains, sample: Sample) -> Chains:
-        """Independence Metropolis steps. They leave the posterior as it is, and seldom leave mass that IMIS lacks."""
+        """The chains after some independence Metropolis steps from IMIS's proposal.
+
+        Such steps leave the posterior as it is, and seldom leave mass that IMIS lacks.
+        """
         assert sample.proposal is not None
         rng, count = np.random.default_rng([self._options.seed, 3001, chains.iteration]), len(chains.step_size)
         here = (
@@ -178,13 +184,16 @@ class Checker:
 
 
 def _depth(step_size: float) -> int:
-    """Of the deepest tree. A long one is not doubled for want of a fifth of its length."""
+    """The greatest depth that a tree of NUTS may reach. A long one is not doubled for want of a fifth of its length."""
     steps = _TRAJECTORY / step_size
     return int(np.clip(np.ceil(np.log2(steps if steps <= 32 else 0.8 * steps)), 3, 7))
 
 
 def _is_a_look(draws: int) -> bool:
-    """Every `_ROUND` draws at first, and then whenever they have grown by about a fifth."""
+    """Whether the diagnostics are due after so many draws.
+
+    They are due every `_ROUND` draws at first, and then whenever they have grown by about a fifth.
+    """
     return draws >= _FIRST_LOOK and draws % (_ROUND * 2 ** int(np.log2(max(draws / 25, 1)))) == 0
 
 
@@ -196,7 +205,10 @@ def _geometry(
     scale: np.ndarray,
     rng: np.random.Generator,
 ) -> Geometry:
-    """IMIS's own flow; or a new one, where a mixture was enough for IMIS but the posterior is far from Normal."""
+    """The map from the chains' space to positions, which is linear unless there is a flow.
+
+    The flow is IMIS's own; or a new one, where a mixture was enough for IMIS but the posterior is far from Normal.
+    """
     parts = sample.proposal.parts[:2] if sample.proposal else ()
     if learned := next((part.flow for part in parts if part.flow), None):
         return Geometry.through(learned)
@@ -209,7 +221,7 @@ def _geometry(
 
 
 def _discoveries(evaluate: Evaluator, chains: Chains, sample: Sample) -> list[Lead]:
-    """Each chain that spent most of its last draws where IMIS's proposal is far too thin."""
+    """A lead for each chain that spent most of its last draws where IMIS's proposal is far too thin."""
     if chains.position is None or sample.proposal is None:
         return []
     recent = chains.position[:, -_FIRST_LOOK // 2 :]
@@ -224,7 +236,10 @@ def _discoveries(evaluate: Evaluator, chains: Chains, sample: Sample) -> list[Le
 
 
 def _excused(chains: Chains, sample: Sample) -> np.ndarray | bool:
-    """Draws in a part that was added to IMIS's proposal. The chains' map does not fit there, and jumps serve it."""
+    """Which draws have their divergences excused: those in a part that was added to IMIS's proposal.
+
+    The chains' map does not fit there, and jumps serve it.
+    """
     if not chains.jumping or chains.position is None or sample.proposal is None or len(sample.proposal.parts) == 2:
         return False
     points = chains.position.reshape(-1, chains.position.shape[2])
@@ -235,7 +250,7 @@ def _excused(chains: Chains, sample: Sample) -> np.ndarray | bool:
 
 
 def findings(evaluate: Evaluator, check: Check) -> tuple[list[str], list[str], list[str]]:
-    """The problems, what to do about them, and the notes."""
+    """The check's problems, what to do about them, and the notes."""
     notes = [*check.chains.notes, *divergence_notes(check.chains, chain_values(evaluate, check.chains)[0])]
     if check.outcome == "agree":
         return [], [], notes

@@ -41,7 +41,7 @@ class CrossCheck(NamedTuple):
 
 
 def is_constant(draws: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
-    """To within rounding, as the diagonal of a correlation matrix is."""
+    """Whether the draws are constant along `axis` to within rounding, as the diagonal of a correlation matrix is."""
     return np.ptp(draws, axis=axis) <= 1e-13 * np.abs(draws).max(axis=axis)
 
 

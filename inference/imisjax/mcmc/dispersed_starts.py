@@ -18,8 +18,9 @@ def dispersed_starts(
     scale: Float[np.ndarray, "dimension dimension"],
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "start dimension"]:
-    """Each is the best of a few hundred prior draws, moved by a random walk until it sits in the posterior.
+    """Starting points for `count` superchains.
 
+    Each is the best of a few hundred prior draws, moved by a random walk until it sits in the posterior.
     A raw prior draw is too far down a hard posterior's flank for a short warm-up, and a greedy climb
     ends in tails too stiff for NUTS. A walker counts once its log density has been `high_enough` for a
     while; those stranded on a negligible peak are passed over.

@@ -16,8 +16,8 @@ MOST_DIVERGENT = 0.01  # share of the transitions
 
 
 class Mixing(NamedTuple):
-    ess: Draws  # bulk, by site
-    rhat: Draws  # nested (Margossian et al. 2024)
+    ess: Draws  # the bulk effective sample size, by site
+    rhat: Draws  # the nested R-hat, by site (Margossian et al. 2024)
     divergences: int
     too_divergent: bool
     problems: list[str]
@@ -49,7 +49,10 @@ def chain_values(evaluate: Evaluator, chains: Chains) -> tuple[Draws, np.ndarray
 
 
 def diagnose(chains: Chains, values: Draws, ess_wanted: int, excused: np.ndarray | bool = False) -> Mixing:
-    """Of the whole chains, draws beyond the bounds included. Divergences at `excused` draws are only counted."""
+    """The effective sample sizes, R-hats and problems of the whole chains, draws beyond the bounds included.
+
+    Divergences at `excused` draws are only counted.
+    """
     assert chains.stats is not None
     axes: dict[str, Any] = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(all="ignore"):
@@ -80,7 +83,10 @@ def diagnose(chains: Chains, values: Draws, ess_wanted: int, excused: np.ndarray
 
 
 def divergence_notes(chains: Chains, values: Draws) -> list[str]:
-    """Where divergences cluster, if they do. Each chain counts once, since a stuck one diverges again and again."""
+    """A note on where divergences cluster, if they do.
+
+    Each chain counts once, since a stuck one diverges again and again.
+    """
     assert chains.stats is not None
     diverging = chains.stats["diverging"]
     troubled, places = diverging.any(axis=1), []

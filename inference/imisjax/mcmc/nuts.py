@@ -26,7 +26,7 @@ from imisjax.xla import guard
 SUPERCHAINS = 8
 DEEPEST = 10
 _CPU_BLOCKS = (36, 72)  # chains advanced by one call: fewer waste a core's time, and more overflow its cache
-_ACCELERATOR_CHAINS = 1024  # on each
+_ACCELERATOR_CHAINS = 1024  # chains on each accelerator
 
 
 class Geometry(NamedTuple):
@@ -42,14 +42,14 @@ class Geometry(NamedTuple):
         return cls(flow.with_layers(learned.centre, learned.scale, layers), learned.centre, learned.scale)
 
     def positions(self, points: Any) -> tuple[Array, Array]:
-        """And the log Jacobian of each, up to a constant."""
+        """The positions of points in the chains' space, and the log Jacobian of each, up to a constant."""
         if self.learned is None:
             return points @ self.scale.T + self.centre, jnp.zeros(len(points))
         positions, log_jacobian = flow.from_base(points, self.learned)
         return positions, -log_jacobian
 
     def outside_jit(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`positions`, for NumPy's arrays."""
+        """The same positions and log Jacobians as `positions` gives, for NumPy's arrays."""
         if self.learned is None:
             return points @ self.scale.T + self.centre, np.zeros(len(points))
         positions, log_jacobian = on_device(flow.from_base)(points, self.learned)
@@ -68,14 +68,14 @@ class Walkers(NamedTuple):
 
 
 class Chains(NamedTuple):
-    """All that is needed to go on, and the draws so far."""
+    """The state of the chains: all that is needed to go on, and the draws so far."""
 
     walkers: Walkers
     geometry: Geometry
     softness: float
     step_size: Float[np.ndarray, " chain"]
     iteration: int = 0
-    steps: int = 0  # that a block has taken: it waits for its longest trajectory
+    steps: int = 0  # leapfrog steps that a block has taken: it waits for its longest trajectory
     position: np.ndarray | None = None  # (chain, draw, dimension)
     stats: dict[str, np.ndarray] | None = None  # each (chain, draw)
     restarts: int = 0
@@ -89,7 +89,10 @@ class Chains(NamedTuple):
 
     @property
     def superchain(self) -> np.ndarray:
-        """Chains share their start in superchains, so that nested R-hat exposes those that have not moved."""
+        """The superchain of each chain.
+
+        Chains share their start in superchains, so that nested R-hat exposes those that have not moved.
+        """
         return superchain_of(len(self.step_size))
 
     def with_draw(self, position: np.ndarray, stats: dict[str, np.ndarray]) -> "Chains":
@@ -108,7 +111,10 @@ def superchain_of(chains: int) -> np.ndarray:
 
 
 def block_size(chains: int, place: Place) -> int:
-    """Every device gets a block. A lone CPU gets one for each core, within the sizes that suit it."""
+    """The number of chains that one call advances.
+
+    Every device gets a block. A lone CPU gets one for each core, within the sizes that suit it.
+    """
     size = -(-chains // place.workers)
     if place.is_host and len(place.devices) == 1:
         size = int(np.clip(size, min(_CPU_BLOCKS[0], chains // 2), _CPU_BLOCKS[1]))
@@ -124,7 +130,10 @@ class Kernel:
 
     @property
     def place(self) -> Place:
-        """More chains would not shorten a run. So they go where the likelihood of a CPU's chains was quickest."""
+        """The devices on which the chains run.
+
+        More chains would not shorten a run. So they go where the likelihood of a CPU's chains was quickest.
+        """
         return self._evaluate.likelihood.place_for(self._chains_on_a_cpu)
 
     @property
@@ -132,14 +141,14 @@ class Kernel:
         return self._chains_on_a_cpu if self.place.is_host else _ACCELERATOR_CHAINS * self.place.workers
 
     def compile_ahead(self, geometry: Geometry) -> None:
-        """In the background, for any geometry of that shape."""
+        """Compile the transition in the background, for any geometry of that shape."""
         size = block_size(self.chain_count, self.place)
         points = np.zeros((size, len(geometry.centre)))
         block = Walkers(points, np.zeros(size), points), np.zeros((size, 2), np.uint32), np.zeros(size)
         self._compiled.compile_ahead(*block, np.int64(0), geometry, np.float64(0), place=self.place)
 
     def _vouch(self, arguments: tuple, outputs: tuple) -> bool:
-        """That each chain's potential and gradient are those of the likelihood, which has a guard of its own."""
+        """Whether each chain's potential and gradient are those of the likelihood, which has a guard of its own."""
         (*_, geometry, softness), (walkers, *_) = arguments, outputs
 
         def potential(points: np.ndarray) -> np.ndarray:
@@ -149,7 +158,7 @@ class Kernel:
         return guard.slopes_agree(potential, *walkers)
 
     def advance(self, chains: Chains, depth: int) -> tuple[Chains, np.ndarray, dict[str, np.ndarray]]:
-        """Also returns the new positions, and the statistics of the transition."""
+        """The chains after one more transition, their new positions, and the statistics of the transition."""
         count = len(chains.step_size)
         keys = np.random.default_rng([self._seed, 1000, chains.iteration]).integers(
             2**32, size=(count, 2), dtype=np.uint32
@@ -168,22 +177,25 @@ class Kernel:
         return chains._replace(walkers=walkers, iteration=chains.iteration + 1, steps=steps), position, stats
 
     def placed(self, chains: Chains, positions: np.ndarray) -> Chains:
-        """From a huge potential, a step of no length is always accepted. That fills in the true potential and
-        gradient without moving, and saves compiling the gradient a second time."""
+        """The chains, moved to `positions`.
+
+        From a huge potential, a step of no length is always accepted. That fills in the true potential and gradient
+        without moving, and saves compiling the gradient a second time.
+        """
         points = chains.geometry.points(positions)
         walkers = Walkers(points, np.full(len(points), 1e300), np.zeros_like(points))
         moved = self.advance(chains._replace(walkers=walkers, step_size=0 * chains.step_size), depth=1)[0]
         return chains._replace(walkers=moved.walkers, steps=moved.steps)
 
     def started(self, starts: np.ndarray, geometry: Geometry, softness: float, step_size: float) -> Chains:
-        """From a position for each superchain."""
+        """New chains, started from a position for each superchain."""
         positions = starts[superchain_of(self.chain_count)]
         nowhere = Walkers(positions, np.zeros(len(positions)), positions)
         return self.placed(Chains(nowhere, geometry, softness, np.full(len(positions), step_size)), positions)
 
 
 def transitions(target: Target) -> Callable[..., tuple[Walkers, Array, dict[str, Array]]]:
-    """For a block of chains."""
+    """A function that makes one transition of NUTS for a block of chains."""
 
     @jax.jit
     def of_block(points: Array, geometry: Geometry, softness: Array) -> tuple[Array, Array]:

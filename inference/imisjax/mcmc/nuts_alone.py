@@ -32,7 +32,10 @@ _RESTARTS = 2
 def run(
     evaluate: Evaluator, prior: Batch, options: Options, checkpoints: Checkpoints, listener: Listener
 ) -> tuple[Chains, Mixing]:
-    """The draws are the result, so they are to be worth a tenth of `ess` if that is more than `nuts_ess`."""
+    """Run NUTS alone, and return its chains and their diagnostics.
+
+    The draws are the result, so they are to be worth a tenth of `ess` if that is more than `nuts_ess`.
+    """
     began, kernel, wanted = (
         time.monotonic(),
         Kernel(evaluate, options.seed, _CHAINS),
@@ -71,7 +74,10 @@ def run(
 
 
 def _started(kernel: Kernel, prior: Batch) -> Chains:
-    """Each superchain starts at the best of its own share of the prior's draws."""
+    """New chains, started from the prior's side.
+
+    Each superchain starts at the best of its own share of the prior's draws.
+    """
     groups = np.resize(
         np.arange(len(prior.position)), (nuts.SUPERCHAINS, max(len(prior.position) // nuts.SUPERCHAINS, 1))
     )
@@ -83,7 +89,10 @@ def _started(kernel: Kernel, prior: Batch) -> Chains:
 def _warmed(
     kernel: Kernel, evaluate: Evaluator, chains: Chains, position: np.ndarray, stats: dict[str, np.ndarray]
 ) -> Chains:
-    """One iteration's adaptation. Until it ends, the chains' draws are those of the present window."""
+    """The chains after one iteration's adaptation.
+
+    Until the warm-up ends, the chains' draws are those of the present window.
+    """
     since = chains.iteration - max(end for end in (0, *_WINDOWS) if end < chains.iteration)
     acceptance = np.nan_to_num(stats["acceptance_rate"])
     if chains.iteration > _WINDOWS[-1]:  # from here on they share one step size

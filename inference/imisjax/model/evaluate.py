@@ -29,12 +29,12 @@ class Batch(NamedTuple):
     log_prior: Float[np.ndarray, " draw"]
     overshoot: Float[np.ndarray, " draw"]
     log_likelihood: Float[np.ndarray, " draw"]
-    drawn: int
-    evaluations: int  # of the likelihood: a draw outside the prior needs none
+    drawn: int  # all the draws that were made, kept or not
+    evaluations: int  # calls of the likelihood: a draw outside the prior needs none
     failures: int  # evaluations that gave NaN or +inf
 
     def log_target(self, power: float = 1.0, softness: float | None = None) -> Float[np.ndarray, " draw"]:
-        """The posterior's unnormalised density; or, with `power` and `softness`, a stepping stone to it."""
+        """The posterior's unnormalised log density; or, with `power` and `softness`, a stepping stone to it."""
         if softness is None:
             return np.where(self.overshoot > 0, -np.inf, self.log_prior) + power * self.log_likelihood
         return softened(self.log_prior, self.overshoot, softness) + power * self.log_likelihood
@@ -79,7 +79,10 @@ class Evaluator:
 
     @property
     def batch_size(self) -> int:
-        """Of a step of a search. Most dimensions of a large simulation are ones that its data say little about."""
+        """The number of draws in a step of a search.
+
+        Most dimensions of a large simulation are ones that its data say little about.
+        """
         is_a_large_simulation = self.target.dimension > MANY_DIMENSIONS and not self.is_large
         return 6000 if is_a_large_simulation else int(np.clip(350 * self.target.dimension, 2000, 12_000))
 
@@ -88,7 +91,7 @@ class Evaluator:
         return time.monotonic() > self.deadline
 
     def confirm(self, draws: Batch) -> None:
-        """That a plainly compiled model gives these draws the likelihoods that they were given."""
+        """Check that a plainly compiled model gives these draws the likelihoods that they were given."""
         if len(draws.position):
             self.likelihood.confirm(draws.log_likelihood, self.prior_terms(draws.position).values, keep=_first)
 
@@ -110,7 +113,10 @@ class Evaluator:
     def log_posterior(
         self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None, prior_power: float = 1.0
     ) -> Float[np.ndarray, " draw"]:
-        """Unnormalised, with one entry for every row. With a `prior_power` of 0 it is the likelihood alone."""
+        """The unnormalised log posterior density at every row of `position`.
+
+        With a `prior_power` of 0 it is the likelihood alone.
+        """
         log_prior, overshoot, log_likelihood, _ = self._terms(position, _reach(softness))
         with np.errstate(invalid="ignore"):
             found = softened(prior_power * log_prior, overshoot, softness or 1.0) + log_likelihood
@@ -145,7 +151,10 @@ class Evaluator:
         return self.position(self.prior_values(rng, size))
 
     def __call__(self, position: Float[np.ndarray, "draw dimension"], softness: float | None = None) -> Batch:
-        """Without `softness`, the draws beyond the prior's bounds are dropped unevaluated."""
+        """A batch of these draws, with their priors and likelihoods.
+
+        Without `softness`, the draws beyond the prior's bounds are dropped unevaluated.
+        """
         log_prior, overshoot, log_likelihood, evaluations = self._terms(position, _reach(softness))
         live = np.isfinite(log_likelihood)
         failures = int((~live & (log_likelihood != -np.inf)).sum())

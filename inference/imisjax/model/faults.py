@@ -7,13 +7,13 @@ from imisjax.model.evaluate import Evaluator
 from imisjax.model.target import ModelError, rows_of, scalars
 
 _POINTS = 200
-_RARE = 0.02  # of the points: far out in a tail, rounding spoils any comparison
+_RARE = 0.02  # the share of points that may fail a check: far out in a tail, rounding spoils any comparison
 _TOLERANCE = 1e-3
 _COARSEST = 0.01  # a step of the log density, which then changes a weight by 1%
 
 
 def require_sound(evaluate: Evaluator, rng: np.random.Generator) -> None:
-    """On draws from the prior."""
+    """Refuse a model whose `scan` sites or `Coordinates` prove faulty on draws from the prior."""
     values = evaluate.prior_values(rng, _POINTS)
     for name in evaluate.target.scanned:
         if (values[name] == values[name][0]).all():
@@ -38,7 +38,7 @@ def require_sound(evaluate: Evaluator, rng: np.random.Generator) -> None:
 
 
 def require_true_coordinates(evaluate: Evaluator, position: Float[np.ndarray, "draw dimension"]) -> None:
-    """That `Coordinates` are one to one at these positions, and that their Jacobian is their derivative."""
+    """Check that `Coordinates` are one to one at these positions, and that their Jacobian is their derivative."""
     if evaluate.target.coordinates is None or not len(position):
         return
     sites, position = evaluate.target.coordinates.sites, position[:_POINTS]
@@ -47,7 +47,10 @@ def require_true_coordinates(evaluate: Evaluator, position: Float[np.ndarray, "d
         _require_close(new, old, "maps two points to the same values")
 
     def log_determinant(relative_step: float) -> np.ndarray:
-        """By central differences: they need no gradient to be compiled, and are good to eight digits."""
+        """The log Jacobian, measured by central differences.
+
+        They need no gradient to be compiled, and are good to eight digits.
+        """
         steps = relative_step * (
             np.abs(position[:, :count]) + np.abs(position[:, :count] - position[0, :count]).mean(0)
         )
@@ -74,8 +77,9 @@ def require_true_coordinates(evaluate: Evaluator, position: Float[np.ndarray, "d
 def uncovered_problems(
     evaluate: Evaluator, position: Float[np.ndarray, "draw dimension"], rng: np.random.Generator
 ) -> list[str]:
-    """`Coordinates` that leave out little of the prior can still leave out much of the posterior.
+    """A problem to report, if the `Coordinates` leave out part of the posterior.
 
+    Those that leave out little of the prior can still leave out much of the posterior.
     So they are tried around its draws, and on more from the prior.
     """
     if evaluate.target.coordinates is None or not len(position):
@@ -94,10 +98,12 @@ def uncovered_problems(
         return []
     usual = evaluate.described(draws).log_prior + evaluate.log_likelihood(draws)
     usual = np.sort(usual[np.isfinite(usual)])
-    return [
-        "Coordinates.forward gives NaN at values that are as likely as the draws, so part of the posterior is lost. "
-        "It must be finite wherever the likelihood is"
-    ] * bool(len(usual) and np.nanmax(heights) > usual[len(usual) // 20])
+    if len(usual) and np.nanmax(heights) > usual[len(usual) // 20]:
+        return [
+            "Coordinates.forward gives NaN at values that are as likely as the draws, so part of the posterior is "
+            "lost. It must be finite wherever the likelihood is"
+        ]
+    return []
 
 
 def _require_close(found: np.ndarray, expected: np.ndarray, fault: str) -> None:
@@ -107,7 +113,7 @@ def _require_close(found: np.ndarray, expected: np.ndarray, fault: str) -> None:
 
 
 def rounding_problems(evaluate: Evaluator, log_evidence: float, rng: np.random.Generator) -> list[str]:
-    """A prior can put mass nearer to its bound than float64 can hold. That matters if the data allow it."""
+    """A problem for each prior with mass nearer to a bound than float64 can hold, if the data allow that mass."""
     values, problems = evaluate.prior_values(rng, 4000), []
     for name, lost in evaluate.described(values).lost_to_rounding.items():
         if lost.any():
@@ -122,7 +128,7 @@ def rounding_problems(evaluate: Evaluator, log_evidence: float, rng: np.random.G
 
 
 def resolution_problems(evaluate: Evaluator, position: Float[np.ndarray, "draw dimension"]) -> list[str]:
-    """Whether float64 is fine enough for this posterior: for its log density, and for the values of its sites."""
+    """A problem to report, if float64 is too coarse for this posterior's log density or for the values of its sites."""
     if len(position := np.unique(position, axis=0)[:: len(position) // (5 * _POINTS) + 1]) < _POINTS:
         return []
     size = np.median(np.abs(evaluate.log_posterior(position)))

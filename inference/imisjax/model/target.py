@@ -22,12 +22,12 @@ from imisjax.runtime.parallel import with_gradients
 from imisjax.xla.compiler import tracing
 
 Values = dict[str, Array]  # one draw of the latent sites, by name
-Draws = dict[str, np.ndarray]  # many, on the first axis
+Draws = dict[str, np.ndarray]  # many draws of the sites, on the first axis
 Position = Float[Array, " dimension"]
 
 
 class ModelError(ValueError):
-    """The model is one that importance sampling cannot take."""
+    """An error raised when the model is one that importance sampling cannot take."""
 
 
 class Coordinates(NamedTuple):
@@ -37,6 +37,12 @@ class Coordinates(NamedTuple):
     `inverse(coordinates, other_values)` gives the values of `sites`, and log |∂values/∂coordinates|.
     No other site's prior may depend on `sites`. The likelihood is also evaluated a little beyond
     their priors' bounds.
+
+    Attributes:
+        sites: The names of the scalar latent sites that are replaced.
+        forward: The function from one draw of all the latent sites, by name, to the new coordinates.
+        inverse: The function from the new coordinates, and the other sites' values, back to the values of `sites`
+            and the log Jacobian.
     """
 
     sites: tuple[str, ...]
@@ -48,12 +54,12 @@ class PriorTerms(NamedTuple):
     values: Values
     log_prior: Float[Array, ""]  # as a density of the position; beyond a bound, its value at the bound
     overshoot: Float[Array, ""]  # squared distance beyond the bounds, in widths of the prior; 0 within
-    log_jacobian: Float[Array, ""]  # as `Coordinates` claim it
+    log_jacobian: Float[Array, ""]  # log |∂values/∂coordinates|, as the `Coordinates` claim it
 
 
 class Described(NamedTuple):
     position: Position
-    site_log_priors: Values  # in the model's own terms
+    site_log_priors: Values  # each site's log prior density, on the model's own scale
     log_prior: Float[Array, ""]  # their sum; minus infinity outside the prior's support
     lost_to_rounding: Values  # whether each site lies nearer to a bound than its unbounded form can tell
 
@@ -81,7 +87,7 @@ def softened(log_prior: Any, overshoot: Any, softness: Any) -> Any:
 
 
 class Target:
-    """Each method is a pure function of one draw."""
+    """A NumPyro model as a density on unbounded vectors. Each method is a pure function of one draw."""
 
     def __init__(self, model: Callable[[], Any], coordinates: Coordinates | None = None) -> None:
         self.model = _WithStorableNames(model)
@@ -105,7 +111,10 @@ class Target:
             return self._walk(lambda name, prior: prior.sample(key_of[name]), {})[0]
 
     def described(self, values: Values) -> Described:
-        """One program serves for all of these, since an easy fit's time goes mostly to compiling."""
+        """The position of one draw, its log priors, and which of its sites are lost to rounding.
+
+        One program serves for all of these, since an easy fit's time goes mostly to compiling.
+        """
         priors = self._priors_at(values)
         return Described(
             self._position(values, priors),
@@ -114,7 +123,10 @@ class Target:
         )
 
     def log_prior(self, values: Values) -> Float[Array, ""]:
-        """As in `described`, which takes five times as long to compile."""
+        """The log prior density of one draw.
+
+        It is the same as in `described`, which takes five times as long to compile.
+        """
         return _log_priors(values, self._priors_at(values))[1]
 
     def _position(self, values: Values, priors: dict[str, Any]) -> Position:
@@ -178,7 +190,10 @@ class Target:
 
     @functools.cached_property
     def is_differentiable(self) -> bool:
-        """A `while_loop` or a callback to other code has no reverse-mode gradient."""
+        """Whether the log density has a gradient.
+
+        A `while_loop` or a callback to other code has no reverse-mode gradient.
+        """
         block = jax.ShapeDtypeStruct((1, self.dimension), float)
         try:
             with tracing():
@@ -205,7 +220,10 @@ def _log_priors(values: Values, priors: dict[str, Any]) -> tuple[Values, Float[A
 
 
 def storable(name: str) -> str:
-    """NumPyro's `scope` writes "region/rate", but in ArviZ data and NetCDF a slash parts one group from another."""
+    """The name under which a site is stored, with a dot for each slash.
+
+    NumPyro's `scope` writes "region/rate", but in ArviZ data and NetCDF a slash parts one group from another.
+    """
     return name.replace("/", ".")
 
 
@@ -224,7 +242,10 @@ class _WithStorableNames(Messenger):
 
 
 def _with_storable_names(given: Coordinates) -> Coordinates:
-    """They are given each value under both of its names."""
+    """The same coordinates, for sites that go by their stored names.
+
+    Their functions are given each value under both of its names.
+    """
 
     def spelt_both_ways(values: Mapping[str, Array]) -> Values:
         return {name.replace(".", "/"): x for name, x in values.items()} | dict(values)

@@ -65,7 +65,7 @@ def constrain(prior: Any, free: Array) -> tuple[Array, Array]:
 
 
 def onto_support(support: Any, free: Array) -> tuple[Array, Array]:
-    """NumPyro's own map, and its log Jacobian."""
+    """The value to which NumPyro's own map takes `free`, and that map's log Jacobian."""
     transform = biject_to(support)
     value = transform(free)
     return value, jnp.sum(transform.log_abs_det_jacobian(free, value))

@@ -19,7 +19,10 @@ class Checkpoints:
     def __init__(
         self, folder: Path | None, kinds: Iterable[type], format_1: Mapping[str, Callable] | None = None
     ) -> None:
-        """`format_1` has, by name, what to make of the fields of those kinds that have changed since."""
+        """Keep states of these `kinds` in `folder`.
+
+        `format_1` has, by name, what to make of the fields of those kinds that have changed since.
+        """
         self.folder, self._format_1 = folder, format_1 or {}
         self._kinds = {kind.__name__: kind for kind in kinds}
 
@@ -42,7 +45,7 @@ class Checkpoints:
         )
 
     def clear(self, names: str = "*") -> None:
-        """Those whose names match that pattern."""
+        """Delete the states whose names match that pattern."""
         for path in self.folder.glob(f"{names}.npz") if self.folder else ():
             require_claim(path)
             path.unlink()

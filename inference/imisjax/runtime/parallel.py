@@ -25,8 +25,8 @@ Keep = Callable[[PyTree], PyTree]  # picks the outputs to bring back from the de
 
 
 class Blocks(NamedTuple):
-    draws: int  # in a block
-    most: int  # blocks in a launch
+    draws: int  # the number of draws in a block
+    most: int  # the most blocks in a launch
 
 
 # A CPU wants a block that stays in cache, and whose size is not a power of two, which would make its arrays compete
@@ -44,7 +44,10 @@ def _everything(outputs: PyTree) -> PyTree:
 
 
 def in_threads(function: Callable[[Item], Outcome], items: Iterable[Item], threads: int) -> list[Outcome]:
-    """`map`, in float64 and within the caller's job: each thread has its own setting of both."""
+    """The outcome of `function` for each item, worked out in threads.
+
+    The calls are made in float64 and within the caller's job, since each thread has its own setting of both.
+    """
     context = contextvars.copy_context()
 
     def call(item: Item) -> Outcome:
@@ -90,7 +93,10 @@ class _Guarded:
     def _guarded(
         self, run: Callable[[Program], tuple[PyTree, float]], args: tuple, agrees: Callable[[PyTree], bool]
     ) -> PyTree:
-        """`run` gives a program's outputs, and its seconds if it was tuned."""
+        """The outputs of the tuned program if the guard passes them, or else of the plain one.
+
+        `run` gives a program's outputs, and its seconds if it was tuned.
+        """
         outputs, seconds = run(self._program)
 
         def check() -> bool:
@@ -114,8 +120,10 @@ class Compiled(_Guarded):
     def __init__(
         self, function: Callable[..., PyTree], *, tunable: bool = False, vouch: Vouch | None = None, **effort: bool
     ) -> None:
-        """A `tunable` one is tuned if a simulation in it asks for that. A gradient that can `vouch` for its outputs
-        then saves compiling a plain program to compare them with. `effort` has the fields of `Effort`.
+        """Wrap `function`, which is compiled when it is first needed.
+
+        A `tunable` one is tuned if a simulation in it asks for that. A gradient that can `vouch` for its outputs then
+        saves compiling a plain program to compare them with. `effort` has the fields of `Effort`.
         """
         super().__init__(function, Effort(**effort), tunable, vouch)
         self._reference = self._plain if vouch else Program(function, Effort(quickly=True))
@@ -124,7 +132,7 @@ class Compiled(_Guarded):
         self._program.prepare(place or devices.for_small_work(), 0, *args, background=True)
 
     def __call__(self, turn: int, *args: PyTree, place: Place | None = None) -> PyTree:
-        """On the device whose `turn` it is."""
+        """The function's outputs, worked out on the device whose `turn` it is."""
         place = place or devices.for_small_work()
 
         def plain(args: tuple) -> PyTree:
@@ -138,8 +146,9 @@ class Compiled(_Guarded):
 
 
 class Blocked(_Guarded):
-    """`function(block, *shared)` over the first axis of NumPy arrays. No result depends on the number of workers.
+    """A compiled `function(block, *shared)`, applied over the first axis of NumPy arrays.
 
+    No result depends on the number of workers.
     One launch works through as many blocks as it is told to, so a few draws cost little and many cost few launches.
     Where there is an accelerator, one launch is timed on it and one on the CPU, and each call goes to the quicker.
     """
@@ -154,8 +163,10 @@ class Blocked(_Guarded):
         vouch: Vouch | None = None,
         **effort: bool,
     ) -> None:
-        """`blocks` are the CPU's. A `costly` function gets small launches, which are soon over and whose outputs take
-        little memory. The rest is as for `Compiled`.
+        """Wrap `function`, and choose the sizes of its blocks.
+
+        `blocks` are the CPU's: the draws in a block, and the most blocks in a launch. A `costly` function gets small
+        launches, which are soon over and whose outputs take little memory. The rest is as for `Compiled`.
         """
         self._on_host = Blocks(*blocks or (_HOST_BLOCKS._replace(most=_WORTH_A_THREAD) if costly else _HOST_BLOCKS))
         self._on_accelerator = Blocks(1024, 1) if costly else _ACCELERATOR_BLOCKS
@@ -175,7 +186,7 @@ class Blocked(_Guarded):
         super().__init__(first_blocks, Effort(**{"long": costly, **effort}), tunable, vouch)
         self._reference, self._stays = Program(function, Effort(quickly=True)), effort.get("quickly", False)
         self._was_tuned, self._rng = False, np.random.default_rng(0)
-        self._seconds: dict[Place, float] = {}  # of one block
+        self._seconds: dict[Place, float] = {}  # the time that one block takes in each place
         self._measuring = threading.Lock()
 
     def __call__(self, draws: PyTree, *shared: PyTree, keep: Keep = _everything) -> PyTree:
@@ -203,7 +214,7 @@ class Blocked(_Guarded):
         return min(self._seconds, key=seconds, default=devices.for_small_work())
 
     def placement(self) -> str:
-        """In words."""
+        """A description, in words, of where calls of each size are run."""
         sizes = (2**power for power in range(22))
         first = next((size for size in sizes if self.place_for(size) != self.place_for(1)), None)
         more = f", and {self.place_for(first).name} for calls of about {first:,} draws or more" if first else ""
@@ -213,7 +224,10 @@ class Blocked(_Guarded):
         return self._on_host if place.is_host else self._on_accelerator
 
     def _measure(self, draws: PyTree, shared: tuple, keep: Keep) -> None:
-        """Once. The least of three tries leaves out the compilation, and most of any noise."""
+        """Time a block in each place, unless that has been done.
+
+        The least of three tries leaves out the compilation, and most of any noise.
+        """
         with self._measuring:
             self._seconds = self._seconds or {
                 place: min(self._timed(place, draws, shared, keep) for _ in range(3)) for place in devices.places()
@@ -249,7 +263,7 @@ class Blocked(_Guarded):
         return jax.tree.map(lambda *xs: np.concatenate(xs), *parts), sum(seconds)
 
     def _agrees(self, found: PyTree, draws: PyTree, shared: tuple, keep: Keep, most: float) -> bool:
-        """At no more than `most` of the draws, taken at random."""
+        """Whether `found` agrees with the plain program at no more than `most` of the draws, taken at random."""
 
         def plain(block: PyTree) -> PyTree:
             return _launched(self._reference, devices.for_small_work(), 0, (block, *shared), keep)[0]
@@ -264,7 +278,7 @@ def _rows(arrays: PyTree, rows: np.ndarray) -> PyTree:
 
 
 class Batched(Blocked):
-    """A `function` of one draw, over the first axis of NumPy arrays."""
+    """A `function` of one draw, applied over the first axis of NumPy arrays."""
 
     def __init__(
         self, function: Callable[[PyTree], PyTree], blocks: tuple[int, int] | None = None, **kind: Any

@@ -10,9 +10,17 @@ _LONGEST_SILENCE = 4.0  # seconds
 
 
 class Progress(NamedTuple):
-    sampler: str  # "IMIS" or "NUTS"
+    """A report of what a sampler is doing.
+
+    Attributes:
+        sampler: The sampler's name: "IMIS", "NUTS", or "Mode" for the Laplace approximation.
+        doing: Its present task, in words.
+        seconds_left: The time left in that task, where that can be estimated.
+    """
+
+    sampler: str
     doing: str
-    seconds_left: float | None = None  # of what it is now doing, where that can be estimated
+    seconds_left: float | None = None
 
 
 Listener = Callable[[Progress], None]
@@ -23,13 +31,16 @@ def silent(progress: Progress) -> None:
 
 
 def prefixed(job: str, listener: Listener) -> Listener:
-    """For one of several jobs."""
+    """A listener for one of several jobs, which puts the job's name before each report."""
     return lambda progress: listener(progress._replace(sampler=f"{job}, {progress.sampler}"))
 
 
 @contextlib.contextmanager
 def steady(listener: Listener) -> Iterator[Listener]:
-    """`listener`, which hears the last news again every few seconds while a long step or a compilation runs."""
+    """A listener that passes on each report.
+
+    `listener` also hears the last news again every few seconds while a long step or a compilation runs.
+    """
     pulse = _Pulse(listener)
     thread = threading.Thread(target=pulse.beat, daemon=True)
     thread.start()

@@ -17,18 +17,21 @@ _LEASE_SECONDS = 15.0  # filelock needs all the runs that meet in a folder to ag
 
 
 class StorageError(OSError):
-    """A folder or file of results cannot be used. The message says which, why, and what to do."""
+    """An error raised when a folder or file of results cannot be used. The message says which, why, and what to do."""
 
 
 class _Lease(NamedTuple):
     """A claim on a folder. Another run may take it while this one is suspended."""
 
     marker: Path
-    text: bytes  # of the marker, which names this claim
+    text: bytes  # the marker's contents, which name this claim
     compromised: threading.Event
 
     def is_lost(self) -> bool:
-        """The marker is read too, because a run that wakes can write before its heartbeat has noticed anything."""
+        """Whether this run has lost its claim.
+
+        The marker is read too, because a run that wakes can write before its heartbeat has noticed anything.
+        """
         try:
             return self.compromised.is_set() or self.marker.read_bytes() != self.text
         except OSError as error:
@@ -56,7 +59,10 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_together(contents: Mapping[Path, bytes | memoryview]) -> None:
-    """All the files are replaced, or none. The first is put in place last, so it can mark the others as whole."""
+    """Write several files, so that all are replaced or none is.
+
+    The first is put in place last, so it can mark the others as whole.
+    """
     paths, replaced, stuck = list(contents), [], []
     path = Path()
     try:
@@ -148,14 +154,20 @@ def _flush(path: Path) -> None:
 
 
 def _remove(path: Path) -> None:
-    """In a folder that this run has lost, a file of that name may be the other run's."""
+    """Delete a file, unless this run has lost its folder.
+
+    In a folder that this run has lost, a file of that name may be the other run's.
+    """
     if not _lost_folder(path):
         with contextlib.suppress(OSError):
             path.unlink()
 
 
 def _patiently(action: Callable[..., object], *paths: Path) -> object:
-    """Windows refuses to touch a file that another program has open, however briefly."""
+    """Call `action(*paths)`, and try again after a pause if permission is denied.
+
+    Windows refuses to touch a file that another program has open, however briefly.
+    """
     for pause in _PAUSES:
         try:
             return action(*paths)

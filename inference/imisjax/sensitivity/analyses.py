@@ -33,16 +33,22 @@ class Reweighting(NamedTuple):
     weights: Float[np.ndarray, " draw"]  # Pareto-smoothed; they sum to 1, or are all zero
     ess: float
     pareto_k: float
-    log_bayes_factor: float  # of the new prior over the old
+    log_bayes_factor: float  # the log of the evidence under the new prior, over that under the old
     log_bayes_factor_se: float
     problem: str | None  # why these weights would give a wrong answer, and the model must be fitted again
 
 
 def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) -> Reweighting:
-    """`old` and `new` are NumPyro models that differ in their priors alone. Their likelihood may be left out.
+    """Weights that make a fit's draws stand for the posterior under another prior, without fitting again.
 
-    If it is there, it is evaluated on a few draws, to check that it is the same in both.
+    The likelihood may be left out of the models. If it is there, it is evaluated on a few draws, to check that it is
+    the same in both.
     A new prior with a heavier tail always has a `problem`, since the old draws cannot tell what lies there.
+
+    Args:
+        data: What `sample` returned.
+        old: The NumPyro model that was fitted, as a function of no arguments.
+        new: A model that differs from `old` in its priors alone.
     """
     with jax.enable_x64(True):
         before, after = Target(old), Target(new)
@@ -90,7 +96,10 @@ def reweight(data: xr.DataTree, old: Callable[[], Any], new: Callable[[], Any]) 
 
 
 def _require_the_fits_prior(data: xr.DataTree, old: Target, draws: Draws) -> None:
-    """Under any other, the weights would be wrong with no sign of it. Draws without a `log_prior` cannot tell."""
+    """Refuse an `old` model whose priors are not those of the fit.
+
+    Under any other, the weights would be wrong with no sign of it. Draws without a `log_prior` cannot tell.
+    """
     if "log_prior" not in data or not old.shapes.keys() <= set(data["log_prior"].data_vars):
         return
     stored = sum(
@@ -137,8 +146,12 @@ def power_scaling(
 ) -> xr.DataArray:
     """ArviZ's sensitivity (Kallioinen et al. 2024) of each quantity to each prior, and to the likelihood.
 
-    Above 0.05 is worth a look. `outcomes` are further quantities, with one value for each draw. Each list in
-    `joint` names sites that share one prior. A uniform prior is unchanged by a power, so it scores zero.
+    Above 0.05 is worth a look. A uniform prior is unchanged by a power, so it scores zero.
+
+    Args:
+        data: What `sample` returned.
+        outcomes: Further quantities, by name, with one value for each draw.
+        joint: Lists of sites. The sites in each list share one prior, which is scaled as a whole.
     """
     quantities = scalars(_draws(data, "posterior") | dict(outcomes or {}), 1)
     varying = {name: (("chain", "draw"), x[None]) for name, x in quantities.items() if not is_constant(x, axis=0)}
@@ -162,10 +175,15 @@ def power_scaling(
 
 
 def contraction(data: xr.DataTree, model: Callable[[], Any]) -> xr.Dataset:
-    """What power-scaling cannot say of a uniform prior, for each latent site of the NumPyro `model`.
+    """How far the data have narrowed each latent site's prior, and how much of the posterior lies in its tails.
 
+    This tells what power-scaling cannot say of a uniform prior.
     `contraction` is 1 less the posterior's variance over the prior's. `lower_tail` and `upper_tail` are the
     posterior's mass in the prior's outer 5%, over 5%: well above 1 at a bound, the posterior presses on it.
+
+    Args:
+        data: What `sample` returned.
+        model: The NumPyro model that was fitted, as a function of no arguments.
     """
     with jax.enable_x64(True):
         target = Target(model)

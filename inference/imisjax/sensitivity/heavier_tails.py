@@ -24,8 +24,9 @@ class Summit(NamedTuple):
 
 
 def summit(log_ratio: Callable[[Points], np.ndarray], start: Float[np.ndarray, " dimension"], prior: Points) -> Summit:
-    """From `start`, in the unbounded coordinates of the new prior, of which `prior` are draws.
+    """The highest log ratio that a climb from `start` reaches, and the coordinate that raises it most.
 
+    The climb is in the unbounded coordinates of the new prior, of which `prior` are draws.
     Each coordinate is searched over its whole range, so a dip on the way to a tail does not stop the climb.
     For independent priors one sweep is enough. The line from the prior's middle serves correlated ones.
     """

@@ -51,7 +51,7 @@ _TRACING = threading.RLock()  # NumPyro's handlers are one stack for all threads
 
 
 def asking_for_tuning(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit`, for a simulation. It asks that the programs which spend their time in it be tuned."""
+    """A simulation's `function`, under `jit`. It asks that the programs which spend their time in it be tuned."""
 
     def named(*arguments: Any) -> Any:
         return function(*arguments)
@@ -77,19 +77,25 @@ def _is_known(options: Options) -> bool:
 
 
 def _known(options: Options) -> dict[str, Any]:
-    """Those that this release of XLA knows: they come and go."""
+    """The options that this release of XLA knows. Options come and go."""
     return dict(options if _is_known(options) else (option for option in options if _is_known((option,))))
 
 
 def quick_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a program that does little work, and is not called inside another."""
+    """`function` under `jit`, with little optimisation so that it compiles quickly.
+
+    This is for a program that does little work, and is not called inside another.
+    """
     on_cpu = jax.default_backend() == "cpu"
     return jax.jit(function, compiler_options=_known(_OLDER_GENERATOR) | _known(_UNOPTIMISED) if on_cpu else {})
 
 
 @contextlib.contextmanager
 def tracing(for_tuning: bool = False) -> Iterator[None]:
-    """An accelerator would otherwise multiply float32 with ten bits, and weigh a draw by a density not its own."""
+    """A context in which to trace a model: one thread at a time, with matrix products at full precision.
+
+    An accelerator would otherwise multiply float32 with ten bits, and weigh a draw by a density not its own.
+    """
     token = tuned.set(for_tuning)
     try:
         with _TRACING, jax.default_matmul_precision("highest"):
@@ -109,8 +115,8 @@ class Effort(NamedTuple):
     """How a program's time to compile compares with its time to run."""
 
     quickly: bool = False  # it will do little work, so it gets little optimisation
-    large: bool = False  # such as a gradient, which takes about as long to compile as to run
-    long: bool = False  # which takes longer
+    large: bool = False  # like a gradient, it takes about as long to compile as to run
+    long: bool = False  # it takes longer to compile than to run
 
 
 class Executable(NamedTuple):
@@ -131,7 +137,7 @@ class Program:
         self._executables: dict[Any, Future[Executable]] = {}
 
     def prepare(self, place: Place, turn: int, *args: PyTree, background: bool = False) -> Future[Executable]:
-        """For the device whose turn it is."""
+        """The future executable for these shapes, on the device whose turn it is."""
         device = place.device(turn)
         key = device, jax.tree.structure(args), *((x.shape, x.dtype) for x in jax.tree.leaves(args))
         if key in self._executables:
@@ -175,7 +181,11 @@ class Program:
         return executable
 
     def _lowered(self, device: Any, args: PyTree, for_tuning: bool) -> Any:
-        """Through a new function, because JAX keeps what it has lowered, and joining kernels changes that in place."""
+        """The function, lowered for a device.
+
+        It is lowered through a new function, because JAX keeps what it has lowered, and joining kernels changes that in
+        place.
+        """
         sharding = jax.sharding.make_single_device_sharding(device)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
         with tracing(for_tuning):

@@ -33,11 +33,11 @@ _MISMATCH = (
 
 
 class CompilerWarning(UserWarning):
-    """A model ran without its speed-ups. Its results are right."""
+    """A warning that a model ran without its speed-ups. Its results are right."""
 
 
 class Miscompiled(Exception):
-    """Ends a job that has used a bad program's results. `guarded` catches it."""
+    """An error that ends a job that has used a bad program's results. `guarded` catches it."""
 
 
 @dataclasses.dataclass
@@ -51,7 +51,10 @@ _job: ContextVar[_Job | None] = ContextVar("job", default=None)
 
 
 def guarded(work: Callable[[], Outcome], discard: Callable[[], object] = lambda: None) -> Outcome:
-    """`work()`. If a program that it relied on proves wrong: `discard()`, and `work()` again with plain programs."""
+    """The outcome of `work()`.
+
+    If a program that it relied on proves wrong, `discard()` is called, and then `work()` again with plain programs.
+    """
     outer = _job.get() or _Job([])
     with contextlib.suppress(Miscompiled), _doing(_Job(outer.notes, outer.plainly)):
         return work()
@@ -61,7 +64,10 @@ def guarded(work: Callable[[], Outcome], discard: Callable[[], object] = lambda:
 
 
 def as_a_job(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
-    """A decorator: `guarded`, for a function that keeps nothing of an unfinished call."""
+    """Decorate a function so that each call is `guarded`.
+
+    This is for a function that keeps nothing of an unfinished call.
+    """
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
@@ -92,7 +98,7 @@ def say(note: str) -> None:
 
 
 class Guard:
-    """Stands before one tuned program."""
+    """The check of one tuned program's results against those of its plain form."""
 
     def __init__(self) -> None:
         self._is_refuted = False

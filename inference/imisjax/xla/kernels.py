@@ -28,7 +28,7 @@ _PLAIN = {_BARRIER, _CALL, "func.return"} | {
 
 
 def stage(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit`, for a part of a step. It asks that the step be one kernel."""
+    """A `function` that is part of a solver's step, under `jit`. It asks that the step be one kernel."""
 
     def named(*arguments: Any) -> Any:
         return function(*arguments)
@@ -38,7 +38,7 @@ def stage(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def join_steps(module: Any) -> int:
-    """Change a lowered program in place. Returns how many kernels it then has."""
+    """Join each step of a lowered program into a kernel, in place. Returns how many kernels it then has."""
     functions = {ir.StringAttr(f.attributes["sym_name"]).value: f for f in module.body if isinstance(f, func.FuncOp)}
     if not any(name.startswith(_MARK) for name in functions):
         return 0

@@ -12,7 +12,7 @@ _UNKNOWN_TURNS = 100  # of a loop that ends when it will, such as an adaptive so
 
 
 def in_loops(module: Any) -> float:
-    """The elements of every result that is worked out within a loop, for each of its turns."""
+    """The number of elements in every result that is worked out within a loop, for each of its turns."""
     functions = {ir.StringAttr(f.attributes["sym_name"]).value: f for f in module.body if isinstance(f, func.FuncOp)}
 
     @functools.cache
@@ -35,7 +35,10 @@ def in_loops(module: Any) -> float:
 
 
 def _turns(loop: Any) -> int:
-    """A `scan` compares its count with a constant, and does nothing else in its condition."""
+    """The number of turns of a loop, which is known for a `scan` and guessed otherwise.
+
+    A `scan` compares its count with a constant, and does nothing else in its condition.
+    """
     condition = [x.operation for x in loop.regions[0].blocks[0]]
     is_a_scan = [x.name for x in condition] == ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"]
     found = is_a_scan and re.match(r"dense<(\d+)>", str(condition[0].attributes["value"]))
