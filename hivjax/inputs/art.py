@@ -21,7 +21,7 @@ _USUAL_START = 2004.0  # of public ART programmes in Africa
 
 
 def load_art(path: str | Path | Source, options: DataOptions = _DEFAULTS) -> tuple[Source, list[str]]:
-    """A file of any format as tidy text, with what the files `adults` and `plhiv` add to it; and notes."""
+    """An ART file of any format as tidy text, with what the files `adults` and `plhiv` add to it; and notes."""
     _, source, notes = load(path, "art", options)
     source, added = completed(source, options)
     return source, notes + added
@@ -30,7 +30,7 @@ def load_art(path: str | Path | Source, options: DataOptions = _DEFAULTS) -> tup
 def read_art(
     source: Source, options: DataOptions = _DEFAULTS, ledger: Ledger | None = None
 ) -> tuple[ArtHistory, list[str]]:
-    """The history, and notes on what was assumed or left out. No file is opened."""
+    """The history of ART, and notes on what was assumed or left out. No file is opened."""
     rows, notes = art_rows(source, options)
     if isinstance(options.adults, int | float):
         rows, added = with_denominators(rows, DataOptions(adults=options.adults))
@@ -72,7 +72,10 @@ def _start(first: ArtRow, options: DataOptions) -> float:
 
 
 def _eligibility(rows: Sequence[ArtRow]) -> tuple[tuple[float, float], ...]:
-    """The changes of threshold. A whole year's holds from its start, as it governs who is treated by its end."""
+    """The changes of CD4 threshold, each as its date and the new threshold.
+
+    A whole year's threshold holds from that year's start, as it governs who is treated by its end.
+    """
     changes: list[tuple[float, float]] = []
     for row in sorted(rows, key=lambda row: row.year):
         if row.cd4_threshold is not None and (not changes or row.cd4_threshold != changes[-1][1]):

@@ -22,11 +22,14 @@ from hivjax.inputs.tidy.years import as_date, read_year
 
 _REACH = 2  # years beyond its ends for which a population is taken as unchanged
 
-People = tuple[dict[float, float], list[str]]  # by year; and notes
+People = tuple[dict[float, float], list[str]]  # numbers of people by year, and notes
 
 
 def completed(source: Source, options: DataOptions) -> tuple[Source, list[str]]:
-    """`source` with what the options add, so that the text alone can be fitted. Unchanged if they add nothing."""
+    """The ART table with what the options add, so that its text alone can be fitted.
+
+    It is unchanged if they add nothing.
+    """
     if options.adults is None and options.plhiv is None:
         return source, []
     rows, notes = art_rows(source, options)
@@ -99,7 +102,7 @@ def _at(row: ArtRow, people: Mapping[float, float], file: str) -> float:
 
 
 def _adults_by_year(path: Path, options: DataOptions) -> People:
-    """From a PJNZ, or a table with the columns `year` and `adults`."""
+    """The population aged 15+ by year, from a PJNZ, or a table with the columns `year` and `adults`."""
     file = opened(path)
     if isinstance(file, Archive):
         people = {float(year): count for year, count in spectrum.adults(pjnz.projection(file)).items()}
@@ -112,7 +115,7 @@ def _adults_by_year(path: Path, options: DataOptions) -> People:
 
 
 def _people_with_hiv_by_year(path: Path, options: DataOptions) -> People:
-    """From a portal's download, or a table with the columns `year` and `plhiv`."""
+    """The people living with HIV by year, from a portal's download, or a table with the columns `year` and `plhiv`."""
     file, people, notes, why = opened(path), {}, [], ""
     if not isinstance(file, Archive):
         found = Found.of(_sheet_of_people_with_hiv(file) if isinstance(file, Workbook) else file)
@@ -125,7 +128,7 @@ def _people_with_hiv_by_year(path: Path, options: DataOptions) -> People:
             why = found.reading.refusals(None)
     if not people:
         raise InputError(
-            f"{path}: it gives no numbers of adults, or of all people, living with HIV{f': {why}' * bool(why)}. "
+            f"{path}: it gives no numbers of adults, or of all people, living with HIV{f': {why}' if why else ''}. "
             "Use a download with that title, or a table with the columns year and plhiv."
         )
     return people, [f"{path.name}: {note}" for note in notes]

@@ -45,7 +45,10 @@ def of_country(
 
 
 def checked_country(stated: Country | None, wanted: str | None, path: Path) -> list[str]:
-    """For a file of one country, without a column for it. A note, if the one asked for cannot be compared with it."""
+    """Refuses a file of another country than the one asked for; returns a note if the two cannot be compared.
+
+    This is for a file of one country, without a column for it.
+    """
     if wanted is None:
         return []
     if stated is None or (asked := country_of(wanted)) is None:

@@ -41,7 +41,8 @@ def read_prevalence(
                 f"{claim.place}: source is '{name}', but {source.path.name} has only rows of {listed(present)}. Add "
                 "such rows to that file, or remove the term."
             )
-        notes += [f"no row has the source {name}, which a [[term]] names"] * (bool(claim.place) and name not in present)
+        if claim.place and name not in present:
+            notes.append(f"no row has the source {name}, which a [[term]] names")
     chosen, selection_notes = select(rows, reader, options, source)
     chosen, assumed = with_design_effects(source, chosen, options, reader.needing_errors)
     notes += selection_notes + assumed
@@ -59,7 +60,7 @@ def read_prevalence(
 
 
 def comparison_options(options: DataOptions) -> DataOptions:
-    """A file for comparison shares only these."""
+    """The options that also apply to a file for comparison: the country, and the units unless they are `proportion`."""
     return DataOptions(country=options.country, units=options.units if options.units != "proportion" else None)
 
 
@@ -111,7 +112,7 @@ def read_comparison(
 
 
 def _site_names(rows: Sequence[PrevalenceRow]) -> Callable[[PrevalenceRow], str]:
-    """Sites of one name in two regions are two sites."""
+    """A function that gives each row's site a distinct name. Sites of one name in two regions are two sites."""
     regions_with_site = Counter(site for site, _ in {(row.site, row.region) for row in rows})
     return lambda row: f"{row.site} ({row.region})" if row.site and regions_with_site[row.site] > 1 else row.site
 

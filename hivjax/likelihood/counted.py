@@ -24,7 +24,9 @@ _DISPERSIONS = (1e-60, 1e60)
 
 
 class Counted(Independent):
-    """A row of a share or a rate counts its positives, whose mean is `n` times that.
+    """A term whose data are whole numbers.
+
+    A row of a share or a rate counts its positives, whose mean is `n` times that.
 
     The families here `draw` in NumPy, since JAX draws counts in single precision.
     """
@@ -81,7 +83,10 @@ class Counted(Independent):
         return ["count"] * len(self.rows)
 
     def fitted(self, expected: Any, values: Values) -> Any:
-        """A count below zero is a failure of the model's, and becomes NaN."""
+        """What the model expects of each row, shifted.
+
+        A count below zero is a failure of the model's, and becomes NaN.
+        """
         xp = np if isinstance(expected, np.ndarray) else jnp
         return super().fitted(xp.where(expected < -_ROUNDING, np.nan, xp.maximum(expected, _NOBODY)), values)
 
@@ -115,7 +120,7 @@ class Poisson(Counted):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NegativeBinomial(Counted):
-    """The variance is mean + mean² / dispersion."""
+    """Counts that scatter more than Poisson's: the variance is mean + mean² / dispersion."""
 
     keys = {**Term.keys, "dispersion": Parameter("dispersion of {of}: the larger, the nearer to Poisson", 10)}
 
@@ -137,7 +142,10 @@ class NegativeBinomial(Counted):
 
 
 class _NegativeBinomial(dist.NegativeBinomial2):
-    """NumPyro's log probability is good to only six digits, and to none once the dispersion is huge."""
+    """A negative binomial with an accurate log probability.
+
+    NumPyro's is good to only six digits, and to none once the dispersion is huge.
+    """
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         k, mean = jnp.asarray(self.concentration), self.mean

@@ -19,7 +19,7 @@ class Sites(NamedTuple):
 
     @classmethod
     def named(cls, names: Sequence[str]) -> "Sites | None":
-        """From each observation's site, which is blank for a pooled figure. None if all are."""
+        """The sites, from the name of each observation's, which is blank for a pooled figure. None if all are blank."""
         rows: dict[str, list[int]] = {}
         for row, name in enumerate(names):
             if name:
@@ -32,19 +32,19 @@ class Sites(NamedTuple):
         return cls(of, np.maximum(members, 0), members >= 0)
 
     def sums(self, x: Any) -> Any:
-        """From (..., observation) to (..., site)."""
+        """The sum over each site's observations, from (..., observation) to (..., site)."""
         return (x[..., self.members] * self.filled).sum(axis=-1)
 
 
 class Covariance(NamedTuple):
-    """Its arrays may be NumPy's or JAX's, with leading axes for draws."""
+    """The covariance V of a series' errors. Its arrays may be NumPy's or JAX's, with leading axes for draws."""
 
     variance: Float[Any, "... observation"]  # sampling and extra variance
     sites: Sites | None = None
     site_variance: Float[Any, "... 1"] = 0.0  # τ²
 
     def solve(self, x: Any) -> Any:
-        """V⁻¹x."""
+        """The product V⁻¹x."""
         return (x - self.at_observations(self.site_effects(x)[0])) / self.variance
 
     def inverse_diagonal(self) -> Any:

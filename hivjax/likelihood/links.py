@@ -27,7 +27,7 @@ LINKS = {
 
 
 def linked(x: Any, links: Sequence[str]) -> Any:
-    """The rows are on the last axis."""
+    """The figures `x` on the scale of each row's link. The rows are on the last axis."""
     return _by_row(x, [LINKS[name].forward for name in links])
 
 
@@ -36,7 +36,7 @@ def unlinked(x: Any, links: Sequence[str]) -> Any:
 
 
 def _by_row(x: Any, functions: Sequence[str]) -> Any:
-    """NumPy's arrays stay NumPy's, which spares a compilation."""
+    """`x` with each row's own function applied. NumPy's arrays stay NumPy's, which spares a compilation."""
     plain, special = (jnp, jax.scipy.special) if isinstance(x, jax.Array) else (np, scipy.special)
     found = x
     for name in dict.fromkeys(functions):
@@ -51,7 +51,10 @@ def usual_link(row: Observation) -> str:
 
 
 def estimate(row: Observation, link: str) -> tuple[float, float]:
-    """Its value, and its standard error on the link's scale or else NaN (Eaton & Hallett 2014, Eqs. S20, S23-S24)."""
+    """A row's value, and its standard error on the link's scale or else NaN.
+
+    See Eaton & Hallett (2014), Eqs. S20 and S23-S24.
+    """
     value, se = row.value, row.se
     if row.rests_on_n and row.n:
         value = (value * row.n + 0.5) / (row.n + 1)  # so that no positives at all has a logit

@@ -51,7 +51,7 @@ class Normal(Term):
     site_variance: Setting = None  # or τ², in its place
     extra_variance: Setting = None  # s²
     misfit_weight: float = 0.5  # anything else is not a density, and is there to reproduce a published result
-    bias_prior: Prior | None = None  # if the bias is integrated out
+    bias_prior: Prior | None = None  # the prior of the bias, if that is integrated out
 
     @property
     def needs_errors(self) -> bool:
@@ -100,7 +100,10 @@ class Normal(Term):
 
     @property
     def default_priors(self) -> Priors:
-        """EPP's extra variance has a mean of 0.015 on the probit scale, and a logit is about 1.7 probits."""
+        """The default priors of the antenatal sites' standard deviation and extra variance.
+
+        EPP's extra variance has a mean of 0.015 on the probit scale, and a logit is about 1.7 probits.
+        """
         sd, mean = (0.3, 0.015) if self.link == "probit" else (0.5, 0.045)
         return {
             ANC_SITE_SD: Prior("halfnormal", {"sd": sd}, source="hivjax's default"),
@@ -167,7 +170,10 @@ class Normal(Term):
         return unlinked(np.asarray(jax.jit(jax.vmap(one_draw))(keys, expected, draws)), self.links)
 
     def with_values(self, values: ByRow) -> list[Observation]:
-        """Each row gets the standard error that leaves its error on the link's scale as it was."""
+        """The rows with these figures in place of their own.
+
+        Each row gets the standard error that leaves its error on the link's scale as it was.
+        """
         slopes = np.array([LINKS[link].slope(x) for link, x in zip(self.links, values, strict=True)])
         errors = [float(se) if np.isfinite(se) else None for se in self.link_se / slopes]
         return [
@@ -176,7 +182,7 @@ class Normal(Term):
         ]
 
     def _centre(self, expected: Any, values: Values) -> Any:
-        """On the link's scale, and without a bias that is integrated out."""
+        """The mean of each row, on the link's scale, and without a bias that is integrated out."""
         centre, shift = linked(expected, self.links), self.shift(values, with_bias=self.bias_prior is None)
         return centre if shift is None else centre + shift
 
@@ -185,21 +191,30 @@ class Normal(Term):
         return {name: draw_bias(rng, residuals, errors, prior) for name, prior in self.integrated.items()}
 
     def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> tuple[ByDraw, ByDraw]:
-        """Given the bias, and the sites' effects, which are drawn here."""
+        """New data for each draw, and the log density of each of the old.
+
+        Both are conditional on the bias, and on the sites' effects, which are drawn here.
+        """
         centre, errors = linked(fitted, self.links), self.covariance(draws)
         mean, variance = errors.site_effects(self.data - centre)
         centre, sd = centre + errors.at_observations(rng.normal(mean, np.sqrt(variance))), np.sqrt(errors.variance)
         return unlinked(rng.normal(centre, sd), self.links), stats.norm.logpdf(self.data, centre, sd)
 
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
-        """With the bias and the sites' effects integrated out, which couples the rows."""
+        """The log density of each observation, given the others and the draw.
+
+        The bias and the sites' effects are integrated out, which couples the rows.
+        """
         centre = linked(fitted, self.links) - value_of(self.bias if self.bias_prior else None, draws)
         series = SharedBias(centre, self.covariance(draws), self.bias_prior or _NO_BIAS, self.misfit_weight)
         return np.asarray(series.leave_one_out(self.data))
 
 
 def usual_terms(*others: str, misfit_weight: float = 0.5) -> list[Term]:
-    """Surveys are unbiased (Eq. S19), as are incidence and these `others`. Antenatal clinics share a bias."""
+    """The usual terms of the likelihood: one for surveys, and one for antenatal clinics.
+
+    Surveys are unbiased (Eq. S19), as are incidence and these `others`. Antenatal clinics share a bias.
+    """
     return [
         Normal(source=("survey", "incidence", *others)),
         Normal(

@@ -22,14 +22,20 @@ from hivjax.user_code import code
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Own(Independent):
-    """Its distribution is of the figures as they were read; or if it is discrete, of what `Counted` counts."""
+    """A term whose distribution comes from a user's function.
+
+    Its distribution is of the figures as they were read; or if it is discrete, of what `Counted` counts.
+    """
 
     function: Callable[[Array, np.recarray, Values], dist.Distribution]
     file: str
     uses: tuple[str, ...] = ()  # the parameters that it reads
 
     def of(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> Any:
-        """Tries the function, to learn which parameters it reads and whether it is discrete."""
+        """The term with these rows.
+
+        It tries the function, to learn which parameters it reads and whether it is discrete.
+        """
         term, read, here = super().of(rows, shapes), [], f"{self.place}: the family {self.family}"
 
         def try_it(expected: Array, values: Values) -> None:
@@ -76,7 +82,7 @@ def _of_each_row(law: Any) -> Any:
 
 
 def _table(rows: Sequence[Observation]) -> np.recarray:
-    """What a row leaves blank is NaN."""
+    """The rows as the record array that the user's function is given. What a row leaves blank is NaN."""
     table = pd.DataFrame(
         [vars(row) | row.stratum._asdict() | {"subpopulation": row.stratum.population} for row in rows]
     )

@@ -19,7 +19,7 @@ BIAS_FAMILIES = ("uniform", "normal", "fixed")  # the priors for which the integ
 
 
 class SharedBias(dist.Distribution):
-    """A series on the scale of its link.
+    """The distribution of a series on the scale of its link, with the shared bias integrated out.
 
     With a `misfit_weight` other than 1/2, `log_prob` is not a density of the data, and `sample`
     ignores the weight.
@@ -49,7 +49,7 @@ class SharedBias(dist.Distribution):
         return self._integral(*self._summaries(value)[0], self.event_shape[0])
 
     def leave_one_out(self, value: Any) -> Float[Array, "... observation"]:
-        """log p(each observation | the others): `log_prob`, less what it would be without that one."""
+        """The log density of each observation given the others: `log_prob`, less what it would be without that one."""
         summaries, pull = self._summaries(value)
         mean, pooled_variance, misfit, log_determinant = (jnp.asarray(x)[..., None] for x in summaries)
         count = self.event_shape[0]
@@ -66,14 +66,17 @@ class SharedBias(dist.Distribution):
         )
 
     def _summaries(self, value: Any) -> tuple[tuple[Any, Any, Any, Any], Any]:
-        """D, S², the misfit (d − D)ᵀV⁻¹(d − D), and log |V|; and V⁻¹(d − D)."""
+        """The summaries of the data that the integral needs.
+
+        They are D, S², the misfit (d − D)ᵀV⁻¹(d − D), and log |V|; and V⁻¹(d − D).
+        """
         mean, pooled_variance = _pooled(value - self.loc, self.errors)
         residual = value - self.loc - mean[..., None]
         pull = self.errors.solve(residual)
         return (mean, pooled_variance, (residual * pull).sum(axis=-1), self.errors.log_determinant()), pull
 
     def _integral(self, mean: Any, pooled_variance: Any, misfit: Any, log_determinant: Any, count: int) -> Array:
-        """Eq. S31."""
+        """The log density with the bias integrated out (Eq. S31)."""
         constant = 0.5 * (jnp.log(pooled_variance) - log_determinant - (count - 1) * math.log(2 * math.pi))
         return constant - self.misfit_weight * misfit + _log_marginal(mean, pooled_variance, self.bias)
 
@@ -93,7 +96,7 @@ def _updated(mean: Any, variance: Any, bias: Prior) -> tuple[Any, Any]:
 
 
 def _log_marginal(mean: Array, variance: Array, bias: Prior) -> Array:
-    """log ∫ Normal(mean | γ, variance) p(γ) dγ."""
+    """The log density of the pooled mean: log ∫ Normal(mean | γ, variance) p(γ) dγ."""
     if bias.family == "fixed":
         return norm.logpdf(mean, bias.settings["value"], jnp.sqrt(variance))
     low, high = bias.support
@@ -105,7 +108,7 @@ def _log_marginal(mean: Array, variance: Array, bias: Prior) -> Array:
 
 
 def _log_normal_mass(low: float, high: float, mean: Any, sd: Any) -> Array:
-    """log P(low < X < high), formed in the lower tail, where it neither underflows nor cancels."""
+    """The Normal's log P(low < X < high), formed in the lower tail, where it neither underflows nor cancels."""
     if math.isinf(low) or math.isinf(high):
         if math.isinf(low) and math.isinf(high):
             return jnp.zeros(())
@@ -118,7 +121,7 @@ def _log_normal_mass(low: float, high: float, mean: Any, sd: Any) -> Array:
 def draw_bias(
     rng: np.random.Generator, difference: Float[np.ndarray, "draw observation"], errors: Covariance, bias: Prior
 ) -> Float[np.ndarray, " draw"]:
-    """γ given each draw's residuals: a truncated Normal."""
+    """Draws of the bias γ, given each draw's residuals, from a truncated Normal."""
     if bias.family == "fixed":
         return np.full(len(difference), bias.settings["value"])
     mean, sd = _updated(*_pooled(difference, errors), bias)

@@ -42,39 +42,47 @@ class Term(ABC):
     link: str | None = None  # by default the log for a count, and otherwise the logit
     bias: Setting = None  # added on the link's scale, to every row
     offset: Mapping[str, Setting] = field(default_factory=dict)  # likewise, to the rows of each source
-    place: str = ""  # in the study file; a model's default has none
+    place: str = ""  # where the study file declares it; blank for a model's default term
     rows: Sequence[Observation] = ()
 
     # A family may replace these with properties. They have no annotations, which would make them fields.
     needs_errors = False  # whether a row that states no uncertainty is left out
     is_normalised = True  # whether it is a density of the data
     log_constant = 0.0  # what its log density is too high by, where a published one leaves out a constant
-    exposure = 1.0  # by row, or for all
+    exposure = 1.0  # what multiplies `observed` to give `data`: by row, or one for all
     default_priors = Priors()
     integrated = Priors()  # of the parameters that `distribution` integrates out
     notes = list[str]()  # on what it assumes of its rows
 
     def of(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> Self:
-        """With these rows, and without the settings that they have no use for. `shapes` has each known parameter's."""
+        """The term with these rows, and without the settings that they have no use for.
+
+        `shapes` has the shape of each known parameter.
+        """
         for row in rows:
             if fault := self.fault(row):
-                raise InputError(f"{row.place}: {fault}." + f" The row belongs to {self.place}." * bool(self.place))
+                where = f" The row belongs to {self.place}." if self.place else ""
+                raise InputError(f"{row.place}: {fault}.{where}")
         offset = {source: x for source, x in self.offset.items() if any(row.source == source for row in rows)}
         return replace(self, rows=rows, offset=offset)
 
     def given(self, priors: Priors, integrate: bool, file: str) -> Self:
-        """Once the priors of that `file` are known. With `integrate`, nothing else depends on the bias."""
+        """The term, checked and completed once the priors of that `file` are known.
+
+        With `integrate`, nothing else depends on the bias.
+        """
         return self
 
     def described(self, source: str) -> str:
-        """What it makes of that source's rows."""
+        """A description of how the term treats that source's rows: its family, link and settings."""
         settings = {key: getattr(self, key) for key in self.keys} | {"offset": self.offset.get(source)}
         given = [
             f"{key} = {x if isinstance(x, str) else format(x, 'g')}" for key, x in settings.items() if x is not None
         ]
         row = [row.source for row in self.rows].index(source)
         has_link = self.scales[row] in LINKS or self.bias is not None or source in self.offset
-        return ", ".join([self.family + f" ({self.links[row]})" * has_link, *given])
+        family = f"{self.family} ({self.links[row]})" if has_link else self.family
+        return ", ".join([family, *given])
 
     def fault(self, row: Observation) -> str | None:
         """Why this row cannot be in the term, and the cure."""
@@ -82,7 +90,7 @@ class Term(ABC):
 
     @abstractmethod
     def distribution(self, expected: Float[Array, " row"], values: Values) -> dist.Distribution:
-        """Of all its `data` together, given what the model expects."""
+        """The joint distribution of the term's `data`, given what the model expects."""
 
     @property
     def named(self) -> list[tuple[str, str, Parameter]]:
@@ -106,27 +114,27 @@ class Term(ABC):
 
     @property
     def data(self) -> ByRow:
-        """What its density is of: `observed`, times `exposure`."""
+        """The figures that the term's density is of: `observed`, times `exposure`."""
         return self.observed
 
     @property
     def scales(self) -> list[str]:
-        """Of each row's density: a link, "own" for the data's own scale, or "count" for a probability."""
+        """The scale of each row's density: a link, "own" for the data's own scale, or "count" for a probability."""
         return ["own"] * len(self.rows)
 
     @property
     def log_jacobian(self) -> ByRow:
-        """What turns each row's log density into one of the figure that was read."""
+        """The amount to add to each row's log density, to make it that of the figure that was read."""
         return np.zeros(len(self.rows))
 
     @property
     def link_se(self) -> ByRow:
-        """Of each row, if the term makes use of it."""
+        """The standard error of each row on the link's scale, or NaN if the term makes no use of it."""
         return np.full(len(self.rows), np.nan)
 
     @np.errstate(divide="ignore")  # a count of zero
     def interval(self, z: float = 1.96) -> tuple[ByRow, ByRow]:
-        """`z` standard errors either side of each observation; NaN without one."""
+        """The interval of `z` standard errors either side of each observation; NaN for a row without an error."""
         centre, margin = linked(self.observed, self.links), z * self.link_se
         return unlinked(centre - margin, self.links), unlinked(centre + margin, self.links)
 
@@ -147,15 +155,18 @@ class Term(ABC):
         numpyro.sample(site, self.distribution(expected, values), obs=None if predict else self.data)
 
     def draw_integrated(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> Draws:
-        """The `integrated` parameters, given each draw of the others and the data."""
+        """Draws of the `integrated` parameters, given each draw of the others and the data."""
         return {}
 
     @abstractmethod
     def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
-        """Data that owe nothing to the real ones. `draws` has any bias, and sites' effects come from their prior."""
+        """Simulated data that owe nothing to the real ones.
+
+        `draws` has any bias, and sites' effects come from their prior.
+        """
 
     def with_values(self, values: ByRow) -> list[Observation]:
-        """Its rows with these figures in place of their own, and as much error. An interval moves with its figure."""
+        """The rows with these figures in place of their own, and as much error. An interval moves with its figure."""
         with np.errstate(all="ignore"):
             shift = linked(values, self.links) - linked(np.array([row.value for row in self.rows]), self.links)
             ends = np.array([[row.lower, row.upper] for row in self.rows], float).T
@@ -172,7 +183,10 @@ class Term(ABC):
 
     @abstractmethod
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
-        """log p(each observation | the others, the draw). Dividing the posterior by it leaves that observation out."""
+        """The log density of each observation, given the others and the draw.
+
+        Dividing the posterior by that density leaves the observation out.
+        """
 
 
 class Independent(Term):
@@ -180,7 +194,7 @@ class Independent(Term):
 
     @abstractmethod
     def law(self, fitted: Float[Array, " row"], values: Values) -> dist.Distribution:
-        """Of each row's `data`."""
+        """The distribution of each row's `data`."""
 
     def distribution(self, expected: Float[Array, " row"], values: Values) -> dist.Distribution:
         return self.law(self.fitted(expected, values), values).to_event(1)

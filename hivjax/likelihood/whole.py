@@ -21,7 +21,7 @@ from hivjax.surveillance import Observation
 
 
 def with_defaults(declared: Sequence[Term], defaults: Sequence[Term]) -> list[Term]:
-    """A model's default terms keep the sources that no declared term names."""
+    """The declared terms, after the model's default ones. These keep only the sources that no declared term names."""
     taken = {source for term in declared for source in term.source}
     left = (replace(term, source=tuple(x for x in term.source if x not in taken)) for term in defaults)
     return [*(term for term in left if term.source), *declared]
@@ -29,7 +29,7 @@ def with_defaults(declared: Sequence[Term], defaults: Sequence[Term]) -> list[Te
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Its methods are those of `Term`, over all the rows in their order."""
+    """The terms of a study, and the rows of each. Its methods are those of `Term`, over all the rows in their order."""
 
     rows: Sequence[Observation]
     terms: Sequence[Term]
@@ -37,11 +37,14 @@ class Likelihood:
 
     @classmethod
     def of(cls, rows: Sequence[Observation], terms: Sequence[Term], shapes: Mapping[str, Shape]) -> "Likelihood":
-        """Each row goes to the term that names its source. A term that gets none is dropped."""
+        """The likelihood in which each row goes to the term that names its source. A term that gets none is dropped."""
         return _shared_out(rows, {term: [row.source in term.source for row in rows] for term in terms}, shapes)
 
     def for_others(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> "Likelihood":
-        """What it predicts of rows that were not fitted. One that its term cannot take has only its stated error."""
+        """The likelihood of rows that were not fitted, for predicting them.
+
+        A row that its term cannot take has only its stated error.
+        """
         fitted = {row.source: term for term in self.terms for row in term.rows}
         stated = {
             term: _Stated(source=term.source, link=term.link, bias=term.bias, offset=term.offset) for term in self.terms
@@ -58,7 +61,7 @@ class Likelihood:
         return _shared_out(rows, {term: [each is term for each in owners] for term in dict.fromkeys(owners)}, shapes)
 
     def parameters(self, shapes: Mapping[str, Shape], defaults: Collection[str], file: str) -> dict[str, Parameter]:
-        """Those that its terms name. `shapes` are of all that the model or the priors `file` has."""
+        """The parameters that the terms name. `shapes` are of all that the model or the priors `file` has."""
         found: dict[str, Parameter] = {}
         for term in self.terms:
             for key, name, what in term.named:
@@ -73,7 +76,10 @@ class Likelihood:
         return found
 
     def given(self, priors: Priors, needed_elsewhere: Collection[str], file: str) -> "Likelihood":
-        """A bias can be integrated out only if nothing else depends on it."""
+        """The likelihood, completed once the priors are known.
+
+        A bias can be integrated out only if nothing else depends on it.
+        """
         uses = Counter([*needed_elsewhere, *(name for term in self.terms for _, name, _ in term.named)])
         return replace(self, terms=[term.given(priors, uses[str(term.bias)] == 1, file) for term in self.terms])
 
@@ -83,20 +89,21 @@ class Likelihood:
 
     @cached_property
     def described(self) -> dict[str, str]:
-        """By source."""
+        """A description of each source's term, by source."""
         return {row.source: term.described(row.source) for term in self.terms for row in term.rows}
 
     def by_row(self, of_term: Callable[..., Any], *by_row: Any) -> np.ndarray:
-        """`of_term(term, *its columns of by_row)`, joined along the last axis."""
+        """The results of `of_term(term, *its columns of by_row)`, joined along the last axis."""
         parts = [
             of_term(term, *(x[..., at] for x in by_row)) for term, at in zip(self.terms, self.positions, strict=True)
         ]
         return np.concatenate(parts, axis=-1)[..., np.argsort(np.concatenate(self.positions))]
 
     def observe(self, expected: Float[Array, " row"], values: Values, predict: bool) -> None:
-        """A NumPyro site for each term, named after its first source."""
+        """Declare a NumPyro site for each term, named after its first source."""
         for term, at in zip(self.terms, self.positions, strict=True):
-            term.observe(term.source[0] + "_observed" * (term.source[0] in values), expected[at], values, predict)
+            site = f"{term.source[0]}_observed" if term.source[0] in values else term.source[0]
+            term.observe(site, expected[at], values, predict)
 
     def draw_integrated(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> Draws:
         drawn = {}
@@ -130,7 +137,7 @@ def _shared_out(
 
 
 class _Stated(Normal):
-    """It takes any row, with whatever error that states."""
+    """A Normal term that takes any row, with whatever error the row states."""
 
     def fault(self, row: Observation) -> None:
         return None

@@ -65,7 +65,10 @@ def _table(prior: Any, place: str) -> Mapping[str, Any]:
 
 
 def _of_our_family(prior: Any) -> dict[str, Any] | None:
-    """The table of a family that priors files have by name, if it is of one. A subclass may have another density."""
+    """The prior as a table of a priors file, if its family has a name there; otherwise None.
+
+    Subclasses are not matched, since they may have another density.
+    """
     shape = prior.shape()
     while type(prior) in (dist.Independent, dist.ExpandedDistribution):
         prior = prior.base_dist

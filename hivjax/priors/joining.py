@@ -16,7 +16,10 @@ from hivjax.priors.prior import FAMILIES, Prior, Priors, check_range, ranges
 def shapes_of(
     tables: Mapping[str, Table], parameters: Mapping[str, Parameter], dimensions: Dimensions
 ) -> dict[str, Shape]:
-    """Of the model's parameters, as it declares them; and of all others that have a table, as its `by` says."""
+    """The shape of each parameter.
+
+    The model's are as it declares them; any other that has a table is as its `by` says.
+    """
     known = with_alternatives(parameters)
     for name, table in tables.items():
         for dim in table.by:
@@ -96,7 +99,7 @@ def _named_by(table: Table, tables: Mapping[str, Table]) -> dict[str, str]:
 
 
 def _chosen(name: str, parameter: Parameter, tables: Mapping[str, Table], path: Path) -> str:
-    """Whichever of it and its alternatives has the prior."""
+    """The name of whichever of a parameter and its alternatives has the prior."""
     given = [each for each in (name, *parameter.alternatives) if each in tables]
     if len(given) > 1:
         raise InputError(
@@ -107,7 +110,11 @@ def _chosen(name: str, parameter: Parameter, tables: Mapping[str, Table], path: 
 
 
 def _elements(table: Table, parameter: Parameter, shapes: Mapping[str, Shape], name: str) -> Priors:
-    """A list runs along `by`, or else along all the parameter's dimensions; a named vector, along its own."""
+    """The prior of each element of a parameter.
+
+    A setting that is a list runs along `by`, or else along all the parameter's dimensions; one that names a vector runs
+    along that vector's own.
+    """
     prior, shape = table.prior, shapes.get(name) or Shape.of(name)
     if prior.increasing and shape.sizes:
         raise InputError(f"{table.place}: {name} is a vector, and only single numbers can be ordered. Remove it.")
@@ -144,7 +151,7 @@ def _elements(table: Table, parameter: Parameter, shapes: Mapping[str, Shape], n
 
 
 def _check_joint(prior: Prior, shape: Shape, place: str) -> None:
-    """That a prior of several numbers together has its parameter's shape."""
+    """Check that a prior of several numbers together has its parameter's shape."""
     has = f"has {' × '.join(map(str, shape.sizes))} elements" if shape.sizes else "is one number"
     if prior.family == "dirichlet" and (*shape.sizes[::-1], 0)[0] < 2:
         raise InputError(

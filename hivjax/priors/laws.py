@@ -106,7 +106,10 @@ def built(law: Any) -> Any:
 
 
 def _within_support(base: Any, steps: list[Any]) -> list[Any]:
-    """The steps, each told its domain. Otherwise NumPyro takes a stretched Beta to reach every real number."""
+    """The transforms of `base`, each told its domain.
+
+    Otherwise NumPyro takes a stretched Beta to reach every real number.
+    """
     support, found = base.support, []
     for step in steps:
         if type(step) in (transforms.AffineTransform, transforms.ExpTransform) and support.event_dim == 0:

@@ -20,18 +20,25 @@ MOST_ESTIMATED, MOST_ELEMENTS = 1000, 10_000
 
 
 class Parameter(NamedTuple):
-    """`Parameter(meaning, default, lowest=0, highest=inf, dims=())`. No prior may reach outside that range.
+    """A parameter of a model or of the likelihood, and the range in which it makes sense.
 
-    The default is for `hivjax simulate`, and no fit uses it. An intervention's is its level in the default scenario.
-    With `dims`, such as `("knot",)`, it is an array along those of the model's `dimensions`, and the default and the
-    range hold for each element.
+    It is written `Parameter(meaning, default, lowest=0, highest=inf, dims=())`.
+
+    Attributes:
+        meaning: What the parameter is, in words.
+        default: Its value in `hivjax simulate`; no fit uses it. An intervention's is its level in the default scenario.
+        lowest: The lowest value that makes sense. No prior may reach below it.
+        highest: The highest value that makes sense. No prior may reach above it.
+        alternatives: Other parameters, by name, any one of which may have the prior in its place. The model is then
+            given that one's value, and converts it.
+        dims: Names of the model's `dimensions`, such as `("knot",)`, along which it is an array. The default and the
+            range then hold for each element.
     """
 
     meaning: str
     default: float
     lowest: float = 0.0
     highest: float = math.inf
-    # Others, any one of which may have the prior in its place. `values` then holds that, and the model converts.
     alternatives: Mapping[str, "Parameter"] = {}
     dims: Sequence[str] = ()
 
@@ -54,7 +61,10 @@ class Shape(NamedTuple):
 
 
 def element(name: str, at: Sequence[str | float]) -> str:
-    """A whole number is spelt alike whether or not it is a float."""
+    """The name of one element of a parameter, as in walk[2].
+
+    A whole number is spelt alike whether or not it is a float.
+    """
     labels = (label if isinstance(label, str) else f"{label:.12g}" for label in at)
     return f"{name}[{', '.join(labels)}]" if at else name
 
@@ -71,7 +81,10 @@ def require_name_or_number(key: str, setting: Any, place: str) -> None:
 
 
 def require_few_enough(parameters: Mapping[str, Parameter], dimensions: Dimensions, place: str) -> None:
-    """From the dimensions' lengths alone, so that nothing large is made first."""
+    """Refuse parameters with too many elements.
+
+    They are counted from the dimensions' lengths alone, so that nothing large is made first.
+    """
     lengths = {dim: len(x) for dim, x in dimensions.items() if isinstance(x, Sized) and getattr(x, "ndim", 1)}
     sizes = {name: math.prod(lengths.get(dim, 1) for dim in x.dims) for name, x in parameters.items()}
     if (total := sum(sizes.values())) > MOST_ELEMENTS:

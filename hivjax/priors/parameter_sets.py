@@ -13,7 +13,10 @@ from hivjax.priors.parameter import Parameter, Shape
 def read_parameters(
     source: Source, parameters: Mapping[str, Parameter], shapes: Mapping[str, Shape], optional: Collection[str] = ()
 ) -> dict[str, np.ndarray]:
-    """Other columns are ignored, so that the output can be fed back in. All but the `optional` must be there."""
+    """The values of each parameter in a table, with one set to a row.
+
+    Other columns are ignored, so that the output can be fed back in. All but the `optional` parameters must be there.
+    """
     columns = {name: column_names(shapes[name].elements) for name in parameters}
     table = rows(source, [column for name in parameters if name not in optional for column in columns[name]])
     given = {name: each for name, each in parameters.items() if set(columns[name]) <= table[0].cells.keys()}
@@ -31,7 +34,10 @@ def read_parameters(
 
 
 def as_long_as_given(source: Source, shape: Shape, most: int) -> Shape:
-    """Of a vector whose elements count up from 1, and may go on past those that are fitted."""
+    """A vector's shape, lengthened to the last element that the table gives, up to `most`.
+
+    Its elements count up from 1, and may go on past those that are fitted.
+    """
     (dim,), columns = shape.labels, rows(source, [])[0].cells
     longest = column_names(Shape.of(shape.name, [dim], {dim: range(1, most + 1)}).elements)
     length = max([len(shape.elements), *(index + 1 for index, name in enumerate(longest) if name in columns)])

@@ -18,7 +18,7 @@ class Family(NamedTuple):
     required: tuple[str, ...]
     support: tuple[float, float]  # where `low` and `high` do not narrow it
     build: Callable[..., Any]
-    positive: tuple[str, ...] = ()  # the settings that must be
+    positive: tuple[str, ...] = ()  # the settings that must be above zero
     optional: tuple[str, ...] = ()
 
 
@@ -27,12 +27,12 @@ def _normal(mean: Any, sd: Any, **bounds: Any) -> Any:
 
 
 def _log_exponential(mean: Any) -> Any:
-    """The log of an exponential variable is a Gumbel's mirror image."""
+    """The distribution of the log of an exponential variable, which is a Gumbel's mirror image."""
     return dist.TransformedDistribution(dist.Gumbel(), dist.transforms.AffineTransform(jnp.log(mean), -1.0))
 
 
 def _positive(build: Callable[..., Any], *settings: str, highest: float = math.inf) -> Family:
-    """Of a positive number, with positive settings."""
+    """A family for a positive number, with positive settings."""
     return Family(settings, (0.0, highest), lambda **given: build(*(given[key] for key in settings)), settings)
 
 
@@ -81,9 +81,9 @@ class Prior(NamedTuple):
     source: str = ""
     increasing: tuple[str, ...] = ()  # the parameters that share an ordered prior, smallest first
     limits: tuple[float, float] = _ANY  # within which the parameter makes sense
-    vector: Shape | None = None  # of which this is an element
-    integrated: bool = False  # out of the likelihood, so that a fit has no NumPyro site for it
-    law: laws.Law | None = None  # of the family "numpyro"
+    vector: Shape | None = None  # the vector of which this is an element
+    integrated: bool = False  # whether it is integrated out of the likelihood, so that a fit has no NumPyro site for it
+    law: laws.Law | None = None  # the distribution, if the family is "numpyro"
     law_support: tuple[float, float] | None = None
     is_joint: bool = False  # it is the prior of its whole vector, whose elements are not independent
 
@@ -98,7 +98,7 @@ class Prior(NamedTuple):
 
     @property
     def support(self) -> tuple[Any, Any]:
-        """An end may be a name: `ranges` has numbers."""
+        """The lowest and highest value of the prior. An end may be a parameter's name: `ranges` has numbers."""
         low, high = (
             (self.settings["value"],) * 2 if self.is_fixed else self.law_support or FAMILIES[self.family].support
         )
@@ -123,7 +123,7 @@ Priors = dict[str, Prior]  # by element: a vector has an entry for each, such as
 
 
 def shapes(priors: Priors) -> dict[str, Shape]:
-    """By parameter."""
+    """The shape of each parameter, by name."""
     return {shape.name: shape for shape in (prior.vector or Shape.of(name) for name, prior in priors.items())}
 
 
@@ -132,7 +132,7 @@ def fixed_elements(priors: Priors) -> dict[str, float]:
 
 
 def fixed_values(priors: Priors) -> dict[str, Any]:
-    """Of the parameters that have no free element."""
+    """The values of the parameters that have no free element."""
     fixed = fixed_elements(priors)
     return {
         name: np.reshape([fixed[each] for each in shape.elements], shape.sizes) if shape.sizes else fixed[name]
@@ -151,7 +151,7 @@ def ranges(priors: Priors) -> dict[str, tuple[float, float]]:
 
 
 def check_range(name: str, priors: Priors, reach: Mapping[str, tuple[float, float]], place: str) -> None:
-    """That the prior keeps to its parameter's limits, and is a distribution whatever values its named settings take."""
+    """Check that a prior keeps to its parameter's limits, and is a distribution whatever its named settings are."""
     prior, (low, high) = priors[name], reach[name]
     if low < prior.limits[0] or high > prior.limits[1]:
         cure = {name: "Set low and high to truncate it." for name, family in FAMILIES.items() if family.optional}

@@ -49,7 +49,7 @@ def sample_parameters(priors: Priors) -> dict[str, Any]:
 
 
 def _setting(given: float | str, priors: Priors, value_of: Callable[[str], Any]) -> Any:
-    """A number; or the value of the parameter or element that it names, for one draw or many."""
+    """The value of a prior's setting, for one draw or many: a number, or the parameter or element that it names."""
     if not isinstance(given, str):
         return given
     if (vector := priors[given].vector) is None:
@@ -59,7 +59,10 @@ def _setting(given: float | str, priors: Priors, value_of: Callable[[str], Any])
 
 
 def _sample_ordered(prior: Prior, values: dict[str, Any]) -> None:
-    """Jointly uniform and ordered, from the largest down: the largest of k uniforms is Beta(k, 1)."""
+    """Sample parameters that are jointly uniform and ordered, into `values`.
+
+    They are drawn from the largest down: the largest of k uniforms is Beta(k, 1).
+    """
     low, upper = prior.support
     names = prior.increasing
     for index in reversed(range(len(names))):

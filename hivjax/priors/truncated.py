@@ -11,7 +11,10 @@ _FURTHEST = 300.0  # in asinh(x), where the square of x is still finite
 
 
 class DrawnByBisection(dist.Distribution):
-    """`law`, which is `whole` between two bounds. A draw inverts the cumulative distribution of `whole`."""
+    """The distribution `law`, which is `whole` between two bounds.
+
+    A draw inverts the cumulative distribution of `whole`.
+    """
 
     pytree_data_fields = ("law", "whole", "low", "high")
 

@@ -19,11 +19,14 @@ _STANDS_ALONE = "The file must stand alone, because its text is all that a resul
 
 
 class UnknownParameter(KeyError):
-    """Its argument is the whole message."""
+    """A user's code asked for a parameter that is not known. Its argument is the whole message."""
 
 
 def run(source: Source) -> types.ModuleType:
-    """The one place where a user's text is run, so it is here that the user must have agreed to it."""
+    """Run a user's text as a module.
+
+    This is the one place where that is done, so it is here that the user must have agreed to it.
+    """
     trust.require(source)
     name = "_hivjax_code_" + hashlib.sha256(f"{source.path}{source.text}".encode()).hexdigest()[:16]
     module = sys.modules[name] = types.ModuleType(name)  # dataclasses look their module up there

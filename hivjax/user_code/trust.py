@@ -23,7 +23,7 @@ def allow(source: Source) -> None:
 
 
 def remember(source: Source) -> None:
-    """The user has named this file, in a study or a command."""
+    """Allow this file now and in later processes, because the user has named this file, in a study or a command."""
     allow(source)
     with contextlib.suppress(OSError, RuntimeError):  # without a home, `SWITCH` still serves
         _mark(source).parent.mkdir(parents=True, exist_ok=True)

@@ -48,7 +48,7 @@ class Found(NamedTuple):
         return self.reading.kinds if self.reading else tidy_kinds(self.source)
 
     def checked_notes(self, kind: str) -> list[str]:
-        """On what stands around the figures of a known layout. Refuses what would make them something else."""
+        """Notes on what stands around the figures of a known layout. Refuses what would make them something else."""
         if self.header is None:
             return []
         if self.layout in _SURVEYS:
@@ -74,7 +74,7 @@ def load(
     else:
         found = Found.of(file)
         guess = "the text is not UTF-8, so it is read as Windows-1252: check the accents in names"
-        held, notes = found.kinds, [guess] * file.code_page_guessed
+        held, notes = found.kinds, [guess] if file.code_page_guessed else []
     _check_held(found, kind)
     kind, more = _kind(kind or (None if held else nearly_tidy(found.source)), held)
     if more and tuple(held) == ("prevalence",) and found.layout is None and _has_only_counts(found.source, options):
@@ -88,7 +88,7 @@ def load(
 
 
 def opened(path: Path) -> Source | Workbook | Archive:
-    """Text, a workbook or a PJNZ."""
+    """The contents of a file, as text, a workbook or a PJNZ."""
     path = path.expanduser()
     content = text.read_bytes(path)
     if content.startswith(_OLD_EXCEL):
@@ -115,7 +115,7 @@ def _check_held(found: Found, kind: str | None) -> None:
         return
     refusals = reading.refusals(kind) if reading else ""
     if held:
-        why = f": {refusals}" * bool(refusals)
+        why = f": {refusals}" if refusals else ""
         raise InputError(
             f"{path}: it holds data on {_WORDS[held[0]]}, and none on {_WORDS[str(kind)]}{why}. "
             f"Use another file, or give this one as {held[0]} data."
@@ -175,13 +175,13 @@ def _sheet(book: Workbook, kind: str | None, options: DataOptions) -> tuple[Foun
             f"{book.path}: {how_many} of the sheets {listed(map(repr, fitting))} has the columns of "
             f"{_WORDS[kind]} data. Choose the sheet with {option(asked[kind][0], 'NAME')}."
         )
-    notes = [f"only the sheet '{fitting[0]}' is read"] * (len(book.names) > 1)
+    notes = [f"only the sheet '{fitting[0]}' is read"] if len(book.names) > 1 else []
     found = Found.of(book.source(fitting[0]))
     return found, held or found.kinds, notes
 
 
 def top_of(book: Workbook, name: str) -> Found:
-    """As much of a sheet as shows what it holds: all of it, if each row names its own indicator."""
+    """The top of a sheet, which is enough to show what it holds; or all of it, if each row names its own indicator."""
     top = book.source(name, first_rows=HEADER_WITHIN + 10)
     known = layout_of(top)
     try:

@@ -67,7 +67,7 @@ def _measure(indicator: str) -> _Measure | None:
 
 
 def _long(source: Source, header: Header) -> Iterator[_Record]:
-    """The API's table, and STATcompiler's database format: a row for each figure."""
+    """The records of the API's table, or of STATcompiler's database format. Each has a row for each figure."""
 
     def cell(row: Row, *keys: str) -> str:
         return text_at(row, header.find(*keys))
@@ -87,14 +87,23 @@ def _long(source: Source, header: Header) -> Iterator[_Record]:
         span = cell(row, "surveyyearlabel", "surveyname")
         parts = {"value": "value", "lower": "cilow", "upper": "cihigh", "n": "denominatorunweighted"}
         yield _Record(
-            *(row, (cell(row, "countryname", "country"), cell(row, "iso3", "countrycode")), survey),
-            (span, year, cell(row, "fieldworkstart"), cell(row, "fieldworkend")),
-            *(name or code, measure, category, group, {part: cell(row, key) for part, key in parts.items()}),
+            row=row,
+            country=(cell(row, "countryname", "country"), cell(row, "iso3", "countrycode")),
+            survey=survey,
+            dates=(span, year, cell(row, "fieldworkstart"), cell(row, "fieldworkend")),
+            indicator=name or code,
+            measure=measure,
+            category=category,
+            group=group,
+            texts={part: cell(row, key) for part, key in parts.items()},
         )
 
 
 def _wide(source: Source, header: Header) -> Iterator[_Record]:
-    """STATcompiler's tables: a row for each survey, with the breakdowns down the side or across the top."""
+    """The records of STATcompiler's tables.
+
+    These have a row for each survey, with the breakdowns down the side or across the top.
+    """
     keys = ("country", "survey", "characteristic", "fieldworkstart", "fieldworkend")
     country, survey, side, start, end = left = [header.find(key) for key in keys]
     first = next(position for position in itertools.count(min(country or 0, survey or 0)) if position not in left)
@@ -112,14 +121,20 @@ def _wide(source: Source, header: Header) -> Iterator[_Record]:
             if len(breakdowns) > 1:
                 category, group = " and ".join(breakdowns), "?"
             yield _Record(
-                *(row, (text_at(row, country), ""), text_at(row, survey)),
-                (text_at(row, survey), "", text_at(row, start), text_at(row, end)),
-                *(name, _measure(name), category or _category(group), group, {"value": text_at(row, position)}),
+                row=row,
+                country=(text_at(row, country), ""),
+                survey=text_at(row, survey),
+                dates=(text_at(row, survey), "", text_at(row, start), text_at(row, end)),
+                indicator=name,
+                measure=_measure(name),
+                category=category or _category(group),
+                group=group,
+                texts={"value": text_at(row, position)},
             )
 
 
 def _category(group: str) -> str:
-    """Of a group that stands alone."""
+    """The category of breakdown, such as Residence, of a group that is given without one."""
     return "Residence" if group.lower() in ("urban", "rural") else "Age" if age_group(group) else group
 
 
@@ -137,7 +152,8 @@ def _convert(records: Sequence[_Record], source: Source, options: DataOptions) -
     values, breakdowns, blank, assumed = [], [], [], False
     for record, measure in wanted:
         if (group := _group(record, measure)) is None:
-            breakdowns += [record.category or record.group] * (measure.part == "prevalence")
+            if measure.part == "prevalence":
+                breakdowns.append(record.category or record.group)
             continue
         ages, region = group
         key = record.survey, measure.sex, ages or _USUAL_AGES, region
@@ -164,7 +180,8 @@ def _convert(records: Sequence[_Record], source: Source, options: DataOptions) -
             **{"source": "survey", "year": years[survey], "sex": sex, "age_min": age_min, "age_max": age_max},
             **{**figures, "region": region, "read_from": f"row {record.row.position}"},
         }
-    notes += ["ages 15-49 are assumed where the file states none, as in the DHS Program's reports"] * assumed
+    if assumed:
+        notes.append("ages 15-49 are assumed where the file states none, as in the DHS Program's reports")
     if any(entry.get("se") for entry in entries.values()):
         notes.append("the DHS Program's intervals are two standard errors either side, so se is a quarter of the width")
     notes += left_out(blank, "the value is blank", "of the DHS file")
@@ -206,7 +223,7 @@ def _figures(record: _Record, elsewhere: dict[str, str]) -> Entry | None:
 
 
 def _date(record: _Record) -> tuple[float, str]:
-    """And how it was found."""
+    """The date of a record's survey, and a note on how it was found."""
     span, year, start, end = record.dates
     if (middle := of_fieldwork(start, end)) is not None:
         return middle, "a survey is dated at the middle of its fieldwork"
@@ -221,8 +238,9 @@ def _date(record: _Record) -> tuple[float, str]:
         date = survey_year(record.row, year)
     if not date.is_integer():
         return date, "a survey of two years, such as 2013-14, is assumed to be at the turn of the year"
-    doubt = f" (its label, such as '{span}', is not understood)" * bool(span and not named)
-    doubt += " (the dates of its fieldwork are not understood: write them as 2013-08-21)" * bool(start or end)
+    doubt = f" (its label, such as '{span}', is not understood)" if span and not named else ""
+    if start or end:
+        doubt += " (the dates of its fieldwork are not understood: write them as 2013-08-21)"
     return date, f"a survey of one year is assumed to be at its middle{doubt}"
 
 
@@ -246,12 +264,13 @@ def _group(record: _Record, measure: _Measure) -> tuple[Ages | None, str] | None
 def _read(source: Source, header: Header) -> Reading:
     records = list((_long if header.has("value") else _wide)(source, header))
     others = listed((f"'{record.indicator[:90]}'" for record in records if not record.measure), 3)
-    kinds = ("prevalence",) * any(record.measure and record.measure.part == "prevalence" for record in records)
+    has_prevalence = any(record.measure and record.measure.part == "prevalence" for record in records)
+    kinds = ("prevalence",) if has_prevalence else ()
     return Reading(
         kinds,
         lambda kind, options: _convert(records, source, options),
         refusals=lambda kind: (
-            f"it has {others or 'no indicator'}, and no HIV prevalence in the general population" * (not kinds)
+            f"it has {others or 'no indicator'}, and no HIV prevalence in the general population" if not kinds else ""
         ),
     )
 

@@ -56,7 +56,7 @@ class Workset(NamedTuple):
     urban_percent: Sequence[float]  # from that year
 
     def data(self, asked: Collection[str]) -> tuple[list[Entry], list[str]]:
-        """With those that are read on request, if they are `asked` for; and notes."""
+        """The rows of every region, and notes. Those that are read on request are included if they are `asked` for."""
         entries, notes = [row for region in self.regions for row in region.entries], list(self.notes)
         for kind in (PSEUDO_SITES, *SOURCES_ON_REQUEST):
             rows = [row for region in self.regions for row in region.on_request[kind]]
@@ -164,7 +164,7 @@ def _antenatal_entries(fields: dict[str, Element], name: str, region: str) -> tu
 
 
 class _Survey(NamedTuple):
-    """Each estimate and its standard error are in percent, and are negative if there is none."""
+    """One survey's estimates. Each comes with its standard error, both in percent, and is negative if there is none."""
 
     year: float
     survey: tuple[float, float]
@@ -249,7 +249,7 @@ def _numbers(holder: Element | None) -> dict[int, float]:
 
 
 def _series(holder: Element | None) -> list[float]:
-    """As far as its last figure above zero."""
+    """The numbers of an array, as far as its last figure above zero."""
     numbers = _numbers(holder)
     last = max((index for index, x in numbers.items() if x > 0 and index < _MOST_YEARS), default=-1)
     return [numbers.get(index, 0.0) for index in range(last + 1)]

@@ -28,8 +28,9 @@ def layout(
     def read(source: Source, header: Header) -> Reading:
         figures = Figures(source, download(source, header), portal)
         held = figures.measures
-        # People living with HIV serve to turn coverage into numbers.
-        kinds = ["prevalence"] * ("prevalence" in held) + ["art"] * (held == {"plhiv"} or bool(held & set(_OF_ART)))
+        kinds = ["prevalence"] if "prevalence" in held else []
+        if held == {"plhiv"} or held & set(_OF_ART):  # people living with HIV serve to turn coverage into numbers
+            kinds.append("art")
 
         def convert(kind: str, options: DataOptions) -> Converted:
             chosen, notes = figures.chosen(kind, (*_OF_ART, "plhiv") if kind == "art" else (kind,), options)
@@ -58,7 +59,10 @@ def _others(figures: Sequence[Figure], used: Iterable[Figure], why: str) -> list
 
 
 def _unused_for_art(figures: Sequence[Figure]) -> list[str]:
-    """`_art` takes the first of these series that the file has, with any other that completes it."""
+    """A note on the figures that `_art` does not use.
+
+    It takes the first of these series that the file has, with any other that completes it.
+    """
     choices = (
         (("on_art", ADULTS), None),
         (("on_art", ALL_AGES), ("on_art", CHILDREN)),

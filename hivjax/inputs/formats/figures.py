@@ -57,7 +57,7 @@ class Figure(NamedTuple):
 
 
 class Portal(NamedTuple):
-    """See `Context`."""
+    """How a portal labels its downloads. `Context` explains the fields."""
 
     all_of_hiv: bool = False
     labels_are_whole: bool = True
@@ -157,7 +157,10 @@ class Figures:
         return name, [f"the figures are for {said}", *checked_country(stated, options.country, self._path)]
 
     def _with_units(self, wanted: Labelled, everywhere: Labelled) -> tuple[Labelled, list[str]]:
-        """ART of no stated unit is people if any country's figure is too large for coverage."""
+        """The `wanted` cells with a unit settled for ART, and notes.
+
+        ART of no stated unit is in people if any country's figure is too large for coverage.
+        """
         settled, notes = {}, []
         for each in dict.fromkeys(x for _, x in wanted):
             if each.indicator and each.indicator.measure == "art":
@@ -187,7 +190,10 @@ def split_bounds(text: str) -> tuple[str, str, str] | None:
 
 
 def _area_in(labels: Sequence[str]) -> Area:
-    """A table without a column of countries may name them in its headings."""
+    """The country that a figure's labels name, if any.
+
+    A table without a column of countries may name them in its headings.
+    """
     country = next(filter(None, (label(text).country for text in labels)), None)
     return (country.names[0], country.code) if country else ("", "")
 
@@ -197,7 +203,10 @@ def _values(cells: Labelled) -> int:
 
 
 def _size(cell: Cell) -> float:
-    """Zero for a percentage, and for a cell that cannot be read: that matters only in the country that is chosen."""
+    """The number in a cell, as evidence of its unit.
+
+    It is zero for a percentage, and for a cell that cannot be read: that matters only in the country that is chosen.
+    """
     text = (split_bounds(cell.texts[0]) or cell.texts)[0].lstrip("<> ")
     with contextlib.suppress(InputError):
         return 0 if text.endswith("%") else cell.row.parse(text, "a figure", count=True, column=cell.column) or 0
@@ -205,7 +214,10 @@ def _size(cell: Cell) -> float:
 
 
 def _joined(wanted: Labelled) -> tuple[list[Figure], list[str]]:
-    """Each value with the bounds that stand in other rows or columns. A figure that is given twice is read once."""
+    """The figures, each joined to the bounds that stand in other rows or columns; and notes.
+
+    A figure that is given twice is read once.
+    """
     dated = [(parsed_year(cell.row, cell.year), cell, each) for cell, each in wanted]
     ends = {(year, x.indicator, x.bound): cell.texts[0] for year, cell, x in dated if x.bound}
     found: dict[tuple[float, Indicator], Figure] = {}

@@ -57,7 +57,8 @@ class Dimensions:
         self._columns = [(str(i), spare[i], i in about_people - coded) for i in sorted(open_to_any | coded)]
         self._remarks = [str(i) for i, key in spare.items() if i not in open_to_any and re.search("note|comment", key)]
         unused = [f"'{header.cells[i][:60]}'" for i in sorted(open_to_any - about_people) if spare[i]]
-        self.notes = [f"these columns are used only where they name a group of people: {listed(unused)}"] * bool(unused)
+        note = f"these columns are used only where they name a group of people: {listed(unused)}"
+        self.notes = [note] if unused else []
 
     def of(self, row: Row) -> tuple[str, ...]:
         found = []
@@ -71,7 +72,7 @@ class Dimensions:
                 found.append("all ages")
             elif is_dimension:
                 # In a column of its own, a rate is per 1,000 or more.
-                found += [f"({text})" if key_of(text) == "rate" else text] * (key_of(text) not in _TOTALS)
+                found += [f"({text})" if key_of(text) == "rate" else text] if key_of(text) not in _TOTALS else []
             elif _names_a_group(text) or _names_a_measure(text) or misfitting_scale(text, "art"):
                 found.append(text)
         return (*found, *(row.text(x) for x in self._remarks if misfitting_scale(row.text(x), "art")))
@@ -82,12 +83,15 @@ def text_at(row: Row, position: int | None) -> str:
 
 
 def has_figures(row: Row, positions: Sequence[int]) -> bool:
-    """A footnote has none, not even a mark for a blank."""
+    """Whether a row has anything in the columns of figures. A footnote has none, not even a mark for a blank."""
     return any(row.text(str(position)) for position in positions)
 
 
 def refuse_second_title(lone: list[Row]) -> None:
-    """Lone text with figures under it may be the title of another table, which would pass for more of the first."""
+    """Refuses lone text that has figures under it and reads as the title of another table.
+
+    That table would otherwise pass for more of the first.
+    """
     while lone:
         row = lone.pop()
         found = label(" ".join(filter(None, row.cells.values())))
@@ -97,7 +101,7 @@ def refuse_second_title(lone: list[Row]) -> None:
 
 
 def _is_a_remark(line: Sequence[str]) -> bool:
-    """Lone text that names no indicator, year or group is a title, wherever it stands."""
+    """Whether a line is lone text that names no indicator, year or group. Such text is a title, wherever it stands."""
     text, *others = filter(None, line)
     return not (others or label(text).measure or text[:4].isdecimal() or _names_a_group(text))
 

@@ -37,7 +37,7 @@ class Statement(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    """Either the indicator, or why the figure is not read; or neither, if nothing says what it is."""
+    """What a figure is: its indicator, or why it is not read; or neither, if nothing says what it is."""
 
     indicator: Indicator | None = None
     refusal: str = ""
@@ -56,7 +56,7 @@ class Context(NamedTuple):
 
     @classmethod
     def of(cls, source: Source, titles: Sequence[str], areas: Sequence[str], *traits: bool) -> "Context":
-        """`areas` are the table's own, which a title may repeat."""
+        """The context that a file's titles and names give. `areas` are the table's own, which a title may repeat."""
         known = {word for area in areas for word in label(area).unknown}
         found = [Statement("title", label(title)) for title in titles if not _is_credit(title)]
         found += [Statement(where, label(text, is_name=True)) for where, text in source.names]
@@ -69,7 +69,10 @@ class _Refusal(Exception):
 
 
 def meaning(labels: Sequence[str], context: Context, given_as: str | None = None) -> Meaning:
-    """`given_as` is the kind of data that the user gave the file as, which counts only if nothing else says."""
+    """What a figure with these labels is.
+
+    `given_as` is the kind of data that the user gave the file as, which counts only if nothing else says.
+    """
     own = [Statement("label", _own_label(text)) for text in labels if text]
     name, bound = " ".join(dict.fromkeys(labels)), next((x.label.bound for x in own if x.label.bound), None)
     try:
@@ -79,7 +82,10 @@ def meaning(labels: Sequence[str], context: Context, given_as: str | None = None
 
 
 def is_only_a_unit(text: str) -> bool:
-    """As in the older downloads of Our World in Data, where the file's name gives the indicator."""
+    """Whether a label gives only a unit, such as "%".
+
+    The older downloads of Our World in Data have such labels, and the file's name gives the indicator.
+    """
     return _ONLY_A_UNIT.fullmatch(text.strip()) is not None
 
 
@@ -143,7 +149,9 @@ def _meaning(own: list[Statement], context: Context, given_as: str | None) -> Me
         if ages not in (ALL_AGES, ADULTS, CHILDREN):
             raise _Refusal(f"{of_ages or naming} is of {ages_in_words(ages)}, but ART is needed for all adults")
 
-    assumed = ["both sexes"] * (sex is None and measure == "prevalence") + [ages_in_words(ages)] * (of_ages is None)
+    assumed = ["both sexes"] if sex is None and measure == "prevalence" else []
+    if of_ages is None:
+        assumed.append(ages_in_words(ages))
     if assumed and ages != CHILDREN:
         what = {"prevalence": "prevalence", "plhiv": "people living with HIV"}.get(measure, "ART")
         notes.append(f"{' and '.join(assumed)} are assumed for {what}, where the file states none")
@@ -154,7 +162,10 @@ def _meaning(own: list[Statement], context: Context, given_as: str | None) -> Me
 
 
 def _naming(said: Sequence[Statement]) -> Statement | None:
-    """What names the indicator: a label before a title, and that before a name. People with HIV may be only a topic."""
+    """The statement that names the indicator: a label before a title, and a title before the name of a file or sheet.
+
+    Words about people with HIV give way to another indicator, since they may be only a topic.
+    """
     naming = [x for x in said if x.label.measure]
     nearest = sorted((x for x in naming if x.where == naming[0].where), key=lambda x: x.label.measure == "plhiv")
     if others := [x for x in nearest if x.label.measure not in ("plhiv", nearest[0].label.measure)]:
@@ -198,7 +209,7 @@ def _quoted(unknown: Sequence[str]) -> str:
 
 
 def _agreed(ranks: Sequence[Sequence[Statement]], field: str) -> tuple[str | None, Statement | None]:
-    """From the first rank that states it."""
+    """The value of `field` in the first rank that states it, and the statement that gives it."""
     for statements in ranks:
         if stating := {getattr(x.label, field): x for x in reversed(statements) if getattr(x.label, field)}:
             if len(stating) > 1:
@@ -209,7 +220,7 @@ def _agreed(ranks: Sequence[Sequence[Statement]], field: str) -> tuple[str | Non
 
 
 def _ages(ranks: Sequence[Sequence[Statement]], measure: str) -> tuple[Ages, Statement | None]:
-    """With what states them in years, if anything does."""
+    """The ages that the figures are of, and the statement that settles them, or None if they are assumed."""
     for statements in ranks:
         stating = {ages: x for x in reversed(statements) for ages in x.label.ages}
         worded = [x for x in statements if x.label.age_word and not x.label.ages]

@@ -18,7 +18,10 @@ _EXAMPLES = {"prevalence": "survey,2018,female,15,49,0.142,0.129,0.155", "art": 
 
 
 def layout_of(source: Source) -> tuple[Layout, Header] | None:
-    """With its header: the first line that any layout knows. None for our own layout, and for an unknown one."""
+    """A table's layout and its header, which is the first line that any layout knows.
+
+    None for our own layout, and for an unknown one.
+    """
     if tidy_kinds(source):
         return None
     headers = sorted((x for x in possible_headers(source) if len(x.cells) > 1), key=lambda header: len(header.above))

@@ -19,9 +19,10 @@ class Reading(NamedTuple):
 
     kinds: tuple[str, ...]  # of "prevalence" and "art", those that it holds
     convert: Callable[[str, DataOptions], Converted]  # given the kind wanted
-    is_unnamed: bool = False  # nothing says what it holds, so the user may
+    is_unnamed: bool = False  # nothing says what it holds, so the user may say
     refusals: Callable[[str | None], str] = lambda kind: ""  # why other figures are not of the kind wanted
-    infected: Callable[[DataOptions], tuple[dict[float, float], list[str]]] | None = None  # by year, if it has them
+    # Reads the numbers of people living with HIV by year, with notes. None if the table has none.
+    infected: Callable[[DataOptions], tuple[dict[float, float], list[str]]] | None = None
 
 
 class Layout(NamedTuple):

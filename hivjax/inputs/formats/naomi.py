@@ -84,7 +84,10 @@ def _antenatal(source: Source, options: DataOptions) -> Converted:
 
 
 def rows_of_country(table: list[Row], source: Source, options: DataOptions) -> tuple[list[Row], list[str]]:
-    """An area's id begins with its country's code. Only a national row has the country's name."""
+    """The rows of the country asked for, and notes.
+
+    An area's id begins with its country's code. Only a national row has the country's name.
+    """
     table = [row for row in table if sum(map(bool, row.cells.values())) > 1] or table  # not footnotes
     names = {row.text("area_id").upper(): row.text("area_name").partition(" - ")[0] for row in table}
 
@@ -100,7 +103,10 @@ def rows_of_country(table: list[Row], source: Source, options: DataOptions) -> t
 
 
 def area_names(table: Sequence[Row]) -> dict[str, str]:
-    """By id; blank for the country. A district may share its name with its province."""
+    """The name of each area, by id; blank for the country.
+
+    A name that is shared, as by a district and its province, has the id added.
+    """
     names = {row.text("area_id"): row.text("area_name") or row.text("area_id") for row in table}
     uses = Counter(names.values())
     return {

@@ -58,7 +58,10 @@ def _convert(source: Source, options: DataOptions) -> Converted:
 
 
 def _of_one_level(rows: Sequence[Row], source: Source, options: DataOptions) -> tuple[list[Row], str]:
-    """Areas that do not overlap, and their name if they are the region asked for. An id is as in MWI_4_27."""
+    """The rows of areas that do not overlap, and their name if they are the region asked for.
+
+    An id, such as MWI_4_27, has the area's level in the middle.
+    """
     names = area_names(rows)
     if options.region and (own := [x for x in rows if plain(names[x.text("area_id")]) == plain(options.region)]):
         return own, options.region
@@ -74,7 +77,7 @@ def _of_one_level(rows: Sequence[Row], source: Source, options: DataOptions) -> 
 
 
 def _adults_on_art(rows: Sequence[Row]) -> float | None:
-    """In one area at one date. None unless the rows cover all adults."""
+    """The number of adults on ART in one area at one date. None unless the rows cover all adults."""
     covered: set[tuple[str, int]] = set()
     total = 0.0
     for row in rows:
@@ -94,7 +97,7 @@ def _people(row: Row) -> set[tuple[str, int]]:
 
 
 def _year(row: Row) -> float:
-    """The end of its quarter. A whole year means the end of that year."""
+    """A row's date, which is the end of its quarter. A whole year means the end of that year."""
     text = row.text("calendar_quarter")
     if row.is_blank("calendar_quarter"):
         return read_year(row)

@@ -26,13 +26,16 @@ def is_pjnz(archive: Archive) -> bool:
 
 
 def convert(archive: Archive, kind: str, options: DataOptions, asked: Collection[str] = ()) -> Converted:
-    """`asked` names those data that are wanted, of the kinds that are read only on request."""
+    """The archive's prevalence or ART as tidy rows, and notes.
+
+    `asked` names those data that are wanted, of the kinds that are read only on request.
+    """
     if kind == "prevalence":
         country, entries, notes = _prevalence(archive, asked)
     else:
         country, (entries, notes) = "", _art(archive)
     where = whose(archive, options, country)
-    return entries, where * bool(entries) + notes
+    return entries, (where if entries else []) + notes
 
 
 def whose(archive: Archive, options: DataOptions, country: str = "") -> list[str]:
@@ -63,7 +66,7 @@ def workset(archive: Archive) -> epp.Workset | None:
 
 
 def _prevalence(archive: Archive, asked: Collection[str]) -> tuple[str, list[Entry], list[str]]:
-    """With the country, as EPP names it."""
+    """The country as EPP names it, the rows of prevalence, and notes."""
     country, entries = "", []
     notes = ["antenatal sites and surveys of ages 15-49 are absent, because there is no .xml member"]
     if found := workset(archive):
@@ -90,7 +93,10 @@ def _art(archive: Archive) -> Converted:
 
 
 def _members(archive: Archive, extension: str) -> list[str]:
-    """Current versions of Spectrum keep EPP's members in a folder `EPP`. Other folders hold templates and backups."""
+    """The names of the members that have this extension.
+
+    Current versions of Spectrum keep EPP's members in a folder `EPP`. Other folders hold templates and backups.
+    """
     pattern = rf"(?:epp[/\\])?[^/\\]*{re.escape(extension)}"
     return [name for name in archive.names if re.fullmatch(pattern, name.lower()) and ".bak." not in name.lower()]
 

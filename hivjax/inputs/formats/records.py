@@ -48,7 +48,10 @@ def _download(source: Source, header: Header) -> Download:
     unit = tuple(filter(None, [_UNITS.get(key)]))
 
     def texts(row: Row) -> tuple[tuple[str, str, str], int | None]:
-        """The shown value is rounded, as in "4.9 [4.4 - 5.5]", but it alone may tell that 0.1 means <0.1."""
+        """A row's value and bounds as text, and the column that the value is from.
+
+        The shown value is rounded, as in "4.9 [4.4 - 5.5]", but it alone may tell that 0.1 means <0.1.
+        """
         display = text_at(row, shown).replace("&lt;", "<").replace("&gt;", ">")
         value, low, high = (
             "" if text_at(row, x).lower() in BLANKS else re.sub("[^<>]", "", text_at(row, prefix)) + text_at(row, x)

@@ -77,7 +77,10 @@ def art(projection: Projection, thresholds: dict[int, float]) -> Converted:
 def _adjusted(
     projection: Projection, men: dict[int, float], women: dict[int, float], reported: list[int]
 ) -> tuple[dict[int, float], dict[int, float], list[str]]:
-    """The years `reported` in people, as Spectrum uses them: with patients reallocated, and then times a factor."""
+    """Men and women on ART as Spectrum uses them, and notes.
+
+    In the years `reported` as numbers of people, patients are reallocated and the result is multiplied by a factor.
+    """
     flag, notes, by_row = projection.find(r"AdultARTAdjFactorFlag(?: MV\d*)?"), [], {3: men, 4: women}
     if flag and not flag.number(2):
         return men, women, []
@@ -162,7 +165,10 @@ def _with_figures(surveys: Section, rows: range) -> int:
 
 
 def _year_saved(projection: Projection) -> float:
-    """A count for the end of this year, or a later one, cannot have been a report. Infinite if it is not known."""
+    """The year in which the file was saved, or infinity if that is not known.
+
+    A count for the end of this year, or a later one, cannot have been a report.
+    """
     section = projection.find("ValidDate MV")
     days = re.fullmatch(r"([3-6]\d{4})([.,]\d*)?", section.text(2, FIRST_VALUE), re.ASCII) if section else None
     return (datetime.date(1899, 12, 30) + datetime.timedelta(int(days[1]))).year if days else math.inf

@@ -21,7 +21,10 @@ _ANY_LAYOUT = r"(?:[ _]MV\d*)?"
 
 
 def require_art_by_sex(projection: Projection) -> None:
-    """Spectrum has several tables of adults' ART, and those that it is not using keep their old figures."""
+    """Refuses a file that does not give adults' ART by sex.
+
+    Spectrum has several tables of adults' ART, and those that it is not using keep their old figures.
+    """
     section = projection.find("ARTCoverageSelection" + _ANY_LAYOUT)
     if section and (chosen := section.number(2)):
         how = _ART_TABLES.get(round(chosen), "in a table that hivjax does not know")

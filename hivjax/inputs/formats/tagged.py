@@ -34,7 +34,7 @@ class Section(NamedTuple):
         return value
 
     def numbers(self) -> list[float]:
-        """Every figure in it that is not marked as missing, wherever it stands."""
+        """Every figure in the section that is not marked as missing, wherever it stands."""
         cells = (cell.strip().replace(",", ".") for row in self.rows[2:] for cell in row[FIRST_VALUE:])
         figures = (float(cell) for cell in cells if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell))
         return [figure for figure in figures if figure != _MISSING]
@@ -52,7 +52,7 @@ class Projection:
             raise InputError(f"{place}: {cause}, as if a spreadsheet had saved it. Save the file again from Spectrum.")
 
     def find(self, tag: str) -> Section | None:
-        """`tag` is a regular expression for the whole of the tag."""
+        """The first section with this tag, or None. `tag` is a regular expression for the whole of the tag."""
         match = re.search(f'\n"?(<{tag}>)', self._text)
         if match is None:
             return None
@@ -79,7 +79,10 @@ class Projection:
 
 
 def _sign_of_a_spreadsheet(text: str) -> str | None:
-    """Spectrum puts commas between cells, and never between thousands, which would be read as decimal commas."""
+    """What shows that a spreadsheet has saved the text, if anything does.
+
+    Spectrum puts commas between cells, and never between thousands, which would be read as decimal commas.
+    """
     if re.search(r'\n"?<FirstYear MV2>[^,]*[;\t]\d{4}\b', text):
         return "its cells are not separated by commas"
     grouped = re.search(r'"([1-9]\d{0,2},\d{3})"', text)

@@ -38,7 +38,10 @@ class Workbook:
         self.visible = [name for name, sheet in self._sheets.items() if sheet.sheet_state == "visible"]
 
     def source(self, name: str, first_rows: int | None = None, *, strict: bool = True) -> Source:
-        """A glance at the `first_rows`, or one that is not `strict`, passes over formulas that have no result."""
+        """One sheet as CSV text.
+
+        A glance at the `first_rows`, or one that is not `strict`, passes over formulas that have no result.
+        """
         sheet, lines, cells = self._sheets[name], [], 0
         xml = self._members.get(sheet._worksheet_path, b"")
         if strict and first_rows is None:
@@ -60,7 +63,10 @@ class Workbook:
         return Source(self.path, csv_text(lines[0], lines[1:]) if lines else "", sheet=name)
 
     def _check_formulas(self, name: str, xml: bytes) -> None:
-        """A script writes formulas without working them out: it leaves their results blank, or writes 0 for all."""
+        """Refuses a sheet that has a formula with no saved result.
+
+        A script writes formulas without working them out: it leaves their results blank, or writes 0 for all.
+        """
         formulas = _FORMULA.findall(xml) if re.search(rb"[<:]f[ >/]", xml) else []
         unsaved = [
             attributes
@@ -79,7 +85,10 @@ class Workbook:
             )
 
     def _fill_merged(self, lines: list[list[str]], xml: bytes) -> None:
-        """A merged block is stored in its first cell only; without a region, its other rows would pass for national."""
+        """Copies the value of each merged block into its other rows.
+
+        A merged block is stored in its first cell only; without a region, its other rows would pass for national.
+        """
         from openpyxl.utils import column_index_from_string
 
         filled = 0

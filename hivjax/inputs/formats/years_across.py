@@ -70,7 +70,8 @@ def _download(source: Source, header: Header) -> Download:
         lone: list[Row] = []
         for row in rows_under(source, header):
             if not has_figures(row, list(columns)):
-                lone += [row] * (sum(map(bool, row.cells.values())) == 1)
+                if sum(map(bool, row.cells.values())) == 1:
+                    lone.append(row)
                 if _is_remark(row, indicator):
                     continue
             else:
@@ -85,7 +86,10 @@ def _download(source: Source, header: Header) -> Download:
 
 
 def _in_english(name: str, code: str) -> str:
-    """A name that is understood prevails over the code, as does one that has been changed to say something else."""
+    """An indicator's name, or the English one for its World Bank code.
+
+    A name that is understood prevails over the code, as does one that has been changed to say something else.
+    """
     found = label(name)
     is_changed = found.mentions(words.KEY_POPULATIONS, words.MOTHERS, words.PARTS_OF_A_COUNTRY) or misfitting_scale(
         name, "art"
@@ -94,7 +98,7 @@ def _in_english(name: str, code: str) -> str:
 
 
 def _is_remark(row: Row, indicator: int | None) -> bool:
-    """Or else a country without figures."""
+    """Whether a row without figures is a remark, as opposed to a country that has no data."""
     filled = [cell for cell in row.cells.values() if cell]
     return len(filled) == 1 and (indicator is not None or label(filled[0]).country is None or ":" in filled[0])
 

@@ -39,7 +39,10 @@ def _cells(
 
 
 def _first_indicator(header: Header) -> int:
-    """In UNAIDS's workbook. The year, the code and the country come before it, mostly without headings."""
+    """The column of the first indicator in UNAIDS's workbook.
+
+    The year, the code and the country come before it, mostly without headings.
+    """
     return next((i for i, key in enumerate(header.keys) if key not in _UNAIDS_LEFT), 0)
 
 
@@ -69,7 +72,10 @@ def _owid(source: Source, header: Header) -> Download:
 
 
 def _one_country(source: Source, header: Header) -> Download:
-    """Each column of values is followed by its Lower Estimate and Upper Estimate."""
+    """The figures of AIDSinfo's download for one country.
+
+    Each column of values is followed by its Lower Estimate and Upper Estimate.
+    """
     year, area, columns = header.find("year"), header.find("country"), {}
     bounds = [position for position, key in enumerate(header.keys) if key in ("lowerestimate", "upperestimate")]
     rest = [position for position, text in enumerate(header.cells) if text and position not in (year, area, *bounds)]

@@ -38,7 +38,10 @@ class Comments:
         )
 
     def is_comment(self, line: Sequence[str]) -> bool:
-        """Prose is a comment, and so is a row of data that someone has put a # before."""
+        """Whether a line is a comment.
+
+        After a #, prose is one, and so is a row of data that someone has put the # before.
+        """
         if not line[0].startswith("#") or _ERRORS_IN_ENGLISH.fullmatch(line[0]):
             return False
         if is_error(line[0]):

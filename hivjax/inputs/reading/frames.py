@@ -45,7 +45,10 @@ def frame_source(frame: pd.DataFrame, argument: str) -> Source:
 
 
 def _require_clear_years(years: np.ndarray, place: str) -> None:
-    """In a file 2005 is that whole year, and 2005.0 among decimal dates is its start. A float cannot say which."""
+    """Refuses whole numbers among decimal dates.
+
+    In a file 2005 is that whole year, and 2005.0 among decimal dates is its start. A float cannot say which.
+    """
     numbers = [float(year) for year in years if isinstance(year, float | np.floating) and np.isfinite(year)]
     whole = [year for year in numbers if year.is_integer()]
     if whole and len(whole) < len(numbers):
@@ -56,7 +59,10 @@ def _require_clear_years(years: np.ndarray, place: str) -> None:
 
 
 def _cell(value: Any) -> str:
-    """A number is written in full, and never so that its decimal point could pass for a thousands separator."""
+    """A value as the text of a cell.
+
+    A number is written in full, and never so that its decimal point could pass for a thousands separator.
+    """
     if np.ndim(value) == 0 and pd.isna(value):
         return ""
     if isinstance(value, np.datetime64 | datetime.date):

@@ -50,7 +50,10 @@ class Row(NamedTuple):
         return self.parse(self.text(column), column, count=count, column=column)
 
     def parse(self, text: str, what: str, *, count: bool = False, column: str = "") -> float | None:
-        """As `optional`, for a part of a cell. Its `column` shows whether 1.234 is a thousand or one."""
+        """The number in `text`, a part of a cell, read as `optional` reads it.
+
+        Its `column` shows whether 1.234 is a thousand or one.
+        """
         if text.lower() in BLANKS:
             return None
         digits = text.replace("−", "-").removesuffix("%").strip()
@@ -58,7 +61,7 @@ class Row(NamedTuple):
             digits = millions[1].replace(",", ".") + "e6"
         elif count and self.separators and AMBIGUOUS.fullmatch(text):
             is_decimal = self.separators.is_decimal(text, column, f"{self.place}: {what}")
-            digits = re.sub("[.,]", "." * is_decimal, text)
+            digits = re.sub("[.,]", "." if is_decimal else "", text)
         elif count and GROUPED.fullmatch(text):
             digits = re.sub(r"\D", "", text)
         elif count and (parts := _GROUPED_WITH_DECIMALS.fullmatch(text)):
@@ -109,7 +112,7 @@ class Header(NamedTuple):
         return {key_of(name) for name in names} <= set(self.keys)
 
     def find(self, *keys: str) -> int | None:
-        """The position of the first of these columns that it has."""
+        """The position of the first of these columns that the header has."""
         return next((self.keys.index(key) for key in keys if key in self.keys), None)
 
 
@@ -118,7 +121,7 @@ def key_of(heading: str) -> str:
 
 
 def titles_of(lines: Sequence[Sequence[str]]) -> list[str]:
-    """Each line as one text. A comma in a title splits it, unless it was saved in quotes."""
+    """The lines above a header, each line as one text. A comma in a title splits it, unless it was saved in quotes."""
     titles = (" ".join(dict.fromkeys(filter(None, map(_trimmed, line)))) for line in lines)
     return [text for title in titles if (text := re.sub(r"^#+ *(?! *of\b)", "", title))]  # a comment is a title too
 
@@ -133,7 +136,7 @@ def column_names(headings: Sequence[str]) -> list[str]:
 
 @functools.lru_cache(maxsize=2)
 def possible_headers(source: Source) -> list[Header]:
-    """The first lines, split at each separator in turn."""
+    """The lines that may be the header: the first lines, split at each separator in turn."""
     check_table_size(source.path, source.text.count("\n"), max(map(source.text.count, _SEPARATORS)))
     start, found = source.text[:1_000_000], []
     for separator in _SEPARATORS:
@@ -154,7 +157,10 @@ def rows(source: Source, required: Sequence[str]) -> list[Row]:
 def read_table(
     source: Source, required: Sequence[str], names: Callable[[Sequence[str]], list[str]] = column_names
 ) -> Table:
-    """As `rows`. `names` turns a line's headings into column names, and may add names for columns left blank."""
+    """The table under the header that has most of the `required` column names.
+
+    `names` turns a line's headings into column names, and may add names for columns left blank.
+    """
     if not source.text.strip():
         raise InputError(f"{source.path}: the file is empty. It needs a header with: {', '.join(required)}.")
 
@@ -170,7 +176,7 @@ def rows_under(source: Source, header: Header) -> list[Row]:
 
 
 def table_under(source: Source, header: Header) -> Table:
-    """With columns named by their positions, "0", "1" and so on, since headings may repeat or be blank."""
+    """The table under a header. Its columns are named "0", "1" and so on, since headings may repeat or be blank."""
     return _table(source, header, (), lambda headings: [str(index) for index in range(len(headings))])
 
 
@@ -218,7 +224,7 @@ def _table(source: Source, at: Header, required: Sequence[str], names: Callable[
 
 
 def _comments(source: Source, first_heading: str, body: Mapping[int, list[str]]) -> tuple[dict[int, None], list[str]]:
-    """Their row numbers, in order; and notes on the lines that begin with # and have figures."""
+    """The row numbers of the comments, in order; and notes on the lines that begin with # and have figures."""
     marked = [number for number, cells in body.items() if cells and cells[0].startswith("#")]
     if not marked or source.rules < 3:
         return dict.fromkeys(marked), []

@@ -22,7 +22,10 @@ def parts_of(whole: PrevalenceRow, rows: Sequence[PrevalenceRow]) -> list[Preval
 
 
 def agree(whole: PrevalenceRow, parts: Sequence[PrevalenceRow]) -> bool:
-    """Counts must add up to the whole. Shares must average to it, with weights that could be the groups' sizes."""
+    """Whether the figures of `parts` are consistent with that of `whole`.
+
+    Counts must add up to the whole. Shares must average to it, with weights that could be the groups' sizes.
+    """
     figures = np.array([row.prevalence for row in parts])
     if whole.source not in SHARES:
         possible = [figures.sum()]

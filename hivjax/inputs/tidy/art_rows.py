@@ -35,7 +35,7 @@ class ArtRow(NamedTuple):
     coverage: float | None  # of people with HIV, which is not what a fit needs
     place: str
     position: int
-    is_exact: bool = False  # as `Dated` has
+    is_exact: bool = False  # a whole number is the very start of that year: see `Dated`
 
     @property
     def date(self) -> float:
@@ -46,7 +46,7 @@ class ArtRow(NamedTuple):
         return all(each is None for each in (self.on_art, self.fraction_on_art, self.cd4_threshold, self.coverage))
 
     def with_adults(self, adults: float | None) -> "ArtRow":
-        """With the fraction on ART filled in, if it is not known and the counts give it."""
+        """This row with the fraction on ART filled in, if it is not known and the counts give it."""
         if self.fraction_on_art is not None or self.on_art is None or (adults is None and self.on_art != 0):
             return self
         if adults is not None and not 0 <= self.on_art < adults:
@@ -116,7 +116,10 @@ def art_rows(source: Source, options: DataOptions) -> tuple[list[ArtRow], list[s
 
 
 def check_plausible(rows: Sequence[ArtRow], options: DataOptions) -> None:
-    """Coverage among people with HIV, or a small percentage, can pass for the fraction of all adults on ART."""
+    """Refuses a fraction on ART that is too high, unless the user has stated the units.
+
+    Coverage among people with HIV, or a small percentage, can pass for the fraction of all adults on ART.
+    """
     for row in rows if options.art_units is None else ():
         if row.fraction_on_art is not None and row.fraction_on_art > _HIGHEST_FRACTION:
             raise InputError(
@@ -128,7 +131,7 @@ def check_plausible(rows: Sequence[ArtRow], options: DataOptions) -> None:
 
 
 def _in_stated_units(table: Table) -> dict[int, Row]:
-    """By row number, the rows that have a unit of their own, with their figures as people or as percentages."""
+    """The rows that have a unit of their own, by row number, with their figures as people or as percentages."""
     found = {}
     for row in table.rows:
         counts = [name for name in ("on_art", "adults") if not row.is_blank(name)]
@@ -214,7 +217,7 @@ def _disagrees(row: ArtRow) -> bool:
 
 
 def _of_region(rows: list[Row], options: DataOptions, source: Source) -> tuple[list[Row], list[str]]:
-    """A region's own rows if it has any; it inherits the nation's otherwise."""
+    """The rows of the region that is fitted, or the nation's if it has none; and notes."""
     names = {plain(region_of(row)) for row in rows}
     wanted = plain(options.region or "")
     if wanted not in names:

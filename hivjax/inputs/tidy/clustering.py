@@ -16,7 +16,9 @@ _OF_SURVEYS = ("survey", "diagnosed", "art_coverage")
 def with_design_effects(
     source: Source, rows: Sequence[PrevalenceRow], options: DataOptions, needing_errors: Collection[str]
 ) -> tuple[list[PrevalenceRow], list[str]]:
-    """`needing_errors` are the sources whose term takes each row's own error as all the error that there is.
+    """The rows, with the usual design effect given to surveys that state only `n`; and a note on those.
+
+    `needing_errors` are the sources whose term takes each row's own error as all the error that there is.
 
     A term that says itself how its rows scatter, such as a binomial one, is left as its study declares it.
     """

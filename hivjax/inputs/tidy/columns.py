@@ -153,21 +153,27 @@ def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True
     if kind == "art" and any(entry.get("region") for entry in entries):
         header.append("region")
     columns = [[entry.get(name) for entry in entries] for name in header]
-    counted = ("on_art", "adults", "count", *["n"] * extra_columns)
+    counted = ("on_art", "adults", "count", "n") if extra_columns else ("on_art", "adults", "count")
     columns[header.index("year")] = _years(entries)
     columns = [_unmistakable(x) if name in counted else x for name, x in zip(header, columns, strict=True)]
     return csv_text(header, zip(*columns, strict=True))
 
 
 def _years(entries: Sequence[Entry]) -> list[str | float | None]:
-    """The very start of a year is written 2008.0, which is read back as that only among other decimal dates."""
+    """The entries' years, as they are to be written.
+
+    The very start of a year is written 2008.0, which is read back as that only among other decimal dates.
+    """
     years = [entry.get("year") for entry in entries]
     ending = ".0" if any(isinstance(year, float) and is_decimal_date(year) for year in years) else ".001"
     return [f"{x:.0f}{ending}" if entry.get("is_exact") else x for x, entry in zip(years, entries, strict=True)]
 
 
 def _check_headings(source: Source) -> None:
-    """A heading such as "adults (thousands)" would pass for that of a column that is not used."""
+    """Refuses a heading that adds a scale to the name of one of our columns.
+
+    A heading such as "adults (thousands)" would pass for that of a column that is not used.
+    """
     headers = [(header, tidy_names(header.cells[:100])) for header in possible_headers(source)]
     stems = {name: name for name in KNOWN_COLUMNS} | {x: name for name, xs in _OTHER_HEADINGS.items() for x in xs}
     for header, names in (each for each in headers if "year" in each[1]):
@@ -183,7 +189,10 @@ def _check_headings(source: Source) -> None:
 
 
 def _unmistakable(counts: list[str | float | None]) -> list[str | float | None]:
-    """Unless another of its column has decimals, 123.456 would be read back as thousands. 123.4560 cannot be."""
+    """A column of counts, written so that no decimal point is read back as a thousands separator.
+
+    Unless another of its column has decimals, 123.456 would be read back as thousands. 123.4560 cannot be.
+    """
     texts = [f"{count:.12g}" if isinstance(count, float) else "" for count in counts]
     if any("." in text and not AMBIGUOUS.fullmatch(text) for text in texts):
         return counts

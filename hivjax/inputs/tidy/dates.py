@@ -60,7 +60,10 @@ class Dates:
         self._refined: dict[str, list[int]] = {}
 
     def of(self, row: Row, *, at_end: bool, whole_year_means: float) -> Dated:
-        """People are counted `at_end` of a quarter or a month. A share is measured through it, and so at its middle."""
+        """A row's date.
+
+        People are counted `at_end` of a quarter or a month. A share is measured through it, and so at its middle.
+        """
         year = self._year_of(row)
         is_exact = self._is_exact(row)
         period = self.period(row)
@@ -77,7 +80,7 @@ class Dates:
         return Dated(round(year + share, 4))
 
     def period(self, row: Row) -> _Period | None:
-        """The shortest that the row's columns state."""
+        """The shortest part of a year that the row's columns state, if any. Refuses columns that disagree."""
         stated = [(found, column) for column in self._columns if (found := self._period_in(row, column))]
         if not stated:
             return None
@@ -92,7 +95,7 @@ class Dates:
         return shortest
 
     def check_remarks(self, counts: Sequence[tuple[Row, Dated]], whole_year_means: float) -> None:
-        """A title such as "On ART at 30 June" must not stand over counts that are taken at another time of year."""
+        """Refuses a title such as "On ART at 30 June" over counts that are taken at another time of year."""
         stated = [(where, text, counts) for where, text in remarks(self._source, self._table)]
         stated += [(where, text, [each]) for each in counts for where, _, text in unread_cells(self._table, each[0])]
         for where, text, about in stated if self._is_read else ():

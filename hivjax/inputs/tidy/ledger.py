@@ -17,21 +17,27 @@ Account = dict[str, Any]  # file, kind, read, fitted, compared, and left_out: a 
 
 
 class Ledger:
-    """Each row has one entry, and the rows are counted apart from the entries. So none can vanish, or count twice."""
+    """A record of what became of each row of one file.
+
+    Each row has one entry, and the rows are counted apart from the entries. So none can vanish, or count twice.
+    """
 
     def __init__(self, kind: str, source: Source, options: DataOptions) -> None:
         self._kind, self._source, self._options = kind, source, options
         self.fates: dict[int, str] = {}  # by the number of the row
 
     def enter(self, rows: Iterable[int], fate: str) -> None:
-        """`fate` is FITTED, COMPARED, or the reason for leaving them out. It replaces any earlier entry."""
+        """Records the fate of these rows, in place of any earlier entry.
+
+        `fate` is FITTED, COMPARED, or the reason for leaving them out.
+        """
         self.fates.update(dict.fromkeys(rows, fate))
 
     def change(self, fate: str, to: str) -> None:
         self.enter([row for row, each in self.fates.items() if each == fate], to)
 
     def leave_out(self, notes: Iterable[str]) -> None:
-        """The rows that these notes say are left out."""
+        """Records the rows that these notes say are left out."""
         for note in notes:
             if isinstance(note, LeftOut):
                 self.enter(note.rows, note.why)
@@ -43,7 +49,10 @@ class Ledger:
         self.enter([row.position for row in table.rows if row.position not in self.fates], UNEXPLAINED)
 
     def account(self, unconverted: Mapping[str, int]) -> Account:
-        """`unconverted` counts, by reason, the figures of another layout that never became rows of the table."""
+        """The numbers of rows that were read, fitted, compared and left out.
+
+        `unconverted` counts, by reason, the figures of another layout that never became rows of the table.
+        """
         fates = Counter(unconverted) + Counter(self.fates.values())
         return {
             "file": self._source.path.name,
@@ -56,7 +65,7 @@ class Ledger:
 
 
 def unconverted(notes: Iterable[str]) -> dict[str, int]:
-    """By reason: how many figures a converter's notes say that it left out."""
+    """How many figures a converter's notes say that it left out, by reason."""
     totals = Counter[str]()
     for note in notes:
         if isinstance(note, LeftOut):
@@ -82,5 +91,5 @@ def reasons_of(accounts: Sequence[Account]) -> list[str]:
 
 
 def _named(account: Account) -> str:
-    """One file may serve for both prevalence and ART."""
+    """The file's name with its kind of data, since one file may serve for both prevalence and ART."""
     return f"{account['file']} ({'ART' if account['kind'] == 'art' else account['kind']})"

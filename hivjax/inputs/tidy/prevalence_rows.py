@@ -49,7 +49,7 @@ class PrevalenceRow(NamedTuple):
     sex: str
     age_min: int
     age_max: int | None
-    prevalence: float  # or the count
+    prevalence: float  # or the count, if the source is one of counts
     lower: float | None
     upper: float | None
     se: float | None
@@ -62,8 +62,8 @@ class PrevalenceRow(NamedTuple):
     place: str
     position: int
     subpopulation: str | None = None
-    first_rules: bool = False  # as its `Source` has
-    is_exact: bool = False  # as `Dated` has
+    first_rules: bool = False  # whether its `Source` is read by the first rules of reading
+    is_exact: bool = False  # a whole number is the very start of that year: see `Dated`
 
     @property
     def stratum(self) -> Stratum:
@@ -87,7 +87,10 @@ class PrevalenceRow(NamedTuple):
 def prevalence_rows(
     source: Source, options: DataOptions, counts: Iterable[str] | None = None
 ) -> tuple[list[PrevalenceRow], list[str]]:
-    """A model's own `counts` may be sources too. Where no model is known, any name that has a count may."""
+    """The checked rows of a tidy table, and notes.
+
+    A model's own `counts` may be sources too. Where no model is known, any name that has a count may.
+    """
     table, notes = read_tidy(source, COLUMNS["prevalence"][:6], options)
     counts = (
         [row.text("source").lower() for row in table.rows if not row.is_blank("count")] if counts is None else counts
@@ -151,7 +154,7 @@ def prevalence_rows(
 
 
 def region_of(row: Row) -> str:
-    """Blank for the whole country. NA is a name here, as it is Namibia's code."""
+    """A row's region, which is blank for the whole country. NA is a name here, as it is Namibia's code."""
     name = row.text("region")
     return "" if name.lower() == "national" or (row.is_blank("region") and name.lower() != "na") else name
 
@@ -163,7 +166,10 @@ def age_group(text: str) -> tuple[int, int | None] | None:
 
 
 def _scales(source: Source, table: Table, kinds: Sequence[str]) -> dict[int, Scale]:
-    """By row number, for the rows that have a unit of their own. That of a row with only positives says nothing."""
+    """The scale of each row that has a unit of its own, by row number.
+
+    The unit of a row with only positives says nothing.
+    """
     found = {
         row.position: unit_of(table, row, is_count=kind not in SHARES)
         for row, kind in zip(table.rows, kinds, strict=True)
@@ -173,7 +179,7 @@ def _scales(source: Source, table: Table, kinds: Sequence[str]) -> dict[int, Sca
 
 
 def _as_proportions(row: Row, table: Table, per: int) -> Row:
-    """With its bare figures divided by `per`. A column that is headed as percent keeps to its heading."""
+    """The row with its bare figures divided by `per`. A column that is headed as percent keeps to its heading."""
     if per > 100 and headed_percent(table, "prevalence") and bare(row, "prevalence") is not None:
         raise InputError(f"{row.place}: its unit is per {per:,}, but its column is headed as percent. Correct one.")
     cells = dict(row.cells)
@@ -192,7 +198,10 @@ def _check_units(
     in_percent: Collection[int],
     units: str | None,
 ) -> None:
-    """A row that has a unit of its own, in a column or as a % sign, is not doubted."""
+    """Refuses figures that are implausible in the units in which they were read, or whose stated scale differs.
+
+    A row that has a unit of its own, in a column or as a % sign, is not doubted.
+    """
     pairs = [
         (row, read)
         for row, read in zip(table.rows, found, strict=True)
@@ -250,7 +259,7 @@ def _year(row: Row) -> float:
 
 
 def _name(row: Row, column: str, for_all: Collection[str]) -> str:
-    """Of a site or a subpopulation; blank if it is one of the words `for_all`."""
+    """The name of a row's site or subpopulation; blank if it is one of the words `for_all`."""
     return "" if row.is_blank(column) or row.text(column).lower() in for_all else row.text(column)
 
 
@@ -282,7 +291,7 @@ def _ages(row: Row, source: str, doubts: Doubts) -> tuple[int, int | None]:
 
 
 def _count(row: Row, multiple: int) -> tuple[float, float | None, float | None, float | None]:
-    """With its interval and standard error, all in people."""
+    """A row's count, with its interval and standard error, all in people."""
     count, lower, upper, se = (row.optional(name, count=True) for name in ("count", "lower", "upper", "se"))
     if count is None:
         raise InputError(f"{row.place}: {row.text('source')} needs a number in a column named count. Add it.")
@@ -310,7 +319,7 @@ def _tested(row: Row) -> float | None:
 
 
 def _prevalence(row: Row, tested: float | None, percent: bool, doubts: Doubts) -> tuple[float, float | None]:
-    """With the number who were positive."""
+    """A row's prevalence, and the number who were positive if that is given."""
     prevalence, positive = proportion(row, "prevalence", percent), row.optional("positive", count=True)
     if prevalence is not None:
         if positive is not None and tested is not None and abs(positive / tested - prevalence) > 0.02:

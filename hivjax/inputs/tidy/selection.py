@@ -159,7 +159,10 @@ def _disagreements(rows: Sequence[PrevalenceRow]) -> list[tuple[list[PrevalenceR
 
 
 def _contradiction(sample: Sequence[PrevalenceRow]) -> tuple[list[PrevalenceRow], PrevalenceRow] | None:
-    """Of the widest row that is contradicted. Age bands beyond its own ages go with those within them."""
+    """The finer rows that contradict the widest contradicted row of a sample, and that row; or None.
+
+    Age bands beyond its own ages go with those within them.
+    """
     finest = _finest_cover(sample)
     for coarse in sorted(sample, key=lambda row: (_width(row), row.sex == "both"), reverse=True):
         if coarse not in finest and (parts := parts_of(coarse, finest)) and not agree(coarse, parts):
@@ -173,7 +176,10 @@ def _width(row: PrevalenceRow) -> int:
 
 
 def _sample(row: PrevalenceRow) -> Hashable:
-    """Rows that share this come from one round of one survey, and so may overlap."""
+    """A key for the sample that a row is from.
+
+    Rows that share it come from one round of one survey, and so may overlap.
+    """
     return row.source, row.stratum.date, row.region, row.site, row.subpopulation
 
 
@@ -185,10 +191,11 @@ def _grouped(rows: Iterable[PrevalenceRow], key: Callable[[PrevalenceRow], Hasha
 
 
 def _finest_cover(rows: Sequence[PrevalenceRow]) -> tuple[PrevalenceRow, ...]:
-    """Of the sets without overlap, that which covers most ages of both sexes and, among those, has most rows.
+    """The rows of one sample to fit, chosen so that nobody is counted twice.
 
-    So finer rows replace a coarser one only when they are complete. The sweep goes up the ages, and keeps the best
-    set for each pair of ages from which men and women are still uncounted.
+    Rows by sex or age replace a total only if they cover everyone in it. Of the sets of rows without overlap, the one
+    chosen covers most ages of both sexes and, among those, has most rows. The sweep goes up the ages, and keeps the
+    best set for each pair of ages from which men and women are still uncounted.
     """
     best: dict[tuple[int, int], tuple[int, tuple[PrevalenceRow, ...]]] = {(0, 0): (0, ())}
     for row in sorted(rows, key=lambda row: row.age_min):

@@ -24,7 +24,7 @@ _AGE_COLUMN = re.compile(r"ages?(group|band|range|category|cat)?s?")
 
 
 def check_art(source: Source, table: Table) -> None:
-    """The figures must be of all who are now on ART, and a fraction must be of all adults."""
+    """Refuses a statement that figures are not of all now on ART, or that a fraction is not of all adults."""
     for where, text, rows in _statements(source, table):
         text = text.lower().replace("_", " ")
         has_figures = not all(row.is_blank("on_art") and row.is_blank("fraction_on_art") for row in rows)
@@ -55,7 +55,10 @@ def check_interval_level(source: Source, table: Table) -> None:
 
 
 def check_people(source: Source, table: Table, people: Sequence[tuple[str, Ages]]) -> None:
-    """`people` has the sex and ages that each row was read as. A title need be true of only some of the rows."""
+    """Refuses a column or a title that states another sex or other ages than the rows were read as.
+
+    `people` has the sex and ages that each row was read as. A title need be true of only some of the rows.
+    """
     columns = [name for name in table.labels if _AGE_COLUMN.fullmatch(key_of(name))]
     for row, (_, ages) in zip(table.rows, people, strict=True):
         for column in columns:
@@ -80,7 +83,7 @@ def _is_within(ages: Ages, stated: Ages) -> bool:
 
 
 def _statements(source: Source, table: Table) -> Iterator[tuple[str, str, Sequence[Row]]]:
-    """The words that begin a message about each; its text; and the rows that it is about."""
+    """The table's statements: for each, the words that begin a message about it, its text, and the rows it is about."""
     for where, text in remarks(source, table):
         yield where, text, table.rows
     for row in table.rows:

@@ -65,7 +65,7 @@ def unit_of(table: Table, row: Row, *, is_count: bool) -> Scale | None:
 
 
 def states_a_share(table: Table, row: Row) -> bool:
-    """For a row that has both counts and a share, whether its unit is that of the share."""
+    """Whether the unit of a row that has both counts and a share is that of the share."""
     text = row.text(_unit_column(table, row) or "-")
     scale = scale_in(text)
     return scale.per != 1 if scale else label(text).unit in ("percent", "proportion")
@@ -120,7 +120,10 @@ def unread_cells(table: Table, row: Row) -> list[tuple[str, str, str]]:
 
 
 def _unit_column(table: Table, row: Row) -> str | None:
-    """Of `unit` and `scale`, say, the one that states a scale."""
+    """The column that gives a row's unit.
+
+    If there are several, such as `unit` and `scale`, it is the one that states a scale.
+    """
     columns = [x for x in table.labels if UNIT_COLUMN.fullmatch(key_of(x)) and not row.is_blank(x)]
     return max(columns, key=lambda x: bool(scale_in(row.text(x)) or "00" in row.text(x)), default=None)
 
@@ -136,7 +139,7 @@ def _multiple(table: Table, row: Row) -> int:
 
 
 def _statements(source: Source, table: Table, figures: Figures) -> Iterator[tuple[str, str, Figures]]:
-    """Each with the figures that it may be about."""
+    """The table's statements of a scale or a period, each with the figures that it may be about."""
     for where, text in remarks(source, table):
         if scale_in(text) or other_than_yearly(text):
             yield where, text, _about(text, figures)
@@ -148,7 +151,10 @@ def _statements(source: Source, table: Table, figures: Figures) -> Iterator[tupl
 
 
 def _about(text: str, figures: Figures) -> Figures:
-    """A statement that names its subject is not about the others. A model's own count may have any name."""
+    """The figures that a statement may be about.
+
+    A statement that names its subject is not about the others. A model's own count may have any name.
+    """
     named = {kind for words, kinds in _SUBJECTS.items() if label(text).mentions(words) for kind in kinds}
     others = {kind for kinds in _SUBJECTS.values() for kind in kinds} - named
     return [(row, kind) for row, kind in figures if not named or kind not in others]

@@ -28,7 +28,10 @@ _OF_WHOM = "but the figures must be of all adults: both sexes, aged 15+"
 
 
 def check_titles(source: Source, titles: Sequence[str]) -> None:
-    """Of a table of prevalence whose rows say nothing of key populations."""
+    """Refuses a title or a name that is of a key population, or of another condition than HIV.
+
+    This is for a table of prevalence whose rows say nothing of key populations.
+    """
     for where, found in _statements(source, titles):
         if subgroup := found.mentions(words.KEY_POPULATIONS):
             raise InputError(
@@ -46,7 +49,11 @@ def check_titles(source: Source, titles: Sequence[str]) -> None:
 def check_prevalence(
     source: Source, table: Table, kinds: Sequence[str], units: str | None
 ) -> tuple[str | None, list[str]]:
-    """Given each row's `source`, and the option `units`. Returns the units, which the table may state, and notes."""
+    """Refuses a table that says its figures are not HIV prevalence in the general population.
+
+    `kinds` has each row's `source`, and `units` is that option. Returns the units, which the table may state, and
+    notes.
+    """
     if "read_from" in table.labels:  # hivjax wrote it, from a file that has been checked
         return units, []
     if "subpopulation" not in table.labels:
@@ -54,7 +61,8 @@ def check_prevalence(
     indicators = {x: {row.text(x).lower() for row in table.rows} for x in _columns(tuple(table.labels), (_INDICATOR,))}
     for row, kind in zip(table.rows, kinds, strict=True):
         for column, found in _cells(table, row, _PEOPLE):
-            subgroup = found.mentions(words.KEY_POPULATIONS, *[words.MOTHERS] * (kind == "survey"))
+            subgroups = (words.KEY_POPULATIONS, words.MOTHERS) if kind == "survey" else (words.KEY_POPULATIONS,)
+            subgroup = found.mentions(*subgroups)
             if subgroup and row.is_blank("subpopulation"):
                 raise _refusal(
                     table, row, column, "which is not everyone. Name the column subpopulation, or remove the row"
@@ -75,7 +83,7 @@ def check_prevalence(
 
 
 def check_all_adults(source: Source, table: Table, *, may_include_children: bool = False) -> list[str]:
-    """Of a table of ART, or of its denominators. Returns notes."""
+    """Refuses a table of ART, or of its denominators, that says it is not of all adults. Returns notes."""
     if "read_from" in table.labels:
         return []
     ages = (ADULTS, ALL_AGES) if may_include_children else (ADULTS,)
@@ -123,7 +131,10 @@ def _is_part(found: Label, ages: Sequence[tuple[int, int | None]]) -> bool:
 
 
 def _check_area(table: Table, rows: Sequence[Row]) -> list[str]:
-    """A column such as `province` is not read, so its rows would pass for the whole country's."""
+    """Refuses rows of several areas, and notes rows of only one, where the area is in a column that is not read.
+
+    A column such as `province` is not read, so its rows would pass for the whole country's.
+    """
     notes = []
     for column in (name for name in table.labels if _AREA.fullmatch(key_of(name))):
         areas: dict[tuple[str, str], Row] = {}
@@ -140,7 +151,10 @@ def _check_area(table: Table, rows: Sequence[Row]) -> list[str]:
 
 
 def _stated_units(source: Source, table: Table) -> str | None:
-    """By the second rules of reading, for the results that were stored under them. See `stated_units.py`."""
+    """The units that a table states, by the second rules of reading, for the results that were stored under them.
+
+    See `stated_units.py`.
+    """
     stated: dict[str, Row] = {}
     for row in (row for row in table.rows if bare(row, "prevalence")):
         for column, found in _cells(table, row, _UNIT):

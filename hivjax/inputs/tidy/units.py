@@ -49,7 +49,10 @@ def rows_in_percent(
 
 
 def check_plausible_prevalence(row: Row, prevalence: float, tested: float | None, positive: float | None) -> None:
-    """Of a row of the general population that is only guessed to be a proportion."""
+    """Refuses a prevalence that is too high to be a proportion, unless the row's counts support it.
+
+    This is for a row of the general population that is only guessed to be a proportion.
+    """
     if prevalence <= HIGHEST_PLAUSIBLE:
         return
     is_confirmed = tested is not None and positive is not None and abs(positive / tested - prevalence) < prevalence / 2
@@ -63,7 +66,9 @@ def check_plausible_prevalence(row: Row, prevalence: float, tested: float | None
 
 
 def check_plausible_incidence(row: Row, incidence: float, prevalences: Sequence[float], is_stated: bool) -> None:
-    """Of a row with no unit of its own. Incidence is often kept in percent or per 1,000, whatever the prevalence is in.
+    """Refuses an implausible incidence in a row with no unit of its own.
+
+    Incidence is often kept in percent or per 1,000, whatever the prevalence is in.
 
     `prevalences` are the table's. Its percentages are `is_stated` if a heading or the user says so.
     """
@@ -104,7 +109,10 @@ def _must_be_percent(row: Row, value: float) -> bool:
 
 
 def _doubts(values: Sequence[tuple[Row, float]], column: str, key: str, rules: int) -> list[str]:
-    """Values of at most 1 are proportions, but a small epidemic's percentages look just like them."""
+    """A note, if values that are read as proportions may be percentages.
+
+    Values of at most 1 are proportions, but a small epidemic's percentages look just like them.
+    """
     if not values:
         return []
     highest = max(value for _, value in values)

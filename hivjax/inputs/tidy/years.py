@@ -21,7 +21,7 @@ def read_year(row: Row) -> float:
 
 
 def parsed_year(row: Row, text: str) -> float:
-    """A span is its middle year, or the later of two."""
+    """The year or decimal date that `text` gives. A span is its middle year, or the later of two."""
     if span := _SPAN.fullmatch(text):
         year = _of_span(int(span[1]), span[2])
     elif day := _DAY.fullmatch(text):
@@ -42,14 +42,17 @@ def parsed_year(row: Row, text: str) -> float:
 
 
 def survey_year(row: Row, text: str) -> float:
-    """A survey of 2013-14 was in the field around the turn of the year, and not in the middle of either."""
+    """The date of a survey.
+
+    A survey of 2013-14 was in the field around the turn of the year, and not in the middle of either.
+    """
     year, span = parsed_year(row, text), _SPAN.fullmatch(text)
     is_even = span and (len(span[2]) == 2 or (int(span[2]) - int(span[1])) % 2)
     return year + FIRST_DAY if is_even else year
 
 
 def of_fieldwork(start: str, end: str) -> float | None:
-    """Its middle, from two days or months; None unless both are understood."""
+    """The middle of a survey's fieldwork, from two days or months; None unless both are understood."""
     first, last = _day_or_month(start), _day_or_month(end)
     if first is None or last is None or not (first >= 1950 and 0 <= last - first <= 5):
         return None
@@ -60,12 +63,18 @@ def of_fieldwork(start: str, end: str) -> float | None:
 def year_notes(rows: Sequence[Row], year_of: Callable[[Row], float], whole_year_is: str) -> list[str]:
     typed = {row.text("year"): row for row in rows if not row.is_blank("year")}
     years = {text: year_of(row) for text, row in typed.items() if _SPAN.fullmatch(text) or _DAY.fullmatch(text)}
-    changed = [f"{text} as {f'the {whole_year_is} of ' * x.is_integer()}{x:.7g}" for text, x in years.items()]
+    changed = [
+        f"{text} as the {whole_year_is} of {x:.7g}" if x.is_integer() else f"{text} as {x:.7g}"
+        for text, x in years.items()
+    ]
     return [f"spans and days are read as dates: {listed(changed)}"] if changed else []
 
 
 def is_decimal_date(year: float) -> bool:
-    """2010.999 and 2014.001 are not: they are how the turn of a year is written among whole years."""
+    """Whether a date lies well inside a year.
+
+    2010.999 and 2014.001 do not: they are how the turn of a year is written among whole years.
+    """
     return 2 * FIRST_DAY < year % 1 < 1 - 2 * FIRST_DAY
 
 
@@ -75,7 +84,10 @@ def is_span(text: str) -> bool:
 
 
 def is_several_years(text: str) -> bool:
-    """2005-06 or 2005-2006 may be one year of accounts, but 2005-2007 cannot."""
+    """Whether a span is longer than one year.
+
+    2005-06 or 2005-2006 may be one year of accounts, but 2005-2007 cannot.
+    """
     span = _SPAN.fullmatch(text)
     return span is not None and len(span[2]) == 4 and int(span[2]) - int(span[1]) > 1
 

@@ -22,6 +22,6 @@ def all_countries() -> list[Country]:
 
 @functools.lru_cache(maxsize=1024)
 def country_of(name: str) -> Country | None:
-    """By a name, or either code."""
+    """The country that has this name, or this code in letters or digits; None if there is none."""
     wanted = plain(name)
     return next((x for x in all_countries() if wanted in map(plain, (x.code, str(x.number), *x.names))), None)

@@ -32,7 +32,7 @@ class Label(NamedTuple):
     unknown: tuple[str, ...] = ()
 
     def without_exclusions(self) -> "Label":
-        """Adults "excluding children" are not children."""
+        """The label without the words that it excludes, so that adults "excluding children" are not children."""
         return label(re.sub(_NEGATED, "", _plain(self.text)), is_name=True)
 
     def mentions(self, *patterns: str) -> str | None:
@@ -45,7 +45,10 @@ class Label(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def label(text: str, *, is_name: bool = False) -> Label:
-    """In the name of a file or a sheet, numbers that are not ages mean nothing."""
+    """What a text states about its figures.
+
+    In the name of a file or a sheet (`is_name`), numbers that are not ages mean nothing.
+    """
     if len(text) > _LONGEST:
         return Label(text[:_LONGEST], unknown=(text[:20],))
     plain = re.sub(_DATES, " ", re.sub(r"9[05] ?% ?(?=ci|ui|conf|uncert|plaus)", "", _plain(text)))
@@ -57,9 +60,9 @@ def label(text: str, *, is_name: bool = False) -> Label:
     rest.keep_only(r"[\w<>≥]+|[%#]")
     countries = {_country_names()[name] for name in rest.take("|".join(_country_names()))}
     # Words that are known one by one can mean something else together.
-    other = (
-        rest.take(words.KEY_POPULATIONS) + rest.take(r"who are (?:wom|m|fem|child|adul|young)\w*") + ["rate"] * is_rate
-    )
+    other = rest.take(words.KEY_POPULATIONS) + rest.take(r"who are (?:wom|m|fem|child|adul|young)\w*")
+    if is_rate:
+        other.append("rate")
     share_of = re.search(r"(?:%|percent\w*|share) of (?:the |all |total )*(?:adults?|population)(.*)", rest.text)
     measures, units, bounds, sexes, age_words = (
         rest.which(table) for table in (words.MEASURES, words.UNITS, words.BOUNDS, words.SEXES, words.AGE_WORDS)
@@ -120,11 +123,13 @@ def _ages(rest: _Words, is_name: bool) -> list[Ages]:
     usual = r"(?<!\d)(0|[1-9]?5|[1-9]0|18)[- ]+([1-9]?[49]|17)(?!\d)"
     joined = r"(?<!\d)(15)([1-6][49])(?!\d)"  # as in prev1524
     to = "to|a" if is_name else "-|to|a"
-    for pattern in (rf"{number} ?(?:{to}) ?(\d\d?|100)(?!\d)", usual, *[joined] * is_name):
+    for pattern in (rf"{number} ?(?:{to}) ?(\d\d?|100)(?!\d)", usual, *([joined] if is_name else [])):
         for match in rest.matches(pattern):
             first, last = int(match[1]), int(match[2])
-            ages += [(first, None if last >= 99 else last)] * (first <= last)
-            rest.text += f" {first}" * (first > last)
+            if first <= last:
+                ages.append((first, None if last >= 99 else last))
+            else:
+                rest.text += f" {first}"
     for pattern in (rf"{number} ?(?:{_OLDER})(?![a-z])", rf"(?:\bover|\babove|≥|>)[- ]?{number}(?!\d)"):
         ages += [(int(match[1]), None) for match in rest.matches(pattern)]
     ages += [(0, int(match[1]) - 1) for match in rest.matches(r"(?:\bunder|\bbelow|<)[- ]?([1-9]\d?)(?!\d)")]
@@ -143,6 +148,9 @@ def _whole(pattern: str) -> str:
 
 @functools.cache
 def _country_names() -> dict[str, Country]:
-    """The longest first, so that Papua New Guinea is not taken for Guinea."""
+    """The countries by each of their names.
+
+    The longest come first, so that Papua New Guinea is not taken for Guinea.
+    """
     names = {" ".join(re.findall(r"\w+", _plain(name))): x for x in all_countries() for name in x.names}
     return dict(sorted(names.items(), key=lambda each: -len(each[0])))

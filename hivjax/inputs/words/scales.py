@@ -38,7 +38,10 @@ class Scale(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def scale_in(text: str) -> Scale | None:
-    """A multiple is found before a denominator, and that before a mere percentage."""
+    """The scale that a text states, if any.
+
+    A multiple is found before a denominator, and that before a mere percentage.
+    """
     plain = _plain(text)
     if re.search(_NO_LONGER_SO, plain):
         return None
