@@ -39,7 +39,7 @@ class ExampleCountry(NamedTuple):
 
 
 class CountryFiles(NamedTuple):
-    """This names the model that takes everything from a PJNZ, with its reader of one and its example."""
+    """The model that takes all its inputs from a PJNZ, with its reader of such a file and its example country."""
 
     model: str
     workset: Callable[[Path, str | None], Workset]  # refuses a file in which that region, or any, cannot be fitted
@@ -47,7 +47,7 @@ class CountryFiles(NamedTuple):
 
 
 class ExampleBudget(NamedTuple):
-    """This names the model whose default study a budget is planned for when no fit is given."""
+    """The model whose default study a budget is planned for when no fit is given."""
 
     model: str
     place: str

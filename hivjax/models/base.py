@@ -31,17 +31,17 @@ from imisjax import Coordinates
 class About(NamedTuple):
     """What callers need to know of a model, as plain data."""
 
-    counts: Sequence[str]  # that `run` gives. `measures.py` says what is made of each; any other is a measure in itself
+    counts: Sequence[str]  # those that `run` gives. `measures.py` makes measures of some; the rest are measures
     first_date: float = -math.inf
     groups: Sequence[Group] = ()  # for `select` and `cannot_give`. A model without them sums its people in its own way
-    populations: Sequence[str] = ()  # its own, which a stratum may name
+    populations: Sequence[str] = ()  # the model's subpopulations, which a stratum may name
     in_people: bool = True  # False if its counts are only proportions, and the study gives no `adults`
-    dimensions: Dimensions = {}  # of its vector parameters
+    dimensions: Dimensions = {}  # the labels along each dimension of its vector parameters
     variants: Sequence[str] = ("standard",)  # the first is the default
     inputs: Mapping[str, Path | None] = {}  # the keys of a study's [inputs], each with its bundled file if it has one
     has_eligibility: bool = False  # whether a study's [programme] says who starts and leaves ART
     programmes: Path | None = None  # a bundled programmes file, for a budget that is given none
-    default_study: str = ""  # a bundled one
+    default_study: str = ""  # the name of the bundled study that is used if none is given
     simulated: Mapping[str, Stratum] = {}  # the columns that `hivjax simulate` prints after the derived ones
     asks_for: Sequence[str] = ()  # sources that a PJNZ gives only on request, as it does to a [[term]] that names them
     open_ended: Mapping[str, int] = {}  # vectors that go on past the data, and the most elements that a draw may have
@@ -51,26 +51,26 @@ class About(NamedTuple):
     # For reports.
     citation: str = ""
     caveats: Sequence[str] = ()  # inputs that are assumed, reconstructed or recalled
-    notes: Sequence[str] = ()  # on what it makes of this study's data
-    derived: Mapping[str, str] = {}  # the meaning of each
+    notes: Sequence[str] = ()  # remarks on what the model makes of this study's data
+    derived: Mapping[str, str] = {}  # the meaning of each derived quantity, by name
     highlights: Sequence[str] = ()  # the few parameters whose joint posterior to show
     tune: bool = False  # its likelihood and its budgets ask for the speed-ups of `imisjax.compiler`
 
     # Of a user's model.
-    untested: bool = False  # so it is audited, its gradient is tried, and projections measure its solver's error
-    faults: Sequence[str] = ()  # found when it was loaded
-    fingerprint: str = ""  # of what its equations compute
+    untested: bool = False  # if so, it is audited, its gradient is tried, and projections measure solver error
+    faults: Sequence[str] = ()  # the faults that were found when it was loaded
+    fingerprint: str = ""  # a hash of what its equations compute
     may_be_negative: Sequence[str] = ()  # counts that are not of people or events
 
     seed_parameter: str = ""  # the one that dates the epidemic's seed, if any: a report's curves begin soon after it
 
     @property
     def sexes(self) -> list[str]:
-        """For which it gives ages 15-49."""
+        """The sexes for which the model gives counts at ages 15-49."""
         return [sex for sex in SEXES if not self.groups or add_up_to(self.groups, sex, 15, 49)]
 
     def lacks(self, measure: str) -> str | None:
-        """Why it does not give this measure of anyone, or None if it does."""
+        """The reason why the model does not give this measure for anyone, or None if it does."""
         why = f"the model does not give the {measures.formula(measure).meaning}"
         if not set(measures.needs(measure, self.counts)) <= set(self.counts):
             return why
@@ -80,7 +80,7 @@ class About(NamedTuple):
 
 
 def yearly_prevalence(years: range) -> dict[str, Stratum]:
-    """For `About.simulated`: in men and in women aged 15-49, at the middle of each year."""
+    """The columns for `About.simulated`: prevalence in men and in women aged 15-49, at the middle of each year."""
     return {f"prevalence_{sex}_{year}": Stratum(sex, 15, 49, year + 0.5) for sex in SEXES[:2] for year in years}
 
 
@@ -89,7 +89,7 @@ class Given(NamedTuple):
 
     variant: str = ""
     tables: Mapping[str, Source] = {}  # from `read_inputs`
-    adults: tuple[float, float] | None = None  # at this date there are so many, and all counts are scaled to match
+    adults: tuple[float, float] | None = None  # a date and the number of adults then, to which counts are scaled
     observed: Sequence[Observation] = ()  # the rows that are fitted
     art: ArtHistory | None = None
     ranges: Ranges = {}
@@ -97,7 +97,9 @@ class Given(NamedTuple):
 
 
 class Model(ABC):
-    """Methods that take `values` are pure JAX functions of one draw: hivjax vectorises them.
+    """A transmission model, which turns one draw of its parameters into counts of people.
+
+    Methods that take `values` are pure JAX functions of one draw: hivjax vectorises them.
 
     `about` and `parameters` are set on the class. `__init__` may replace them, to suit what it is `given`.
     """
@@ -113,15 +115,24 @@ class Model(ABC):
 
     @abstractmethod
     def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
-        """Each of `wanted`, whose `measure` is one of `about.counts`. `dates` are theirs, distinct and in order.
+        """Solve the model for one draw, and return the count for each of `wanted`.
 
         Ages 15+ stand for all the adults that the model has, even if its own ages end sooner.
+
+        Args:
+            values: One value of each of the model's parameters, by name.
+            dates: The dates of `wanted`, distinct and in order.
+            wanted: The strata to count. The `measure` of each is one of `about.counts`.
         """
 
     # A model may replace these.
 
     def cannot_give(self, stratum: Stratum) -> str | None:
-        """Why it has no prediction for those people at that date, or None if it has."""
+        """Return the reason why the model has no prediction for a stratum, or None if it has one.
+
+        Args:
+            stratum: The people, date and measure that are asked for.
+        """
         if stratum.date <= self.about.first_date:
             return f"the model starts in {self.about.first_date:g}"
         groups, who = self.about.groups, stratum[:3]
@@ -132,7 +143,7 @@ class Model(ABC):
 
     @classmethod
     def read_inputs(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, Source], list[str]]:
-        """From the file for each of `about.inputs`: the tables that a result stores as text; and notes."""
+        """Read the file for each of `about.inputs`, and return the tables that a result stores as text, with notes."""
         return {name: text.read(path) for name, path in files.items()}, []
 
     def default_terms(self) -> Sequence[Term]:
@@ -140,7 +151,11 @@ class Model(ABC):
         return usual_terms()
 
     def derived(self, values: Values) -> Mapping[str, Float[Array, ""]]:
-        """Quantities to summarise beside the parameters."""
+        """Return quantities to summarise beside the parameters, by name.
+
+        Args:
+            values: One value of each parameter, by name.
+        """
         return {}
 
     def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:
@@ -148,7 +163,10 @@ class Model(ABC):
         return None
 
     def input_problems(self) -> list[str]:
-        """Why a fit to these inputs would be wrong, whatever its parameters. Each fails the check and the fit."""
+        """The reasons why a fit to these inputs would be wrong, whatever its parameters.
+
+        Each fails the check and the fit.
+        """
         return []
 
     def misfits(self, draws: Mapping[str, np.ndarray]) -> list[str]:
@@ -166,7 +184,13 @@ class Model(ABC):
     # These help to write `run`.
 
     def select(self, wanted: Sequence[Stratum], dates: Float[np.ndarray, " date"], /, **counts: Array) -> Simulation:
-        """`wanted`, from counts by date and then by `about.groups`. With one group, they may be by date alone."""
+        """Pick each of `wanted` out of the model's counts, adding up the groups that it covers.
+
+        Args:
+            wanted: The strata that `run` was asked for.
+            dates: The dates that `run` was given.
+            **counts: Each count, by date and then by `about.groups`. With one group, it may be by date alone.
+        """
 
         def total(series: Stratum) -> Array:
             by_group = counts[series.measure][:, None] if counts[series.measure].ndim == 1 else counts[series.measure]
@@ -176,12 +200,15 @@ class Model(ABC):
         return Simulation(jnp.stack(list(map(total, series)), axis=1)[at])
 
     def in_blocks(self, key: Hashable, block: Block, **options: bool) -> Callable:
-        """`per_draw(block)`. The first for each `key` is kept, because tracing one takes seconds."""
+        """Turn a function of a block of draws into one of a single draw, with `per_draw`.
+
+        The first that is made for each `key` is kept, because tracing one takes seconds.
+        """
         return self._blocks.setdefault(key, per_draw(block, tune=self.about.tune, **options))
 
     @property
     def census(self) -> Census | None:
-        """For `Policies`. None if it holds only proportions."""
+        """The model's number of adults, for `Policies`, or None if the model holds only proportions."""
 
         def adults(values: Values, date: float) -> Array:
             return self.simulate(values, [Stratum("both", 15, None, date, "population")]).values[0]
@@ -190,7 +217,10 @@ class Model(ABC):
         return Census(adults, bool(self.given.adults) or fits_counts) if self.about.in_people else None
 
     def _without_sex(self, stratum: Stratum) -> Group:
-        """As in EPP, a model without sexes has everyone stand for women, and the bias γ includes the gap."""
+        """The stratum's sex and ages, with the sex replaced by "both" if the model has no sexes.
+
+        As in EPP, such a model has everyone stand for women, and the bias γ includes the gap.
+        """
         return ("both" if all(sex == "both" for sex, *_ in self.about.groups) else stratum.sex), *stratum[1:3]
 
     # And these are for callers.
@@ -200,7 +230,7 @@ class Model(ABC):
         return type(self)(self.given._replace(**given))
 
     def refined(self) -> Self:
-        """With much shorter steps, against which the solver's error is measured."""
+        """The same model with much shorter steps, against which the solver's error is measured."""
         return self.prepared(refinement=4 * self.given.refinement)
 
     @cached_property
@@ -221,7 +251,7 @@ class Model(ABC):
         return {name: Shape.of(name, parameter.dims, self.about.dimensions) for name, parameter in known.items()}
 
     def own(self, values: Values) -> dict[str, Any]:
-        """Without the parameters of the likelihood and of other priors."""
+        """The model's own parameters among `values`, without those of the likelihood and of other priors."""
         return {name: values[name] for name in with_alternatives(self.parameters) if name in values}
 
     def cannot_predict(self, stratum: Stratum) -> str | None:

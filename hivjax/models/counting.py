@@ -22,7 +22,11 @@ def measured_by(
     strata: Sequence[Stratum],
     adults: tuple[float, float] | None,
 ) -> Simulation:
-    """`run` is asked once, for just those of its `counts` that `strata` need. `adults` is a date and a number."""
+    """The measure of each stratum, worked out from the counts that `run` gives.
+
+    `run` is called once, for just those of its `counts` that `strata` need. `adults` is a date and the number of adults
+    then, to which counts are scaled.
+    """
     is_count = np.array([measures.is_count(stratum.measure) for stratum in strata])
     if adults and is_count.any():
         found, possible = measured_by(run, counts, [*strata, Stratum("both", 15, None, adults[0], "population")], None)

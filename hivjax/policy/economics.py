@@ -13,9 +13,9 @@ NO_CHANGE = "No change"  # the counterfactual, which is always an option
 
 
 class Effect(NamedTuple):
-    quantity: str  # of the impact
+    quantity: str  # the name of the effect among the quantities of impact
     ratio: str
-    words: str  # for one of them
+    words: str  # for one unit of the effect
 
 
 EFFECTS = {  # by what a willingness to pay is `per`
@@ -27,7 +27,9 @@ RATIOS = {effect.ratio: effect.quantity for effect in EFFECTS.values()}
 
 
 def paired(policy: Mapping[str, Any], counterfactual: Mapping[str, Any]) -> dict[str, Any]:
-    """From `discounted_infections`, and any such deaths, QALYs and cost, as NumPy or JAX arrays.
+    """The discounted effects and added cost of a policy against its counterfactual, and their ratios.
+
+    They come from `discounted_infections`, and any such deaths, QALYs and cost, as NumPy or JAX arrays.
 
     Where nothing has been gained, as before the policy begins, a ratio has no meaning and is given as zero.
     """
@@ -48,7 +50,10 @@ def paired(policy: Mapping[str, Any], counterfactual: Mapping[str, Any]) -> dict
 
 
 def net_benefit(cost: Any, effect: Any, willingness_to_pay: Any) -> Any:
-    """In millions, as `cost` is. Unlike a ratio, it has a meaning in every draw, and can be averaged."""
+    """The worth of the effect less its cost, in millions, as `cost` is.
+
+    Unlike a ratio, it has a meaning in every draw, and can be averaged.
+    """
     return willingness_to_pay * effect / COST_UNIT - cost
 
 
@@ -102,7 +107,10 @@ class Standing(NamedTuple):
 def appraise(
     names: Sequence[str], costs: Float[np.ndarray, "option draw"], effects: Float[np.ndarray, "option draw"]
 ) -> list[Standing]:
-    """`NO_CHANGE` and each option, cheapest first. Their draws are paired, and counted from one counterfactual."""
+    """The standing of `NO_CHANGE` and of each option, cheapest first.
+
+    Their draws are paired, and counted from one counterfactual.
+    """
     names = [NO_CHANGE, *names]
     costs, effects = (np.vstack([np.zeros(x.shape[1]), x]) for x in (costs, effects))
     mean_cost, mean_effect = costs.mean(axis=1), effects.mean(axis=1)
@@ -125,7 +133,10 @@ def appraise(
 
 
 def _icer(cost: Float[np.ndarray, " draw"], effect: Float[np.ndarray, " draw"]) -> Estimate:
-    """A draw that gains nothing has an infinite ratio, so that a loss can never pass for a bargain."""
+    """The incremental cost-effectiveness ratio: that of the means, with the central 95% of the draws' own.
+
+    A draw that gains nothing has an infinite ratio, so that a loss can never pass for a bargain.
+    """
     ratios = np.where(effect > NO_EFFECT, _per(cost, effect), np.inf)
     lower, upper = np.quantile(ratios, [0.025, 0.975], method="inverted_cdf")
     return Estimate(float(cost.mean() / effect.mean()), float(lower), float(upper))

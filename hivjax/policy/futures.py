@@ -163,7 +163,7 @@ class Futures:
 
     @property
     def art_years(self) -> str | None:
-        """This names the series of `course` that has the past year's person-years on ART, if there is one."""
+        """The name of the series of `course` that has the past year's person-years on ART, if there is one."""
         return self.policies.priced.get("on_art")
 
     def is_costed(self, scenario: Scenario) -> bool:

@@ -35,7 +35,7 @@ def timing(start_year: float, horizon: float, earliest: float = 1990) -> dict[st
 
 
 def headlines(scenario: Scenario) -> list[Headline]:
-    """The reduction in incidence, early and late; and what has been averted by the end."""
+    """The usual headlines: the reduction in incidence, early and late, and what has been averted by the end."""
     start, end = scenario.start, scenario.years[-1]
     return [
         *(Headline("incidence_reduction", year) for year in sorted({start + 1, min(start + 10, end), end})),
@@ -44,7 +44,7 @@ def headlines(scenario: Scenario) -> list[Headline]:
 
 
 def years_ahead(start: float, horizon: float) -> int:
-    """A scenario's `horizon` is a number of years, or the last year."""
+    """The number of years to project, from a `horizon` that is either a number of years or the last year."""
     years = math.ceil((horizon - start if horizon >= 1900 else horizon) - 1e-9)
     if not 1 <= years <= 100:
         raise InputError(
@@ -55,7 +55,7 @@ def years_ahead(start: float, horizon: float) -> int:
 
 
 def paired(policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
-    """From each year's `annual_incidence`, `infections` and `deaths`, and any `qalys`."""
+    """What a policy averts and gains, from each year's `annual_incidence`, `infections`, `deaths` and any `qalys`."""
     counted = np.array(scenario.years) > scenario.start
     fewer = {name: counterfactual[name] - policy[name] for name in ("annual_incidence", "infections", "deaths")}
     averted = (fewer["infections"] * counted).cumsum(axis=-1)

@@ -38,7 +38,7 @@ class Cases(Protocol):
 
 
 class Outcomes(ABC):
-    """Holds what is compiled: a program for the budget's years, and its gradient."""
+    """The outcomes of any spending, from a compiled program for the budget's years and its gradient."""
 
     names: Sequence[str] = OUTCOMES  # those that the model counts; any other is zero
     notes: Sequence[str] = ()
@@ -46,7 +46,7 @@ class Outcomes(ABC):
     buys_art: Sequence[str] = ()  # what a programme acts on, if its own money pays for the ART
 
     def __init__(self, programmes: Programmes, gradient_block: int, *, populations: Sequence[str], tune: bool) -> None:
-        """`populations` and `tune` are those of the model's `about`."""
+        """Set up the programs for these programmes. `populations` and `tune` are those of the model's `about`."""
         self.programmes, self.populations, self._gradient_block = programmes, populations, gradient_block
 
         def future(cases: Cases, spending: Array) -> Array:
@@ -61,18 +61,21 @@ class Outcomes(ABC):
 
     @abstractmethod
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
-        """`values` has each parameter's draws, or one value. Without `rng`, curves take their best values."""
+        """The draws of the epidemic, each with its own cost-outcome curves.
+
+        `values` has each parameter's draws, or one value. Without `rng`, curves take their best values.
+        """
 
     @abstractmethod
     def future(self, cases: Any, spending: Float[Array, "year programme draw"]) -> Float[Array, "total draw"]:
-        """Each of `OUTCOMES`, discounted; and last the person-years on ART, which are not."""
+        """The total of each of `OUTCOMES`, discounted; and last the person-years on ART, which are not."""
 
     def bills(self, cases: Any) -> dict[int, np.ndarray]:
-        """By programme of treatment, a year's cost in each draw of those on ART at the start."""
+        """A year's cost in each draw of those on ART at the start, for each programme of treatment."""
         return {}
 
     def notes_on_current(self, cases: Any) -> list[str]:
-        """If current spending, against which a plan is judged, does not give the fitted epidemic."""
+        """Notes if current spending, against which a plan is judged, does not give the fitted epidemic."""
         return []
 
     def check_people(self, cases: Cases, spending: Float[np.ndarray, "year programme"], name: str) -> None:
@@ -115,7 +118,7 @@ class Outcomes(ABC):
         return _solved(totals), _solved(gradient)
 
     def _vouch(self, arguments: tuple, outputs: tuple[np.ndarray, np.ndarray]) -> bool:
-        """That a call of the gradient agrees with differences of the totals, which have a guard of their own."""
+        """Whether a call of the gradient agrees with differences of the totals, which have a guard of their own."""
         (cases, spending, weights), (totals, gradient) = arguments, outputs
         count = spending.shape[-1]
 
@@ -131,7 +134,7 @@ class Outcomes(ABC):
         return guard.slopes_agree(weighted_total, points, weights[:, 0] @ totals, by_draw(gradient), scale=points)
 
     def _crossed(self, program: Compiled, block: int, cases: Cases, spending: np.ndarray, *more: np.ndarray) -> PyTree:
-        """Every plan in every case."""
+        """Run `program` for every plan in every case, and return its results by plan and by case."""
         plans = np.moveaxis(np.asarray(spending, float), 0, -1)
 
         def inputs(rows: np.ndarray) -> tuple:

@@ -32,16 +32,19 @@ class Meaning(NamedTuple):
 class Census(NamedTuple):
     """How many adults a fitted model stands for, where that is known."""
 
-    at: Callable[[Values, float], Any]  # for one draw, at a date
+    at: Callable[[Values, float], Any]  # the number of adults in one draw, at a date
     is_usual: bool  # whether counts are of these even in a scenario without costs
 
 
 class Policies(ABC):
-    """A model's policies need `levers`, `timing`, `outputs`, `earliest` and `course`. The rest have defaults."""
+    """The policies under which a model can be projected.
+
+    A subclass needs `levers`, `timing`, `outputs`, `earliest` and `course`. The rest have defaults.
+    """
 
     levers: Mapping[str, Lever]
-    timing: Mapping[str, Parameter]  # from `hivjax.timing`
-    outputs: Mapping[str, Quantity]  # of `course`, in the order to show them
+    timing: Mapping[str, Parameter]  # the keys `start_year` and `horizon`, from `hivjax.timing`
+    outputs: Mapping[str, Quantity]  # the series that `course` returns, in the order to show them
     earliest: float  # no outcome is given before this date
 
     choices: Mapping[str, Parameter | Choice] = {}  # the keys that say how levers act, such as who is eligible
@@ -59,9 +62,13 @@ class Policies(ABC):
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
         """Solve a block of draws, and return each of `outputs` by `scenario.years` and by draw.
 
-        The draws are last in the parameters `p` too, and in `settings`, which has each lever's level.
-        The result must give `annual_incidence`, and the past year's `infections` and `deaths`.
-        It may give that year's `qalys`.
+        The result must give `annual_incidence`, and the past year's `infections` and `deaths`. It may give that year's
+        `qalys`.
+
+        Args:
+            p: The parameters, with the draws on the last axis.
+            settings: Each lever's level, and the other numbers from `meaning`, also with the draws last.
+            scenario: The scenario, for its `years`, `start` and `form`.
         """
 
     # A model may replace these.
@@ -69,30 +76,49 @@ class Policies(ABC):
     def meaning(self, chosen: Mapping[str, Any], keys: Mapping[str, Any]) -> Meaning:
         """Say what a scenario's keys mean to the model, or raise `InputError`.
 
-        `keys` has every option, with those that were not `chosen` at their defaults.
+        Args:
+            chosen: The keys that the scenario sets.
+            keys: Every option, with those that were not `chosen` at their defaults.
         """
         changes = ", ".join(f"{key} = {keys[key]:g}" for key in self.levers if key in chosen)
         settings = {key: float(keys[key]) for key in self.levers}
         return Meaning(f"from {keys['start_year']:g}, {changes or 'nothing changes'}", settings)
 
     def own_headlines(self, scenario: Scenario) -> Sequence[Headline]:
-        """Return the numbers that a projection quotes first. Those of costs are added to them."""
+        """Return the numbers that a projection quotes first. Those of costs are added to them.
+
+        Args:
+            scenario: The scenario that is projected.
+        """
         return impact.headlines(scenario)
 
     def notes(self, scenario: Scenario, policy: Means, counterfactual: Means) -> list[str]:
-        """Return notes on anything in the two arms that the scenario's description would not lead one to expect."""
+        """Return notes on anything in the two arms that the scenario's description would not lead one to expect.
+
+        Args:
+            scenario: The scenario that is projected.
+            policy: The mean of each series over the draws, by year, with the policy.
+            counterfactual: The same means without the policy.
+        """
         return []
 
     def first_year(self, start: float) -> int:
-        """Return the first year for which outcomes are reported, counted from the policy's start."""
+        """Return the first year for which outcomes are reported, counted from the policy's start.
+
+        Args:
+            start: The date at which the policy begins.
+        """
         return math.ceil(self.earliest - start)
 
     # This helps to write `course`.
 
     def in_force(self, settings: Values, grid: Float[np.ndarray, " node"], start: float) -> Callable[[Moment], dict]:
-        """Return a function that gives each lever's level in a step of `grid`. Levers are off before `start`.
+        """Return a function that gives each lever's level in a step of `grid`.
 
-        A setting is by draw, or by year and draw.
+        Args:
+            settings: Each lever's level, by draw, or by year and draw.
+            grid: The dates at which the solver's steps begin and end.
+            start: The date at which the policy begins. Levers are off before it.
         """
         year_of_step = jnp.asarray(np.floor(grid[:-1] - start + 1e-6).astype(int))
 

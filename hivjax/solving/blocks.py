@@ -37,7 +37,9 @@ def for_speed() -> bool:
 
 
 def per_draw(block: Block, *, tune: bool = False, unroll_gradient: bool = False) -> Callable[[PyTree], PyTree]:
-    """A function of one draw, for `jit`, `vmap` and `grad`. It has first, reverse-mode derivatives only.
+    """Turn `block` into a function of one draw, for `jit`, `vmap` and `grad`.
+
+    It has first, reverse-mode derivatives only.
 
     `tune` asks for `imisjax.xla.compiler`'s speed-ups, among them that `stored` be honoured.
     `unroll_gradient` lets the samplers' gradient be `for_speed` too, which takes much longer to compile.
@@ -88,7 +90,10 @@ def per_draw(block: Block, *, tune: bool = False, unroll_gradient: bool = False)
 
 
 def _pulled_back(block: Block, values: PyTree, varied: PyTree, cotangent: PyTree) -> PyTree:
-    """An input that is None in `varied`, or an output that is in `cotangent`, adds nothing to the reverse pass."""
+    """The cotangent of the block's inputs, from that of its outputs.
+
+    An input that is None in `varied`, or an output that is in `cotangent`, adds nothing to the reverse pass.
+    """
 
     def used(varied: PyTree) -> PyTree:
         outputs = block(jax.tree.map(lambda held, x: held if x is None else x, values, varied))
@@ -98,7 +103,7 @@ def _pulled_back(block: Block, values: PyTree, varied: PyTree, cotangent: PyTree
 
 
 def stored(arrays: PyTree) -> PyTree:
-    """The identity. In a tuned program, `arrays` are then computed once, and not again wherever they are used.
+    """Return `arrays` unchanged. In a tuned program they are then computed once, and not again wherever they are used.
 
     Afterwards use only the result. XLA can compile a sum such as `x + shift(stored(x))` wrongly. The guard then
     finds that the numbers differ, and the model runs without its speed-ups.

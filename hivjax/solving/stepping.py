@@ -34,7 +34,7 @@ def grid_through(dates: Float[np.ndarray, " date"], steps_per_year: int) -> Floa
 
 
 def step_ends(start: float, dates: Sequence[float] | np.ndarray, per_year: int) -> Float[np.ndarray, " node"]:
-    """From `start`, through each of `dates`."""
+    """Step ends from `start` through each of `dates`, over at least a year."""
     return grid_through(np.maximum([start, *dates, max(*dates, start + 1)], start), per_year)
 
 
@@ -72,7 +72,10 @@ class RungeKutta4(_FixedStep):
     as_one_kernel: bool = False  # if unrolled. It pays where a step has many small arrays
 
     def advance(self, change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
-        """With trial states y1, y2, y3, the step ends at (y1 + 2·y2 + y3 − y0)/3 + k4/6, so no slope need be kept."""
+        """The state after one step.
+
+        With trial states y1, y2, y3, the step ends at (y1 + 2·y2 + y3 − y0)/3 + k4/6, so no slope need be kept.
+        """
         return (self._unrolled if self.unrolled else self._rolled)(change, count, y0)
 
     def _unrolled(self, change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:

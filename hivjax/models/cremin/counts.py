@@ -41,7 +41,10 @@ COUNTS: dict[str, Callable[[Array, People, Rates], ByAge]] = {
 
 
 def counted(p: Parameters, setting: Setting, wanted: Sequence[Stratum]) -> Float[Array, "stratum draw"]:
-    """New infections are costly, so they are recorded apart from the other counts, and only at their own dates."""
+    """The count for each of `wanted`, by draw.
+
+    New infections are costly, so they are recorded apart from the other counts, and only at their own dates.
+    """
     parts = [[stratum for stratum in wanted if (stratum.measure == "infections") == apart] for apart in (False, True)]
     records, picks = [], []
     for strata in filter(None, parts):
@@ -69,7 +72,10 @@ def _record(series: Sequence[Stratum], date: Array, people: People, rates: Rates
 
 
 def _totals(series: Sequence[Stratum], date: Array, people: People, rates: Rates) -> Float[Array, "series draw"]:
-    """Of one count. That of the pregnant is per pregnancy, with the age groups weighted as pregnancies are."""
+    """The total of one count in each of `series`.
+
+    The counts of pregnant women are per pregnancy, with the age groups weighted as pregnancies are.
+    """
 
     def by_group(name: str) -> Float[Array, "series group draw"]:
         counts = COUNTS[name](date, people, rates)

@@ -23,7 +23,7 @@ class Rates(NamedTuple):
 
 
 class Events(NamedTuple):
-    """Per year."""
+    """The new infections and the entrants to the population, per year."""
 
     infections: tuple[Float[Array, "age kind risk draw"], ...]  # as `People.susceptible`
     entrants: Float[Array, "kind risk draw"]
@@ -34,7 +34,7 @@ def historical_art(date: Float[Array, " draw"], p: Parameters) -> dict[str, Floa
 
 
 def with_stages(infected: Mapping[str, Array], stages: Iterable[str]) -> dict[str, Array]:
-    """Those that are new are empty."""
+    """The infected in each of `stages`. A stage that `infected` lacks is empty."""
     return {name: infected.get(name, jnp.zeros_like(infected[SEEDED_STAGE])) for name in stages}
 
 

@@ -42,8 +42,11 @@ class Setting(NamedTuple):
 
 
 class Solver(RungeKutta4):
-    """The same method, but a gradient does not work each stage out again. The infected enter the equations
-    linearly, so it need keep only the susceptible and the pools that the force of infection is found from."""
+    """The fourth-order Runge-Kutta method, with a gradient that does not work each stage out again.
+
+    The infected enter the equations linearly, so the gradient need keep only the susceptible and the pools that the
+    force of infection is found from.
+    """
 
     def advance(self, change: Callable[[Any, PyTree], PyTree], count: Any, y0: PyTree) -> PyTree:
         if self.unrolled:  # never in a gradient
@@ -68,20 +71,23 @@ def seeded(p: Parameters, setting: Setting, stages: Sequence[str]) -> People:
 
 
 def history_grid(setting: Setting, dates: Sequence[float]) -> Float[np.ndarray, " node"]:
-    """From the seed through `dates`, with nodes at the kinks of the ART programme."""
+    """The solver's step ends from the seed through `dates`, with nodes at the kinks of the ART programme."""
     kinks = [date for date in (ART_START, ART_START + ART_SCALE_UP_YEARS) if date < max(dates)]
     first = setting.earliest_start
     return grid_through(np.array([first, first + 1 / 3, *kinks, *dates]), STEPS_PER_YEAR * setting.refinement)
 
 
 def at_dates(dates: Sequence[float], grids: Sequence[np.ndarray], records: Sequence[PyTree]) -> PyTree:
-    """From the records at the nodes of successive grids."""
+    """The records at each of `dates`, picked from those at the nodes of successive grids."""
     index = nodes_of(np.concatenate(grids), dates)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[index], *records)
 
 
 def run(p: Parameters, setting: Setting, wanted: Sequence[tuple[Record, Sequence[float]]]) -> list[PyTree]:
-    """Each record at each of its dates. The stages of ART are left out until it begins."""
+    """Solve the epidemic, and return each record at each of its dates.
+
+    The stages of ART are left out until ART begins.
+    """
     rates, grid = Rates(p, (escapes(p),)), history_grid(setting, [date for _, dates in wanted for date in dates])
 
     def period(people: People, routes: Sequence[str], nodes: np.ndarray) -> tuple[People, list[PyTree]]:
@@ -108,7 +114,10 @@ def run(p: Parameters, setting: Setting, wanted: Sequence[tuple[Record, Sequence
 
 
 def _only_at(dates: Sequence[float], nodes: np.ndarray, record: Record, rates: Rates) -> Callable[..., PyTree]:
-    """`record`, but zeros where it will not be read: at every node it would take a fifth of the time."""
+    """A version of `record` that gives zeros at the nodes where it will not be read.
+
+    Recording at every node would take a fifth of the time.
+    """
     is_read = np.abs(nodes[:, None] - np.array(dates)).min(axis=1) < 1e-6
     is_read[-2] |= is_read[-1]  # the last node shares the last step's number
 

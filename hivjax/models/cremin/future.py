@@ -188,7 +188,7 @@ def _on_art(people: People) -> Float[Array, " draw"]:
 
 
 def _circumcised_and_all_men(state: State, infected_men: Float[Array, "age draw"]) -> tuple[Array, Array]:
-    """By age."""
+    """The number of circumcised men, and the number of all men, by age."""
     susceptible = total(state.people.susceptible).sum(axis=2)
     circumcised = susceptible[:, CIRCUMCISED] + total(state.circumcised.values())
     return circumcised, by_sex(susceptible)[:, MALE] + infected_men

@@ -24,7 +24,7 @@ def or_else(setting: Array, otherwise: Array | float) -> Array:
 
 
 def art_shares(date: Array, progress: Array, p: Parameters, policy: Policy) -> dict[str, Float[Array, " draw"]]:
-    """φ1 to φ4, when the scale-up has made `progress` from 0 to 1."""
+    """The shares φ1 to φ4 who take each route to ART, when the scale-up has made `progress` from 0 to 1."""
     past = dict.fromkeys(ROUTES_TO_ART, 0.0) | historical_art(date, p)
     return {route: share + progress * (or_else(policy[route], share) - share) for route, share in past.items()}
 
@@ -32,7 +32,10 @@ def art_shares(date: Array, progress: Array, p: Parameters, policy: Policy) -> d
 def circumcision_rate(
     circumcised: Float[Array, "age draw"], men: Float[Array, "age draw"], policy: Policy
 ) -> Float[Array, "age draw"]:
-    """η_C, per uncircumcised man. It tapers just short of the target, where the paper switches it off."""
+    """The rate of circumcision η_C, per uncircumcised man.
+
+    It tapers just short of the target, where the paper switches it off.
+    """
     is_older = (ages_of(len(men)) >= OLDER_MEN_FROM)[:, None]
 
     def rate(among: np.ndarray, target: Array) -> Array:
@@ -49,14 +52,17 @@ def prep_of(policy: Policy) -> Prep:
 
 
 def offered_prep(policy: Policy, count: int) -> Float[Array, "age sex draw"]:
-    """1 for those who may start. Users who outgrow these ages carry on until they stop, as in Eq. 15."""
+    """A mask by age and sex that is 1 for those who may start PrEP.
+
+    Users who outgrow these ages carry on until they stop, as in Eq. 15.
+    """
     ages = ages_of(count)[:, None, None]
     of_age = (policy["prep_age_min"] <= ages) & (ages <= policy["prep_age_max"])
     return of_age * jnp.stack([policy["prep_for_women"], policy["prep_for_men"]])
 
 
 def prep_start_rate(people: People, progress: Array, policy: Policy) -> Float[Array, "age sex draw"]:
-    """η_P, per susceptible who is not on PrEP."""
+    """The rate of starting PrEP η_P, per susceptible person who is not on it."""
     others, users = (by_sex(x.sum(axis=2)) for x in people.susceptible)
     offered = offered_prep(policy, len(users))
 

@@ -25,7 +25,7 @@ _PREFERRED = {FEMALE: np.arange(GROUPS + 1) > 0, MALE: np.arange(GROUPS + 1) < G
 
 
 class Preference(NamedTuple):
-    """One sex's, for each partnership that the other offers."""
+    """One sex's preference for partners, for each partnership that the other sex offers."""
 
     any_age: Float[Array, "risk partner_risk draw"]
     preferred_age: Float[Array, "partner_group risk partner_risk draw"]  # added, for the group that is preferred
@@ -37,7 +37,7 @@ class Affinity(NamedTuple):
 
 
 def preference(offered: Float[Array, "partner_group partner_risk draw"], p: Parameters) -> Preference:
-    """The four terms of Eq. 10, each divided by the partner's W."""
+    """One sex's preference for partners: the four terms of Eq. 10, each divided by the partner's W."""
     age, risk, same_risk = p["age_assortativity"], p["risk_assortativity"], np.eye(3)[..., None]
     by_risk, by_age = stored((offered.sum(axis=0), offered.sum(axis=1)))
     return Preference(
@@ -47,7 +47,7 @@ def preference(offered: Float[Array, "partner_group partner_risk draw"], p: Para
 
 
 def balanced(group_size: Float[Array, "group sex risk draw"], p: Parameters) -> Affinity:
-    """Eqs. 12-13."""
+    """The affinity between groups of women and of men, once their partnerships are balanced (Eqs. 12-13)."""
     offered = stored(PARTNER_RATE * group_size)
     any_age, paired = {}, {}
     for sex, other in ((FEMALE, MALE), (MALE, FEMALE)):

@@ -40,7 +40,7 @@ Flows = dict[tuple[str, str], Any]  # (from, to): the rate per year, a number or
 
 
 def flows(art_shares: Mapping[str, Any]) -> Flows:
-    """With these shares taking their `ROUTES_TO_ART`, and none taking the others."""
+    """The rates between stages, with these shares taking their `ROUTES_TO_ART`, and none taking the others."""
     rates: Flows = {(name, to): rate for name, stage in STAGES.items() for to, rate in stage.exits.items()}
     for route, share in art_shares.items():
         name, treated = ROUTES_TO_ART[route]

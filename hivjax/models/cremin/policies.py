@@ -87,7 +87,10 @@ NO_PRICE_OF_ART = (
 
 
 class CombinationPrevention(Policies):
-    """A scenario's `form` has "art_cost" if it counts costs, and "prep_cost" if it counts what PrEP costs."""
+    """The policies of Cremin's model: any mix of ART, circumcision and PrEP.
+
+    A scenario's `form` has "art_cost" if it counts costs, and "prep_cost" if it counts what PrEP costs.
+    """
 
     levers, choices, outputs, example = LEVERS, CHOICES, QUANTITIES, _WHOLE_STACK
     timing = impact.timing(2013, 10, earliest=2009)
@@ -176,7 +179,10 @@ def _check_prep(c: Mapping[str, Any]) -> None:
 
 
 def _check_prices(chosen: Mapping[str, Any], c: Mapping[str, Any], idle: Mapping[str, str]) -> None:
-    """Costs are counted in full or not at all, so that nothing that a policy changes passes for free."""
+    """Raise `InputError` if a scenario gives only some of the prices that it needs.
+
+    Costs are counted in full or not at all, so that nothing that a policy changes passes for free.
+    """
     if "art_cost" in chosen:
         if c["prep_coverage"] > 0 and "prep_cost" not in chosen:
             raise InputError(
@@ -207,13 +213,17 @@ def _description(c: Mapping[str, Any], chosen: Mapping[str, Any]) -> str:
             f"on US${c['prep_budget']:,.0f} a year for" if c["prep_budget"] else f"for {percent('prep_coverage')} of"
         )
         men = "" if c["prep_adherence_men"] == UNSET else f" ({percent('prep_adherence_men')} in men)"
-        parts.append(
+        prep = (
             f"PrEP {amount} uninfected {_SEXES[c['prep_sex']]} aged {c['prep_age_min']:g}-{c['prep_age_max']:g}, with "
-            f"{percent('prep_adherence')} adherence{men}{' and uptake as printed' * (c['prep_uptake'] == 'printed')}"
-            + f", an efficacy of {percent('prep_efficacy')}" * (c["prep_efficacy"] != _DEFAULTS["prep_efficacy"])
-            + f", stopped at {c['prep_stopping_rate']:g} a year"
-            * (c["prep_stopping_rate"] != _DEFAULTS["prep_stopping_rate"])
+            f"{percent('prep_adherence')} adherence{men}"
         )
+        if c["prep_uptake"] == "printed":
+            prep += " and uptake as printed"
+        if c["prep_efficacy"] != _DEFAULTS["prep_efficacy"]:
+            prep += f", an efficacy of {percent('prep_efficacy')}"
+        if c["prep_stopping_rate"] != _DEFAULTS["prep_stopping_rate"]:
+            prep += f", stopped at {c['prep_stopping_rate']:g} a year"
+        parts.append(prep)
     if not parts:
         return f"no change from {c['start_year']:g}"
     priced = {"prep_cost": "a year of PrEP", "art_cost": "a year of ART"}

@@ -29,7 +29,10 @@ PARTNER_RATE: Float[np.ndarray, "group sex risk 1"] = np.array(  # per year, bef
 
 
 class People(NamedTuple):
-    """Circumcision and PrEP protect only the uninfected, so the infected are not divided by either."""
+    """The numbers of susceptible and of infected people.
+
+    Circumcision and PrEP protect only the uninfected, so the infected are not divided by either.
+    """
 
     susceptible: tuple[Float[Array, "age kind risk draw"], ...]  # off PrEP; then on it, once there is any
     infected: dict[str, Float[Array, "age sex risk draw"]]  # by stage: only those that can yet be reached
@@ -62,7 +65,7 @@ def by_sex(x: Float[Array, "age kind ..."]) -> Float[Array, "age sex ..."]:
 
 
 def entry_shares(p: Parameters) -> Float[Array, "kind risk draw"]:
-    """Eq. 6."""
+    """The share of entrants in each kind and risk group (Eq. 6)."""
 
     def by_risk(sex: str) -> Float[Array, "risk draw"]:
         low, high = p[f"{sex}_low_share"], p[f"{sex}_high_share"]
@@ -73,7 +76,7 @@ def entry_shares(p: Parameters) -> Float[Array, "kind risk draw"]:
 
 
 def initial_people(p: Parameters, count: int) -> Float[Array, "age kind risk draw"]:
-    """Eq. 5, on `count` age compartments."""
+    """The population at the start (Eq. 5), on `count` age compartments."""
     age_share = np.repeat(INITIAL_SHARE, count // GROUPS) * GROUPS / count
     return p["initial_population"] * entry_shares(p) * age_share[:, None, None, None]
 

@@ -15,7 +15,7 @@ _OF_COSTS = ("discounted_cost", economics.COST, *economics.RATIOS)
 
 
 class PricedFutures(Futures):
-    """These are the futures of `CombinationPrevention`, which show no money until they are given prices."""
+    """The futures of `CombinationPrevention`, which show no money until they are given prices."""
 
     @property
     def price_keys(self) -> list[str]:

@@ -31,7 +31,7 @@ def ramp(date: Any, start: Any, years: Any) -> Array:
 
 
 def escapes(p: Parameters, prep: Prep | None = None) -> Escapes:
-    """The factors of Eq. 8, which do not change over time."""
+    """The log chances of escaping infection in one act: the factors of Eq. 8 that do not change over time."""
 
     def log_escape(risk: Array, sex: int) -> Array:
         if prep is None:
@@ -50,21 +50,27 @@ def escapes(p: Parameters, prep: Prep | None = None) -> Escapes:
 
 
 def condomless_share(date: Float[Array, " draw"], p: Parameters) -> Float[Array, "risk partner_risk draw"]:
-    """Eq. 9, with q̄ acting on non-use as Table S5 defines it. As printed, condom use would fall over time."""
+    """The share of acts without a condom, by the two partners' risk groups.
+
+    This is Eq. 9, with q̄ acting on non-use as Table S5 defines it. As printed, condom use would fall over time.
+    """
     neither, one, both = (p[f"condom_use_{who}_high"] for who in ("neither", "one", "both"))
     use = jnp.array([[neither, neither, one], [neither, neither, one], [one, one, both]])
     return (1 - use) * (1 - (1 - p["condomless_ratio"]) * ramp(date, p["condom_rise_year"], p["condom_rise_duration"]))
 
 
 def partnership_risk(escape: Escape, condomless: Array) -> Float[Array, "risk partner_risk draw"]:
-    """Z of Eq. 8. It is never so small as to need `expm1`, which is several times slower."""
+    """The chance of infection in one partnership, Z of Eq. 8.
+
+    It is never so small as to need `expm1`, which is several times slower.
+    """
     return 1 - jnp.exp(ACTS * (condomless * escape[0] + (1 - condomless) * escape[1]))
 
 
 def force_of_infection(
     date: Float[Array, " draw"], people: People, p: Parameters, by_prep: tuple[Escapes, ...]
 ) -> tuple[tuple[Float[Array, "group kind risk draw"], ...], Float[Array, "group sex risk draw"]]:
-    """Eq. 7, per person-year, for each of `people.susceptible`; and the sizes of the groups."""
+    """The force of infection per person-year (Eq. 7) on each of `people.susceptible`, and the sizes of the groups."""
     # Stages that are equally infectious look alike to a partner.
     levels = {name: float(STAGES[name].infectiousness) for name in people.infected}
     pools = {

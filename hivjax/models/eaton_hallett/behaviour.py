@@ -54,7 +54,7 @@ def behaviour(p: Parameters) -> Behaviour:
 
 
 def mean_contact_rate(date: Float[Array, " draw"], p: Parameters) -> Float[Array, " draw"]:
-    """Eq. S1: a logistic decline between two dates, in contacts per year."""
+    """The mean number of contacts per year, which has a logistic decline between two dates (Eq. S1)."""
     start, end = p["decline_start_year"], p["decline_end_year"]
     duration = jnp.maximum(jnp.abs(end - start), 1e-6)
     declined = jax.nn.sigmoid((date - (start + end) / 2) * (10 / duration))
@@ -64,7 +64,10 @@ def mean_contact_rate(date: Float[Array, " draw"], p: Parameters) -> Float[Array
 def transmission_probability(
     infectiousness: Infectiousness, p: Parameters, intensity: Float[Array, "risk draw"]
 ) -> Float[Array, "risk risk draw"]:
-    """Eq. S17: per contact, by the two partners' groups. The riskier of them sets the intensity."""
+    """The chance of transmission per contact, by the two partners' groups (Eq. S17).
+
+    The riskier of them sets the intensity.
+    """
     rate = infectiousness.rate * (p["early_infectiousness"] if infectiousness.early else 1.0)
     by_group = -jnp.expm1(-rate * intensity)
     return jnp.where(np.less.outer(RISK_GROUPS, RISK_GROUPS)[:, :, None], by_group[:, None], by_group[None])

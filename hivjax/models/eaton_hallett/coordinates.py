@@ -45,13 +45,13 @@ def growth_coordinates(free: Sequence[str], fixed: Mapping[str, float]) -> Coord
 
 
 def _contact_rate_and_slope(p: Parameters) -> tuple[Float[Array, " draw"], Float[Array, " draw"]]:
-    """c0 and ∂c0/∂log r."""
+    """The contact rate c0 that gives the growth rate r, and its derivative ∂c0/∂log r."""
     log_rate = p["log_growth_rate"]
     return jax.jvp(lambda x: contact_rate_for(jnp.exp(x), p), (log_rate,), (jnp.ones_like(log_rate),))
 
 
 def _take_off_alone(fixed: Mapping[str, float]) -> Coordinates:
-    """Where the prior is on the growth rate already."""
+    """Coordinates that replace only `start_year`, by the date of take-off, for a prior that is on the growth rate."""
 
     def forward(values: Values) -> Float[Array, " site"]:
         return (values["start_year"] + _LOG_RISE / {**fixed, **values}["growth_rate"] - _REFERENCE_YEAR)[None]

@@ -112,7 +112,10 @@ def new_infections(date: Float[Array, " draw"], people: Population, rates: Rates
 def _contacts(
     date: Float[Array, " draw"], size: Float[Array, "sex risk draw"], rates: Rates
 ) -> Float[Array, "mens_group womens_group draw"]:
-    """Per year. Eqs. S13-S14 give what each side wants; by Eq. S15 with θ = 1/2 they meet at the geometric mean."""
+    """The contacts per year between each group of men and each group of women.
+
+    Eqs. S13-S14 give what each side wants; by Eq. S15 with θ = 1/2 they meet at the geometric mean.
+    """
     offered = stored(rates.relative_contact_rate * size)
     assortativity = rates.parameters["assortativity"]
     at_random = stored(offered * stored((1 - assortativity) / offered.sum(axis=1))[:, None])
@@ -124,7 +127,7 @@ def _contacts(
 def transmissions_by_stage(
     date: Float[Array, " draw"], people: Population, everyone: Counts, rates: Rates
 ) -> list[Float[Array, " draw"]]:
-    """The same infections per year, counted by the stage m of the partner who passed them on."""
+    """New infections per year, counted by the stage m of the partner who passed them on."""
     size = by_risk(everyone)
     contacts = _contacts(date, size, rates)
     with_susceptibles = (

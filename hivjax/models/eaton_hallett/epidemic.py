@@ -36,7 +36,7 @@ Record = Callable[[Float[Array, " draw"], Population, Rates], PyTree]
 
 
 class Setting(NamedTuple):
-    """All that is not estimated."""
+    """The inputs of a run that are not estimated."""
 
     variant: Variant
     art: ArtHistory | None
@@ -49,7 +49,10 @@ class Setting(NamedTuple):
 
 
 def run(p: Parameters, setting: Setting, dates: Sequence[float], record: Record) -> tuple[PyTree, Array]:
-    """`record(date, people, rates)` at each of `dates`, on a new first axis; and the initial growth rate."""
+    """Solve the epidemic, and return its records at `dates` and its initial growth rate.
+
+    The records are those of `record(date, people, rates)`, with the dates on a new first axis.
+    """
     variant, times = setting.variant, np.asarray(dates) + setting.lag
     untreated_grid, treated_grid = grids(setting, times)
     runge_kutta = RungeKutta4(unrolled=setting.refinement == 1 and for_speed(), as_one_kernel=True)
@@ -138,7 +141,10 @@ def grids(
 
 
 def at_times(times: Float[np.ndarray, " time"], phases: Sequence[tuple[np.ndarray, PyTree]]) -> PyTree:
-    """From the (grid, records) of each phase. Each time is a node, except on Euler's grid: there we interpolate."""
+    """The records at each of `times`, from the (grid, records) of each phase.
+
+    Each time is a node, except on Euler's grid, where the records are interpolated.
+    """
     grids_of_phases, records_of_phases = zip(*phases, strict=True)
     grid = np.unique(np.concatenate(grids_of_phases))  # each phase begins at the node where the last one ended
     records = jax.tree.map(lambda first, *later: jnp.concatenate([first, *(x[1:] for x in later)]), *records_of_phases)

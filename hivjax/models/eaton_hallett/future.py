@@ -48,7 +48,7 @@ class Policy(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Since the seed."""
+    """Running totals of events and person-years since the epidemic was seeded."""
 
     infections: Float[Array, " draw"]
     susceptible_years: Float[Array, " draw"]  # lived at ages 15-49
@@ -177,7 +177,7 @@ def _run_with_policy(
 
 
 def _without_starts(now: Moment, state: State, rates: Rates) -> tuple[State, Counts]:
-    """The change per year, and the new infections in it."""
+    """The change per year in the state, leaving out first starts of ART, and the new infections per year."""
     people = state.people
     infections, everyone = new_infections(now.date, people, rates)
     deaths = weighted_sum(rates.history.death_rate, [counts[:, ALL_ADULTS] for counts in people.infected])

@@ -28,7 +28,7 @@ States = tuple[Counts, ...]
 
 
 def nested(counts: Float[Array, "sex risk draw"]) -> Counts:
-    """People aged 15-49, from risk groups to nested groups."""
+    """Convert counts of people aged 15-49 from risk groups to nested groups."""
     return (_CONTAINS * counts[:, None]).sum(axis=2)
 
 
@@ -41,7 +41,7 @@ def total(arrays: Iterable[Array]) -> Array:
 
 
 def weighted_sum(weights: Iterable[float], arrays: Iterable[Array]) -> Array:
-    """Σ weight·array for constant weights. Most are zero, and those cost nothing."""
+    """The sum of each array times its constant weight. Most weights are zero, and those cost nothing."""
     pairs = [(float(weight), array) for weight, array in zip(weights, arrays, strict=True)]
     terms = [array if weight == 1 else weight * array for weight, array in pairs if abs(weight) > 1e-12]
     return total(terms) if terms else jnp.zeros_like(pairs[0][1])
@@ -77,7 +77,7 @@ moves.defvjp(lambda flow, *inputs: (moves.fun(flow, *inputs), inputs), _moves_re
 def weighted_by_risk(
     weights: Sequence[Float[Array, "risk other draw"]], states: Sequence[Counts]
 ) -> Float[Array, "sex risk other draw"]:
-    """Σ weight·by_risk(state)."""
+    """The sum over states of each one's counts by risk group times its weights: Σ weight·by_risk(state)."""
     return stored(total(w * by_risk(x)[:, :, None] for w, x in zip(weights, states, strict=True)))
 
 

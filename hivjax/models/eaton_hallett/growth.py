@@ -35,22 +35,28 @@ Transmission = Float[Array, "stage infecting_sex infected_risk infecting_risk dr
 
 
 def reproduction_number(growth_rate: Float[Array, " draw"], p: Parameters) -> Float[Array, " draw"]:
-    """ρ(r): the infections that one case causes, discounted at r per year. R0 is ρ(0)."""
+    """The number of infections that one case causes, discounted at r per year: ρ(r). R0 is ρ(0)."""
     return _leading(_transmission(p), _time_spent(growth_rate, p))[0]
 
 
 def contact_rate_for(growth_rate: Float[Array, " draw"], p: Parameters) -> Float[Array, " draw"]:
-    """ρ(r) is proportional to c0, so the c0 that makes it 1 needs no root-finding."""
+    """The contact rate c0 at which the epidemic first grows at this rate.
+
+    ρ(r) is proportional to c0, so the c0 that makes it 1 needs no root-finding.
+    """
     return 1 / reproduction_number(growth_rate, {**p, "contact_rate": jnp.ones_like(growth_rate)})
 
 
 def with_contact_rate(p: Parameters) -> Parameters:
-    """For priors that are on the growth rate instead."""
+    """The parameters with `contact_rate` among them, worked out from the growth rate if the prior is on that."""
     return p if "contact_rate" in p else {**p, "contact_rate": contact_rate_for(p["growth_rate"], p)}
 
 
 def initial_growth(p: Parameters) -> tuple[Float[Array, " draw"], Float[Array, "stage sex risk draw"]]:
-    """The leading eigenvalue of T + Σ, per year, and its eigenvector, which sums to 1 (SI 1.7)."""
+    """The epidemic's initial growth rate per year, and the share of the infected in each state (SI 1.7).
+
+    These are the leading eigenvalue of T + Σ, and its eigenvector, which sums to 1.
+    """
     transmission = _transmission(p)
     frozen_p, frozen_transmission = jax.lax.stop_gradient((p, transmission))
 
@@ -78,7 +84,7 @@ def _product(a: Float[Array, "... i j draw"], b: Float[Array, "... j k draw"]) -
 
 
 def _transmission(p: Parameters) -> Transmission:
-    """T, Eq. S34: infections per year by one infected person, when everyone else is susceptible."""
+    """The infections per year by one infected person, when everyone else is susceptible: T of Eq. S34."""
     b = behaviour(p)
     mixing = p["assortativity"] * SAME_GROUP + (1 - p["assortativity"]) * b.contact_share[:, None]
     probability = jnp.stack([transmission_probability(i, p, b.intensity) for i in _UNTREATED.infectiousness])
@@ -87,7 +93,7 @@ def _transmission(p: Parameters) -> Transmission:
 
 
 def _time_spent(growth_rate: Float[Array, " draw"], p: Parameters) -> Float[Array, "stage risk origin draw"]:
-    """(rI − Σ)⁻¹, Eq. S36: discounted years in each stage and group, by the group at infection."""
+    """The discounted years in each stage and group, by the group at infection: (rI − Σ)⁻¹ of Eq. S36."""
     movement = p["risk_movement_rate"]
 
     def through_stage(entering: Array, progression: Array) -> tuple[Array, Array]:

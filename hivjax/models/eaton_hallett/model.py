@@ -130,7 +130,7 @@ class EatonHallett(Model):
 
 
 def _count(name: str, group: int, date: Array, people: Population, rates: Rates) -> Float[Array, "sex draw"]:
-    """In one of the nested groups."""
+    """The count of this name, by sex, in one of the nested groups."""
     if name == "susceptible":
         return people.susceptible[:, group]
     if name == "infections":

@@ -103,7 +103,7 @@ def _progression_rate(stage: int, step: int) -> float:
 
 
 def _traits(state: State) -> tuple[Infectiousness, bool, float]:
-    """How infectious, whether on ART, and the rate of dying from HIV."""
+    """A state's infectiousness, whether it is on ART, and its rate of death from HIV."""
     stage, step = state[0], _step_of_course(state[1])
     if step in (NAIVE, DROPPED_OUT):
         death_rate = _progression_rate(stage, step) * (stage == BELOW_100)
@@ -154,7 +154,7 @@ def _flows(state: State, variant: Variant, dropout: float) -> Iterator[tuple[Sta
 
 
 def _stages_after_dropout(stage: int, step: int) -> list[int]:
-    """Table S3: the equally likely stages of return. CD4 counts recover with time on ART."""
+    """The equally likely stages to which those who drop out return (Table S3). CD4 counts recover with time on ART."""
     if step == SUPPRESSING:
         return [stage]
     return [max(stage - gain, ABOVE_350) for gain in ((1, 2) if step == EARLY_EFFECTIVE else (2,))]

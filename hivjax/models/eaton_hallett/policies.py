@@ -85,7 +85,8 @@ class TreatmentPolicies(Policies):
             form, past = ("fitted", c["places"]), f"on top of the fitted ART programme, {_PLACES[c['places']]}"
         else:
             idle["places"] = "with an untreated past there is no programme to share them with. Remove it"
-        how += f", and they drop out at {self._dropout:g} times the paper's rates" * (self._dropout != 1)
+        if self._dropout != 1:
+            how += f", and they drop out at {self._dropout:g} times the paper's rates"
         settings = {"coverage": coverage, "rate": rate, "start_year": start}
         settings |= {"first_eligible_stage": first_stage, "prompt": float(c["initiation"] == "prompt")}
         return Meaning(f"ART {who} from {start:g}, {past}; {how}", settings, form, idle)
@@ -131,7 +132,10 @@ def _idle(chosen: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _uptake(chosen: Mapping[str, Any], c: Mapping[str, Any], first_stage: int) -> tuple[float, float, str]:
-    """Coverage and rate, and what they mean. With constant initiation one of them is zero: their rates add."""
+    """A scenario's coverage and rate of starting ART, and their meaning in words.
+
+    With constant initiation one of them is zero, because their rates add.
+    """
     coverage, rate = c["coverage"], c["rate"]
     if c["initiation"] == "prompt":
         how = f"{100 * coverage:g}% of people start at {rate:g} a year once eligible, and the rest never"
@@ -154,7 +158,10 @@ def _uptake(chosen: Mapping[str, Any], c: Mapping[str, Any], first_stage: int) -
 
 
 def rate_for_coverage(coverage: Float[Array, ""], eligible: Any) -> Float[Array, ""]:
-    """λ such that Π σ/(σ + λ) = 1 − coverage over the eligible stages. Newton's method climbs to it from zero."""
+    """The rate λ of starting ART at which the share `coverage` start before they die.
+
+    It solves Π σ/(σ + λ) = 1 − coverage over the eligible stages. Newton's method climbs to it from zero.
+    """
     progression = np.array(PROGRESSION_RATE)
 
     def newton(rate: Array, _: None) -> tuple[Array, None]:

@@ -27,7 +27,10 @@ PerPerson = Mapping[int, Any]  # by stage: the rate at which the ART-naive start
 
 
 def eligible_share(threshold: float) -> Float[np.ndarray, " stage"]:
-    """Early infection is treated only when everyone is eligible."""
+    """The share of each stage that is eligible for ART under a CD4 threshold.
+
+    Early infection is treated only when everyone is eligible.
+    """
     return np.insert(
         np.clip((threshold - _LOWEST_CD4) / (_HIGHEST_CD4 - _LOWEST_CD4), 0, 1), EARLY, threshold == np.inf
     )
@@ -46,7 +49,10 @@ class Schedule:
         self.stages = tuple(stage for stage in STAGES if self._weights[:, stage].any())
 
     def start_rates(self, now: Moment, people: Population, history: NaturalHistory, others: Any = 0.0) -> PerPerson:
-        """Rates that make A = f·N hold, given `others` starts a year: max(0, f′N + f·N′ − A′ + k(f·N − A))."""
+        """The rates of starting ART that keep the number treated A at the target share f of the N adults.
+
+        Given `others` starts a year, the starts needed are max(0, f′N + f·N′ − A′ + k(f·N − A)).
+        """
         date, first_target, slope = (jnp.asarray(x)[now.step] for x in (self._grid, self._target, self._slope))
         target = first_target + slope * (now.date - date)
         adults, aged_15_49 = (headcount(people, group) for group in (ALL_ADULTS, AGED_15_49))
@@ -67,7 +73,10 @@ class Schedule:
         return self._shared(needed, now.step, people, FASTEST_START_RATE)
 
     def start_shares(self, step: Int[Array, ""], people: Population, history: NaturalHistory) -> PerPerson:
-        """The authors' program: after each step, move the shortfall f·N − A onto ART, as far as people are eligible."""
+        """The share of each stage that starts ART at the end of a step, as in the authors' program.
+
+        The shortfall f·N − A is moved onto ART, as far as people are eligible.
+        """
         target = jnp.asarray(self._target)[step + 1]
         shortfall = target * headcount(people, ALL_ADULTS) - on_art(people, history, ALL_ADULTS).sum(axis=0)
         eligible = total((w > 0) * people.infected[m][:, ALL_ADULTS] for m, w in self._weights_in(step).items())
@@ -89,7 +98,7 @@ class Schedule:
 
 
 def started(onto: Population, naive: Sequence[Counts], per_person: PerPerson, history: NaturalHistory) -> Population:
-    """`onto`, plus the moves to ART of the `naive` in each stage."""
+    """The population `onto`, with the moves to ART of the `naive` in each stage added to it."""
     infected = list(onto.infected)
     for stage, rate in per_person.items():
         starts = rate * naive[stage]

@@ -34,7 +34,7 @@ _MIDDLE = np.array(
 
 
 def single_ages(by_five_years: np.ndarray) -> np.ndarray:
-    """Beers' split of the second axis, from 0-4, ..., 75-79, 80+ to 0, ..., 79, 80+."""
+    """Split the second axis by Beers' method, from ages 0-4, ..., 75-79, 80+ to 0, ..., 79, 80+."""
     weights = np.zeros((81, 17))
     weights[:10, :5], weights[70:80, 11:16], weights[80, 16] = _YOUNGEST, _YOUNGEST[::-1, ::-1], 10_000
     for group in range(2, 14):

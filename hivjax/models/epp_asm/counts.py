@@ -29,7 +29,7 @@ _PAST_YEAR = {
 
 
 def years_of(stratum: Stratum, setting: Setting) -> tuple[int, int]:
-    """The two years whose mean it is, which are the same year if it falls on one's close.
+    """The two years whose mean gives the stratum's count. They are the same if its date falls on a year's close.
 
     As in EPP, any date within a year stands for the middle of it.
     """
@@ -56,7 +56,10 @@ def _count(name: str, strata: Sequence[Stratum], records: Records, setting: Sett
         return weighted_sums(members, by_year)[(years - back).clip(0), columns]
 
     def share_of(part: Array, whole: Array) -> Array:
-        """Between two years, EPP takes the mean of the two prevalences, and not of the people."""
+        """The mean of `whole` over two years, times the mean share that `part` is of it.
+
+        Between two years, EPP takes the mean of the two prevalences, and not of the people.
+        """
         return ratio(part, whole).mean(axis=0) * whole.mean(axis=0)
 
     match _PAST_YEAR.get(name, name):
@@ -75,6 +78,6 @@ def _count(name: str, strata: Sequence[Stratum], records: Records, setting: Sett
 
 
 def _members(sex: str, age_min: int, age_max: int | None) -> np.ndarray:
-    """By group and sex."""
+    """A mask, by age group and sex, of the people who have this sex and these ages."""
     ages = (age_min <= 15 + GROUP_STARTS) & ((math.inf if age_max is None else age_max) >= 15 + GROUP_STARTS)
     return ages[:, None] & np.array([sex in (each, "both") for each in SEXES[:2]])

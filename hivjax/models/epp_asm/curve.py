@@ -26,7 +26,7 @@ def slopes_until(year: float) -> int:
 
 
 def log_seed(p: Values) -> Array:
-    """log ι: the force of infection, per year, that starts the epidemic in one step."""
+    """The log of ι, the force of infection per year that starts the epidemic in one step."""
     return _LOG_SEEDS[0] + (_LOG_SEEDS[1] - _LOG_SEEDS[0]) * jax.nn.sigmoid(p["seed_logit"])
 
 
@@ -40,7 +40,7 @@ def _logistic(dates: Any, p: Values) -> Array:
 
 
 def transmission_rates(dates: Float[np.ndarray, " step"], p: Values) -> Float[Array, "step draw"]:
-    """r, in the steps of these dates. Slopes that `walk` does not reach are zero."""
+    """The transmission rate r in the steps of these dates. Slopes that `walk` does not reach are zero."""
     steps = np.round((dates - WALK_START) * STEPS).astype(int)
     taken = (steps - 1).clip(0)  # as in eppasm, the walk runs one step late
     since = np.arange(1, max(taken.max(), KNOT_YEARS * STEPS) + 1)  # the walk's own steps
@@ -56,7 +56,9 @@ def transmission_rates(dates: Float[np.ndarray, " step"], p: Values) -> Float[Ar
 
 
 def growth_coordinates(free: Sequence[str], fixed: Values, seed_date: float) -> Coordinates | None:
-    """The data fix how far the epidemic grew in its first 20 years, and not its seed and early rate apart.
+    """Coordinates in which the epidemic's early growth replaces `log_r_start`, or None if that is fixed.
+
+    The data fix how far the epidemic grew in its first 20 years, and not its seed and early rate apart.
 
     Those two lie on a thin, curved ridge. So `log_r_start` gives way to G = log ι + ∫ r dt. The prior is unchanged.
     """
@@ -73,7 +75,10 @@ def growth_coordinates(free: Sequence[str], fixed: Values, seed_date: float) -> 
         growth, fallen = new[0] - log_seed(p), _fallen(dates, p)
 
         def newton(start: Array, growth: Array, end: Array, fallen: Array) -> tuple[Array, Array]:
-            """On log ∫ r dt, which is convex and nearly straight. With ∂G/∂r0."""
+            """Take one Newton step towards r0, and return it with ∂G/∂r0.
+
+            The step is on log ∫ r dt, which is convex and nearly straight.
+            """
             rates = STEP * jnp.exp(start + (end - start) * fallen)
             total, slope = rates.sum(), (rates * (1 - fallen)).sum()
             return start - jnp.log(total / growth) * total / slope, slope

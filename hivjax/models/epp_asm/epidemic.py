@@ -53,7 +53,10 @@ def solve(p: Values, setting: Setting, last_year: int, art_goal: Array | None = 
 
 
 def solve_with_infections(infections: Float[Array, "year step draw"], setting: Setting) -> Records:
-    """As `solve`, with the infections at ages 15-49 given in place of the curve, from the file's second year."""
+    """Counts for each year, as from `solve`, with the infections at ages 15-49 given in place of the curve.
+
+    The infections begin in the file's second year.
+    """
     none = jnp.zeros(infections.shape)
     return _years(none, np.zeros(infections.shape[:2]), none[0, 0], 1 + none[0, 0], infections, setting)
 
@@ -130,7 +133,7 @@ def _year(
 
 
 def _aged(people: People, entrants: Float[Array, "2 sex draw"], year: Year) -> People:
-    """Everyone is a year older, and the `entrants`, without HIV and with it, are 15."""
+    """The people a year older, with the `entrants`, without HIV and with it, at age 15."""
 
     def older(x: Array, entering: Array) -> Array:
         return stored(only(0, AGES) * entering + shifted(x, 0, 1) + only(-1, AGES) * x)
@@ -149,7 +152,7 @@ def _aged(people: People, entrants: Float[Array, "2 sex draw"], year: Year) -> P
 
 
 def _scaled(people: People, factor: Float[Array, "age sex draw"]) -> People:
-    """Each group's stages change as its people with HIV do."""
+    """The people multiplied by a factor for each age and sex. Each group's stages change as its people with HIV do."""
     factor = stored(factor)
     infected = people.infected * factor
     change = stored(ratio(by_group(infected), by_group(people.infected)))
@@ -158,7 +161,7 @@ def _scaled(people: People, factor: Float[Array, "age sex draw"]) -> People:
 
 
 def _counts(before: People, people: People, fertile: ByGroup, year: Year) -> Records:
-    """At the year's close; but pregnancies are of the mean of that and the last, at each age."""
+    """The counts of people at the year's close. Pregnancies are of the mean of that close and the last, at each age."""
     staged = stored(total((people.untreated, *people.treated)).sum(axis=0))
     susceptible, infected = ((x + y) / 2 for x, y in zip(before[:2], people[:2], strict=True))
     pregnant = year.fertility * (susceptible + infected)

@@ -40,7 +40,7 @@ _URBAN_SHARE = 0.25 + 0.004 * (YEARS - 1970)
 
 
 def pjnz(sections: Sections | None = None, regions: Mapping[str, Mapping[str, Any]] | None = None, **top: Any) -> bytes:
-    """Arcadia's; or with these `sections`, these `regions`, or these other fields of the workset."""
+    """The bytes of Arcadia's PJNZ, or of one with these `sections`, `regions` or other fields of the workset."""
     members = {"Arcadia.DP": _own_member() if sections is None else _tagged(sections)}
     if regions := epp_regions() if regions is None else regions:
         kind = "epp2011.core.sets.ProjectionSet"
@@ -66,7 +66,7 @@ def spectrum_sections(changes: Sections | None = None) -> Sections:
     shares = people / np.einsum("ag,bg,ybs->yas", in_group, in_group, people)
 
     def by_age(record: str) -> np.ndarray:
-        """By sex, age from 0 and year. Each group's are shared among its ages as its people are."""
+        """One record by sex, age from 0 and year. Each group's count is shared among its ages as its people are."""
         adults = (records[record][..., 0][:, GROUP_OF_AGE] * shares).round(1)
         return np.pad(adults, [(0, 0), (15, 0), (0, 0)]).T
 
@@ -89,7 +89,10 @@ def _inputs() -> Sections:
     prevalence = _URBAN_SHARE * _curve(_PREVALENCE["Urban"]) + (1 - _URBAN_SHARE) * _curve(_PREVALENCE["Rural"])
 
     def by_age(share: np.ndarray, peak: float) -> np.ndarray:
-        """That share of men, and then of women, at ages 15-49; in a bell by age, which is earlier for women."""
+        """The number of men, and then of women, by age and year, who make up about that share at ages 15-49.
+
+        They lie in a bell by age, which is earlier for women.
+        """
         bells = [
             np.exp(-(((_AGES[:, None] - at) / 15) ** 2)) * (_AGES[:, None] >= 15) * people for at in (peak + 5, peak)
         ]
@@ -104,7 +107,7 @@ def _inputs() -> Sections:
     mortality = np.array([0.005, 0.01, 0.025, 0.06, 0.15, 0.4, 1.0])
 
     def by_stage(first_row: int, rates: Sequence[float] | np.ndarray, rise: float = 0.15) -> dict[int, Any]:
-        """The same for each sex; and higher in each older band of ages."""
+        """Two rows of rates by stage, which are the same for each sex, and higher in each older band of ages."""
         return dict.fromkeys((first_row, first_row + 1), np.outer(1 + rise * np.arange(4), rates).ravel())
 
     young = [0, 0, 0, 0.6, 1, 0.95, 0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05, 0, 0, 0]
@@ -148,7 +151,7 @@ def _inputs() -> Sections:
 
 
 def epp_regions() -> dict[str, dict[str, Any]]:
-    """Each has three surveys, six sentinel sites, and four years of routine testing."""
+    """The EPP data of Arcadia's regions: each has three surveys, six sentinel sites and four years of routine tests."""
     rng, regions = np.random.default_rng(0), {}
     surveyed = np.array([2005, 2011, 2016])
     is_sentinel, is_routine = np.isin(_ANC_YEARS, range(1990, 2013, 2)), np.isin(_ANC_YEARS, range(2014, 2018))
@@ -176,7 +179,7 @@ def _yearly(first_row: int, rows: Any) -> dict[int, Any]:
 
 
 def _with_totals(by_sex_and_age: np.ndarray) -> dict[int, Any]:
-    """Three rows for each age: both sexes, men and women."""
+    """The yearly rows of a section that has three for each age: both sexes, men and women."""
     return _yearly(2, [row for pair in by_sex_and_age.swapaxes(0, 1) for row in (sum(pair), *pair)])
 
 

@@ -87,7 +87,7 @@ class EppAsm(Model):
             year_end=year_end,
             dimensions={"knot": range(1, 1 + max(slopes, 1))},
             open_ended={"walk": curve.slopes_until(LAST_YEAR)},
-            caveats=(*self.about.caveats, *[regional] * setting.has_targets),
+            caveats=(*self.about.caveats, regional) if setting.has_targets else self.about.caveats,
             published=_spectrums_counts(setting, year_end),
             simulated={
                 f"{name}_{year}": Stratum(sex, 15, 49, year + part, measure)
@@ -146,7 +146,7 @@ class EppAsm(Model):
 
 
 def _spectrums_counts(setting: Setting, year_end: float) -> dict[Stratum, float]:
-    """The nation's, in each year of the file after its first."""
+    """Spectrum's own counts for the nation, in each year of the file after its first."""
     x = setting.figures
     susceptible = reported(x["population"]) - x["spectrum_with_hiv"]
     by_age = {

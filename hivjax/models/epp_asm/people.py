@@ -30,12 +30,15 @@ def total(parts: Iterable[Any]) -> Any:
 
 
 def ratio(above: Any, below: Any) -> Array:
-    """Zero where `below` is."""
+    """The ratio of `above` to `below`, or zero where `below` is zero."""
     return above / jnp.where(below == 0, jnp.inf, below)
 
 
 def weighted_sums(weights: Float[np.ndarray, "sum part"], x: Float[Array, "... part draw"]) -> Array:
-    """`weights @ x`, which XLA would hand to other threads, and wait for."""
+    """The product `weights @ x`, written as a sum.
+
+    XLA would hand a matrix product to other threads, and wait for it.
+    """
     return (weights[..., None] * x[..., None, :, :]).sum(axis=-2)
 
 
@@ -58,7 +61,10 @@ def at_ages(of_groups: ByGroup) -> Float[Array, "age sex draw"]:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
 def shifted(x: Array, axis: int, places: int) -> Array:
-    """Moved up along that axis, with zeros in the places that are left. See `stored` for why x is not stored first."""
+    """The array moved up along an axis, with zeros in the places that are left.
+
+    See `stored` for why x is not stored first.
+    """
     source = np.arange(x.shape[axis]) - places
     is_filled = ((source >= 0) & (source < len(source))).reshape(-1, *[1] * (x.ndim - axis - 1))
     return jnp.asarray(is_filled, float) * x[(slice(None),) * axis + (source.clip(0, len(source) - 1),)]
@@ -72,12 +78,12 @@ shifted.defvjp(
 
 
 def only(place: int, among: int) -> Float[np.ndarray, "among 1 1"]:
-    """1 at that age, or in that group, and 0 in the others."""
+    """A mask that is 1 at one age, or in one group, and 0 in the others."""
     return np.eye(among)[place][:, None, None]
 
 
 def fertile_with_hiv(untreated: ByStage, treated: tuple[ByStage, ...], year: Year, setting: Setting) -> ByGroup:
-    """F: women with HIV, each weighted by her fertility relative to those without."""
+    """The number F of women with HIV, each weighted by her fertility relative to those without."""
     weighted = year.relative_fertility * total((untreated, *treated[:1]))
     if treated:
         weighted += setting.relative_fertility_on_art * total(treated[1:])

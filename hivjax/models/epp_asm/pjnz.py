@@ -24,7 +24,10 @@ _ART_SHARED_IN = 2010
 
 
 def usable_workset(path: Path, region: str | None = None) -> epp.Workset:
-    """Of a file that has all that a fit needs, for that region or else for every one."""
+    """The EPP workset of a PJNZ, which is refused unless it has all that a fit needs.
+
+    The check is for that region, or else for every one.
+    """
     file = _archive(opened(path), path)
     version_of(pjnz.projection(file))
     workset = pjnz.workset(file)
@@ -46,10 +49,13 @@ def usable_workset(path: Path, region: str | None = None) -> epp.Workset:
 
 
 def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
-    """With notes. A file that is such a table already is taken as it is."""
+    """The table of one region's inputs from a PJNZ, with notes.
+
+    A file that is such a table already is taken as it is.
+    """
     file = opened(path)
     if isinstance(file, Source) and file.text.startswith(table.HEADER):
-        return file, ["these inputs are of one region, whichever is chosen for the data"] * bool(options.region)
+        return file, ["these inputs are of one region, whichever is chosen for the data"] if options.region else []
     file = _archive(file, path)
     years, figures = national_inputs(pjnz.projection(file))
     workset = pjnz.workset(file)
@@ -99,7 +105,7 @@ def _require_general(regions: Sequence[epp.Region], path: Path) -> None:
 
 
 def _population_shares(workset: epp.Workset, years: range, path: Path) -> tuple[np.ndarray, str]:
-    """By region and year; and what they rest on."""
+    """Each region's share of the population by year, and words for what those shares rest on."""
 
     def yearly(values: Sequence[float], first: int) -> np.ndarray:
         return np.interp(years, first + np.arange(len(values)), values) if len(values) else np.zeros(len(years))

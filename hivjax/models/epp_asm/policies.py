@@ -62,9 +62,8 @@ class CoveragePolicies(Policies):
         change = f"ART coverage moves to {level:.0%} of the eligible by {self._next_close(start) + years:g}, "
         change += "unless the file's plan is higher" if keeps_plan else "in place of the file's plan"
         description = f"from {self._next_close(start):g}, {change if is_set else 'ART follows the plan in the file'}"
-        description += f". Its other inputs hold after {last}" * (
-            start + impact.years_ahead(start, keys["horizon"]) > last + 1
-        )
+        if start + impact.years_ahead(start, keys["horizon"]) > last + 1:
+            description += f". Its other inputs hold after {last}"
         idle = {} if is_set else dict.fromkeys(self.choices, "no art_coverage is set. Set it, or remove this")
         return Meaning(
             description, {"art_coverage": level, "scale_up_years": years, _KEEPS_PLAN: float(keeps_plan)}, (), idle
@@ -118,12 +117,18 @@ class CoveragePolicies(Policies):
         }
 
     def _next_close(self, date: float) -> float:
-        """Of one of the model's years. A policy begins there, so that it changes no figure of an earlier date."""
+        """The first close of one of the model's years, on or after `date`.
+
+        A policy begins there, so that it changes no figure of an earlier date.
+        """
         half = 0.5 * self._setting.is_mid_year
         return math.ceil(date - half) + half
 
     def _goals(self, settings: Values, start: float, last_year: int) -> Float[Array, "year step 3 goal sex draw"]:
-        """The file's and the policy's, of which the higher holds. Each step closes its part of the gap left."""
+        """The file's goals for ART and the policy's, of which the higher holds.
+
+        Each step closes its part of the gap left.
+        """
         plan = self._setting.yearly.art_goal[: last_year + 1 - self._setting.years[0]]
         first_step = self._setting.years[0] - 0.5 * self._setting.is_mid_year
         since = first_step - self._next_close(start) + STEP * np.arange(len(plan) * STEPS).reshape(-1, STEPS, 1)

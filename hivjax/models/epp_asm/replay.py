@@ -27,9 +27,9 @@ _SMALL = 0.1  # a gap in a year with less than this share of the highest count i
 
 class _Compared(NamedTuple):
     words: str
-    record: str  # the model's
-    stored: str  # Spectrum's, in the table
-    years: int  # that are added up. Spectrum goes from counts on ART to percentages in its own way, which moves deaths
+    record: str  # the name of the model's record
+    stored: str  # the name of Spectrum's result in the table
+    years: int  # how many are summed. Spectrum goes from counts on ART to percentages in its own way, moving deaths
     tolerance: float
 
 
@@ -71,7 +71,7 @@ def replayed(years: range, figures: table.Figures) -> Mapping[str, Float[np.ndar
 
 
 def gaps(years: range, figures: table.Figures) -> list[Gap]:
-    """One for each result that is compared, under whichever timing of infections comes nearer."""
+    """The widest gap in each result that is compared, under whichever timing of infections comes nearer."""
     records = replayed(years, figures)
 
     def widest(what: _Compared, timing: int) -> Gap:
@@ -91,7 +91,7 @@ def gaps(years: range, figures: table.Figures) -> list[Gap]:
 
 @functools.lru_cache(maxsize=16)
 def problems(source: Source) -> tuple[str, ...]:
-    """Nothing if the model replays the file whose table this is; and otherwise why it should not be fitted."""
+    """The reasons why the file whose table this is should not be fitted. There are none if the model replays it."""
     years, figures = table.from_text(source)
     cure = "Run the projection in Spectrum and save the file again, in case its results are out of date"
     if not figures["spectrum_infections"].any():

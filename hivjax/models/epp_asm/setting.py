@@ -22,8 +22,8 @@ _MIGRANTS_WITH_HIV = 0.088  # of child migrants, for each unit of prevalence in 
 class Year(NamedTuple):
     """The inputs of one year; or of all, along a first axis. A last axis of 1 stands for the draws."""
 
-    survival: Float[Any, "age sex 1"]  # σ
-    migrants: Float[Any, "age sex 1"]  # m
+    survival: Float[Any, "age sex 1"]  # σ, the share who survive into each age, without AIDS
+    migrants: Float[Any, "age sex 1"]  # m, net migrants
     target: Float[Any, "age sex 1"]  # T, to which one of several regions is held
     fertility: Float[Any, "age sex 1"]  # f, which is zero for men and from 50
     share_born: Float[Any, "sex 1"]
@@ -33,11 +33,11 @@ class Year(NamedTuple):
     lost_to_mothers_hiv: Float[Any, "sex 1"]
     entrant_stages: Float[Any, "4 stage sex 1"]  # untreated, and then by time on ART
     incidence_by_sex: Float[Any, "sex 1"]  # 1 and ψ
-    incidence_by_age: Float[Any, "age sex 1"]  # η
+    incidence_by_age: Float[Any, "age sex 1"]  # η, relative incidence
     mortality_on_art: Float[Any, "duration stage group sex 1"]  # μᴬ
-    dropout: Float[Any, ""]  # δ
+    dropout: Float[Any, ""]  # δ, the yearly rate of leaving ART
     relative_fertility: Float[Any, "stage group sex 1"]  # φ, untreated or in the first six months of ART
-    eligible: Float[Any, "stage 1 1 1"]  # share
+    eligible: Float[Any, "stage 1 1 1"]  # the share of each stage that is eligible for ART
     eligible_if_pregnant: Float[Any, "stage 1 1 1"]  # 1 in the stages that pregnancy opens
     below_median: Float[Any, "stage 1 1"]  # β; all zero in a year with no median CD4
     art_goal: Float[Any, "step 3 goal sex 1"]  # the number to be on ART is the highest a + b·Y + c·X
@@ -63,7 +63,10 @@ class Setting(NamedTuple):
 
     @property
     def has_targets(self) -> bool:
-        """One of several regions has no births or migration of its own."""
+        """Whether the population is held to targets.
+
+        It is in one of several regions, which has no births or migration of its own.
+        """
         return bool(self.figures["regions"] > 1)
 
     @property
@@ -128,7 +131,10 @@ def setting_from(years: range, given: table.Figures) -> Setting:
 
 
 def art_goals(on_art: np.ndarray, is_share: np.ndarray, is_mid_year: bool) -> Float[np.ndarray, "year step 3 sex"]:
-    """From the counts or shares on each 31 December, by year and sex. A step's end lies between two of those."""
+    """The goal for ART in each step, from the counts or shares on each 31 December, by year and sex.
+
+    A step's end lies between two of those dates.
+    """
     along = (np.arange(STEPS) + 1) * STEP - 0.5 * is_mid_year  # from the end of last year
     is_early = along < -STEP / 2
     later = np.arange(len(on_art))[:, None] - is_early
@@ -143,7 +149,10 @@ def art_goals(on_art: np.ndarray, is_share: np.ndarray, is_mid_year: bool) -> Fl
 
 
 def _carried_forward(people: np.ndarray, count: int) -> np.ndarray:
-    """For `count` years: each cohort changes as the one before it did in the last year given, and births hold."""
+    """The population extended to `count` years.
+
+    Each cohort changes as the one before it did in the last year given, and births hold.
+    """
 
     def aged(x: np.ndarray) -> np.ndarray:
         return np.concatenate([x[:1], x[:-2], x[-2:].sum(axis=0, keepdims=True)])
@@ -156,7 +165,7 @@ def _carried_forward(people: np.ndarray, count: int) -> np.ndarray:
 
 
 def _migrants(x: table.Figures, is_mid_year: bool) -> np.ndarray:
-    """By year, age from 0, and sex."""
+    """The net migrants by year, single age from 0, and sex."""
     migrants, alive = single_ages(x["net_migrants"]), x["survival"][0, :5].cumprod(axis=0)
     migrants[:, :5] = x["net_migrants"][:, :1] * ratio(alive, alive.sum(axis=0))
     if is_mid_year:  # half have had a birthday by then
@@ -167,7 +176,7 @@ def _migrants(x: table.Figures, is_mid_year: bool) -> np.ndarray:
 
 
 def _of_women(under_50: np.ndarray, size: int) -> np.ndarray:
-    """With zeros for the older ages, and a new last axis of sexes that has zeros for men."""
+    """Women's values, padded with zeros for the older ages and for men, with the sexes on a new last axis."""
     everyone = np.zeros((*under_50.shape[:-1], size, 2))
     everyone[..., : under_50.shape[-1], 1] = under_50
     return everyone
@@ -180,7 +189,7 @@ def _year_before(x: np.ndarray) -> np.ndarray:
 def _entrants(
     x: table.Figures, people: np.ndarray, migrants: np.ndarray, is_mid_year: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`from_births`, `from_outside` and `lost_to_mothers_hiv`."""
+    """The three fields of `Year` that give those who turn 15: `from_births`, `from_outside`, `lost_to_mothers_hiv`."""
     p = _year_before(ratio(x["children_turning_15"].sum(axis=(1, 2)), x["population"][:, 14]))
     by_status = np.stack([1 - p, p], axis=1)
     if x["regions"] > 1:

@@ -12,7 +12,7 @@ _SMALL = 0.1  # the first years of a programme, with less than this share of its
 
 
 def art_counts(setting: Setting, last_year: int) -> dict[Stratum, float]:
-    """The region's adults on ART, when the model counts people in each year for which the file has a number."""
+    """The region's adults on ART at the model's close of each year for which the file has a number."""
     x = setting.figures
     counts = x["art_share"] * np.where(x["on_art_is_percent"], np.nan, x["on_art"]).sum(axis=1)
     # The file's are for 31 December.
@@ -26,7 +26,7 @@ def art_counts(setting: Setting, last_year: int) -> dict[Stratum, float]:
 
 
 def missed(counts: Mapping[Stratum, float], reached: np.ndarray) -> list[str]:
-    """From the mean number that the model has `reached` for each of the `counts`."""
+    """A message if the model misses the file's numbers on ART. `reached` is its mean number for each of `counts`."""
     wanted = np.array(list(counts.values()))
     misses = reached / wanted - 1
     worst = int(np.abs(misses).argmax())

@@ -28,12 +28,15 @@ _CHILD_STAGES = np.array(
 
 
 def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Zero where `below` is."""
+    """The ratio of `above` to `below`, or zero where `below` is zero."""
     return above / np.where(below == 0, np.inf, below)
 
 
 class _Reader:
-    """Of each of its methods' `tag`, a `default` stands in for an absent section. Without one, that is an error."""
+    """A reader of the numbers in the sections of a `.DP` member, each of which is found by its `tag`.
+
+    A `default` stands in for an absent section. Without one, an absent section is an error.
+    """
 
     def __init__(self, projection: Projection) -> None:
         self.projection, self.years = projection, np.array(projection.years())
@@ -42,7 +45,7 @@ class _Reader:
         return self.projection.find(tag) is not None
 
     def cells(self, tag: str, rows: Iterable[int], columns: Iterable[int], default: float | None = None) -> np.ndarray:
-        """By column, counted from the first that holds numbers, and then by row."""
+        """A section's numbers by column, counted from the first that holds numbers, and then by row."""
         rows, columns = list(rows), list(columns)
         if default is not None and not self.has(tag):
             return np.full((len(columns), len(rows)), float(default))
@@ -67,11 +70,11 @@ class _Reader:
         return self.yearly(tag, [row])[:, 0]
 
     def by_age(self, tag: str, ages: int) -> np.ndarray:
-        """By year, age and sex, from men's rows and then women's."""
+        """A section's numbers by year, age and sex, from men's rows and then women's."""
         return self.yearly(tag, range(3, 3 + 2 * ages)).reshape(-1, 2, ages).transpose(0, 2, 1)
 
     def by_stage(self, tag: str, men: int, women: int, default: float | None = None) -> np.ndarray:
-        """By stage, age band and sex."""
+        """A section's numbers by CD4 stage, age band and sex."""
         return self.cells(tag, [men, women], range(28), default).reshape(4, 7, 2).transpose(1, 0, 2)
 
 
@@ -179,7 +182,10 @@ def _fertility_with_hiv(read: _Reader) -> Figures:
 
 
 def _spectrums_results(read: _Reader) -> Figures:
-    """The model has no children, and takes those who turn 15 from here. The adults are only to compare with."""
+    """Spectrum's own results: the children with HIV who turn 15, and counts of adults.
+
+    The model has no children, and takes those who turn 15 from here. The adults are only to compare with.
+    """
     count = len(read.years)
     with_hiv, deaths = read.by_age("HIVBySingleAge MV2", 81), read.by_age("AidsDeathsByAge MV2", 81)
     if read.has("ChAged15ByCD4Cat MV"):
@@ -208,5 +214,5 @@ def _spectrums_results(read: _Reader) -> Figures:
 
 
 def reported(by_age: np.ndarray) -> np.ndarray:
-    """From ages 0 to 80+ on the second axis, to 15-19, ..., 45-49 and 50+."""
+    """Sum ages 0 to 80+, on the second axis, into the groups 15-19, ..., 45-49 and 50+."""
     return np.add.reduceat(by_age, np.arange(15, 51, 5), axis=1)

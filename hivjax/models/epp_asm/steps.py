@@ -18,7 +18,7 @@ _MOVING_ON = (2.0, 2.0, 0.0)  # χ: the rate of leaving each of the first two ha
 
 
 class Drivers(NamedTuple):
-    """What the parameters make of one year."""
+    """The inputs of one year that depend on the parameters."""
 
     rate: Float[Array, "step draw"]  # r
     seed: Float[Array, "step draw"]  # ι, in one step of one year
@@ -91,7 +91,7 @@ def through_the_year(
 
 
 def _hazard(totals: _Totals, to_come: Array, rate: Array, seed: Array, setting: Setting) -> Float[Array, " draw"]:
-    """h: the force of infection at ages 15-49."""
+    """The force of infection h at ages 15-49."""
     # Everyone has been aged already, so "15-49" drifts: a share `to_come` are not yet 15, and as many not yet 50.
     under_50, drift = 1 - only(-1, GROUPS), to_come * (only(-1, GROUPS) - only(0, GROUPS))
     counted = stored(under_50 + drift * ratio(totals.infected_at_edges, totals.infected))
@@ -116,7 +116,7 @@ def _risk(
 def _progressed(
     people: People, infections: ByGroup, year: Year, setting: Setting
 ) -> tuple[ByStage, list[ByGroup], ByGroup]:
-    """U′ before anyone starts ART; all deaths off ART and on it; and those of them that are from AIDS."""
+    """The untreated U′ before anyone starts ART; all deaths off ART and on it; and those that are from AIDS."""
     untreated, treated, figures = people.untreated, people.treated, setting.figures
     dying = untreated
     if treated and figures["art_averts_untreated_deaths"]:
@@ -147,7 +147,10 @@ def _progressed(
 
 
 def _treated(treated: tuple[ByStage, ...], starting: ByStage, year: Year, setting: Setting) -> tuple[ByStage, ...]:
-    """A′. The longest treated are done first, so that each array can be changed in place."""
+    """The people on ART after a step, A′.
+
+    The longest treated are done first, so that each array can be changed in place.
+    """
     after = list(treated)
     for duration in (2, 1, 0):
         starting, after = stored((starting, after))

@@ -81,7 +81,7 @@ INPUTS = {
 
 
 def as_text(years: range, figures: Figures) -> str:
-    """A figure that never changes is written once."""
+    """The figures as a CSV table, with the years across. A figure that never changes is written once."""
     lines = [",".join([HEADER, *map(str, years)])]
     for name, kind in INPUTS.items():
         rows = np.reshape(figures[name], (len(years) if kind.yearly else 1, -1)).T
@@ -103,7 +103,7 @@ def from_text(source: Source) -> tuple[range, Figures]:
         columns = [
             _numbers(rows.get((name, label), absent), count, kind, f"{name} {label}", source) for label in _labels(kind)
         ]
-        figures[name] = np.stack(columns, axis=1).reshape((count,) * kind.yearly + sizes)
+        figures[name] = np.stack(columns, axis=1).reshape((count, *sizes) if kind.yearly else sizes)
     return years, figures
 
 
@@ -115,7 +115,7 @@ def _numbers(cells: list[str] | None, count: int, kind: Input, what: str, source
     try:
         numbers = np.broadcast_to(np.array(cells or [], float), count)
     except ValueError:
-        each = ", or one for each year" * kind.yearly
+        each = ", or one for each year" if kind.yearly else ""
         raise InputError(f"{source.path}: the input {what.strip()} needs one number{each}. Give it that.") from None
     if len(wrong := numbers[~(np.isfinite(numbers) & (kind.lowest <= numbers) & (numbers <= kind.highest))]):
         raise InputError(

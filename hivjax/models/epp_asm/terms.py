@@ -33,7 +33,10 @@ _AT_NODE = "site variance"  # no parameter can have this name
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Probit(Normal):
-    """Its extra variance is given by its log, and its bias is sampled like any other parameter."""
+    """A term of the likelihood with normal errors on the probit scale.
+
+    Its extra variance is given by its log, and its bias is sampled like any other parameter.
+    """
 
     keys = {
         **Term.keys,
@@ -55,7 +58,10 @@ class Probit(Normal):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ProbitSites(Probit):
-    """Each site has an effect of its own. Those, and their variance τ², are integrated out."""
+    """A probit term in which each site has an effect of its own.
+
+    The effects, and their variance τ², are integrated out.
+    """
 
     as_in_epp: bool = False  # whether the prior of τ² is left unnormalised
 
@@ -91,14 +97,17 @@ class ProbitSites(Probit):
         return super().replicate(rng, fitted, self.with_site_variance(rng, fitted, draws))
 
     def with_site_variance(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> Draws:
-        """`draws`, each with a τ² from its posterior, for `covariance`."""
+        """The draws, each with a site variance τ² drawn from its posterior, for `covariance`."""
         at_nodes = self._for_draws(self._at_nodes, fitted, draws)
         node = np.nan_to_num(at_nodes + rng.gumbel(size=at_nodes.shape), nan=-np.inf).argmax(axis=1)
         return {**draws, _AT_NODE: SITE_VARIANCES[node]}
 
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
         def leave_one_out(residuals: Array, values: Values) -> Array:
-            """1/p(one | the others) is the mean of 1/p(one | the others, τ²) over τ²'s posterior."""
+            """The log density of each row, given all the others.
+
+            1/p(one | the others) is the mean of 1/p(one | the others, τ²) over τ²'s posterior.
+            """
             errors = self.covariance(values)._replace(site_variance=SITE_VARIANCES[:, None])
             pull, precision = errors.solve(residuals), errors.inverse_diagonal()
             given_node = (jnp.log(precision / (2 * math.pi)) - pull**2 / precision) / 2

@@ -20,7 +20,7 @@ def eligible(
     year: Year,
     setting: Setting,
 ) -> ByStage:
-    """E: everyone below the CD4 threshold, a share of those above it, and any pregnant women."""
+    """The number E eligible for ART: all below the CD4 threshold, a share of those above, and any pregnant women."""
     if not setting.yearly.eligible_if_pregnant.any():
         return year.eligible * people.untreated
     with_hiv = fertility_factor * fertile_with_hiv(people.untreated, people.treated, year, setting)
@@ -35,7 +35,10 @@ def starting(
     year: Year,
     setting: Setting,
 ) -> ByStage:
-    """A share u of each stage's eligible people, the same at all ages. Nobody is taken off ART to meet a goal."""
+    """The number who start ART in a step: a share u of each stage's eligible people, the same at all ages.
+
+    Nobody is taken off ART to meet a goal.
+    """
     by_stage = stored(eligible.sum(axis=1))
     everyone = by_stage.sum(axis=0)
     short = goal[0] + goal[1] * (on_art + everyone) + (goal[2] - 1) * on_art

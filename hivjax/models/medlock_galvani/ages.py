@@ -33,12 +33,12 @@ class AgeGrid(NamedTuple):
     second_order: bool = False  # it needs cells of one width
 
     def share(self, age_from: Any, age_to: Any) -> Float[Any, "cell draw"]:
-        """Of each cell, between two birthdays. They are numbers (then `draw` is 1), or JAX arrays by draw."""
+        """The share of each cell between two birthdays. These are numbers (then `draw` is 1), or JAX arrays by draw."""
         lower, width = self.lower[:, None], self.width[:, None]
         return ((age_to - lower) / width).clip(0, 1) - ((age_from - lower) / width).clip(0, 1)
 
     def below(self, age: float) -> "AgeGrid":
-        """Without the cells from `age` on, so that people leave the model as they reach it."""
+        """The grid without the cells from `age` on, so that people leave the model as they reach it."""
         *by_cell, second_order = self
         return AgeGrid(*(x[..., self.lower < age] for x in by_cell), second_order=second_order)
 
@@ -65,7 +65,10 @@ class AgeGrid(NamedTuple):
 
 
 def age_grid(edges: ArrayLike) -> AgeGrid:
-    """Cells may have any widths. One that straddles two of the paper's age groups gets the mean of their rates."""
+    """The grid of age cells with these edges.
+
+    Cells may have any widths. One that straddles two of the paper's age groups gets the mean of their rates.
+    """
     lower = np.asarray(edges, float)
     if lower.ndim != 1 or len(lower) < 2 or lower[0] != 0 or lower[-1] != OPEN_AGE or not (np.diff(lower) > 0).all():
         raise ValueError(f"The edges of the age cells must rise from 0 to {OPEN_AGE:g}, where the open cell begins.")
@@ -110,7 +113,7 @@ def steady_cell(arriving: Any, entering: Any, loss: Any, ageing: Any, grid: AgeG
 
 
 def stable_population(grid: AgeGrid) -> tuple[float, Float[np.ndarray, "cell sex"]]:
-    """Without HIV: the growth rate, and the people for each birth a year. They solve Eqs. 20-23."""
+    """The growth rate without HIV, and the people for each birth a year. They solve Eqs. 20-23."""
     ageing, mortality, fertility = grid.ageing[:, None], grid.mortality, grid.fertility
 
     def people(growth_rate: float) -> np.ndarray:
@@ -123,18 +126,21 @@ def stable_population(grid: AgeGrid) -> tuple[float, Float[np.ndarray, "cell sex
 
 
 def steps_per_year(grid: AgeGrid) -> int:
-    """Stability sets this, not accuracy: acute infection ends within months, and narrow cells empty fast."""
+    """The number of the solver's steps in a year on this grid.
+
+    Stability sets this, not accuracy: acute infection ends within months, and narrow cells empty fast.
+    """
     fastest_ageing = (4 if grid.second_order else 2) * grid.ageing.max()
     return math.ceil((EXIT_RATE_ADULTS[ACUTE] + fastest_ageing) / _LONGEST_STEP)
 
 
 def ages_of(stratum: Stratum) -> tuple[float, float]:
-    """From one birthday to another."""
+    """The birthdays at which a stratum's ages begin and end."""
     return stratum.age_min, math.inf if stratum.age_max is None else stratum.age_max + 1
 
 
 def weights(strata: Sequence[Stratum], grid: AgeGrid) -> Float[np.ndarray, "stratum cell sex"]:
-    """How much each person counts. Antenatal clinics see women in proportion to their fertility."""
+    """The weight of each person in each stratum. Antenatal clinics see women in proportion to their fertility."""
 
     def of(stratum: Stratum) -> np.ndarray:
         by_age = grid.share(*ages_of(stratum)) * (grid.fertility[:, None] if "pregnant" in stratum.measure else 1)

@@ -58,7 +58,10 @@ def protected(variant: Variant, s: Settings) -> Any:
 
 
 def changed(rates: Rates, variant: Variant, settings: Settings) -> Rates:
-    """`rates` must hold the paper's own infectivity, progression and vertical transmission, which are replaced."""
+    """The rates with a scenario's `settings` applied.
+
+    `rates` must hold the paper's own infectivity, progression and vertical transmission, which are replaced.
+    """
     s = {name: jnp.atleast_1d(x) for name, x in {**unchanged(variant), **settings}.items()}
     grid = variant.grid
 

@@ -34,7 +34,7 @@ class Population(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """All that a parameter or a scenario can change."""
+    """The rates of the model that a parameter or a scenario can change."""
 
     susceptibility: Float[Any, "cell sex draw"]  # φ, times any multiplier of all transmission
     contacts: Float[Any, "mans_band womans_band draw"]  # ρ
@@ -83,7 +83,7 @@ def in_bands(counts: Counts, grid: AgeGrid) -> ByBand:
 
 
 def in_cells(rate: ByBand, grid: AgeGrid) -> Float[Array, "cell sex draw"]:
-    """Zero outside the bands."""
+    """Spread a rate by band over the cells of age. It is zero outside the bands."""
     if for_speed() and (cells := grid.banded):
         repeated = rate.repeat((cells.stop - cells.start) // len(rate), axis=0)
         return jnp.pad(repeated, ((cells.start, len(grid.lower) - cells.stop), (0, 0), (0, 0)))
@@ -91,17 +91,21 @@ def in_cells(rate: ByBand, grid: AgeGrid) -> Float[Array, "cell sex draw"]:
 
 
 def sexually_active(everyone: ByBand) -> Float[Array, " draw"]:
-    """Ñ of Eq. 4: both sexes together, and with AIDS or not."""
+    """The number of sexually active people, Ñ of Eq. 4: both sexes together, and with AIDS or not."""
     return (tables.IS_ACTIVE[..., None] * everyone).sum(axis=(0, 1))
 
 
 def contacts_between(everyone: ByBand, rates: Rates) -> Float[Array, "mans_band womans_band draw"]:
-    """Per year: Eq. 3."""
+    """The contacts per year between each band of men and each band of women (Eq. 3)."""
     return rates.contacts * everyone[:, None, MALE] * everyone[None, :, FEMALE] / sexually_active(everyone)
 
 
 def transmission(infected: tuple[Counts, ...], everyone: Counts, grid: AgeGrid, rates: Rates) -> Transmission:
-    """Linear in `infected`. Contacts and fertility are constant within a band, so people are summed into bands."""
+    """The exposure of each sex in each band, and the births, all and infected.
+
+    Exposure and infected births are linear in `infected`. Contacts and fertility are constant within a band, so people
+    are summed into bands.
+    """
     infectious = in_bands(sum(beta * counts for beta, counts in zip(rates.infectivity, infected, strict=True)), grid)
     with_hiv, people = in_bands(reduce(jnp.add, infected), grid), in_bands(everyone, grid)
     of_men = (rates.contacts * infectious[None, :, FEMALE]).sum(axis=1)
@@ -112,7 +116,7 @@ def transmission(infected: tuple[Counts, ...], everyone: Counts, grid: AgeGrid, 
 
 
 def force_of_infection(exposure: ByBand, grid: AgeGrid, rates: Rates) -> Float[Array, "cell sex draw"]:
-    """λ, per susceptible person-year."""
+    """The force of infection λ, per susceptible person-year."""
     return rates.susceptibility * in_cells(exposure, grid)
 
 
@@ -127,7 +131,7 @@ def vector_field(people: Population, trend: Any, grid: AgeGrid, rates: Rates) ->
 
 
 def change_given(infections: Counts, now: Transmission, people: Population, grid: AgeGrid, rates: Rates) -> Population:
-    """Per year: Eqs. 1a-f."""
+    """The change per year in the population, given its new infections and births (Eqs. 1a-f)."""
     mortality = grid.mortality[..., None]
     newborn = np.outer(grid.lower == 0, tables.BIRTH_SHARE)[..., None]
 

@@ -41,7 +41,7 @@ class _Search(NamedTuple):
 
 
 def reproduction_number(grid: AgeGrid, rates: Rates, susceptible: Float[Any, "cell sex"] | None = None) -> Array:
-    """The largest eigenvalue of FV⁻¹ (Eqs. 16-19), in the stable population unless another is given."""
+    """R0: the largest eigenvalue of FV⁻¹ (Eqs. 16-19), in the stable population unless another is given."""
     people = (stable_population(grid)[1] if susceptible is None else susceptible)[..., None]
     sources = np.eye(_EXPOSURES + 1)  # a column for each
     infections = force_of_infection(jnp.asarray(sources[:-1].reshape(*IS_ACTIVE.shape, -1)), grid, rates) * people
@@ -54,7 +54,10 @@ def endemic_equilibrium(grid: AgeGrid, rates: Rates) -> Equilibrium:
     """The proportions that an epidemic settles to. Nobody is infected if it fades out; NaN if they are not found."""
 
     def update(x: Float[Array, "unknown column"], rates: Rates) -> Float[Array, "unknown column"]:
-        """`x` holds the exposures, the infected share of births, and the growth rate. It is steady if unchanged."""
+        """The next estimate of `x`, from the steady population that it implies.
+
+        `x` holds the exposures, the infected share of births, and the growth rate. It is steady if unchanged.
+        """
         people = _steady_population(x, grid, rates)
         exposure, births, infected_births = transmission(people.infected, people.everyone, grid, rates)
         growth_rate = x[-1] + jnp.log(births) / _GENERATION
@@ -86,7 +89,7 @@ def endemic_equilibrium(grid: AgeGrid, rates: Rates) -> Equilibrium:
 
 
 def _steady_population(x: Float[Array, "unknown column"], grid: AgeGrid, rates: Rates) -> Population:
-    """For one birth a year."""
+    """The steady population for one birth a year, given the exposures, infected births and growth rate in `x`."""
     force = force_of_infection(x[:-2].reshape(*IS_ACTIVE.shape, -1), grid, rates)
     infected_births, growth_rate = x[-2], x[-1]
     loss = _loss(growth_rate, grid) + force
@@ -120,12 +123,15 @@ def _infected(infections: Counts, births: Any, growth_rate: Any, grid: AgeGrid, 
 
 
 def _loss(growth_rate: Any, grid: AgeGrid) -> Float[Any, "cell sex column"]:
-    """Growth dilutes a cell's share of the population just as deaths do."""
+    """The rate at which a cell's share of the population is lost: growth dilutes it just as deaths do."""
     return growth_rate + grid.mortality[..., None]
 
 
 def _perron_root(matrix: Float[Array, "to from"]) -> Float[Array, ""]:
-    """Transmission alternates between the sexes, so an eigenvalue lies near −R0. Adding I sets the two apart."""
+    """The largest eigenvalue of a next-generation matrix, by the power method.
+
+    Transmission alternates between the sexes, so an eigenvalue lies near −R0. Adding I sets the two apart.
+    """
 
     def squared(_: int, power: Array) -> Array:
         power = power @ power

@@ -32,7 +32,7 @@ _ADULTS = Stratum("both", 15, None, 0.0)
 
 
 class Events(NamedTuple):
-    """Since the seed, or per year; each by draw."""
+    """Counts of events and person-years by draw, either since the seed or per year."""
 
     infections: Any  # sexual and at birth
     infant_infections: Any
@@ -45,7 +45,10 @@ class Events(NamedTuple):
 def project(
     p: Parameters, settings: Settings, variant: Variant, years: np.ndarray, start: float, steps_per_year: int
 ) -> dict[str, Float[Array, "year draw"]]:
-    """For a block of draws. `COUNTS` are of the year to each date, per adult alive at `start`."""
+    """Each output at each of `years`, for a block of draws.
+
+    `COUNTS` are of the year to each date, per adult alive at `start`.
+    """
     grid, dates = variant.grid, np.append(years[0] - 1, years)
     nodes, weight = step_ends(SEED_DATE, dates, steps_per_year), weights([*GROUPS.values(), _ADULTS], grid)
     before = rates_from(p, variant)
@@ -93,7 +96,7 @@ def project(
 
 
 def long_run(values: Settings, settings: Settings, variant: Variant) -> dict[str, Float[Array, ""]]:
-    """For one draw, once transmission has fallen and with the changes kept for ever."""
+    """R0 and the asymptotic prevalence for one draw, once transmission has fallen, if the changes last for ever."""
     p = {name: jnp.asarray(x, float)[None] for name, x in values.items()}
     rates = changed(after_decline(rates_from(p, variant), p), variant, settings)
     return {

@@ -41,7 +41,7 @@ _WHOSE_RISK = {  # the sexes, and from which birthday to which
 
 
 def rates_from(p: Parameters, variant: Variant) -> Rates:
-    """Before any fall in transmission."""
+    """The rates that the parameters give, before any fall in transmission."""
     susceptibility = p["transmission"]
     for name, (sexes, *ages) in _WHOSE_RISK.items():
         applies = variant.grid.share(*ages)[:, None] * np.isin([MALE, FEMALE], sexes)[:, None]

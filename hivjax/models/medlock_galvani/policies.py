@@ -110,7 +110,7 @@ def _idle(c: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _protection(chosen: Mapping[str, Any], c: Mapping[str, Any]) -> list[str]:
-    """In words, if there is any."""
+    """A clause that describes the scenario's protection, if it has any."""
     if "coverage" not in chosen:
         return []
     youngest, oldest = c["age_min"], c["age_max"]

@@ -64,7 +64,7 @@ class Cell(NamedTuple):
         return f"{self.sheet}, cell {self.name}"
 
     def number(self, highest: float = math.inf) -> float | None:
-        """None if it is blank, which means missing and not 0."""
+        """The cell's number, or None if it is blank, which means missing and not 0."""
         value = Row(self.place, {}, False).parse(self.text, "the value")
         if value is not None and not 0 <= value <= highest:
             cure = f"For {value:g}%, write {value / 100:g}." if highest == 1 and 1 < value <= 100 else "Correct it."
@@ -90,7 +90,7 @@ class Block(NamedTuple):
     rows: list[list[Cell]]  # those with a label in column B or C
 
     def years(self) -> dict[int, float]:
-        """By column."""
+        """The years in the block's header, by column."""
         years: dict[int, float] = {}
         for cell in self.header:
             if cell.text and cell.text.lower() not in ("or", "assumption"):
@@ -118,7 +118,7 @@ class Block(NamedTuple):
         return self.series(self.rows[0], highest)
 
     def end(self, end: str, column: int) -> "Block":
-        """Its rows for the high, best or low value, as `column` names them."""
+        """The block with only its rows for the high, best or low value, as `column` names them."""
         for row in self.rows:
             if row[column].text.lower() not in _ENDS:
                 raise InputError(f"{row[column].place}: this is '{row[column].text[:60]}'. Write high, best or low.")
@@ -161,7 +161,7 @@ def _labelled(rows: Sequence[list[Cell]], codes: Sequence[str]) -> dict[str, lis
 
 
 class Databook:
-    """It remembers which blocks were asked for, so that it can list all the others."""
+    """An Optima databook, read into blocks. It remembers which were asked for, so that it can list all the others."""
 
     def __init__(self, path: str | Path) -> None:
         book = opened(Path(path))
@@ -228,7 +228,11 @@ class Databook:
         return blocks
 
     def _identified(self, sheet: str, blocks: Sequence[Block], expected: dict[str, str]) -> dict[str, Block]:
-        """By their titles, since other versions have other blocks; or, failing that, by their order, as Optima does."""
+        """A sheet's blocks, by our name for each.
+
+        They are told by their titles, since other versions have other blocks; or, failing that, by their order, as
+        Optima does.
+        """
         found = {}
         for name, pattern in expected.items():
             matches = [block for block in blocks if re.search(pattern, block.title.text.lower())]

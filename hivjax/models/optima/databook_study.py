@@ -82,7 +82,7 @@ class _Import:
         self.ignored += self.book.ignored()
         self.ignored += [
             f"the whole sheet '{sheet}'"
-            + ", whose six disease stages are not this model's four" * (sheet == "Constants")
+            + (", whose six disease stages are not this model's four" if sheet == "Constants" else "")
             for sheet in self.book.other_sheets
         ]
         self.assumed += [note for note in self.book.notes if "ignored" not in note]
@@ -102,7 +102,7 @@ class _Import:
             if not found.get(code) or (name == "size" and min(found[code].values()) < 1):
                 place = (rows[code].label if code in rows else self.book[name].title).place
                 raise InputError(
-                    f"{place}: {code} needs a best {name}{', of at least 1' * (name == 'size')}. Give one."
+                    f"{place}: {code} needs a best {name}{', of at least 1' if name == 'size' else ''}. Give one."
                 )
         return found
 
@@ -226,8 +226,10 @@ class _Import:
                 if year > self.start and 0 < value < 1:
                     ends = [rows[code].by_year.get(year) if code in rows else None for rows in (low, high)]
                     self.targets.append(_observation("survey", year, each, value, _sd(value, *ends, count=False)))
-                unusable += [f"{code} in {year:g}"] * (year > self.start and not 0 < value < 1)
-        self.ignored += [f"prevalences of 0 or 1, which have no logit: {listed(unusable, 100)}"] * bool(unusable)
+                elif year > self.start:
+                    unusable.append(f"{code} in {year:g}")
+        if unusable:
+            self.ignored.append(f"prevalences of 0 or 1, which have no logit: {listed(unusable, 100)}")
         for what, given in (("size", sizes), ("prevalence", prevalences)):
             if late := [code for code in self.codes if min(given[code]) > self.start]:
                 self.assumed.append(f"the {what} in {self.start:g} is the earliest given, for {listed(late, 100)}")
@@ -276,7 +278,8 @@ class _Import:
                 )
             elif any(counts.values()):
                 self.ignored.append(f"the number on {name}, since the model has no {of_whom}")
-        self.assumed += ["no syringe is cleaned"] * bool(injectors(self.start))
+        if injectors(self.start):
+            self.assumed.append("no syringe is cleaned")
 
     def _indicators(self) -> None:
         for name in ("diagnosed", "plhiv", "infections", "hiv_deaths"):
@@ -293,7 +296,9 @@ class _Import:
             ]
             (self.comparison if is_count else self.targets).extend(rows)
             unused = [f"{year:g}" for year in best.by_year if year not in {row[1] for row in rows}]
-            if unused := unused + ["the assumption"] * (best.assumption is not None):
+            if best.assumption is not None:
+                unused.append("the assumption")
+            if unused:
                 self.ignored.append(f"in '{block.title.text}': {listed(unused, 100)}")
         if self.comparison:
             self.assumed.append("people living with HIV, infections and deaths are estimates: shown, but not fitted")
@@ -320,7 +325,7 @@ class _Import:
             *("format_version = 1", f"title = {toml_value(self.book.path.stem)}", 'model = "optima"'),
             *('priors = "priors.toml"', "caveats = [", *(f"    {toml_value(clause)}," for clause in clauses), "]"),
             *("\n[data]", 'prevalence = "targets.csv"', 'units = "proportion"'),
-            *['comparison = "comparison.csv"'] * bool(self.comparison),
+            *(['comparison = "comparison.csv"'] if self.comparison else []),
             *("\n[inputs]", *(f'{name} = "{name}.csv"' for name in tables)),
         ]
         return {

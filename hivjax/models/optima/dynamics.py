@@ -15,7 +15,7 @@ _FIRST_STAGE = np.array([1.0, 0, 0, 0])[:, None]
 
 
 class Events(NamedTuple):
-    """What is happening at one moment."""
+    """The sizes of the populations at one moment, and their yearly infections, births and HIV deaths."""
 
     size: ByPopulation
     infected: ByPopulation
@@ -87,19 +87,22 @@ class Dynamics:
         return (uninfected + untreated + over_stages(people.treated, tables.by_stage("utility_on_art"))).sum(axis=0)
 
     def untreated_course(self, counts: ByStage) -> ByStage:
-        """CD4 falls, and some die of HIV."""
+        """The change per year in each stage off ART, where CD4 falls and some die of HIV."""
         progression, mortality = (self.tables.by_stage(name)[:, None] for name in ("progression", "mortality"))
         arriving = jnp.pad((progression * counts)[:, :-1], ((0, 0), (1, 0), (0, 0)))
         return arriving - (progression + mortality) * counts
 
     def treated_course(self, counts: ByStage) -> ByStage:
-        """CD4 recovers, and fewer die."""
+        """The change per year in each stage on ART, where CD4 recovers and fewer die."""
         recovery, mortality = (self.tables.by_stage(name)[:, None] for name in ("recovery", "mortality_on_art"))
         arriving = jnp.pad((recovery * counts)[:, 1:], ((0, 0), (0, 1), (0, 0)))
         return arriving - (recovery + mortality) * counts
 
     def _between_populations(self, people: People, size: ByPopulation, mortality: ByPopulation) -> list[Array]:
-        """Ageing, exchange and other deaths (table C.17). Nobody's health changes on the way."""
+        """The change per year from ageing, exchange and other deaths (table C.17).
+
+        Nobody's health changes on the way.
+        """
         exchange, identity = self.tables.links["exchange"], np.eye(len(size))
         # As many come back as leave, drawn at random from the other population.
         returns = [

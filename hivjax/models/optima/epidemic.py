@@ -20,7 +20,7 @@ _FEWEST_STEPS = 2  # a year
 
 
 class Totals(NamedTuple):
-    """Since the solve began."""
+    """Running totals of infections, HIV deaths and QALYs since the solve began."""
 
     infections: Float[Array, " draw"]  # at birth too
     deaths: Float[Array, " draw"]  # of HIV
@@ -40,19 +40,25 @@ class Epidemic:
         self.steps_per_year = refinement * max(_FEWEST_STEPS, math.ceil(self._fastest_exit()))
 
     def _fastest_exit(self) -> float:
-        """From any state, before calibration. Steps of its inverse stay stable at nearly three times that rate."""
+        """The fastest yearly rate of leaving any state, before calibration.
+
+        Steps of its inverse stay stable at nearly three times that rate.
+        """
         tables = self.tables
         care = [x.max() for name in QUANTITIES if "_rate" in name for _, x in tables.series[name]]
         disease = (tables.by_stage("progression") + tables.by_stage("mortality"), tables.by_stage("recovery"))
         return max(care) + np.max(disease) + tables.moving_out().max()
 
     def grid(self, dates: Sequence[float], refinement: int = 1) -> Float[np.ndarray, " node"]:
-        """From the first of `dates` to the last, through the others and through every kink of the inputs."""
+        """The step ends from the first of `dates` to the last, through the others and every kink of the inputs."""
         kinks = self._kinks[(min(dates) < self._kinks) & (self._kinks < max(dates))]
         return grid_through(np.concatenate([dates, kinks]), refinement * self.steps_per_year)
 
     def at_the_start(self, p: Parameters) -> People:
-        """The infected are all undiagnosed, and spread over the stages in proportion to the time spent in each."""
+        """The people in each state when the model starts.
+
+        The infected are all undiagnosed, and spread over the stages in proportion to the time spent in each.
+        """
         tables = self.tables
         shift = jnp.stack([p[f"start_shift_{population.key}"] for population in tables.populations])
         infected = tables.size[:, None] * jax.nn.sigmoid(logit(tables.prevalence)[:, None] + shift)
@@ -61,7 +67,7 @@ class Epidemic:
         return People(jnp.asarray(tables.size[:, None] - infected), undiagnosed, *[jnp.zeros_like(undiagnosed)] * 4)
 
     def multipliers(self, p: Parameters) -> Conditions:
-        """What calibration does to the conditions."""
+        """The factors by which the calibrated parameters multiply the conditions."""
         none = jnp.zeros_like(p["log_mtct"])
         log_force = [
             p.get(f"log_force_{population.key}", none) + (none if population.own_force else p.get("log_force", none))

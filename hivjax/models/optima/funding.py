@@ -19,7 +19,7 @@ _SPARE_SHARE = 0.1  # of the money for ART, below which recruitment slows
 
 
 def ends(quantity: str, numbers: Numbers, today: Any) -> tuple[Any, Any]:
-    """The level with no money, and with unlimited money."""
+    """The two ends of a cost-outcome curve: the level with no money, and with unlimited money."""
     saturation = numbers["saturation"] if "saturation" in numbers else numbers["saturation_multiple"] * today
     unfunded = numbers.get("unfunded_multiple", 1.0) * today
     return jnp.minimum(unfunded, QUANTITIES[quantity][1]), jnp.minimum(saturation, QUANTITIES[quantity][1])

@@ -40,7 +40,10 @@ _FURTHER_SOURCES = ("diagnosed", "on_art", "first_line", "second_line", "plhiv",
 
 
 def parameters_of(tables: Tables) -> dict[str, Parameter]:
-    """Each shifts an input on the log or logit scale, so that all zeros give the unfitted model."""
+    """The model's parameters for these tables.
+
+    Each shifts an input on the log or logit scale, so that all zeros give the unfitted model.
+    """
     links = sum(tables.links[kind] for kind in (*PARTNERSHIPS, "injecting"))
     exposed = [
         each for each, linked in zip(tables.populations, np.any(links + np.transpose(links), 1), strict=True) if linked
@@ -58,7 +61,7 @@ def parameters_of(tables: Tables) -> dict[str, Parameter]:
 
 
 def _simulated(tables: Tables) -> dict[str, Stratum]:
-    """At the start of each year."""
+    """The columns that `hivjax simulate` prints, each at the start of its year."""
     first = int(np.ceil(tables.start))
     years = range(first, first + 13)
     last, prevalence = years[-1], Stratum("both", 15, 49, 0.0)
@@ -134,7 +137,10 @@ class Optima(Model):
         return OrderedDict((f"{name}_multiplier", jnp.exp(values[f"log_{name}"])) for name in _RATES)
 
     def funding(self, programmes: Source, on_levers: Callable[[], Outcomes], gradient_block: int) -> Outcomes:
-        """Programmes act on the tables, population by population, unless one of them names what is only a lever."""
+        """The outcomes that the money in a programmes file buys.
+
+        Programmes act on the tables, population by population, unless one of them names what is only a lever.
+        """
         named, levers = acted_on(programmes), self.policies.levers
         if not named & (levers.keys() - QUANTITIES.keys()):
             return OptimaOutcomes(self, self.epidemic, read_programmes(programmes, self.tables), gradient_block)

@@ -43,7 +43,7 @@ class Cases(NamedTuple):
         return len(self.burden.deaths)
 
     def bought(self, file: Programmes, index: int, populations: Sequence[str], money: np.ndarray) -> Bought:
-        """In that of its populations which has most people living with HIV."""
+        """What one programme's money buys, in whichever of its populations has most people living with HIV."""
         programme, numbers = file.each[index], self.curves[index]
         if programme.curve == "treatment":
             return Bought("Places on first-line ART", "people", money[:, None] / numbers["first_line_cost"])
@@ -57,7 +57,7 @@ class Cases(NamedTuple):
 
 
 class OptimaOutcomes(Outcomes):
-    """The years before the budget are solved only once."""
+    """The outcomes of spending on Optima's programmes. The years before the budget are solved only once."""
 
     buys_art = TREATMENT_RATES
 
@@ -106,7 +106,10 @@ class OptimaOutcomes(Outcomes):
         return {index: np.asarray(funding.treatment_bill(cases.curves[index], cases.people)) for index in treating}
 
     def _check_curve(self, programme: FundedProgramme, today: Conditions) -> None:
-        """At both ends of every range, so that whether a file is accepted does not rest on the seed."""
+        """Raise `InputError` if a programme's curve does not suit its level at the start.
+
+        It is tried at both ends of every range, so that whether a file is accepted does not rest on the seed.
+        """
         corners = {
             key: np.reshape([x.low, x.high], [2, *[1] * (axis + 2)])
             for axis, (key, x) in enumerate(programme.numbers.items())

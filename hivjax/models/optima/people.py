@@ -38,7 +38,10 @@ class People(NamedTuple):
 
 
 def over_stages(counts: ByStage, weights: Any = (1, 1, 1, 1)) -> ByPopulation:
-    """Written out, because the compiler fuses four additions and not a reduction."""
+    """The weighted sum over CD4 stages.
+
+    It is written out, because the compiler fuses four additions and not a reduction.
+    """
     return sum(weight * counts[:, stage] for stage, weight in enumerate(weights))  # pyright: ignore[reportReturnType]
 
 

@@ -113,7 +113,7 @@ def _idle(tables: Tables, start: float) -> dict[str, str]:
     """The levers that have nothing to act on in these populations, from `start` on."""
 
     def has(*quantities: str, gap: bool = False) -> bool:
-        """Whether any is ever above zero; or, for a `gap`, below one."""
+        """Whether any of the quantities is ever above zero; or, for a `gap`, below one."""
         series = [each for quantity in quantities for each in tables.series[quantity]]
         later = [np.interp(np.maximum(dates, start), dates, values) for dates, values in series]
         return any((values < 1 if gap else values > 0).any() for values in later)

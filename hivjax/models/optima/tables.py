@@ -74,7 +74,7 @@ class Population(NamedTuple):
 
     @property
     def key(self) -> str:
-        """Its part of a parameter's name."""
+        """The population's code as it is written in a parameter's name."""
         return re.sub(r"\W+", "_", self.code.lower().replace("+", "plus")).strip("_")
 
 
@@ -92,11 +92,11 @@ class Tables(NamedTuple):
         return [population.code for population in self.populations]
 
     def at(self, quantity: str, dates: Floats) -> Floats:
-        """By date and population. A series is linear between its dates, and level outside them."""
+        """A quantity's values by date and population. A series is linear between its dates, and level outside them."""
         return np.column_stack([np.interp(dates, *series) for series in self.series[quantity]])
 
     def by_stage(self, constant: str) -> Floats:
-        """Zero at a stage that has no such constant, as the last has no progression."""
+        """A constant's value at each stage. It is zero at a stage that has none, as the last has no progression."""
         return np.array([self.constants.get(f"{constant}_{stage}", 0.0) for stage in STAGES])
 
     def moving_out(self) -> Floats:
@@ -110,7 +110,7 @@ class Tables(NamedTuple):
 
 
 def read_tables(sources: Mapping[str, Source]) -> Tables:
-    """From the sources "populations", "series", "links" and "constants"."""
+    """Read and check the model's tables, from the sources "populations", "series", "links" and "constants"."""
     populations = _populations(sources["populations"])
     codes, constants = [population.code for population in populations], _constants(sources["constants"])
     points, links = _points(sources["series"], codes), _links(sources["links"], populations)
@@ -158,9 +158,13 @@ def _populations(source: Source) -> tuple[Population, ...]:
         if not 0 <= youngest <= (120 if oldest is None else oldest):
             raise InputError(f"{row.place}: the ages are out of order. Give the youngest, then the oldest.")
         population = Population(
-            *(row.text("population"), row.text("name") or row.text("population"), row.choice("sex", SEX_SPELLINGS)),
-            *(round(youngest), None if oldest is None else round(oldest)),
-            *(row.choice("replenished", _YES_OR_NO), row.choice("own_force", _YES_OR_NO)),
+            code=row.text("population"),
+            name=row.text("name") or row.text("population"),
+            sex=row.choice("sex", SEX_SPELLINGS),
+            age_min=round(youngest),
+            age_max=None if oldest is None else round(oldest),
+            replenished=row.choice("replenished", _YES_OR_NO),
+            own_force=row.choice("own_force", _YES_OR_NO),
         )
         check_name(population, found, row.place)
         found[population.key] = population
@@ -177,7 +181,7 @@ def check_name(population: Population, keys_taken: Container[str], place: str) -
 
 
 def _points(source: Source, codes: Sequence[str]) -> dict[tuple[str, str], dict[float, float]]:
-    """By quantity and population, the value at each date. Rows without a population serve all that have none."""
+    """The value at each date, by quantity and population. Rows without a population serve all that have none."""
     ranges, points = QUANTITIES | _AT_THE_START, defaultdict(dict)
     for row in rows(source, ("quantity", "population", "year", "value")):
         quantity, year = _one_of(row, "quantity", ranges), read_year(row)

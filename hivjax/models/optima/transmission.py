@@ -37,7 +37,7 @@ class Pairs(NamedTuple):
 
 
 def symmetric(links: np.ndarray) -> np.ndarray:
-    """The diagonal counts once."""
+    """The matrix of links plus its transpose, with the diagonal counted once."""
     both_ways = links + np.swapaxes(links, 0, 1)
     both_ways[np.diag_indices(len(links))] /= 2
     return both_ways
@@ -61,7 +61,10 @@ def balanced_acts(pairs: Pairs, size: ByPopulation, now: Conditions) -> Float[Ar
 def force_of_infection(
     tables: Tables, pairs: Pairs, art_by_stage: bool, people: People, size: ByPopulation, now: Conditions
 ) -> ByPopulation:
-    """Λ, per susceptible person-year. It sums hazards: the paper's 1 − Π(1 − λ) is a probability, not a rate."""
+    """The force of infection Λ, per susceptible person-year.
+
+    It sums hazards: the paper's 1 − Π(1 − λ) is a probability, not a rate.
+    """
     constants, by_stage = tables.constants, tables.by_stage("infectiousness")
     on_art = constants["infectiousness_on_art"] * (by_stage if art_by_stage else np.ones(4))
     aware = over_stages(people.diagnosed + people.failed, by_stage) + over_stages(people.treated, on_art)
@@ -92,6 +95,9 @@ def _by_partnership(now: Conditions, quantity: str) -> Float[Array, "population 
 
 
 def _hazard(risk: Array) -> Array:
-    """−log(1 − risk), by a series that is much faster, and right to 3 parts in 10⁹ for a risk of up to 0.1."""
+    """The hazard −log(1 − risk).
+
+    It is found by a series that is much faster, and right to 3 parts in 10⁹ for a risk of up to 0.1.
+    """
     ratio = risk / (2 - risk)
     return 2 * ratio * (1 + ratio**2 * (1 / 3 + ratio**2 / 5))

@@ -15,7 +15,10 @@ from hivjax.user_code import code
 
 
 def completed(kind: type[Model], place: str, *, is_in_a_file: bool) -> type[Model]:
-    """With its fingerprint. One that reads inputs cannot be tried without them, and is known by its file's text."""
+    """A subclass of the model that has its fingerprint, and is marked as untested.
+
+    A model that reads inputs cannot be tried without them, and is known by its file's text.
+    """
     parameters = getattr(kind, "parameters", None)
     if not isinstance(getattr(kind, "about", None), About) or kind.__abstractmethods__:
         raise InputError(f"{place}: {kind.__name__} needs `about = hivjax.About(...)`, and a method `run`. Add them.")
@@ -37,7 +40,7 @@ def completed(kind: type[Model], place: str, *, is_in_a_file: bool) -> type[Mode
 
 
 def fingerprint(kind: type[Model]) -> str:
-    """Of all its counts over 40 years, a little away from its defaults."""
+    """A hash of all the model's counts over 40 years, a little away from its defaults."""
     if kind.about.inputs:
         return ""
     model, rng = kind(), np.random.default_rng(0)

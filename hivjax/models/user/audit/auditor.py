@@ -28,9 +28,10 @@ def _contradictions(adapter: type[Adapter]) -> tuple[str, ...]:
 
 
 class Audit:
-    """Keeps what it has compiled. It does nothing for a bundled model, which the project's tests vouch for.
+    """Checks that the people in a researcher's own model add up.
 
-    `draws` has each of the model's parameters, with the draws on the first axis.
+    An audit keeps what it has compiled. It does nothing for a bundled model, which the project's tests vouch for. In
+    its methods, `draws` has each of the model's parameters, with the draws on the first axis.
     """
 
     def __init__(self, model: Model) -> None:
@@ -38,7 +39,7 @@ class Audit:
         self._programs: dict[Hashable, Blocked] = {}
 
     def contradictions(self) -> list[str]:
-        """Between the counts and the equations of a `CompartmentalModel`, whatever its parameters."""
+        """The contradictions between the counts and equations of a `CompartmentalModel`, whatever its parameters."""
         return list(_contradictions(type(self._model))) if isinstance(self._model, Adapter) else []
 
     def in_the_past(self, draws: Draws, first: float, last: float) -> tuple[BelowZero | None, list[str]]:
@@ -84,7 +85,10 @@ class Audit:
             raise InputError(f"Scenario '{scenario.name}' cannot be projected: {found.in_words('the draws')}.")
 
     def _run(self, key: Hashable, block: Callable[[Any], Any], inputs: Any) -> Any:
-        """`block` has the draws on the last axis. Here they are on the first, both in and out."""
+        """Run `block` on the inputs, compiling it once for each `key`.
+
+        `block` has the draws on the last axis. Here they are on the first, both in and out.
+        """
 
         def draws_first(inputs: Any) -> Any:
             found = block(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), inputs))

@@ -41,7 +41,7 @@ _ONE_SOURCE = "Work them out once, in counts, and have vector_field call that"
 
 
 class Flows(NamedTuple):
-    """People, or people a year."""
+    """A model's counts of people at one point, and its flows in people a year."""
 
     susceptible: Any
     infected: Any
@@ -65,7 +65,7 @@ class Flows(NamedTuple):
 
 
 class Tried(NamedTuple):
-    """Each is by date first, and is of all the groups together."""
+    """A model's flows and their derivatives in one case. Each is by date first, and is of all the groups together."""
 
     flows: Flows
     by_compartment: Flows  # derivatives, with each element of each compartment on the last axis
@@ -76,7 +76,11 @@ class Tried(NamedTuple):
 
 
 def contradictions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
-    """The first found, since one mistake shows in several ways: with no intervention, and then with each alone."""
+    """The first contradiction found between a model's counts and its equations, if there is any.
+
+    Only one is given, since one mistake shows in several ways. The model is tried with no intervention, and then with
+    each alone.
+    """
     (far, fitted, *policies), compartments, parameters = _tried(kind)
     with np.errstate(all="ignore"):
         for tried in (fitted, far):
@@ -102,7 +106,10 @@ def _in_one_case(tried: Tried, compartments: list[str], parameters: list[str], g
 
 
 def _of_infections(tried: Tried, slopes: Flows, names: list[str], has_susceptible: bool) -> Iterator[str]:
-    """`slopes` are by date and by the parameters in `names`."""
+    """Yield messages where the counted infections disagree with the equations.
+
+    `slopes` are by date and by the parameters in `names`.
+    """
     moves = _is_moved(slopes.infections, tried.flows)
     relative = tried.by_parameter.infections / tried.flows.infections[:, None]
     scales_them = np.isclose(relative * tried.values, 1, _ALIKE) | np.isclose(relative, 1, _ALIKE)  # a rate, or its log
@@ -209,7 +216,7 @@ def _of_intervention(name: str, without: Tried, under: Tried) -> Iterator[str]:
 
 
 def _is_moved(slopes: np.ndarray, flows: Flows) -> np.ndarray:
-    """Beyond rounding, and not in the far tail of an effect that is mostly at other dates."""
+    """Whether each slope is beyond rounding, and not in the far tail of an effect that is mostly at other dates."""
     sizes = np.nan_to_num(np.abs(slopes), posinf=0)
     return (sizes > _ROUNDING * (flows.susceptible + flows.infected)[:, None]) & (sizes > 0.02 * sizes.max(axis=0))
 
@@ -219,7 +226,10 @@ def _unanimous(is_off: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 
 def _lasting(holds: np.ndarray, size: Any = 0.0) -> tuple[int, int] | None:
-    """A date and a column at which it holds, of a column in which it often does: the largest, if a `size` is given."""
+    """A date and a column at which `holds` is true, in a column where it often is; or None.
+
+    If a `size` is given, they are those at which it is largest.
+    """
     holds = holds & (holds.sum(axis=0) >= _LASTING)
     if not holds.any():
         return None
@@ -232,7 +242,10 @@ def _figure(x: float) -> str:
 
 
 def _each_in_one_group(tried: Tried, groups: int) -> bool:
-    """If not, the counts share people out among the groups, and may share the infections in another way."""
+    """Whether each compartment of the infected is counted in just one group.
+
+    If not, the counts share people out among the groups, and may share the infections in another way.
+    """
     whole, weighted = tried.by_compartment.infected[0], tried.weighted_by_compartment.infected[0]
     weights = weighted[whole != 0] / whole[whole != 0]
     return bool(np.isclose(weights[:, None], _group_weights(groups), rtol=1e-9, atol=0).any(axis=1).all())
@@ -243,7 +256,10 @@ def _group_weights(groups: int) -> np.ndarray:
 
 
 def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list[str]]:
-    """Far from the defaults, near them, and near them with each intervention; and the names of the columns."""
+    """The model's flows in each case, and the names of its compartments and of its parameters.
+
+    The cases are far from the defaults, near them, and near them with each intervention.
+    """
     model, groups = kind(art=ART), len(kind.groups)
     weights = np.stack([np.ones(groups), _group_weights(groups)])
     cases = np.arange(2 + len(kind.interventions))
@@ -311,7 +327,7 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
 
 
 def _elements(arrays: Mapping[str, Any], with_positions: bool = True) -> list[str]:
-    """In the order in which JAX flattens them."""
+    """A name for each element of the arrays, in the order in which JAX flattens them."""
     return [
         f"{name}{list(position)}" if position and with_positions else name
         for name in sorted(arrays)

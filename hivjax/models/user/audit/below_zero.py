@@ -87,19 +87,22 @@ def summarised(crossings: Crossings) -> BelowZero | None:
 
 
 def in_the_fit(model: Adapter, last: float, p: Values) -> Crossings:
-    """Here and below, the draws are on the last axis."""
+    """When each compartment and count first goes below zero, up to the `last` date and with no policy.
+
+    Here and below, the draws are on the last axis.
+    """
     return _watched(model.equations, model.equations.grid([last]), p, lambda now: {})
 
 
 def in_a_scenario(model: Adapter, scenario: Scenario, p: Values, settings: Values) -> Crossings:
-    """With the projection's own steps."""
+    """When each compartment and count first goes below zero in a scenario, with the projection's own steps."""
     equations = cast(Interventions, model.policies).equations
     grid = equations.grid([scenario.years[0] - 1, *scenario.years])
     return _watched(equations, grid, p, model.policies.in_force(settings, grid, scenario.start))
 
 
 def in_the_outputs(model: Model, scenario: Scenario, p: Values, settings: Values) -> Crossings:
-    """Of a model that keeps its compartments to itself."""
+    """When each output of a scenario first goes below zero, for a model that keeps its compartments to itself."""
     crossings = OrderedDict()
     for name, x in model.policies.course(p, settings, scenario).items():
         if name in _NEVER_NEGATIVE:
@@ -109,7 +112,7 @@ def in_the_outputs(model: Model, scenario: Scenario, p: Values, settings: Values
 
 
 def of_counts(counts: Mapping[str, np.ndarray], dates: np.ndarray, may_be_negative: Collection[str]) -> Crossings:
-    """From counts by draw, date and group."""
+    """When each count first goes below zero, from counts by draw, date and group."""
     counts = {name: np.moveaxis(x, 0, -1) for name, x in counts.items()}
     people = [counts[name] for name in ("susceptible", "infected") if name in counts] or list(counts.values())
     margin = _ROUNDING * sum(np.abs(x).sum(axis=1).max(axis=0) for x in people)
@@ -130,7 +133,11 @@ def _of_counts(counts: Mapping[str, Any], may_be_negative: Collection[str]) -> l
 
 
 def _watched(equations: Equations, grid: np.ndarray, p: Values, levels: Callable[[Moment], dict]) -> Crossings:
-    """At the end of every step. A compartment that would still lose people if it were empty is the equations' fault."""
+    """Solve the equations, and return when each compartment and count first goes below zero.
+
+    They are looked at after every step. A compartment that would still lose people if it were empty is the equations'
+    fault.
+    """
     signed = equations.own.may_be_negative
     zero = jnp.zeros(next(iter(p.values())).shape[-1])
     p = {**p, **dict.fromkeys(equations.own.interventions, zero)}
@@ -163,7 +170,10 @@ def _cause(name: str) -> int:
 
 
 def _crossing(is_below: Any, dates: Any, cause: Any, xp: Any = jnp) -> Crossing:
-    """`is_below` is by date and draw. So is `cause`, unless it is one number."""
+    """The first date in each draw at which `is_below` holds, and the cause then.
+
+    `is_below` is by date and draw. So is `cause`, unless it is one number.
+    """
     first = is_below.argmax(axis=0)
     cause = xp.take_along_axis(xp.broadcast_to(cause, is_below.shape), first[None], axis=0)[0]
     return Crossing(xp.where(is_below.any(axis=0), xp.asarray(dates)[first], np.inf), cause)

@@ -13,7 +13,10 @@ from hivjax.surveillance import Stratum
 
 
 def unread_parameters(model: Model, values: Values, strata: list[Stratum]) -> list[str]:
-    """Of those in `values`, which is one draw. The program is read and not run, so a late or small effect counts."""
+    """The parameters in `values`, which is one draw, that the model never uses.
+
+    The program is read and not run, so a late or small effect counts.
+    """
     if isinstance(model, Adapter):
         return [name for name in unread_by_equations(model.kind) if name in values]
     dates, groups = yearly.dates_and_groups(model, min(x.date for x in strata) - 1, max(x.date for x in strata))

@@ -46,7 +46,7 @@ def counted(model: Model, dates: np.ndarray, groups: Sequence[Group], p: Values)
 
 @np.errstate(all="ignore")
 def contradictions(counts: Mapping[str, np.ndarray], dates: np.ndarray) -> list[str]:
-    """Whether the infected multiply faster than the counted infections and deaths allow."""
+    """A message if the infected multiply faster than the counted infections and deaths allow."""
     if not {"infected", "infections"} <= counts.keys() or len(dates) <= _YEARS:
         return []
     total = {name: x.sum(axis=2) for name, x in counts.items()}

@@ -18,7 +18,7 @@ from hivjax.surveillance import Stratum
 
 
 class Adapter(Model):
-    """`loading.py` makes a subclass for each class of a user's."""
+    """A `CompartmentalModel` presented as a `Model`. `loading.py` makes a subclass for each class of a user's."""
 
     kind: ClassVar[type[CompartmentalModel]]
     unread_interventions: ClassVar[Sequence[str]]

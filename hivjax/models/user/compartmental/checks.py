@@ -34,7 +34,7 @@ _PREGNANT = ("pregnant", "pregnant_infected")
 
 
 def checked(kind: Any, place: str) -> tuple[Shapes, Shapes]:
-    """The shapes of its `counts` and of what it has `derived`."""
+    """Check a researcher's class, and return the shapes of its `counts` and of what it has `derived`."""
     if not (isinstance(kind, type) and issubclass(kind, CompartmentalModel)):
         raise InputError(f"{place}: the model must be a class that derives from hivjax.CompartmentalModel.")
     if missing := [name for name in _METHODS if name in kind.__abstractmethods__]:
@@ -106,7 +106,10 @@ def _are_names(names: Any) -> bool:
 
 
 def dimensions_of(kind: Kind) -> dict[str, list]:
-    """Those that are lists of labels. An older class may have an attribute of that name for ends of its own."""
+    """The class's `dimensions` that are lists of labels.
+
+    An older class may have an attribute of that name for ends of its own.
+    """
 
     def are_labels(labels: Any) -> bool:
         is_list = isinstance(labels, tuple | list | range | np.ndarray) and np.iterable(labels) and len(labels) > 0
@@ -169,11 +172,12 @@ def _check_shapes(kind: Kind, place: str) -> tuple[Shapes, Shapes]:
         raise InputError(f"{here} returns {size:,} compartments, and the limit is {_MOST_COMPARTMENTS:,}. Use fewer.")
     _match(*shapes("vector_field", number, people, p), {key: [x.shape] for key, x in people.items()}, "initial_state")
     counts, here = shapes("counts", number, people, p)
-    allowed = [(groups,), ()][: 1 + (groups == 1)]
+    allowed = [(groups,), ()] if groups == 1 else [(groups,)]
     further = [name for name in counts if name.isidentifier() and name.islower() and name not in COUNTS]
     if not counts.keys() >= set(COUNTS):  # then another name is more likely a misspelling
         further = [name for name in further if not get_close_matches(name, COUNTS, cutoff=0.8)]
-    further += _PREGNANT * any(name in counts for name in _PREGNANT)
+    if any(name in counts for name in _PREGNANT):
+        further += _PREGNANT
     _match(counts, here, dict.fromkeys([*COUNTS, *further], allowed), "`groups`", [ON_ART])
     if clash := [name for name in further if name in _WORKED_OUT]:
         raise InputError(

@@ -32,7 +32,7 @@ class Equations(NamedTuple):
         return step_ends(self.own.first_date, [*kinks, *dates], self.steps_per_year)
 
     def at_the_start(self, p: Values) -> State:
-        """Here and below, the draws are on the last axis."""
+        """The people in each compartment at the first date. Here and below, the draws are on the last axis."""
         return jax.vmap(lambda p: as_arrays(self.own.initial_state(p)), -1, -1)(p)
 
     def change(self, date: Float[Array, " 1"], people: State, p: Values) -> State:

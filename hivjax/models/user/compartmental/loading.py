@@ -27,7 +27,7 @@ def is_own(model: Any) -> bool:
 
 
 def read_model(model: str | type, folder: Path, place: str) -> tuple[str, Source]:
-    """Its name, as a result records it, and its source. `model` is "FILE.py:Class", or the class itself."""
+    """The model's name, as a result records it, and its source. `model` is "FILE.py:Class", or the class itself."""
     if not isinstance(model, str):
         kind = _completed(model, getattr(model, "__name__", place), is_in_a_file=False)
         source = Source(Path(_IN_PYTHON), f"# The fingerprint of {kind.__name__}: {kind.about.fingerprint}\n")
@@ -42,7 +42,7 @@ def read_model(model: str | type, folder: Path, place: str) -> tuple[str, Source
 
 
 def model_class(name: str, source: Source) -> type[Model]:
-    """From the source's text alone, which is all that a stored result or a cluster's worker has."""
+    """The model's class, from the source's text alone, which is all that a stored result or a cluster's worker has."""
     name = name.rpartition(":")[2]
     if (source.sha256, name) not in _loaded:
         if is_class(source):
@@ -61,7 +61,10 @@ def model_class(name: str, source: Source) -> type[Model]:
 
 
 def require_unchanged(kind: type[Model], source: Source, fingerprint: str) -> None:
-    """A class computes with its globals as they are now, and a file with whatever it reads when it is run."""
+    """Raise `InputError` if the model no longer computes what its `fingerprint` records.
+
+    A class computes with its globals as they are now, and a file with whatever it reads when it is run.
+    """
     now = kind.about.fingerprint
     if is_class(source):
         now = examined(kind.kind)[0] if issubclass(kind, Adapter) else trial.fingerprint(kind)
@@ -73,12 +76,12 @@ def require_unchanged(kind: type[Model], source: Source, fingerprint: str) -> No
 
 
 def is_class(source: Source) -> bool:
-    """If so, the source's text is a fingerprint, and is never run."""
+    """Whether the model was given as a class in Python. If so, the source's text is a fingerprint, and is never run."""
     return source.path.name == _IN_PYTHON
 
 
 def _completed(kind: Any, place: str, is_in_a_file: bool = True) -> type[Model]:
-    """Its adapter, if it needs one, with what hivjax has worked out about it."""
+    """A researcher's class as a `Model`, in an adapter if it needs one, with what hivjax has worked out about it."""
     if isinstance(kind, type) and issubclass(kind, Model):
         return trial.completed(kind, place, is_in_a_file=is_in_a_file)
     counts, derived = checked(kind, place)
@@ -94,7 +97,7 @@ def _completed(kind: Any, place: str, is_in_a_file: bool = True) -> type[Model]:
         dimensions=dimensions_of(kind),
         simulated={f"prevalence_{year}": Stratum("both", 15, 49, year + 0.5) for year in years},
         citation=kind.citation,
-        caveats=(*kind.caveats, *[_SEXLESS] * all(sex == "both" for sex, *_ in kind.groups)),
+        caveats=(*kind.caveats, _SEXLESS) if all(sex == "both" for sex, *_ in kind.groups) else tuple(kind.caveats),
         derived={name: kind.derived_meanings.get(name, name.replace("_", " ")) for name in derived},
         highlights=kind.highlights or [name for name, x in kind.parameters.items() if not x.dims][:4],
         untested=True,

@@ -14,15 +14,16 @@ State = dict[str, Any]  # people by compartment: each a number, or an array of a
 
 
 class CompartmentalModel(ABC):
-    """Your own model. Give it `parameters` and a `first_date`, and write its three methods with `jax.numpy`.
+    """The base class of your own model, which is written as differential equations.
 
-    In each, `p` holds one value of every parameter and intervention, by name, and `year` is a date such as 2002.5.
-    It may also have a `citation`; `caveats`, a list of clauses that its reports repeat; and a method `derived(p)`,
-    which returns a dict of numbers to summarise beside the parameters.
+    Give it `parameters` and a `first_date`, and write its three methods with `jax.numpy`. In each, `p` holds one value
+    of every parameter and intervention, by name, and `year` is a date such as 2002.5. It may also have a `citation`;
+    `caveats`, a list of clauses that its reports repeat; and a method `derived(p)`, which returns a dict of numbers to
+    summarise beside the parameters.
     """
 
     parameters: ClassVar[Mapping[str, Parameter]]
-    """What the priors file must cover."""
+    """The parameters, by name, all of which the priors file must cover."""
     first_date: ClassVar[float]
     """The date of `initial_state`."""
     groups: ClassVar[Sequence[Group]] = (("both", 15, 49),)
@@ -30,7 +31,7 @@ class CompartmentalModel(ABC):
     interventions: ClassVar[Mapping[str, Parameter]] = {}
     """What a scenario can set. Each is 0 in the fit, in the counterfactual, and before the policy's `start_year`."""
     steps_per_year: ClassVar[int] = 4
-    """Of the Runge-Kutta solver. Keep it above half of the fastest yearly rate at which a compartment empties."""
+    """The Runge-Kutta steps in a year. Keep it above half of the fastest yearly rate at which a compartment empties."""
     dimensions: ClassVar[Dimensions] = {}
     """The labels along each of the `dims` of its vector parameters, as in `{"knot": [1, 2, 3]}`."""
     may_be_negative: ClassVar[Sequence[str]] = ()
@@ -43,11 +44,21 @@ class CompartmentalModel(ABC):
 
     @abstractmethod
     def initial_state(self, p: Values) -> State:
-        """People by compartment at `first_date`: a dict of numbers, or of arrays of any shape."""
+        """People by compartment at `first_date`: a dict of numbers, or of arrays of any shape.
+
+        Args:
+            p: One value of every parameter and intervention, by name.
+        """
 
     @abstractmethod
     def vector_field(self, year: Any, people: State, p: Values) -> State:
-        """The change per year in each compartment, with the keys and shapes of `initial_state`."""
+        """The change per year in each compartment, with the keys and shapes of `initial_state`.
+
+        Args:
+            year: The date, such as 2002.5.
+            people: The people in each compartment at that date.
+            p: One value of every parameter and intervention, by name.
+        """
 
     @abstractmethod
     def counts(self, year: Any, people: State, p: Values) -> Mapping[str, Any]:
@@ -57,10 +68,19 @@ class CompartmentalModel(ABC):
 
         Each is an array with an entry for each of `groups`, or a number if there is only one group.
         Incidence, and the impact of a policy, come from these alone: so apply interventions here too.
+
+        Args:
+            year: The date, such as 2002.5.
+            people: The people in each compartment at that date.
+            p: One value of every parameter and intervention, by name.
         """
 
     def art_target(self, year: Any) -> Float[Array, ""]:
-        """The share of adults on ART at that date, from the study's ART file; or 0 if it has none."""
+        """The share of adults on ART at that date, from the study's ART file; or 0 if it has none.
+
+        Args:
+            year: The date, such as 2002.5.
+        """
         return jnp.zeros(()) if self._art is None else jnp.interp(year, self._art.dates, self._art.fractions)
 
     def derived(self, values: Values) -> Mapping[str, Any]:

@@ -49,7 +49,7 @@ class Interventions(Policies):
             self.priced[name]: Quantity(f"{words}, summed over the past year", "people", f"{words}, over a year")
             for name, words in further.items()
         }
-        self.per_adult = [*self.priced.values(), *[ON_ART] * (ON_ART in counts)]
+        self.per_adult = [*self.priced.values(), ON_ART] if ON_ART in counts else list(self.priced.values())
 
     def meaning(self, chosen: Mapping[str, Any], keys: Mapping[str, Any]) -> Meaning:
         return super().meaning(chosen, keys)._replace(idle=self._idle)

@@ -26,7 +26,10 @@ def irregular(shape: tuple[int, ...], offset: int = 0) -> np.ndarray:
 
 
 def inside(parameter: Parameter, reach: float = _NEAR) -> float:
-    """Near the default, but not a round number such as 0 or 1, which would hide the terms that it multiplies."""
+    """A value near the parameter's default.
+
+    It is not a round number such as 0 or 1, which would hide the terms that it multiplies.
+    """
     up, down = parameter.highest - parameter.default, parameter.default - parameter.lowest
     step = reach * min(abs(parameter.default) or 1, 1, max(up, down))
     return parameter.default + (step if up >= down else -step)
@@ -43,7 +46,10 @@ def usual_values(kind: type[CompartmentalModel], reach: float = _NEAR) -> dict[s
 
 
 def _probed(kind: type[CompartmentalModel]) -> Found:
-    """With people in every compartment. The first case has no intervention, and each of the others has one."""
+    """The results of the model's methods at fixed points, with people in every compartment.
+
+    The first case has no intervention, and each of the others has one.
+    """
     model = kind(art=ART)
     cases = np.arange(1 + len(kind.interventions))
     values = {name: np.array([x] * len(cases)) for name, x in usual_values(kind).items()}
@@ -71,7 +77,7 @@ def _probed(kind: type[CompartmentalModel]) -> Found:
 
 
 def never_read(function: Callable[[dict[str, Any]], Any], values: Mapping[str, Any]) -> tuple[str, ...]:
-    """Those of `values` on which no output of `function` depends."""
+    """The names of those `values` on which no output of `function` depends."""
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(lambda each: function(dict(zip(values, each, strict=True))))(list(values.values()))
     needed = {id(x) for x in traced.jaxpr.outvars}
@@ -82,7 +88,10 @@ def never_read(function: Callable[[dict[str, Any]], Any], values: Mapping[str, A
 
 
 def unread_by_equations(kind: type[CompartmentalModel]) -> tuple[str, ...]:
-    """Parameters and interventions. Trying values could not tell: one may act only beside another, or late."""
+    """The parameters and interventions that the equations never read.
+
+    Trying values could not tell: one may act only beside another, or late.
+    """
     model, off = kind(art=ART), dict.fromkeys(kind.interventions, 0.0)
 
     def equations(p: dict[str, Any]) -> Any:
