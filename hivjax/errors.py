@@ -24,7 +24,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def known(name: str, names: Iterable[str], what: str) -> str:
-    """`name`, if it is among `names`."""
+    """Return `name` if it is among `names`, and otherwise raise `InputError` with a suggestion."""
     names = list(names)
     if name not in names:
         raise InputError(f"There is no {what} '{name}'. {suggest(name, names)}")

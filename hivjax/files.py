@@ -19,7 +19,7 @@ _SEAL_LENGTH = len(_SEAL) + 64
 
 
 def write_files(folder: Path, contents: Mapping[str, str | bytes | memoryview]) -> None:
-    """All are replaced, or none."""
+    """Write these files in `folder`, so that all are replaced or none is."""
     write_together({folder / name: x.encode() if isinstance(x, str) else x for name, x in contents.items()})
 
 
@@ -33,7 +33,10 @@ def json_text(summary: Mapping[str, object]) -> str:
 
 
 def netcdf(data: xr.DataTree) -> bytes:
-    """The file, with its checksum. It is made in memory, because HDF5 does not fail cleanly on a full disk."""
+    """The bytes of a netCDF file of `data`, with its checksum.
+
+    It is made in memory, because HDF5 does not fail cleanly on a full disk.
+    """
     compressed = {
         f"/{name}": {key: {"zlib": True, "complevel": 1} for key, x in group.data_vars.items() if x.dtype.kind == "f"}
         for name, group in data.children.items()
@@ -45,7 +48,7 @@ def netcdf(data: xr.DataTree) -> bytes:
 
 
 def read_netcdf(path: Path) -> xr.DataTree:
-    """Raises ValueError if the file has a checksum and does not match it, before HDF5 sees any of it."""
+    """Read a netCDF file. Raises ValueError if it has a checksum and does not match it, before HDF5 sees any of it."""
     content = path.read_bytes()
     body, ending = memoryview(content)[:-_SEAL_LENGTH], content[-_SEAL_LENGTH:]
     if _SEAL in ending and hashlib.sha256(body).hexdigest().encode() != ending.removeprefix(_SEAL):

@@ -13,7 +13,7 @@ CHECKPOINT = "checkpoint"  # the folder of a fit that has not finished
 
 
 class Kind(Enum):
-    """Each value names the kind in a message."""
+    """The kinds of result that a folder can hold. Each value names the kind in a message."""
 
     FIT = "a single fit"
     NATION = "the sum of a country's regions"
@@ -58,9 +58,10 @@ def write_result(kind: Kind, folder: Path, contents: Mapping[str, str | bytes | 
 
 
 def write_analysis(folder: Path, contents: Mapping[str, str | bytes], at_times: Collection[str] = ()) -> None:
-    """Analyses have files of their own names, so they may share a folder. The first file marks the rest as ours.
+    """Write the files of an analysis, unless they might replace the user's own.
 
-    Those that this kind writes only `at_times` are removed if it does not now, since they would be an earlier one's.
+    Analyses have files of their own names, so they may share a folder. The first file marks the rest as ours. Those
+    that this kind writes only `at_times` are removed if it does not now, since they would be an earlier one's.
     """
     is_ours = (folder / next(iter(contents))).exists()
     if not is_ours and (taken := [name for name in contents if (folder / name).exists()]):

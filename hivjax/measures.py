@@ -39,7 +39,10 @@ STAND_INS = {  # for the counts that a model need not tell apart from these
 
 
 def formula(name: str, counts: Collection[str] = tuple(STAND_INS)) -> Measure:
-    """In terms of the `counts` that there are. A name that is not in `MEASURES` is a count of a model's own."""
+    """A measure's formula, in terms of the `counts` that there are.
+
+    A name that is not in `MEASURES` is a count of a model's own.
+    """
     meaning, *sums = MEASURES.get(name) or Measure(name.replace("_", " "), (name,))
     given = (
         tuple(x for count in each for x in ((count,) if count in counts else STAND_INS.get(count, (count,))))
@@ -58,6 +61,6 @@ def needs(name: str, counts: Collection[str]) -> tuple[str, ...]:
 
 
 def measured(name: str, /, **counts: Any) -> Any:
-    """From arrays of any one shape."""
+    """The value of the measure `name`, from its counts, which are arrays of any one shape."""
     above, below = (sum(counts[count] for count in each) for each in formula(name, counts)[1:])
     return above if is_count(name) else above / below

@@ -57,7 +57,12 @@ def _posterior(groups: Groups, name: str) -> np.ndarray:
 
 
 def fit(result: Result | Check, ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
-    """The model beside its data: the posterior of a fit, or the prior of a check. It needs axes for each series."""
+    """Draw the model beside its data, with a panel for each series.
+
+    Args:
+        result: A fit, whose posterior is drawn; or a check, whose prior is.
+        ax: The axes to draw on, one for each series. By default a new figure is made.
+    """
     groups = prior_groups(result) if isinstance(result, Check) else working_groups(result)
     count, columns, size = fit_figures.layout(groups)
     all_axes = figures.panels(count, columns, size, pyplot.figure)[1] if ax is None else np.ravel(ax).tolist()  # pyright: ignore
@@ -70,7 +75,15 @@ def fit(result: Result | Check, ax: Axes | Sequence[Axes] | None = None) -> list
 
 
 def trend(result: Result, quantity: str = "prevalence", sex: str = "both", ax: Axes | None = None, **line: Any) -> Axes:
-    """The median and 95% interval of `prevalence`, `incidence` or `fraction_on_art`. `line` is `label` and `color`."""
+    """Draw the median and 95% interval of one quantity over time.
+
+    Args:
+        result: A fit.
+        quantity: "prevalence", "incidence" or "fraction_on_art".
+        sex: "female", "male" or "both", if the model gives it.
+        ax: The axes to draw on. By default a new figure is made.
+        **line: The curve's `label` and `color`.
+    """
     result.draws()
     trends = result.data["trends"].to_dataset()
     draws = trends[known(quantity, map(str, trends.data_vars), "trend")]
@@ -88,7 +101,13 @@ def trend(result: Result, quantity: str = "prevalence", sex: str = "both", ax: A
 
 
 def marginal(result: Result, name: str, ax: Axes | None = None) -> Axes:
-    """The posterior of one parameter, or of an element such as "walk[2]", beside its prior."""
+    """Draw the posterior of one parameter beside its prior.
+
+    Args:
+        result: A fit.
+        name: A parameter, or an element such as "walk[2]".
+        ax: The axes to draw on. By default a new figure is made.
+    """
     _posterior(groups := working_groups(result), name)
     draw_marginal(ax := _or_new(ax), groups, name)
     doubt.mark_figure(ax, wording.doubt(result.summary))
@@ -97,7 +116,14 @@ def marginal(result: Result, name: str, ax: Axes | None = None) -> Axes:
 
 
 def joint(result: Result, x: str, y: str, ax: Axes | None = None) -> Axes:
-    """The joint posterior of two parameters. Darker is denser."""
+    """Draw the joint posterior of two parameters. Darker is denser.
+
+    Args:
+        result: A fit.
+        x: The parameter on the horizontal axis.
+        y: The parameter on the vertical axis.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     across, up = (_posterior(working_groups(result), name) for name in (x, y))
     draw_joint(ax := _or_new(ax), across, up)
     doubt.mark_figure(ax, wording.doubt(result.summary))
@@ -108,7 +134,14 @@ def joint(result: Result, x: str, y: str, ax: Axes | None = None) -> Axes:
 def projection(
     projection: Projection, quantity: str = "incidence", scenario: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """One quantity with and without a policy, or its impact. The default is the first scenario."""
+    """Draw one quantity with and without a policy, or the policy's impact.
+
+    Args:
+        projection: What `project` returned.
+        quantity: The quantity's name, as in `Projection.quantities`.
+        scenario: The scenario's name. The default is the first.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     scenarios = list(projection.about["scenarios"])
     scenario = known(scenario or scenarios[0], scenarios, "scenario")
     meaning = projection.quantities[known(quantity, projection.quantities, "quantity")].meaning
@@ -119,7 +152,13 @@ def projection(
 
 
 def frontier(projection: Projection, effect: str = "qalys_gained", ax: Axes | None = None) -> Axes:
-    """Each scenario's cost against `qalys_gained`, `discounted_infections_averted` or `discounted_deaths_averted`."""
+    """Draw each scenario's cost against its effect, with the cost-effectiveness frontier.
+
+    Args:
+        projection: A projection with costs.
+        effect: "qalys_gained", "discounted_infections_averted" or "discounted_deaths_averted".
+        ax: The axes to draw on. By default a new figure is made.
+    """
     per = {each.quantity: per for per, each in economics.EFFECTS.items() if each.quantity in projection.quantities}
     has_costs = economics.COST in projection.quantities
     found = projection_report.frontier_per(projection, per[known(effect, per, "effect")] if has_costs else None)
@@ -129,21 +168,39 @@ def frontier(projection: Projection, effect: str = "qalys_gained", ax: Axes | No
 
 
 def plane(projection: Projection, per: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each draw's added cost against its effect. `per` is as in `Projection.net_benefit`."""
+    """Draw the cost-effectiveness plane: each draw's added cost against its effect.
+
+    Args:
+        projection: A projection with costs.
+        per: The effect, as in `Projection.net_benefit`.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     found = projection_report.frontier_per(projection, per)
     cost_effectiveness.draw_plane(ax := _or_new(ax), found)
     return ax
 
 
 def acceptability(projection: Projection, per: str | None = None, ax: Axes | None = None) -> Axes:
-    """The chance that each scenario is the best buy, by the willingness to pay."""
+    """Draw the chance that each scenario is the best buy, by the willingness to pay.
+
+    Args:
+        projection: A projection with costs.
+        per: The effect, as in `Projection.net_benefit`.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     found = projection_report.frontier_per(projection, per)
     cost_effectiveness.draw_acceptability(ax := _or_new(ax, (5.1, 3.7)), found)
     return ax
 
 
 def forest(sensitivity: Sensitivity, outcome: str, ax: Axes | None = None) -> Axes:
-    """The mean and 95% interval of one outcome or parameter, under each set of priors."""
+    """Draw the mean and 95% interval of one outcome or parameter, under each set of priors.
+
+    Args:
+        sensitivity: What `hivjax.sensitivity` returned.
+        outcome: The name of the outcome or parameter.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     known(outcome, sensitivity.alternatives[0].estimates, "outcome")
     ax = _or_new(ax, (5.1, 1.05 + 0.28 * len(sensitivity.alternatives)))
     sensitivity_report.draw_forest(ax, sensitivity, outcome)
@@ -151,7 +208,12 @@ def forest(sensitivity: Sensitivity, outcome: str, ax: Axes | None = None) -> Ax
 
 
 def allocation(plan: Plan, ax: Axes | None = None) -> Axes:
-    """Current and optimal spending. The title carries the caveat of its programmes file, if it has one."""
+    """Draw current and optimal spending. The title carries the caveat of the programmes file, if it has one.
+
+    Args:
+        plan: What `optimise` returned.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     budget.draw_spending(ax := _or_new(ax, (6.5, 1.6 + 0.3 * len(plan.summary["programmes"]))), plan.summary)
     if plan.programmes.caveat:
         ax.set_title(budget.caveat_text(plan.programmes, 90), fontsize=8, color=figures.ORANGE)

@@ -15,7 +15,10 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def set_up() -> None:
-    """Each is only a default, which the user's own environment variables override."""
+    """Set this process's defaults for memory, JAX's compilation cache, logging and matplotlib.
+
+    Each is only a default, which the user's own environment variables override.
+    """
     tune_memory()
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hivjax"
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))

@@ -11,7 +11,7 @@ from typing import Any
 from imisjax import Progress
 from imisjax.toolkit import Listener, silent
 
-Shown = Listener | bool | None  # a function that is told of each step; or whether to show it; None where it is watched
+Shown = Listener | bool | None  # a function told of each step; or whether to show progress (None: if someone watches)
 
 _LOG_EVERY = 8.0  # seconds between lines, where there is nothing to redraw
 
@@ -51,7 +51,7 @@ class _Share:
 
 @contextlib.contextmanager
 def _notebook_bar() -> Iterator[Listener]:
-    """Plain HTML, which needs no widgets. It is removed at the end."""
+    """Show a progress bar in a notebook, as plain HTML, which needs no widgets. It is removed at the end."""
     display: Any = sys.modules["IPython"].display.display
     handle, share = display({"text/plain": "Starting"}, raw=True, display_id=True), _Share()
 

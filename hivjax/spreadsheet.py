@@ -13,12 +13,12 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')  # in many locales a spreadsheet spli
 
 
 def csv_text(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
-    """Floats have 12 significant figures; None and NaN are blank."""
+    """A header and rows as CSV text. Floats have 12 significant figures; None and NaN are blank."""
     return "".join(",".join(map(_cell, row)) + "\n" for row in (header, *rows))
 
 
 def frame_text(table: Any) -> str:
-    """Of a pandas table, without its index."""
+    """A pandas table as CSV text, without its index."""
     return csv_text(table.columns, table.itertuples(index=False))
 
 

@@ -28,7 +28,7 @@ Group = tuple[str, int, int | None]  # sex, youngest age, and oldest age or None
 
 
 def sources(counts: Iterable[str] = ()) -> dict[str, str]:
-    """By spelling: the kinds of data that there are for a model with these counts."""
+    """The kinds of data that there are for a model with these counts, by each way of spelling them."""
     counts = [name for name in (*measures.MEASURES, *counts) if name.isidentifier() and name not in measures.STAND_INS]
     return {name: name for name in (*SHARES, *filter(measures.is_count, counts))} | _SPELLINGS
 
@@ -57,12 +57,12 @@ class Stratum(NamedTuple):
 
     @property
     def series(self) -> "Stratum":
-        """The same at any date."""
+        """This stratum without its date, which is the same for every point of a series."""
         return self._replace(date=0.0)
 
 
 def people_in(sex: str, age_min: int, age_max: int | None) -> set[tuple[str, int]]:
-    """Each sex and year of age."""
+    """The pairs of sex and year of age that make up this group."""
     ages = range(age_min, min(OLDEST if age_max is None else age_max, OLDEST) + 1)
     return {(each, age) for each in SEXES[:2] if sex in (each, "both") for age in ages}
 
@@ -108,7 +108,7 @@ class Observation:
 
     @property
     def rests_on_n(self) -> bool:
-        """Whether only the number tested tells its error."""
+        """Whether only the number tested tells this row's error."""
         return not self.states_error and self.n is not None and not self.is_count and self.source != "incidence"
 
     @property

@@ -11,12 +11,15 @@ APPROXIMATE = "the fit is a Laplace approximation: these results are not of the 
 
 
 def number(value: float | None, pattern: str) -> str:
-    """A summary holds null for a figure that is infinite or could not be computed."""
+    """A number as text, or "n/a" for None.
+
+    A summary holds null for a figure that is infinite or could not be computed.
+    """
     return "n/a" if value is None else format(value, pattern)
 
 
 def decimals(sd: float | None) -> int:
-    """Enough to show two figures of the standard deviation."""
+    """The number of decimal places that shows two figures of the standard deviation."""
     return min(max(1 - math.floor(math.log10(sd)), 0), 8) if sd else 3
 
 
@@ -31,11 +34,11 @@ def capitalised(text: str) -> str:
 
 def sentence(clause: str) -> str:
     is_name = any(mark in clause.partition(" ")[0] for mark in "_.:")  # of a file or a parameter
-    return (clause if is_name else capitalised(clause)) + "." * (not clause.endswith("."))
+    return (clause if is_name else capitalised(clause)) + ("" if clause.endswith(".") else ".")
 
 
 def interval(mean: float, lower: float, upper: float, unit: str = "number") -> str:
-    """To about two figures of the interval's width."""
+    """A mean and its interval as text, to about two figures of the interval's width."""
     scale, sign = (100, "%") if unit == "proportion" else (1, "")
     if not math.isfinite(mean + lower + upper):
         return "n/a"
@@ -48,7 +51,10 @@ def interval(mean: float, lower: float, upper: float, unit: str = "number") -> s
 
 
 def has_converged(summary: Mapping[str, Any]) -> bool:
-    """A Laplace approximation whose draws were never weighted passed no check, whatever its verdict says."""
+    """Whether a fit converged.
+
+    A Laplace approximation whose draws were never weighted passed no check, whatever its verdict says.
+    """
     mode = summary["map"]
     return summary["converged"] and (not mode or "ess" in mode)
 
@@ -60,7 +66,10 @@ def doubt(summary: Mapping[str, Any]) -> str:
 
 
 def check_outcome(summary: Mapping[str, Any]) -> str:
-    """ "agree", "disagree" or "could not tell"; or "" if there was no check. The first release stored no such word."""
+    """The outcome of NUTS's check: "agree", "disagree" or "could not tell"; or "" if there was no check.
+
+    It is worked out here, since a result of the first release holds no such word.
+    """
     if not (check := summary["cross_check"]):
         return ""
     return "could not tell" if not summary["nuts"]["converged"] else "agree" if check["agree"] else "disagree"

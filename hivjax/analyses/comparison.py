@@ -36,7 +36,7 @@ HOW_TO_READ = (
 @dataclass(frozen=True)
 class Comparison(Reported):
     table: pd.DataFrame
-    """By fit, highest evidence first. Each difference is from the best fit by that measure."""
+    """A row for each fit, highest evidence first. Each difference is from the best fit by that measure."""
     notes: list[str]
     caveats: tuple[str, ...]
     """What the models assume."""
@@ -76,7 +76,13 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
 
 
 def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
-    """Of two or more results or folders, perhaps by name. Raises `InputError` if they cannot be ranked."""
+    """Rank fits to the same data by their evidence and by leave-one-out cross-validation (LOO).
+
+    Raises `InputError` if they cannot be ranked.
+
+    Args:
+        fits: Two or more results or their folders, as a list or as a dict by name.
+    """
     fits = [fits] if isinstance(fits, str | Path | Result) else fits
     if not isinstance(fits, Mapping):
         fits = {f"fit {i}" if isinstance(fit, Result) else str(fit): fit for i, fit in enumerate(fits, start=1)}
@@ -121,7 +127,7 @@ def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
             ]
             notes.append(
                 f"{name}: LOO is unreliable, and probably too high, at {len(doubtful)} of {len(observations)} points, "
-                f"where Pareto k̂ is above {HIGHEST_PARETO_K} ({', '.join(named)}{', ...' * (len(doubtful) > 5)})"
+                f"where Pareto k̂ is above {HIGHEST_PARETO_K} ({', '.join(named)}{', ...' if len(doubtful) > 5 else ''})"
             )
 
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values("log_evidence", ascending=False)
@@ -187,7 +193,10 @@ def _comparable(results: Mapping[str, Result]) -> list[str]:
 
 
 def _scales_differ(scales: Mapping[str, np.ndarray]) -> bool:
-    """Refuses a probability beside a density, which no Jacobian relates."""
+    """Whether the fits have any observation's density on different scales.
+
+    A probability beside a density is refused, since no Jacobian relates them.
+    """
     (first_name, first), *others = scales.items()
     for name, each in others:
         if clash := int(((each == "count") != (first == "count")).sum()):
@@ -200,11 +209,17 @@ def _scales_differ(scales: Mapping[str, np.ndarray]) -> bool:
 
 
 def _order(result: Result) -> np.ndarray:
-    """Of its observations, in which two files of the same data may differ."""
+    """The indices that put a fit's observations in a standard order.
+
+    Two files of the same data may differ in their order.
+    """
     return np.argsort([repr(_rounded(row)) for row in result.study.observations])
 
 
 def _rounded(row: Observation) -> tuple:
-    """The same data saved in another way may differ in the last digit."""
+    """An observation as a tuple to compare, with its figures rounded.
+
+    The same data saved in another way may differ in the last digit.
+    """
     value, se = estimate(dataclasses.replace(row, design_effect=1.0), usual_link(row))  # that is the likelihood's
     return row.source, row.stratum, row.site, round(float(value), 9), round(float(se), 9) if np.isfinite(se) else row.n

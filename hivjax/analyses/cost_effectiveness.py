@@ -21,19 +21,19 @@ _MOST_POINTS, _MOST_ROWS = 400, 12
 
 
 class Frontier(NamedTuple):
-    """Of scenarios that share one counterfactual, by one effect."""
+    """The cost-effectiveness frontier, for one effect, of scenarios that share one counterfactual."""
 
     title: str
     group: int
-    per: str  # of `economics.EFFECTS`
-    effect: str  # its quantity
-    words: str  # for one of them
+    per: str  # a key of `economics.EFFECTS`
+    effect: str  # the name of that effect's quantity
+    words: str  # what one unit of the effect is called
     standings: list[economics.Standing]
     decision: Decision
     labels: tuple[str, str]  # of the effect and the cost
     uncertain: Mapping[str, np.ndarray]  # each parameter's and price's draws
     willingness_to_pay: float | None  # if the scenarios give one for this effect
-    caution: str  # the projection's
+    caution: str  # the projection's caution
 
     @property
     def amounts(self) -> np.ndarray:
@@ -51,7 +51,10 @@ class Frontier(NamedTuple):
 
 
 def decisive(found: Sequence[Frontier]) -> list[tuple[Frontier, float]]:
-    """Each group at its willingness to pay. Without one: per infection, where knowing more would be worth most."""
+    """The frontiers at which to value information, each with its willingness to pay.
+
+    If the scenarios give none, it is the amount per infection at which knowing more would be worth most.
+    """
     if given := [(each, each.willingness_to_pay) for each in found if each.willingness_to_pay is not None]:
         return given
     return [
@@ -62,7 +65,7 @@ def decisive(found: Sequence[Frontier]) -> list[tuple[Frontier, float]]:
 
 
 def frontier_table(frontier: Frontier) -> wording.Table:
-    """Brief enough for a terminal."""
+    """A table of each scenario's standing on the frontier, brief enough for a terminal."""
     rows = [["Scenario", f"Added cost per {frontier.words}", "On the frontier in"]]
     named = {each.name: each for each in frontier.standings}
     for each in frontier.standings:
@@ -145,7 +148,10 @@ def benefit_table(frontier: Frontier, amount: float) -> wording.Table:
 
 
 def information_table(frontier: Frontier, amount: float) -> wording.Table:
-    """Those that are worth most, and then one row for all whose worth is too small to measure."""
+    """A table of the value of information.
+
+    The parameters that are worth most come first, and then one row for all whose worth is too small to measure.
+    """
     found = frontier.information(amount)
     most, rows = found[ALL].value, [["Knowing", "Is worth, millions", "Monte Carlo error", "Share"]]
     places = wording.decimals(most / 10) if most else 0

@@ -17,7 +17,7 @@ _ONE_SIDED_95 = 1.645
 
 
 class Worth(NamedTuple):
-    """Of knowing something before choosing: the expected gain in net benefit."""
+    """The worth of knowing something before choosing: the expected gain in net benefit."""
 
     value: float
     error: float  # the Monte Carlo standard error, were the draws independent
@@ -27,7 +27,10 @@ class Worth(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """Among `names`, the first of which is `economics.NO_CHANGE`. Costs and benefits are in millions."""
+    """A choice among the options `names`, the first of which is `economics.NO_CHANGE`.
+
+    Costs and benefits are in millions.
+    """
 
     names: Sequence[str]
     costs: ByOption
@@ -41,7 +44,7 @@ class Decision(NamedTuple):
         return economics.net_benefit(self.costs, self.effects, willingness_to_pay)
 
     def chances(self, willingness_to_pay: float) -> Float[np.ndarray, " option"]:
-        """That each has the highest net benefit. A tie, to within rounding, goes to the first."""
+        """The chance that each option has the highest net benefit. A tie, to within rounding, goes to the first."""
         benefits = self.net_benefits(willingness_to_pay)
         is_best = benefits >= benefits.max(axis=0) - 1e-9 * np.abs(benefits).max()
         return np.bincount(is_best.argmax(axis=0), minlength=len(benefits)) / benefits.shape[1]

@@ -18,7 +18,7 @@ CAUTION = "caution"  # the last column of each CSV, and the key in JSON. It is e
 
 
 def admit(result: Result, allow_unconverged: bool) -> str:
-    """The caution for every output of an analysis of this fit, of which it also warns.
+    """Return the caution for every output of an analysis of this fit, and warn of it.
 
     Each public function that works from a fit's draws calls this first. Raises `InputError` if the fit did not
     converge, unless the user has allowed that.
@@ -42,7 +42,10 @@ def joined(cautions: Iterable[str]) -> str:
 
 
 def marked_csv(header: Iterable[object], rows: Iterable[Iterable[object]], caution: str) -> str:
-    """The caution is in every row, so that it stays with whichever rows are copied."""
+    """CSV text with the caution as its last column.
+
+    It is in every row, so that it stays with whichever rows are copied.
+    """
     return csv_text([*header, CAUTION], ([*row, caution] for row in rows))
 
 
@@ -52,7 +55,7 @@ def marked_table(table: Any, caution: str) -> Any:
 
 
 def mark_figure(axes: Axes, caution: str) -> None:
-    """A figure gets copied out of its report, so the caution is written across it."""
+    """Write the caution, if there is one, across the axes, since a figure gets copied out of its report."""
     if caution:
         words = literal(textwrap.fill(caution, 32))
         axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", va="center", fontsize=9, color=ORANGE)

@@ -59,7 +59,7 @@ def sensitivity(
 
     Args:
         fit: A result, or the folder that holds one.
-        priors: The others. Each is a file, a bundled name, or a dict of those that replace the fit's own.
+        priors: The other priors. Each is a file, a bundled name, or a dict of those that replace the fit's own.
         scenario: The one policy whose outcomes are compared, as for `project`.
         refits: A folder in which refits are kept, so that none is done twice.
         allow_unconverged: Whether to use a fit that did not converge. Every output then carries a caution.
@@ -147,7 +147,7 @@ def _with_joint_vectors(data: xr.DataTree, priors: Priors) -> xr.DataTree:
 
 
 def _reweighted(data: xr.DataTree, old: Priors, new: Priors) -> tuple[Reweighting, list[str]]:
-    """With each prior that differs, in words."""
+    """The fit's draws reweighted from the `old` priors to the `new`; and each prior that differs, in words."""
     found = imisjax.reweight(
         _with_joint_vectors(data, old), partial(sample_elements, old), partial(sample_elements, new)
     )
@@ -159,7 +159,10 @@ def _reweighted(data: xr.DataTree, old: Priors, new: Priors) -> tuple[Reweightin
 
 
 def _require_same_likelihood(result: Result, data: xr.DataTree) -> None:
-    """If the model has been mended since the fit, a refit would differ from it by more than its priors."""
+    """Refuse a fit by another version of hivjax, if this version gives its draws other likelihoods.
+
+    If the model has been mended since the fit, a refit would differ from it by more than its priors.
+    """
     if (made_by := result.summary["versions"]["hivjax"]) == version("hivjax"):
         return
     study, stored = result.study, data["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_COMPARED]
@@ -181,7 +184,10 @@ def _power_scaling(data: xr.DataTree, outcomes: Draws, priors: Priors, free: Col
 
 
 def _other_studies(study: Study, priors: Sequence[str | Path | GivenPriors]) -> dict[str, Study]:
-    """Read before any work is done. What the fit held fixed, beyond its priors file, stays fixed."""
+    """The study under each of the other priors, by name.
+
+    They are read before any work is done. What the fit held fixed, beyond its priors file, stays fixed.
+    """
     others = {}
     for number, given in enumerate(priors, start=1):
         if isinstance(given, Mapping):
@@ -242,13 +248,13 @@ def _start(result: Result, found: Reweighting, other: Study) -> dict[str, np.nda
 
 
 def _folder_name(name: str, result: Result, other: Study, options: Mapping[str, Any]) -> str:
-    """Its own for each fit, priors and options, so that no refit replaces another."""
+    """The name of a refit's folder. It differs for each fit, priors and options, so that no refit replaces another."""
     identity = repr((result.summary["parameters"], other.sources["priors"].sha256, sorted(options.items())))
     return f"{safe_name(name)}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
 
 
 def _refitted(refit: Result, original: Result) -> tuple[str, float, float]:
-    """How good its sample is; and its log Bayes factor over the original, with that one's error."""
+    """The quality of a refit's sample, in words; its log Bayes factor over the original; and that factor's error."""
     if "posterior" not in refit.data:
         return refit.summary["verdict"], np.nan, np.nan
     no_evidence = {"log_evidence": np.nan, "log_evidence_se": np.nan}  # NUTS alone gives none

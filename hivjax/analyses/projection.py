@@ -39,7 +39,7 @@ Arms = dict[str, dict[str, np.ndarray]]  # by arm and quantity, each (draw, year
 
 
 class Projector:
-    """Keeps what is compiled, for any scenario and any draws of one model."""
+    """A runner of scenarios that keeps what it compiles, for any scenario and any draws of one model."""
 
     def __init__(self, model: Model, measured: bool = True) -> None:
         self.futures, self._model = model.futures, model
@@ -49,7 +49,10 @@ class Projector:
         self._finer = Projector(model.refined(), measured=False) if measured and model.about.untested else None
 
     def __call__(self, values: Values, scenarios: Sequence[Scenario]) -> Iterator[Arms]:
-        """`values` has every parameter: an array of draws, or one value if it is fixed."""
+        """Yield each scenario's series under the policy and its counterfactual, and the impact.
+
+        `values` has every parameter: an array of draws, or one value if it is fixed.
+        """
         values = by_draw(self._model, values)
         counterfactuals: dict[str, dict[str, np.ndarray]] = {}
         for scenario in scenarios:
@@ -96,7 +99,10 @@ class Projector:
 
 
 def drawn_prices(scenario: Scenario, count: int) -> dict[str, np.ndarray]:
-    """Each is seeded by its name and range, so a draw has the same prices in both arms and in every scenario."""
+    """Draws of each of the scenario's uncertain prices.
+
+    Each is seeded by its name and range, so a draw has the same prices in both arms and in every scenario.
+    """
     seeds = {name: zlib.crc32(repr((name, *price)).encode()) for name, price in scenario.uncertain.items()}
     return {name: price.drawn(count, np.random.default_rng(seeds[name])) for name, price in scenario.uncertain.items()}
 
@@ -106,13 +112,19 @@ def parameter_values(result: Result, count: int | None) -> Values:
 
 
 def future_draws(result: Result, count: int | None = None) -> dict[str, np.ndarray]:
-    """The one way by which a fit's draws enter a projection or a budget."""
+    """A fit's draws, with the elements that its vectors take after the data end.
+
+    This is the one way by which a fit's draws enter a projection or a budget.
+    """
     draws = result.study.continued(result.draws(), result.summary["settings"]["seed"])
     return {name: x[:count] for name, x in draws.items()}
 
 
 def headline_draws(futures: Futures, scenario: Scenario, arms: Arms) -> dict[Headline, np.ndarray]:
-    """Without any cost per effect for which some draw gains nothing: such ratios cannot be averaged."""
+    """The draws of each of a scenario's headline outcomes.
+
+    A cost per effect is left out if some draw gains nothing: such ratios cannot be averaged.
+    """
     series = arms["policy"] | arms["impact"]
 
     def at(quantity: str, year: float) -> np.ndarray:

@@ -37,7 +37,7 @@ def headline_label(headline: Headline, quantity: Quantity) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Projection(Reported):
-    """Made by `project`."""
+    """The course of the epidemic under each scenario and its counterfactual, as made by `project`."""
 
     data: xr.DataTree
     """Groups `policy`, `counterfactual` and `impact`. Each variable is by scenario, draw and year.
@@ -61,7 +61,14 @@ class Projection(Reported):
         return {name: Quantity(**fields) for name, fields in self.about["quantities"].items()}
 
     def draws(self, scenario: str, quantity: str, arm: str | None = None) -> xr.DataArray:
-        """By draw and year: a quantity under the policy, or of its impact, or else of the `arm` named."""
+        """The draws of one quantity in one scenario, by draw and year.
+
+        Args:
+            scenario: The scenario's name.
+            quantity: The quantity's name, as in `quantities`.
+            arm: "policy", "counterfactual" or "impact". The default is the impact if the quantity is one of its own,
+                and otherwise the policy.
+        """
         arm = arm or ("impact" if quantity in self.data["impact"] else "policy")
         series = self.data[known(arm, ARMS, "arm")].to_dataset()
         found = series[known(quantity, map(str, series.data_vars), "quantity")]
@@ -91,7 +98,9 @@ class Projection(Reported):
     def net_benefit(self, willingness_to_pay: float | None = None, per: str | None = None) -> Any:
         """A pandas table of each scenario's net benefit, in millions, and of its chance of being the best.
 
-        `per` is "infection", "death" or "qaly". Both arguments default to those of the scenarios' costs.
+        Args:
+            willingness_to_pay: What one unit of the effect is worth. The default is that of the scenarios' costs.
+            per: The effect: "infection", "death" or "qaly". The default is that of the scenarios' costs.
         """
         frontier = frontier_per(self, per)
         rows = cost_effectiveness.benefit_rows(frontier.decision, _willingness(frontier, willingness_to_pay))
@@ -99,7 +108,12 @@ class Projection(Reported):
         return doubt.marked_table(table, self.caution) if self.caution else table
 
     def value_of_information(self, willingness_to_pay: float | None = None, per: str | None = None) -> Any:
-        """A pandas table of what it is worth, in millions, to know `everything` (EVPI) or one parameter (EVPPI)."""
+        """A pandas table of what it is worth, in millions, to know `everything` (EVPI) or one parameter (EVPPI).
+
+        Args:
+            willingness_to_pay: What one unit of the effect is worth. The default is that of the scenarios' costs.
+            per: The effect: "infection", "death" or "qaly". The default is that of the scenarios' costs.
+        """
         frontier = frontier_per(self, per)
         found = frontier.information(_willingness(frontier, willingness_to_pay))
         table = pd.DataFrame.from_dict(found, orient="index", columns=list(Worth._fields)).rename_axis("parameter")
@@ -116,7 +130,7 @@ class Projection(Reported):
             described = f"{name}: {wording.sentence(scenario['description'])}"
             if len(scenarios) == 1:
                 page.paragraph(described)
-            page.table(headline_table(self, name), folded=described * (len(scenarios) > 1))
+            page.table(headline_table(self, name), folded=described if len(scenarios) > 1 else "")
         for frontier in (each for each in frontiers(self) if each.willingness_to_pay is not None):
             page.paragraph(cost_effectiveness.choice_in_words(frontier, _willingness(frontier, None)))
         page.caveats(self.about["caveats"], folded=True)
@@ -171,7 +185,7 @@ def headline_table(projection: Projection, scenario: str) -> wording.Table:
 
 
 def frontiers(projection: Projection) -> list[Frontier]:
-    """At the end of the horizon; none if the model counts no costs.
+    """The cost-effectiveness frontiers at the end of the horizon; none if the model counts no costs.
 
     Scenarios compete only if their counterfactuals are the same: the same dates, discounting and prices.
     """
@@ -198,7 +212,9 @@ def frontiers(projection: Projection) -> list[Frontier]:
             if effect not in projection.data["impact"]:
                 continue
             gained = np.array([at_end(name, effect) for name in names])
-            title = f"Frontier of cost per {unit}, {start:g} to {end:g}" + f" (group {number})" * (len(groups) > 1)
+            title = f"Frontier of cost per {unit}, {start:g} to {end:g}"
+            if len(groups) > 1:
+                title += f" (group {number})"
             labels = projection.quantities[effect].meaning, projection.quantities[economics.COST].meaning
             amount = first["settings"][costs.setting(costs.WILLINGNESS)] if first.get("per") == per else None
             standings, decision = economics.appraise(names, added, gained), Decision.among(names, added, gained)
@@ -209,7 +225,10 @@ def frontiers(projection: Projection) -> list[Frontier]:
 
 
 def frontier_per(projection: Projection, per: str | None) -> Frontier:
-    """The only group's. Without `per`, for the effect that its scenarios would pay for, or else for infections."""
+    """The frontier for the effect `per`, of a projection whose scenarios all compete in one group.
+
+    Without `per`, it is for the effect that the scenarios would pay for, or else for infections.
+    """
     found = frontiers(projection)
     if not found:
         raise InputError("This projection has no costs. Give its scenarios a table [costs], and project them again.")

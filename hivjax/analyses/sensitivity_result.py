@@ -43,17 +43,17 @@ class Sensitivity(Reported):
     title: str
     notes: list[str]
     converged: bool
-    """Whether the fit, and every refit, did."""
+    """Whether the fit, and every refit, converged."""
     caveats: tuple[str, ...]
     scenario: str
     outcomes: dict[str, Quantity]
     """The headline outcomes."""
     power_scaling: pd.DataFrame
-    """By quantity, a column for each prior and for the likelihood."""
+    """The sensitivity of each quantity to power-scaling, with a column for each prior and for the likelihood."""
     contraction: pd.DataFrame
-    """By parameter: `prior`, `contraction`, `lower_tail`, `upper_tail`, `presses_on` and `can_widen`."""
+    """A row for each parameter: `prior`, `contraction`, `lower_tail`, `upper_tail`, `presses_on` and `can_widen`."""
     alternatives: list[Alternative]
-    """The original priors come first."""
+    """The posterior under each set of priors. The original priors come first."""
     fit_caution: str = ""
     """Why the fit itself cannot be trusted, if it cannot."""
 
@@ -63,7 +63,10 @@ class Sensitivity(Reported):
         return doubt.joined(map(self._caution_for, self.alternatives))
 
     def _caution_for(self, each: Alternative) -> str:
-        """A sound refit keeps the fit's caution, since its Bayes factor is over the fit."""
+        """The caution for the results under one set of priors.
+
+        A sound refit keeps the fit's caution, since its Bayes factor is over the fit.
+        """
         has_failed = each.method == "refit" and not each.converged
         return doubt.joined([self.fit_caution, _REFIT_FAILED.format(each.name) if has_failed else ""])
 
@@ -171,7 +174,7 @@ def write_sensitivity(found: Sensitivity, folder: Path) -> None:
 
 
 def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning: bool = False) -> wording.Table:
-    """A column for each set of priors."""
+    """A table of the outcomes, or of the quantities in `names`, with a column for each set of priors."""
     rows = [["", *(each.name if each.converged else f"{each.name} (NOT CONVERGED)" for each in found.alternatives)]]
     for name in names or found.outcomes:
         unit = found.outcomes[name].unit if name in found.outcomes else "number"

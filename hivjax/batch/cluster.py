@@ -32,7 +32,10 @@ def connected(scheduler: str) -> distributed.Client:
 def run(
     client: distributed.Client, jobs: Sequence[Job], task: Task = fit_to_files
 ) -> Iterator[tuple[Job, Files | str]]:
-    """Each job as it ends, with its files or why it failed. Dask starts a killed worker's task again."""
+    """Run the jobs on a Dask cluster, and yield each as it ends, with its files or why it failed.
+
+    Dask starts a killed worker's task again.
+    """
 
     def submitted(job: Job) -> distributed.Future:
         # Wrapped, because Dask would take the recipe apart in search of other tasks.

@@ -74,7 +74,10 @@ def fit_regions(
     progress: Listener,
     in_this_process: bool = False,
 ) -> Estimates:
-    """Each region's fit is kept in a folder within `folder`. On this machine, one that was stopped resumes there."""
+    """Fit each region, add them up, and save the estimates in `folder`.
+
+    Each region's fit is kept in a folder within it. On this machine, one that was stopped resumes there.
+    """
     seed, jobs = checked_settings(options)["seed"], {}
     require_room_for(Kind.NATION, folder)
     for region, study in studies.items():

@@ -26,8 +26,9 @@ class Job(NamedTuple):
 
 
 def unused_name(base: str, taken: Iterable[str]) -> str:
-    """For a folder. Some disks ignore case."""
-    taken, names = {name.casefold() for name in taken}, (base + f"-{copy}" * (copy > 1) for copy in itertools.count(1))
+    """A name for a folder: `base`, with a number if that is taken. Case is ignored, as some disks ignore it."""
+    taken = {name.casefold() for name in taken}
+    names = (f"{base}-{copy}" if copy > 1 else base for copy in itertools.count(1))
     return next(name for name in names if name.casefold() not in taken)
 
 
@@ -43,14 +44,17 @@ def list_jobs(
     changes: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> list[Job]:
-    """A study that cannot be read is a job with an error, and costs the others nothing."""
+    """A job for each combination of study, priors, region and seed.
+
+    A study that cannot be read is a job with an error, and costs the others nothing.
+    """
     checked_settings({**options, "seed": min(seeds, default=0)})
     jobs: dict[str, Job] = {}
     for given, other_priors in itertools.product(dict.fromkeys(studies), dict.fromkeys(priors) or [None]):
         stem = study_name(Path(given))
         for region, study, error in _studies(given, by_region, {**changes, "priors": other_priors}):
             for seed in dict.fromkeys(seeds) or [0]:
-                parts = [stem, region, other_priors and Path(other_priors).stem, f"seed-{seed}" * (seed != 0)]
+                parts = [stem, region, other_priors and Path(other_priors).stem, f"seed-{seed}" if seed != 0 else ""]
                 name = unused_name("-".join(safe_name(part) for part in parts if part), jobs)
                 labels = {"study": given, "region": region, "priors": other_priors or "", "seed": str(seed)}
                 sampler = {"sampler": study.recipe.sampler} if study else {}

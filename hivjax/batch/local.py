@@ -28,7 +28,10 @@ def default_workers() -> int:
 
 
 def _has_accelerator() -> bool:
-    """Asked in another process, since asking would make this one claim most of the accelerator's memory."""
+    """Whether this machine has an accelerator that JAX can use.
+
+    Another process is asked, since asking would make this one claim most of the accelerator's memory.
+    """
     if not importlib.metadata.entry_points(group="jax_plugins"):  # by which JAX finds its drivers
         return False
     with _Pool(machine.cores()) as other:
@@ -38,7 +41,10 @@ def _has_accelerator() -> bool:
 def run(
     jobs: Sequence[Job], workers: int | None, task: Task = fit_to_files
 ) -> Generator[tuple[Job, Files | str], None, None]:
-    """Each job as it ends, with its files or why it failed. A killed worker's job is started again."""
+    """Run the jobs in processes on this machine, and yield each as it ends, with its files or why it failed.
+
+    A killed worker's job is started again.
+    """
     count = min(len(jobs), workers or default_workers())
     waiting, tries = deque(jobs), Counter[str]()
     idle: list[_Pool] = []

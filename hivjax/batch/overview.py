@@ -26,7 +26,7 @@ _MOST_PANELS = 60
 
 
 class Outcome(NamedTuple):
-    """As little of a result as the overview needs, since there may be hundreds."""
+    """How one job ended. It holds as little of a result as the overview needs, since there may be hundreds."""
 
     job: Job
     status: str

@@ -36,9 +36,21 @@ def fit_many(
     progress: Shown = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """What `hivjax batch` does, with the `options` of `fit`. Returns the table of batch.csv.
+    """Fit many studies, regions, priors and seeds, as `hivjax batch` does, and return the table of batch.csv.
 
     In a script, call it under `if __name__ == "__main__":`, because each worker imports that script.
+
+    Args:
+        studies: Study files or bundled names, and not studies that are loaded already.
+        out: A folder for the batch's table and each fit's own folder.
+        by_region: Whether to fit each region of each study by itself.
+        priors: Priors files or bundled names. Each study is fitted under each, or under its own if there are none.
+        seeds: The seeds, each of which gives a fit of its own.
+        scheduler: The address of a Dask scheduler, whose workers then do the fits.
+        workers: How many processes on this machine share the fits. By default that is chosen to suit the machine.
+        overwrite: Whether to replace fits in `out` that had other data or settings.
+        progress: As for `fit`.
+        **options: Those of `fit`, such as `ess` and `sampler`, but not `seed`.
     """
     if isinstance(studies, Study) or any(isinstance(x, Study) for x in ([] if isinstance(studies, Path) else studies)):
         raise InputError("Give fit_many study files or bundled names, and not studies that are loaded already.")
@@ -90,7 +102,7 @@ def _fitting(
 
 
 def _settled(job: Job, folder: Path, overwrite: bool) -> Outcome | None:
-    """None if it has yet to be fitted."""
+    """The outcome of a job that is finished already or cannot be run; None if it has yet to be fitted."""
     if job.study is None:
         return failed(job, job.error)
     try:

@@ -27,7 +27,10 @@ _DRAWING = threading.Lock()  # matplotlib is not safe in threads, and another's 
 
 
 def fit_to_files(recipe: Recipe, options: Mapping[str, Any], release: str) -> Files:
-    """What a worker does. `fit` turns on float64 for itself, whatever the worker's setting."""
+    """Fit a recipe on a worker, and return the result's files.
+
+    `fit` turns on float64 for itself, whatever the worker's setting.
+    """
     if version("hivjax") != release:
         raise InputError(f"A worker has hivjax {version('hivjax')}, and this is {release}. Install the same on both.")
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)  # the table says it
@@ -37,14 +40,20 @@ def fit_to_files(recipe: Recipe, options: Mapping[str, Any], release: str) -> Fi
 
 
 def fit_in_place(recipe: Recipe, options: Mapping[str, Any], folder: Path, overwrite: bool) -> Files:
-    """For a worker on this machine, whose fit then resumes if it is stopped. It has no files left to return."""
+    """Fit a recipe in `folder`, on a worker on this machine, so that the fit resumes if it is stopped.
+
+    It has no files left to return.
+    """
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)
     fit(_study_of(recipe), folder, overwrite=overwrite, reuse=True, progress=False, **options)
     return {}
 
 
 def _study_of(recipe: Recipe) -> Study:
-    """The user who sent this recipe has named its files of code, so the worker may run them."""
+    """The study of a recipe, with its files of code trusted.
+
+    The user who sent the recipe has named those files, so the worker may run them.
+    """
     for source in recipe.code.values():
         trust.allow(source)
     return assemble(recipe)

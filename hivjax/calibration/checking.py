@@ -32,12 +32,12 @@ _FEWEST_ORDINARY = 0.02  # of the draws
 
 @dataclass(frozen=True, repr=False)
 class Check(Reported):
-    """Made by `check`."""
+    """What `check` found: a study's problems, and what its priors expect beside its data."""
 
     study: Study
     """What was checked."""
     problems: list[str]
-    """Empty if the study can be fitted."""
+    """What is wrong with the study. It is empty if the study can be fitted."""
     data: xr.DataTree
     """A result's groups, with `prior` in place of `posterior`. It has only the draws that could be solved."""
 
@@ -96,7 +96,12 @@ def write_check(found: Check, folder: Path) -> None:
 
 
 def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
-    """Run the model on draws from the priors, and set them beside the data. Your own model is searched for faults."""
+    """Run the model on draws from the priors, and set them beside the data. Your own model is searched for faults.
+
+    Args:
+        study: A study, a study file, or a bundled study's name.
+        seed: The seed for the draws from the priors.
+    """
     study = study if isinstance(study, Study) else load_study(study)
     likelihood, rng, about = study.likelihood, np.random.default_rng(seed), study.model.about
     priors = study.priors
@@ -134,9 +139,10 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
 
 
 def _out_of_reach(likelihood: Likelihood, fitted: np.ndarray, replicates: np.ndarray) -> list[Observation]:
-    """Those that no draw comes within three errors of; or, if they state none, that lie beyond their replicates too.
+    """The observations that no draw comes within three errors of.
 
-    A single site may lie far from the mean of all sites, so it is not held to this.
+    Those that state no error must lie beyond their replicates too. A single site may lie far from the mean of all
+    sites, so it is not held to this.
     """
     observed = likelihood.by_row(lambda term: term.observed)
     lower, upper = likelihood.by_row(lambda term: term.interval(3))

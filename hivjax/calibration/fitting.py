@@ -49,13 +49,17 @@ def fit(
 ) -> Result:
     """Calibrate a study by IMIS, and check the result with NUTS.
 
-    `start` and `options` are those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here the study's own,
-    usually "both").
-    With `out`, the result and its report are written to that folder, and the same call resumes a run
-    that was stopped. A finished run there is replaced only with `overwrite`. With `reuse` it is returned, if its
-    model, priors, data and options are these: a notebook can then be run again without waiting. A fit that another
-    version of hivjax made is never reused. It is kept in a folder within `out`, and the study is fitted again.
-    `progress` shows in a terminal or a notebook, unless it is False; or it is a function, told of each step.
+    Args:
+        study: A study, a study file, or a bundled study's name.
+        out: A folder to which the result and its report are written. The same call resumes a run that was stopped.
+        overwrite: Whether to replace a finished run in `out`.
+        reuse: Whether to return a finished run in `out`, if its model, priors, data and options are these: a notebook
+            can then be run again without waiting. A fit that another version of hivjax made is never reused. It is kept
+            in a folder within `out`, and the study is fitted again.
+        start: Draws to start from, by parameter, as for `imisjax.sample`.
+        progress: Progress shows in a terminal or a notebook, unless this is False; or a function, told of each step.
+        **options: Those of `imisjax.sample`, such as `seed`, `ess` and `sampler` (here the study's own, usually
+            "both").
     """
     study = study if isinstance(study, Study) else load_study(study)
     require_same_model(study.recipe)
@@ -157,7 +161,10 @@ def fit_once(
     options: Mapping[str, Any],
     start: Mapping[str, np.ndarray] | None = None,
 ) -> Result:
-    """`fit`, as one step of a longer job: it is not done again, and the job reports on its convergence."""
+    """Fit a study as one step of a longer job.
+
+    A finished fit is not done again, and the job reports on its convergence.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", imisjax.ConvergenceWarning)
         return fit(study, folder, reuse=True, start=start, progress=progress, **options)
@@ -183,7 +190,7 @@ def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _programme_changes(art: ArtHistory) -> dict[str, str]:
-    """Where it departs from the paper's."""
+    """The settings in which the ART programme departs from the paper's, under names that a message can use."""
     settings = {"eligibility": art.eligibility, "dropout": art.dropout, "catch_up_rate": art.catch_up_rate}
     usual = {"eligibility": all(cd4 == 200 for _, cd4 in art.eligibility), "dropout": art.dropout == 1}
     usual["catch_up_rate"] = art.catch_up_rate == 0
@@ -212,7 +219,10 @@ def other_version(folder: Path) -> str | None:
 
 
 def _make_way(folder: Path, overwrite: bool) -> None:
-    """The user asked for the fit in `folder` to be reused, and it cannot be."""
+    """Deal with a fit in `folder` that the user asked to reuse, and that cannot be reused.
+
+    Another version's is set aside. Any other finished fit is refused, unless it may be overwritten.
+    """
     if made_by := other_version(folder):
         kept = set_aside_fit(folder, made_by)
         message = f"The fit in {folder} was made by hivjax {made_by}, so it is made again. The old one is in {kept}."
@@ -231,7 +241,10 @@ def _begun_by(folder: Path) -> str:
 
 @contextmanager
 def _blaming_the_version(folder: Path | None) -> Iterator[None]:
-    """A user who has changed nothing must be told why the data or the model of a stopped run now differ."""
+    """Add to a storage error that another version of hivjax began the stopped run, if one did.
+
+    A user who has changed nothing must be told why the data or the model of that run now differ.
+    """
     try:
         yield
     except imisjax.StorageError as error:
@@ -283,7 +296,8 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
     problems, faults = figures["problems"] + findings["problems"], findings["faults"]
     verdict = verdict_in_words(problems, figures["verdict"], figures["advice"])
     if faults:
-        verdict = " ".join([f"Do not use these results, because {'; and '.join(faults)}.", *[verdict] * bool(problems)])
+        refusal = f"Do not use these results, because {'; and '.join(faults)}."
+        verdict = f"{refusal} {verdict}" if problems else refusal
     summary = {
         "format_version": format_of(study),
         "title": study.title,

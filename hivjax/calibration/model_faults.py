@@ -19,7 +19,7 @@ from hivjax.priors.sites import Draws, free_elements, with_fixed_values
 from hivjax.studies.study import Study
 from imisjax.toolkit import Batched
 
-_PRIOR_DRAWS, _DRAWS, _POSTERIOR_DRAWS = 1000, 240, 1000  # those made, those of them that are tried; and of a fit
+_PRIOR_DRAWS, _DRAWS, _POSTERIOR_DRAWS = 1000, 240, 1000  # draws: made, tried among those, and tried of a fit
 _RARE = 0.01  # of the prior, whose far tails may overflow in a model that is sound
 _OFTEN = 0.2
 # A step is sought by giving a parameter another draw's value, and by moving it a very small share of the way there.
@@ -53,7 +53,7 @@ def require_fit_to_sample(study: Study) -> None:
 
 
 def faults_in_posterior(study: Study, draws: Draws) -> list[str]:
-    """What fails a fit's verdict. One draw below zero is enough."""
+    """The faults of an untested model that fail a fit's verdict. One draw below zero is enough."""
     if not study.model.about.untested:
         return []
     below_zero, faults = _in_the_past(study, _some(draws, slice(_POSTERIOR_DRAWS)))
@@ -61,7 +61,10 @@ def faults_in_posterior(study: Study, draws: Draws) -> list[str]:
 
 
 def model_faults(study: Study, values: Draws, refined_log_likelihood: np.ndarray) -> list[str]:
-    """All that `check` looks for. From draws of the prior, and their log-likelihood with much shorter steps."""
+    """All the faults that `check` finds in an untested model.
+
+    They are found from draws of the prior, and their log-likelihood with much shorter steps.
+    """
     if not study.model.about.untested:
         return []
     tried = _tried(values)
@@ -101,7 +104,7 @@ def _before_sampling(study: Study, draws: Draws) -> tuple[list[str], BelowZero |
 
 
 def _in_the_past(study: Study, draws: Draws) -> tuple[BelowZero | None, list[str]]:
-    """Over the years that a report shows."""
+    """Audit the model over the years that a report shows, for people below zero and for other faults."""
     dates = [row.stratum.date for row in (*study.observations, *study.comparison)]
     last = max(dates) if study.art is None else max(*dates, min(study.art.dates[-1], max(dates) + 2))
     return Audit(study.model).in_the_past(_every_value(study, draws), min(dates) - 1, float(last))
@@ -116,7 +119,7 @@ def _log_likelihood(study: Study, free: Values) -> jax.Array:
 
 
 def _unread(study: Study, draws: Draws) -> list[str]:
-    """Those that are estimated, and that no term or other prior names either."""
+    """A fault that names the estimated parameters which nothing reads: not the model, a term or another prior."""
     named = {name for term in study.likelihood.terms for _, name, _ in term.named}
     named |= {name.partition("[")[0] for prior in study.priors.values() for name in prior.named.values()}
     unread = unread_parameters(study.model, _some(_every_value(study, draws), 0), study.strata)
@@ -129,7 +132,10 @@ def _unread(study: Study, draws: Draws) -> list[str]:
 
 
 def _stepwise(study: Study, draws: Draws) -> list[str]:
-    """Those that change the likelihood, but never by a small move. It is flat, so no sampler can climb it."""
+    """A fault for each parameter that changes the likelihood, but never by a small move.
+
+    The likelihood is then flat, so no sampler can climb it.
+    """
     log_likelihood = Batched(lambda free: _log_likelihood(study, free), (_STEP_DRAWS, 5), quickly=True)
     best = np.argsort(-np.nan_to_num(log_likelihood(draws), nan=-np.inf))[:_STEP_DRAWS]
     draws, stepwise = _some(draws, best), []
@@ -185,7 +191,10 @@ def _in_the_default_scenario(study: Study, draws: Draws) -> list[str]:
 
 
 def _blank_outputs(study: Study, draws: Draws, solved: np.ndarray) -> list[str]:
-    """What the likelihood does not use, and so a fit would not notice."""
+    """A fault that names the derived quantities and default scenario's series that are often not finite.
+
+    The likelihood does not use them, and so a fit would not notice.
+    """
     model = study.model
 
     def outputs(values: Values) -> dict[str, jax.Array]:

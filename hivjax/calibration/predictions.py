@@ -30,7 +30,10 @@ class _Predicted(NamedTuple):
 
 
 class Analysis:
-    """Holds the compiled model, since a fit is analysed twice: after IMIS, and again after NUTS."""
+    """The analysis of a sampler's draws for one study.
+
+    It holds the compiled model, since a fit is analysed twice: after IMIS, and again after NUTS.
+    """
 
     def __init__(self, study: Study, seed: int) -> None:
         self.study, self.seed, self._trends = study, seed, Trends(study, with_estimates=True)
@@ -60,7 +63,7 @@ class Analysis:
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
             found["solver_error"], problems = findings.solver_error(predicted.refined_log_likelihood - coarse)
             cure = ". Shorten the model's steps: in a CompartmentalModel, raise steps_per_year"
-            found["problems"] = [problem + cure * study.model.about.untested for problem in problems]
+            found["problems"] = [problem + cure if study.model.about.untested else problem for problem in problems]
             last = max(point.stratum.date for point in (*study.observations, *study.comparison))
             missed = findings.missed_art_target(study.art, groups["trends"].sel(date=slice(None, last + 0.5)))
             missed += predicted.missed_inputs
@@ -70,10 +73,12 @@ class Analysis:
             found["trend_checks"], drifting = findings.trend_checks(groups, sources)
             found["misfits"] = missed + outside + drifting
             found["in_verdict"] = ["The model misses the ART target."] if missed else []
-        found["warnings"] = found["misfits"] + [
-            "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
-            "predictive checks cannot be compared with those of a normalised likelihood"
-        ] * (not study.likelihood.is_normalised)
+        found["warnings"] = list(found["misfits"])
+        if not study.likelihood.is_normalised:
+            found["warnings"].append(
+                "this variant counts antenatal misfit twice, as the authors' program did, so its evidence and "
+                "predictive checks cannot be compared with those of a normalised likelihood"
+            )
         return {name: numbered(group) for name, group in groups.items()}, found
 
     def _predicted(self, posterior: xr.Dataset) -> _Predicted:
@@ -93,7 +98,10 @@ class Analysis:
         return _Predicted(groups, refined, faults_in_posterior(self.study, free), self.study.model.misfits(draws))
 
     def _add_integrated_priors(self, groups: Groups) -> None:
-        """The sampler never saw them."""
+        """Add prior draws and log prior densities for the parameters that were integrated out.
+
+        The sampler never saw them.
+        """
         for index, (name, prior) in enumerate(self.study.priors.items()):
             if prior.integrated and not prior.is_fixed:
                 law, size = prior.distribution(), (1, groups["prior"].sizes["draw"])

@@ -11,12 +11,12 @@ _LARGEST = 1e30
 
 
 def draw_from_priors(priors: Priors, rng: np.random.Generator, count: int) -> xr.Dataset:
-    """Of every parameter that is not fixed, even one that a fit integrates out."""
+    """Draws from the prior of every parameter that is not fixed, even one that a fit integrates out."""
     return layout.of_parameters(draw_parameters(priors, rng, count), priors)
 
 
 def are_extreme(draws: Draws) -> dict[str, np.ndarray]:
-    """By parameter, the draws that are all but zero or infinite, as most of a gamma(0.001, 0.001) are.
+    """Which draws of each parameter are all but zero or infinite, as most of a gamma(0.001, 0.001) are.
 
     No model is to blame for failing there. An element that is the same in every draw is fixed, and does not count.
     """

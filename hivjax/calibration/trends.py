@@ -17,11 +17,15 @@ from hivjax.studies.study import Study
 from hivjax.surveillance import Observation, Stratum
 from imisjax.toolkit import Batched
 
-_TRENDS = {"fraction_on_art": None, "incidence": 49, "prevalence": 49}  # from age 15 to this
+_TRENDS = {
+    "fraction_on_art": None,
+    "incidence": 49,
+    "prevalence": 49,
+}  # each trend's oldest age, if any; all start at 15
 
 
 class Trends:
-    """Solved with the model's shorter steps. Holds what it has compiled."""
+    """A study's curves over time, solved with the model's shorter steps. It holds what it has compiled."""
 
     def __init__(self, study: Study, *, with_estimates: bool = False) -> None:
         self.study, model = study, study.model
@@ -87,7 +91,7 @@ def observed_groups(study: Study) -> Groups:
 
 
 def _described(rows: Sequence[Observation], dimension: str) -> xr.Dataset:
-    """An open age group ends at NaN."""
+    """A dataset of each row's source and stratum, along `dimension`. An open age group ends at NaN."""
     columns = {field: [getattr(row.stratum, field) for row in rows] for field in Stratum._fields}
     columns["age_max"] = [np.nan if age is None else age for age in columns["age_max"]]
     return xr.Dataset(

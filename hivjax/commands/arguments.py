@@ -30,7 +30,7 @@ def _add_fit_folder(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_sampling(parser: argparse.ArgumentParser, *names: str, **changed: dict[str, Any]) -> "argparse._ArgumentGroup":
-    """Those `names`, or else all; and those `changed`, as given."""
+    """Add the sampling options in `names`, or else all of them; and those in `changed`, with the settings given."""
     group = parser.add_argument_group("sampling")
     for name, settings in ({name: SAMPLING[name] for name in names or SAMPLING} | changed).items():
         group.add_argument(f"--{name.replace('_', '-')}", **settings)

@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
         status = BAD_INPUT
     except KeyboardInterrupt:
         print(
-            "\nStopped." + " Run the same command to resume." * (arguments.command in _RESUMABLE),
+            "\nStopped. Run the same command to resume." if arguments.command in _RESUMABLE else "\nStopped.",
             file=sys.stderr,
             flush=True,
         )
@@ -60,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
 
 
 def _set_up_process() -> None:
-    """Settings for the whole process, which a library has no right to make."""
+    """Make the settings for the whole process, which a library has no right to make."""
     process.set_up()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

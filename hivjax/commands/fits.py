@@ -59,7 +59,7 @@ def run_cross_check(arguments: argparse.Namespace) -> int:
 
 
 def _studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
-    """One; or, for a whole country, one for each region."""
+    """The study that the arguments name; or, for a whole country, a study for each region."""
     options.study_changes(arguments)  # so that a mistake in them is found before a file is read
     path = Path(arguments.study or "").expanduser()
     if not arguments.region and not arguments.prevalence and path.is_file() and country_file.is_one(path):

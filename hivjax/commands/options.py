@@ -17,12 +17,12 @@ from hivjax.studies.study import Study
 
 
 def fit_folder(arguments: argparse.Namespace) -> Path:
-    """posterior.nc itself may have been given."""
+    """The folder of the fit that the arguments name. Its posterior.nc may have been given in its place."""
     return arguments.folder if arguments.folder.is_dir() else arguments.folder.parent
 
 
 def writable(folder: Path) -> Path:
-    """Found out before the work, and without making the folder."""
+    """Return `folder` if it can be written to. That is found out before the work, and without making the folder."""
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise InputError(f"Cannot write to {folder}. Choose another folder with --out.")
@@ -34,7 +34,7 @@ def sampling(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def chosen_study(arguments: argparse.Namespace) -> Study:
-    """Its notes are printed."""
+    """Load the study that the arguments name, and print the notes on its data."""
     study = named_study(arguments)
     print_data_notes(study.data_notes)
     return study
@@ -52,7 +52,7 @@ def named_study(arguments: argparse.Namespace) -> Study:
 
 
 def study_changes(arguments: argparse.Namespace) -> dict[str, Any]:
-    """For `load_study`."""
+    """The command's changes to a study, as arguments for `load_study`."""
     names = ("variant", "priors", "prevalence", "art", "comparison", "dropout")
     changes = {name: getattr(arguments, name) for name in names} | data.chosen_data_options(arguments)
     return changes | {"fix": dict(map(_assignment, arguments.fix))}

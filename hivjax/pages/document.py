@@ -70,7 +70,7 @@ class Document:
             self.box("bad" if fatal else "partial", "Do not use these results" if fatal else "Take care", clauses)
 
     def section(self, title: str, clauses: Sequence[str], *, folded: bool = False) -> None:
-        """Nothing, if there are no clauses."""
+        """Add a heading and its clauses as points, or a folded table of them. Without clauses, add nothing."""
         if clauses and folded:
             self.table([["Note"], *([wording.sentence(clause)] for clause in clauses)], folded=title)
         elif clauses:
@@ -90,7 +90,7 @@ class Document:
         self._blocks.append({"kind": "paragraph", "text": text, "quiet": quiet})
 
     def table(self, table: wording.Table, *, folded: str = "") -> None:
-        """Its first row is the header. With `folded`, it shows only when that line is clicked."""
+        """Add a table, whose first row is the header. With `folded`, it shows only when that line is clicked."""
         header, *rows = table
         numeric = [all(isinstance(r[i], str) and _NUMERIC.match(r[i]) for r in rows) for i in range(len(header))]
         self._blocks.append({"kind": "table", "header": header, "rows": rows, "numeric": numeric, "folded": folded})
@@ -132,7 +132,12 @@ class Reported(Displayed):
 
 
 def write_report(result: Reported, path: str | Path) -> None:
-    """Write the HTML report of any result to `path`. It needs no network, and no file beside it."""
+    """Write the HTML report of any result. It needs no network, and no file beside it.
+
+    Args:
+        result: A fit, a check, a projection, or any other result that has a report.
+        path: The file to write.
+    """
     if not isinstance(result, Reported):
         raise TypeError(f"There is no report of a {type(result).__name__}. For a folder, call load_result first.")
     write_files(Path(path).parent, {Path(path).name: result.page().html()})

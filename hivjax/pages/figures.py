@@ -18,7 +18,7 @@ SEX_STYLE = {"female": ("Women", ORANGE), "male": ("Men", BLUE), "both": ("Both 
 def panels(
     count: int, columns: int, size: tuple[float, float], new: Callable[..., Figure] = Figure
 ) -> tuple[Figure, list[Axes]]:
-    """`count` axes, each of `size` inches."""
+    """A figure and its grid of `count` axes, each of `size` inches."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = new(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
@@ -26,14 +26,14 @@ def panels(
 
 
 def band(axes: Axes, dates: Any, draws: Any, colour: str, label: str | None = None) -> None:
-    """The median and central 95% of `draws`, whose last axis is the date."""
+    """Draw the median and central 95% of `draws`, whose last axis is the date."""
     lower, median, upper = np.quantile(np.reshape(np.asarray(draws), (-1, len(dates))), [0.025, 0.5, 0.975], axis=0)
     axes.fill_between(dates, lower, upper, color=colour, alpha=0.22, linewidth=0)
     axes.plot(dates, median, color=colour, label=label and literal(label))
 
 
 def literal(text: str) -> str:
-    """Users' text, which matplotlib must not read as mathematics, nor hide for its leading underscore."""
+    """Escape a user's text, lest matplotlib read it as mathematics, or hide it for a leading underscore."""
     return ("\u200a" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 

@@ -19,7 +19,7 @@ class Reproduction(NamedTuple):
 
 
 def drawn(figures: ModuleType, numbers: Iterable[str], runs: Any, progress: Listener) -> dict[str, bytes]:
-    """By number: Fig. S2 is drawn by `figures.fig_s2(runs)`."""
+    """The paper's figures as PNG images, by number. Fig. S2 is drawn by `figures.fig_s2(runs)`."""
     progress(Progress("Results", "drawing the figures"))
     with drawing():
         return {number: png(getattr(figures, f"fig_{number.lower()}")(runs)) for number in numbers}

@@ -28,7 +28,10 @@ def prior_predictive(study: Study, count: int, seed: int) -> layout.Groups:
 
 
 def by_source(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
-    """From groups in the working layout. Each source has a dimension of its own, along which its rows are labelled."""
+    """The data and predictions with a variable for each source, from groups in the working layout.
+
+    Each source has a dimension of its own, along which its rows are labelled.
+    """
     about = groups["constant_data"]
     sources = about["source"].to_numpy()
 

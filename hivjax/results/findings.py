@@ -28,7 +28,10 @@ _SOURCES = {
 
 
 def solver_error(errors: np.ndarray) -> tuple[float, list[str]]:
-    """From each draw's change in the log-likelihood with shorter steps; and the problem, if it is one."""
+    """The solver's error, and the problem if it is too large.
+
+    The error is the root mean square of `errors`: each draw's change in the log-likelihood with shorter steps.
+    """
     error = float(np.sqrt(np.mean(errors**2)))
     problem = (
         f"the solver's steps are too long for these parameters: shorter steps change the log-likelihood by {error:.2g}"
@@ -44,7 +47,7 @@ def missed_art_target(art: ArtHistory | None, trends: xr.Dataset) -> list[str]:
 
 
 def art_shortfall(art: ArtHistory, dates: np.ndarray, reached: np.ndarray) -> list[str]:
-    """From the mean fraction of adults on ART at each date."""
+    """A warning if the model misses the ART target. `reached` is the mean fraction of adults on ART at each date."""
     target = np.interp(dates, art.dates, art.fractions)
     worst = np.abs(reached - target).argmax()
     if abs(reached[worst] - target[worst]) <= _LARGEST_ART_MISS * target.max():
@@ -61,7 +64,7 @@ def art_shortfall(art: ArtHistory, dates: np.ndarray, reached: np.ndarray) -> li
 
 
 def predictive_checks(groups: Groups) -> tuple[dict[str, Any], list[str]]:
-    """By source, how many observations lie outside their 95% posterior predictive interval; and any misfit."""
+    """How many observations of each source lie outside their 95% posterior predictive interval; and any misfit."""
     observed, sources = groups["observed_data"]["value"].to_numpy(), groups["constant_data"]["source"].to_numpy()
     lower, upper = np.quantile(groups["posterior_predictive"]["value"].to_numpy()[0], [0.025, 0.975], axis=0)
     outside = (observed < lower) | (observed > upper)
@@ -79,7 +82,10 @@ def predictive_checks(groups: Groups) -> tuple[dict[str, Any], list[str]]:
 
 
 def share_below(groups: Groups) -> np.ndarray:
-    """Of each observation's replicates. Those that tie with it, as counts can, go half each way."""
+    """The share of each observation's replicates that lie below it.
+
+    Those that tie with it, as counts can, go half each way.
+    """
     observed = groups["observed_data"]["value"].to_numpy()
     replicates = groups["posterior_predictive"]["value"].to_numpy()[0]
     return ((replicates < observed).sum(axis=0) + (replicates <= observed).sum(axis=0) + 1) / (2 * len(replicates) + 2)
@@ -140,14 +146,20 @@ def _series_names(about: xr.Dataset) -> np.ndarray:
 
 
 def _chance_of_curve(dates: np.ndarray, scores: np.ndarray, is_dispersed: bool) -> float:
-    """A smooth test: the Normal scores are fitted with a cubic in the date. It is conservative, as they were fitted."""
+    """The chance of Normal scores that follow a cubic in the date as closely as these do.
+
+    This smooth test is conservative, as the data were fitted.
+    """
     smooth = np.polynomial.Polynomial.fit(dates, scores, _DEGREE)(dates)
     terms = _DEGREE + 1
     return _chance((smooth**2).sum(), terms, ((scores - smooth) ** 2).sum(), len(scores) - terms, is_dispersed)
 
 
 def _chance_of_slopes(series: Sequence[tuple[np.ndarray, np.ndarray]], is_dispersed: bool) -> tuple[float, np.ndarray]:
-    """Of slopes that differ as much between these (dates, scores); and each one's drift from their mean, in errors."""
+    """The chance of slopes that differ as much as those of these (dates, scores) do.
+
+    Each slope's drift from their mean, in standard errors, is returned too.
+    """
     centred = [(dates - dates.mean(), scores - scores.mean()) for dates, scores in series]
     precisions = np.array([dates @ dates for dates, _ in centred])
     slopes = np.array([dates @ scores for dates, scores in centred]) / precisions
@@ -158,9 +170,10 @@ def _chance_of_slopes(series: Sequence[tuple[np.ndarray, np.ndarray]], is_disper
 
 
 def _chance(followed: float, terms: int, left: float, spare: int, is_dispersed: bool) -> float:
-    """The sum of squares `followed` is χ² if the scores are independent, allowing for any wide scatter in that `left`.
+    """The chance of a sum of squares as large as `followed`.
 
-    Where the dispersion was estimated, it is an F test against that scatter.
+    It is χ² if the scores are independent, allowing for any wide scatter in the sum of squares that is `left`. Where
+    the dispersion was estimated, it is an F test against that scatter.
     """
     scatter = left / max(spare, 1)
     if is_dispersed and spare >= terms and scatter > 0:

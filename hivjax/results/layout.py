@@ -37,7 +37,7 @@ def of_draws(*dims: str, **arrays: np.ndarray) -> dict[str, tuple]:
 
 
 def numbered(group: xr.Dataset) -> xr.Dataset:
-    """With its chains, draws and observations counted from 0."""
+    """The group with its chains, draws and observations counted from 0."""
     return group.assign_coords({x: np.arange(group.sizes[x]) for x in (*PER_DRAW, "observation") if x in group.dims})
 
 
@@ -85,7 +85,10 @@ def of_parameters(draws: Mapping[str, np.ndarray], priors: Priors) -> xr.Dataset
 
 
 def from_sites(sites: Mapping[Any, Any], priors: Priors, fill: float | None = None) -> xr.Dataset:
-    """From arrays by chain and draw. What is not a parameter must have dimensions already, and is left as it is."""
+    """A group with each parameter whole and labelled, from the sites' arrays by chain and draw.
+
+    What is not a parameter must have dimensions already, and is left as it is.
+    """
     variables, labels = dict(sites), {}
     for name, shape in shapes(priors).items():
         if name in sites:
@@ -109,7 +112,7 @@ def relabelled(figures: Any, priors: Priors) -> Any:
 
 
 def by_element(group: xr.Dataset, fixed: Collection[str] = ()) -> xr.Dataset:
-    """A variable for each element that is not `fixed`, such as walk[2]."""
+    """The group with a variable for each element that is not `fixed`, such as walk[2]."""
     variables = {}
     for name, x in group.data_vars.items():
         shape = Shape.of(

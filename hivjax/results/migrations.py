@@ -16,7 +16,7 @@ from hivjax.likelihood.normal import ANC_BIAS, ANC_EXTRA_VARIANCE
 
 
 def completed(stored: Mapping[str, xr.Dataset], fixed: Mapping[str, float]) -> dict[str, xr.Dataset]:
-    """The groups, which have the working layout's names already, with all of its variables."""
+    """The stored groups with all the variables of the working layout. They must have its names already."""
     groups = dict(stored)
     groups["constant_data"] = _with_intervals(groups["constant_data"], groups["observed_data"]["value"])
     if "comparison" in groups:

@@ -11,7 +11,7 @@ _ANALYSES = ("projections", "sensitivity", "budgets")  # the folders in which th
 
 
 def set_aside_analyses(folder: Path) -> None:
-    """What was worked out from a fit that is being replaced must not pass for the new one's."""
+    """Rename the folders of analyses of a fit that is being replaced, so that they do not pass for the new one's."""
     require_claim(folder / POSTERIOR)
     for path in (folder / name for name in _ANALYSES if (folder / name).is_dir()):
         names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))

@@ -35,7 +35,7 @@ _FAMILIES_OF_FORMAT_1 += ("ordered_uniform",)
 
 @dataclass(frozen=True, repr=False)
 class Result(Reported):
-    """Made by `fit` and `load_result`."""
+    """A fit's draws, summary and inputs, as made by `fit` and `load_result`."""
 
     data: xr.DataTree
     """The ArviZ groups. Its attributes hold the summary and the input files, so it is complete in itself."""
@@ -52,7 +52,7 @@ class Result(Reported):
 
     @property
     def study(self) -> Study:
-        """What was fitted, made again from the text of the files that the result holds."""
+        """The study that was fitted, made again from the text of the files that the result holds."""
         require_same_model(self._study.recipe)
         return self._study
 
@@ -88,7 +88,11 @@ class Result(Reported):
         return by_source.by_source(groups)
 
     def draws(self, count: int | None = None) -> dict[str, np.ndarray]:
-        """The first `count` draws of each estimated parameter, on the first axis. Their order is random."""
+        """The draws of each estimated parameter, on the first axis. Their order is random.
+
+        Args:
+            count: How many draws to take, from the first. The default is all.
+        """
         if "posterior" not in self.data:
             raise InputError(f"The fit of '{self.summary['title']}' has no draws. {self.summary['verdict']}")
         posterior, names = self.data["posterior"], (name.partition("[")[0] for name in self.summary["priors"])
@@ -104,7 +108,12 @@ class Result(Reported):
         return page.whole(self.data, self.summary, yearly.headline(self.estimates))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write posterior.nc, summary.json and estimates.csv. None replaces an earlier file until all are whole."""
+        """Write posterior.nc, summary.json and estimates.csv. None replaces an earlier file until all are whole.
+
+        Args:
+            folder: The folder to write them in.
+            overwrite: Whether to replace a result that is there already.
+        """
         folder = Path(folder)
         if (folder / POSTERIOR).exists() and not overwrite:
             raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
@@ -115,16 +124,22 @@ class Result(Reported):
         write_files(folder, files_of(self) | report)
 
 
-Fit = Result | str | Path  # or the folder that holds one
+Fit = Result | str | Path  # a result, or the folder that holds one
 
 
 def files_of(result: Result) -> dict[str, str | bytes]:
-    """The posterior comes first, so that it is put in place last and marks the others as whole."""
+    """The contents of a result's files, by name.
+
+    The posterior comes first, so that it is put in place last and marks the others as whole.
+    """
     return {POSTERIOR: netcdf(result.data), SUMMARY: json_text(result.summary), ESTIMATES: frame_text(result.estimates)}
 
 
 def format_of(study: Study) -> int:
-    """Format 1 is for a study with the usual likelihood and priors. The manual gives each format's names."""
+    """The number of the format in which this study's result is stored.
+
+    Format 1 is for a study with the usual likelihood and priors. The manual gives each format's names.
+    """
     terms_are_usual = all(
         type(term) is Normal and not (term.place or term.link or term.offset) and term.bias in (None, ANC_BIAS)
         for term in study.likelihood.terms
@@ -136,7 +151,7 @@ def format_of(study: Study) -> int:
 
 
 def new_result(data: xr.DataTree, summary: dict[str, Any], recipe: Recipe) -> Result:
-    """The result holds its recipe, and the text of each file, so that its study can be made again."""
+    """Make a result that holds its recipe and the text of each file, so that its study can be made again."""
     choices = {key: x for key, x in recipe._asdict().items() if key != "sources"}
     rules = {"reading_rules": choices.pop("reading_rules")}
     data.attrs["summary"] = json.dumps(plain({**summary, **rules, "study": choices}))
@@ -162,7 +177,11 @@ def _stored_recipe(result: Result) -> Recipe:
 
 
 def load_result(folder: str | Path) -> Result:
-    """The result that `hivjax fit` or `Result.save` left in `folder`."""
+    """Open the result that `hivjax fit` or `Result.save` left in a folder.
+
+    Args:
+        folder: That folder, or the posterior.nc in it.
+    """
     path = Path(folder) if Path(folder).is_file() else Path(folder) / POSTERIOR
     if not path.is_file():
         raise InputError(_why_no_result(path.parent))
@@ -206,7 +225,7 @@ def as_result(fit: Fit) -> Result:
 
 
 def cautions(result: Result) -> list[str]:
-    """What anything worked out from this fit must say about it."""
+    """The cautions that anything worked out from this fit must give about it."""
     summary = result.summary
     if not summary["converged"]:
         return [f"the fit of '{summary['title']}' did not converge, so do not use these results"]

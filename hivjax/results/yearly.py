@@ -70,7 +70,10 @@ def table(groups: Groups, summary: Mapping[str, Any], caution: str = "") -> Tabl
 
 
 def _from_trends(groups: Groups) -> xr.Dataset:
-    """A result without the group `estimates` has curves at ages 15-49, unless it has no draws at all."""
+    """The yearly estimates of a result without the group `estimates`, taken from its curves.
+
+    Such a result has curves at ages 15-49, unless it has no draws at all.
+    """
     strata, draws = [], []
     trends = groups.get("trends", xr.Dataset())
     for name in (name for name in TITLES if name in trends):
@@ -82,7 +85,10 @@ def _from_trends(groups: Groups) -> xr.Dataset:
 
 
 def headline(rows: Table) -> list[dict[str, Any]]:
-    """From `table`: each measure in the last year with data, for the widest group, at its usual ages."""
+    """The headline figures from the rows of `table`.
+
+    They are each measure in the last year with data, for the widest group, at its usual ages.
+    """
     known = rows[~rows["after_data"]]
     latest, found = known[known["year"] == known["year"].max()], []
     for name, of_measure in latest.groupby("measure", sort=False):

@@ -18,12 +18,12 @@ _DECLARE = 'say so with --art none (`art = "none"` under [data])'
 
 
 def follows_art_file(model: Model, is_own: bool) -> bool:
-    """Whether an ART file decides who is treated in it."""
+    """Whether an ART file decides who is treated in this model."""
     return _reads_art(model) if is_own else model.about.has_eligibility
 
 
 def lacks_its_art(study: Study) -> bool:
-    """Whether its model treats nobody only because no ART file was given, which its data were too early to need."""
+    """Whether a study's model treats nobody only for want of an ART file, which its data were too early to need."""
     is_undeclared = study.art is None and not study.recipe.art_is_absent
     return is_undeclared and follows_art_file(study.model, "model" in study.sources)
 
@@ -73,7 +73,10 @@ def _require_art_to_the_end(study: Study, art: ArtHistory) -> None:
 
 
 def _reads_art(model: Model) -> bool:
-    """Found by tracing a user's equations, without running them, with a programme that notices being read."""
+    """Whether a user's equations read the ART history.
+
+    They are traced, without being run, with a history that notices being read.
+    """
     was_read = []
 
     class Watched(ArtHistory):

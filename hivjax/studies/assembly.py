@@ -181,7 +181,7 @@ def assemble(recipe: Recipe) -> Study:
 
 
 def _model(recipe: Recipe) -> Model:
-    """As far as it is known before the data are read."""
+    """The recipe's model, as far as it is known before the data are read."""
     tables = {
         key.removeprefix(INPUT_TABLE): source._replace(rules=recipe.reading_rules)
         for key, source in recipe.sources.items()
@@ -209,7 +209,10 @@ def _terms(recipe: Recipe, model: Model) -> list[Term]:
 def _priors(
     recipe: Recipe, model: Model, terms: Sequence[Term], rows: Sequence[Observation]
 ) -> tuple[Priors, Likelihood]:
-    """Each needs the other: terms name parameters, and whether a bias is integrated out depends on the priors."""
+    """The study's priors and its likelihood, which are made together.
+
+    Each needs the other: terms name parameters, and whether a bias is integrated out depends on the priors.
+    """
     file, study = recipe.sources["priors"].path, recipe.sources["study"].path
     tables = read_priors(recipe.sources["priors"])
     shape_of = shapes_of(tables, model.parameters, model.about.dimensions)

@@ -47,7 +47,7 @@ class Data(NamedTuple):
     """A study's data files, as they were loaded."""
 
     sources: Mapping[str, Source]
-    notes: Mapping[str, Sequence[str]]  # their converters'
+    notes: Mapping[str, Sequence[str]]  # by file, the notes of its converter
     options: DataOptions
     asked_country: str | None  # by the command or the call, and not by the study
 
@@ -61,7 +61,10 @@ class _Kept(NamedTuple):
 
 
 def require_example_whole(example: str, given: Mapping[str, Any]) -> None:
-    """With neither a study nor prevalence data, a bundled example is run. A user's country must not be mixed in."""
+    """Refuse options that would mix a user's country into a bundled example.
+
+    That example is run when neither a study nor prevalence data are given.
+    """
     if keys := [key for key in _OF_A_COUNTRY if given.get(key) is not None]:
         raise InputError(
             f"--{keys[0]} is given, but no prevalence data. Give yours with --prevalence FILE; or, to use those of a "
@@ -70,7 +73,7 @@ def require_example_whole(example: str, given: Mapping[str, Any]) -> None:
 
 
 def priors_for_anywhere(model: str, about: About, named: str | Path | None) -> str | Path:
-    """For prevalence data that come without a study."""
+    """The priors for prevalence data that come without a study: those `named`, or else the model's generic ones."""
     if about.inputs:
         raise InputError(
             f"The model {model} needs a country's own inputs ({', '.join(about.inputs)}), and no study names them. "
@@ -173,13 +176,16 @@ def _place_in_path(path: Path) -> Place | None:
 
 
 def _converted(notes: Sequence[str]) -> list[str]:
-    """The area that each names. Of a province, that is its country."""
+    """The area that each of a converter's notes names. For a province, that is its country."""
     areas = (note.partition(_CONVERTED)[2] for note in notes)
     return [area.rpartition("a part of ")[2].partition(":")[0] for area in areas if area]
 
 
 def _place_of_data(data: Data, example: tuple[Place, Path] | None) -> Place | None:
-    """Whose prevalence data these are. An edited copy of an `example`'s table is of that example's place."""
+    """The place that the prevalence data are of, if it can be told.
+
+    An edited copy of an `example`'s table is of that example's place.
+    """
     source, options = data.sources["prevalence"], data.options
     if data.asked_country:
         return Place(data.asked_country, "--country")
@@ -196,7 +202,10 @@ def _place_of_data(data: Data, example: tuple[Place, Path] | None) -> Place | No
 def _require_same_place(
     title: str, kept: Sequence[_Kept], home: Place | None, is_declared: bool, data: Place | None, file: str
 ) -> list[str]:
-    """With a warning of the parts whose country cannot be told."""
+    """Refuse to keep parts of a study that are of another country than the data.
+
+    Returns a warning of the parts whose country cannot be told.
+    """
     places = {part: home if is_declared else part.place or home for part in kept}
     unsettled = [part for part, place in places.items() if not (place and data and place.is_same(data))]
     refused = [part for part in unsettled if is_declared or (data and places[part])]
@@ -222,7 +231,10 @@ def _joined(names: Sequence[str]) -> str:
 
 
 def require_own_tables(about: About, unnamed: Sequence[str], data: Data, place: str) -> None:
-    """A table that a study leaves out is the bundled one only if it suits any country, or the data are that one's."""
+    """Refuse to fill in a table that a study leaves out with a bundled one of another country.
+
+    The bundled table is used only if it suits any country, or the data are of its country.
+    """
     name = about.default_study
     local = [table for table in unnamed if (path := about.inputs[table]) and path.parent == bundled("data") / name]
     if not (name and local):
@@ -239,7 +251,7 @@ def require_own_tables(about: About, unnamed: Sequence[str], data: Data, place: 
 
 
 def example_art() -> str:
-    """With a title, by which a copy that has not been replaced is known."""
+    """The text of the example's ART file, with a title by which a copy that has not been replaced is known."""
     return "# South Africa\n" + text.read(EXAMPLE / "art.csv").text
 
 

@@ -10,7 +10,10 @@ MODEL = COUNTRY_FILES.model
 
 
 def is_one(path: Path) -> bool:
-    """By its name, so that a damaged one is refused as such; or by its being an archive."""
+    """Whether `path` is a Spectrum file.
+
+    It is known by its name, so that a damaged one is refused as such; or by its being an archive.
+    """
     if path.suffix.lower() == ".pjnz" or not path.is_file():
         return path.suffix.lower() == ".pjnz"
     try:
@@ -30,7 +33,7 @@ def regions_of(path: Path, region: str | None) -> tuple[str, list[str], str | No
 
 
 def study_of(path: Path, region: str | None) -> tuple[Source, str | None]:
-    """With the region to fit."""
+    """The text of a study file that fits this Spectrum file, and the region to fit."""
     title, _, region = regions_of(path, region)
     title, file = toml_value(title), toml_value(path.name)
     lines = [f"title = {title}", f'model = "{MODEL}"', f'priors = "{MODEL}"']

@@ -34,7 +34,7 @@ def predicted(
 def _site_effects(
     rng: np.random.Generator, term: Normal, fitted: ByDraw, draws: Draws, sites: list[str]
 ) -> dict[str, np.ndarray]:
-    """One for each draw. A site that has no fitted row may be any site."""
+    """Each site's effect, with one value for each draw. A site that has no fitted row may be any site."""
     errors = term.covariance(draws)
     if errors.sites is None:
         return {}

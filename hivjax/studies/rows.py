@@ -13,7 +13,10 @@ _COLUMNS += ["positive", "design_effect", "site", "region", "subpopulation"]
 
 
 def frame_of(rows: Sequence[Observation], region: str) -> pd.DataFrame:
-    """A row for each observation. Shares are proportions, and `year` is the decimal date that is fitted."""
+    """A data frame with a row for each observation.
+
+    Shares are proportions, and `year` is the decimal date that is fitted.
+    """
 
     def cells(row: Observation) -> list:
         sex, age_min, age_max, date, _, population = row.stratum

@@ -23,7 +23,7 @@ def simulation_table(
     study_name: str | Path | None = None,
     region: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """By column: the parameters, the log-likelihood of the study's data, derived quantities and prevalence.
+    """The columns of a simulation: parameters, log-likelihood of the study's data, derived quantities and prevalence.
 
     The study is the model's bundled one, unless another is named: its own model is then used.
     """
@@ -53,7 +53,7 @@ def simulation_table(
     is_settled, columns = others.keys() <= values.keys(), model.about.simulated
 
     def simulate(draw: dict) -> tuple:
-        found, possible = model.simulate(draw, [*columns.values(), *study.strata * is_settled])
+        found, possible = model.simulate(draw, [*columns.values(), *(study.strata if is_settled else [])])
         of_data = Simulation(found[len(columns) :], possible)
         fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
         return fit, model.derived(draw), found[: len(columns)]

@@ -83,7 +83,7 @@ _LOW_DROPOUT = 0.2
 
 
 def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:
-    """The names of the files written, and notes. No file is ever replaced."""
+    """Write a study to start from, and return the names of the files written, and notes. No file is ever replaced."""
     given = {
         key: str(Path(x).resolve()) if key in ("adults", "plhiv") and isinstance(x, str) else x
         for key, x in given.items()
@@ -123,7 +123,7 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
 
 
 def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:
-    """Likewise, for the model that takes everything from a PJNZ."""
+    """Write a study to start from, as `write_starter` does, for the model that takes everything from a PJNZ."""
     given, contents = dict(given), dict[str, str | bytes]()
     if file is None:
         title, name, regions, content = COUNTRY_FILES.example()
@@ -179,7 +179,8 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
         )
         return {"prevalence": file}, False, notes
     late = max(each.stratum.date for each in observations) > _PAPERS_LAST_YEAR
-    notes += [f"dropout from ART is assumed to be {_LOW_DROPOUT} times the paper's, to hold recent coverage"] * late
+    if late:
+        notes.append(f"dropout from ART is assumed to be {_LOW_DROPOUT} times the paper's, to hold recent coverage")
     return {"prevalence": file, "art": file}, late, notes
 
 

@@ -46,7 +46,7 @@ class Study(Displayed):
     compared: Likelihood  # of the points that are shown, but not fitted
     data_notes: list[str]  # what was assumed or left out in reading the data
     ledgers: Mapping[str, ledger.Ledger]  # by data file: what became of each of its rows
-    assemble: Callable[[Recipe], "Study"]  # which made it, and makes those that differ from it
+    assemble: Callable[[Recipe], "Study"]  # the function that made this study, and makes altered ones
 
     def __repr__(self) -> str:
         return f"<Study '{self.title}': {self.recipe.model} ({self.variant}), {len(self.observations)} observations>"
@@ -65,7 +65,7 @@ class Study(Displayed):
 
     @property
     def accounts(self) -> list[ledger.Account]:
-        """For each data file: how many rows were read, fitted and compared, and how many were left out, and why."""
+        """An account of each data file: how many rows were read, fitted, compared or left out (and why)."""
         return [each.account(self.recipe.unconverted.get(key, {})) for key, each in self.ledgers.items()]
 
     @property
@@ -161,19 +161,26 @@ class Study(Displayed):
         return self.model.prepared(ranges={**self.model.given.ranges, **ranges}).refined()
 
     def numpyro_model(self, predict: bool = False) -> None:
-        """The NumPyro model, with γ integrated out. With `predict`, the data's sites are drawn, not observed."""
+        """The NumPyro model, with the antenatal bias γ integrated out.
+
+        Args:
+            predict: Whether the data's sites are drawn, and not observed.
+        """
         require_float64()
         values = sample_parameters(self.priors)
         self._observe(self.model.simulate(values, self.strata), values, predict)
 
     def log_likelihood(self, simulation: Simulation, values: Values | None = None) -> Float[Array, ""]:
-        """Of the data, given the model's measures of `strata`, and the `values` of the terms' own parameters."""
+        """The log-likelihood of the data, given the model's measures of `strata`.
+
+        `values` are those of the terms' own parameters.
+        """
         values = {**fixed_values(self.priors), **(values or {})}
         sites = numpyro.handlers.trace(self._observe).get_trace(simulation, values).values()
         return sum(site["fn"].log_prob(site["value"]) for site in sites if site["type"] == "sample")  # pyright: ignore[reportReturnType]
 
     def continued(self, draws: Mapping[str, np.ndarray], seed: int = 0) -> Draws:
-        """With the elements that a model's vectors take after the data end, drawn from their priors."""
+        """The draws with the elements that a model's vectors take after the data end, drawn from their priors."""
         lengths = self.model.about.open_ended
         return continued(self.priors, draws, lengths, seed) if lengths else dict(draws)
 
@@ -200,9 +207,8 @@ class Study(Displayed):
         for source in dict.fromkeys(each.source for each in self.observations):
             chosen = [each for each in self.observations if each.source == source]
             dates, sites = [each.stratum.date for each in chosen], {each.site for each in chosen} - {""}
-            rows.append(
-                row(source + f", at {len(sites)} sites" * bool(sites), dates, self.likelihood.described[source])
-            )
+            label = f"{source}, at {len(sites)} sites" if sites else source
+            rows.append(row(label, dates, self.likelihood.described[source]))
         if self.comparison:
             rows.append(row("not fitted, for comparison", [each.stratum.date for each in self.comparison]))
         return rows if self.art is None else [*rows, row("ART", list(self.art.dates))]

@@ -17,7 +17,7 @@ from hivjax.policy.outcomes import BLOCK, Cases, Outcomes, taken
 
 _NOTABLE_RISE = 1e-3  # in person-years on ART, as a share of those under current spending
 _FEWEST_PATIENTS = 100  # a budget that could not treat this many shows that the price is in another unit
-_OVERSPENT = 1e-4  # of the budget: more than the search's own error
+_OVERSPENT = 1e-4  # as a share of the budget: more than the search's own error
 
 
 def check_price(outcomes: Outcomes, cases: Cases, limits: Limits) -> None:
@@ -62,7 +62,7 @@ def _causing_art(outcomes: Outcomes, cases: Cases, limits: Limits) -> list[str]:
 class ArtBill(NamedTuple):
     objective: Objective
     price: float  # of a person-year, in the budget's unit
-    at_current_spending: np.ndarray  # each draw's person-years
+    at_current_spending: np.ndarray  # each draw's person-years on ART
 
     @classmethod
     def against(cls, current: Allocation, objective: Objective, price: float) -> "ArtBill":
@@ -72,7 +72,7 @@ class ArtBill(NamedTuple):
         return ArtBill(self.objective.on_first(count), self.price, self.at_current_spending[:count])
 
     def added(self, allocation: Allocation) -> float:
-        """Money a year. It is below zero for a plan that saves ART."""
+        """The money a year for the ART that this plan adds. It is below zero for a plan that saves ART."""
         return self._money(self.objective.art_years(allocation[None])[0])
 
     def best_within(self, limits: Limits, start: Allocation) -> Allocation:
@@ -112,7 +112,7 @@ class ArtBill(NamedTuple):
         return limits.minimise(cost, start, search.scales(limits), search.TOLERANCE, not_negative=gain)
 
     def net_gradient(self, limits: Limits, allocation: Allocation) -> Allocation:
-        """The objective's, with the money for ART valued at what it would gain in the programmes that can take it."""
+        """The objective's gradient, with ART's money valued at what it would gain in programmes that can take it."""
         harm, bill = self.objective.with_gradients(allocation[None])[1][0], self._with_gradient(allocation)[1]
         is_between = ~limits.at_floor(allocation) & ~limits.at_ceiling(allocation)
         one_more = is_between / np.maximum(is_between.sum(axis=1, keepdims=True), 1)  # a unit of money in each period
@@ -121,7 +121,7 @@ class ArtBill(NamedTuple):
         return harm + worth * bill
 
     def _whole_cost(self, limits: Limits, allocation: Allocation) -> tuple[float, np.ndarray]:
-        """As a share of the budget, with its gradient."""
+        """The cost of the programmes and their added ART, as a share of the budget, with its gradient."""
         added, gradient = self._with_gradient(allocation)
         return (limits.spent(allocation) + added) / limits.budget, (limits.shares + gradient) / limits.budget
 

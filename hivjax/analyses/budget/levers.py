@@ -21,7 +21,7 @@ from hivjax.policy.scenario import Choice, Lever, Scenario, Series
 from hivjax.policy.scenario_files import scenario_of
 from imisjax.toolkit import Batched
 
-_INSIDE = 1e-9  # of the budget
+_INSIDE = 1e-9  # the share of the budget added to all spending, to keep each lever off any kink at zero
 _AS_FITTED = 0.01  # the share by which an outcome under current spending may differ from the fit's
 
 
@@ -45,7 +45,7 @@ class Cases(NamedTuple):
     def bought(self, file: Programmes, index: int, populations: Sequence[str], money: np.ndarray) -> Bought:
         programme = file.each[index]
         lever, years = programme.acts_on[0], file.years if programme.curve == "cumulative" else 1
-        label = lever + f", {file.start + file.years:g}" * (programme.curve == "cumulative")
+        label = f"{lever}, {file.start + file.years:g}" if programme.curve == "cumulative" else lever
         levels = np.asarray(self.level(programme, index, lever, years * money[:, None]))
         return Bought(label, "proportion" if self.ranges[lever][1, 0] == 1 else "number", levels)
 
@@ -73,7 +73,10 @@ def read_for_levers(source: Source, model: Model) -> Programmes:
 
 
 def _check_curve(programme: FundedProgramme, name: str, lever: Lever, place: str) -> None:
-    """At both ends of every range, so that whether a file is accepted does not rest on the seed."""
+    """Refuse a cost-outcome curve that cannot act on its lever.
+
+    Both ends of every range are tried, so that whether a file is accepted does not rest on the seed.
+    """
     numbers = programme.numbers
     if not lever.lowest <= lever.off <= lever.highest and not (
         programme.curve != "saturating" and "unfunded" in numbers
@@ -101,7 +104,10 @@ def _check_curve(programme: FundedProgramme, name: str, lever: Lever, place: str
 
 
 def _scenario(model: Model, file: Programmes) -> Scenario:
-    """With each funded lever at its furthest, so that the model can refuse levers that clash or would do nothing."""
+    """The budget's scenario, with each funded lever at its furthest.
+
+    The model can then refuse levers that clash or would do nothing.
+    """
     policies, place = model.policies, f"{file.source.path}, [scenario]"
     furthest = {}
     for programme in file.each:
@@ -171,7 +177,7 @@ class LeverOutcomes(Outcomes):
         ]
 
     def _settings(self, cases: Cases, spending: Array) -> dict[str, Array]:
-        """The scenario's, with each funded lever at the level that its money buys."""
+        """The scenario's settings, with each funded lever at the level that its money buys."""
         policies, file = self.model.policies, self.programmes
         settings = {key: jnp.full(cases.size, x, float) for key, x in self._scenario.settings.items()}
         # With no money a lever may sit on a kink, such as max(level, 0), where JAX gives the mean of the two slopes.

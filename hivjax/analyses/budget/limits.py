@@ -10,11 +10,11 @@ from scipy import optimize
 
 Allocation = Float[np.ndarray, "period programme"]
 Smooth = Callable[[Allocation], tuple[float, np.ndarray]]  # a value and its gradient
-_AT_LIMIT = 1e-6  # of the budget
+_AT_LIMIT = 1e-6  # money within this share of the budget from a floor or ceiling counts as on it
 
 
 class Limits(NamedTuple):
-    budget: float  # a year
+    budget: float  # money a year
     years: np.ndarray  # the length of each period
     pooled: bool  # money may move between periods, so that only the mean over the years is fixed
     floor: Float[np.ndarray, " programme"]
@@ -40,24 +40,30 @@ class Limits(NamedTuple):
         return (self.years / self.years.sum())[:, None]
 
     def spent(self, allocation: Allocation) -> float:
-        """A year, as the mean over the years."""
+        """The money that an allocation spends a year, as the mean over the years."""
         return float((self.shares * allocation).sum())
 
     def totals(self) -> Float[np.ndarray, "total cell"]:
-        """Each row, times a flattened allocation, must equal the budget."""
+        """The matrix of the budget's constraints: each row, times a flattened allocation, must equal the budget."""
         by_period = np.kron(np.eye(len(self.years)), np.ones(len(self.floor)))
         return self.shares.T @ by_period if self.pooled else by_period
 
     def rises(self) -> Float[np.ndarray, "rise cell"]:
-        """Each row, times a flattened allocation, must not be negative."""
+        """The matrix of the rises in spending that may never fall.
+
+        Each row, times a flattened allocation, must not be negative.
+        """
         return np.kron(np.diff(np.eye(len(self.years)), axis=0), np.eye(len(self.floor))[self.never_falls])
 
     def shared_out(self, claims: np.ndarray) -> np.ndarray:
-        """The floors, and the free money in proportion to `claims`. For NumPy or JAX, with any leading axes."""
+        """The allocation that pays the floors, and shares the free money in proportion to `claims`.
+
+        It works for NumPy or JAX, with any leading axes.
+        """
         return self.floor + self.free * claims / self._summed(claims)
 
     def shared_under_ceilings(self, claims: Allocation) -> Allocation:
-        """As `shared_out`, with what is over a ceiling passed on to the others, in proportion."""
+        """The allocation of `shared_out`, with what is over a ceiling passed on to other programmes in proportion."""
         allocation = self.shared_out(claims)
         while (excess := np.maximum(allocation - self.ceiling, 0)).any():
             claims = np.where(allocation < self.ceiling, claims, 0)
@@ -66,7 +72,7 @@ class Limits(NamedTuple):
         return allocation
 
     def _summed(self, amounts: np.ndarray) -> np.ndarray:
-        """Over all that share one budget."""
+        """The sum of `amounts` over all the programmes, and any pooled periods, that share one budget."""
         return (amounts * self.shares).sum(axis=(-2, -1), keepdims=True) if self.pooled else amounts.sum(-1)[..., None]
 
     def minimise(
@@ -77,9 +83,9 @@ class Limits(NamedTuple):
         tolerance: float,
         not_negative: Smooth | None = None,
     ) -> Allocation:
-        """By SLSQP, over allocations in units of `scale`.
+        """The allocation that minimises `function`, found by SLSQP in units of `scale`.
 
-        They add up to the budget. If `not_negative` is given, that limits them instead, and any sum will do that is
+        It adds up to the budget. If `not_negative` is given, that limits it instead, and any sum will do that is
         the same in each period.
         """
         scale = np.broadcast_to(scale, self.shape).ravel()

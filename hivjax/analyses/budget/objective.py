@@ -44,7 +44,7 @@ class Objective(NamedTuple):
         return self.outcomes.art_years(self.cases, np.repeat(plans, self.years, axis=1))
 
     def art_years_with_gradients(self, plans: Plans) -> tuple[Float[np.ndarray, "plan draw"], Plans]:
-        """With the gradient of their mean over the draws."""
+        """The person-years on ART under each plan and draw, with the gradient of their mean over the draws."""
         years, by_year = self.outcomes.art_years_with_gradient(self.cases, np.repeat(plans, self.years, axis=1))
         return years, self._by_period(np.moveaxis(by_year.mean(axis=-1), -1, 0))
 
@@ -53,7 +53,7 @@ class Objective(NamedTuple):
 
     @property
     def size(self) -> float:
-        """Its order of magnitude. Most QALYs are lived whatever is spent."""
+        """The objective's order of magnitude. Deaths stand in for QALYs, most of which are lived whatever is spent."""
         infections, deaths = map(np.mean, self.cases.burden[:2])
         return float(np.abs(self._signed) @ [infections, deaths, deaths])
 
@@ -63,6 +63,9 @@ class Objective(NamedTuple):
 
 
 def tail_weights(harm: Float[np.ndarray, "... draw"], tail: float) -> Float[np.ndarray, "... draw"]:
-    """Equal on the worst draws, with a part share for the one on the boundary (conditional value at risk)."""
+    """The draws' weights in the mean of the worst `tail` of them (conditional value at risk).
+
+    They are equal on the worst draws, with a part share for the one on the boundary.
+    """
     rank, count = np.argsort(np.argsort(-harm, axis=-1), axis=-1), tail * harm.shape[-1]
     return np.clip(count - rank, 0, 1) / count

@@ -34,7 +34,7 @@ from imisjax import Progress
 from imisjax.toolkit import Listener, guard, plain
 
 FORMAT_VERSION = 1  # of summary.json
-_JUDGES, _FEWEST_JUDGES = 1000, 50  # draws
+_JUDGES, _FEWEST_JUDGES = 1000, 50  # numbers of draws by which a plan is judged
 _MOST_MONEY = 10  # times the budget, in the search for a target
 _MOST_DOUBLINGS = 7  # of an outcome's weight in the default objective
 _BUDGET_MULTIPLES = (1.1, 1.25, 1.5, 2.0)
@@ -138,7 +138,10 @@ def _outcomes(
 
 
 def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Draws to optimise over, and others to judge by. A resampled posterior repeats draws, and no copy may judge."""
+    """Split the draws into those to optimise over, and others to judge the plan by.
+
+    A resampled posterior repeats draws, and no copy of one that is optimised over may judge.
+    """
     table = np.column_stack([x.reshape(len(x), -1) for x in draws.values()])
     identity = np.unique(table, axis=0, return_inverse=True)[1].ravel()
     others = np.flatnonzero(~np.isin(identity, identity[:count]))[:_JUDGES]
@@ -258,11 +261,11 @@ def planned(
 def _without_harm(
     objective: Objective, bill: ArtBill | None, limits: Limits, current: Allocation, optimal: Allocation
 ) -> tuple[Objective, Allocation, list[str]]:
-    """An objective whose plan brings no more infections or deaths than current spending; and those it weights more.
+    """Reweight the objective until its plan brings no more infections or deaths than current spending.
 
-    Within a budget's few years, QALYs favour treatment at the expense of prevention, whose gains come later. So the
-    weight of whichever outcome rises is doubled until it does not. If no weight will do, as when the budget is cut,
-    the objective is left as it was.
+    Returns that objective, its plan, and the outcomes that it weights more. Within a budget's few years, QALYs favour
+    treatment at the expense of prevention, whose gains come later. So the weight of whichever outcome rises is doubled
+    until it does not. If no weight will do, as when the budget is cut, the objective is left as it was.
     """
     changed, plan, weighted = objective, optimal, []
     for _ in range(_MOST_DOUBLINGS):
@@ -307,7 +310,10 @@ def _spread(draws: np.ndarray) -> dict[str, Any]:
 
 
 def _with_patients_paid_for(limits: Limits, outcomes: Outcomes, cases: Cases) -> tuple[Limits, list[str]]:
-    """The model takes nobody off ART, so with less money than this it would treat them for nothing."""
+    """The limits with floors raised to pay for those already on ART, and a note of each rise.
+
+    The model takes nobody off ART, so with less money than this it would treat them for nothing.
+    """
     file, floor, notes = outcomes.programmes, limits.floor.copy(), []
     for index, bill in outcomes.bills(cases).items():
         programme, needed = file.each[index], np.quantile(bill, 0.975)

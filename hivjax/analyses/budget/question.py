@@ -20,7 +20,7 @@ class Question(NamedTuple):
     tail: float = 1.0
     """Minimise the mean of this share of the draws, worst first."""
     budget: float | None = None
-    """Money a year. The default is the file's, or else current spending."""
+    """The money to spend a year. The default is the file's, or else current spending."""
     avert: float | None = None
     """In place of a budget: the least money that cuts the objective by this share (below 1) or amount."""
     periods: int = 1
@@ -28,7 +28,7 @@ class Question(NamedTuple):
     """Whether money may move between periods."""
     method: str = "gradients"
     draws: int = 200
-    """Of a fit, to optimise over."""
+    """How many of a fit's draws to optimise over."""
     seed: int = 0
 
     @property
@@ -38,9 +38,10 @@ class Question(NamedTuple):
         return {self.objective: 1.0} if isinstance(self.objective, str) else dict(self.objective)
 
     def with_objective(self, counted: Collection[str]) -> "Question":
-        """The default is QALYs, if they are among the outcomes `counted`; or else infections and deaths together.
+        """This question with its objective as weights, which are the default ones if none was chosen.
 
-        Either alone can be cut at the other's expense. A target is a share or number of events, so it is not in QALYs.
+        The default is QALYs, if they are among the outcomes `counted`; or else infections and deaths together. Either
+        alone can be cut at the other's expense. A target is a share or number of events, so it is not in QALYs.
         """
         by_qalys = self.objective is None and self.avert is None and "qalys" in counted
         return self._replace(objective={"qalys": 1.0} if by_qalys else self.weights)

@@ -33,7 +33,7 @@ CURVES_CAPTION = (
 
 @dataclass(frozen=True, repr=False)
 class Plan(Reported):
-    """Made by `optimise`."""
+    """The best allocation of a budget that `optimise` found, and what it averts."""
 
     summary: dict[str, Any]
     """What summary.json holds."""
@@ -190,7 +190,7 @@ def _art_in_words(summary: Mapping[str, Any]) -> str:
 
 
 def _chance(share: float, summary: Mapping[str, Any]) -> str:
-    """A sample cannot show certainty."""
+    """A share of the draws in words, as "over" or "under" a limit near 100% or 0%. A sample cannot show certainty."""
     edge = max(0.01, round(3 / summary["draws"]["judged_on"] + 0.005, 2))
     return (
         f"over {1 - edge:.0%}" if share > 1 - edge / 2 else f"under {edge:.0%}" if share < edge / 2 else f"{share:.0%}"
@@ -206,7 +206,10 @@ def _count(amount: float) -> str:
 
 
 def stamped(figure: Figure, file: Programmes) -> Figure:
-    """A figure gets copied out of its report, so it carries the caveat itself."""
+    """The figure, with any caveat of the programmes file as its title.
+
+    A figure gets copied out of its report, so it carries the caveat itself.
+    """
     if file.caveat:
         figure.suptitle(caveat_text(file, 150), fontsize=8, color=ORANGE)
     return figure

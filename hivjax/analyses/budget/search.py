@@ -50,13 +50,16 @@ def by_gradients(
 
 
 def claims_of(allocation: Allocation, limits: Limits) -> Allocation:
-    """On the free money, such as would give nearly this allocation."""
+    """The claims on the free money that would give nearly this allocation."""
     above = np.maximum(allocation - limits.floor, 0)
     return above / max(above.sum(axis=-1).mean(), 1e-12 * limits.budget) + _LEAST_CLAIM
 
 
 def adam(objective: Objective, limits: Limits, claims: Plans) -> Iterator[tuple[Plans, np.ndarray]]:
-    """The plans and their values at each step, without end. The claims are kept positive by moving their logs."""
+    """Yield the plans and their values at each step of Adam, without end.
+
+    The claims are kept positive by moving their logs.
+    """
     optimiser = optax.adam(_ADAM_RATE, eps=1e-12 * objective.size)
 
     def plans_of(logs: Array) -> Array:
@@ -77,7 +80,10 @@ def adam(objective: Objective, limits: Limits, claims: Plans) -> Iterator[tuple[
 
 
 def _usable(plans: Array, limits: Limits) -> Array:
-    """Without the money that is over a ceiling, or would later be withdrawn from ART. A search learns to avoid it."""
+    """The plans without the money that is over a ceiling, or would later be withdrawn from ART.
+
+    A search learns to avoid such spending.
+    """
     plans = jnp.minimum(plans, limits.ceiling)
     return jnp.where(limits.never_falls, jax.lax.cummin(plans, axis=plans.ndim - 2, reverse=True), plans)
 
@@ -116,7 +122,10 @@ def resized(objective: Objective, limits: Limits, allocation: Allocation) -> All
 
 
 def without_gradients(objective: Objective, limits: Limits) -> tuple[Callable, Callable]:
-    """For a search over flat claims on the free money: their objective, of order 1, and their allocation."""
+    """Two functions of flat claims on the free money, for a search that uses no gradients.
+
+    One gives their objective, of order 1, and the other their allocation.
+    """
 
     def allocation(claims: np.ndarray) -> Allocation:
         plan = limits.shared_under_ceilings(np.maximum(claims, 1e-100).reshape(limits.shape))
@@ -133,7 +142,10 @@ def by_ballsd(objective: Objective, limits: Limits, current: Allocation, rng: np
 
 
 def checked(objective: Objective, limits: Limits, allocation: Allocation, gradient: Allocation | None = None) -> Check:
-    """Equal marginal returns: at an optimum, no transfer of money helps. `gradient` replaces the objective's own."""
+    """Check that marginal returns are equal: at an optimum, no transfer of money helps.
+
+    If `gradient` is given, it replaces the objective's own.
+    """
     slopes = objective.with_gradients(allocation[None])[1][0] if gradient is None else gradient
     returns = -slopes / limits.shares
     # Where nothing more can be bought, all returns are about zero, and their ratios mean nothing.

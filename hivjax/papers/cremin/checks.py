@@ -53,14 +53,17 @@ def mean_survival() -> float:
 
 
 def prep_effectiveness(adherence: float, years: float = 2) -> float:
-    """What a trial would measure, by the supplement's last formula: 48 acts a year, each with a risk of 0.001."""
+    """The effectiveness of PrEP that a trial would measure, by the supplement's last formula.
+
+    There are 48 acts a year, each with a risk of 0.001.
+    """
     acts, risk, efficacy = 48 * years, 0.001, float(CHOICES["prep_efficacy"].default)
     escape = (1 - risk) ** (acts * (1 - adherence)) * (1 - (1 - efficacy) * risk) ** (acts * adherence)
     return 1 - (1 - escape) / (1 - (1 - risk) ** acts)
 
 
 def against_supplement() -> list[Check]:
-    """To the last digit that it prints."""
+    """Checks of survival and PrEP's effectiveness against the supplement, to the last digit that it prints."""
     printed = {2: (0.70, 0.005), 3: (0.695, 0.0005), 4: (0.690, 0.0005), 5: (0.685, 0.0005)}
     return [Check(PRINTED, "without ART", "mean survival, years", 11.0, mean_survival(), 0.05)] + [
         Check(PRINTED, f"over {years} years", "PrEP effectiveness", value, prep_effectiveness(0.95, years), tolerance)
@@ -69,7 +72,7 @@ def against_supplement() -> list[Check]:
 
 
 def against_reference_run(years: np.ndarray, baseline: Outcomes) -> list[Check]:
-    """To 0.1%, or the last digit."""
+    """Checks of the baseline against the reference run, to 0.1% or the last digit."""
     reference = table_of("cremin/reference-run.csv")
     return [
         Check(REFERENCE_RUN, f"{year:g}", name, x, baseline[name][list(years).index(year)], max(1e-3 * x, digit))
@@ -79,7 +82,7 @@ def against_reference_run(years: np.ndarray, baseline: Outcomes) -> list[Check]:
 
 
 def against_scenarios(outcomes: Mapping[str, Outcomes]) -> list[Check]:
-    """To 1%, in 2023."""
+    """Checks of each scenario's outcomes in 2023 against the reference's, to 1%."""
     return [
         Check(SCENARIOS, row["scenario"], name, x, outcomes[row["scenario"]][name][-1], max(0.01 * x, 1e-9))
         for row in table_of("cremin/reference-scenarios.csv").to_dict("records")

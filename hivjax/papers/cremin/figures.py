@@ -110,7 +110,7 @@ def fig_s8(runs: Runs) -> Figure:
 
 
 def sweep_reduction(runs: Runs) -> np.ndarray:
-    """In incidence at 2023, against the sweep's first combination: ART at CD4 350 alone."""
+    """The reduction in incidence at 2023, against the sweep's first combination: ART at CD4 350 alone."""
     incidence = runs.sweep["incidence"][..., -1]
     return 1 - incidence / incidence[0, 0, 0]
 

@@ -48,7 +48,10 @@ _SCENARIO_COLUMNS = {
 
 
 def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Reproduction:
-    """Nothing is fitted or drawn at random, so the sampler's `options` play no part."""
+    """Write the paper's figures, tables and report to `folder`.
+
+    Nothing is fitted or drawn at random, so the sampler's `options` play no part.
+    """
     runs = run_all(progress)
     images = drawn(figures, _CAPTIONS, runs, progress)
     compared = checks.against_supplement() + checks.against_reference_run(runs.years, runs.baseline)
@@ -85,7 +88,7 @@ def _scenario_table(compared: Sequence[Check]) -> wording.Table:
 
 
 def _misfits(runs: Runs) -> wording.Table:
-    """What the paper's parameters do not match."""
+    """A table of the data that the model does not match at the paper's parameters."""
 
     def modelled(name: str, date: float) -> float:
         return float(np.interp(date, runs.years, runs.baseline[name]))

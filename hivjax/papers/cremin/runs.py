@@ -50,7 +50,7 @@ class Runs(NamedTuple):
     years: np.ndarray
     baseline: Outcomes
     table: dict[str, Outcomes]  # by scenario of cremin-combinations.toml
-    stack: dict[str, Outcomes]  # and of cremin-stack.toml
+    stack: dict[str, Outcomes]  # by scenario of cremin-stack.toml
     combined: Outcomes  # each (ART, PREP, ADHERENCE, year)
     sweep: Outcomes  # each (*SWEEP, year)
     by_age: dict[str, np.ndarray]  # prevalence and incidence, each (women or men, age group)
@@ -66,7 +66,7 @@ class Runner:
         self._program = Batched(lambda x: futures.simulate(x[0], baseline._replace(settings=x[1])), costly=True)
 
     def __call__(self, scenarios: Sequence[Scenario]) -> Outcomes:
-        """Each (scenario, year). The impact is against the baseline."""
+        """The outcomes of the scenarios, each by scenario and year. The impact is against the baseline."""
         both = [self.baseline, *scenarios]
         values = {name: np.full(len(both), x) for name, x in VALUES.items()}
         series = self._program((values, {k: np.array([s.settings[k] for s in both]) for k in self.baseline.settings}))
@@ -80,7 +80,7 @@ class Runner:
         return {s.name: {key: x[row] for key, x in outcomes.items()} for row, s in enumerate(scenarios)}
 
     def on_grid(self, *axes: Sequence[Mapping[str, Any]]) -> Outcomes:
-        """Every combination of one set of options from each of `axes`."""
+        """The outcomes of every combination of one set of options from each of `axes`."""
         chosen = ({key: x for part in parts for key, x in part.items()} for parts in itertools.product(*axes))
         outcomes = self([self.futures.scenario("grid", PRICES | options) for options in chosen])
         return {name: x.reshape(*map(len, axes), -1) for name, x in outcomes.items()}

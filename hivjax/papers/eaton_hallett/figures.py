@@ -43,7 +43,7 @@ def fig_1(runs: Runs) -> Figure:
 
 
 def _calibration(run: Run, five: list[Axes]) -> None:
-    """The fit; then incidence and transmission without ART."""
+    """Draw the fit on three axes; then incidence and transmission without ART on the other two."""
     draw_fit(five[:3], working_groups(run.result))
     untreated, shown = run.arms["counterfactual"], run.years >= 1988
     for sex, colour, label in (("female", ORANGE, "Women"), ("male", BLUE, "Men")):
@@ -75,7 +75,7 @@ def fig_3(runs: Runs) -> Figure:
     for axes, year in zip(top.subplots(1, 4), (1, 2, 10, 30), strict=True):
         reduction = run.reductions[:, year - 1]
         _scatter(axes, run, run.early_share, reduction, run.early_share)
-        axes.set(xlabel="Early share in 2010, %", ylabel="Reduction in incidence, %" * (year == 1))
+        axes.set(xlabel="Early share in 2010, %", ylabel="Reduction in incidence, %" if year == 1 else "")
         axes.set_title(f"Year {year}: r = {np.corrcoef(run.early_share, reduction)[0, 1]:.2f}")
     figure.axes[0].set_title("A", loc="left", fontweight="bold")
     axes = bottom.subplots()
@@ -214,7 +214,10 @@ def _lettered(count: int, columns: int, size: tuple[float, float]) -> tuple[Figu
 
 
 def _scatter(axes: Axes, run: Run, x: Draws, y: Draws, predictor: Draws) -> None:
-    """With the least-squares fit of all the draws on `predictor`, which is a function of `x`."""
+    """Draw a scatter of `y` against `x`, with the least-squares fit of all the draws on `predictor`.
+
+    That predictor is a function of `x`.
+    """
     axes.scatter(x[:_POINTS], y[:_POINTS], s=4, c=np.where(run.late[:_POINTS], BLUE, ORANGE), alpha=0.45, linewidths=0)
     order = np.argsort(x[:_POINTS])
     axes.plot(x[order], (y - residuals(y, predictor))[order], color="black", linewidth=1)

@@ -73,7 +73,7 @@ def _failures(runs: Runs) -> list[str]:
 
 
 def _comparison(runs: Runs) -> tuple[list[tuple], wording.Table]:
-    """One number to a cell, for the CSV; and as text, without Table 1."""
+    """The paper's figures beside ours: with one number to a cell, for the CSV; and as text, without Table 1."""
     paper, late, whole = published("results.csv"), statistics(runs, True), statistics(runs, False)
     rows, table = [], [["", "Paper", "Late lobe", "Whole posterior"]]
     for name, (label, values) in whole.items():

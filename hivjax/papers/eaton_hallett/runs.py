@@ -44,7 +44,7 @@ class Run(NamedTuple):
 
     @property
     def early_share(self) -> Float[np.ndarray, " draw"]:
-        """Percent of transmission, when the policy starts."""
+        """The percent of transmission that comes from early infection, when the policy starts."""
         return 100 * self.arms["counterfactual"]["transmission_early"][:, list(self.years).index(START)]
 
     @property

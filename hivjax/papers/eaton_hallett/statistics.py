@@ -16,7 +16,7 @@ def published(name: str) -> pd.DataFrame:
 
 
 def residuals(outcome: Draws, *predictors: Draws) -> Draws:
-    """Of the least-squares line."""
+    """The residuals of the least-squares fit of `outcome` on the predictors."""
     design = np.column_stack([np.ones_like(outcome), *predictors])
     return outcome - design @ np.linalg.lstsq(design, outcome)[0]
 
@@ -39,12 +39,15 @@ def peak_and_fall(years: np.ndarray, incidence: Float[np.ndarray, "draw year"]) 
 
 
 def correlation_table(run: Run, kept: Bool[np.ndarray, " draw"]) -> pd.DataFrame:
-    """Table S6."""
+    """The correlations between parameters in the `kept` draws, as in the paper's Table S6."""
     return pd.DataFrame({name: run.parameter(name)[kept] for name in published("table-s6.csv")}).corr()
 
 
 def statistics(runs: Runs, late_only: bool) -> dict[str, tuple[str, tuple[float, ...]]]:
-    """By name: a label; and a mean with its central 95%, or a single number."""
+    """The figures to compare with the paper's, by name.
+
+    Each is a label; and a mean with its central 95%, or a single number.
+    """
     main = runs.main
     kept = main.late | (not late_only)
     early, reductions = main.early_share[kept], main.reductions[kept]

@@ -30,7 +30,7 @@ _CAPTIONS = {
 
 
 def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> Reproduction:
-    """Nothing is sampled, so `options` change nothing."""
+    """Write the paper's figures, tables and report to `folder`. Nothing is sampled, so `options` change nothing."""
     with jax.enable_x64(True):
         runs = run_all(progress)
     images = drawn(figures, _CAPTIONS, runs, progress)
@@ -43,7 +43,9 @@ def reproduce(folder: Path, progress: Listener, options: Mapping[str, Any]) -> R
         if name in paper.index:
             theirs, tolerance = paper.loc[name, ["value", "tolerance"]]
             verdict = "yes" if abs(ours[0].value - theirs) <= tolerance else "no"
-            label = ours[0].label + ", as implied" * paper.loc[name, "where"].startswith("implied")
+            label = ours[0].label
+            if paper.loc[name, "where"].startswith("implied"):
+                label += ", as implied"
             table.append([label, f"{theirs:g}", *(x.text for x in ours), verdict])
         rows.append((name, theirs, *(x.value for x in ours), tolerance, verdict))
 

@@ -32,7 +32,7 @@ class Statistic(NamedTuple):
 
 
 def published() -> Any:
-    """By quantity: the paper's `value`, and the `tolerance` within which ours counts as the same."""
+    """A table, by quantity, of the paper's `value` and the `tolerance` within which ours counts as the same."""
     return pd.read_csv(bundled("data") / "medlock-galvani" / "published.csv", index_col="quantity")
 
 
@@ -69,12 +69,15 @@ def of_variant(runs: Runs, variant: str) -> dict[str, Statistic]:
 
 
 def contacts_per_person(runs: Runs) -> np.ndarray:
-    """A year, by band and sex."""
+    """The contacts that a person has in a year, by age band and sex."""
     return np.column_stack([runs.contacts.sum(axis=1), runs.contacts.sum(axis=0)]) / runs.people
 
 
 def _of_inputs(runs: Runs) -> dict[str, Statistic]:
-    """The same for every variant. The medians are those of the Methods' rates."""
+    """The statistics of the model's inputs, which are the same for every variant.
+
+    The medians are those of the Methods' rates.
+    """
     percent = 100 * runs.contacts / runs.contacts.sum()
     near, older = percent[np.isin(AGE_GAP, (5, 10))].sum(), percent[AGE_GAP > 0].sum()
     medians = [_median_years(stages) for stages in range(1, 5)]
@@ -90,7 +93,7 @@ def _of_inputs(runs: Runs) -> dict[str, Statistic]:
 
 
 def _median_years(stages: int) -> Any:
-    """From the end of acute infection through so many stages, with no other cause of death."""
+    """The median years from the end of acute infection through so many stages, with no other cause of death."""
     rates = tables.EXIT_RATE_ADULTS[ASYMPTOMATIC:][:stages]
     flows = np.diag(-rates) + np.diag(rates[:-1], -1)
     return brentq(lambda years: np.asarray(expm(flows * years))[:, 0].sum() - 0.5, 0, 100)

@@ -74,7 +74,7 @@ _STRATA = {
 
 
 def epidemic_statistics(study: Study, outcomes: OptimaOutcomes) -> dict[str, float]:
-    """Unfitted, and at the bundled mode."""
+    """The epidemic's statistics by name, both unfitted and at the bundled mode."""
     model, mode = cast(Optima, outcomes.model), bundled_mode()
     both = {name: np.array([0.0, mode[name][0]]) for name in model.parameters}
     strata = [*_STRATA.values(), *study.strata]
@@ -153,7 +153,10 @@ def optimum_statistics(outcomes: OptimaOutcomes, mode: Cases, problem: str, seed
 def posterior_statistics(
     outcomes: OptimaOutcomes, draws: Mapping[str, np.ndarray], at_mode: np.ndarray
 ) -> dict[str, float]:
-    """With the curves at their best values. `at_mode` is the mode's optimal allocation."""
+    """Statistics of the infections that the best plan averts over `draws`, with the curves at their best values.
+
+    `at_mode` is the mode's optimal allocation.
+    """
     objective, current = _posed(outcomes, outcomes.cases(draws, None), _INFECTIONS)
     optimal = search.polished(objective, limits_of(outcomes.programmes, _INFECTIONS), at_mode[None])
     now, best, of_mode = objective.totals(np.array([current, optimal, at_mode[None]]))[0]

@@ -13,7 +13,7 @@ _NO_FIT = "none of these fits is of their region"
 
 
 def accounts(studies: Sequence[Study]) -> list[Account]:
-    """One for each data file, however many of the regions share it."""
+    """An account of the rows of each data file, however many of the regions share it."""
     sharing: defaultdict[tuple[str, str], list[Study]] = defaultdict(list)
     for study in studies:
         for kind in study.ledgers:
@@ -22,7 +22,7 @@ def accounts(studies: Sequence[Study]) -> list[Account]:
 
 
 def shared_notes(by_region: Iterable[Iterable[str]]) -> list[str]:
-    """Each once, and without those that say only that a region's fit leaves out the others."""
+    """The regions' notes, each once, and without those that say only that a region's fit leaves out the others."""
     return list(dict.fromkeys(note for notes in by_region for note in notes if f"because {ONE_REGION}" not in note))
 
 

@@ -31,7 +31,7 @@ FORMAT_VERSION = 1  # of estimates.csv, and the summary.json beside it
 
 @dataclass(frozen=True, repr=False)
 class Estimates(Reported):
-    """Made by `combine`."""
+    """The yearly estimates of several regions and of their sum, as made by `combine`."""
 
     table: pd.DataFrame
     """What estimates.csv holds: a row for each region, source, measure, sex, age group and year."""
@@ -42,7 +42,7 @@ class Estimates(Reported):
 
     @property
     def converged(self) -> bool:
-        """Whether every region's fit did."""
+        """Whether every region's fit converged."""
         return self.summary["converged"]
 
     def __repr__(self) -> str:
@@ -55,16 +55,24 @@ class Estimates(Reported):
         return page.whole(self.table, self.summary, self.regions)
 
     def save(self, folder: str | Path) -> None:
-        """Write estimates.csv, summary.json and report.html, in place of any that `save` wrote before."""
+        """Write estimates.csv, summary.json and report.html, in place of any that `save` wrote before.
+
+        Args:
+            folder: The folder to write them in.
+        """
         contents = {ESTIMATES: frame_text(self.table), SUMMARY: json_text(self.summary), REPORT: self.page().html()}
         write_result(Kind.NATION, Path(folder), contents)
 
 
 def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estimates:
-    """Add up results or folders, perhaps by name, that are fits of one model to different regions.
+    """Add up fits of one model to different regions.
 
     Their people are added draw by draw, and prevalence and the other ratios are taken afterwards. The regions count
-    as independent. `seed` pairs their draws, and draws what the model takes from its priors after the data end.
+    as independent.
+
+    Args:
+        fits: Results or their folders, as a list or as a dict by the region's name.
+        seed: The seed that pairs their draws, and draws what the model takes from its priors after the data end.
     """
     fits = [fits] if isinstance(fits, str | Path | Result) else fits
     results = [as_result(fit) for fit in (fits.values() if isinstance(fits, Mapping) else fits)]
@@ -79,7 +87,7 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estima
     is_checked = all(result.summary["cross_check"] for result in results)
     checks = ", and NUTS agrees with it" if is_checked else "; not all were checked"
     doubt = caution(by_name)
-    warnings = [f"this total is not the nation's, since it lacks {listed(missing, 20)}"] * bool(missing)
+    warnings = [f"this total is not the nation's, since it lacks {listed(missing, 20)}"] if missing else []
     warnings += [f"in {name}, {x}" for name, result in by_name.items() for x in result.summary["warnings"]]
     year, titles = last_data_year(results), (x.study.title.removesuffix(f": {_region(x)}") for x in results)
     summary = {
@@ -108,14 +116,14 @@ def combine(fits: Sequence[Fit] | Mapping[str, Fit], *, seed: int = 0) -> Estima
 
 
 def combine_folders(folder: Path, by_region: Mapping[str, str], seed: int) -> Estimates:
-    """Of fits in folders within `folder`, to whose reports the whole one links."""
+    """Add up the fits in folders within `folder`. The report of the sum links to their reports."""
     found = combine({name: folder / own for name, own in by_region.items()}, seed=seed)
     found.summary["folders"] = dict(by_region)
     return found
 
 
 def combine_again(folder: Path) -> Estimates:
-    """From the regions' fits in a folder that `hivjax fit` wrote."""
+    """Add up the regions' fits again, in a folder that `hivjax fit` wrote."""
     try:
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
         version, by_region, seed = summary["format_version"], dict(summary["folders"]), int(summary["seed"])
@@ -137,7 +145,10 @@ def _name(result: Result) -> str:
 
 
 def _name_of_sum(results: Mapping[str, Result], missing: Sequence[str]) -> str:
-    """It is the nation's only if no region is missing, and no file is of a province or of another country."""
+    """The name of the regions' sum.
+
+    It is the nation's only if no region is missing, and no file is of a province or of another country.
+    """
     areas = {area_in(result.study.data_notes) for result in results.values()}
     parts, countries = {area.part for area in areas}, {area.country for area in areas} - {""}
     name = "Total" if missing or len(parts) > 1 or len(countries) > 1 else parts.pop() or "National"
@@ -181,7 +192,10 @@ def _missing(results: Sequence[Result]) -> list[str]:
 
 
 def _published(results: Sequence[Result]) -> Mapping[Stratum, float]:
-    """Each file's figures count once, however many of its regions there are."""
+    """The sum of the estimates published in the regions' files.
+
+    Each file's figures count once, however many of its regions there are.
+    """
     tables = {frozenset(result.study.model.about.published.items()) for result in results}
     total, seen = Counter[Stratum](), Counter(stratum for table in tables for stratum, _ in table)
     for table in tables:

@@ -62,7 +62,8 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
     )
     total = table[table["region"] == name]
     caption = bands = f"Lines are medians, and bands are {_intervals(summary)}."
-    caption += f" Dashes are {PUBLISHED}'s own estimates, from the same file." * bool((total["source"] != OURS).any())
+    if (total["source"] != OURS).any():
+        caption += f" Dashes are {PUBLISHED}'s own estimates, from the same file."
     after = " Shaded years are after the data, and rest on the priors and on the ART that is planned."
     after *= bool(total["after_data"].any())
     with drawing():
@@ -92,7 +93,7 @@ def headline(table: Table, year: int) -> Table:
 
 
 def opening_table(table: Table, summary: Summary) -> wording.Table:
-    """For a terminal: a row for each measure of the whole, beside Spectrum's figure if there is one."""
+    """A table for a terminal, with a row for each measure of the whole, beside Spectrum's figure if there is one."""
     year, whole = summary["last_data_year"], summary["whole"]
     (_, *measures_shown), *rows = headline_table(table[table["region"] == whole], year)
     figures = answer.heading_of_figures({"map": summary["approximate"], "converged": summary["converged"]})
@@ -132,7 +133,7 @@ def _of_sex(table: Table, sex: str) -> Table:
 
 
 def _usual(table: Table, measure: str) -> Table:
-    """A model that has no ages 15+ gives 15-49."""
+    """The rows of one measure at its usual ages. A model that has no ages 15+ gives 15-49."""
     rows = table[(table["measure"] == measure) & (table["age_min"] == 15)]
     everyone = rows[rows["age_max"].isna()]
     return everyone if _SHOWN[measure] is None and len(everyone) else rows[rows["age_max"] == 49]
@@ -205,7 +206,10 @@ def _ages(page: Document, total: Table, year: int, results: Mapping[str, Result]
 
 
 def _national_surveys(results: Mapping[str, Result]) -> list[PrevalenceRow]:
-    """Those by sex and five years of age, if all the regions have their data from one file, and fit none of them."""
+    """The national survey rows by sex and five years of age.
+
+    There are none unless all the regions have their data from one file, and fit none of these rows.
+    """
     studies = [result.study for result in results.values()]
     is_fitted = any(row.stratum.ages not in ("15-49", "15+") for study in studies for row in study.observations)
     if is_fitted or len({study.sources["prevalence"].sha256 for study in studies}) > 1:

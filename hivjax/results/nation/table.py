@@ -39,7 +39,10 @@ def caution(results: Mapping[str, Result]) -> str:
 
 
 def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stratum, float], seed: int) -> Table:
-    """The sum, which is named `whole`, comes first. A single region is that sum."""
+    """The table of yearly estimates for the regions and their sum.
+
+    The sum, which is named `whole`, comes first. A single region is that sum.
+    """
     models, last = [result.study.model for result in results.values()], last_data_year(list(results.values()))
     about = models[0].about
     until = max([last, *map(yearly.year_of, about.published)])
@@ -89,7 +92,10 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
 
 
 def _counts(result: Result, strata: Sequence[Stratum], count: int, rng: np.random.Generator) -> np.ndarray:
-    """By draw and stratum. The draws are shuffled, lest regions that were fitted with one seed move together."""
+    """One region's counts, by draw and stratum.
+
+    The draws are shuffled, lest regions that were fitted with one seed move together.
+    """
     study, chosen = result.study, rng.permutation(result.data["posterior"].sizes["draw"])[:count]
     draws = study.continued({name: x[chosen] for name, x in result.draws().items()}, int(rng.integers(2**31)))
     fixed = fixed_values(study.priors)
@@ -97,7 +103,7 @@ def _counts(result: Result, strata: Sequence[Stratum], count: int, rng: np.rando
 
 
 def _summed(published: Mapping[Stratum, float], strata: Sequence[Stratum]) -> np.ndarray:
-    """Each of `strata`, or NaN where the published groups do not add up to it."""
+    """The published count for each of `strata`, or NaN where the published groups do not add up to it."""
     tables: defaultdict[tuple[str, float], dict[Group, float]] = defaultdict(dict)
     for stratum, count in published.items():
         tables[stratum.measure, stratum.date][stratum[:3]] = count

@@ -69,7 +69,8 @@ def of_nuts(page: Document, data: Groups, summary: Mapping[str, Any]) -> None:
     slowest = set(table["ess_bulk"].nsmallest(_MOST_SHOWN).index)
     trace, rank = trace_and_rank(data, [name for name in table.index if name in slowest], nuts["min_ess"] or 0)
     caption = "One colour for each superchain, with its chains end to end. They should overlap, with no drift."
-    caption += f" These are the {len(slowest)} parameters with the smallest ESS." * (len(slowest) < len(table))
+    if len(slowest) < len(table):
+        caption += f" These are the {len(slowest)} parameters with the smallest ESS."
     page.figure(trace, "Traces", caption)
     caption = (
         "Each superchain's, as departures from a uniform distribution. Lines should keep close to the grey envelope; "

@@ -44,7 +44,7 @@ def prior_and_posterior(data: Groups, names: Sequence[str], label: str) -> Figur
 
 
 def vectors(data: Groups, elements: Mapping[str, Sequence[str]]) -> Figure:
-    """The median and central 95% of each of these vectors' `elements`."""
+    """A figure of the median and central 95% of each of these vectors' `elements`."""
     figure, all_axes = panels(len(elements), 2, (5.1, 2.8))
     for axes, (name, each) in zip(all_axes, elements.items(), strict=True):
         for group, colour, width, alpha in (("prior", GREY, 6, 0.35), ("posterior", BLUE, 2, 1)):
@@ -62,7 +62,7 @@ def vectors(data: Groups, elements: Mapping[str, Sequence[str]]) -> Figure:
 
 
 def draw_marginal(axes: Axes, data: Groups, name: str, label: str = "Posterior") -> None:
-    """A derived quantity has no prior to draw."""
+    """Draw histograms of one parameter's posterior and prior. A derived quantity has no prior to draw."""
     draws = {group: data[group][name].to_numpy().ravel() for group in ("posterior", "prior") if name in data[group]}
     edges = np.histogram_bin_edges([np.quantile(x, [0.001, 0.999]) for x in draws.values()], 36)
     heights = np.histogram(draws["posterior"], edges)[0] / len(draws["posterior"])
@@ -74,7 +74,7 @@ def draw_marginal(axes: Axes, data: Groups, name: str, label: str = "Posterior")
 
 
 def as_marginal(axes: Axes, name: str) -> None:
-    """A density's height means nothing, so it has no scale."""
+    """Title and style the axes for a marginal density. A density's height means nothing, so it has no scale."""
     axes.set_title(literal(name), fontsize=9)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
@@ -83,7 +83,10 @@ def as_marginal(axes: Axes, name: str) -> None:
 
 
 def draw_joint(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    """Shaded by density, since a scatter of thousands of draws hides which parts hold the mass."""
+    """Draw the joint density of two parameters as shades.
+
+    A scatter of thousands of draws would hide which parts hold the mass.
+    """
     shades = LinearSegmentedColormap.from_list("density", ["white", "#8fc1dd", BLUE, "#03263b"])
     counts, across, up = np.histogram2d(x, y, 40)
     centres = [(edges[1:] + edges[:-1]) / 2 for edges in (across, up)]

@@ -33,7 +33,7 @@ _OPEN = 999  # in place of NaN, by which pandas cannot group
 
 
 def points(data: Groups) -> Table:
-    """What was fitted, then what is only compared, with the central 95% of what is predicted for each.
+    """A table of the points fitted, then those only compared, with the central 95% of what is predicted for each.
 
     `row` is each one's place in its own group.
     """
@@ -113,13 +113,13 @@ def draw_fit(all_axes: Sequence[Axes], data: Groups) -> None:
             title = first.population or ("Everyone" if (first.sex, span) == ("both", "0+") else title)
         _draw_points(axes, rows)
         if measure := first.measure not in ("prevalence", "antenatal") and measures.formula(first.measure).meaning:
-            title = capitalised(measure) + f": {first.population or title.lower().removeprefix('both sexes ')}" * (
-                title != "Everyone"
-            )
+            whose = first.population or title.lower().removeprefix("both sexes ")
+            title = capitalised(measure) if title == "Everyone" else f"{capitalised(measure)}: {whose}"
         elif first.population:
             title = f"Prevalence: {title}"
         over_time(axes, title, percent=not measures.is_count(first.measure))
-        of_prevalence += [axes] * (not measure and not first.population)  # subpopulations differ too much for one scale
+        if not measure and not first.population:  # subpopulations differ too much for one scale
+            of_prevalence.append(axes)
     top = max((axes.get_ylim()[1] for axes in of_prevalence), default=1)
     for axes in of_prevalence:
         axes.set_ylim(0, top)
@@ -136,7 +136,7 @@ def draw_fit(all_axes: Sequence[Axes], data: Groups) -> None:
 
 
 def _curve(data: Groups, point: pd.Series) -> np.ndarray:
-    """By draw and date."""
+    """The fitted curve of the series to which `point` belongs, by draw and date."""
     series = _with_kinds(data["series"].drop_dims(["chain", "draw", "date"]).to_dataframe())
     return data["series"]["fitted"].to_numpy()[0, :, (series[_WHO] == point[_WHO]).all(axis=1).argmax()]
 
@@ -166,7 +166,7 @@ def _draw_points(axes: Axes, rows: Table) -> None:
 
 
 def predictive_check(data: Groups) -> Figure:
-    """Where each observation falls among the replicates that the fitted model draws for it."""
+    """A figure of where each observation falls among the replicates that the fitted model draws for it."""
     table, below = points(data).query("is_fitted"), share_below(data)
     figure, (by_date, ranked) = panels(2, 2, (5.1, 3.0))
     by_date.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)

@@ -18,7 +18,7 @@ from hivjax.results.layout import Groups
 
 _TAIL, _NECK = 0.02, 0.05  # shares of the draws: the lobe, and with it those left out of the rest
 _APART = 4.0  # Mahalanobis distance, in the rest's standard deviations
-_FEWEST_DRAWS = 2000  # distinct ones
+_FEWEST_DRAWS = 2000  # distinct values, without which a parameter is not searched for a lobe
 _SHOWN = 3  # other parameters
 
 

@@ -29,7 +29,7 @@ def brief(summary: Summary, headline: answer.Headline) -> Document:
         for name, x in summary["parameters"].items()
     ]
     if rows:
-        page.table([["Parameter", "Mean (95% interval)"], *rows], folded="Parameters" * (len(rows) > 10))
+        page.table([["Parameter", "Mean (95% interval)"], *rows], folded="Parameters" if len(rows) > 10 else "")
     page.caveats(summary.get("caveats", ()), folded=True)
     return page
 
@@ -84,7 +84,7 @@ def _verdict(page: Document, summary: Summary) -> None:
     if summary["converged"]:
         unchecked = "An approximation" if summary["map"] else "Converged, but not cross-checked"
         heading = "Converged and cross-checked" if summary["cross_check"] else unchecked
-        stopped = "The run was stopped before its check; the same command resumes it. " * (not summary["finished"])
+        stopped = "" if summary["finished"] else "The run was stopped before its check; the same command resumes it. "
         scope = (
             "This says how well the posterior was computed. Whether the model suits the data is for the fit below to "
             "show"
@@ -133,12 +133,12 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
         if not compared["has_error"].all():
             line += " Those marked * state no error, so their interval is the model's alone, and too narrow as a test."
         page.paragraph(line)
-        page.table(_table_of(compared), folded="Each point" * (len(compared) > 12))
+        page.table(_table_of(compared), folded="Each point" if len(compared) > 12 else "")
 
     if "incidence" not in data["trends"]:
         return
     page.heading("Incidence")
-    inferred = " Incidence is inferred: it is not observed." * ("incidence" not in set(fitted["source"]))
+    inferred = "" if "incidence" in set(fitted["source"]) else " Incidence is inferred: it is not observed."
     caption = f"{_bands(summary)}{inferred}"
     page.figure(figures.incidence(data), "New infections among susceptible people", caption)
 
@@ -156,7 +156,9 @@ def _table_of(points: fit.Table) -> wording.Table:
             format(y, ",.0f" if measures.is_count(x.measure) else ".2%") for y in (x.observed, x.low, x.high)
         )
         who = [f"{x.source} {x.site} {x.population}", x.sex, fit.ages(x.age_min, x.age_max), f"{x.date:g}"]
-        rows.append([*who, observed + "*" * (not x.has_error), f"{low} to {high}", Flag("outside" * (not x.inside))])
+        if not x.has_error:
+            observed += "*"
+        rows.append([*who, observed, f"{low} to {high}", Flag("" if x.inside else "outside")])
     return rows
 
 
