@@ -1,18 +1,40 @@
-"""Work out the variables that a result of format 1 lacks if hivjax 0.1 wrote it.
+"""Work out the recipe and the variables that a result of format 1 may lack if hivjax 0.1 wrote it.
 
 In such a result every error is Normal, on the logit or on the log of a count. Only antenatal data have a bias, or a
 variance beyond their stated errors.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import expit, logit
 
 from hivjax import measures
+from hivjax.inputs.reading import text
 from hivjax.likelihood.links import linked, unlinked
 from hivjax.likelihood.normal import ANC_BIAS, ANC_EXTRA_VARIANCE
+from hivjax.studies.recipe import Recipe
+
+
+def rebuilt_recipe(summary: Mapping[str, Any], sources: Mapping[str, text.Source]) -> Recipe:
+    """The recipe of a result whose summary has no key "study", rebuilt from that summary and its input files.
+
+    Such a result had the paper's ART programme, the only one that its release knew.
+    """
+    by_priors = {name: table.get("value") for name, table in text.toml(sources["priors"]).items()}
+    return Recipe(
+        name=sources["study"].path.stem,
+        title=summary["title"],
+        model=summary["model"],
+        variant=summary["variant"],
+        sources=sources,
+        fix={},
+        also_fix={name: value for name, value in summary["fixed"].items() if by_priors.get(name) != value},
+        programme={"eligibility": [[1950, 200]], "catch_up_rate": 0.0},
+        data_options={},
+    )
 
 
 def completed(stored: Mapping[str, xr.Dataset], fixed: Mapping[str, float]) -> dict[str, xr.Dataset]:

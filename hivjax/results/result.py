@@ -18,7 +18,7 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
 from hivjax.pages.document import Document, Reported
-from hivjax.results import by_source, layout, yearly
+from hivjax.results import by_source, layout, migrations, yearly
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
 from hivjax.spreadsheet import frame_text
@@ -168,12 +168,7 @@ def _stored_recipe(result: Result) -> Recipe:
     summary, sources = result.summary, _stored_sources(result)
     if "study" in summary:
         return Recipe(sources=sources, **{"reading_rules": summary.get("reading_rules", 1), **summary["study"]})
-    # A result without that key had the paper's ART programme, the only one that its release knew.
-    programme = {"eligibility": [[1950, 200]], "catch_up_rate": 0.0}
-    by_priors = {name: table.get("value") for name, table in text.toml(sources["priors"]).items()}
-    fix = {name: value for name, value in summary["fixed"].items() if by_priors.get(name) != value}
-    names = (sources["study"].path.stem, summary["title"], summary["model"], summary["variant"])
-    return Recipe(*names, sources, {}, fix, programme, {})
+    return migrations.rebuilt_recipe(summary, sources)
 
 
 def load_result(folder: str | Path) -> Result:
