@@ -57,7 +57,7 @@ def fit_many(
     names, other_priors = ([*map(str, [x] if isinstance(x, str | Path) else x)] for x in (studies, priors))
     if not names or "seed" in options:
         raise InputError("Give fit_many one or more studies, and any seeds as a list, as in seeds=[0, 1].")
-    if workers is not None and workers < 0:
+    if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Give 1 or more.")
     jobs = list_jobs(names, by_region, other_priors, seeds, {}, options)
     with listening(progress) as listener:

@@ -67,8 +67,7 @@ class Prospector:
 
     def round(self, coverage: Coverage) -> list[Peak]:
         """The peaks that the proposal does not cover, from the most mass down."""
-        tops = [np.array([peak.position for peak in self.known]), self._likelihoods_tops()]
-        first = [] if self._scanned else tops
+        first = [] if self._scanned else [np.array([peak.position for peak in self.known]), self._likelihoods_tops()]
         variants = self._variants() if first else []
         starts = np.vstack([*first, *variants, self._bumps(first[1:]), self._odd_draws(), self._random_draws()])
         found = self._climbed(starts, coverage)
