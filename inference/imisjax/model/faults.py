@@ -137,8 +137,11 @@ def resolution_problems(evaluate: Evaluator, position: Float[np.ndarray, "draw d
             f"the log-likelihood is about {size:.0e} in size, so rounding hides its differences between draws. "
             "Remove any huge constant from it"
         ]
+    prior = scalars(evaluate.prior_values(np.random.default_rng(0), _POINTS), 1)
     for name, draws in scalars(evaluate.prior_terms(position).values, 1).items():
+        if np.allclose(prior[name], prior[name][0], rtol=1e-9, atol=0):  # as a correlation matrix's diagonal is
+            continue
         levels = np.unique(draws)
-        if 1 < len(levels) < len(draws) / 4 and np.diff(levels).min() > 10 * _COARSEST * draws.std():
+        if len(levels) < len(draws) / 4 and np.diff(levels).min(initial=np.inf) > 10 * _COARSEST * draws.std():
             return [f"rounding leaves {name} only {len(levels)} distinct values. Use a less extreme prior for it"]
     return []

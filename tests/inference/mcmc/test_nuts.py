@@ -124,7 +124,7 @@ def test_a_heavy_tail_is_no_false_alarm():
 def test_only_dispersed_starts_find_a_mode_that_is_cut_off(monkeypatch):
     keep_only(monkeypatch, lambda values: values["x"][:, 0] > 0)
     for budget in ("_STEPS_WITH_A_FLOW", "_STEPS_WITHOUT"):  # chains that cannot mix spend all of it
-        monkeypatch.setattr(imisjax.check, budget, 2)
+        monkeypatch.setattr(imisjax.mcmc.checker, budget, 2)
     model = problems.modes(0.5, 5.0, 0.3, 1).model
     assert imisjax.summary(imisjax.sample(model, sampler="both"))["converged"]  # the limit that the docs state
     with pytest.warns(imisjax.ConvergenceWarning, match="have not mixed"):
