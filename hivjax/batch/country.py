@@ -12,6 +12,7 @@ from hivjax.calibration.fitting import checked_settings, finished_fit, fit, fit_
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
+from hivjax.models.user.compartmental.loading import is_class
 from hivjax.progress import Shown, listening
 from hivjax.results.nation.estimates import Estimates, combine, combine_folders
 from hivjax.results.replacing import set_aside_fit
@@ -52,6 +53,12 @@ def fit_country(
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Give 1 or more.")
     studies = study if isinstance(study, Mapping) else load_regions(study)
+    codes = (each.sources["model"] for each in studies.values() if "model" in each.sources)
+    if (workers or scheduler) and any(map(is_class, codes)):
+        raise InputError(
+            "A model that is a class in Python cannot be sent to workers. Leave out workers and scheduler; or save it "
+            'in a file, and name it as "my_model.py:MyModel".'
+        )
     with listening(progress) as listener:
         if out is None:
             fits = {name: fit_once(each, None, prefixed(name, listener), options) for name, each in studies.items()}

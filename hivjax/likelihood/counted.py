@@ -54,11 +54,16 @@ class Counted(Independent):
 
     @property
     def notes(self) -> list[str]:
-        inexact = np.abs(self.data - super().observed * self.exposure) > 1e-6
-        rounded = sum(is_off and row.positive is None for is_off, row in zip(inexact, self.rows, strict=True))
-        return (
-            [f"in {rounded} of its rows prevalence × n is not whole, so the nearest count is used"] if rounded else []
-        )
+        gaps = np.abs(self.data - super().observed * self.exposure)
+        has_positive = np.array([row.positive is not None for row in self.rows])
+        notes = []
+        if rounded := ((gaps > 1e-6) & ~has_positive).sum():
+            notes.append(f"in {rounded} of its rows prevalence × n is not whole, so the nearest count is used")
+        if far := ((gaps > 0.02 * self.exposure) & has_positive).sum():
+            notes.append(
+                f"in {far} of its rows prevalence is far from positive / n, and this family counts the positives"
+            )
+        return notes
 
     @property
     def exposure(self) -> ByRow:

@@ -44,6 +44,8 @@ _COMPARED = 16  # draws, at which a law must have the density of the distributio
 
 def law_of(given: dist.Distribution, place: str) -> Law:
     """`given` as plain data. Raises `InputError` if that would not make the very same distribution again."""
+    if type(given).__name__.startswith(_WITH_POINT_MASSES):
+        raise _not_continuous(given, place)
     try:
         with jax.enable_x64(True):
             law = _described(given)
@@ -51,10 +53,18 @@ def law_of(given: dist.Distribution, place: str) -> Law:
             draws = again.sample(jax.random.key(0), (_COMPARED,))
             is_same = np.allclose(again.log_prob(draws), given.log_prob(draws), rtol=1e-4, atol=1e-4)
     except Exception as error:  # whatever NumPyro raises, the cure is the same
-        raise _not_storable(given, place, str(error).partition("\n")[0].rstrip(".")) from error
+        why = str(error).partition("\n")[0].rstrip(".") or "NumPyro cannot give both its draws and its density"
+        raise _not_storable(given, place, why) from error
     if not is_same:
         raise _not_storable(given, place, "its arguments do not make the same density again")
     return law
+
+
+def _not_continuous(given: dist.Distribution, place: str) -> InputError:
+    return InputError(
+        f"{place}: {type(given).__name__} is not a continuous, proper distribution, and a prior must be one. "
+        "To hold a parameter at one value, fix it."
+    )
 
 
 def _not_storable(given: dist.Distribution, place: str, why: str) -> InputError:
@@ -147,10 +157,7 @@ def checked(law: Any, place: str) -> dist.Distribution:
             'arguments, as in law = { name = "Weibull", scale = 2, concentration = 1.5 }.'
         ) from error
     if is_discrete or any(name in in_words(law) for name in _WITH_POINT_MASSES):
-        raise InputError(
-            f"{place}: {type(found).__name__} is not a continuous, proper distribution, and a prior must be one. "
-            "To hold a parameter at one value, fix it."
-        )
+        raise _not_continuous(found, place)
     return found
 
 

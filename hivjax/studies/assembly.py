@@ -112,6 +112,11 @@ def region_names(study: str | Path | None, changes: Mapping[str, Any]) -> list[s
         raise InputError(
             f"{recipe.sources['prevalence'].path}: no row names a region. Fill that column in, or fit the study whole."
         )
+    if len(names) > 1 and (recipe.adults or changes.get("population")):
+        raise InputError(
+            f"The study has one [population] for {len(names)} regions, so each region would be counted as all of it. "
+            "Leave it out; or give each region a study of its own, with its own population."
+        )
     return names
 
 

@@ -27,7 +27,7 @@ from hivjax.studies.arguments import USUAL_MODEL
 from hivjax.studies.study_file import DATA_FILES
 
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
-_OF_THE_PREVALENCE_FILE = ("units", "until", "design_effect", "sheet")  # among the data options
+_OF_THE_PREVALENCE_FILE = ("until", "sheet")  # among the data options
 
 
 class Recipe(NamedTuple):

@@ -26,7 +26,7 @@ from hivjax.priors.prior import Priors, fixed_values
 from hivjax.priors.sites import Draws, continued, given_draws, sample_parameters
 from hivjax.studies import held_out, outputs
 from hivjax.studies.recipe import Recipe, with_frames
-from hivjax.studies.rows import frame_of
+from hivjax.studies.rows import are_among, frame_of, require_consistent
 from hivjax.surveillance import ArtHistory, Observation, Stratum
 
 EXPECTED = "prevalence"  # the site that holds what the model expects of each observation, whatever its measure
@@ -106,11 +106,16 @@ class Study(Displayed):
         """The same model, priors, terms and ART, with other data for the same place.
 
         Args:
-            fitted: The rows to fit, such as some of `rows`. They are read as `load_study` reads a data frame.
-            held_out: The rows to compare with the model. By default they are `held_out_rows`; an empty frame is none.
+            fitted: The rows to fit, such as some of `rows`. They are read with the study's `units` and `design_effect`,
+                and all are fitted, whatever its `until`.
+            held_out: The rows to compare with the model. An empty frame is none. By default they are those of
+                `held_out_rows` that are not now fitted.
         """
-        held_out = self.held_out_rows if held_out is None else held_out
-        return self.assemble(with_frames(self.recipe, fitted, held_out))
+        found = self.assemble(with_frames(self.recipe, fitted, self.held_out_rows if held_out is None else held_out))
+        require_consistent(found.observations, [*self.observations, *self.comparison])
+        if held_out is None and (are_fitted := are_among(self.comparison, found.observations)).any():
+            return self.with_rows(fitted, self.held_out_rows.loc[~are_fitted])
+        return found
 
     def simulate(self, values: Mapping[str, Any], years: Sequence[int] | None = None) -> xr.Dataset:
         """Run the model at given parameters, with no fitting.

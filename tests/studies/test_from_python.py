@@ -244,3 +244,33 @@ def test_simulated_counts_are_of_the_values_given_and_need_no_file(tmp_path):
     rows = made_up.rows
     assert rows["positive"].sum() / rows["n"].sum() == pytest.approx(0.4, abs=0.012)
     assert not list(tmp_path.iterdir())
+
+
+def test_new_rows_are_read_as_the_studys_own_were():
+    frame = pd.DataFrame({"source": "survey", "year": YEARS, **EVERYONE, "prevalence": [0.1, 0.2, 0.3, 0.5], "n": 9000})
+    study = study_of(frame, terms=[], units="percent", design_effect=5, until=2002)
+    for rows in (frame, pd.concat([study.rows, study.held_out_rows])):
+        again = study.with_rows(rows)
+        assert again.rows["prevalence"].tolist() == pytest.approx([0.001, 0.002, 0.003, 0.005])
+        assert set(again.rows["design_effect"]) == {5} and again.held_out_rows.empty
+
+
+def test_an_edit_that_leaves_a_row_at_odds_with_itself_is_refused():
+    rows = (study := study_of()).rows
+    with pytest.raises(InputError, match=r"row 0: prevalence is 0\.15, but 24 of 80"):
+        study.with_rows(rows.assign(positive=2 * rows["positive"]))
+
+
+def test_a_country_is_fitted_in_one_call_and_has_no_population_twice(tmp_path):
+    south = SURVEYS.assign(positive=[30, 40], region="South")
+    given = {"model": Level, "priors": PRIORS | {"shares": 0.25}, "terms": TERMS[:1]}
+    given["prevalence"] = pd.concat([SURVEYS.assign(region="North"), south]).assign(prevalence=None, design_effect=1)
+    with pytest.raises(InputError, match=r"one \[population\] for 2 regions"):
+        hivjax.load_regions(**given, population={"adults": 1e6, "year": 2001})
+    with pytest.raises(InputError, match="cannot be sent to workers"):
+        hivjax.fit_country(hivjax.load_regions(**given), tmp_path, workers=1)
+    nation = hivjax.fit_country(hivjax.load_regions(**given), tmp_path, sampler="imis", ess=1000)
+    headline = [x for x in nation.summary["headline"] if x["region"] == nation.summary["whole"]]
+    (prevalence,) = (x["mean"] for x in headline if x["measure"] == "prevalence")
+    assert nation.converged and (tmp_path / "South" / "posterior.nc").exists()
+    assert prevalence == pytest.approx((32 + 72) / 420, abs=0.004)

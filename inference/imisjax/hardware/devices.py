@@ -27,7 +27,7 @@ class Place(NamedTuple):
         if self.is_host:
             return f"CPU ({self.workers} core{'s' if self.workers > 1 else ''})"
         count = f"{len(self.devices)} × " if len(self.devices) > 1 else ""
-        return count + self.devices[0].device_kind
+        return count + self.device(0).device_kind
 
     def device(self, turn: int) -> Any:
         return self.devices[turn % len(self.devices)]
