@@ -162,6 +162,7 @@ LAWS = {
     "inverse_gamma": (dist.InverseGamma(3, 2), whole(stats.invgamma(3, scale=2))),
     "exponential": (dist.Exponential(4), whole(stats.expon(scale=0.25))),
     "cut t": (dist.TruncatedDistribution(dist.StudentT(3, 1, 2), low=0), cut(stats.t(3, 1, 2), 0, np.inf)),
+    "far t": (dist.TruncatedDistribution(dist.StudentT(3), low=6), cut(stats.t(3), 6, np.inf)),
     "cut gamma": (dist.TruncatedGamma(2, 3, low=0.2, high=1), cut(stats.gamma(2, scale=1 / 3), 0.2, 1)),
     "cut cauchy": (dist.TruncatedCauchy(1, 2, low=0, high=3), cut(stats.cauchy(1, 2), 0, 3)),
     "cut laplace": (dist.TruncatedDistribution(dist.Laplace(1, 2), high=3), cut(stats.laplace(1, 2), -np.inf, 3)),
