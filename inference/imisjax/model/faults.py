@@ -100,8 +100,8 @@ def uncovered_problems(
     usual = np.sort(usual[np.isfinite(usual)])
     if len(usual) and np.nanmax(heights) > usual[len(usual) // 20]:
         return [
-            "Coordinates.forward gives NaN at values that are as likely as the draws, so part of the posterior is "
-            "lost. It must be finite wherever the likelihood is"
+            "Coordinates.forward gives NaN at values that are as likely as the draws, so "
+            "part of the posterior is lost. It must be finite wherever the likelihood is"
         ]
     return []
 
