@@ -151,6 +151,9 @@ def test_the_tutorial_can_be_followed(clone, command, south_africa):
         elif (words := shlex.split(text)[1:])[0] == "fit":
             assert "ran out" in command(*words, "--sampler", "imis", "--max-evaluations", 20_000, status=3)
             shutil.copytree(south_africa, words[-1], dirs_exist_ok=True)
+            title, rows = Path("mine/art.csv").read_text().split("\n", 1)
+            assert title == "# South Africa"  # which changes no figure, but would make it another file
+            Path("mine/art.csv").write_text(rows)
             assert hivjax.fit(words[1], words[-1], reuse=True).converged
         else:
             printed += command(*words)
