@@ -360,7 +360,8 @@ class Run:
         if (problems := (*unfinished, *sample.problems)) or setbacks:
             advice = ["Raise that budget."] if any("budget" in reason for reason in reasons) else []
             has_another_cause = len(advice) < len(reasons) or not reasons
-            if has_another_cause and not sample.in_parts and self.evaluate.target.is_differentiable:
+            has_modes = self._arrived and sample.in_parts
+            if has_another_cause and not has_modes and self.evaluate.target.is_differentiable:
                 advice.append(_NUTS_ALONE)  # which cannot weigh separate modes
             sample = sample._replace(problems=(*reasons, *problems), advice=tuple(advice))
         return sample, bool(reasons)
