@@ -68,7 +68,7 @@ def doubt(summary: Mapping[str, Any]) -> str:
 def check_outcome(summary: Mapping[str, Any]) -> str:
     """The outcome of NUTS's check: "agree", "disagree" or "could not tell"; or "" if there was no check.
 
-    It is worked out here, since a result of the first release holds no such word.
+    It is worked out from the figures, since a stored summary need not have the key `outcome`.
     """
     if not (check := summary["cross_check"]):
         return ""

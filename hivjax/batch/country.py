@@ -8,7 +8,7 @@ from typing import Any
 from hivjax.batch.jobs import Job, unused_name
 from hivjax.batch.overview import FAILED
 from hivjax.batch.running import run_jobs
-from hivjax.calibration.fitting import checked_settings, finished_fit, fit, fit_once, other_version
+from hivjax.calibration.fitting import checked_settings, finished_fit, fit_once, other_version
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
@@ -98,11 +98,10 @@ def fit_regions(
         if overwrite and not all(finished_fit(studies[x], folder / job.name, job.options) for x, job in jobs.items()):
             for name in (REPORT, SUMMARY, ESTIMATES):  # they would describe the fits that are being replaced
                 (folder / name).unlink(missing_ok=True)
-        for region, job in jobs.items() if in_this_process else ():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # the nation's verdict says it
+        if in_this_process:
+            for region, job in jobs.items():
                 shown = prefixed(region, progress)
-                fit(studies[region], folder / job.name, overwrite=overwrite, reuse=True, progress=shown, **job.options)
+                fit_once(studies[region], folder / job.name, shown, job.options, overwrite=overwrite)
         outcomes = run_jobs(list(jobs.values()), folder, scheduler, workers, overwrite, progress)
         if failures := [f"{each.job.labels['region']}: {each.message}" for each in outcomes if each.status == FAILED]:
             raise InputError("\n".join(["The regions cannot be added up until each has a fit.", *failures]))

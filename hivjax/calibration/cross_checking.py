@@ -11,10 +11,10 @@ import jax
 import xarray as xr
 
 import imisjax
-from hivjax.calibration.fitting import checked_settings, coordinates_of
+from hivjax.calibration.fitting import checked_settings, coordinates_of, was_stopped
 from hivjax.errors import InputError
 from hivjax.files import write_files
-from hivjax.folders import CHECKPOINT, REPORT
+from hivjax.folders import REPORT
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
 from hivjax.results import layout
@@ -73,7 +73,7 @@ def cross_check(
 def _require_unchecked(result: Result, folder: Path | None) -> None:
     summary = result.summary
     about = f"The fit of '{summary['title']}'"
-    if not summary["finished"] or (folder and (folder / CHECKPOINT / "study.npz").exists()):
+    if not summary["finished"] or (folder and was_stopped(folder)):
         raise InputError(f"{about} has not finished. The command that began it will resume it.")
     if not summary["imis"]:
         raise InputError(f"{about} was not made by IMIS, so NUTS has nothing to check. Fit it with --sampler both.")

@@ -160,6 +160,7 @@ def fit_once(
     progress: Listener,
     options: Mapping[str, Any],
     start: Mapping[str, np.ndarray] | None = None,
+    overwrite: bool = False,
 ) -> Result:
     """Fit a study as one step of a longer job.
 
@@ -167,7 +168,7 @@ def fit_once(
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", imisjax.ConvergenceWarning)
-        return fit(study, folder, reuse=True, start=start, progress=progress, **options)
+        return fit(study, folder, overwrite=overwrite, reuse=True, start=start, progress=progress, **options)
 
 
 def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
