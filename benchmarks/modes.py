@@ -22,10 +22,12 @@ if __name__ == "__main__":
         for name, make in getattr(many_modes, group).items():
             for seed in map(int, sys.argv[1:] or ["0"]):
                 began = time.process_time()
-                outcome, data = many_modes.outcome(make(), seed)
+                outcome, data = many_modes.outcome(known := make(), seed)
                 counts[outcome] += 1
                 seconds = time.process_time() - began
                 cost = f"{imisjax.summary(data)['imis']['evaluations']:,} likelihoods, {seconds:.0f} core-s"
                 why = data.attrs["verdict"][:200] * (outcome == many_modes.RED)
+                if known.basin is not None:
+                    cost += f"; the narrow mode's basin holds {known.basin:.0e} of the prior"
                 print(f"{name}, seed {seed}: {outcome}; {cost}. {why}", flush=True)
         print(f"{group}: {', '.join(f'{count} {outcome}' for outcome, count in counts.items())}", flush=True)

@@ -87,14 +87,13 @@ def sample(
         steady(progress or silent) as listener,
     ):
         started, bound = time.monotonic(), partial(model, *args, **(kwargs or {}))
-        checkpoints = Checkpoints(folder, migrations.KINDS, migrations.FORMAT_1)
 
         def work() -> xr.DataTree:
             name = {"map": "Mode", "nuts-alone": "NUTS"}.get(chosen.sampler, "IMIS")
             listener(Progress(name, "compiling the model"))
-            return _Job(Target(bound, coordinates), chosen, checkpoints, listener, started).run(start, before_nuts)
+            return _Job(Target(bound, coordinates), chosen, folder, listener, started).run(start, before_nuts)
 
-        data = guard.guarded(work, discard=lambda: [checkpoints.clear(names) for names in _STATES])
+        data = guard.guarded(work, discard=lambda: [Checkpoints(folder, ()).clear(names) for names in _STATES])
     if not outputs.summary(data)["converged"]:
         warnings.warn(data.attrs["verdict"], ConvergenceWarning, stacklevel=2)
     return data
@@ -130,9 +129,7 @@ def cross_check(
     with jax.enable_x64(True), threadpool_limits(1, user_api="blas"), steady(progress or silent) as listener:
         started, bound = time.monotonic(), partial(model, *args, **(kwargs or {}))
         listener(Progress("NUTS", "compiling the model"))
-        checked = guard.guarded(
-            lambda: _Job(Target(bound, coordinates), chosen, Checkpoints(None, ()), listener, started).later(data)
-        )
+        checked = guard.guarded(lambda: _Job(Target(bound, coordinates), chosen, None, listener, started).later(data))
     if not outputs.summary(checked)["converged"]:
         warnings.warn(checked.attrs["verdict"], ConvergenceWarning, stacklevel=2)
     return checked
@@ -140,15 +137,16 @@ def cross_check(
 
 class _Job:
     def __init__(
-        self, target: Target, options: Options, checkpoints: Checkpoints, listener: Listener, started: float
+        self, target: Target, options: Options, folder: Path | None, listener: Listener, started: float
     ) -> None:
         self.evaluate, self.options, self.listener = Evaluator(target), options, listener
-        self.checkpoints, self.started = checkpoints, started
+        self.checkpoints = Checkpoints(folder, migrations.KINDS, migrations.format_1(self.evaluate))
+        self.started = started
         self.budget = Budget(options.max_evaluations, options.max_seconds or math.inf)
         self.evaluate.deadline = started + self.budget.seconds
         faults.require_sound(self.evaluate, np.random.default_rng(0))
-        if checkpoints.folder:
-            checkpoints.require_same("inputs", {**dataclasses.asdict(options), **self._fingerprint()})
+        if folder:
+            self.checkpoints.require_same("inputs", {**dataclasses.asdict(options), **self._fingerprint()})
 
     def run(
         self, start: Mapping[str, np.ndarray] | None, before_nuts: Callable[[xr.DataTree], object] | None

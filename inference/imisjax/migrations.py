@@ -5,9 +5,12 @@ and its history, and trains a new flow. Final draws and chains came from the old
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from imisjax.importance import flow
+import numpy as np
+
+from imisjax.importance import flow, opening
 from imisjax.importance.final_draws import Final
 from imisjax.importance.mixture import Mixture
 from imisjax.importance.prior_tails import Tails
@@ -15,7 +18,7 @@ from imisjax.importance.proposal import Proposal
 from imisjax.importance.search import Lead, Search, Step
 from imisjax.importance.weights import Diagnostics
 from imisjax.mcmc import nuts
-from imisjax.model.evaluate import Batch
+from imisjax.model.evaluate import Batch, Evaluator
 
 KINDS = (
     *(Search, Step, Lead, Tails, Diagnostics, Batch, Final, Proposal, Mixture, flow.Flow, flow.Layers),
@@ -23,20 +26,25 @@ KINDS = (
 )
 
 
-def _search(*, prior_spread: Any, leads: Any, history: tuple[Step, ...], **fields: Any) -> Search:
+def _search(evaluate: Evaluator, *, prior_spread: Any, leads: Any, history: tuple[Step, ...], **fields: Any) -> Search:
     """A search, made from its fields in format 1.
 
     Its steps at full power are recorded as just short of it, so that the new flow gets as many as ever.
     """
     history = tuple(step._replace(power=min(step.power, 1 - 1e-9)) for step in history)
-    return Search(history=history, **fields)._replace(settled_at=())
+    search = Search(history=history, **fields)._replace(settled_at=())
+    if search.proposal is None:
+        return search
+    return opening.with_tails(search, evaluate(evaluate.prior_positions(np.random.default_rng(0), 4000)).position)
 
 
 def _dropped(**fields: Any) -> None:
     return None
 
 
-FORMAT_1: dict[str, Callable[..., Any]] = {
-    "Search": _search,
-    **dict.fromkeys(("Flow", "Weights", "Network", "Final", "Chains"), _dropped),
-}
+def format_1(evaluate: Evaluator) -> dict[str, Callable[..., Any]]:
+    """What to make of the fields of each kind that has changed since format 1."""
+    return {
+        "Search": partial(_search, evaluate),
+        **dict.fromkeys(("Flow", "Weights", "Network", "Final", "Chains"), _dropped),
+    }

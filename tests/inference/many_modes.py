@@ -26,6 +26,7 @@ class Modes(NamedTuple):
     log_evidence: float
     shares: np.ndarray
     mode_of: Callable  # from the draws of x, to a position in `shares`
+    basin: float | None = None  # of two Normals under a Normal prior: the share of it where the narrower is the higher
 
 
 def normals(centres, widths, shares, prior="normal"):
@@ -47,7 +48,17 @@ def normals(centres, widths, shares, prior="normal"):
     def mode_of(x):
         return (log_weights + stats.norm.logpdf(x[:, None], centres, widths).sum(axis=2)).argmax(axis=1)
 
-    return Modes(model, 0.0, shares, mode_of)
+    is_a_ball = prior == "normal" and len(centres) == 2 and not np.ptp(widths, axis=1).any() and np.ptp(widths)
+    return Modes(model, 0.0, shares, mode_of, _basin(centres, widths[:, 0], log_weights) if is_a_ball else None)
+
+
+def _basin(centres, widths, log_weights):
+    """The second Normal is the higher within a ball, so a Normal(0, 1) prior's share is a non-central χ² tail."""
+    (wide, narrow), dimension = widths**-2.0, centres.shape[1]
+    middle = (narrow * centres[1] - wide * centres[0]) / (narrow - wide)
+    lead = 2 * np.diff(log_weights)[0] + dimension * np.log(narrow / wide)
+    squared_radius = (lead + wide * narrow / (narrow - wide) * (np.diff(centres, axis=0) ** 2).sum()) / (narrow - wide)
+    return stats.ncx2.cdf(squared_radius, dimension, middle @ middle)
 
 
 def scattered(dimension, count, narrowing=1.0, prior="normal", narrow_in=None, draw=0):
@@ -186,13 +197,12 @@ WITHIN_REACH = _named(
     ),
     *((scattered, *x) for x in [(1, 2, 3), (3, 3, 3), (6, 2, 3), (10, 2, 3), (6, 2, 3, "flat"), (10, 2, 3, "flat")]),
     *((scattered, *x) for x in [(15, 2, 2), (30, 2, 1.5), (20, 2, 3, "normal", 4), (30, 2, 3, "normal", 8)]),
+    *((scattered, *x) for x in [(15, 2, 3), (30, 2, 2)]),
     *((opposed, *x) for x in [(10, 3), (20, 3), (30, 3), (10, 3, 1), (30, 3, 1), (12, 3, 3), (10, 3, None, "flat")]),
 )
 # A mode that is narrower in every one of many directions, or far narrower in a few, has a basin that holds next to
 # none of the prior. Unless it lies where a symmetry would put it, it is found only by luck.
-AT_THE_LIMIT = _named(
-    *((scattered, *x) for x in [(15, 2, 3), (20, 2, 3), (30, 2, 2), (30, 2, 3), (3, 2, 10), (6, 2, 10), (10, 2, 10)])
-)
+AT_THE_LIMIT = _named(*((scattered, *x) for x in [(20, 2, 3), (30, 2, 3), (3, 2, 10), (6, 2, 10), (10, 2, 10)]))
 
 
 def outcome(known, seed, **options):

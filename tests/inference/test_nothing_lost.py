@@ -17,6 +17,8 @@ from numpyro.distributions import Normal
 
 import imisjax
 from imisjax import migrations
+from imisjax.model.evaluate import Evaluator
+from imisjax.model.target import Target
 from imisjax.runtime.checkpoint import Checkpoints
 from imisjax.runtime.storage import claimed
 
@@ -59,7 +61,8 @@ def test_every_device_is_used_and_the_result_is_the_same(tmp_path, unbroken):
 def test_a_checkpoint_of_format_1_is_resumed_with_its_draws(tmp_path):
     known, stored = problems.banana(), Path(__file__).parents[1] / "stored" / "format-1-checkpoint"
     shutil.copytree(stored, tmp_path / "run")
-    before = Checkpoints(stored, migrations.KINDS, migrations.FORMAT_1).load("search-0").history
+    readers = migrations.format_1(Evaluator(Target(known.model, None)))
+    before = Checkpoints(stored, migrations.KINDS, readers).load("search-0").history
     data = imisjax.sample(known.model, sampler="both", ess=500, nuts_ess=100, checkpoint=tmp_path / "run")
     assert imisjax.summary(data)["converged"] and before[-1].stage == "flow"
     assert data["imis_history"]["ess"][: len(before)].to_numpy().tolist() == [step.diagnostics.ess for step in before]

@@ -15,7 +15,7 @@ import pytest
 from numpyro import handlers
 
 import imisjax
-from imisjax.importance import adaptation, imis, laplace, missed_mass, opening
+from imisjax.importance import adaptation, audit, imis, laplace, missed_mass, opening, run_state
 from imisjax.mcmc import checker
 from imisjax.model import evaluate
 from imisjax.model.target import Target
@@ -87,7 +87,7 @@ def test_a_sheet_too_thin_for_its_precision_to_be_inverted():
         (opening, "opened", "imis", "a climb to the posterior's peaks"),
         (adaptation, "step", "imis", "a step of a search"),
         (missed_mass, "in_the_tails", "imis", "a climb in the tails"),
-        (imis, "Prospector", "imis", "a climb to other modes"),
+        (audit, "Prospector", "imis", "a climb to other modes"),
         (missed_mass, "followed", "imis", "the follow-up of the climb to another mode"),
         (checker.Checker, "_started", "both", "could not tell .* NUTS"),
         (laplace, "highest_peaks", "map", "the sampler's work"),
@@ -147,7 +147,7 @@ def test_a_simulation_of_a_few_dozen_parameters_needs_no_gradient(steps, dimensi
 def test_no_stage_goes_on_once_the_time_is_up(monkeypatch, sampler, late_from):
     """The clock jumps when that stage begins. What follows may cost only a last small sample."""
     jump, after, terms = [0.0], [], evaluate.Evaluator._terms
-    for module in (evaluate, imis):
+    for module in (evaluate, imis, run_state):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + jump[0]))
     monkeypatch.setattr(imis, "workers", lambda: 1)
     monkeypatch.setattr(evaluate.Evaluator, "_terms", lambda *x: after.extend([1] * bool(jump[0])) or terms(*x))

@@ -1,34 +1,28 @@
 """IMIS from start to verdict: independent searches, a look for what they lack, and then fresh draws."""
 
-import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from imisjax.hardware.devices import workers
 from imisjax.importance import adaptation, final_draws, missed_mass, opening, stopping, verdict
+from imisjax.importance.audit import Audit
 from imisjax.importance.final_draws import REPLICATES, Final
 from imisjax.importance.flow import Flow
-from imisjax.importance.missed_mass import Coverage
-from imisjax.importance.other_modes import Prospector
 from imisjax.importance.peaks import Peak
-from imisjax.importance.proposal import Pooled, Proposal
-from imisjax.importance.search import Lead, Search, Step, draw, heaviest, spent
+from imisjax.importance.run_state import PRIOR_DRAWS, SEARCH_SHARE, RunState
+from imisjax.importance.search import Lead, Search, draw, heaviest, spent
 from imisjax.importance.weighted_sample import Budget, Sample, nothing_found
-from imisjax.importance.weights import diagnose, normalised
-from imisjax.model.evaluate import Evaluator, joined
+from imisjax.importance.weights import normalised
+from imisjax.model.evaluate import Evaluator
 from imisjax.runtime.checkpoint import Checkpoints
 from imisjax.runtime.parallel import in_threads
 from imisjax.runtime.progress import Listener, Progress
 
-_PRIOR_DRAWS = 10_000  # in each first batch, at least: the best chance of touching a narrow mode
 _ATTEMPTS = 3  # times that a failed verdict sends the searches back to work, the first included
-_MOST_EXTRAS, _MOST_FOLLOWED_IF_LARGE = 8, 4  # parts that are added to the proposal
-_MOST_ROUNDS, _MOST_CLIMBING = 8, 1_000_000  # the most rounds and evaluations in the look for other modes
 _CONFIRMED = 48  # final draws from the posterior, which a plainly compiled model evaluates again
-_SEARCH_SHARE = 0.8  # of the budget; the rest is kept for the final draws
 _LARGEST_ROUND = 200_000  # final draws between looks at the ESS
 _MOST_FINAL_DRAWS = 300  # for each effective draw wanted; a proposal poorer than that needs more fitting
 _MOST_NUMBERS = 3000  # draws times dimensions for each effective draw, which bounds their time and memory
@@ -36,7 +30,7 @@ _SAVE_EVERY = 5.0  # seconds
 _NUTS_ALONE = 'Importance sampling may not suit this posterior: try sampler="nuts-alone", which gives no evidence.'
 
 
-class Run:
+class Run(RunState):
     """One run of IMIS.
 
     Every random number comes from the seed and a position in the run, so a resumed run is the same run.
@@ -59,29 +53,11 @@ class Run:
         `start` has positions from a similar posterior. Only the first replicate uses it: the other checks it.
         `on_flow` is told of each flow, so that what will use one can be compiled meanwhile.
         """
-        self._start, self._on_flow = start, on_flow
-        self.evaluate, self.seed, self.ess, self.budget = evaluate, seed, ess, budget
-        self.checkpoints, self.listener, self.dimension = checkpoints, listener, evaluate.target.dimension
-        self.final: Final = checkpoints.load("final") or Final()
-        self.searches: list[Search] = [checkpoints.load(f"search-{i}") or Search() for i in range(REPLICATES)]
+        super().__init__(evaluate, seed, budget, checkpoints, listener, started)
+        self.ess, self._start, self._on_flow, self._audit = ess, start, on_flow, Audit(self)
         self._require_same_likelihood()
-        self._earlier_seconds = max(self.final.seconds, *(search.seconds for search in self.searches))
-        self._started = started
         self._abandoned = threading.Event()
         self._seconds_a_draw: float | None = None
-        evaluate.deadline = started + _SEARCH_SHARE * budget.seconds - self._earlier_seconds
-
-    @property
-    def seconds(self) -> float:
-        return self._earlier_seconds + time.monotonic() - self._started
-
-    @property
-    def _proposals(self) -> list[Proposal | None]:
-        return [*(search.proposal for search in self.searches), *self.final.extras]
-
-    @property
-    def _spent(self) -> int:
-        return sum(spent(part.history) for part in (*self.searches, self.final)) + spent(self.final.followed)
 
     @property
     def _arrived(self) -> bool:
@@ -98,10 +74,6 @@ class Run:
                 if not np.allclose(now, saved.log_target(), rtol=1e-7, atol=1e-7):
                     raise self.checkpoints.changed(["the data or the likelihood"])
 
-    def _save(self, state: Final) -> None:
-        self.final = state._replace(seconds=self.seconds)
-        self.checkpoints.save("final", self.final)
-
     def finish(self) -> Sample:
         while True:
             try:
@@ -113,12 +85,12 @@ class Run:
                 return nothing_found(self.evaluate, tuple(s.history for s in self.searches), self.seconds)
             self.final = self.final._replace(stops=tuple(stops))
             if self._arrived and self.final.audited < self.final.attempt:
-                self._audit()
+                self._audit.before_final_draws()
             sample, is_over = self._concluded()
             if not sample.problems or is_over or self.final.attempt == _ATTEMPTS:
                 return sample
             note = f"the final draws were made again after more searching, because {sample.problems[0]}"
-            self._save(self._for_another_attempt(note))
+            self.save(self._for_another_attempt(note))
 
     def _for_another_attempt(self, note: str) -> Final:
         """The state with which the next attempt begins.
@@ -138,7 +110,7 @@ class Run:
 
     def with_leads(self, found: Sequence[Lead]) -> Sample | None:
         """The sample again, after following those of the leads that it does not cover. None if it covers all."""
-        return self._concluded()[0] if self._follow(self.coverage().lacks(found)) else None
+        return self._concluded()[0] if self._audit.follow(self.coverage().lacks(found)) else None
 
     def _search(self, replicate: int) -> str | None:
         """Adapt one replicate's proposal. Returns why it stopped early, if it did."""
@@ -148,11 +120,11 @@ class Run:
         while len(search.settled_at) < self.final.attempt and not self._abandoned.is_set():
             used = REPLICATES * (spent(search.history) + self.evaluate.batch_size)
             used += spent(self.final.history + self.final.followed)
-            ran_out = self.budget.exhausted(used / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE)
+            ran_out = self.budget.exhausted(used / SEARCH_SHARE, self.seconds / SEARCH_SHARE)
             if search.history and (stop := stopping.dead_end(search, self.evaluate) or ran_out):
                 break
             try:
-                search = self._step(search, replicate, (self.budget.evaluations * _SEARCH_SHARE - used) / REPLICATES)
+                search = self._step(search, replicate, (self.budget.evaluations * SEARCH_SHARE - used) / REPLICATES)
             except verdict.BREAKDOWNS as error:
                 if not search.history:  # nothing but the model has run
                     raise
@@ -173,14 +145,12 @@ class Run:
 
     def _step(self, search: Search, replicate: int, allowance: float) -> Search:
         rng = np.random.default_rng([self.seed, replicate, len(search.history)])
-        if search.tails is None and search.proposal:  # from a checkpoint of format 1
-            search = opening.with_tails(search, self.evaluate(self.evaluate.prior_positions(rng, 4000)).position)
         if stopping.should_open_again(search, self.evaluate):
-            search = opening.again(search, draw(None, self.evaluate, rng, _PRIOR_DRAWS))
+            search = opening.again(search, draw(None, self.evaluate, rng, PRIOR_DRAWS))
         if search.tails is not None:
             return adaptation.step(search, self.evaluate, rng)
         if not opening.is_ready(search, self.dimension):
-            size = int(min(_PRIOR_DRAWS, self.budget.evaluations / 4 / REPLICATES))
+            size = int(min(PRIOR_DRAWS, self.budget.evaluations / 4 / REPLICATES))
             return opening.with_prior_batch(search, self.evaluate.in_time(self.evaluate.prior_positions(rng, size)))
         if (
             self._start is not None
@@ -202,151 +172,7 @@ class Run:
         slowest = min((search for search in self.searches if search.history), key=lambda search: search.power)
         doing = "closing in on the posterior" if slowest.power < 1 else "learning the posterior's shape"
         doing = "climbing to the best fits" if slowest.tails is None else doing
-        self.listener(Progress("IMIS", f"{doing} ({self._spent:,} simulations so far)"))
-
-    def _pooled_proposal(self) -> Pooled | None:
-        parts = tuple(proposal for proposal in self._proposals if proposal is not None)
-        return Pooled(parts, self.final.shares) if len(parts) == len(self._proposals) else None
-
-    def coverage(self) -> Coverage:
-        proposal = self._pooled_proposal()
-        assert proposal is not None
-        if self.final.batches:
-            found, drawn = self.final.history[-1].diagnostics, sum(batch.drawn for batch in self.final.batches)
-            return Coverage(proposal.log_density, found.log_evidence, found.ess / drawn)
-        steps = [search.history[-1] for search in self.searches]
-        log_evidence = verdict.averaged([step.diagnostics for step in steps]).log_evidence
-        log_evidence += np.log1p(sum(self.final.extra_masses))
-        return Coverage(proposal.log_density, log_evidence, max(step.efficiency for step in steps))
-
-    def _audit(self) -> None:
-        """Before the final draws, follow whatever the searches saw or can find that their proposals lack."""
-        self.listener(Progress("IMIS", "looking for other ways to fit the data"))
-        in_tails, rng = [], np.random.default_rng([self.seed, 1500])
-        if not self.final.audited and self.budget.evaluations - self._spent > 5000 * self.dimension:
-            with self._set_aside_if_it_breaks("a climb in the tails of the prior"):
-                in_tails, cost = missed_mass.in_the_tails(self.evaluate, self.searches[-1], self.coverage(), rng)
-                self._charge(cost)
-        seen = [*(lead for search in self.searches for lead in search.sightings), *self.final.leads]
-        with self._set_aside_if_it_breaks("a climb to other modes"):
-            self._find_other_modes(in_tails)
-        self._follow(self.coverage().lacks(seen, 3 * missed_mass.HEAVY))
-        if self.evaluate.is_late:
-            self._set_back(f"{self.budget.out_of_time} before the look for missed mass had ended")
-        self._save(self.final._replace(audited=self.final.attempt))
-
-    def _find_other_modes(self, guesses: Sequence[Lead]) -> None:
-        """Look for other modes, until a round of climbs finds none.
-
-        The `guesses` wait for the first round, which may cover them cheaply.
-        """
-        rng = np.random.default_rng([self.seed, 1700, self.final.attempt])
-        prior = [search.prior or draw(None, self.evaluate, rng, _PRIOR_DRAWS) for search in self.searches]
-        allowance = min(_MOST_CLIMBING, (self.budget.evaluations - self._spent) / 4)
-        prospector, charged = Prospector(self.evaluate, self.searches, joined(prior), rng, allowance), 0
-        for number in range(_MOST_ROUNDS):
-            coverage, before = self.coverage(), len(self.final.extras)
-            peaks = prospector.round(coverage)
-            self._charge(prospector.evaluations - charged)
-            charged, modes = prospector.evaluations, [peak for peak in peaks if peak.is_maximum]
-            is_news = bool(modes) and missed_mass.matters(
-                np.logaddexp.reduce([peak.log_mass for peak in modes]), coverage
-            )
-            if is_news and len(self.final.extras) < _MOST_EXTRAS:
-                self._add_modes(modes, rng)
-            self._follow(self.coverage().lacks(guesses if number == 0 else [], missed_mass.HEAVY / 3))
-            self._follow(self.coverage().lacks(list(map(missed_mass.at_peak, peaks)), missed_mass.HEAVY / 3))
-            if not is_news:
-                return self._share_modes(prospector.known, rng)
-            if prospector.is_spent or (number and len(self.final.extras) == before):
-                break
-        self._set_back("climbs from new starts were still finding other modes when they had to stop")
-
-    def _share_modes(self, known: Sequence[Peak], rng: np.random.Generator) -> None:
-        """Add a part to the proposal for the known modes that either search lacks.
-
-        A mode that only one search found would make the replicates disagree, though nothing is now missed.
-        """
-        for search in self.searches:
-            assert search.proposal is not None
-            shares = np.array([1.0, *self.final.extra_shares])
-            own = Pooled((search.proposal, *self.final.extras), shares / shares.sum())
-            coverage = self.coverage()._replace(log_density=own.log_density)
-            lacking = [peak for peak in known if coverage.lacks([missed_mass.at_peak(peak)], 10 * missed_mass.HEAVY)]
-            if not lacking or len(self.final.extras) >= _MOST_EXTRAS:
-                continue
-            if found := missed_mass.followed_together(lacking, self.evaluate, search, coverage, rng):
-                self.final = self._with_extra(found, missed_mass.share_needed(found, coverage), 0.0)
-
-    def _with_extra(self, search: Search, share: float, new_mass: float) -> Final:
-        """The final state, with the proposal of `search` as a further part.
-
-        Its `share` of the draws, and the mass that it adds, are over those of all the earlier parts.
-        """
-        assert search.proposal is not None
-        state = self.final
-        return state._replace(
-            extras=(*state.extras, search.proposal),
-            extra_shares=(*state.extra_shares, float(np.clip(share, 0.03, 2.0)) * (1 + sum(state.extra_shares))),
-            extra_masses=(*state.extra_masses, new_mass * (1 + sum(state.extra_masses))),
-            followed=state.followed + search.history,
-        )
-
-    def _charge(self, evaluations: int) -> None:
-        record = Step("modes", 1.0, 0, evaluations, 0, diagnose(np.empty(0)))
-        self.final = self.final._replace(followed=(*self.final.followed, record))
-
-    def _set_back(self, why: str) -> None:
-        self.final = self.final._replace(setbacks=(*self.final.setbacks, why))
-
-    @contextlib.contextmanager
-    def _set_aside_if_it_breaks(self, what: str) -> Iterator[None]:
-        try:
-            yield
-        except verdict.BREAKDOWNS as error:
-            self._set_back(verdict.breakdown(what, error))
-
-    def _follow(self, found: Sequence[Lead]) -> bool:
-        """Follow the leads, and return whether any proposal was added for them.
-
-        Either way the leads are remembered, unless their mass is a guess.
-        """
-        seen = [lead for lead in found if not missed_mass.is_a_guess(lead)]
-        self.final, before = self.final._replace(leads=(*self.final.leads, *seen)), len(self.final.extras)
-        most = _MOST_FOLLOWED_IF_LARGE if self.evaluate.is_large else _MOST_EXTRAS
-        while found and len(self.final.extras) < most and not self.final.setbacks:
-            if self.budget.exhausted(self._spent / _SEARCH_SHARE, self.seconds / _SEARCH_SHARE):
-                break
-            with self._set_aside_if_it_breaks(f"the follow-up of {found[0].source}"):
-                self._follow_one(found[0])
-            found = self.coverage().lacks(found[1:])
-        return len(self.final.extras) > before
-
-    def _follow_one(self, lead: Lead) -> None:
-        self.listener(Progress("IMIS", "exploring another way to fit the data"))
-        allowance = self.budget.evaluations * _SEARCH_SHARE - self._spent
-        rng = np.random.default_rng([self.seed, 1600, len(self.final.extras)])
-        search = missed_mass.followed(lead, self.evaluate, self.searches[-1], self.coverage(), rng, allowance)
-        self._add_extra(search, lead.source, missed_mass.is_a_guess(lead))
-
-    def _add_modes(self, modes: Sequence[Peak], rng: np.random.Generator) -> None:
-        search = missed_mass.followed_together(modes, self.evaluate, self.searches[-1], self.coverage(), rng)
-        if search is not None:
-            self._add_extra(
-                search, missed_mass.A_MODE if len(modes) == 1 else f"the climbs to {len(modes)} other modes"
-            )
-
-    def _add_extra(self, search: Search, source: str, is_a_guess: bool = False) -> None:
-        coverage = self.coverage()
-        mass = missed_mass.mass(search, coverage)
-        is_news = not is_a_guess or mass >= 0.001 or search.history[-1].power < 1
-        note = f"{source} showed mass that the proposal lacked, so a part was added for it"
-        if search.history[-1].power == 1:
-            note += (
-                f" ({'about ' + format(mass / (1 + mass), '.1%') if mass >= 0.001 else 'under 0.1%'} of the posterior)"
-            )
-        state = self._with_extra(search, missed_mass.share_needed(search, coverage), mass)
-        self.final = state._replace(notes=(*state.notes, note) if is_news else state.notes)
+        self.listener(Progress("IMIS", f"{doing} ({self.spent:,} simulations so far)"))
 
     def _concluded(self) -> tuple[Sample, bool]:
         """The final draws and their verdict; and whether more searching is ruled out."""
@@ -388,7 +214,7 @@ class Run:
                 more = (
                     min(self.ess / efficiency / 2, most / 4) * self._arrived
                 )  # if they have not, a small sample shows the failure
-            elif len(self.final.batches) < len(self._proposals):
+            elif len(self.final.batches) < len(self.proposals):
                 more = (
                     sum(batch.drawn for batch in self.final.batches[:REPLICATES]) / self.final.shares[0] / REPLICATES
                     - drawn
@@ -397,7 +223,7 @@ class Run:
                 found = self.final.history[-1].diagnostics
                 if not self._arrived or found.ess == 0:
                     return None
-                if found.max_weight * found.ess > missed_mass.HEAVY and self._follow(self._heavy_draws()):
+                if found.max_weight * found.ess > missed_mass.HEAVY and self._audit.follow(self._heavy_draws()):
                     continue
                 # A hard search leaves more to go wrong, and each fresh draw is a chance to show it. A minor lobe's
                 # draws are heavy too, so its share is less certain than the whole's ESS suggests.
@@ -406,10 +232,10 @@ class Run:
                 needed = max(drawn * self.ess / min(found.ess, 1.5 * found.raw_ess), thorough)
                 if drawn >= needed or needed > most or (self.final.attempt < _ATTEMPTS and _is_hopeless(found)):
                     return None
-                if ran_out := self.budget.exhausted(self._spent + REPLICATES * 100, self.seconds):
+                if ran_out := self.budget.exhausted(self.spent + REPLICATES * 100, self.seconds):
                     return ran_out
                 more = 1.05 * needed - drawn
-            allowed = min(_LARGEST_ROUND, self.budget.evaluations - self._spent, self._draws_in_time_left())
+            allowed = min(_LARGEST_ROUND, self.budget.evaluations - self.spent, self._draws_in_time_left())
             self._add_round(drawn, max(min(max(more, smallest), allowed), 200), more)
 
     def _draws_in_time_left(self) -> float:
@@ -417,7 +243,7 @@ class Run:
 
         Until a round has been timed, each is taken to cost what the run's draws have.
         """
-        seconds_a_draw = self._seconds_a_draw or self.seconds / max(self._spent, 1)
+        seconds_a_draw = self._seconds_a_draw or self.seconds / max(self.spent, 1)
         return (self.budget.seconds - self.seconds) / seconds_a_draw
 
     def _heavy_draws(self) -> list[Lead]:
@@ -430,13 +256,13 @@ class Run:
         self.listener(
             Progress("IMIS", doing, self._seconds_a_draw * wanted if self._seconds_a_draw and drawn else None)
         )
-        self._save(final_draws.with_draws(self.final, self._proposals, self.evaluate, self.seed, int(drawn + more)))
+        self.save(final_draws.with_draws(self.final, self.proposals, self.evaluate, self.seed, int(drawn + more)))
         self._seconds_a_draw = (time.monotonic() - began) / self.final.history[-1].drawn
 
     def _assess(self) -> Sample:
         state = self.final
         (draws, log_proposal), diagnostics = state.pooled(), state.history[-1].diagnostics
-        replicates, proposal = final_draws.replicates(state), self._pooled_proposal()
+        replicates, proposal = final_draws.replicates(state), self.pooled_proposal()
         problems = verdict.weight_problems(diagnostics, self.ess)
         recent = [step for search in self.searches for step in search.history[-2:] if step.power == 1]
         if recent and not state.extras:  # which would account for a rise

@@ -3,7 +3,7 @@
 A climb finds a mode from anywhere in its basin, which is far larger than the mode itself. The starts are:
 
 - the top of the likelihood alone, which lies far from the known modes if the data disagree with the prior;
-- prior draws whose slope is not that of a known mode's flank;
+- prior draws whose slope is not that of a known mode's flank, and many more such points if the model is cheap;
 - copies of a known mode with a few coordinates mirrored or drawn again, some from far beyond the prior's bulk;
 - high points beyond a valley, on lines through the known modes, where a symmetry would put another;
 - and, once there are several modes, prior draws taken at random.
@@ -31,6 +31,10 @@ _FAR = 6  # times the prior's range, over which each axis is scanned a second ti
 _LINE_POINTS, _MODES_SCANNED = 25, 8
 _MOST_PEAKS = 48  # measured in a round
 _COVERED = 8  # times a typical draw's weight, below which the proposal holds a point
+# The basin of a mode that is three times narrower holds about 10 ** (-dimension / 2) of the prior.
+_MOST_SWEPT, _SWEPT_AT_ONCE = 500_000, 25_000
+_MOST_WORK = 2e9  # numbers that the likelihood works out in a sweep, which takes a second or two
+_MOST_DIMENSIONS_SWEPT = 32  # beyond which no sweep would reach such a basin
 _SHORT_STEP = 0.03  # of the way to a known mode
 
 
@@ -43,7 +47,7 @@ class Prospector:
     def __init__(
         self, evaluate: Evaluator, searches: Sequence[Search], prior: Batch, rng: np.random.Generator, allowance: float
     ) -> None:
-        """Prepare the climbs, which stop at about `allowance` evaluations."""
+        """Prepare the climbs, which stop at about `allowance` evaluations. A sweep may take as many again."""
         search, self._rng = searches[-1], rng
         assert search.tails is not None
         self._tails, self._dimension = search.tails, evaluate.target.dimension
@@ -51,6 +55,8 @@ class Prospector:
         self._alone = Climber(evaluate, search.tails.spread, search.softness, allowance / 4, prior_power=0.0)
         most = int(min(_DRAWS_PER_DIMENSION * self._dimension, allowance / 3))
         self._prior = prior.rows(slice(most))
+        self._sweeper = Climber(evaluate, search.tails.spread, search.softness)
+        self._to_sweep = _points_to_sweep(evaluate, most, allowance)
         self._rises, self._towards = np.zeros(len(self._prior.position)), np.full(len(self._prior.position), -1)
         self._is_tried = np.zeros(len(self._prior.position), bool)
         self._lowest = min(map(_lowest_usual_height, searches))
@@ -59,7 +65,7 @@ class Prospector:
 
     @property
     def evaluations(self) -> int:
-        return self._climber.evaluations + self._alone.evaluations
+        return self._climber.evaluations + self._alone.evaluations + self._sweeper.evaluations
 
     @property
     def is_spent(self) -> bool:
@@ -68,7 +74,7 @@ class Prospector:
     def round(self, coverage: Coverage) -> list[Peak]:
         """The peaks that the proposal does not cover, from the most mass down."""
         first = [] if self._scanned else [np.array([peak.position for peak in self.known]), self._likelihoods_tops()]
-        variants = self._variants() if first else []
+        variants = [*self._variants(), self._swept()] if first else []
         starts = np.vstack([*first, *variants, self._bumps(first[1:]), self._odd_draws(), self._random_draws()])
         found = self._climbed(starts, coverage)
         new = [peak for peak in found if all(old.squared_distance(peak.position) > 2 for old in self.known)]
@@ -86,13 +92,7 @@ class Prospector:
 
         They are the highest of those that slope away from their mode, the steepest of them, and the likeliest.
         """
-        rng, count = self._rng, min(_VARIANTS, len(self._prior.position))
-        modes = rng.choice(np.array([peak.position for peak in self.known]), count)
-        middle, drawn = self._tails.edges.mean(axis=0), rng.choice(self._prior.position, count)
-        drawn = middle + rng.choice(_WIDENINGS, (count, 1)) * (drawn - middle)
-        drawn[::4] = -modes[::4]  # several signs may flip together, as a factor's loadings do
-        changed = np.round(self._dimension ** rng.uniform(size=(count, 1)))  # as often 1 or 2 as 10 to 20
-        points = np.where(rng.uniform(size=modes.shape).argsort(axis=1) < changed, drawn, modes)
+        modes, points = self._copies(min(_VARIANTS, len(self._prior.position)))
         heights = self._climber.heights(points)
         gains = self._climber.heights(points + _SHORT_STEP * (modes - points)) - heights
         away = np.flatnonzero(np.isfinite(gains) & (gains < 0))
@@ -100,6 +100,50 @@ class Prospector:
             return []
         merits = heights[away], -gains[away], self._alone.heights(points[away])
         return [points[np.unique([away[np.argsort(-merit)[: _ODD_DRAWS // 3]] for merit in merits])]]
+
+    def _copies(self, count: int) -> tuple[Points, Points]:
+        """Known modes, and a copy of each with some of its coordinates mirrored or drawn again."""
+        rng = self._rng
+        modes = rng.choice(np.array([peak.position for peak in self.known]), count)
+        middle, drawn = self._tails.edges.mean(axis=0), rng.choice(self._prior.position, count)
+        drawn = middle + rng.choice(_WIDENINGS, (count, 1)) * (drawn - middle)
+        drawn[::4] = -modes[::4]  # several signs may flip together, as a factor's loadings do
+        changed = np.round(self._dimension ** rng.uniform(size=(count, 1)))  # as often 1 or 2 as 10 to 20
+        return modes, np.where(rng.uniform(size=modes.shape).argsort(axis=1) < changed, drawn, modes)
+
+    def _swept(self) -> Points:
+        """Starts like `_odd_draws`, among very many more points than the prior's batch has.
+
+        Most take each coordinate from another prior draw, which is quicker than drawing them. Some are `_copies`.
+        """
+        prior, kept, rises = self._prior.position, np.empty((0, self._dimension)), np.empty(0)
+        while self._sweeper.evaluations < 2 * self._to_sweep and not self._sweeper.is_spent:
+            count = min(_SWEPT_AT_ONCE, self._to_sweep)
+            points = np.take_along_axis(prior, self._rng.integers(len(prior), size=(count, self._dimension)), axis=0)
+            if self._sweeper.evaluations == 0:
+                points = self._copies(count)[1]
+            found = self._rises_towards(self._nearest(points), points, self._sweeper.heights(points), self._sweeper)
+            points, rises = np.vstack([kept, points]), np.append(rises, found)
+            rows = _oddest(rises, np.isfinite(rises))
+            kept, rises = points[rows], rises[rows]
+        return kept
+
+    def _nearest(self, points: Points) -> np.ndarray:
+        """For each point, the number of the known mode that would be highest there, if all were Normal."""
+        if len(self.known) == 1:
+            return np.zeros(len(points), int)
+        return np.array([peak.log_density - peak.squared_distance(points) / 2 for peak in self.known]).argmax(axis=0)
+
+    @np.errstate(all="ignore")
+    def _rises_towards(self, modes: np.ndarray, points: Points, heights: np.ndarray, climber: Climber) -> np.ndarray:
+        """The share of the height to come that a short step towards each of these known modes gains, or NaN.
+
+        On a mode's flank that share is much the same, wherever the step begins.
+        """
+        tops = np.array([peak.position for peak in self.known])[modes]
+        to_come = np.array([peak.log_density for peak in self.known])[modes] - heights
+        gains = climber.heights(points + _SHORT_STEP * (tops - points)) - heights
+        return np.where(np.isfinite(gains), gains / np.maximum(to_come, self._dimension), np.nan)
 
     def _mirror_images(self, mode: np.ndarray) -> Points:
         """The mirror images of a mode about zero, in each coordinate and in all.
@@ -137,22 +181,14 @@ class Prospector:
             heights = [*heights, found[is_bump], at_images[is_apart]]
         return np.vstack(bumps)[np.argsort(-np.concatenate(heights))[: _BUMPS * min(len(modes), 3)]]
 
-    @np.errstate(all="ignore")
     def _odd_draws(self) -> Points:
-        """Starts at the prior draws whose slope is least like that of a known mode's flank.
-
-        On a mode's flank, a short step towards it gains a like share of the height to come, wherever it begins.
-        """
+        """Starts at the prior draws whose slope is least like that of a known mode's flank."""
         points, heights = self._prior.position, self._prior.log_target()
-        nearest = np.array([peak.log_density - peak.squared_distance(points) / 2 for peak in self.known]).argmax(0)
+        nearest = self._nearest(points)
         if (new := nearest != self._towards).any():
-            tops = np.array([peak.position for peak in self.known])[nearest[new]]
-            to_come = np.array([peak.log_density for peak in self.known])[nearest[new]] - heights[new]
-            gains = self._climber.heights(points[new] + _SHORT_STEP * (tops - points[new])) - heights[new]
-            self._rises[new], self._towards = gains / np.maximum(to_come, self._dimension), nearest
-        rows = np.flatnonzero(np.isfinite(self._rises) & ~self._is_tried)
-        rows = rows[np.argsort(self._rises[rows])]
-        return self._taken(np.union1d(rows[: _ODD_DRAWS * 2 // 3], rows[len(rows) - _ODD_DRAWS // 3 :]))
+            self._rises[new] = self._rises_towards(nearest[new], points[new], heights[new], self._climber)
+            self._towards = nearest
+        return self._taken(_oddest(self._rises, np.isfinite(self._rises) & ~self._is_tried))
 
     def _random_draws(self) -> Points:
         count = min(_RANDOM_DRAWS * (len(self.known) - 1), 8 * _RANDOM_DRAWS)
@@ -190,6 +226,22 @@ class Prospector:
 
     def _is_lacking(self, coverage: Coverage, point: np.ndarray) -> bool:
         return coverage.excess(point[None], self._climber.heights(point[None]))[0] > np.log(missed_mass.HEAVY / 3)
+
+
+def _oddest(rises: np.ndarray, is_allowed: np.ndarray) -> np.ndarray:
+    """The rows with the lowest rises, and half as many with the highest."""
+    rows = np.flatnonzero(is_allowed)
+    rows = rows[np.argsort(rises[rows])]
+    return np.union1d(rows[: _ODD_DRAWS * 2 // 3], rows[len(rows) - _ODD_DRAWS // 3 :])
+
+
+def _points_to_sweep(evaluate: Evaluator, already: int, allowance: float) -> int:
+    """The number of further points to try, which is none unless it is several times those that are tried `already`."""
+    dimension = evaluate.target.dimension
+    if dimension > _MOST_DIMENSIONS_SWEPT or (wanted := min(10 ** (dimension / 2 + 1), allowance / 2)) < 2 * already:
+        return 0
+    count = int(min(wanted, _MOST_SWEPT, _MOST_WORK / 2 / max(evaluate.work.in_all, 1)))
+    return count if count >= 2 * already else 0
 
 
 def _lowest_usual_height(search: Search) -> float:

@@ -12,7 +12,8 @@ from jaxtyping import Float
 from imisjax.model.target import Draws, Target, rows_of, softened
 from imisjax.runtime.parallel import Batched, Blocked, with_gradients
 from imisjax.xla import guard
-from imisjax.xla.compiler import work_in_loops
+from imisjax.xla.compiler import work_of
+from imisjax.xla.work_count import Work
 
 MANY_DIMENSIONS = 24
 _MOST_DIMENSIONS_OF_A_SIMULATION = 64
@@ -74,8 +75,12 @@ class Evaluator:
         """
         if not MANY_DIMENSIONS < self.target.dimension <= _MOST_DIMENSIONS_OF_A_SIMULATION:
             return self.target.dimension > MANY_DIMENSIONS
-        values = self.prior_values(np.random.default_rng(0), 1)
-        return work_in_loops(jax.vmap(self.target.likelihood), values) < _LEAST_WORK_OF_A_SIMULATION
+        return self.work.in_loops < _LEAST_WORK_OF_A_SIMULATION
+
+    @cached_property
+    def work(self) -> Work:
+        """The work of the likelihood of one draw."""
+        return work_of(jax.vmap(self.target.likelihood), self.prior_values(np.random.default_rng(0), 1))
 
     @property
     def batch_size(self) -> int:

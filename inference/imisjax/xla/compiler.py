@@ -104,11 +104,11 @@ def tracing(for_tuning: bool = False) -> Iterator[None]:
         tuned.reset(token)
 
 
-def work_in_loops(function: Callable[..., PyTree], *args: PyTree) -> float:
-    """Roughly how many numbers the function's loops work out. Unlike a time, that is the same in every run."""
+def work_of(function: Callable[..., PyTree], *args: PyTree) -> work_count.Work:
+    """Roughly how many numbers the function works out. Unlike a time, that is the same in every run."""
     with tracing():
         lowered = jax.jit(function).lower(*args)
-    return work_count.in_loops(lowered.compiler_ir())
+    return work_count.of(lowered.compiler_ir())
 
 
 class Effort(NamedTuple):

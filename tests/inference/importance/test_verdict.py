@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import imisjax
-from imisjax.importance import imis, mixture, verdict, weights
+from imisjax.importance import audit, imis, mixture, verdict, weights
 
 
 def unconverged(model, because, **options):
@@ -52,7 +52,7 @@ def test_a_mode_that_one_replicate_never_sees_is_noticed(monkeypatch):
         return search._replace(batches=tuple(batches), peaks=search.peaks and mixture.largest(search.peaks, 1))
 
     monkeypatch.setattr(imis.Run, "_step", blinded)
-    monkeypatch.setattr(imis.Run, "_share_modes", lambda *_: None)  # which would mend it
+    monkeypatch.setattr(audit.Audit, "_share_modes", lambda *_: None)  # which would mend it
     unconverged(problems.modes_80_20().model, "independent replicates disagree", ess=2000)
 
 
