@@ -22,6 +22,8 @@ import jobs
 import numpy as np
 import psutil
 
+from hivjax.models import calls
+
 REGION = "Urban"
 # On the machine where eppasm was timed, in ms: b7d589d's South Africa likelihood, eppasm's, and an effective draw.
 SOUTH_AFRICA, EPPASM, EPPASM_DRAW = 0.053, 5.5, 430
@@ -137,7 +139,7 @@ def _later_data(result: Any, rows: list[Any]) -> None:
     term = next(term for term in study.likelihood.terms if "anc" in term.source)
     with jax.enable_x64(True):
         simulate = Batched(
-            lambda x: study.model.simulate(x, [*strata, *(row.stratum for row in term.rows)]).values, costly=True
+            lambda x: calls.simulate(study.model, x, [*strata, *(row.stratum for row in term.rows)]).values, costly=True
         )
         later, earlier = np.split(simulate(draws), [len(rows)], axis=1)
     fitted, link = term.fitted(earlier, draws), term.links[0]

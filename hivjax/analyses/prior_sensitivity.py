@@ -21,6 +21,7 @@ from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivit
 from hivjax.calibration.fitting import checked_settings, fit_once
 from hivjax.errors import InputError
 from hivjax.files import safe_name
+from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.policy.scenario import Quantity, Scenario
 from hivjax.policy.scenario_files import Scenarios, read_scenarios
@@ -206,7 +207,9 @@ def _model_for_all(studies: Sequence[Study]) -> Model:
     """One model for the draws of all these priors, so that it is compiled once."""
     each = [study.model.given.ranges for study in studies]
     ends = {name: [one[name] for one in each if name in one] for name in each[0]}
-    return studies[0].model.prepared(ranges={name: (float(np.min(x)), float(np.max(x))) for name, x in ends.items()})
+    return calls.prepared(
+        studies[0].model, ranges={name: (float(np.min(x)), float(np.max(x))) for name, x in ends.items()}
+    )
 
 
 def _headlines(model: Model, scenario: Scenario) -> dict[str, Quantity]:

@@ -15,7 +15,8 @@ from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import ARMS, Projection
 from hivjax.errors import InputError, suggest
-from hivjax.models.base import Model, by_draw
+from hivjax.models import calls
+from hivjax.models.base import Model
 from hivjax.models.user.audit import Audit
 from hivjax.policy import economics
 from hivjax.policy.futures import Futures
@@ -46,14 +47,14 @@ class Projector:
         self._programs: dict[tuple, Batched] = {}
         self._audit = Audit(model)
         # The bundled models' steps are tested against the most that their scenarios allow. A user's are measured.
-        self._finer = Projector(model.refined(), measured=False) if measured and model.about.untested else None
+        self._finer = Projector(calls.refined(model), measured=False) if measured and model.about.untested else None
 
     def __call__(self, values: Values, scenarios: Sequence[Scenario]) -> Iterator[Arms]:
         """Yield each scenario's series under the policy and its counterfactual, and the impact.
 
         `values` has every parameter: an array of draws, or one value if it is fixed.
         """
-        values = by_draw(self._model, values)
+        values = calls.by_draw(self._model, values)
         counterfactuals: dict[str, dict[str, np.ndarray]] = {}
         for scenario in scenarios:
             without = self.futures.counterfactual(scenario)
@@ -255,7 +256,7 @@ def outcome_function(
     if others:
         place = scenario if isinstance(scenario, str | Path) else "The scenarios"
         raise InputError(f"{place}: there are {1 + len(others)} scenarios. Give one.")
-    Audit(study.model).require_sound(by_draw(study.model, parameter_values(result, _MEASURED_DRAWS)), first)
+    Audit(study.model).require_sound(calls.by_draw(study.model, parameter_values(result, _MEASURED_DRAWS)), first)
 
     def outcomes(draw: Values, **settings: Any) -> Series:
         require_float64()

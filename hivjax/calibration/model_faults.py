@@ -9,6 +9,7 @@ from hivjax import wording
 from hivjax.calibration.prior_draws import are_extreme, draw_from_priors
 from hivjax.errors import InputError
 from hivjax.inputs.reading.notes import listed
+from hivjax.models import calls
 from hivjax.models.user.audit import Audit
 from hivjax.models.user.audit.below_zero import BelowZero
 from hivjax.models.user.audit.unread import unread_parameters
@@ -82,7 +83,7 @@ def model_faults(study: Study, values: Draws, refined_log_likelihood: np.ndarray
             + _shorter_steps(study).capitalize()
         )
     faults += [*gradient_faults, *_blank_outputs(study, draws, solved)]
-    if study.model.has_policies and not is_negative:
+    if calls.has_policies(study.model) and not is_negative:
         faults += _in_the_default_scenario(study, draws)
     return faults
 
@@ -115,7 +116,9 @@ def _every_value(study: Study, draws: Draws) -> Draws:
 
 
 def _log_likelihood(study: Study, free: Values) -> jax.Array:
-    return study.log_likelihood(study.model.simulate(fixed_values(study.priors) | dict(free), study.strata), free)
+    return study.log_likelihood(
+        calls.simulate(study.model, fixed_values(study.priors) | dict(free), study.strata), free
+    )
 
 
 def _unread(study: Study, draws: Draws) -> list[str]:
@@ -199,7 +202,7 @@ def _blank_outputs(study: Study, draws: Draws, solved: np.ndarray) -> list[str]:
 
     def outputs(values: Values) -> dict[str, jax.Array]:
         found = dict(model.derived(values))
-        if model.has_policies:
+        if calls.has_policies(model):
             found |= model.futures.simulate(model.own(values), model.futures.scenario("default", {}))
         return found
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.likelihood.whole import Likelihood
+from hivjax.models import calls
 from hivjax.models.counting import Simulation
 from hivjax.priors.prior import fixed_values
 from hivjax.priors.sites import Draws
@@ -45,10 +46,10 @@ class Trends:
         strata = [point.stratum for point in points]
         strata += [curve._replace(date=float(date)) for curve in curves for date in self.dates]
         self._yearly = yearly_strata(study) if with_estimates else []
-        self._fixed, refined, fitted = fixed_values(study.priors), model.refined(), len(study.observations)
+        self._fixed, refined, fitted = fixed_values(study.priors), calls.refined(model), len(study.observations)
 
         def one_draw(values: dict) -> tuple[Any, ...]:
-            found = refined.simulate(self._fixed | values, strata + self._yearly).values
+            found = calls.simulate(refined, self._fixed | values, strata + self._yearly).values
             expected, compared, courses, yearly = jnp.split(found, [fitted, len(points), len(strata)])
             log_likelihood = study.log_likelihood(Simulation(expected), values)
             return log_likelihood, expected, compared, courses.reshape(len(curves), -1), yearly

@@ -1,11 +1,11 @@
-"""What a transmission model offers to the rest of hivjax: `about`, `parameters`, and counts of people from `run`."""
+"""What a model's author writes: `about`, `parameters`, and counts of people from `run`. Callers use `calls.py`."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ from hivjax.models.counting import Simulation, indexed, measured_by
 from hivjax.policy.futures import Futures
 from hivjax.policy.outcomes import Outcomes
 from hivjax.policy.policies import Census, Policies
-from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Shape, Values, with_alternatives
+from hivjax.priors.parameter import Dimensions, Parameter, Ranges, Values, with_alternatives
 from hivjax.solving.blocks import Block, per_draw
 from hivjax.surveillance import SEXES, ArtHistory, Group, Observation, Stratum, add_up_to, groups_within
 from imisjax import Coordinates
@@ -177,11 +177,20 @@ class Model(ABC):
     def policies(self) -> Policies:
         raise InputError("This model has no policies, so nothing can be projected from it.")
 
+    @cached_property
+    def futures(self) -> Futures:
+        """The futures make, solve and compare the scenarios of `policies`."""
+        return Futures(self.policies)
+
     def funding(self, programmes: Source, on_levers: Callable[[], Outcomes], gradient_block: int) -> Outcomes:
         """Return what the money in a programmes file buys. Usually it moves the levers, which `on_levers` gives."""
         return on_levers()
 
     # These help to write `run`.
+
+    def own(self, values: Values) -> dict[str, Any]:
+        """The model's own parameters among `values`, without those of the likelihood and of other priors."""
+        return {name: values[name] for name in with_alternatives(self.parameters) if name in values}
 
     def select(self, wanted: Sequence[Stratum], dates: Float[np.ndarray, " date"], /, **counts: Array) -> Simulation:
         """Pick each of `wanted` out of the model's counts, adding up the groups that it covers.
@@ -211,7 +220,8 @@ class Model(ABC):
         """The model's number of adults, for `Policies`, or None if the model holds only proportions."""
 
         def adults(values: Values, date: float) -> Array:
-            return self.simulate(values, [Stratum("both", 15, None, date, "population")]).values[0]
+            everyone, run = Stratum("both", 15, None, date, "population"), partial(self.run, self.own(values))
+            return measured_by(run, self.about.counts, [everyone], self.given.adults).values[0]
 
         fits_counts = any(measures.is_count(row.stratum.measure) for row in self.given.observed)
         return Census(adults, bool(self.given.adults) or fits_counts) if self.about.in_people else None
@@ -222,54 +232,3 @@ class Model(ABC):
         As in EPP, such a model has everyone stand for women, and the bias γ includes the gap.
         """
         return ("both" if all(sex == "both" for sex, *_ in self.about.groups) else stratum.sex), *stratum[1:3]
-
-    # And these are for callers.
-
-    def prepared(self, **given: Any) -> Self:
-        """The same model, with these fields of `Given` changed."""
-        return type(self)(self.given._replace(**given))
-
-    def refined(self) -> Self:
-        """The same model with much shorter steps, against which the solver's error is measured."""
-        return self.prepared(refinement=4 * self.given.refinement)
-
-    @cached_property
-    def futures(self) -> Futures:
-        """The futures make, solve and compare the scenarios of `policies`."""
-        return Futures(self.policies)
-
-    @property
-    def has_policies(self) -> bool:
-        try:
-            return bool(self.policies)
-        except InputError:
-            return False
-
-    @property
-    def shapes(self) -> dict[str, Shape]:
-        known = with_alternatives(self.parameters)
-        return {name: Shape.of(name, parameter.dims, self.about.dimensions) for name, parameter in known.items()}
-
-    def own(self, values: Values) -> dict[str, Any]:
-        """The model's own parameters among `values`, without those of the likelihood and of other priors."""
-        return {name: values[name] for name in with_alternatives(self.parameters) if name in values}
-
-    def cannot_predict(self, stratum: Stratum) -> str | None:
-        if stratum.population and not self.about.populations:
-            return "the model has no named subpopulations"
-        return self.about.lacks(stratum.measure) or self.cannot_give(stratum)
-
-    def simulate(self, values: Values, strata: Sequence[Stratum]) -> Simulation:
-        """Each stratum's measure, from one `run`."""
-
-        def run(wanted: Sequence[Stratum]) -> Simulation:
-            return self.run(self.own(values), np.unique([stratum.date for stratum in wanted]), wanted)
-
-        return measured_by(run, self.about.counts, strata, self.given.adults)
-
-
-def by_draw(model: Model, values: Values) -> dict[str, np.ndarray]:
-    """Return the model's own parameters, with the draws first. One that is fixed is repeated."""
-    found = {name: np.asarray(x, float) for name, x in model.own(values).items()}
-    found = {name: x if x.ndim > len(model.shapes[name].sizes) else x[None] for name, x in found.items()}
-    return {name: np.broadcast_to(x, (max(map(len, found.values())), *x.shape[1:])) for name, x in found.items()}

@@ -17,7 +17,7 @@ class Simulation(NamedTuple):
 
 
 def measured_by(
-    run: Callable[[Sequence[Stratum]], Simulation],
+    run: Callable[[Float[np.ndarray, " date"], Sequence[Stratum]], Simulation],
     counts: Collection[str],
     strata: Sequence[Stratum],
     adults: tuple[float, float] | None,
@@ -41,7 +41,7 @@ def measured_by(
         name: {count: places(group, count) for count in measures.needs(name, counts)}
         for name, group in by_measure(strata).items()
     }
-    found, possible = run(tuple(wanted))
+    found, possible = run(np.unique([stratum.date for stratum in wanted]), tuple(wanted))
     parts = [measures.measured(name, **{count: found[rows] for count, rows in at[name].items()}) for name in at]
     order = np.argsort([list(at).index(stratum.measure) for stratum in strata], kind="stable")  # that of `parts`
     return Simulation(jnp.concatenate(parts)[np.argsort(order)], possible)

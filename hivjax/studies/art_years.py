@@ -8,6 +8,7 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.inputs.options import option
 from hivjax.inputs.reading.notes import counted
+from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.studies.study import Study
 from hivjax.surveillance import ArtHistory
@@ -86,10 +87,12 @@ def _reads_art(model: Model) -> bool:
             return super().__getattribute__(name)
 
     try:
-        treated = model.prepared(art=Watched(np.array([2004.0, 2010.0]), np.array([0.0, 0.05]), ()))
+        treated = calls.prepared(model, art=Watched(np.array([2004.0, 2010.0]), np.array([0.0, 0.05]), ()))
     except InputError:  # it refuses any ART file
         return False
-    values = {name: np.full(treated.shapes[name].sizes, float(x.default)) for name, x in treated.parameters.items()}
+    values = {
+        name: np.full(calls.shapes(treated)[name].sizes, float(x.default)) for name, x in treated.parameters.items()
+    }
     with jax.enable_x64(True):
-        jax.eval_shape(lambda p: treated.simulate(p, [model.given.observed[-1].stratum]).values, values)
+        jax.eval_shape(lambda p: calls.simulate(treated, p, [model.given.observed[-1].stratum]).values, values)
     return bool(was_read)

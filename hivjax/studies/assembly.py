@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from hivjax.likelihood.normal import ANC_PARAMETERS
 from hivjax.likelihood.tables import read_terms
 from hivjax.likelihood.term import Term
 from hivjax.likelihood.whole import Likelihood, with_defaults
+from hivjax.models import calls
 from hivjax.models.base import Given, Model
 from hivjax.models.user.compartmental import loading as own_model
 from hivjax.priors.file import Table, read_priors
@@ -149,7 +151,7 @@ def assemble(recipe: Recipe) -> Study:
     model = _model(recipe)
     terms = _terms(recipe, model)
     claims = {source: Claim(term.needs_errors, term.place) for term in terms for source in term.source}
-    reader = Reader(model.cannot_predict, claims, model.about.counts)
+    reader = Reader(partial(calls.cannot_predict, model), claims, model.about.counts)
     observations = noted("prevalence", read_prevalence(sources["prevalence"], reader, options, ledgers["prevalence"]))
     comparison = [] if options.until is None else compared("prevalence", after=options.until)
     comparison += compared("comparison") if "comparison" in sources else []
@@ -165,14 +167,14 @@ def assemble(recipe: Recipe) -> Study:
     if all(row.source in ANTENATAL for row in observations):
         warnings.append("only antenatal data are fitted, so the level of the epidemic rests on the prior of their bias")
 
-    model = model.prepared(observed=observations, art=programme)
+    model = calls.prepared(model, observed=observations, art=programme)
     if programme and not art_years.follows_art_file(model, "model" in sources):
         ledgers["art"].change(FITTED, to="the model's equations do not read the ART file")
     for ledger in ledgers.values():
         ledger.close()
     priors, likelihood = _priors(recipe, model, terms, observations)
     notes += [f"{Path(term.place).name}: {note}" for term in likelihood.terms if term.place for note in term.notes]
-    model = model.prepared(ranges=ranges(priors))
+    model = calls.prepared(model, ranges=ranges(priors))
     return Study(
         recipe=recipe._replace(warnings=list(dict.fromkeys(warnings))),
         model=model,
@@ -234,7 +236,7 @@ def _priors(
         parameters[name] = own._replace(lowest=max(own.lowest, what.lowest))
     priors = joined(tables, parameters, unused, shape_of, file)
     in_use = {*model.about.derived, *(dim for shape in shapes(priors).values() for dim in shape.labels)}
-    if clash := [name for name in shapes(priors) if name in in_use and name not in model.shapes]:
+    if clash := [name for name in shapes(priors) if name in in_use and name not in calls.shapes(model)]:
         raise InputError(f"{file}, [{clash[0]}]: the model has its own use for that name. Choose another.")
 
     for fixed, place in ((recipe.fix, f"{study}, [fix]"), (recipe.also_fix, "--fix")):
@@ -245,7 +247,7 @@ def _priors(
         if name in shapes(priors) and priors[shapes(priors)[name].elements[0]].is_joint
     ):
         raise InputError(f"{file}, [{name}]: {name} goes on after the data end, so its prior must be of one element.")
-    needed_elsewhere = [*model.shapes, *(name for prior in priors.values() for name in prior.named.values())]
+    needed_elsewhere = [*calls.shapes(model), *(name for prior in priors.values() for name in prior.named.values())]
     likelihood = likelihood.given(priors, needed_elsewhere, str(file))
     priors |= {name: priors[name]._replace(integrated=True) for term in likelihood.terms for name in term.integrated}
     if all(prior.is_fixed or prior.integrated for prior in priors.values()):

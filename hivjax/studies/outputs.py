@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax import measures
+from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.priors.sites import Draws
 from hivjax.surveillance import SEXES, Group, Observation, Stratum, add_up_to
@@ -59,7 +60,7 @@ def solved(model: Model, draws: Draws, strata: Sequence[Stratum]) -> tuple[np.nd
     """Each stratum's measure and the derived quantities, by draw. An impossible epidemic gives NaN."""
 
     def one_draw(values: Any) -> tuple[Any, Any]:
-        found = model.simulate(values, strata)
+        found = calls.simulate(model, values, strata)
         return jax.numpy.where(found.possible, found.values, np.nan), model.derived(values)
 
     # Optimising the program for a few draws would take longer than it saves. XLA aborts on a far smaller block.

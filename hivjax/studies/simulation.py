@@ -6,6 +6,7 @@ import numpy as np
 
 from hivjax.errors import InputError
 from hivjax.inputs.reading import text
+from hivjax.models import calls
 from hivjax.models.counting import Simulation
 from hivjax.models.user.compartmental.loading import is_own
 from hivjax.priors.parameter import Parameter
@@ -32,7 +33,7 @@ def simulation_table(
     study = load_study(
         study_name or bundled_model(model_name, "--model").about.default_study, variant=variant, region=region
     )
-    own, shape_of = study.model.parameters, shapes(study.priors) | study.model.shapes
+    own, shape_of = study.model.parameters, shapes(study.priors) | calls.shapes(study.model)
     # The likelihood's own parameters may be given too. It is left out unless they are, or are fixed.
     named = dict.fromkeys(name for term in study.likelihood.terms for _, name, _ in term.named if name not in own)
     first = {name: study.priors[shape_of[name].elements[0]] for name in named}
@@ -49,11 +50,11 @@ def simulation_table(
             shape_of[name] = as_long_as_given(source, shape_of[name], most)
         values = read_parameters(source, {**own, **others}, shape_of, optional=others)
     # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
-    model = study.model.prepared(ranges={name: (x.min(), x.max()) for name, x in values.items()}).refined()
+    model = calls.refined(calls.prepared(study.model, ranges={name: (x.min(), x.max()) for name, x in values.items()}))
     is_settled, columns = others.keys() <= values.keys(), model.about.simulated
 
     def simulate(draw: dict) -> tuple:
-        found, possible = model.simulate(draw, [*columns.values(), *(study.strata if is_settled else [])])
+        found, possible = calls.simulate(model, draw, [*columns.values(), *(study.strata if is_settled else [])])
         of_data = Simulation(found[len(columns) :], possible)
         fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
         return fit, model.derived(draw), found[: len(columns)]

@@ -1,6 +1,7 @@
 """A commented study to start from, with its priors and a copy of its data."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.text import toml_value
 from hivjax.inputs.tidy.selection import Reader
-from hivjax.models import COUNTRY_FILES, MODELS, STARTER_MODEL
+from hivjax.models import COUNTRY_FILES, MODELS, STARTER_MODEL, calls
 from hivjax.priors.file import priors_file
 from hivjax.studies import country_file
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART
@@ -169,7 +170,9 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
     if names and not options.region and not _has_national_surveys(source, options):
         given["region"] = names[0]
         notes.append(f"the surveys are by region ({', '.join(names)}), so the study is of {names[0]}")
-    observations, _ = read_prevalence(source, Reader(MODELS[STARTER_MODEL]().cannot_predict), DataOptions(**given))
+    observations, _ = read_prevalence(
+        source, Reader(partial(calls.cannot_predict, MODELS[STARTER_MODEL]())), DataOptions(**given)
+    )
     try:
         read_art(load_art(file, options)[0], options)
     except InputError:
@@ -186,7 +189,9 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
 
 def _has_national_surveys(source: text.Source, options: DataOptions) -> bool:
     try:
-        observations, _ = read_prevalence(source, Reader(MODELS[STARTER_MODEL]().cannot_predict), options)
+        observations, _ = read_prevalence(
+            source, Reader(partial(calls.cannot_predict, MODELS[STARTER_MODEL]())), options
+        )
     except InputError:
         return False
     return any(each.source == "survey" for each in observations)

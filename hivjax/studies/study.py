@@ -18,6 +18,7 @@ from hivjax.errors import InputError
 from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.whole import Likelihood
+from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.models.counting import Simulation
 from hivjax.pages.document import Displayed, Document
@@ -129,7 +130,7 @@ class Study(Displayed):
             Each measure by `sex`, `ages` and `year`, dated as in estimates.csv; what is `expected` of each `row` of
             `rows`, before any bias; and the derived quantities. With draws, each has the dimension `draw` too.
         """
-        draws, has_draws = given_draws(self.priors, values, self.model.shapes)
+        draws, has_draws = given_draws(self.priors, values, calls.shapes(self.model))
         model, dates = self._model_for(draws), [row.stratum.date for row in (*self.observations, *self.comparison)]
         groups = outputs.groups_given(model, math.floor(max(stratum.date for stratum in self.strata)))
         first = model.about.first_date if math.isfinite(model.about.first_date) else min(dates)
@@ -148,7 +149,7 @@ class Study(Displayed):
             seed: For the data's errors.
         """
         named = [name for term in self.likelihood.terms for _, name, _ in term.named]
-        draws, has_draws = given_draws(self.priors, values, [*self.model.shapes, *named])
+        draws, has_draws = given_draws(self.priors, values, [*calls.shapes(self.model), *named])
         if has_draws:
             raise InputError("values: data are simulated from one value of each parameter. Choose one draw.")
         expected = outputs.solved(self._model_for(draws), draws, self.strata)[0]
@@ -163,7 +164,7 @@ class Study(Displayed):
     def _model_for(self, draws: Draws) -> Model:
         """The model with its shorter steps, and ready for these values, which may lie beyond the priors."""
         ranges = {name: (float(x.min()), float(x.max())) for name, x in draws.items() if x.ndim == 1}
-        return self.model.prepared(ranges={**self.model.given.ranges, **ranges}).refined()
+        return calls.refined(calls.prepared(self.model, ranges={**self.model.given.ranges, **ranges}))
 
     def numpyro_model(self, predict: bool = False) -> None:
         """The NumPyro model, with the antenatal bias γ integrated out.
@@ -173,7 +174,7 @@ class Study(Displayed):
         """
         require_float64()
         values = sample_parameters(self.priors)
-        self._observe(self.model.simulate(values, self.strata), values, predict)
+        self._observe(calls.simulate(self.model, values, self.strata), values, predict)
 
     def log_likelihood(self, simulation: Simulation, values: Values | None = None) -> Float[Array, ""]:
         """The log-likelihood of the data, given the model's measures of `strata`.

@@ -16,7 +16,7 @@ from hivjax.analyses.budget.question import Question, check_question, limits_of
 from hivjax.analyses.projection import Projector
 from hivjax.bundled import bundled
 from hivjax.inputs.reading import text
-from hivjax.models import MODELS
+from hivjax.models import MODELS, calls
 from hivjax.policy.scenario_files import read_scenarios
 
 pytestmark = pytest.mark.xdist_group("budget-levers")
@@ -264,7 +264,7 @@ def test_a_bundled_model_gives_what_it_projects_with_the_right_gradient(tmp_path
 def test_with_no_new_money_the_fits_own_art_goes_on(study, lever, start, size):
     model = hivjax.load_study(study).model
     outcomes = outcomes_of(new_programmes(lever, top=size).replace("2010", str(start)), model)
-    values = {name: x.default * np.ones(model.shapes[name].sizes) for name, x in model.parameters.items()}
+    values = {name: x.default * np.ones(calls.shapes(model)[name].sizes) for name, x in model.parameters.items()}
     keys = {"start_year": start, "horizon": 3, lever: 0.8} | ({"adults": 1e6, "past": "fitted"} if size else {})
     (arms,) = Projector(model)(values, read_scenarios(keys, model.futures))
     without = [arms["counterfactual"][name][0, -3:].sum() for name in ("infections", "deaths")]
@@ -285,7 +285,7 @@ def test_with_no_new_money_the_fits_own_art_goes_on(study, lever, start, size):
 def test_a_scenario_that_changes_current_spending_is_noted(study, lever, key, gap):
     model = hivjax.load_study(study).model
     outcomes = outcomes_of(new_programmes(lever, top=f"scenario.{key}"), model)
-    values = {name: x.default * np.ones(model.shapes[name].sizes) for name, x in model.parameters.items()}
+    values = {name: x.default * np.ones(calls.shapes(model)[name].sizes) for name, x in model.parameters.items()}
     assert gap in outcomes.notes_on_current(outcomes.cases(values, None))[0]
 
 

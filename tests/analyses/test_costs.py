@@ -15,7 +15,7 @@ import hivjax
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.projection import Projector, drawn_prices, headline_draws
 from hivjax.inputs.reading.text import Source
-from hivjax.models import MODELS
+from hivjax.models import MODELS, calls
 from hivjax.policy.scenario_files import read_scenarios
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "counts"
@@ -91,7 +91,7 @@ def test_counts_are_of_the_scenarios_adults_or_else_of_a_population_that_is_know
     def adults(futures, **keys):
         return read_scenarios({"start_year": 2010, **keys}, futures)[0].settings.get("adults")
 
-    sized = MODELS["eaton-hallett"]().prepared(adults=(2005, 31e6)).futures
+    sized = calls.prepared(MODELS["eaton-hallett"](), adults=(2005, 31e6)).futures
     assert [adults(futures("clinic")), adults(futures("clinic"), costs={}), adults(sized)] == [1e5, None, None]
     assert adults(sized, adults=5e6, costs={}) == 5e6
 

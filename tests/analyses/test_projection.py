@@ -7,6 +7,7 @@ from reference.posterior import table
 
 import hivjax
 from hivjax.analyses.projection import Projector
+from hivjax.models import calls
 from hivjax.models.eaton_hallett.model import PARAMETERS
 from hivjax.models.eaton_hallett.policies import rate_for_coverage
 from hivjax.policy.scenario_files import read_scenarios
@@ -85,7 +86,7 @@ def test_the_fitted_past_is_the_calibrations_and_the_policy_adds_to_it(variant):
     oldest = {"prevalence": 49, "incidence": 49, "fraction_on_art": None}
     strata = [Stratum("both", 15, age, date, name) for name, age in oldest.items()]
     for name, expected in zip(
-        oldest, Batched(lambda values: model.simulate(values, strata).values)(SETS).T, strict=True
+        oldest, Batched(lambda values: calls.simulate(model, values, strata).values)(SETS).T, strict=True
     ):
         np.testing.assert_allclose(arms["policy"][name][:, scenario.years.index(2009)], expected, rtol=1e-3)
     np.testing.assert_allclose(arms["counterfactual"]["fraction_on_art"][:, -1], 0.0290456, rtol=1e-3)
@@ -116,7 +117,7 @@ def test_a_users_policy_adds_to_the_fits_art_and_only_the_papers_has_none_before
     model = hivjax.load_study().model
     own, papers = (read_scenarios(keys, model.futures)[0] for keys in ({"eligibility": "all"}, None))
     assert "on top of the fitted ART" in own.description and "after an untreated past" in papers.description
-    (without_art,) = read_scenarios({"eligibility": "all"}, model.prepared(art=None).futures)
+    (without_art,) = read_scenarios({"eligibility": "all"}, calls.prepared(model, art=None).futures)
     assert "after an untreated past" in without_art.description
 
 

@@ -8,6 +8,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 from steps import MODEL, prior, row, term
 
 import hivjax
+from hivjax.models import calls
 from hivjax.models.counting import Simulation
 
 COUNTS, MEANS = np.array([0, 7, 120, 25_000]), np.array([0.4, 9.0, 100.0, 27_000.0])
@@ -197,7 +198,7 @@ def test_a_model_of_proportions_is_scaled_to_the_studys_adults(study_of):
     study = study_of(
         rows, term("deaths", family="poisson") + "[population]\nadults = 2e6\nyear = 2000", model=in_shares
     )
-    assert study.model.simulate({"walk": np.zeros(3), "share": 0.1}, study.strata).values == pytest.approx(200)
+    assert calls.simulate(study.model, {"walk": np.zeros(3), "share": 0.1}, study.strata).values == pytest.approx(200)
 
 
 POISSON = term("diagnoses", family="poisson")

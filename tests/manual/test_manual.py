@@ -16,6 +16,7 @@ import hivjax
 import imisjax
 from hivjax.analyses.projection import Projector
 from hivjax.commands import cli
+from hivjax.models import calls
 from hivjax.policy.scenario_files import read_scenarios
 from hivjax.surveillance import Stratum
 
@@ -111,7 +112,7 @@ def added_model(kind):
 def test_the_added_model_gives_its_curve(clone):
     model, values = added_model("Curve")
     strata = [Stratum("both", 15, 49, 2004.5, measure) for measure in ("prevalence", "incidence")]
-    found = model.simulate(values, strata).values
+    found = calls.simulate(model, values, strata).values
     assert found.tolist() == pytest.approx([0.1, 0.1 * (0.25 + 0.1) / 0.9])
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hivjax
 from hivjax.calibration.model_faults import faults_in_posterior, require_fit_to_sample
 from hivjax.calibration.prior_draws import draw_from_priors
-from hivjax.models import MODELS
+from hivjax.models import MODELS, calls
 from hivjax.models.user.audit import Audit
 from hivjax.models.user.compartmental import loading
 from hivjax.priors.sites import with_fixed_values
@@ -274,7 +274,9 @@ def test_people_add_up_in_the_bundled_models(name):
     prior = draw_from_priors(study.priors, np.random.default_rng(0), 240)
     draws = with_fixed_values(study.priors, {str(key): x.to_numpy()[0] for key, x in prior.items()})
     model = study.model
-    fit = Batched(lambda x: study.log_likelihood(model.simulate(x, study.strata), x), costly=True, quickly=True)(draws)
+    fit = Batched(lambda x: study.log_likelihood(calls.simulate(model, x, study.strata), x), costly=True, quickly=True)(
+        draws
+    )
     best = {key: x[np.argsort(-fit)[:24]] for key, x in draws.items()}
     model.about = model.about._replace(untested=True)
     assert Audit(model).in_the_past(best, 1985, max(x.date for x in study.strata)) == (None, [])

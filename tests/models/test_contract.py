@@ -10,7 +10,7 @@ import pytest
 import hivjax
 from hivjax import measures
 from hivjax.analyses.projection import Projector
-from hivjax.models import MODELS
+from hivjax.models import MODELS, calls
 from hivjax.surveillance import Stratum
 from imisjax.runtime.parallel import Batched
 
@@ -38,7 +38,7 @@ def draws_of(model, count):
     rng, found = np.random.default_rng(0), {}
     for name, parameter in model.parameters.items():
         step = 0.01 * min(abs(parameter.default) or 1, 1)
-        found[name] = parameter.default + step * rng.random((count, *model.shapes[name].sizes))
+        found[name] = parameter.default + step * rng.random((count, *calls.shapes(model)[name].sizes))
     return found
 
 
@@ -57,17 +57,19 @@ def test_it_gives_the_usual_measures_and_declares_what_it_has(case):
     assert set(model.about.highlights) <= model.parameters.keys()
     assert all(x.lowest <= x.default <= x.highest for x in model.parameters.values())
     assert {"prevalence", "incidence_past_year"} <= model.futures.quantities.keys()
-    assert model.refined().given == model.given._replace(refinement=4)
+    assert calls.refined(model).given == model.given._replace(refinement=4)
 
 
 @cases(("south-africa", "published"), ("south-africa-by-age", "results"), ("counts", "standard"))
 def test_a_block_equals_single_draws_and_groups_add_up(case):
-    model = model_of(case).prepared(adults=(DATE, 1e6))
+    model = calls.prepared(model_of(case), adults=(DATE, 1e6))
     counts = [name for name in model.about.counts if name not in measures.STAND_INS and measures.is_count(name)]
     by_sex = [Stratum(sex, 15, 49, DATE, name) for sex in model.about.sexes for name in counts]
     strata, draws = [Stratum("both", 15, None, DATE, "population"), *every_measure(model), *by_sex], draws_of(model, 3)
-    block = Batched(lambda values: model.simulate(values, strata).values, (3, 1), tunable=True)(draws)
-    single = jax.jit(lambda values: model.simulate(values, strata).values)({name: x[1] for name, x in draws.items()})
+    block = Batched(lambda values: calls.simulate(model, values, strata).values, (3, 1), tunable=True)(draws)
+    single = jax.jit(lambda values: calls.simulate(model, values, strata).values)(
+        {name: x[1] for name, x in draws.items()}
+    )
     assert np.isfinite(block).all() and (block >= 0).all() and (block[0] != block[1]).any()
     np.testing.assert_allclose(block[1], single, rtol=1e-9)
     np.testing.assert_allclose(block[:, 0], 1e6)
@@ -83,7 +85,9 @@ def test_its_gradient_matches_differences(case):
     strata, points = every_measure(model), draws_of(model, 2)
     direction = {name: x[1] - model.parameters[name].default for name, x in points.items()}
     line = {name: np.array([x[0] + step * direction[name] for step in (0, 1e-4, -1e-4)]) for name, x in points.items()}
-    function = jax.value_and_grad(lambda values: jax.numpy.log1p(100 * model.simulate(values, strata).values).sum())
+    function = jax.value_and_grad(
+        lambda values: jax.numpy.log1p(100 * calls.simulate(model, values, strata).values).sum()
+    )
     found, gradient = Batched(function, (3, 1))(line)
     slope = sum((gradient[name][0] * direction[name]).sum() for name in direction)
     assert slope == pytest.approx((found[1] - found[2]) / 2e-4, rel=1e-4)
@@ -92,7 +96,7 @@ def test_its_gradient_matches_differences(case):
 @cases(("south-africa", "published"), ("counts", "standard"))
 def test_a_policy_that_changes_nothing_equals_its_counterfactual(case):
     """And before it begins, both are the epidemic that is fitted, with one meaning for the past year's incidence."""
-    model = model_of(case).prepared(art=None)
+    model = calls.prepared(model_of(case), art=None)
     futures, draws = model.futures, draws_of(model, 2)
     nothing = {"coverage": 0.0} if "eligibility" in futures.options else {}
     scenario = futures.scenario("nothing", {"start_year": 2012, "horizon": 3, **nothing})
@@ -103,7 +107,9 @@ def test_a_policy_that_changes_nothing_equals_its_counterfactual(case):
 
     dates = np.linspace(2007, 2008, 11)
     strata = [Stratum("both", 15, 49, date, name) for name in ("prevalence", "incidence") for date in dates]
-    prevalence, incidence = np.split(Batched(lambda x: model.simulate(x, strata).values, (2, 1))(draws), 2, axis=1)
+    prevalence, incidence = np.split(
+        Batched(lambda x: calls.simulate(model, x, strata).values, (2, 1))(draws), 2, axis=1
+    )
     found = {name: x[:, scenario.years.index(2008)] for name, x in arms["policy"].items()}
     np.testing.assert_allclose(found["prevalence"], prevalence[:, -1], rtol=0.005)
     is_yearly = case[0] == "arcadia"  # EPP dates a year's incidence at the year's close

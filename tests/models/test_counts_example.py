@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hivjax
+from hivjax.models import calls
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "counts"
 SIMULATION = runpy.run_path(str(EXAMPLE / "simulate.py"))
@@ -16,7 +17,9 @@ TRUTH = SIMULATION["TRUTH"]
 def test_its_data_scatter_around_the_model_at_the_true_parameters():
     study = hivjax.load_study(EXAMPLE / "study.toml")
     assert (EXAMPLE / "counts.csv").read_text() == SIMULATION["table"]()
-    ratios = np.array([row.value for row in study.observations]) / study.model.simulate(TRUTH, study.strata).values
+    ratios = (
+        np.array([row.value for row in study.observations]) / calls.simulate(study.model, TRUTH, study.strata).values
+    )
     assert len(ratios) == 76 and ratios.mean() == pytest.approx(1, abs=0.05) and 0.08 < ratios.std() < 0.16
 
 

@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 
 import hivjax
 from hivjax.bundled import bundled
+from hivjax.models import calls
 from hivjax.models.cremin import Cremin
 from hivjax.models.cremin.counts import counted
 from hivjax.models.cremin.epidemic import Setting
@@ -31,9 +32,9 @@ def test_the_study_fits_nothing_that_is_from_memory(study):
 
 
 def test_ages_outside_the_model_and_art_files_are_refused():
-    assert "ages 15-54 only" in Cremin().cannot_predict(Stratum("both", 15, 59, 2005.5))
-    assert "ages 15-54 only" in Cremin().cannot_predict(Stratum("both", 15, None, 2005.5))
-    assert "no pregnancies" in Cremin().cannot_predict(Stratum("female", 45, 49, 2005.5, "antenatal"))
+    assert "ages 15-54 only" in calls.cannot_predict(Cremin(), Stratum("both", 15, 59, 2005.5))
+    assert "ages 15-54 only" in calls.cannot_predict(Cremin(), Stratum("both", 15, None, 2005.5))
+    assert "no pregnancies" in calls.cannot_predict(Cremin(), Stratum("female", 45, 49, 2005.5, "antenatal"))
     with pytest.raises(hivjax.InputError, match="cannot follow an ART file"):
         hivjax.load_study("kwazulu-natal", art=bundled("data") / "south-africa-2014" / "art.csv")
 
@@ -48,7 +49,7 @@ def test_the_calibration_solver_matches_the_reference_run(study):
     strata = [stratum._replace(date=float(year)) for stratum in columns.values() for year in reference["time"]]
     strata += [Stratum("female", age, age + 4, 2005.0) for age in range(15, 45, 5)]
     strata += [Stratum("female", 15, 49, 2005.0, "antenatal")]
-    found = np.asarray(jax.jit(lambda values: study.model.simulate(values, strata).values)(VALUES))
+    found = np.asarray(jax.jit(lambda values: calls.simulate(study.model, values, strata).values)(VALUES))
     np.testing.assert_allclose(found[:-7], reference[list(columns)].to_numpy().T.ravel(), rtol=1e-3, atol=1e-6)
     assert found[-1] == pytest.approx(np.average(found[-7:-1], weights=[0.239, 0.325, 0.225, 0.126, 0.066, 0.020]))
 
@@ -59,7 +60,9 @@ def test_gradients_match_finite_differences_in_all_12_parameters(study):
     point = {name: x for name, x in VALUES.items() if name not in fixed} | {"condom_rise_year": 1995.05}
     sizes = np.array([1e-5 if "year" in name else 1e-6 * abs(x) for name, x in point.items()])
     steps = np.vstack([np.diag(sizes), -np.diag(sizes), np.zeros(12)])
-    function = jax.value_and_grad(lambda x: study.log_likelihood(study.model.simulate(fixed | x, study.strata), x))
+    function = jax.value_and_grad(
+        lambda x: study.log_likelihood(calls.simulate(study.model, fixed | x, study.strata), x)
+    )
     values, gradients = Batched(function, blocks=(25, 1))(
         {k: x + steps[:, i] for i, (k, x) in enumerate(point.items())}
     )
@@ -96,7 +99,7 @@ def test_shorter_steps_barely_change_the_scenarios():
     run = Runner()
     options = {"circumcision": 0.8, "early_art": 0.8, "prep_coverage": 0.8, "scale_up_years": 1.25}
     scenario = run.futures.scenario("all", PRICES | options)
-    usual, fine = run([scenario]), jax.jit(lambda x: run.model.refined().futures.simulate(x, scenario))(VALUES)
+    usual, fine = run([scenario]), jax.jit(lambda x: calls.refined(run.model).futures.simulate(x, scenario))(VALUES)
     for name in ("incidence", "discounted_infections", "discounted_cost", "discounted_qalys"):
         print(name, usual[name][0, -1] / fine[name][-1] - 1)
         assert usual[name][0, -1] == pytest.approx(float(fine[name][-1]), rel=1e-3)
@@ -107,7 +110,7 @@ def test_parameters_are_recovered_from_simulated_data(study, tmp_path):
     truth = {"transmission_probability": 0.0007, "log_seed": -6.0, "condomless_ratio": 0.55, "male_low_share": 0.7}
     rng, se, bias = np.random.default_rng(0), 0.05, 0.4
     strata = study.strata + [Stratum(sex, 15, 49, year + 0.8) for sex in ("female", "male") for year in (1995, 2010)]
-    expected = logit(jax.jit(lambda x: study.model.refined().simulate(x, strata).values)(VALUES | truth))
+    expected = logit(jax.jit(lambda x: calls.simulate(calls.refined(study.model), x, strata).values)(VALUES | truth))
     rows = []
     for stratum, x in zip(strata, expected, strict=True):
         source = {"antenatal": "anc", "prevalence": "survey", "incidence": "incidence"}[stratum.measure]

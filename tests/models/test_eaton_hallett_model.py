@@ -7,6 +7,7 @@ import pytest
 from reference.posterior import table
 
 import hivjax
+from hivjax.models import calls
 from hivjax.models.base import ArtHistory
 from hivjax.models.eaton_hallett import behaviour, dynamics, epidemic, growth, natural_history, treatment
 from hivjax.models.eaton_hallett.model import PARAMETERS
@@ -44,7 +45,9 @@ def test_gradients_match_finite_differences_in_all_17_parameters(variant):
     point = {name: values[8] for name, values in parameter_sets().items()} | {"start_year": 1986.88}
     steps = 1e-6 * np.vstack([np.zeros(17), np.eye(17), -np.eye(17)])
     points = {name: point[name] + steps[:, index] for index, name in enumerate(PARAMETERS)}
-    function = jax.value_and_grad(lambda values: study.log_likelihood(study.model.simulate(values, study.strata)))
+    function = jax.value_and_grad(
+        lambda values: study.log_likelihood(calls.simulate(study.model, values, study.strata))
+    )
     values, gradients = Batched(function, blocks=(35, 1), quickly=True)(points)
     gradient = np.array([gradients[name][0] for name in PARAMETERS])
     assert (gradient != 0).all()
@@ -167,5 +170,5 @@ def test_an_epidemic_that_cannot_grow_is_impossible():
     model = hivjax.load_study().model
     values = {name: np.full(2, parameter.default) for name, parameter in PARAMETERS.items()}
     values["contact_rate"][1] = 0.5  # R0 is proportional to it, and near 5.8 at 3.95
-    simulation = jax.jit(jax.vmap(lambda v: model.simulate(v, [Stratum("both", 15, 49, 1990.5)])))(values)
+    simulation = jax.jit(jax.vmap(lambda v: calls.simulate(model, v, [Stratum("both", 15, 49, 1990.5)])))(values)
     assert simulation.possible.tolist() == [True, False]

@@ -7,6 +7,7 @@ import xarray as xr
 from reference.posterior import table
 
 import hivjax
+from hivjax.models import calls
 from hivjax.models.base import ArtHistory
 from hivjax.models.eaton_hallett import EatonHallett
 from hivjax.models.eaton_hallett.model import PARAMETERS
@@ -29,10 +30,10 @@ DATES = [2006.0, 2008.0, 2016.0, 2017.0, 2021.0, 2025.0]
 
 
 def indicators(values):
-    model = EatonHallett().prepared(art=HARD, ranges={"start_year": (1983, 1988)})
+    model = calls.prepared(EatonHallett(), art=HARD, ranges={"start_year": (1983, 1988)})
     oldest = {"prevalence": 49, "incidence": 49, "fraction_on_art": None}
     strata = [Stratum("both", 15, age, date, name) for name, age in oldest.items() for date in DATES]
-    return dict(zip(oldest, model.simulate(values, strata).values.reshape(3, -1), strict=True))
+    return dict(zip(oldest, calls.simulate(model, values, strata).values.reshape(3, -1), strict=True))
 
 
 def test_a_target_is_met_where_it_can_be_and_nothing_blows_up_where_it_cannot():

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 import hivjax
 from hivjax.inputs.reading.text import Source
+from hivjax.models import calls
 from hivjax.models.epp_asm import curve, table
 from hivjax.models.epp_asm.ages import single_ages
 from hivjax.models.epp_asm.people import People
@@ -132,12 +133,14 @@ def test_a_year_of_steps(variant):
 def test_the_samplers_gradient_matches_differences_under_each_rule(variant):
     """Its steps are compiled as kernels, and each rule puts other operations into them."""
     inputs = Source(Path("inputs.csv"), table.as_text(YEARS, {**FIGURES, **VARIANTS[variant]}))
-    model = STUDY.model.prepared(tables={"pjnz": inputs})
-    block = {name: np.full((48, *model.shapes[name].sizes), float(x.default)) for name, x in model.parameters.items()}
+    model = calls.prepared(STUDY.model, tables={"pjnz": inputs})
+    block = {
+        name: np.full((48, *calls.shapes(model)[name].sizes), float(x.default)) for name, x in model.parameters.items()
+    }
     block["log_r_end"][1:3] += [1e-6, -1e-6]
 
     def prevalence(values):
-        return model.simulate(values, [Stratum("both", 15, 49, 2015.5)]).values[0]
+        return calls.simulate(model, values, [Stratum("both", 15, 49, 2015.5)]).values[0]
 
     found, gradient = Compiled(lambda block: with_gradients(prevalence, block), tunable=True, large=True)(0, block)
     assert gradient["log_r_end"][0] == pytest.approx((found[1] - found[2]) / 2e-6, rel=1e-5)
@@ -199,7 +202,7 @@ def true_values(draws, axis=0):
 def test_a_count_on_art_that_the_model_cannot_reach_is_named(factor):
     on_art = FIGURES["on_art"] * np.where(np.array(YEARS) == 2011, factor, 1)[:, None]
     inputs = Source(Path("inputs.csv"), table.as_text(YEARS, {**FIGURES, "on_art": on_art}))
-    model = STUDY.model.prepared(tables={"pjnz": inputs})
+    model = calls.prepared(STUDY.model, tables={"pjnz": inputs})
     misfits = model.misfits(true_values(2))
     assert ["the model misses the ART target" in each for each in misfits] == [True] * (factor > 1)
 

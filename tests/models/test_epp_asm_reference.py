@@ -13,6 +13,7 @@ from real_files import DATASETS
 from scipy import integrate
 
 import hivjax
+from hivjax.models import calls
 from hivjax.priors.sites import sample_parameters
 from hivjax.studies.simulation import simulation_table
 from hivjax.surveillance import Stratum
@@ -88,7 +89,7 @@ def test_totals_by_sex(name, tmp_path):
         measure = measures.get(quantity.removesuffix("_15_plus"), "on_art")
         date = year + (0.5 if measure in ("infections", "hiv_deaths") else study.model.about.year_end)
         strata += [Stratum(sex, 15, None, date, measure) for sex in ("male", "female")]
-    found = jax.jit(lambda values: study.model.simulate(values, strata).values)(values)
+    found = jax.jit(lambda values: calls.simulate(study.model, values, strata).values)(values)
     np.testing.assert_allclose(found.reshape(-1, 2), rows[["male", "female"]], rtol=1e-6)
 
 
@@ -99,7 +100,7 @@ def test_one_region_at_mid_year_keeps_to_spectrums_population(tmp_path):
     model = hivjax.load_study(study_of(path, "", tmp_path)).model
     strata = [Stratum(sex, 15, 49, date, "population") for sex in ("male", "female") for date in (1980.5, 1990.5)]
     values = {name: x.default for name, x in model.parameters.items()} | {"walk": np.zeros(3)}
-    found = jax.jit(lambda values: model.simulate(values, strata).values)(values)
+    found = jax.jit(lambda values: calls.simulate(model, values, strata).values)(values)
     np.testing.assert_allclose(
         found, model.setting.figures["population"][[10, 20], 15:50].sum(axis=1).T.ravel(), rtol=0.005
     )

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import hivjax
+from hivjax.models import calls
 from hivjax.models.medlock_galvani import MedlockGalvani, dynamics, tables
 from hivjax.models.medlock_galvani.ages import age_grid, ageing_out, stable_population
 from hivjax.models.medlock_galvani.changes import changed
@@ -205,13 +206,13 @@ def test_short_steps_and_all_ages_change_little_of_what_calibration_simulates(st
     extra = [Stratum("both", 15, 49, 2000.5, "incidence"), Stratum("female", 15, 49, 2000.5, "antenatal")]
     strata = [*study.strata, *extra]
     one_draw = {name: np.array([x]) for name, x in LIKE_THE_FIT.items()}
-    fast = Batched(lambda values: study.model.simulate(values, strata).values, (1, 1), tunable=True)(one_draw)[0]
+    fast = Batched(lambda values: calls.simulate(study.model, values, strata).values, (1, 1), tunable=True)(one_draw)[0]
 
     bands = [Stratum("female", age, age + 4, 2000.5) for age in (15, 20, 25)]
     everybody = Stratum("both", 0, None, 2000.5)
-    found = jax.jit(lambda values: study.model.refined().simulate(values, [*strata, *bands, everybody]).values)(
-        LIKE_THE_FIT
-    )
+    found = jax.jit(
+        lambda values: calls.simulate(calls.refined(study.model), values, [*strata, *bands, everybody]).values
+    )(LIKE_THE_FIT)
     np.testing.assert_allclose(fast, found[: len(strata)], rtol=1e-3)
     # Fertility is constant within a band, so there antenatal prevalence is simply women's.
     antenatal = [strata.index(band._replace(measure="antenatal")) for band in bands]
@@ -221,7 +222,7 @@ def test_short_steps_and_all_ages_change_little_of_what_calibration_simulates(st
 def test_the_gradient_of_the_likelihood_matches_finite_differences():
     study = hivjax.load_study("south-africa-by-age", variant="results")
     point = LIKE_THE_FIT | {"anc_extra_variance": 0.01}
-    both = jax.jit(jax.value_and_grad(lambda x: study.log_likelihood(study.model.simulate(x, study.strata), x)))
+    both = jax.jit(jax.value_and_grad(lambda x: study.log_likelihood(calls.simulate(study.model, x, study.strata), x)))
     gradient = both(point)[1]
     for name, value in point.items():
         above, below = (both(point | {name: value + step})[0] for step in (1e-6, -1e-6))
@@ -238,7 +239,7 @@ def test_the_gradient_of_the_likelihood_matches_finite_differences():
     ],
 )
 def test_what_cannot_be_predicted_is_explained(stratum, reason):
-    assert reason in MedlockGalvani().cannot_predict(stratum)
+    assert reason in calls.cannot_predict(MedlockGalvani(), stratum)
 
 
 def test_art_is_refused_rather_than_ignored():

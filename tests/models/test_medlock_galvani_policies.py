@@ -9,13 +9,14 @@ import pytest
 from hivjax import InputError
 from hivjax.analyses.projection import Projector, headline_draws
 from hivjax.bundled import bundled
+from hivjax.models import calls
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.policy.scenario_files import read_scenarios
 
 pytestmark = pytest.mark.xdist_group("medlock-galvani policies")
 
 CALCULATED = pd.read_csv(Path(__file__).parents[1] / "reference/medlock-galvani-calculated.csv", index_col="quantity")
-MODEL = MedlockGalvani().prepared(variant="results")
+MODEL = calls.prepared(MedlockGalvani(), variant="results")
 PAPER = {name: np.array([parameter.default]) for name, parameter in MODEL.parameters.items()}
 
 

@@ -10,6 +10,7 @@ from inputs.helpers import as_fitted
 from scipy.special import expit, logit
 
 import hivjax
+from hivjax.models import calls
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.medlock_galvani.tables import FEMALE, MALE
 from hivjax.models.medlock_galvani.variants import VARIANTS, Variant, even_grid
@@ -73,7 +74,7 @@ def test_the_gradient_of_prevalence_in_2025_matches_the_independent_calculation(
 
 
 def test_a_scenarios_outcomes_have_the_gradients_of_finite_differences():
-    futures = MedlockGalvani().prepared(variant="results").futures
+    futures = calls.prepared(MedlockGalvani(), variant="results").futures
     scenario = futures.scenario("young women", {"horizon": 5, "coverage": 0.5, "sex": "female", "age_max": 24})
 
     def outcome(coverage):
@@ -99,8 +100,8 @@ def test_the_default_grid_is_near_continuous_age_in_every_age_group(monkeypatch)
         monkeypatch.setitem(VARIANTS, str(cells), Variant(even_grid(cells)))
 
     def simulated(variant):
-        model = MedlockGalvani().prepared(variant=variant)
-        simulate = jax.jit(lambda values: model.simulate(values, strata).values)
+        model = calls.prepared(MedlockGalvani(), variant=variant)
+        simulate = jax.jit(lambda values: calls.simulate(model, values, strata).values)
         return np.array([simulate(fitted), simulate(papers)])
 
     limit = 2 * simulated("40") - simulated("20")
@@ -120,7 +121,7 @@ def test_the_bundled_study_converges_and_nuts_agrees():
 def test_parameters_are_recovered_from_simulated_data(tmp_path):
     """The bundled study's design, with every parameter free."""
     study, rng = hivjax.load_study("south-africa-by-age"), np.random.default_rng(0)
-    expected = jax.jit(lambda values: study.model.refined().simulate(values, study.strata).values)(TRUTH)
+    expected = jax.jit(lambda values: calls.simulate(calls.refined(study.model), values, study.strata).values)(TRUTH)
     rows = []
     for each, prevalence in zip(study.observations, np.asarray(expected), strict=True):
         is_anc, who = each.source == "anc", each.stratum

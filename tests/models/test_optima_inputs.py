@@ -17,6 +17,7 @@ import hivjax
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.preview import preview
 from hivjax.inputs.reading.text import Source
+from hivjax.models import calls
 from hivjax.models.counting import Simulation
 from hivjax.models.optima import Optima
 from hivjax.models.optima.people import People
@@ -100,7 +101,7 @@ def test_a_result_carries_its_tables(copied, tmp_path):
     summary = {"inputs": {name: {"file": source.path.name} for name, source in recipe.sources.items()}}
     result = new_result(xr.DataTree(), summary, recipe)
     shutil.rmtree(tmp_path / "swaziland")
-    assert result.study.model.refined().tables.size[-2] == 9000 and Optima().tables.size[-2] == 3040
+    assert calls.refined(result.study.model).tables.size[-2] == 9000 and Optima().tables.size[-2] == 3040
     assert "second-hand" in json.dumps(result.study.caveats)
 
 
@@ -156,7 +157,7 @@ def test_injectors_have_the_force_of_infection_of_the_paper_and_newcomers_make_t
         "links": "link,from,to,value\ninjecting,PWID,PWID,1\n",
         "constants": Optima.about.inputs["constants"].read_text(),
     }
-    model = Optima().prepared(tables={name: Source(Path(name), x) for name, x in tables.items()})
+    model = calls.prepared(Optima(), tables={name: Source(Path(name), x) for name, x in tables.items()})
     people, events, change, qalys = at_the_start(model)
 
     stages = np.array([1 / 0.245, 1 / 0.51, 1 / 0.51, 2])

@@ -18,6 +18,7 @@ from scipy.special import expit, logit
 
 import hivjax
 from hivjax.analyses.projection import Projector
+from hivjax.models import calls
 from hivjax.models.user.audit import Audit
 from hivjax.models.user.compartmental import loading as own_model
 from hivjax.policy.scenario_files import read_scenarios
@@ -258,9 +259,9 @@ def test_groups_add_up_to_the_strata_of_the_data(tmp_path):
     model = hivjax.load_study(written(tmp_path, model)).model
     strata = [Stratum("both", 15, 49, 1990.5), Stratum("female", 15, 49, 1990.5, "antenatal")]
     strata.append(Stratum("female", 15, 24, 1985.1))
-    np.testing.assert_allclose(model.simulate({"rate": 0.0}, strata).values, [0.6 / 4, 0.3 / 2, 0.1])
-    assert "do not add up" in model.cannot_predict(Stratum("male", 15, 24, 1990.5))
-    assert "starts in 1980" in model.cannot_predict(Stratum("male", 15, 49, 1979.5))
+    np.testing.assert_allclose(calls.simulate(model, {"rate": 0.0}, strata).values, [0.6 / 4, 0.3 / 2, 0.1])
+    assert "do not add up" in calls.cannot_predict(model, Stratum("male", 15, 24, 1990.5))
+    assert "starts in 1980" in calls.cannot_predict(model, Stratum("male", 15, 49, 1979.5))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import expit
 
 import hivjax
+from hivjax.models import calls
 
 MODEL = """
 import jax, hivjax
@@ -29,7 +30,9 @@ def test_it_is_loaded_and_a_change_to_it_is_seen(tmp_path):
     )
     exec(MODEL, names := {})
     for study in (hivjax.load_study(path), hivjax.load_study(path, model=names["Growth"])):
-        found = jax.jit(lambda values, study=study: study.model.simulate(values, study.strata).values)({"rate": 0.2})
+        found = jax.jit(lambda values, study=study: calls.simulate(study.model, values, study.strata).values)(
+            {"rate": 0.2}
+        )
         assert found[0] == pytest.approx(0.2 * expit(0.2 * 4.5))
     names["TOP"] = 3e5
     with pytest.raises(hivjax.InputError, match="no longer computes what it did"):

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import hivjax
+from hivjax.models import calls
 from hivjax.priors.prior import fixed_values
 from hivjax.results.nation.estimates import combine_again
 from hivjax.user_code import trust
@@ -34,7 +35,7 @@ def test_a_stored_result_opens_whole(folder, observations, monkeypatch):
     study, draw = result.study, {name: x[0] for name, x in result.draws(1).items()}
     assert result.converged and len(study.observations) == observations
     assert "HIV prevalence, 15-49" in result._repr_html_()
-    found = jax.jit(lambda draw: study.log_likelihood(study.model.simulate(draw, study.strata), draw))(
+    found = jax.jit(lambda draw: study.log_likelihood(calls.simulate(study.model, draw, study.strata), draw))(
         fixed_values(study.priors) | draw
     )
     np.testing.assert_allclose(found, result.data["sample_stats"]["total_log_likelihood"][0, 0], atol=1e-6)

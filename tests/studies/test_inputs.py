@@ -1,5 +1,6 @@
 """Files as people save them give the same result; mistakes get the file, the place and the cure."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from hivjax.inputs.art import read_art
 from hivjax.inputs.prevalence import read_prevalence
 from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy.selection import Reader
+from hivjax.models import calls
 
 STUDY = hivjax.load_study()
 PREVALENCE, ART, PRIORS = (STUDY.sources[name].text for name in ("prevalence", "art", "priors"))
@@ -19,7 +21,7 @@ HEADER = "source,year,sex,age_min,age_max,prevalence,lower,upper,se,n\n"
 
 
 def observations(text):
-    return read_prevalence(Source(Path("mine.csv"), text), Reader(STUDY.model.cannot_predict))[0]
+    return read_prevalence(Source(Path("mine.csv"), text), Reader(partial(calls.cannot_predict, STUDY.model)))[0]
 
 
 SAVED_AS = {

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from hivjax.analyses.projection import SOLVER_TOLERANCE
 from hivjax.errors import InputError
 from hivjax.inputs.reading.text import Source
-from hivjax.models.base import Model, by_draw
+from hivjax.models import calls
+from hivjax.models.base import Model
 from hivjax.models.user.audit import Audit
 from hivjax.policy import costs
 from hivjax.policy.outcomes import BLOCK, OUTCOMES, Bought, Outcomes, taken
@@ -146,7 +147,7 @@ class LeverOutcomes(Outcomes):
         self.notes = [*model.about.faults, *([f"every plan is run with {chosen}"] if chosen else [])]
 
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
-        draws, policies = by_draw(self.model, values), self.model.policies
+        draws, policies = calls.by_draw(self.model, values), self.model.policies
         count = len(next(iter(draws.values())))
         adults = Batched(lambda x: jnp.asarray(self.model.futures.size(x, self._scenario), float), (BLOCK, 1))(draws)
         funded = {name: policies.levers[name] for each in self.programmes.each for name in each.acts_on}
@@ -217,7 +218,7 @@ class LeverOutcomes(Outcomes):
 
     def check_steps(self, cases: Any, spending: np.ndarray) -> None:
         if self.model.about.untested:
-            some, refined = taken(cases, slice(BLOCK)), LeverOutcomes(self.model.refined(), self.programmes)
+            some, refined = taken(cases, slice(BLOCK)), LeverOutcomes(calls.refined(self.model), self.programmes)
             found, finer = self.totals(some, spending), refined.totals(some, spending)
             if (np.abs(found - finer) > SOLVER_TOLERANCE * np.abs(finer)).any():
                 raise InputError(

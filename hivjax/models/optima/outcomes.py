@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError
-from hivjax.models.base import Model, by_draw
+from hivjax.models import calls
+from hivjax.models.base import Model
 from hivjax.models.optima import funding
 from hivjax.models.optima.counts import COUNTS
 from hivjax.models.optima.dynamics import Events
@@ -78,7 +79,7 @@ class OptimaOutcomes(Outcomes):
         self._history = Compiled(history)
 
     def cases(self, values: Mapping[str, Any], rng: np.random.Generator | None) -> Cases:
-        parameters = by_draw(self.model, values)
+        parameters = calls.by_draw(self.model, values)
         count = len(next(iter(parameters.values())))
         people, so_far, today = in_blocks(self._history, BLOCK, count, lambda rows: (taken(parameters, rows),))
         curves = self.curves(count, rng)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from hivjax.errors import InputError
+from hivjax.models import calls
 from hivjax.models.base import About, Model
 from hivjax.priors.parameter import Parameter, require_few_enough
 from hivjax.surveillance import Stratum
@@ -47,7 +48,7 @@ def fingerprint(kind: type[Model]) -> str:
     values = {}
     for name, x in model.parameters.items():
         room = min(x.highest - x.default, 1) or -min(x.default - x.lowest, 1)
-        values[name] = x.default + 0.01 * room * rng.uniform(1, 2, model.shapes[name].sizes)
+        values[name] = x.default + 0.01 * room * rng.uniform(1, 2, calls.shapes(model)[name].sizes)
     first = model.about.first_date if math.isfinite(model.about.first_date) else 1980
     groups = model.about.groups or [("both", 15, 49)]
     strata = [
@@ -57,5 +58,5 @@ def fingerprint(kind: type[Model]) -> str:
         for years in range(1, 42, 4)
     ]
     with jax.enable_x64(True):
-        found = jax.jit(lambda values: model.simulate(values, strata).values)(values)
+        found = jax.jit(lambda values: calls.simulate(model, values, strata).values)(values)
     return hashlib.sha256(" ".join(f"{x:.7g}" for x in np.asarray(found)).encode()).hexdigest()[:16]

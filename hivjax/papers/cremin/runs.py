@@ -9,6 +9,7 @@ import numpy as np
 
 from hivjax.bundled import bundled
 from hivjax.inputs.reading import text
+from hivjax.models import calls
 from hivjax.models.cremin import Cremin
 from hivjax.policy.scenario import Scenario
 from hivjax.policy.scenario_files import read_scenarios
@@ -60,7 +61,7 @@ class Runner:
     """Runs many scenarios at one set of parameters, a block of scenarios at a time. They must share their dates."""
 
     def __init__(self) -> None:
-        self.model = Cremin().prepared(ranges={name: (x, x) for name, x in VALUES.items()})
+        self.model = calls.prepared(Cremin(), ranges={name: (x, x) for name, x in VALUES.items()})
         futures = self.futures = self.model.futures
         baseline = self.baseline = futures.scenario("baseline", PRICES)
         self._program = Batched(lambda x: futures.simulate(x[0], baseline._replace(settings=x[1])), costly=True)
@@ -94,7 +95,7 @@ def run_all(progress: Listener) -> Runs:
     names, sexes = ("prevalence", "incidence"), ("female", "male")
     strata = [Stratum(sex, age, age + 4, YEAR_BY_AGE, name) for name in names for sex in sexes for age in AGE_GROUPS]
     with jax.enable_x64(True):
-        found = jax.jit(lambda values: run.model.simulate(values, strata).values)(VALUES)
+        found = jax.jit(lambda values: calls.simulate(run.model, values, strata).values)(VALUES)
     by_age = dict(zip(names, np.reshape(np.asarray(found), (2, 2, -1)), strict=True))
     progress(Progress("Scenarios", "sweeping 2,000 combinations"))
     sweep = run.on_grid(*([_IN_SWEEP | {key: x} for x in levels] for key, levels in SWEEP.items()))

@@ -14,6 +14,7 @@ from hivjax.bundled import bundled
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.table import rows
 from hivjax.likelihood.links import linked
+from hivjax.models import calls
 from hivjax.models.optima import Optima, funding
 from hivjax.models.optima.mode import bundled_mode
 from hivjax.models.optima.outcomes import Cases, OptimaOutcomes
@@ -78,7 +79,9 @@ def epidemic_statistics(study: Study, outcomes: OptimaOutcomes) -> dict[str, flo
     model, mode = cast(Optima, outcomes.model), bundled_mode()
     both = {name: np.array([0.0, mode[name][0]]) for name in model.parameters}
     strata = [*_STRATA.values(), *study.strata]
-    levels, targets = np.split(Batched(lambda p: model.simulate(p, strata).values, (2, 1))(both).T, [len(_STRATA)])
+    levels, targets = np.split(
+        Batched(lambda p: calls.simulate(model, p, strata).values, (2, 1))(both).T, [len(_STRATA)]
+    )
     cases = outcomes.cases(both, None)
     people = cases.people
     series = dict(zip(_STRATA, levels, strict=True)) | {

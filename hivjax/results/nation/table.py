@@ -11,6 +11,7 @@ import pandas as pd
 from hivjax import measures, wording
 from hivjax.errors import InputError
 from hivjax.inputs.reading.notes import listed
+from hivjax.models import calls
 from hivjax.priors.prior import fixed_values
 from hivjax.results import yearly
 from hivjax.results.result import Result
@@ -99,7 +100,7 @@ def _counts(result: Result, strata: Sequence[Stratum], count: int, rng: np.rando
     study, chosen = result.study, rng.permutation(result.data["posterior"].sizes["draw"])[:count]
     draws = study.continued({name: x[chosen] for name, x in result.draws().items()}, int(rng.integers(2**31)))
     fixed = fixed_values(study.priors)
-    return Batched(lambda values: study.model.simulate(fixed | values, strata).values, costly=True)(draws)
+    return Batched(lambda values: calls.simulate(study.model, fixed | values, strata).values, costly=True)(draws)
 
 
 def _summed(published: Mapping[Stratum, float], strata: Sequence[Stratum]) -> np.ndarray:

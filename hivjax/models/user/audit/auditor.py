@@ -11,6 +11,7 @@ import numpy as np
 
 from hivjax import wording
 from hivjax.errors import InputError
+from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.models.user.audit import balance, below_zero, yearly
 from hivjax.models.user.audit.below_zero import BelowZero
@@ -51,7 +52,7 @@ class Audit:
         if not model.about.untested:
             return None, []
         if isinstance(model, Adapter):
-            crossings = self._run(last, partial(below_zero.in_the_fit, model.refined(), last), model.own(draws))
+            crossings = self._run(last, partial(below_zero.in_the_fit, calls.refined(model), last), model.own(draws))
             return below_zero.summarised(crossings), []
         first = model.about.first_date if math.isfinite(model.about.first_date) else first
         dates, groups = yearly.dates_and_groups(model, first, last)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.models.user.audit import yearly
 from hivjax.models.user.compartmental.adapter import Adapter
@@ -22,10 +23,10 @@ def unread_parameters(model: Model, values: Values, strata: list[Stratum]) -> li
     dates, groups = yearly.dates_and_groups(model, min(x.date for x in strata) - 1, max(x.date for x in strata))
 
     def outputs(values: Values) -> Any:
-        found: list[Any] = [model.simulate(values, strata), dict(model.derived(values))]
+        found: list[Any] = [calls.simulate(model, values, strata), dict(model.derived(values))]
         if groups:
             found.append(yearly.counted(model, dates, groups, {name: x[..., None] for name, x in values.items()}))
-        if model.has_policies:
+        if calls.has_policies(model):
             found.append(model.futures.simulate(values, model.futures.scenario("default", {})))
         return found
 
