@@ -50,29 +50,10 @@ def interval(mean: float, lower: float, upper: float, unit: str = "number") -> s
     return f"{a}{sign} ({b} to {c})"
 
 
-def has_converged(summary: Mapping[str, Any]) -> bool:
-    """Whether a fit converged.
-
-    A Laplace approximation whose draws were never weighted passed no check, whatever its verdict says.
-    """
-    mode = summary["map"]
-    return summary["converged"] and (not mode or "ess" in mode)
-
-
 def doubt(summary: Mapping[str, Any]) -> str:
     """Why a fit's figures must not be taken for those of its posterior, or "" if they may be."""
-    reasons = {NOT_CONVERGED: not has_converged(summary), APPROXIMATE: summary["map"]}
+    reasons = {NOT_CONVERGED: not summary["converged"], APPROXIMATE: summary["map"]}
     return "; ".join(reason for reason, holds in reasons.items() if holds)
-
-
-def check_outcome(summary: Mapping[str, Any]) -> str:
-    """The outcome of NUTS's check: "agree", "disagree" or "could not tell"; or "" if there was no check.
-
-    It is worked out from the figures, since a stored summary need not have the key `outcome`.
-    """
-    if not (check := summary["cross_check"]):
-        return ""
-    return "could not tell" if not summary["nuts"]["converged"] else "agree" if check["agree"] else "disagree"
 
 
 def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -91,7 +72,7 @@ def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         gap = f"largest difference {number(check['largest_z'], '.1f')} Monte Carlo errors"
         gap += f", of {check['limit']:.1f} allowed"
         outcomes = {"agree": f"the samplers agree: {gap}", "disagree": f"the samplers DISAGREE: {gap}"}
-        lines.append(("Cross-check", outcomes.get(check_outcome(summary), "COULD NOT TELL, as NUTS did not converge")))
+        lines.append(("Cross-check", outcomes.get(check["outcome"], "COULD NOT TELL, as NUTS did not converge")))
     if device := summary.get("device"):
         lines.append(("Ran on", device))
     if mode := summary["map"]:

@@ -24,7 +24,7 @@ def admit(result: Result, allow_unconverged: bool) -> str:
     converge, unless the user has allowed that.
     """
     title = result.summary["title"]
-    if not wording.has_converged(result.summary) and not allow_unconverged:
+    if not result.converged and not allow_unconverged:
         why = "It is a Laplace approximation that was never checked." if result.converged else result.summary["verdict"]
         raise InputError(
             f"The fit of '{title}' did not converge, so anything worked out from it may be wrong. {why} Fit it again. "

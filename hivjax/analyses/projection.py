@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import ARMS, Projection
 from hivjax.errors import InputError, suggest
@@ -200,7 +199,7 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
     about = {
         "format_version": FORMAT_VERSION,
         **{key: result.summary[key] for key in ("title", "model", "variant", "inputs", "settings")},
-        "converged": wording.has_converged(result.summary),
+        "converged": result.converged,
         doubt.CAUTION: caution,
         "notes": notes,
         "caveats": study.caveats,

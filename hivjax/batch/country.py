@@ -7,7 +7,7 @@ from typing import Any
 
 from hivjax.batch.jobs import Job, unused_name
 from hivjax.batch.overview import FAILED
-from hivjax.batch.running import run_jobs
+from hivjax.batch.running import require_a_worker, run_jobs
 from hivjax.calibration.fitting import checked_settings, finished_fit, fit_once, other_version
 from hivjax.errors import InputError
 from hivjax.files import safe_name
@@ -50,8 +50,7 @@ def fit_country(
         raise InputError(f"fit_country was given a {type(study).__name__}. Give a file, or what load_regions returns.")
     if (workers or scheduler) and out is None:
         raise InputError("Workers keep each region's fit in a folder. Give `out`, or leave out workers and scheduler.")
-    if workers is not None and workers < 1:
-        raise InputError(f"workers is {workers}. Give 1 or more.")
+    require_a_worker(workers)
     studies = study if isinstance(study, Mapping) else load_regions(study)
     codes = (each.sources["model"] for each in studies.values() if "model" in each.sources)
     if (workers or scheduler) and any(map(is_class, codes)):

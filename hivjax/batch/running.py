@@ -57,12 +57,16 @@ def fit_many(
     names, other_priors = ([*map(str, [x] if isinstance(x, str | Path) else x)] for x in (studies, priors))
     if not names or "seed" in options:
         raise InputError("Give fit_many one or more studies, and any seeds as a list, as in seeds=[0, 1].")
-    if workers is not None and workers < 1:
-        raise InputError(f"workers is {workers}. Give 1 or more.")
+    require_a_worker(workers)
     jobs = list_jobs(names, by_region, other_priors, seeds, {}, options)
     with listening(progress) as listener:
         header, rows = tidy(run_batch(jobs, Path(out), scheduler, workers, overwrite, listener))
     return pd.DataFrame(rows, columns=pd.Index(header))
+
+
+def require_a_worker(workers: int | None, name: str = "workers") -> None:
+    if workers is not None and workers < 1:
+        raise InputError(f"{name} is {workers}. Give 1 or more.")
 
 
 def run_batch(

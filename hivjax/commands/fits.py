@@ -11,6 +11,7 @@ from hivjax import wording
 from hivjax.batch import overview, running
 from hivjax.batch.country import fit_regions
 from hivjax.batch.jobs import list_jobs
+from hivjax.batch.running import require_a_worker
 from hivjax.calibration.cross_checking import cross_check
 from hivjax.calibration.fitting import checked_settings, fit
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
@@ -33,7 +34,7 @@ from imisjax.toolkit import claimed
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
-    _check_workers(arguments)
+    require_a_worker(arguments.workers, "--workers")
     studies, chosen = _studies(arguments), options.sampling(arguments)
     if arguments.classic is not None:
         chosen = {"sampler": "imis", **chosen, "classic": imisjax.Classic(optimisations=arguments.classic)}
@@ -121,7 +122,7 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
 
 def run_batch(arguments: argparse.Namespace) -> int:
     changes, chosen, out = options.study_changes(arguments), options.sampling(arguments), arguments.out
-    _check_workers(arguments)
+    require_a_worker(arguments.workers, "--workers")
     jobs = list_jobs(arguments.studies, bool(arguments.by), arguments.priors, arguments.seeds, changes, chosen)
     with listening(True) as progress:
         outcomes = running.run_batch(jobs, out, arguments.scheduler, arguments.workers, arguments.overwrite, progress)
@@ -131,11 +132,6 @@ def run_batch(arguments: argparse.Namespace) -> int:
         print_paragraph(f"{each.job.name}: {each.message}")
     print(f"\nOverview: {out / overview.OVERVIEW}")
     return BAD_INPUT if any(job.error for job in jobs) else NOT_CONVERGED if troubled else CONVERGED
-
-
-def _check_workers(arguments: argparse.Namespace) -> None:
-    if arguments.workers is not None and arguments.workers < 1:
-        raise InputError(f"--workers is {arguments.workers}. Give 1 or more.")
 
 
 def run_reproduce(arguments: argparse.Namespace) -> int:

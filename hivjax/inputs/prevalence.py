@@ -84,8 +84,10 @@ def read_comparison(
     elif place and place not in areas:
         place = ""
         notes.append(f"no row is for {region}, so the nation's are shown beside that region's fit")
-    by_site = {row.source for row in fitted if row.site} if source.rules >= 3 else set()
-    is_one_area = source.rules >= 3 and after is not None and len(areas) == 1  # such a file is fitted whole
+    by_site = {row.source for row in fitted if row.site} if source.rules.compares_by_place else set()
+    is_one_area = (
+        source.rules.compares_by_place and after is not None and len(areas) == 1
+    )  # such a file is fitted whole
 
     def why_not(row: PrevalenceRow) -> str:
         if plain(row.region) != place and not (is_one_area or (row.site and not region)):

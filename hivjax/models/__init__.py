@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hivjax.bundled import bundled
 from hivjax.inputs.formats.epp import Workset
 from hivjax.models.base import Model
 from hivjax.models.cremin import Cremin
-from hivjax.models.eaton_hallett import EatonHallett
+from hivjax.models.eaton_hallett import EatonHallett, starter
 from hivjax.models.epp_asm import EppAsm
 from hivjax.models.epp_asm.pjnz import usable_workset
 from hivjax.models.medlock_galvani import MedlockGalvani
@@ -27,6 +28,17 @@ MODELS: dict[str, type[Model]] = {
     "optima": Optima,
     "epp-asm": EppAsm,
 }
+
+
+class UsualModel(NamedTuple):
+    """The model that is used where none is named, and from which `hivjax init` starts a study of tables."""
+
+    model: str
+    study: str  # the bundled study that is fitted where none is named
+    place: str
+    example: Path  # the folder of that place's prevalence.csv and art.csv
+    programme: Callable[[float | None], tuple[str, list[str]]]  # a new study's [programme] table, and notes on it
+    fixed: str  # an example of a line under [fix]
 
 
 class ExampleCountry(NamedTuple):
@@ -60,7 +72,21 @@ def _arcadia() -> ExampleCountry:
     return ExampleCountry("Arcadia, a made-up country", example.NAME, list(example.epp_regions()), example.pjnz())
 
 
-STARTER_MODEL = "eaton-hallett"  # of the study that `hivjax init` writes for tables of data
+USUAL = UsualModel(
+    "eaton-hallett",
+    study="south-africa",
+    place="South Africa",
+    example=bundled("data") / "south-africa-2014",
+    programme=starter.programme,
+    fixed="early_infectiousness = 9.2",
+)
+GENERIC_PRIORS = {"eaton-hallett": "eaton-hallett-generic"}  # by model: those that suit any country
+TUNED_PRIORS = {  # the bundled priors that were made for one place
+    **{f"eaton-hallett{end}": "South Africa" for end in ("", "-low-early", "-printed-order", "-wide")},
+    "cremin": "KwaZulu-Natal",
+    "medlock-galvani": "South Africa",
+    "optima": "Swaziland",
+}
 COUNTRY_FILES = CountryFiles("epp-asm", usable_workset, _arcadia)
 EXAMPLE_BUDGET = ExampleBudget("optima", "Swaziland", bundled_mode)
 DATABOOK_IMPORTER = import_databook  # for `hivjax import`

@@ -1,8 +1,4 @@
-"""Work out the recipe and the variables that a result of format 1 may lack if hivjax 0.1 wrote it.
-
-In such a result every error is Normal, on the logit or on the log of a count. Only antenatal data have a bias, or a
-variance beyond their stated errors.
-"""
+"""How a result that an earlier release stored is read: its summary, its recipe and its variables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,12 +9,50 @@ from scipy.special import expit, logit
 
 from hivjax import measures
 from hivjax.inputs.reading import text
+from hivjax.inputs.reading.rules import Rules
 from hivjax.likelihood.links import linked, unlinked
 from hivjax.likelihood.normal import ANC_BIAS, ANC_EXTRA_VARIANCE
 from hivjax.studies.recipe import Recipe
 
+_SECOND_RULES = Rules(
+    reads_dates=False,
+    reads_stated_units=False,
+    assumes_clusters=False,
+    judges_comments=False,
+    drops_contradictions=False,
+    compares_by_place=False,
+    checks_meaning=False,
+    normalises_site_prior=False,
+)
+_FIRST_RULES = _SECOND_RULES._replace(
+    reads_thousands=False, reads_spans_of_years=False, picks_country=False, prefers_se=False, checks_statements=False
+)
+READING_RULES = {1: _FIRST_RULES, 2: _SECOND_RULES, 3: Rules()}  # by the number that a summary records
 
-def rebuilt_recipe(summary: Mapping[str, Any], sources: Mapping[str, text.Source]) -> Recipe:
+
+def number_of(rules: Rules) -> int:
+    return next(number for number, each in READING_RULES.items() if each == rules)
+
+
+def current_summary(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored summary, with the outcome of its check and whether it converged as they are judged today."""
+    summary = dict(stored)
+    if (check := summary["cross_check"]) and "outcome" not in check:
+        outcome = "could not tell" if not summary["nuts"]["converged"] else "agree" if check["agree"] else "disagree"
+        summary["cross_check"] = {**check, "outcome": outcome}
+    if summary["map"] and "ess" not in summary["map"] and summary["converged"]:
+        summary["converged"] = False
+        summary["verdict"] = "Not checked: the draws of this Laplace approximation were never weighted. Fit it again."
+    return summary
+
+
+def recipe_of(summary: Mapping[str, Any], sources: Mapping[str, text.Source]) -> Recipe:
+    """The recipe of a stored result, with the rules by which its files were read."""
+    recipe = Recipe(sources=sources, **summary["study"]) if "study" in summary else _rebuilt_recipe(summary, sources)
+    return recipe._replace(reading_rules=READING_RULES[summary.get("reading_rules", 1)])
+
+
+def _rebuilt_recipe(summary: Mapping[str, Any], sources: Mapping[str, text.Source]) -> Recipe:
     """The recipe of a result whose summary has no key "study", rebuilt from that summary and its input files.
 
     Such a result had the paper's ART programme, the only one that its release knew.
@@ -38,7 +72,11 @@ def rebuilt_recipe(summary: Mapping[str, Any], sources: Mapping[str, text.Source
 
 
 def completed(stored: Mapping[str, xr.Dataset], fixed: Mapping[str, float]) -> dict[str, xr.Dataset]:
-    """The stored groups with all the variables of the working layout. They must have its names already."""
+    """The stored groups with all the variables of the working layout. They must have its names already.
+
+    In a result that lacks any, every error is Normal, on the logit or on the log of a count. Only antenatal data have a
+    bias, or a variance beyond their stated errors.
+    """
     groups = dict(stored)
     groups["constant_data"] = _with_intervals(groups["constant_data"], groups["observed_data"]["value"])
     if "comparison" in groups:

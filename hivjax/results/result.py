@@ -43,7 +43,11 @@ class Result(Reported):
     @property
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
-        return json.loads(self.data.attrs["summary"])
+        return migrations.current_summary(json.loads(self.data.attrs["summary"]))
+
+    @property
+    def _summary_text(self) -> str:
+        return json_text(json.loads(self.data.attrs["summary"]))
 
     @property
     def converged(self) -> bool:
@@ -58,7 +62,7 @@ class Result(Reported):
 
     @functools.cached_property
     def _study(self) -> Study:
-        return assemble(_stored_recipe(self))
+        return assemble(migrations.recipe_of(self.summary, _stored_sources(self)))
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -119,7 +123,7 @@ class Result(Reported):
             raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
         require_room_for(Kind.FIT, folder)
         report = {REPORT: self.page().html()} if (folder / REPORT).exists() else {}  # or it would be another fit's
-        if (folder / SUMMARY).exists() and (folder / SUMMARY).read_bytes() != json_text(self.summary).encode():
+        if (folder / SUMMARY).exists() and (folder / SUMMARY).read_bytes() != self._summary_text.encode():
             set_aside_analyses(folder)
         write_files(folder, files_of(self) | report)
 
@@ -132,7 +136,7 @@ def files_of(result: Result) -> dict[str, str | bytes]:
 
     The posterior comes first, so that it is put in place last and marks the others as whole.
     """
-    return {POSTERIOR: netcdf(result.data), SUMMARY: json_text(result.summary), ESTIMATES: frame_text(result.estimates)}
+    return {POSTERIOR: netcdf(result.data), SUMMARY: result._summary_text, ESTIMATES: frame_text(result.estimates)}
 
 
 def format_of(study: Study) -> int:
@@ -153,7 +157,7 @@ def format_of(study: Study) -> int:
 def new_result(data: xr.DataTree, summary: dict[str, Any], recipe: Recipe) -> Result:
     """Make a result that holds its recipe and the text of each file, so that its study can be made again."""
     choices = {key: x for key, x in recipe._asdict().items() if key != "sources"}
-    rules = {"reading_rules": choices.pop("reading_rules")}
+    rules = {"reading_rules": migrations.number_of(choices.pop("reading_rules"))}
     data.attrs["summary"] = json.dumps(plain({**summary, **rules, "study": choices}))
     data.attrs["input_files"] = json.dumps({name: source.text for name, source in recipe.sources.items()})
     return Result(readable(data))
@@ -162,13 +166,6 @@ def new_result(data: xr.DataTree, summary: dict[str, Any], recipe: Recipe) -> Re
 def _stored_sources(result: Result) -> dict[str, text.Source]:
     texts = json.loads(result.data.attrs["input_files"])
     return {name: text.Source(Path(file["file"]), texts[name]) for name, file in result.summary["inputs"].items()}
-
-
-def _stored_recipe(result: Result) -> Recipe:
-    summary, sources = result.summary, _stored_sources(result)
-    if "study" in summary:
-        return Recipe(sources=sources, **{"reading_rules": summary.get("reading_rules", 1), **summary["study"]})
-    return migrations.rebuilt_recipe(summary, sources)
 
 
 def load_result(folder: str | Path) -> Result:
@@ -185,7 +182,7 @@ def load_result(folder: str | Path) -> Result:
     )
     try:
         result = Result(readable(read_netcdf(path)))
-        summary = result.summary
+        summary = json.loads(result.data.attrs["summary"])
         is_newer = summary["format_version"] > FORMAT_VERSION
         stored = {} if is_newer else _stored_sources(result)
         is_whole = all(source.sha256 == summary["inputs"][name]["sha256"] for name, source in stored.items())

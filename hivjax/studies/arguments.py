@@ -12,10 +12,9 @@ from hivjax.inputs.reading.dicts import plain_data
 from hivjax.inputs.reading.frames import frame_source
 from hivjax.inputs.reading.schemas import list_of_tables, schema, worded
 from hivjax.inputs.reading.text import Source
+from hivjax.models import GENERIC_PRIORS, USUAL
 from hivjax.priors.given import given_source
-from hivjax.studies import borrowing
 
-USUAL_MODEL = "eaton-hallett"  # where neither a study nor a model is named
 _ARGUMENTS = {  # for the keys of a study file that `load_study` takes: the argument's name and an example
     "term": ("terms", '[{"source": "survey", "link": "probit"}]'),
     "population": ("population", '{"adults": 1_500_000, "year": 2010}'),
@@ -63,8 +62,8 @@ def base_and_overrides(
         if not isinstance(priors, str | os.PathLike | None):
             raise InputError(f"priors is a {type(priors).__name__}. Give a file, or a dict of priors by parameter.")
         return str(priors) if priors else None, None
-    name, code = model or (USUAL_MODEL, {})
-    has_base = not code and (study is not None or not has_data or name in borrowing.GENERIC_PRIORS)
+    name, code = model or (USUAL.model, {})
+    has_base = not code and (study is not None or not has_data or name in GENERIC_PRIORS)
     if has_base or "based_on" in priors:
         return priors.get("based_on"), given_source(priors)
     return given_source(priors), None

@@ -18,7 +18,7 @@ from hivjax.likelihood.normal import ANC_PARAMETERS
 from hivjax.likelihood.tables import read_terms
 from hivjax.likelihood.term import Term
 from hivjax.likelihood.whole import Likelihood, with_defaults
-from hivjax.models import calls
+from hivjax.models import USUAL, calls
 from hivjax.models.base import Given, Model
 from hivjax.models.user.compartmental import loading as own_model
 from hivjax.priors.file import Table, read_priors
@@ -33,7 +33,7 @@ from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, measure_of
 
 Read = TypeVar("Read")
 
-DEFAULT_STUDY = "south-africa"
+DEFAULT_STUDY = USUAL.study
 _WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
 
 

@@ -20,16 +20,9 @@ from hivjax.inputs.tidy.columns import read_tidy
 from hivjax.inputs.tidy.prevalence_rows import prevalence_rows
 from hivjax.inputs.words.countries import country_of
 from hivjax.inputs.words.labels import label
+from hivjax.models import GENERIC_PRIORS, TUNED_PRIORS, USUAL
 from hivjax.models.base import About
 
-GENERIC_PRIORS = {"eaton-hallett": "eaton-hallett-generic"}  # by model: those that suit any country
-TUNED_PRIORS = {  # the bundled priors that were made for one place
-    **{f"eaton-hallett{end}": "South Africa" for end in ("", "-low-early", "-printed-order", "-wide")},
-    "cremin": "KwaZulu-Natal",
-    "medlock-galvani": "South Africa",
-    "optima": "Swaziland",
-}
-EXAMPLE = bundled("data") / "south-africa-2014"  # whose files `hivjax init` copies
 _OF_A_COUNTRY = ("art", "country", "adults", "plhiv")  # options that make no sense with an example's prevalence
 _COUNTRY_COLUMNS = ("country", "countryname", "iso3", "countrycode")
 _CONVERTED = "the figures are for "  # begins a converter's note
@@ -252,17 +245,17 @@ def require_own_tables(about: About, unnamed: Sequence[str], data: Data, place: 
 
 def example_art() -> str:
     """The text of the example's ART file, with a title by which a copy that has not been replaced is known."""
-    return "# South Africa\n" + text.read(EXAMPLE / "art.csv").text
+    return f"# {USUAL.place}\n" + text.read(USUAL.example / "art.csv").text
 
 
 def require_example_replaced(data: Data) -> None:
     if "art" not in data.sources or data.sources["art"].text != example_art():
         return
-    home = Place("South Africa", "the example")
-    found = _place_of_data(data._replace(asked_country=data.options.country), (home, EXAMPLE / "prevalence.csv"))
+    home = Place(USUAL.place, "the example")
+    found = _place_of_data(data._replace(asked_country=data.options.country), (home, USUAL.example / "prevalence.csv"))
     if not (found and found.is_same(home)):
         raise InputError(
-            f"{data.sources['art'].path}: this is still the ART of South Africa, which `hivjax init` wrote as an "
+            f"{data.sources['art'].path}: this is still the ART of {home.name}, which `hivjax init` wrote as an "
             'example, but the prevalence data have been replaced. Replace it too, or write art = "none". If your data '
-            'are South Africa\'s, write country = "South Africa" under [data].'
+            f'are {home.name}\'s, write country = "{home.name}" under [data].'
         )

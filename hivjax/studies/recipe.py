@@ -15,15 +15,15 @@ from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import comparison_options, load_prevalence
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.frames import frame_source
-from hivjax.inputs.reading.text import READING_RULES, Source, plain
+from hivjax.inputs.reading.rules import Rules
+from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.tables import CODE, read_code
-from hivjax.models import MODELS
+from hivjax.models import MODELS, USUAL
 from hivjax.models.base import Model
 from hivjax.models.user.compartmental import loading as own_model
 from hivjax.priors.file import priors_file, with_inherited
 from hivjax.studies import arguments, borrowing, country_file, study_file
-from hivjax.studies.arguments import USUAL_MODEL
 from hivjax.studies.study_file import DATA_FILES
 
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
@@ -47,7 +47,7 @@ class Recipe(NamedTuple):
     data_notes: Sequence[str] = ()  # from converting the data files
     caveats: Sequence[str] = ()  # the study's own, which join the model's
     fingerprint: str = ""  # of the equations, if the model is the user's own
-    reading_rules: int = 1  # a result stored under the first rules has no such key, and is read by them again
+    reading_rules: Rules = Rules()
     terms: Sequence[Mapping[str, Any]] = ()  # each [[term]], as it was written
     adults: Sequence[float] = ()  # the date and the number under [population]
     art_is_absent: bool = False  # the study declares that nobody was treated
@@ -160,7 +160,6 @@ def read_study(
         data_notes=notes + more,
         caveats=caveats,
         fingerprint=kind.about.fingerprint,
-        reading_rules=READING_RULES,
         terms=content["term"],
         terms_are_given="term" in given,
         adults=study_file.read_population(
@@ -188,7 +187,7 @@ def with_frames(recipe: Recipe, fitted: pd.DataFrame, held_out: pd.DataFrame) ->
         data_options=options,
         data_notes=notes + [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]],
         unconverted={key: x for key, x in recipe.unconverted.items() if key not in frames} | left_out,
-        reading_rules=READING_RULES,
+        reading_rules=Rules(),
     )
 
 
@@ -201,7 +200,7 @@ def _study_source(
     """The study's text, which is written here if there is no such file; and the region to fit."""
     region = changes.get("region")
     if study is None:
-        name, code = model or (USUAL_MODEL, {})
+        name, code = model or (USUAL.model, {})
         about = model_class(name, code).about
         if files["prevalence"]:
             named = files["priors"].path if isinstance(files["priors"], Source) else files["priors"]

@@ -15,11 +15,11 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.text import toml_value
 from hivjax.inputs.tidy.selection import Reader
-from hivjax.models import COUNTRY_FILES, MODELS, STARTER_MODEL, calls
+from hivjax.models import COUNTRY_FILES, GENERIC_PRIORS, MODELS, USUAL, calls
 from hivjax.priors.file import priors_file
 from hivjax.studies import country_file
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART
-from hivjax.studies.borrowing import EXAMPLE, example_art
+from hivjax.studies.borrowing import example_art
 from hivjax.studies.recipe import read_study
 
 STUDY, PRIORS = "study.toml", "priors.toml"
@@ -38,12 +38,7 @@ priors = "priors.toml" # for any generalised epidemic; edit them there
 # Tidy CSV or XLSX, a Spectrum PJNZ, or a DHS or Naomi table. `hivjax data FILE` shows what is understood.
 {files}
 {options}
-# How the model reaches the reported share of adults on ART. The report shows whether it does.
-[programme]
-# The CD4 threshold from each date. Without this line: those in the ART file, or else WHO's.
-# eligibility = [[2004, 200], [2010, 350], [2016, "all"]]
-# Multiplies the rates of leaving ART. The paper's (1) cannot keep much over half of infected people treated.
-{dropout}
+{programme}
 
 # The likelihood of a source, in place of the usual one: see "Choosing the likelihood" in the manual.
 # [[term]]
@@ -51,7 +46,7 @@ priors = "priors.toml" # for any generalised epidemic; edit them there
 # link = "probit"
 
 # [fix]
-# early_infectiousness = 9.2
+# {fixed}
 """
 _COUNTRY_TEMPLATE = """\
 model = "{model}"
@@ -79,8 +74,6 @@ _OPTIONS = {
     "design_effect": ("2", "for rows that have only a number tested"),
     "comparison": ('"estimates.csv"', "more prevalence to show, such as UNAIDS's estimates"),
 }
-_PAPERS_LAST_YEAR = 2011  # ART beyond this is more than the paper's dropout rates can hold
-_LOW_DROPOUT = 0.2
 
 
 def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:
@@ -91,15 +84,14 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
     }
     examples = {}
     if file is None:
-        paths, title, late = (
-            {x: EXAMPLE / f"{x}.csv" for x in ("prevalence", "art")},
-            "South Africa, as an example",
-            False,
-        )
+        paths = {x: USUAL.example / f"{x}.csv" for x in ("prevalence", "art")}
+        title, last_date = f"{USUAL.place}, as an example", None
         examples["art.csv"] = example_art()
-        notes = ["prevalence.csv and art.csv hold South Africa's data, to show the layout. Replace them with your own"]
+        notes = [
+            f"prevalence.csv and art.csv hold {USUAL.place}'s data, to show the layout. Replace them with your own"
+        ]
     else:
-        paths, late, notes = _usable(file, given)
+        paths, last_date, notes = _usable(file, given)
         title = ": ".join(filter(None, (given.get("country") or file.stem, given.get("region"))))
 
     lines = [f"{kind} = {toml_value(path.name)}" for kind, path in paths.items()]
@@ -109,18 +101,19 @@ def write_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> 
         )
     options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
     options += [f"# {key} = {value} # {meaning}" for key, (value, meaning) in _OPTIONS.items() if key not in given]
-    dropout = f"dropout = {_LOW_DROPOUT} # assumed" if late else f"# dropout = {_LOW_DROPOUT}"
+    programme, more = USUAL.programme(last_date)
     study = (_HEAD + _TEMPLATE).format(
         title=toml_value(title),
-        model=STARTER_MODEL,
+        model=USUAL.model,
         files="\n".join(lines),
         options="\n".join(options) + "\n",
-        dropout=dropout,
+        programme=programme,
+        fixed=USUAL.fixed,
     )
 
-    priors = priors_file(f"{STARTER_MODEL}-generic").text.replace(f'based_on = "{STARTER_MODEL}"\n', "")
+    priors = priors_file(GENERIC_PRIORS[USUAL.model]).text.replace(f'based_on = "{USUAL.model}"\n', "")
     copied = [file.expanduser() if file else paths["prevalence"]]
-    return _written(folder, {STUDY: study, PRIORS: priors, **examples}, copied), notes
+    return _written(folder, {STUDY: study, PRIORS: priors, **examples}, copied), notes + more
 
 
 def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, Any]) -> tuple[list[str], list[str]]:
@@ -162,8 +155,8 @@ def _written(folder: Path, contents: dict[str, str | bytes], copied: Iterable[Pa
     return list(contents)
 
 
-def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, list[str]]:
-    """The kinds of data that a fit can take from this file; whether its ART goes on late; and notes."""
+def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], float | None, list[str]]:
+    """The kinds of data that a fit can take from this file; their last date, if ART is among them; and notes."""
     options, file = DataOptions(**given), file.expanduser()
     source, _ = load_prevalence(file, options)
     names, notes = regions(source, options), []
@@ -171,7 +164,7 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
         given["region"] = names[0]
         notes.append(f"the surveys are by region ({', '.join(names)}), so the study is of {names[0]}")
     observations, _ = read_prevalence(
-        source, Reader(partial(calls.cannot_predict, MODELS[STARTER_MODEL]())), DataOptions(**given)
+        source, Reader(partial(calls.cannot_predict, MODELS[USUAL.model]())), DataOptions(**given)
     )
     try:
         read_art(load_art(file, options)[0], options)
@@ -180,18 +173,13 @@ def _usable(file: Path, given: dict[str, Any]) -> tuple[dict[str, Path], bool, l
             f"{file.name} has no ART that a fit can use. For data after {LAST_YEAR_WITHOUT_ART}, give `art` in "
             f'{STUDY}: a file, or "none" if nobody was treated'
         )
-        return {"prevalence": file}, False, notes
-    late = max(each.stratum.date for each in observations) > _PAPERS_LAST_YEAR
-    if late:
-        notes.append(f"dropout from ART is assumed to be {_LOW_DROPOUT} times the paper's, to hold recent coverage")
-    return {"prevalence": file, "art": file}, late, notes
+        return {"prevalence": file}, None, notes
+    return {"prevalence": file, "art": file}, max(each.stratum.date for each in observations), notes
 
 
 def _has_national_surveys(source: text.Source, options: DataOptions) -> bool:
     try:
-        observations, _ = read_prevalence(
-            source, Reader(partial(calls.cannot_predict, MODELS[STARTER_MODEL]())), options
-        )
+        observations, _ = read_prevalence(source, Reader(partial(calls.cannot_predict, MODELS[USUAL.model]())), options)
     except InputError:
         return False
     return any(each.source == "survey" for each in observations)

@@ -173,7 +173,15 @@ class Study(Displayed):
             predict: Whether the data's sites are drawn, and not observed.
         """
         require_float64()
-        values = sample_parameters(self.priors)
+        self.observe(sample_parameters(self.priors), predict)
+
+    def observe(self, values: Values, predict: bool = False) -> None:
+        """Declare the data's NumPyro sites at given parameters, so that several studies can be joined in one model.
+
+        Args:
+            values: One value of every parameter that has a prior, fixed ones too.
+            predict: Whether the data's sites are drawn, and not observed.
+        """
         self._observe(calls.simulate(self.model, values, self.strata), values, predict)
 
     def log_likelihood(self, simulation: Simulation, values: Values | None = None) -> Float[Array, ""]:

@@ -17,6 +17,7 @@ from hivjax.inputs.tidy.art_rows import art_rows
 from hivjax.inputs.tidy.clustering import with_design_effects
 from hivjax.inputs.tidy.prevalence_rows import prevalence_rows
 from hivjax.inputs.words.scales import scale_in
+from hivjax.results.migrations import READING_RULES
 from inputs.helpers import saved, shown, treated, workbook
 from inputs.test_formats import DHS, NAOMI, WHO, WORLD_BANK
 
@@ -31,7 +32,7 @@ def lines_of(path, kind=None, **options):
 
 
 def read_rows(text, rules=3, **options):
-    return prevalence_rows(Source(Path("mine.csv"), text, rules=rules), DataOptions(**options))[0]
+    return prevalence_rows(Source(Path("mine.csv"), text, rules=READING_RULES[rules]), DataOptions(**options))[0]
 
 
 @pytest.mark.parametrize(
@@ -390,14 +391,14 @@ def test_a_survey_with_only_n_is_taken_as_a_cluster_sample(rules, options, sourc
         f"{source},{2001 + index},f,15-49,0.125,900,{rest}"
         for index, (source, rest) in enumerate([("survey", ","), ("survey", "0.01,"), ("anc", ","), ("survey", ",3")])
     )
-    source, chosen = Source(Path("mine.csv"), text, rules=rules), DataOptions(**options)
+    source, chosen = Source(Path("mine.csv"), text, rules=READING_RULES[rules]), DataOptions(**options)
     found, _ = with_design_effects(source, read_rows(text), chosen, sources)
     assert [row.observation(chosen).design_effect for row in found] == effects
 
 
 def test_a_result_stored_under_the_second_rules_is_read_as_it_was_fitted():
     def old(name):
-        return read(CASES / f"{name}.csv")._replace(rules=2)
+        return read(CASES / f"{name}.csv")._replace(rules=READING_RULES[2])
 
     assert [row.site for row in prevalence_rows(old("hash_site"), DataOptions())[0]] == ["Lakeside", "Hilltop"]
     for name, figure in (("incidence_in_percent", 0.37), ("incidence_per_1000", 0.037), ("deaths_as_rates", 190)):

@@ -220,7 +220,7 @@ def test_empty_xml_elements_count_towards_the_limit(monkeypatch):
 
 def test_a_result_stored_under_the_first_rules_is_made_again_as_it_was_fitted(stored):
     recipe = stored.study.recipe
-    assert "reading_rules" not in json.dumps(stored.summary) and hivjax.load_study().recipe.reading_rules == 3
+    assert "reading_rules" not in json.dumps(stored.summary) and all(hivjax.load_study().recipe.reading_rules)
     rows = "survey,2001-02,both,15,49,0.1,0.08,0.12,0.01,,,,Malawi\nsurvey,2005,both,15,49,0.1,,,0.01,,,,Zambia\n"
     texts = {
         "prevalence": HEADER.strip() + ",country\n" + rows,

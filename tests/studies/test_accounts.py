@@ -14,6 +14,7 @@ from scipy.special import expit, logit
 import hivjax
 from hivjax.bundled import bundled
 from hivjax.inputs.tidy.ledger import UNEXPLAINED
+from hivjax.results.migrations import READING_RULES
 from hivjax.results.result import new_result
 from hivjax.studies.assembly import assemble
 
@@ -93,7 +94,9 @@ def test_every_held_out_row_of_a_region_is_compared_and_the_nations_are_named():
         "why": "they are of the whole country, and a region is fitted",
     }
     assert national in study.accounts[0]["left_out"]
-    assert len(assemble(study.recipe._replace(reading_rules=2)).comparison) == 2  # as an earlier result stored them
+    assert (
+        len(assemble(study.recipe._replace(reading_rules=READING_RULES[2])).comparison) == 2
+    )  # as an earlier result stored them
 
 
 def test_a_held_out_site_has_the_effect_that_its_fitted_rows_show(tmp_path):

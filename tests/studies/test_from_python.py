@@ -275,3 +275,21 @@ def test_a_country_is_fitted_in_one_call_and_has_no_population_twice(tmp_path):
     (prevalence,) = (x["mean"] for x in headline if x["measure"] == "prevalence")
     assert nation.converged and (tmp_path / "South" / "posterior.nc").exists()
     assert prevalence == pytest.approx((32 + 72) / 420, abs=0.004)
+
+
+def test_the_joint_log_density_of_two_regions_is_the_sum_of_their_own():
+    regions = {"north": study_of(), "south": study_of(FRAME.assign(positive=FRAME["positive"] * 2))}
+    values = {"level": 0.2, "shares": np.array([0.4, 0.3, 0.2, 0.1])}
+
+    def joint():
+        shared = sample_parameters(regions["north"].priors)
+        for name, study in regions.items():
+            with numpyro.handlers.scope(prefix=name):
+                study.observe(shared)
+
+    with jax.enable_x64(True):
+        found = numpyro.infer.util.log_density(joint, (), {}, values)[0]
+    prior = stats.beta.logpdf(0.2, 2, 8) + stats.dirichlet.logpdf(values["shares"], np.full(4, 2.0))
+    cases = stats.poisson.logpmf(CASES["count"], 100 * values["shares"]).sum()
+    surveys = [stats.binom.logpmf(times * SURVEYS["positive"], SURVEYS["n"], 0.2).sum() for times in (1, 2)]
+    assert found == pytest.approx(prior + sum(surveys) + 2 * cases)

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.art_bill import ArtBill, check_price
@@ -102,7 +101,7 @@ def optimise(
     summary["notes"] += guard.notes()
     summary |= {"fit": None if result is None else {key: result.summary[key] for key in ("title", "variant", "inputs")}}
     summary |= {
-        "fit_converged": result is None or wording.has_converged(result.summary),
+        "fit_converged": result is None or result.converged,
         "caveats": list(study.caveats),
     }
     return plan

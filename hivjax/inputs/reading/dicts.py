@@ -50,12 +50,7 @@ def as_source(content: Mapping[str, Any], place: str) -> Source:
 
 
 def _line(key: str, value: Any, place: str) -> str:
-    for leaf in jax.tree.leaves(value, is_leaf=lambda x: x is None):
-        if not isinstance(leaf, str | int | float):
-            raise InputError(
-                f"{place}: {key} has {leaf!r}. Give a number, text, a list or a dict; or leave the key out."
-            )
-    return f"{_key(key)} = {toml_value(value)}"
+    return f"{_key(key)} = {toml_value(plain_data(value, f'{place}, {key}'))}"
 
 
 def _key(key: str) -> str:

@@ -195,7 +195,7 @@ def _table(source: Source, at: Header, required: Sequence[str], names: Callable[
     _check_header(header, required, f"{source.path}, row {header_row}" if header_row >= 0 else str(source.path))
 
     found: list[Row] = []
-    separators = None if source.first_rules else Separators(lambda: (row.cells for row in found), separator)
+    separators = Separators(lambda: (row.cells for row in found), separator) if source.rules.reads_thousands else None
     body = {number: [_trimmed(cell) for cell in line] for number, line in enumerate(lines[first + 1 :], header_row + 1)}
     comments, notes = _comments(source, "".join(headings[:1]), body)
     for number, cells in body.items():
@@ -219,14 +219,14 @@ def _table(source: Source, at: Header, required: Sequence[str], names: Callable[
     if not found:
         raise InputError(f"{source.path}: there are no rows under the header. Add the data.")
     labels = {name: heading for name, heading in zip(header, headings, strict=False) if name}
-    remarks = titles_of([body[number] for number in comments]) if source.rules >= 3 else []
+    remarks = titles_of([body[number] for number in comments]) if source.rules.judges_comments else []
     return Table(titles_of(at.above), labels, found, remarks, notes)
 
 
 def _comments(source: Source, first_heading: str, body: Mapping[int, list[str]]) -> tuple[dict[int, None], list[str]]:
     """The row numbers of the comments, in order; and notes on the lines that begin with # and have figures."""
     marked = [number for number, cells in body.items() if cells and cells[0].startswith("#")]
-    if not marked or source.rules < 3:
+    if not marked or not source.rules.judges_comments:
         return dict.fromkeys(marked), []
     rule = Comments(first_heading, list(body.values()))
     comments = dict.fromkeys(number for number in marked if rule.is_comment(body[number]))

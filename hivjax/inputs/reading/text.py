@@ -13,9 +13,9 @@ import chardet
 
 from hivjax.errors import InputError
 from hivjax.inputs.reading.limits import LARGEST_FILE
+from hivjax.inputs.reading.rules import Rules
 
 FORMAT_VERSION = 1  # of study and priors files
-READING_RULES = 3  # raise it when the same text comes to give other rows, and keep the old way for stored results
 DEEPEST = 20
 A_FRAME = "(a data frame"  # in the name of a source that was made from one
 # Offered a second code page, chardet misreads Western names among figures: "Thiès" as "Thičs", "Gôh" as "Gфh".
@@ -32,11 +32,7 @@ class Source(NamedTuple):
     text: str
     code_page_guessed: bool = False
     sheet: str = ""  # of a workbook
-    rules: int = READING_RULES  # a stored result's text is read by the rules that it was fitted under
-
-    @property
-    def first_rules(self) -> bool:
-        return self.rules == 1
+    rules: Rules = Rules()
 
     @property
     def first_row(self) -> int:

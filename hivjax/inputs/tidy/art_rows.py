@@ -68,10 +68,10 @@ def art_rows(source: Source, options: DataOptions) -> tuple[list[ArtRow], list[s
     dates = Dates(source, table, read_year)
     table = table._replace(rows=rows)
     units = "proportion" if "read_from" in table.labels else options.art_units
-    scaled = _in_stated_units(table) if source.rules >= 3 else {}
+    scaled = _in_stated_units(table) if source.rules.reads_stated_units else {}
     unscaled = table._replace(rows=[row for row in rows if row.position not in scaled])
     in_percent, unit_notes = rows_in_percent(unscaled, "fraction_on_art", units, "art_units", source.rules)
-    if not source.first_rules:
+    if source.rules.checks_statements:
         # In a table of both kinds, a row's sex and ages are those of its prevalence.
         own = [row for row in rows if all(map(row.is_blank, ("prevalence", "positive", "count")))]
         figures = ("on_art", "fraction_on_art", "coverage")
@@ -80,7 +80,7 @@ def art_rows(source: Source, options: DataOptions) -> tuple[list[ArtRow], list[s
         )
     dated = [(row, dates.of(row, at_end=True, whole_year_means=1.0)) for row in rows]
     found = [_art_row(scaled.get(row.position, row), date, row.position in in_percent) for row, date in dated]
-    if source.rules >= 3:
+    if source.rules.checks_meaning:
         if "read_from" not in table.labels:
             _check_stated(source, table, in_percent, units)
             check_art(source, table)
@@ -105,7 +105,7 @@ def art_rows(source: Source, options: DataOptions) -> tuple[list[ArtRow], list[s
             raise InputError(f"{row.place}: there are two rows for this date. Remove one.")
     if odd := [row.position for row in found if _disagrees(row)]:
         notes.append(f"in {row_numbers(odd)}, fraction_on_art is not on_art / adults, and fraction_on_art is used")
-    if source.rules >= 3:
+    if source.rules.checks_meaning:
         check_plausible(found, options)
     if high := [row.position for row in found if (row.fraction_on_art or 0) > _HIGHEST_FRACTION]:
         notes.append(

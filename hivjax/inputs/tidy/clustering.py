@@ -28,7 +28,7 @@ def with_design_effects(
         if row.source in _OF_SURVEYS and row.source in needing_errors and row.design_effect is None
         if row.observation(options).rests_on_n
     }
-    if not assumed or options.design_effect is not None or source.rules < 3:
+    if not assumed or options.design_effect is not None or not source.rules.assumes_clusters:
         return list(rows), []
     note = (
         f"in {row_numbers(assumed)}, a survey has only n, so its standard error takes a design effect of "

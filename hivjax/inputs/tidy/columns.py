@@ -100,7 +100,7 @@ def read_tidy(
             stand_ins["source"] = ["age_min", "age_max"]
         return found + sorted({name for key in stand_ins.keys() & found for name in stand_ins[key]} - set(found))
 
-    if source.rules >= 3:
+    if source.rules.checks_meaning:
         _check_headings(source)
     table = read_table(source, required, names)
     rows, footnotes = list(table.rows), []
@@ -113,17 +113,17 @@ def read_tidy(
     table = table._replace(remarks=[*table.remarks, *("".join(row.cells.values()) for row in footnotes)])
 
     of_name, of_code = (next((x for x in table.labels if key_of(x) in keys), "-") for keys in _COUNTRY_COLUMNS)
-    if source.first_rules:
+    if not source.rules.picks_country:
         of_name, of_code = "country", "-"
-    if options.country or not source.first_rules:
+    if options.country or source.rules.picks_country:
         chosen = of_country(rows, lambda row: (row.text(of_name), row.text(of_code)), options.country, source.path)
         others = {row.position for row in rows} - {row.position for row in chosen}
         rows, notes = chosen, notes + left_out(others, f"the country is not {options.country}")
-    if options.country and not source.first_rules and not {of_name, of_code} & table.labels.keys():
+    if options.country and source.rules.picks_country and not {of_name, of_code} & table.labels.keys():
         titled = {label(title).country for title in table.titles} - {None}
         notes += checked_country(titled.pop(), options.country, source.path) if len(titled) == 1 else []
     used = {*KNOWN_COLUMNS, *also_known, of_name, of_code}
-    if source.rules >= 3:
+    if source.rules.reads_stated_units:
         used |= {x for x in table.labels if UNIT_COLUMN.fullmatch(key_of(x)) or PERIOD_COLUMN.fullmatch(key_of(x))}
     if ignored := [name for name in table.labels if name not in used]:
         notes.append(f"these columns are not used: {listed(_with_hint(name, table) for name in ignored[:50])}")
@@ -137,7 +137,7 @@ def read_tidy(
 def unread_columns(source: Source, table: Table, columns: Iterable[str], why: str) -> list[str]:
     """A note on those of our own `columns` that have figures, in a kind of table that makes no use of them."""
     filled = [f"'{table.labels[x]}'" for x in columns if not all(row.is_blank(x) for row in table.rows)]
-    return [f"these columns are not used {why}: {listed(filled)}"] if filled and source.rules >= 3 else []
+    return [f"these columns are not used {why}: {listed(filled)}"] if filled and source.rules.checks_meaning else []
 
 
 def tidy_text(kind: str, entries: Sequence[Entry], *, extra_columns: bool = True) -> str:

@@ -53,7 +53,7 @@ class Dates:
 
     def __init__(self, source: Source, table: Table, year_of: Callable[[Row], float]) -> None:
         self._source, self._table, self._year_of = source, table, year_of
-        self._is_read = source.rules >= 3
+        self._is_read = source.rules.reads_dates
         self._columns = [name for name in table.labels if self._is_read and PERIOD_COLUMN.fullmatch(key_of(name))]
         decimals = (_DECIMAL.fullmatch(row.text("year")) for row in table.rows)
         self._has_decimal_dates = self._is_read and any(is_decimal_date(float(f"0.{x[1]}")) for x in decimals if x)

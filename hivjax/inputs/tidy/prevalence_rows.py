@@ -62,7 +62,7 @@ class PrevalenceRow(NamedTuple):
     place: str
     position: int
     subpopulation: str | None = None
-    first_rules: bool = False  # whether its `Source` is read by the first rules of reading
+    prefers_se: bool = True  # see `Rules`
     is_exact: bool = False  # a whole number is the very start of that year: see `Dated`
 
     @property
@@ -76,7 +76,7 @@ class PrevalenceRow(NamedTuple):
 
     def observation(self, options: DataOptions) -> Observation:
         lower, upper, effect = self.lower, self.upper, self.design_effect or options.design_effect or 1.0
-        if lower is not None and upper is not None and self.se and self.source in SHARES and not self.first_rules:
+        if lower is not None and upper is not None and self.se and self.source in SHARES and self.prefers_se:
             # The DHS Program's interval is two `se` either side, and so says nothing more.
             is_from_se = math.isclose(upper - lower, 4 * self.se) and abs(upper + lower - 2 * self.prevalence) < 0.00201
             lower, upper = (None, None) if is_from_se else (lower, upper)
@@ -99,10 +99,10 @@ def prevalence_rows(
     kinds = [row.choice("source", known) for row in table.rows]  # first, so that a row of totals is named as such
     # The units of a table that hivjax converted are known, whatever the option says.
     units = "proportion" if "read_from" in table.labels else options.units
-    if not source.first_rules:
+    if source.rules.checks_statements:
         units, more = check_prevalence(source, table, kinds, units)
         notes += more
-    year_of = read_year if source.first_rules else _year
+    year_of = _year if source.rules.reads_spans_of_years else read_year
     dates = Dates(source, table, year_of)
     doubts: Doubts = defaultdict(list)
     scales = _scales(source, table, kinds)
@@ -129,7 +129,7 @@ def prevalence_rows(
             prevalence, positive = _prevalence(shares, tested, percent, doubts)
             lower, upper = _interval(shares, table, prevalence, percent, doubts)
             se = _standard_error(shares, table, prevalence, percent, units, doubts)
-        if source.rules >= 3:
+        if source.rules.checks_meaning:
             _check_names(row)
             if not row.is_blank(spare := "count" if kind in SHARES else "prevalence"):
                 doubts[f"the figure under {spare} is not used, since the source is {kind}"] += [row.position]
@@ -140,8 +140,8 @@ def prevalence_rows(
             doubts["'NA' is read as the name of a region: leave the cell empty for the whole country"] += [row.position]
         where = (site, region, _design_effect(row), _has_no_ages(row), row.place, row.position)
         figures = (prevalence, lower, upper, se, tested, positive)
-        found.append(PrevalenceRow(*who, *figures, *where, population or None, source.first_rules, is_exact))
-    if source.rules >= 3 and "read_from" not in table.labels:
+        found.append(PrevalenceRow(*who, *figures, *where, population or None, source.rules.prefers_se, is_exact))
+    if source.rules.checks_meaning and "read_from" not in table.labels:
         _check_units(source, table, found, scales.keys(), in_percent, units)
         check_interval_level(source, table)
         check_people(source, table, [(x.sex, (x.age_min, x.age_max)) for x in found])
@@ -173,7 +173,7 @@ def _scales(source: Source, table: Table, kinds: Sequence[str]) -> dict[int, Sca
     found = {
         row.position: unit_of(table, row, is_count=kind not in SHARES)
         for row, kind in zip(table.rows, kinds, strict=True)
-        if source.rules >= 3 and not row.is_blank("prevalence" if kind in SHARES else "count")
+        if source.rules.reads_stated_units and not row.is_blank("prevalence" if kind in SHARES else "count")
     }
     return {position: scale for position, scale in found.items() if scale}
 

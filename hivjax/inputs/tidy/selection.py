@@ -90,7 +90,7 @@ def select(
         )
 
     check_distinct(kept)
-    if source.rules >= 3:
+    if source.rules.drops_contradictions:
         for finer, coarse in _disagreements(kept):
             leave_out(
                 finer, f"they cannot be of the same people as row {coarse.position}, whose figure they contradict"

@@ -79,7 +79,7 @@ def check_prevalence(
                     table, row, column, "which is not known to be HIV prevalence. Remove the row, or the column"
                 )
     notes = _check_area(table, [row for row in table.rows if row.is_blank("site")])
-    return units or (_stated_units(source, table) if source.rules < 3 else None), notes
+    return units or (None if source.rules.reads_stated_units else _stated_units(source, table)), notes
 
 
 def check_all_adults(source: Source, table: Table, *, may_include_children: bool = False) -> list[str]:
@@ -101,7 +101,7 @@ def check_all_adults(source: Source, table: Table, *, may_include_children: bool
         for column, found in _cells(table, row, _INDICATOR):
             if found.mentions(*subgroups, words.OTHER_MEASURES, words.OTHER_CONDITIONS) or _is_part(found, ages):
                 raise _refusal(table, row, column, cure)
-        for column, found in _cells(table, row, _UNIT) if source.rules < 3 else ():
+        for column, found in () if source.rules.reads_stated_units else _cells(table, row, _UNIT):
             if found.mentions("thousands?|millions?|000s?|1000s?"):
                 raise _refusal(table, row, column, "but counts are read as people. Write them in full")
 
@@ -151,10 +151,7 @@ def _check_area(table: Table, rows: Sequence[Row]) -> list[str]:
 
 
 def _stated_units(source: Source, table: Table) -> str | None:
-    """The units that a table states, by the second rules of reading, for the results that were stored under them.
-
-    See `stated_units.py`.
-    """
+    """Whether a table says that it is in percent or in proportions, where `stated_units.py` is not used."""
     stated: dict[str, Row] = {}
     for row in (row for row in table.rows if bare(row, "prevalence")):
         for column, found in _cells(table, row, _UNIT):

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from hivjax.errors import InputError
 from hivjax.inputs.options import option
 from hivjax.inputs.reading.notes import row_numbers
+from hivjax.inputs.reading.rules import Rules
 from hivjax.inputs.reading.table import Row, Table
-from hivjax.inputs.reading.text import READING_RULES
 from hivjax.inputs.tidy.columns import headed_percent
 
 HIGHEST_PLAUSIBLE = 0.6  # no population's HIV prevalence, or fraction on ART, has been above this
@@ -20,9 +20,7 @@ def bare(row: Row, column: str) -> float | None:
     return None if row.text(column).endswith("%") else row.optional(column)
 
 
-def rows_in_percent(
-    table: Table, column: str, units: str | None, key: str, rules: int = READING_RULES
-) -> tuple[set[int], list[str]]:
+def rows_in_percent(table: Table, column: str, units: str | None, key: str, rules: Rules) -> tuple[set[int], list[str]]:
     """The rows whose bare numbers are percentages, and notes. `units` is the value of the option `key`."""
     every_row = {row.position for row in table.rows}
     if units is None and headed_percent(table, column):
@@ -108,7 +106,7 @@ def _must_be_percent(row: Row, value: float) -> bool:
     return 1 < value <= 100 or (lower is not None and upper is not None and 0 < lower <= value <= 1 < upper <= 100)
 
 
-def _doubts(values: Sequence[tuple[Row, float]], column: str, key: str, rules: int) -> list[str]:
+def _doubts(values: Sequence[tuple[Row, float]], column: str, key: str, rules: Rules) -> list[str]:
     """A note, if values that are read as proportions may be percentages.
 
     Values of at most 1 are proportions, but a small epidemic's percentages look just like them.
@@ -116,7 +114,9 @@ def _doubts(values: Sequence[tuple[Row, float]], column: str, key: str, rules: i
     if not values:
         return []
     highest = max(value for _, value in values)
-    if (highest <= HIGHEST_PLAUSIBLE or rules >= 3) and any(round(value, 2) != value for _, value in values):
+    if (highest <= HIGHEST_PLAUSIBLE or rules.reads_stated_units) and any(
+        round(value, 2) != value for _, value in values
+    ):
         return []
     return [
         f"no {column} is above 1, so they are read as proportions ({highest:g} is {highest * 100:g}%), but they "

@@ -123,8 +123,7 @@ class EppAsm(Model):
         return None
 
     def default_terms(self) -> list[Term]:
-        # A result stored under the earlier rules has EPP's unnormalised likelihood, and its refits must match it.
-        return epp_terms(as_in_epp=self.given.tables["pjnz"].rules < 3)
+        return epp_terms(as_in_epp=not self.given.tables["pjnz"].rules.normalises_site_prior)
 
     def input_problems(self) -> list[str]:
         return list(replay.problems(self.given.tables["pjnz"]))

@@ -95,7 +95,7 @@ def _verdict(page: Document, summary: Summary) -> None:
     else:
         heading = "Not converged: do not use these results"
         if len(summary["problems"]) == 1:
-            heading = _FAILED_CHECKS.get(wording.check_outcome(summary), heading)
+            heading = _FAILED_CHECKS.get((summary["cross_check"] or {}).get("outcome", ""), heading)
         cure = "try a larger budget or another seed, and check that the priors allow an epidemic like the data"
         clauses = [*summary["problems"], *(summary.get("advice") or [cure])]
     page.box(_state(summary), heading, clauses)
