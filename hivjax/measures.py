@@ -1,6 +1,8 @@
 """Each measure of an epidemic, as a formula of the counts that a model gives. Light: it does not import JAX.
 
 A count is of people at a date, such as `infected`, or of events a year at that date's rate, such as `deaths`.
+A model's own measure is named by its formula, so that a stored result can be shown without the model: "part/whole" is a
+share, which lies between 0 and 1, and "above:below" is any other ratio.
 """
 
 from collections.abc import Collection
@@ -13,6 +15,7 @@ class Measure(NamedTuple):
     below: tuple[str, ...] = ()  # and to its denominator. Without one, the measure is itself a count
 
 
+SHARE, RATIO = "/", ":"
 _EVERYONE = ("susceptible", "infected")
 MEASURES = {
     "prevalence": Measure("prevalence", ("infected",), _EVERYONE),
@@ -41,14 +44,24 @@ STAND_INS = {  # for the counts that a model need not tell apart from these
 def formula(name: str, counts: Collection[str] = tuple(STAND_INS)) -> Measure:
     """A measure's formula, in terms of the `counts` that there are.
 
-    A name that is not in `MEASURES` is a count of a model's own.
+    A name that is not in `MEASURES` is a count of a model's own, or a share or a ratio of two.
     """
-    meaning, *sums = MEASURES.get(name) or Measure(name.replace("_", " "), (name,))
+    meaning, *sums = MEASURES.get(name) or _own(name)
     given = (
         tuple(x for count in each for x in ((count,) if count in counts else STAND_INS.get(count, (count,))))
         for each in sums
     )
     return Measure(meaning, *given)
+
+
+def _own(name: str) -> Measure:
+    words = name.replace("_", " ").replace(SHARE, " as a share of ").replace(RATIO, " over ")
+    return Measure(words, *((count,) for count in name.replace(RATIO, SHARE).split(SHARE)))
+
+
+def is_share(name: str) -> bool:
+    """Whether the measure is a share or a rate, which is shown as a percentage."""
+    return not is_count(name) and RATIO not in name
 
 
 def is_count(name: str) -> bool:

@@ -35,6 +35,8 @@ class About(NamedTuple):
     first_date: float = -math.inf
     groups: Sequence[Group] = ()  # for `select` and `cannot_give`. A model without them sums its people in its own way
     populations: Sequence[str] = ()  # the model's subpopulations, which a stratum may name
+    ratios: Mapping[str, str] = {}  # its own shares and ratios, which data may name: each as a measure, "part/whole"
+    reported: Sequence[str] | None = None  # those of its own counts that estimates.csv lists, if not all
     in_people: bool = True  # False if its counts are only proportions, and the study gives no `adults`
     dimensions: Dimensions = {}  # the labels along each dimension of its vector parameters
     variants: Sequence[str] = ("standard",)  # the first is the default
