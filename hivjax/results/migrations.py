@@ -37,12 +37,12 @@ def number_of(rules: Rules) -> int:
 def current_summary(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored summary, with the outcome of its check and whether it converged as they are judged today."""
     summary = dict(stored)
-    if (check := summary["cross_check"]) and "outcome" not in check:
+    if (check := summary.get("cross_check")) and "outcome" not in check:
         outcome = "could not tell" if not summary["nuts"]["converged"] else "agree" if check["agree"] else "disagree"
         summary["cross_check"] = {**check, "outcome": outcome}
-    if summary["map"] and "ess" not in summary["map"] and summary["converged"]:
+    if summary.get("map") and "ess" not in summary["map"] and summary["converged"]:
         summary["converged"] = False
-        summary["verdict"] = "Not checked: the draws of this Laplace approximation were never weighted. Fit it again."
+        summary["verdict"] = "This Laplace approximation was never checked against the posterior. Fit it again."
     return summary
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from hivjax.solving.blocks import stored
 from imisjax.toolkit import kernels
 
-_STEP_END = 1 - 1e-10  # just inside the step, to see this step's inputs and not the next's
+STEP_END = 1 - 1e-10  # just inside the step, to see this step's inputs and not the next's
 
 
 class Moment(NamedTuple):
@@ -88,7 +88,7 @@ class RungeKutta4(_FixedStep):
             y2 = trial(1 / 2, 1 / 2, y0, y1)
             y3 = trial(1.0, 1 / 2, y0, y2)
             base = jax.tree.map(lambda y0, y1, y2, y3: (y1 + 2 * y2 + y3 - y0) * (1 / 3), y0, y1, y2, y3)
-            return trial(1 / 6, _STEP_END, base, y3)
+            return trial(1 / 6, STEP_END, base, y3)
 
         # The reverse pass works a step's stages out again. They then lie in cache, which is quicker than keeping them.
         return jax.checkpoint(step, prevent_cse=False)(y0)
@@ -102,7 +102,7 @@ class RungeKutta4(_FixedStep):
             trial = stored(jax.tree.map(lambda y, k: y + reach * k, base, change(count + offset, trial)))
             return (trial, jax.tree.map(lambda y, z: y + weight * z, running, trial)), None
 
-        tableau = jnp.array([[0, 1 / 2, 1 / 3], [1 / 2, 1 / 2, 2 / 3], [1 / 2, 1, 1 / 3], [_STEP_END, 1 / 6, 0]])
+        tableau = jnp.array([[0, 1 / 2, 1 / 3], [1 / 2, 1 / 2, 2 / 3], [1 / 2, 1, 1 / 3], [STEP_END, 1 / 6, 0]])
         carry = (y0, jax.tree.map(lambda y: y * (-1 / 3), y0))
         stage = jax.checkpoint(stage, prevent_cse=False)
         return jax.lax.scan(stage, carry, tableau)[0][0]

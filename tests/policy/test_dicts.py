@@ -49,7 +49,7 @@ def test_the_bundled_programmes_lose_nothing_as_a_dict():
     [
         ({"years": 0}, ": years is 0"),
         ({"budget": np.nan}, ": budget is nan"),
-        ({"budget": None}, ": budget has None"),
+        ({"budget": None}, ", budget: None cannot be stored"),
         ({"the budget": 1}, ": 'the budget' is not known"),
         ({1: 1}, ": the key 1 is not text"),
         ({"programme": [{"name": "A"}]}, ", programme A: 'current' is missing"),
