@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
-    from hivjax import plot
+    from hivjax import declare, plot
     from hivjax.analyses.budget.planning import Plan, optimise
     from hivjax.analyses.comparison import Comparison, compare
     from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.errors import InputError
     from hivjax.models.base import About, Given, Model
     from hivjax.models.user.compartmental.model import CompartmentalModel
+    from hivjax.models.user.declared.model import DeclaredModel
     from hivjax.pages.document import write_report
     from hivjax.policy.impact import timing
     from hivjax.policy.policies import Meaning, Policies
@@ -49,6 +50,7 @@ _HOMES = {
     "studies.study": ("Study",),
     "errors": ("InputError",),
     "models.user.compartmental.model": ("CompartmentalModel",),
+    "models.user.declared.model": ("DeclaredModel",),
     "models.base": ("About", "Given", "Model"),
     "policy.impact": ("timing",),
     "policy.policies": ("Meaning", "Policies"),
@@ -57,14 +59,14 @@ _HOMES = {
     "priors.parameter": ("Parameter",),
     "pages.document": ("write_report",),
 }
-__all__ = sorted(["plot", *(name for names in _HOMES.values() for name in names)])  # pyright: ignore[reportUnsupportedDunderAll]
+__all__ = sorted(["declare", "plot", *(name for names in _HOMES.values() for name in names)])  # pyright: ignore[reportUnsupportedDunderAll]
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
         import_module("imisjax")  # before NumPyro is imported any other way: it says why
-    if name == "plot":
-        return import_module("hivjax.plot")
+    if name in ("declare", "plot"):
+        return import_module(f"hivjax.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"hivjax.{home}"), name)

@@ -43,7 +43,7 @@ class Clinic(hivjax.CompartmentalModel):
 
 @functools.cache
 def model():
-    from hivjax.models.user.compartmental import loading
+    from hivjax.models.user import loading
 
     return loading.model_class(*loading.read_model(Clinic, Path(), "the test"))()
 

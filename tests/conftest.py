@@ -102,7 +102,7 @@ def study_of(tmp_path_factory):
     import steps
 
     import hivjax
-    from hivjax.models.user.compartmental import loading
+    from hivjax.models.user import loading
 
     folder = tmp_path_factory.mktemp("terms")
     kept = {}

@@ -12,7 +12,7 @@ from hivjax.calibration.fitting import checked_settings, finished_fit, fit_once,
 from hivjax.errors import InputError
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
-from hivjax.models.user.compartmental.loading import is_class
+from hivjax.models.user.loading import is_class
 from hivjax.progress import Shown, listening
 from hivjax.results.nation.estimates import Estimates, combine, combine_folders
 from hivjax.results.replacing import set_aside_fit

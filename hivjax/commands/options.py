@@ -10,7 +10,7 @@ from hivjax.commands import data
 from hivjax.commands.arguments import SAMPLING
 from hivjax.commands.terminal import print_data_notes
 from hivjax.errors import InputError
-from hivjax.models.user.compartmental.loading import is_own
+from hivjax.models.user.loading import is_own
 from hivjax.studies.assembly import load_study
 from hivjax.studies.recipe import bundled_model
 from hivjax.studies.study import Study

@@ -32,7 +32,7 @@ class Futures:
     @property
     def quantities(self) -> dict[str, Quantity]:
         """The quantities are all that `simulate` and `impact` return for a scenario without a table of costs."""
-        found = self._after_outputs(impact.QUANTITIES)
+        found = self._after_outputs(impact.given_by(self.policies.outputs))
         if "qalys" in found:
             found.setdefault("qalys_gained", Quantity("QALYs gained since the start", "people"))
         return found
@@ -43,7 +43,9 @@ class Futures:
             return self.quantities
         lacking = () if "qaly" in self.effects else ("discounted_qalys", "qalys_gained", "cost_per_qaly")
         lacking += () if scenario.per else (economics.NET_BENEFIT,)
-        return self._after_outputs(impact.QUANTITIES | {k: x for k, x in costs.QUANTITIES.items() if k not in lacking})
+        return self._after_outputs(
+            impact.given_by(self.policies.outputs) | {k: x for k, x in costs.QUANTITIES.items() if k not in lacking}
+        )
 
     def _after_outputs(self, shared: Mapping[str, Quantity]) -> dict[str, Quantity]:
         return {**self.policies.outputs, **shared, **self.policies.outputs}  # a model's own wording wins
@@ -69,6 +71,11 @@ class Futures:
         policies = self.policies
         chosen = dict(policies.example if name == "default" and not chosen and not as_given else chosen)
         prices, per, in_words = {}, "", ""
+        if (sized or table is not None) and not {"infections", "deaths"} <= policies.outputs.keys():
+            raise InputError(
+                "the model does not count both new infections and deaths from HIV, so money cannot be set against "
+                "them. Declare those flows, with Infection or are_infections=True, and with HivDeath."
+            )
         if table is not None:
             given = self.read_costs(table, chosen)
             numbers = {costs.PROGRAMME: Uncertain(0.0, 0.0, 0.0), **given.numbers}
@@ -125,7 +132,7 @@ class Futures:
         course = self._courses.setdefault(scenario.program, per_draw(lambda x: policies.course(x[0], x[1], outline)))
         series = course((dict(values), dict(scenario.settings)))
         size = self.size(values, scenario)
-        series |= {name: size * series[name] for name in policies.per_adult}
+        series |= {name: size * series[name] for name in policies.per_adult if name in series}
         if costs.setting(costs.PROGRAMME) in scenario.settings:
             rate = scenario.settings[self.setting_of(costs.DISCOUNT_RATE)]
             series |= costs.discounted(series, scenario, policies.priced, rate)

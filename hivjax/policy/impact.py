@@ -1,6 +1,7 @@
 """What a policy changes: each draw against its own counterfactual, so that shared uncertainty cancels."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 
@@ -14,6 +15,11 @@ QUANTITIES = {
     "infections_averted": Quantity("Infections averted since the start", "people", "Infections averted, in all"),
     "share_of_infections_averted": Quantity("Share of infections averted since the start"),
     "deaths_averted": Quantity("HIV deaths averted since the start", "people", "HIV deaths averted, in all"),
+}
+_WORKED_OUT_FROM = {
+    **dict.fromkeys(("incidence_past_year", "incidence_reduction"), "annual_incidence"),
+    **dict.fromkeys(("infections_averted", "share_of_infections_averted"), "infections"),
+    "deaths_averted": "deaths",
 }
 ADULTS = Parameter("adults when the policy begins, to which counts are scaled", 100_000, 1, 1e10)
 _NONE = 1e-100  # keeps 0/0 out of the years before the start, or before the seed
@@ -32,6 +38,11 @@ def timing(start_year: float, horizon: float, earliest: float = 1990) -> dict[st
         "start_year": Parameter(begins, start_year, earliest, 2100),
         "horizon": Parameter("years to project, or the last year", horizon, 1, 2200),
     }
+
+
+def given_by(outputs: Collection[str]) -> dict[str, Quantity]:
+    """Those of `QUANTITIES` that follow from a model's outputs."""
+    return {name: quantity for name, quantity in QUANTITIES.items() if _WORKED_OUT_FROM[name] in outputs}
 
 
 def headlines(scenario: Scenario) -> list[Headline]:
@@ -57,14 +68,13 @@ def years_ahead(start: float, horizon: float) -> int:
 def paired(policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
     """What a policy averts and gains, from each year's `annual_incidence`, `infections`, `deaths` and any `qalys`."""
     counted = np.array(scenario.years) > scenario.start
-    fewer = {name: counterfactual[name] - policy[name] for name in ("annual_incidence", "infections", "deaths")}
-    averted = (fewer["infections"] * counted).cumsum(axis=-1)
-    found = {
-        "incidence_reduction": fewer["annual_incidence"] / (counterfactual["annual_incidence"] + _NONE),
-        "infections_averted": averted,
-        "share_of_infections_averted": averted / ((counterfactual["infections"] * counted).cumsum(axis=-1) + _NONE),
-        "deaths_averted": (fewer["deaths"] * counted).cumsum(axis=-1),
-    }
+    fewer = {name: counterfactual[name] - policy[name] for name in set(_WORKED_OUT_FROM.values()) if name in policy}
+    found = {f"{x}_averted": (fewer[x] * counted).cumsum(axis=-1) for x in ("infections", "deaths") if x in fewer}
+    if "annual_incidence" in fewer:
+        found["incidence_reduction"] = fewer["annual_incidence"] / (counterfactual["annual_incidence"] + _NONE)
+    if "infections" in fewer:
+        without = (counterfactual["infections"] * counted).cumsum(axis=-1)
+        found["share_of_infections_averted"] = found["infections_averted"] / (without + _NONE)
     if "qalys" in policy:
         found["qalys_gained"] = (policy["qalys"] - counterfactual["qalys"]).cumsum(axis=-1)  # alike before the start
     return found

@@ -56,6 +56,7 @@ class Policies(ABC):
     buys_art: Sequence[str] = ()  # the levers that are ART itself, so that a programme's money for them pays for it
     per_adult: Sequence[str] = ()  # series that `course` gives per adult at the start, and a scenario's `adults` scales
     census: Census | None = None
+    dimensions: Mapping[str, Sequence] = {}  # the labels of each dimension that a scenario's `by` may have
     by_year: bool = False  # whether `course` reads its levers through `in_force`, so that they may change each year
 
     @abstractmethod

@@ -65,11 +65,12 @@ class Scenario(NamedTuple):
     idle: Mapping[str, str] = {}  # the options that can have no effect here: for each, why not and the cure
     uncertain: Mapping[str, Uncertain] = {}  # the prices in `settings` that have a range, and so vary by draw
     per: str = ""  # the effect that its willingness to pay is for, if it has one
+    by: tuple[str, ...] = ()  # the dimensions by which its outcomes are split, along their first axes
 
     @property
     def program(self) -> tuple:
         """A key that is the same for all scenarios that share one compiled program."""
-        return self.years, self.start, self.form, *sorted(self.settings)
+        return self.years, self.start, self.form, self.by, *sorted(self.settings)
 
 
 class Quantity(NamedTuple):

@@ -20,7 +20,7 @@ from hivjax.likelihood.term import Term
 from hivjax.likelihood.whole import Likelihood, with_defaults
 from hivjax.models import USUAL, calls
 from hivjax.models.base import Given, Model
-from hivjax.models.user.compartmental import loading as own_model
+from hivjax.models.user import loading as own_model
 from hivjax.priors.file import Table, read_priors
 from hivjax.priors.fixing import with_fixed
 from hivjax.priors.given import GivenPriors

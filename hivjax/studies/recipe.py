@@ -21,7 +21,7 @@ from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.tables import CODE, read_code
 from hivjax.models import MODELS, USUAL
 from hivjax.models.base import Model
-from hivjax.models.user.compartmental import loading as own_model
+from hivjax.models.user import loading as own_model
 from hivjax.priors.file import priors_file, with_inherited
 from hivjax.studies import arguments, borrowing, country_file, study_file
 from hivjax.studies.study_file import DATA_FILES

@@ -8,7 +8,7 @@ from hivjax.errors import InputError
 from hivjax.inputs.reading import text
 from hivjax.models import calls
 from hivjax.models.counting import Simulation
-from hivjax.models.user.compartmental.loading import is_own
+from hivjax.models.user.loading import is_own
 from hivjax.priors.parameter import Parameter
 from hivjax.priors.parameter_sets import as_long_as_given, read_parameters
 from hivjax.priors.prior import shapes

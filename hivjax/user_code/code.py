@@ -7,10 +7,11 @@ import sys
 import traceback
 import types
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
-from hivjax.errors import InputError
+from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading.text import Source
 from hivjax.user_code import trust
 
@@ -20,6 +21,16 @@ _STANDS_ALONE = "The file must stand alone, because its text is all that a resul
 
 class UnknownParameter(KeyError):
     """A user's code asked for a parameter that is not known. Its argument is the whole message."""
+
+
+class Parameters(dict):
+    """The `p` that a user's methods are given, which says so if they ask for what it lacks."""
+
+    def __missing__(self, name: str) -> Any:
+        raise UnknownParameter(
+            f"p['{name}'] is not among the model's parameters or interventions. "
+            f"Add it to `parameters`, and give it a prior. {suggest(str(name), self)}"
+        )
 
 
 def run(source: Source) -> types.ModuleType:
@@ -56,6 +67,8 @@ def _explained(error: BaseException) -> str:
         return "`if`, `min` or `max` is applied to a value that varies. Use jnp.where, jnp.minimum or jnp.maximum."
     if isinstance(error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
         return "NumPy, `math` or `float` is applied to a value that varies. Use jax.numpy for it."
+    if isinstance(error, TypeError) and "Labelled" in str(error):
+        return "that function does not take numbers by stratum. Write it as in apply(jnp.exp, rate), or use .sum()."
     first_line = (error.msg if isinstance(error, SyntaxError) else str(error)).strip().partition("\n")[0]
     said = f"{type(error).__name__}: {first_line.removesuffix('.')}."
     if isinstance(error, ImportError) or getattr(error, "name", None) == "__file__":

@@ -14,7 +14,7 @@ from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.question import Question
 from hivjax.analyses.projection import Projector
 from hivjax.inputs.reading import text
-from hivjax.models.user.compartmental import loading
+from hivjax.models.user import loading
 from hivjax.policy.scenario_files import read_scenarios
 
 pytestmark = pytest.mark.xdist_group("budget-art")

@@ -14,8 +14,8 @@ import hivjax
 from hivjax.calibration.model_faults import faults_in_posterior, require_fit_to_sample
 from hivjax.calibration.prior_draws import draw_from_priors
 from hivjax.models import MODELS, calls
+from hivjax.models.user import loading
 from hivjax.models.user.audit import Audit
-from hivjax.models.user.compartmental import loading
 from hivjax.priors.sites import with_fixed_values
 from imisjax.runtime.parallel import Batched
 

@@ -19,8 +19,8 @@ from scipy.special import expit, logit
 import hivjax
 from hivjax.analyses.projection import Projector
 from hivjax.models import calls
+from hivjax.models.user import loading as own_model
 from hivjax.models.user.audit import Audit
-from hivjax.models.user.compartmental import loading as own_model
 from hivjax.policy.scenario_files import read_scenarios
 from hivjax.studies.assembly import assemble
 from hivjax.surveillance import Stratum

@@ -16,6 +16,7 @@ from hivjax.models.base import Model
 from hivjax.models.user.audit import balance, below_zero, yearly
 from hivjax.models.user.audit.below_zero import BelowZero
 from hivjax.models.user.compartmental.adapter import Adapter
+from hivjax.models.user.declared.adapter import Declared
 from hivjax.policy.scenario import Scenario
 from hivjax.priors.sites import Draws
 from imisjax.toolkit import Blocked
@@ -25,7 +26,7 @@ _FEW = 240  # draws, for which optimising a program would take longer than it sa
 
 @cache
 def _contradictions(adapter: type[Adapter]) -> tuple[str, ...]:
-    return balance.contradictions(adapter.kind)
+    return () if issubclass(adapter, Declared) else balance.contradictions(adapter.equations)  # a declared one has none
 
 
 class Audit:

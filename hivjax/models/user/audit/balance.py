@@ -17,8 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from hivjax.models.user.compartmental.equations import as_arrays
-from hivjax.models.user.compartmental.model import CompartmentalModel
+from hivjax.models.user.compartmental.equations import Equations, as_arrays
 from hivjax.models.user.compartmental.probe import ART, inside, irregular, usual_values
 from imisjax.toolkit import quick_jit
 
@@ -75,13 +74,14 @@ class Tried(NamedTuple):
     values: np.ndarray  # of the parameters, at every date
 
 
-def contradictions(kind: type[CompartmentalModel]) -> tuple[str, ...]:
+def contradictions(equations: Equations) -> tuple[str, ...]:
     """The first contradiction found between a model's counts and its equations, if there is any.
 
     Only one is given, since one mistake shows in several ways. The model is tried with no intervention, and then with
     each alone.
     """
-    (far, fitted, *policies), compartments, parameters = _tried(kind)
+    (far, fitted, *policies), compartments, parameters = _tried(equations)
+    kind = equations.own
     with np.errstate(all="ignore"):
         for tried in (fitted, far):
             for fault in _in_one_case(tried, compartments, parameters, len(kind.groups)):
@@ -255,12 +255,15 @@ def _group_weights(groups: int) -> np.ndarray:
     return irregular((groups,)) ** 3
 
 
-def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list[str]]:
+def _tried(equations: Equations) -> tuple[list[Tried], list[str], list[str]]:
     """The model's flows in each case, and the names of its compartments and of its parameters.
 
     The cases are far from the defaults, near them, and near them with each intervention.
     """
-    model, groups = kind(art=ART), len(kind.groups)
+    kind, catalogue = type(equations.own), equations.catalogue
+    equations, groups = equations._replace(own=(model := kind(art=ART))), len(kind.groups)
+    names = [name for name in (*Flows._fields[:4], ARRIVALS, DEPARTURES) if name in catalogue.counts]
+    in_groups = {x: np.array([(catalogue.weights(x, who) or {})[x].ravel() for who in kind.groups]) for x in names}
     weights = np.stack([np.ones(groups), _group_weights(groups)])
     cases = np.arange(2 + len(kind.interventions))
     levels = {name: (cases == i) * inside(x) for i, (name, x) in enumerate(kind.interventions.items(), start=2)}
@@ -273,7 +276,8 @@ def _tried(kind: type[CompartmentalModel]) -> tuple[list[Tried], list[str], list
     is_signed = np.array([name.partition("[")[0] in kind.may_be_negative for name in compartments])
 
     def counted(year: Any, people: Any, p: Any) -> dict[str, Any]:
-        return {name: weights @ x.reshape(groups) for name, x in as_arrays(model.counts(year, people, p)).items()}
+        found = equations.quantities(year, people, p)
+        return {name: weights @ (x @ found[name].values.ravel()) for name, x in in_groups.items()}
 
     def flows(year: Any, people: Any, p: Any, is_uncounted: Any) -> Flows:
         along = (jnp.ones_like(year), as_arrays(model.vector_field(year, people, p)))

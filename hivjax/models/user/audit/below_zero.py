@@ -1,5 +1,6 @@
 """Watch a model as it runs, for the first compartment or count to go below zero, and say why it did."""
 
+import operator
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, cast
@@ -10,12 +11,13 @@ import numpy as np
 from hivjax.inputs.reading.notes import listed
 from hivjax.models.base import Model
 from hivjax.models.user.compartmental.adapter import Adapter
-from hivjax.models.user.compartmental.equations import Equations
+from hivjax.models.user.compartmental.equations import Equations, Policy
 from hivjax.models.user.compartmental.model import State
 from hivjax.models.user.compartmental.policies import Interventions
+from hivjax.models.user.declared.written_out import WrittenOut
+from hivjax.models.user.strata.labelled import added_up
 from hivjax.policy.scenario import Scenario
 from hivjax.priors.parameter import Values
-from hivjax.solving.stepping import Moment, records_at
 
 _ROUNDING = 1e-7  # of the population: anything less far below zero is taken to be zero
 _NEARLY_EMPTY = 1e-3  # of that, which keeps 0/0 out of the equations
@@ -36,6 +38,10 @@ _CURES = {
     "count": (
         "Look for a share above 1, a rate below 0 or a difference that can change its sign, and limit it in the model, "
         "the priors or the scenario. If it is not a number of people or events, list it in may_be_negative"
+    ),
+    "rate": (
+        "A flow's rate, number or share is below zero. Look for a share above 1 or a difference that can change its "
+        "sign, and limit it in the model, the priors or the scenario"
     ),
     "part": "Count those people in both, and let no more join the first than there are in the second",
 }
@@ -91,14 +97,14 @@ def in_the_fit(model: Adapter, last: float, p: Values) -> Crossings:
 
     Here and below, the draws are on the last axis.
     """
-    return _watched(model.equations, model.equations.grid([last]), p, lambda now: {})
+    return _watched(model.equations, model.equations.grid([last]), p, None)
 
 
 def in_a_scenario(model: Adapter, scenario: Scenario, p: Values, settings: Values) -> Crossings:
     """When each compartment and count first goes below zero in a scenario, with the projection's own steps."""
     equations = cast(Interventions, model.policies).equations
     grid = equations.grid([scenario.years[0] - 1, *scenario.years])
-    return _watched(equations, grid, p, model.policies.in_force(settings, grid, scenario.start))
+    return _watched(equations, grid, p, Policy(settings, scenario.start))
 
 
 def in_the_outputs(model: Model, scenario: Scenario, p: Values, settings: Values) -> Crossings:
@@ -122,46 +128,48 @@ def of_counts(counts: Mapping[str, np.ndarray], dates: np.ndarray, may_be_negati
     }
 
 
-def _of_counts(counts: Mapping[str, Any], may_be_negative: Collection[str]) -> list[tuple[str, str, Any]]:
+def _of_counts(
+    counts: Mapping[str, Any], may_be_negative: Collection[str], less: Callable = operator.sub
+) -> list[tuple[str, str, Any]]:
     """What must not be below zero: that event in words, its cause, and the values."""
     found = [(f"the count {name} goes below zero", "count", counts[name]) for name in counts.keys() - may_be_negative]
     return sorted(found, key=lambda each: each[0]) + [
-        (f"the count {part} exceeds {whole}", "part", counts[whole] - counts[part])
+        (f"the count {part} exceeds {whole}", "part", less(counts[whole], counts[part]))
         for part, whole in _PART_OF.items()
         if part in counts and whole in counts
     ]
 
 
-def _watched(equations: Equations, grid: np.ndarray, p: Values, levels: Callable[[Moment], dict]) -> Crossings:
+def _watched(equations: Equations, grid: np.ndarray, p: Values, policy: Policy | None) -> Crossings:
     """Solve the equations, and return when each compartment and count first goes below zero.
 
     They are looked at after every step. A compartment that would still lose people if it were empty is the equations'
     fault.
     """
-    signed = equations.own.may_be_negative
-    zero = jnp.zeros(next(iter(p.values())).shape[-1])
-    p = {**p, **dict.fromkeys(equations.own.interventions, zero)}
-    start = equations.at_the_start(p)
-    at_first = equations.counted(jnp.asarray(grid[:1]), start, p)
-    margin = _ROUNDING * jnp.abs(at_first["susceptible"] + at_first["infected"]).sum(axis=0)
+    signed, is_declared = equations.own.may_be_negative, isinstance(equations.own, WrittenOut)
 
-    def anywhere(holds: Any) -> Any:
-        return holds.reshape(-1, len(zero)).any(axis=0)
-
-    def record(now: Moment, people: State) -> dict[str, tuple[Any, Any]]:
-        in_force, found = {**p, **levels(now)}, OrderedDict()
+    def record(year: Any, people: State, _: Any, p: Values) -> dict[str, tuple[Any, Any]]:
+        quantities, found = equations.quantities(year, people, p), OrderedDict()
+        margin = _ROUNDING * jnp.abs(
+            sum(quantities[x].values.sum() for x in ("susceptible", "infected") if x in quantities)
+        )
         emptied = {name: x if name in signed else jnp.maximum(x, _NEARLY_EMPTY * margin) for name, x in people.items()}
-        change = equations.change(now.date, emptied, in_force)
+        change = equations.change(year, emptied, p)
         for name in (name for name in people if name not in signed):
             is_below = people[name] < -margin
-            cause = jnp.where(anywhere(is_below & (change[name] < -margin)), _cause("flow"), _cause("steps"))
-            cause = jnp.where(now.date == grid[0], _cause("start"), cause)
-            found[f"the compartment {name} goes below zero"] = anywhere(is_below), cause
-        for words, cause, x in _of_counts(equations.counted(now.date, people, in_force), signed):
-            found[words] = anywhere(x < -margin), jnp.full(len(zero), _cause(cause))
+            is_drained = (is_below & (change[name] < -margin)).any()
+            cause = jnp.where(is_drained, _cause("rate" if is_declared else "flow"), _cause("steps"))
+            found[f"the compartment {name} goes below zero"] = (
+                is_below.any(),
+                jnp.where(year == grid[0], _cause("start"), cause),
+            )
+        counts = {name: x for name, x in quantities.items() if name not in people or name in equations.in_groups}
+        for words, cause, x in _of_counts(counts, signed, lambda whole, part: added_up([whole, -part])):
+            is_of_a_flow = is_declared and cause == "count"
+            found[words] = (x.values < -margin).any(), jnp.array(_cause("rate" if is_of_a_flow else cause))
         return found
 
-    records = records_at(lambda now, x: equations.change(now.date, x, {**p, **levels(now)}), start, grid, grid, record)
+    records = equations.recorded(record, p, grid, grid, policy)
     return OrderedDict((words, _crossing(is_below, grid, cause)) for words, (is_below, cause) in records.items())
 
 

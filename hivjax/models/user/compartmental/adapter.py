@@ -4,16 +4,16 @@ from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.models.base import Given, Model
 from hivjax.models.counting import Simulation
-from hivjax.models.user.compartmental.equations import ON_ART, Equations, as_arrays
+from hivjax.models.user.compartmental.equations import ON_ART, Equations, Tally, as_arrays, year_around
 from hivjax.models.user.compartmental.model import CompartmentalModel
 from hivjax.models.user.compartmental.policies import Interventions
 from hivjax.priors.parameter import Values
-from hivjax.solving.stepping import records_at
 from hivjax.surveillance import Stratum
 
 
@@ -21,33 +21,52 @@ class Adapter(Model):
     """A `CompartmentalModel` presented as a `Model`. `loading.py` makes a subclass for each class of a user's."""
 
     kind: ClassVar[type[CompartmentalModel]]
+    equations: Equations  # the class's have no ART and no refinement
+    shown: ClassVar[Sequence[str]]  # the counts that a projection draws
+    priced: ClassVar[Sequence[str]]  # and those that it sums over each year
     unread_interventions: ClassVar[Sequence[str]]
 
     def __init__(self, given: Given | None = None) -> None:
         super().__init__(given)
-        kind, art, has_art = self.kind, self.given.art, ON_ART in self.about.counts
-        self._off, kinks = dict.fromkeys(kind.interventions, 0.0), () if art is None else tuple(art.dates)
-        self.equations = Equations(kind(art=art), self.given.refinement * kind.steps_per_year, kinks)
-        self.policies = Interventions(self.equations, self.about.counts, self.census, self.unread_interventions)
+        art, has_art = self.given.art, ON_ART in self.about.counts
+        self._off, kinks = dict.fromkeys(self.kind.interventions, 0.0), () if art is None else tuple(art.dates)
+        self.equations = self.equations._replace(own=self.kind(art=art), refinement=self.given.refinement, kinks=kinks)
+        shown = {*self.shown, *(row.stratum.measure for row in self.given.observed)}
+        self.policies = Interventions(self.equations, self.priced, shown, self.census, self.unread_interventions)
         if art is not None and not has_art:
             self.about = self.about._replace(notes=["the model's counts have no on_art, so it is taken to ignore ART"])
         elif art is None and has_art and all(row.source != ON_ART for row in self.given.observed):
             self.about = self.about._replace(notes=["the study has no ART file, so the model's art_target is 0"])
 
+    def cannot_give(self, stratum: Stratum) -> str | None:
+        if stratum.date <= self.about.first_date:
+            return f"the model starts in {self.about.first_date:g}"
+        return self.equations.catalogue.cannot_give(stratum, self.about.first_date)
+
     def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
-        equations = self.equations
+        catalogue = self.equations.catalogue
+        numbers: dict[Stratum, int] = {}
+        series = np.array([numbers.setdefault(stratum.series, len(numbers)) for stratum in wanted])
+        weights = list(map(catalogue.weights_for, numbers))
+        tallies = [
+            Tally(x or {}, catalogue.counts[each.measure].is_over_a_year)
+            for each, x in zip(numbers, weights, strict=True)
+        ]
+        is_yearly = np.array([tally.is_cumulative for tally in tallies])[series]
+        is_given = np.array([x is not None for x in weights])[series]
+        dates = np.array([stratum.date for stratum in wanted])
+        begins, ends = (np.where(is_yearly, x, dates) for x in year_around(dates, self.about.first_date))
+        dates, (at_begin, at_end) = np.unique([begins, ends], return_inverse=True)
 
         def block(p: Values) -> Float[Array, "stratum draw"]:
-            counts = records_at(
-                lambda now, people: equations.change(now.date, people, p),
-                equations.at_the_start(p),
-                equations.grid(dates),
-                dates,
-                lambda now, people: equations.counted(now.date, people, p),
-            )
-            return self.select(wanted, dates, **counts).values
+            table = self.equations.tallied(p, dates, tallies)
+            found = table[at_end, series]
+            if is_yearly.any():
+                yearly = (found - table[at_begin, series]) / np.where(is_yearly, ends - begins, 1)[:, None]
+                found = jnp.where(is_yearly[:, None], yearly, found)
+            return found if is_given.all() else jnp.where(is_given[:, None], found, jnp.nan)
 
-        return Simulation(self.in_blocks(wanted, block)({**values, **self._off}))
+        return Simulation(self.in_blocks(tuple(wanted), block, unroll_gradient=True)(values))
 
     def derived(self, values: Values) -> Mapping[str, Float[Array, ""]]:
         found = self.equations.own.derived(as_arrays(self.own(values)) | self._off)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hivjax.models.user.compartmental.outputs import Output
 from hivjax.priors.parameter import Dimensions, Parameter, Values
 from hivjax.surveillance import ArtHistory, Group
 
@@ -31,9 +32,15 @@ class CompartmentalModel(ABC):
     interventions: ClassVar[Mapping[str, Parameter]] = {}
     """What a scenario can set. Each is 0 in the fit, in the counterfactual, and before the policy's `start_year`."""
     steps_per_year: ClassVar[int] = 4
-    """The Runge-Kutta steps in a year. Keep it above half of the fastest yearly rate at which a compartment empties."""
+    """The fewest Runge-Kutta steps in a year. hivjax doubles them until their measured error is small."""
+    solver: ClassVar[Any] = None
+    """One of diffrax's, such as `diffrax.Kvaerno5()` for stiff equations, in place of those steps."""
     dimensions: ClassVar[Dimensions] = {}
-    """The labels along each of the `dims` of its vector parameters, as in `{"knot": [1, 2, 3]}`."""
+    """The labels along each of its `axes`, and of its vector parameters' `dims`, as in `{"knot": [1, 2, 3]}`."""
+    axes: ClassVar[Mapping[str, Sequence[str]]] = {}
+    """The dimensions of some of its compartments and counts, as in `{"S": ("sex", "risk")}`, so that data can name them."""
+    outputs: ClassVar[Mapping[str, Output]] = {}
+    """Further things to fit, draw and project, by name: each a `Total`, `OverTheYear`, `Share` or `Ratio`."""
     may_be_negative: ClassVar[Sequence[str]] = ()
     """Compartments and further counts that are not people or events, such as the log of a rate."""
 
@@ -66,7 +73,8 @@ class CompartmentalModel(ABC):
 
         Any other count of people, or of events per year, may be added, and data can be fitted to it by its name.
 
-        Each is an array with an entry for each of `groups`, or a number if there is only one group.
+        Each is an array with an entry for each of `groups`, or a number if there is only one group; or it
+        has the dimensions that `axes` gives it.
         Incidence, and the impact of a policy, come from these alone: so apply interventions here too.
 
         Args:

@@ -10,7 +10,9 @@ import numpy as np
 
 from hivjax.models.user.compartmental.equations import as_arrays
 from hivjax.models.user.compartmental.model import CompartmentalModel
+from hivjax.models.user.compartmental.outputs import described, outputs_of
 from hivjax.priors.parameter import Parameter, Shape
+from hivjax.solving.by_diffrax import solver_of
 from hivjax.surveillance import ArtHistory
 
 _YEARS = np.arange(0.37, 80, 0.61)  # since the model's first date
@@ -58,11 +60,12 @@ def _probed(kind: type[CompartmentalModel]) -> Found:
     def at(year: Any, p: Any) -> Any:
         start = as_arrays(model.initial_state(p))
         few = 0.1 * sum(x.sum() for x in start.values()) / sum(x.size for x in start.values())
+        few = jnp.where(few == 0, 1.0, few)
         people = {key: start[key] + few * irregular(start[key].shape, i) for i, key in enumerate(sorted(start))}
         change = as_arrays(model.vector_field(year, people, p))
         counts = as_arrays(model.counts(year, people, p))
         at_start = as_arrays(model.counts(jnp.full_like(year, kind.first_date), start, p))
-        everyone = {"people": (at_start["susceptible"] + at_start["infected"]).sum()}
+        everyone = {"people": sum(at_start[name].sum() for name in ("susceptible", "infected") if name in at_start)}
         return {
             "start": start,
             "everyone": everyone,
@@ -115,7 +118,7 @@ def examined(kind: type[CompartmentalModel]) -> tuple[str, tuple[str, ...], floa
     """
     found = _probed(kind)
     faults = [
-        f"the intervention {name} changes nothing in vector_field. Use p['{name}'] there"
+        f"the intervention {name} changes nothing in the equations. Use p['{name}'] there"
         for case, name in enumerate(kind.interventions, start=1)
         if not _differs(found["change"], case)
     ]
@@ -126,5 +129,7 @@ def examined(kind: type[CompartmentalModel]) -> tuple[str, tuple[str, ...], floa
 
     sums = [(key, summed(x)) for part in ("start", "change", "counts", "derived") for key, x in found[part].items()]
     settings = ([*map(list, kind.groups)], float(kind.first_date), kind.steps_per_year)
+    outputs = [(name, described(output)) for name, output in outputs_of(kind).items()]
+    settings += tuple(filter(None, (outputs, solver_of(kind) and type(kind.solver).__name__)))
     fingerprint = hashlib.sha256(repr((sums, settings)).encode()).hexdigest()[:16]
     return fingerprint, tuple(faults), found["everyone"]["people"][0, 0]

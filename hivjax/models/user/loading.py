@@ -1,23 +1,22 @@
 """A researcher's own model, from its file or its class. Loading a file runs it."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.text import Source
-from hivjax.models.base import About, Model
+from hivjax.models.base import Model
 from hivjax.models.user import trial
 from hivjax.models.user.compartmental.adapter import Adapter
-from hivjax.models.user.compartmental.checks import checked, dimensions_of
-from hivjax.models.user.compartmental.model import CompartmentalModel
-from hivjax.models.user.compartmental.probe import examined, unread_by_equations
-from hivjax.surveillance import Stratum
+from hivjax.models.user.compartmental.adapting import adapted
+from hivjax.models.user.compartmental.checks import checked
+from hivjax.models.user.compartmental.probe import examined
+from hivjax.models.user.declared import adapter as declared
+from hivjax.models.user.declared.model import DeclaredModel
 from hivjax.user_code import code, trust
 
 _IN_PYTHON = "(a class in Python)"  # in place of a file's name
-_SEXLESS = "the model has no sexes, so antenatal prevalence follows that of both, and anc_bias includes the difference"
 
 _loaded: dict[tuple[str, str], type[Model]] = {}  # by the hash of its source, and its name
 
@@ -51,10 +50,12 @@ def model_class(name: str, source: Source) -> type[Model]:
                 f'load_study again first; or save it in a file, and name it as "my_model.py:{name}".'
             )
         found = {
-            key: x for key, x in vars(code.run(source)).items() if isinstance(x, type) and x is not CompartmentalModel
+            key: x
+            for key, x in vars(code.run(source)).items()
+            if isinstance(x, type) and not x.__module__.startswith("hivjax.")
         }
         if name not in found:
-            cure = suggest(name, found) if found else f"Write `class {name}(hivjax.CompartmentalModel):`."
+            cure = suggest(name, found) if found else f"Write `class {name}(hivjax.DeclaredModel):`."
             raise InputError(f"{source.path}: there is no class '{name}' in it. {cure}")
         _loaded[source.sha256, name] = _completed(found[name], str(source.path))
     return _loaded[source.sha256, name]
@@ -84,29 +85,6 @@ def _completed(kind: Any, place: str, is_in_a_file: bool = True) -> type[Model]:
     """A researcher's class as a `Model`, in an adapter if it needs one, with what hivjax has worked out about it."""
     if isinstance(kind, type) and issubclass(kind, Model):
         return trial.completed(kind, place, is_in_a_file=is_in_a_file)
-    counts, derived = checked(kind, place)
-    with code.blamed(place, "when its equations are tried"):
-        fingerprint, faults, size = examined(kind)
-        unread = [name for name in unread_by_equations(kind) if name in kind.interventions]
-    years = range(math.ceil(kind.first_date), max(2021, math.ceil(kind.first_date) + 10))
-    about = About(
-        tuple(counts),
-        kind.first_date,
-        tuple(map(tuple, kind.groups)),
-        in_people=size > 101,  # proportions, and percentages, add up to less
-        dimensions=dimensions_of(kind),
-        simulated={f"prevalence_{year}": Stratum("both", 15, 49, year + 0.5) for year in years},
-        citation=kind.citation,
-        caveats=(*kind.caveats, _SEXLESS) if all(sex == "both" for sex, *_ in kind.groups) else tuple(kind.caveats),
-        derived={name: kind.derived_meanings.get(name, name.replace("_", " ")) for name in derived},
-        highlights=kind.highlights or [name for name, x in kind.parameters.items() if not x.dims][:4],
-        untested=True,
-        faults=faults,
-        fingerprint=fingerprint,
-        may_be_negative=tuple(kind.may_be_negative),
-    )
-    return type(
-        kind.__name__,
-        (Adapter,),
-        {"kind": kind, "about": about, "parameters": kind.parameters, "unread_interventions": unread},
-    )
+    if isinstance(kind, type) and issubclass(kind, DeclaredModel):
+        return declared.completed(kind, place)
+    return adapted(kind, checked(kind, place), place)

@@ -1,0 +1,1 @@
+"""A model that is declared by its compartments and flows, from which hivjax writes the equations."""

@@ -1,0 +1,1 @@
+"""Numbers by stratum, with labels in place of positions."""
