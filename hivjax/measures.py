@@ -6,7 +6,7 @@ share, which lies between 0 and 1, and "above:below" is any other ratio.
 """
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 
 class Measure(NamedTuple):
@@ -61,11 +61,21 @@ def _own(name: str) -> Measure:
 
 def is_share(name: str) -> bool:
     """Whether the measure is a share or a rate, which is shown as a percentage."""
-    return not is_count(name) and RATIO not in name
+    return not is_count(name) and not is_ratio(name)
+
+
+def is_ratio(name: str) -> bool:
+    """Whether the measure is a model's own ratio, which may be above 1 and is shown with decimals."""
+    return RATIO in name
 
 
 def is_count(name: str) -> bool:
     return not formula(name).below
+
+
+def unit(name: str) -> Literal["people", "proportion", "number"]:
+    """The unit in which the measure is worded."""
+    return "people" if is_count(name) else "proportion" if is_share(name) else "number"
 
 
 def needs(name: str, counts: Collection[str]) -> tuple[str, ...]:

@@ -19,9 +19,9 @@ from hivjax.calibration.checking import Check, prior_groups
 from hivjax.errors import InputError, known
 from hivjax.pages import figures
 from hivjax.policy import economics
-from hivjax.results.layout import Groups
+from hivjax.results.layout import Groups, main_sex
 from hivjax.results.report import fit as fit_figures
-from hivjax.results.report.figures import draw_joint, draw_marginal
+from hivjax.results.report.figures import draw_joint, draw_marginal, trend_title
 from hivjax.results.result import Result, working_groups
 
 __all__ = [
@@ -36,12 +36,6 @@ __all__ = [
     "projection",
     "trend",
 ]
-
-_TRENDS = {
-    "prevalence": "Prevalence, ages 15-49",
-    "incidence": "Incidence per person-year, ages 15-49",
-    "fraction_on_art": "Adults on ART",
-}
 
 
 def __dir__() -> list[str]:
@@ -74,26 +68,33 @@ def fit(result: Result | Check, ax: Axes | Sequence[Axes] | None = None) -> list
     return all_axes
 
 
-def trend(result: Result, quantity: str = "prevalence", sex: str = "both", ax: Axes | None = None, **line: Any) -> Axes:
+def trend(
+    result: Result, quantity: str = "prevalence", sex: str | None = None, ax: Axes | None = None, **line: Any
+) -> Axes:
     """Draw the median and 95% interval of one quantity over time.
 
     Args:
         result: A fit.
         quantity: "prevalence", "incidence" or "fraction_on_art".
-        sex: "female", "male" or "both", if the model gives it.
+        sex: "female", "male" or "both", if the model gives it. The default is all the model's people.
         ax: The axes to draw on. By default a new figure is made.
         **line: The curve's `label` and `color`.
     """
     result.draws()
     trends = result.data["trends"].to_dataset()
-    draws = trends[known(quantity, map(str, trends.data_vars), "trend")]
+    if not trends.data_vars:
+        raise InputError(
+            "This model does not count the susceptible, so it has no trend of prevalence, incidence or the share on "
+            "ART. Its yearly figures are in `result.estimates`, and `hivjax.plot.fit` draws it beside its data."
+        )
+    draws, sex = trends[known(quantity, map(str, trends.data_vars), "trend")], sex or main_sex(trends) or "both"
     draws, ax = draws.sel(sex=known(sex, trends["sex"].to_numpy().tolist(), "sex")), _or_new(ax)
     if unknown := line.keys() - {"label", "color"}:
         raise TypeError(f"trend() takes label and color, not {', '.join(unknown)}")
     colour = line.get("color") or figures.COLOURS[len(ax.lines) % len(figures.COLOURS)]
     ax.set_autoscaley_on(True)  # an earlier curve on these axes has fixed their limits
     figures.band(ax, trends["date"], draws, colour, line.get("label"))
-    figures.over_time(ax, _TRENDS[quantity])
+    figures.over_time(ax, trend_title(trends, quantity, sex))
     doubt.mark_figure(ax, wording.doubt(result.summary))
     if line.get("label"):
         ax.legend()

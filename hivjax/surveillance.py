@@ -1,6 +1,8 @@
 """What the data say, as the readers hand it to models and the likelihood. Light: it does not import JAX."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,7 +18,7 @@ OLDEST = 100  # where an open age group is taken to end
 CATCH_UP_RATE = 2.0  # of an ART programme, per year, unless a study says otherwise
 CENSUS = "anc_routine_census"  # routine testing in a whole region
 ANTENATAL = ("anc", "anc_routine", CENSUS)  # sentinel surveys; and routine testing, by site and as a census
-SHARES = {  # the sources whose figure is a share or a rate, and their measures. Any other source is a count
+SHARES = {  # the usual sources whose figure is a share or a rate, and their measures
     "survey": "prevalence",
     "estimate": "prevalence",  # another model's output
     **dict.fromkeys(ANTENATAL, "antenatal"),
@@ -27,14 +29,26 @@ _SPELLINGS = {"household survey": "survey", "antenatal": "anc", "deaths": "hiv_d
 Group = tuple[str, int, int | None]  # sex, youngest age, and oldest age or None
 
 
-def sources(counts: Iterable[str] = ()) -> dict[str, str]:
-    """The kinds of data that there are for a model with these counts, by each way of spelling them."""
+def sources(counts: Iterable[str] = (), ratios: Iterable[str] = ()) -> dict[str, str]:
+    """The kinds of data that there are for a model with these counts and ratios, by each way of spelling them.
+
+    A name with capitals is also known in lower case, unless that could mean another.
+    """
     counts = [name for name in (*measures.MEASURES, *counts) if name.isidentifier() and name not in measures.STAND_INS]
-    return {name: name for name in (*SHARES, *filter(measures.is_count, counts))} | _SPELLINGS
+    exact = {name: name for name in (*SHARES, *filter(measures.is_count, counts))} | _SPELLINGS
+    exact |= {name: name for name in ratios}
+    alike = Counter(name.lower() for name in exact)
+    return exact | {name.lower(): source for name, source in exact.items() if alike[name.lower()] == 1}
 
 
-def measure_of(source: str) -> str:
-    return SHARES.get(source, source)
+def source_named(text: str, spellings: Mapping[str, str]) -> str | None:
+    """The source that `text` names among the `spellings` that `sources` gives, or None."""
+    return spellings.get(text) or spellings.get(text.lower())
+
+
+def measure_of(source: str, ratios: Mapping[str, str]) -> str:
+    """The measure that rows of this source are of, in a model that has these shares and ratios of its own."""
+    return ratios.get(source) or SHARES.get(source, source)
 
 
 def fitted_as(source: str) -> str:
@@ -48,7 +62,7 @@ class Stratum(NamedTuple):
     age_min: int
     age_max: int | None  # inclusive; None for an open group, such as 15+
     date: float  # 2002.5 is the middle of 2002
-    measure: str = "prevalence"  # one of `measures.MEASURES`, or the name of a count
+    measure: str = "prevalence"  # one of `measures.MEASURES`, the name of a count, or the formula of a ratio of two
     population: str = ""  # one of a model's own, such as sex workers. It then stands in for the sex and the ages
 
     @property
@@ -61,10 +75,11 @@ class Stratum(NamedTuple):
         return self._replace(date=0.0)
 
 
-def people_in(sex: str, age_min: int, age_max: int | None) -> set[tuple[str, int]]:
+@functools.lru_cache(maxsize=1024)
+def people_in(sex: str, age_min: int, age_max: int | None) -> frozenset[tuple[str, int]]:
     """The pairs of sex and year of age that make up this group."""
     ages = range(age_min, min(OLDEST if age_max is None else age_max, OLDEST) + 1)
-    return {(each, age) for each in SEXES[:2] if sex in (each, "both") for age in ages}
+    return frozenset((each, age) for each in SEXES[:2] if sex in (each, "both") for age in ages)
 
 
 def groups_within(groups: Sequence[Group], sex: str, age_min: int, age_max: int | None) -> list[bool]:
@@ -78,13 +93,22 @@ def add_up_to(groups: Sequence[Group], *whole: Any) -> bool:
     return bool(inside) and set().union(*inside) == people_in(*whole)
 
 
+def widest(groups: Iterable[Group]) -> list[Group]:
+    """The widest of `groups`, and then in turn the widest that shares nobody with those before it."""
+    found: list[Group] = []
+    for group in sorted(groups, key=lambda group: -len(people_in(*group))):
+        if all(people_in(*group).isdisjoint(people_in(*other)) for other in found):
+            found.append(group)
+    return found
+
+
 @dataclass(frozen=True)
 class Observation:
     """A row as it was read. The term of the likelihood that it belongs to decides on what scale its error lies."""
 
     source: str
     stratum: Stratum
-    value: float  # a share, a rate per person-year, or a count
+    value: float  # a share, a rate per person-year, a count or a ratio
     lower: float | None = None  # a 95% interval
     upper: float | None = None
     se: float | None = None
@@ -100,16 +124,21 @@ class Observation:
 
     @property
     def is_count(self) -> bool:
-        return self.source not in SHARES
+        return measures.is_count(self.stratum.measure)
+
+    @property
+    def is_share(self) -> bool:
+        """Whether the figure is a share or a rate. A row that is neither that nor a count is a ratio."""
+        return measures.is_share(self.stratum.measure)
 
     @property
     def states_error(self) -> bool:
-        return (self.lower is not None or self.se is not None) and (self.is_count or 0 < self.value < 1)
+        return (self.lower is not None or self.se is not None) and (not self.is_share or 0 < self.value < 1)
 
     @property
     def rests_on_n(self) -> bool:
         """Whether only the number tested tells this row's error."""
-        return not self.states_error and self.n is not None and not self.is_count and self.source != "incidence"
+        return not self.states_error and self.n is not None and self.is_share and self.source != "incidence"
 
     @property
     def has_error(self) -> bool:

@@ -37,6 +37,17 @@ def sentence(clause: str) -> str:
     return (clause if is_name else capitalised(clause)) + ("" if clause.endswith(".") else ".")
 
 
+def people(sex: str, ages: str) -> str:
+    """A sex and an age group in words, such as "women aged 15-24". The ages "0+" go unsaid."""
+    who = {"female": "women", "male": "men", "both": "people"}[sex]
+    return who if ages == "0+" else f"{who} aged {ages}"
+
+
+def subpopulation(name: str, sex: str, ages: str) -> str:
+    """A subpopulation in words, with its sex and its ages unless it is of both sexes and all ages."""
+    return name if (sex, ages) == ("both", "0+") else f"{name}, {people(sex, ages)}"
+
+
 def interval(mean: float, lower: float, upper: float, unit: str = "number") -> str:
     """A mean and its interval as text, to about two figures of the interval's width."""
     scale, sign = (100, "%") if unit == "proportion" else (1, "")

@@ -222,4 +222,5 @@ def _rounded(row: Observation) -> tuple:
     The same data saved in another way may differ in the last digit.
     """
     value, se = estimate(dataclasses.replace(row, design_effect=1.0), usual_link(row))  # that is the likelihood's
-    return row.source, row.stratum, row.site, round(float(value), 9), round(float(se), 9) if np.isfinite(se) else row.n
+    stratum = row.stratum._replace(measure="")  # two models may each have their own formula for one source
+    return row.source, stratum, row.site, round(float(value), 9), round(float(se), 9) if np.isfinite(se) else row.n

@@ -2,18 +2,18 @@
 
 import hashlib
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import imisjax
-from hivjax import wording
+from hivjax import measures, wording
 from hivjax.analyses import doubt
 from hivjax.analyses.projection import Projector, headline_draws, parameter_values
 from hivjax.analyses.projection_result import headline_label
@@ -31,8 +31,10 @@ from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, ranges, shapes
 from hivjax.priors.sites import Draws, at_sites, sample_elements
 from hivjax.progress import Shown, listening
+from hivjax.results import yearly
 from hivjax.results.result import Result, as_result, cautions, working_groups
 from hivjax.studies.assembly import assemble
+from hivjax.studies.outputs import column_name, solved, title_of, year_of
 from hivjax.studies.study import Study
 from imisjax import Progress
 from imisjax.toolkit import Reweighting, log_likelihoods, prefixed, scalars, weights
@@ -61,7 +63,8 @@ def sensitivity(
     Args:
         fit: A result, or the folder that holds one.
         priors: The other priors. Each is a file, a bundled name, or a dict of those that replace the fit's own.
-        scenario: The one policy whose outcomes are compared, as for `project`.
+        scenario: The one policy whose outcomes are compared, as for `project`. A model that has no policies has its
+            estimates for the last year of data compared instead.
         refits: A folder in which refits are kept, so that none is done twice.
         allow_unconverged: Whether to use a fit that did not converge. Every output then carries a caution.
         progress: As for `fit`.
@@ -80,17 +83,14 @@ def sensitivity(
         raise InputError(
             "A Laplace approximation is not the posterior under other priors. Refit with the sampler imis."
         )
-    projector = Projector(_model_for_all([study, *others.values()]))
-    chosen, *more = read_scenarios(scenario, projector.futures)
-    if more:
-        raise InputError(
-            f"{scenario}: there are {1 + len(more)} scenarios, and sensitivity takes one. Remove the rest."
-        )
+    model = _model_for_all([study, *others.values()])
+    headlines = _of_a_policy(model, scenario) if scenario or calls.has_policies(model) else _of_the_fit(model, result)
+    meanings = {name: Quantity(meaning, "number") for name, meaning in model.about.derived.items()} | headlines.meanings
 
     with listening(progress) as listener:
         listener(Progress("Sensitivity", "projecting the fit's draws"))
         data = xr.DataTree.from_dict({name: groups[name] for name in _NEEDED}).isel(draw=slice(_MOST_DRAWS))
-        outcomes, notes = _outcomes(result, projector, chosen), cautions(result)
+        outcomes, notes = headlines.draws_of(result), cautions(result)
         draws = _posterior(result) | outcomes
         alternatives = [
             Alternative(ORIGINAL, "reweight", "the fit itself", result.converged, [], _estimates(draws), 0.0, 0.0)
@@ -109,7 +109,7 @@ def sensitivity(
             refit = fit_once(other, folder or None, prefixed(name, listener), options, _start(result, found, other))
             has_draws = "posterior" in refit.data
             how, *factor = _refitted(refit, result)
-            estimates = _estimates(_posterior(refit) | _outcomes(refit, projector, chosen)) if has_draws else {}
+            estimates = _estimates(_posterior(refit) | headlines.draws_of(refit)) if has_draws else {}
             how, converged = f"{found.problem}. {how}", has_draws and refit.converged
             alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
             if not refit.converged:
@@ -124,8 +124,9 @@ def sensitivity(
         notes=notes,
         converged=result.converged and all(each.converged for each in alternatives),
         caveats=study.caveats,
-        scenario=chosen.description,
-        outcomes={name: x for name, x in _headlines(study.model, chosen).items() if name in draws},
+        scenario=headlines.scenario,
+        outcomes={name: x for name, x in meanings.items() if name in draws}
+        or {str(name): Quantity(str(name), "number") for name in contraction.index},
         power_scaling=scaled,
         contraction=contraction,
         alternatives=alternatives,
@@ -212,17 +213,50 @@ def _model_for_all(studies: Sequence[Study]) -> Model:
     )
 
 
-def _headlines(model: Model, scenario: Scenario) -> dict[str, Quantity]:
-    found = {name: Quantity(meaning, "number") for name, meaning in model.about.derived.items()}
-    for headline in model.futures.headlines(scenario):
-        quantity = model.futures.quantities_of(scenario)[headline.quantity]
-        found[headline.name] = Quantity(headline_label(headline, quantity), quantity.unit)
-    return found
+class _Headlines(NamedTuple):
+    """The outcomes that are compared between the priors."""
+
+    scenario: str  # the policy that they are of, in words; blank if there is none
+    meanings: dict[str, Quantity]
+    draws_of: Callable[[Result], dict[str, np.ndarray]]
+
+
+def _of_a_policy(model: Model, scenario: Scenarios) -> _Headlines:
+    projector, futures = Projector(model), model.futures
+    chosen, *more = read_scenarios(scenario, futures)
+    if more:
+        raise InputError(
+            f"{scenario}: there are {1 + len(more)} scenarios, and sensitivity takes one. Remove the rest."
+        )
+    meanings = {}
+    for headline in futures.headlines(chosen):
+        quantity = futures.quantities_of(chosen)[headline.quantity]
+        meanings[headline.name] = Quantity(headline_label(headline, quantity), quantity.unit)
+    return _Headlines(chosen.description, meanings, lambda result: _outcomes(result, projector, chosen))
 
 
 def _outcomes(result: Result, projector: Projector, scenario: Scenario) -> dict[str, np.ndarray]:
     (arms,) = projector(parameter_values(result, _MOST_DRAWS), [scenario])
     return {headline.name: x for headline, x in headline_draws(projector.futures, scenario, arms).items()}
+
+
+def _of_the_fit(model: Model, fit: Result) -> _Headlines:
+    """The figures that the fit's own report opens with."""
+    shown = {(x["measure"], x["sex"], x["ages"], x["year"]) for x in yearly.headline(fit.estimates)}
+    strata, meanings = {}, {}
+    for name, x in yearly.yearly_strata(fit.study):
+        if (name, x.sex, x.ages, year_of(x)) in shown:
+            strata[key := column_name(name, x)] = x
+            meaning = f"{title_of(name)} in {year_of(x)}, {wording.people(x.sex, x.ages)}"
+            meanings[key] = Quantity(meaning, measures.unit(x.measure))
+
+    def draws_of(result: Result) -> dict[str, np.ndarray]:
+        if not strata:
+            return {}
+        draws = calls.by_draw(model, parameter_values(result, _MOST_DRAWS))
+        return dict(zip(strata, solved(calls.refined(model), draws, list(strata.values()))[0].T, strict=True))
+
+    return _Headlines("", meanings, draws_of)
 
 
 def _posterior(result: Result) -> dict[str, np.ndarray]:

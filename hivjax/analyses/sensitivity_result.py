@@ -98,7 +98,8 @@ class Sensitivity(Reported):
         page.box("partial", "What the priors do", findings(self))
 
         page.heading("The headline outcomes under each set of priors")
-        page.paragraph(f"The policy: {wording.sentence(self.scenario)}")
+        if self.scenario:
+            page.paragraph(f"The policy: {wording.sentence(self.scenario)}")
         page.table(outcome_table(self, by_meaning=True))
         page.figure(
             self._forest,

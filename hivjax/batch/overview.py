@@ -44,7 +44,7 @@ def outcome_of(job: Job, result: Result) -> Outcome:
     summary, curve = result.summary, None
     figures = {key: (summary["imis"] or {}).get(key) for key in ("ess", "pareto_k", "log_evidence")}
     figures["cross_checked"] = "yes" if summary["cross_check"] and summary["cross_check"]["agree"] else "no"
-    if "trends" in result.data:
+    if "trends" in result.data and "ages" not in result.data["trends"].coords:  # which it has if they are not 15-49
         trends = result.data["trends"].to_dataset().sel(sex="both").isel(chain=0)
         dates = trends["date"].to_numpy()
         last = np.abs(dates - result.data["constant_data"]["date"].to_numpy().max()).argmin()

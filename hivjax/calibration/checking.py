@@ -117,7 +117,9 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
     solved = np.isfinite(fitted).all(axis=1) & np.isfinite(log_densities).all(axis=1)
 
     groups |= {"prior": prior, "fitted": xr.Dataset(layout.of_draws("observation", value=fitted))}
-    groups = {name: group.isel(draw=solved) for name, group in groups.items()} | observed_groups(study)
+    groups = {name: group.isel(draw=solved, missing_dims="ignore") for name, group in groups.items()} | observed_groups(
+        study
+    )
 
     beyond = _out_of_reach(likelihood, fitted[solved], replicates[solved])
     extreme = are_extreme(free)

@@ -321,6 +321,7 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         },
         "fixed": fixed,
         "derived": {name: x.meaning for name, x in replaced.items()} | dict(about.derived),
+        **({"ratios": dict(about.ratios)} if about.ratios else {}),
         "citation": about.citation,
         "caveats": study.caveats,
         "highlights": list(about.highlights),

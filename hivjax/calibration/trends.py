@@ -14,15 +14,12 @@ from hivjax.priors.prior import fixed_values
 from hivjax.priors.sites import Draws
 from hivjax.results.layout import PER_DRAW, Groups, of_draws
 from hivjax.results.yearly import summarised, yearly_strata
+from hivjax.studies.outputs import has_usual_ages, main_groups
 from hivjax.studies.study import Study
 from hivjax.surveillance import Observation, Stratum
 from imisjax.toolkit import Batched
 
-_TRENDS = {
-    "fraction_on_art": None,
-    "incidence": 49,
-    "prevalence": 49,
-}  # each trend's oldest age, if any; all start at 15
+_TRENDS = ("fraction_on_art", "incidence", "prevalence")
 
 
 class Trends:
@@ -42,14 +39,21 @@ class Trends:
         self._series = study.likelihood.for_others([Observation(*kind, np.nan) for kind in kinds], {})
         self._trends = [name for name in _TRENDS if not model.about.lacks(name)]
         curves = [row.stratum for row in self._series.rows]
-        curves += [Stratum(sex, 15, _TRENDS[name], 0.0, name) for name in self._trends for sex in model.about.sexes]
+        groups, is_usual = main_groups(model.about), has_usual_ages(model.about)
+        for name in self._trends:
+            is_of_adults = is_usual and name == "fraction_on_art"
+            curves += [Stratum(sex, first, None if is_of_adults else last, 0.0, name) for sex, first, last in groups]
+        self._labels: dict[str, Any] = {"sex": [sex for sex, *_ in groups], "date": self.dates}
+        if not is_usual:
+            self._labels["ages"] = "sex", [Stratum(*who, 0.0).ages for who in groups]
         strata = [point.stratum for point in points]
         strata += [curve._replace(date=float(date)) for curve in curves for date in self.dates]
-        self._yearly = yearly_strata(study) if with_estimates else []
+        figures = yearly_strata(study) if with_estimates else []
+        self._yearly = [stratum._replace(measure=name) for name, stratum in figures]  # as the estimates name them
         self._fixed, refined, fitted = fixed_values(study.priors), calls.refined(model), len(study.observations)
 
         def one_draw(values: dict) -> tuple[Any, ...]:
-            found = calls.simulate(refined, self._fixed | values, strata + self._yearly).values
+            found = calls.simulate(refined, self._fixed | values, strata + [x for _, x in figures]).values
             expected, compared, courses, yearly = jnp.split(found, [fitted, len(points), len(strata)])
             log_likelihood = study.log_likelihood(Simulation(expected), values)
             return log_likelihood, expected, compared, courses.reshape(len(curves), -1), yearly
@@ -63,13 +67,13 @@ class Trends:
         free = {name: x for name, x in draws.items() if name not in self._fixed}
         later_seed = int(rng.integers(2**31)) if study.model.about.open_ended else 0
         log_likelihood, expected, compared, curves, yearly = self._batched(study.continued(free, later_seed))
-        by_trend = np.split(curves[None, :, count:], len(self._trends), axis=2)
+        by_trend = np.split(curves[None, :, count:], len(self._trends), axis=2) if self._trends else []
         trends = {name: ((*PER_DRAW, "sex", "date"), x) for name, x in zip(self._trends, by_trend, strict=True)}
         shifted = self._series.fitted(curves[:, :count].transpose(2, 0, 1), draws).transpose(1, 2, 0)
         series = of_draws("series", "date", expected=curves[:, :count], fitted=shifted)
         kinds = _described(self._series.rows, "series").drop_vars("date")
         groups = {
-            "trends": xr.Dataset(trends, {"sex": study.model.about.sexes, "date": self.dates}),
+            "trends": xr.Dataset(trends, self._labels),
             "series": kinds.assign(series).assign_coords(date=self.dates),
         }
         if self._yearly:

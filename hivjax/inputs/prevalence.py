@@ -32,7 +32,7 @@ def read_prevalence(
     source: Source, reader: Reader, options: DataOptions = _DEFAULTS, ledger: Ledger | None = None
 ) -> tuple[list[Observation], list[str]]:
     """The observations to fit, and notes on what was assumed or left out."""
-    rows, notes = prevalence_rows(source, options, reader.counts)
+    rows, notes = prevalence_rows(source, options, reader.counts, reader.ratios)
     present = [row.fitted_as for row in rows]
     in_use = {claim.place for name, claim in reader.claims.items() if name in present}
     for name, claim in reader.claims.items():
@@ -77,7 +77,7 @@ def read_comparison(
 
     With `after`, they are the later rows of the file that is `fitted`.
     """
-    rows, notes = prevalence_rows(source, options, reader.counts)
+    rows, notes = prevalence_rows(source, options, reader.counts, reader.ratios)
     site_of, areas, place = _site_names(rows), {plain(row.region) for row in rows}, plain(region or "")
     if after is not None:  # the notes on reading this file, and on its other regions, have been made already
         rows, notes = [x for x in rows if math.floor(x.year) > after and place in ("", plain(x.region))], []
@@ -96,7 +96,7 @@ def read_comparison(
             return "they are by site, and no site of that source is fitted"
         if row.fitted_as not in reader.claims:
             return f"no term of the likelihood covers {row.source}"
-        return (reader.cannot_predict(row.stratum) or "").partition(", not ")[0]
+        return reader.why_not(row)
 
     by_reason = defaultdict(list)
     for row in rows:

@@ -32,6 +32,8 @@ class Counted(Independent):
     """
 
     def fault(self, row: Observation) -> str | None:
+        if not (row.is_count or row.is_share):
+            return f"{row.source} is a ratio, but the family is of whole numbers. Use a continuous one, such as normal"
         if not row.is_count and row.n is None:
             return (
                 "n is blank, but a family of counts needs it: the number tested, or for incidence the person-years. "

@@ -47,7 +47,7 @@ def _by_row(x: Any, functions: Sequence[str]) -> Any:
 
 
 def usual_link(row: Observation) -> str:
-    return "log" if row.is_count else "logit"
+    return "logit" if row.is_share else "log"
 
 
 def estimate(row: Observation, link: str) -> tuple[float, float]:
@@ -63,7 +63,7 @@ def estimate(row: Observation, link: str) -> tuple[float, float]:
         return value, np.nan
     elif row.lower is not None and row.upper is not None:
         # A household survey's interval is built on such a scale, but an antenatal one is symmetric.
-        if row.source not in ANTENATAL and row.lower > 0 and (row.is_count or row.upper < 1):
+        if row.source not in ANTENATAL and row.lower > 0 and (not row.is_share or row.upper < 1):
             return value, np.ptp(linked(np.array([row.lower, row.upper]), [link] * 2)) / _INTERVAL_WIDTH
         se = se or (row.upper - row.lower) / _INTERVAL_WIDTH
     return value, se * LINKS[link].slope(value)

@@ -85,8 +85,10 @@ class Normal(Term):
 
     def fault(self, row: Observation) -> str | None:
         value = estimate(row, self.link or "log")[0]
-        if value == 0 or (value == 1 and not row.is_count and self.link != "log"):
+        if value == 0 or (value == 1 and row.is_share and self.link != "log"):
             cure = 'use family = "poisson" or "negative_binomial"' if row.is_count else "give n"
+            if not (row.is_count or row.is_share):
+                cure = "fit the two counts of the ratio"
             return (
                 f"the {'count' if row.is_count else 'figure'} is {value:g}, which a Normal error on this scale cannot "
                 f"reach. Remove the row, or {cure}"

@@ -9,18 +9,17 @@ from typing import Annotated, Any
 
 from pydantic import Discriminator, Tag
 
-from hivjax import surveillance
+from hivjax import measures, surveillance
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.schemas import Schema, Text, Word, bounded, schema, such_that
 from hivjax.inputs.reading.text import Source
-from hivjax.likelihood.counted import Binomial, NegativeBinomial, Poisson
+from hivjax.likelihood.counted import Binomial, Counted, NegativeBinomial, Poisson
 from hivjax.likelihood.links import LINKS
 from hivjax.likelihood.normal import Normal
 from hivjax.likelihood.own import Own
 from hivjax.likelihood.term import Term
 from hivjax.priors.parameter import TAKEN, require_name_or_number
-from hivjax.surveillance import SHARES
 from hivjax.user_code import code, trust
 
 FAMILIES: dict[str, type[Term]] = {kind.family: kind for kind in (Normal, Binomial, Poisson, NegativeBinomial)}
@@ -40,18 +39,22 @@ def read_code(tables: Tables, folder: Path) -> dict[str, Source]:
 
 
 def read_terms(
-    tables: Tables, sources: Mapping[str, Source], counts: Collection[str], are_given: bool = False
+    tables: Tables,
+    sources: Mapping[str, Source],
+    counts: Collection[str],
+    ratios: Mapping[str, str],
+    are_given: bool = False,
 ) -> list[Term]:
     """Return the terms of a study file, or those that `are_given` in Python. A term's own file is run.
 
-    `counts` are the model's own, which may be sources too.
+    `counts` and `ratios` are the model's own, which may be sources too.
     """
-    spellings = surveillance.sources(counts)
+    spellings = surveillance.sources(counts, ratios)
     del spellings["estimate"]  # where such rows are fitted, they are surveys
     terms, taken = [], {}
     for number, table in enumerate(tables, start=1):
         place = f"terms[{number - 1}]" if are_given else f"{sources['study'].path}, [[term]] {number}"
-        terms.append(term := _term(table, place, sources, spellings))
+        terms.append(term := _term(table, place, sources, spellings, ratios))
         for source in term.source:
             if taken.setdefault(source, place) != place:
                 raise InputError(
@@ -62,7 +65,13 @@ def read_terms(
     return terms
 
 
-def _term(table: Mapping[str, Any], place: str, sources: Mapping[str, Source], spellings: Mapping[str, str]) -> Term:
+def _term(
+    table: Mapping[str, Any],
+    place: str,
+    sources: Mapping[str, Source],
+    spellings: Mapping[str, str],
+    ratios: Mapping[str, str],
+) -> Term:
     family = _FAMILY.read(table, place).get("family", Normal.family)
     kind, settings = _family(family, place, sources)
     for key in table:
@@ -78,24 +87,19 @@ def _term(table: Mapping[str, Any], place: str, sources: Mapping[str, Source], s
         raise InputError(f"{place}: site_sd and site_variance each settle the other. Remove one.")
 
     def spelt(name: Any, key: str, known: Mapping[str, str]) -> str:
-        if str(name).strip().lower() not in known:
-            why = "neither a kind of data nor a count that the model gives" if key == "source" else "not its source"
+        if (found := surveillance.source_named(str(name).strip(), known)) is None:
+            own = "a count or a ratio" if ratios else "a count"
+            why = f"neither a kind of data nor {own} that the model gives" if key == "source" else "not its source"
             raise InputError(
                 f"{place}: {key} has {name!r}, which is {why}. {suggest(str(name), dict.fromkeys(known.values()))}"
             )
-        return known[str(name).strip().lower()]
+        return found
 
     names = table["source"] if isinstance(table["source"], list) and table["source"] else [table["source"]]
     source = tuple(dict.fromkeys(spelt(name, "source", spellings) for name in names))
     link = table.get("link")
-    if counts := [name for name in source if name not in SHARES]:
-        if link not in (None, "log"):
-            raise InputError(f"{place}: link is '{link}', which is for shares, but {counts[0]} is a count. Write log.")
-        if kind is Binomial:
-            raise InputError(
-                f"{place}: family is binomial, which is for the positives among those tested, but {counts[0]} is a "
-                "count. Write poisson or negative_binomial."
-            )
+    for name in source:
+        _require_suited(name, surveillance.measure_of(name, ratios), kind, link, place)
     link = link or ("log" if kind in (Poisson, NegativeBinomial) else None)
 
     settings |= {key: table[key] for key in kind.keys if key in table}
@@ -104,6 +108,25 @@ def _term(table: Mapping[str, Any], place: str, sources: Mapping[str, Source], s
     own = {spelling: name for spelling, name in spellings.items() if name in source}
     offset = {spelt(name, "offset", own): x for name, x in offsets.items()}
     return kind(source=source, link=link, offset=offset, place=place, **settings)
+
+
+def _require_suited(source: str, measure: str, kind: type[Term], link: str | None, place: str) -> None:
+    """Refuse a link or a family that cannot describe a count, or a ratio."""
+    if measures.is_share(measure):
+        return
+    what = "count" if measures.is_count(measure) else "ratio"
+    if link not in (None, "log"):
+        raise InputError(f"{place}: link is '{link}', which is for shares, but {source} is a {what}. Write log.")
+    if what == "ratio" and issubclass(kind, Counted):
+        raise InputError(
+            f"{place}: family is {kind.family}, which is for whole numbers, but {source} is a ratio. Write normal, or "
+            "name a function of your own."
+        )
+    if kind is Binomial:
+        raise InputError(
+            f"{place}: family is binomial, which is for the positives among those tested, but {source} is a "
+            "count. Write poisson or negative_binomial."
+        )
 
 
 def _family(name: str, place: str, sources: Mapping[str, Source]) -> tuple[type[Term], dict[str, Any]]:

@@ -39,7 +39,7 @@ class Term(ABC):
 
     family: str
     source: tuple[str, ...]
-    link: str | None = None  # by default the log for a count, and otherwise the logit
+    link: str | None = None  # by default the logit for a share or a rate, and otherwise the log
     bias: Setting = None  # added on the link's scale, to every row
     offset: Mapping[str, Setting] = field(default_factory=dict)  # likewise, to the rows of each source
     place: str = ""  # where the study file declares it; blank for a model's default term

@@ -102,7 +102,8 @@ class Likelihood:
     def observe(self, expected: Float[Array, " row"], values: Values, predict: bool) -> None:
         """Declare a NumPyro site for each term, named after its first source."""
         for term, at in zip(self.terms, self.positions, strict=True):
-            site = f"{term.source[0]}_observed" if term.source[0] in values else term.source[0]
+            is_taken = term.source[0] in (*values, "prevalence", "possible")  # the last two are a study's own sites
+            site = f"{term.source[0]}_observed" if is_taken else term.source[0]
             term.observe(site, expected[at], values, predict)
 
     def draw_integrated(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> Draws:

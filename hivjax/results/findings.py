@@ -1,6 +1,7 @@
 """Checks of the model against its data and its solver. The sampler's own checks are imisjax's."""
 
 import itertools
+from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from hivjax import measures
-from hivjax.results.layout import PER_DRAW, Groups
+from hivjax import measures, wording
+from hivjax.results.layout import PER_DRAW, Groups, main_sex
 from hivjax.surveillance import ArtHistory
 
 _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over the posterior
@@ -40,9 +41,9 @@ def solver_error(errors: np.ndarray) -> tuple[float, list[str]]:
 
 
 def missed_art_target(art: ArtHistory | None, trends: xr.Dataset) -> list[str]:
-    if art is None or "fraction_on_art" not in trends:
+    if art is None or "fraction_on_art" not in trends or (sex := main_sex(trends)) is None:
         return []
-    reached = trends["fraction_on_art"].sel(sex="both").mean(PER_DRAW).to_numpy()
+    reached = trends["fraction_on_art"].sel(sex=sex).mean(PER_DRAW).to_numpy()
     return art_shortfall(art, trends["date"].to_numpy(), reached)
 
 
@@ -138,10 +139,15 @@ def trend_checks(groups: Groups, dispersed: Collection[str] = ()) -> tuple[dict[
 
 def _series_names(about: xr.Dataset) -> np.ndarray:
     """Whom each row is of, in words. Sites are samples of one curve, so they are not told apart."""
-    names = []
+    people = []
     for sex, youngest, oldest, population in zip(*(about[key].to_numpy() for key in _WHO), strict=True):
         ages = f"{youngest:g}+" if np.isnan(oldest) else f"{youngest:g}-{oldest:g}"
-        names.append(population or f"{_SEXES[sex]} aged {ages}")
+        people.append((population, sex, ages))
+    series = Counter(population for population, *_ in set(people))
+    names = []
+    for population, sex, ages in people:
+        in_full = wording.subpopulation(population, sex, ages) if population else f"{_SEXES[sex]} aged {ages}"
+        names.append(population if population and series[population] == 1 else in_full)
     return np.array(names)
 
 

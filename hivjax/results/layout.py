@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax import wording
 from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, shapes
 from hivjax.priors.sites import at_sites, free_elements, site_sizes, whole
@@ -39,6 +40,20 @@ def of_draws(*dims: str, **arrays: np.ndarray) -> dict[str, tuple]:
 def numbered(group: xr.Dataset) -> xr.Dataset:
     """The group with its chains, draws and observations counted from 0."""
     return group.assign_coords({x: np.arange(group.sizes[x]) for x in (*PER_DRAW, "observation") if x in group.dims})
+
+
+def main_sex(trends: xr.Dataset) -> str | None:
+    """The sex in the group `trends` that stands for all of the model's people, or None if no one sex does."""
+    sexes = trends["sex"].to_numpy().tolist()
+    return sexes[0] if len(sexes) == 1 else "both" if "both" in sexes else None
+
+
+def whose_trend(trends: xr.Dataset, sex: str) -> str:
+    """The people whom a curve of prevalence or incidence is of, in words for its title."""
+    if "ages" not in trends.coords:
+        return "ages 15-49"
+    ages = str(trends["ages"].sel(sex=sex).item())
+    return f"ages {ages}" if sex == "both" else wording.people(sex, ages)
 
 
 def in_format(version: int, groups: Groups) -> xr.DataTree:

@@ -12,9 +12,9 @@ from jaxtyping import Float
 
 from hivjax.results.layout import Groups
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART, lacks_its_art
-from hivjax.studies.outputs import TITLES, groups_given, measures_given, part_of_year, years_given
+from hivjax.studies.outputs import TITLES, groups_given, year_of, yearly_figures, years_given
 from hivjax.studies.study import Study
-from hivjax.surveillance import Stratum
+from hivjax.surveillance import Group, Stratum, widest
 
 Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
 
@@ -27,13 +27,11 @@ def last_data_year(study: Study) -> int:
     return max(math.floor(row.stratum.date) for row in study.observations)
 
 
-def year_of(stratum: Stratum) -> int:
-    """The calendar year of a yearly figure, which is dated at the middle or the end of it."""
-    return math.floor(stratum.date - 0.5)
+def yearly_strata(study: Study) -> list[tuple[str, Stratum]]:
+    """The name and the stratum of every figure to estimate.
 
-
-def yearly_strata(study: Study) -> list[Stratum]:
-    """Every figure to estimate, from the model's start to the last year of any data or of the model's own inputs."""
+    They run from the model's start to the last year of any data or of the model's own inputs.
+    """
     model, about, last = study.model, study.model.about, last_data_year(study)
     dates = [row.stratum.date for row in (*study.observations, *study.comparison)]
     first = about.first_date if math.isfinite(about.first_date) else min(dates)
@@ -41,8 +39,7 @@ def yearly_strata(study: Study) -> list[Stratum]:
     if until > LAST_YEAR_WITHOUT_ART and lacks_its_art(study):  # later years would be those of a world without it
         until = LAST_YEAR_WITHOUT_ART
     whose = groups_given(model, last)
-    years, given = years_given(model, whose, range(math.floor(first), until + 1)), measures_given(model)
-    return [Stratum(*who, year + part_of_year(name, model), name) for name in given for who in whose for year in years]
+    return yearly_figures(model, whose, years_given(model, whose, range(math.floor(first), until + 1)))
 
 
 def summarised(strata: Sequence[Stratum], draws: Float[np.ndarray, "draw stratum"]) -> xr.Dataset:
@@ -87,16 +84,22 @@ def _from_trends(groups: Groups) -> xr.Dataset:
 def headline(rows: Table) -> list[dict[str, Any]]:
     """The headline figures from the rows of `table`.
 
-    They are each measure in the last year with data, for the widest group, at its usual ages.
+    They are each measure in the last year with data, for both sexes at its usual ages. A model that lacks ages 15-49
+    has them for all its people: in one group, or in the fewest that it can add them up to.
     """
     known = rows[~rows["after_data"]]
     latest, found = known[known["year"] == known["year"].max()], []
     for name, of_measure in latest.groupby("measure", sort=False):
-        widest = of_measure[of_measure["sex"] == of_measure["sex"].iloc[0]]
-        usual = widest[widest["age_min"] == 15]
-        usual = usual[usual["age_max"] == 49] if name in _AT_AGES_15_TO_49 else usual[usual["age_max"].isna()]
-        row = (usual if len(usual) else widest).iloc[0]
-        ages = f"{row['age_min']}+" if math.isnan(row["age_max"]) else f"{row['age_min']}-{row['age_max']:g}"
-        about = {"measure": name, "sex": row["sex"], "ages": ages, "year": int(row["year"])}
-        found.append(about | {key: float(row[key]) for key in FIGURES})
+        by_group = {_group_of(row): row for row in of_measure.to_dict("records")}
+        shown, usual = widest(by_group), ("both", 15, 49 if name in _AT_AGES_15_TO_49 else None)
+        if ("both", 15, 49) in by_group:
+            shown = [usual] if usual in by_group else widest(who for who in by_group if who[0] == "both")[:1]
+        for who in shown:
+            row = by_group[who]
+            about = {"measure": name, "sex": row["sex"], "ages": Stratum(*who, 0.0).ages, "year": int(row["year"])}
+            found.append(about | {key: float(row[key]) for key in FIGURES})
     return found
+
+
+def _group_of(row: Mapping[str, Any]) -> Group:
+    return row["sex"], int(row["age_min"]), None if math.isnan(row["age_max"]) else int(row["age_max"])

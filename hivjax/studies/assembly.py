@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from hivjax import measures
 from hivjax.errors import InputError, SeveralRegions
 from hivjax.inputs.art import ONLY_THRESHOLD, read_art
 from hivjax.inputs.options import DataOptions
@@ -19,7 +20,7 @@ from hivjax.likelihood.tables import read_terms
 from hivjax.likelihood.term import Term
 from hivjax.likelihood.whole import Likelihood, with_defaults
 from hivjax.models import USUAL, calls
-from hivjax.models.base import Given, Model
+from hivjax.models.base import About, Given, Model
 from hivjax.models.user import loading as own_model
 from hivjax.priors.file import Table, read_priors
 from hivjax.priors.fixing import with_fixed
@@ -29,7 +30,7 @@ from hivjax.priors.prior import Priors, ranges, shapes
 from hivjax.studies import art_years, country_file
 from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.studies.study import Study
-from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, measure_of
+from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, groups_within, measure_of
 
 Read = TypeVar("Read")
 
@@ -151,7 +152,7 @@ def assemble(recipe: Recipe) -> Study:
     model = _model(recipe)
     terms = _terms(recipe, model)
     claims = {source: Claim(term.needs_errors, term.place) for term in terms for source in term.source}
-    reader = Reader(partial(calls.cannot_predict, model), claims, model.about.counts)
+    reader = Reader(partial(calls.cannot_predict, model), claims, model.about.counts, model.about.ratios)
     observations = noted("prevalence", read_prevalence(sources["prevalence"], reader, options, ledgers["prevalence"]))
     comparison = [] if options.until is None else compared("prevalence", after=options.until)
     comparison += compared("comparison") if "comparison" in sources else []
@@ -201,14 +202,40 @@ def _model(recipe: Recipe) -> Model:
             f"{recipe.sources['study'].path}, [population]: year is before the model starts, in "
             f"{model.about.first_date:g}. Give the adults of a later year."
         )
+    if adults:
+        _require_adults(model.about, f"{recipe.sources['study'].path}, [population]")
+    for name, formula in model.about.ratios.items():
+        parts = formula.replace(measures.RATIO, measures.SHARE).split(measures.SHARE)
+        if not name.isidentifier() or len(parts) != 2 or not set(parts) <= set(model.about.counts):
+            raise InputError(
+                f"{recipe.model}: about.ratios has {name!r}: {formula!r}. Give a name of letters, digits and "
+                'underscores, and two of about.counts as "part/whole" for a share or "above:below" for another ratio.'
+            )
     return model
 
 
+def _require_adults(about: About, place: str) -> None:
+    """Refuse to scale a model to a number of adults, if it has no such number of its own."""
+    if not set(measures.needs("population", about.counts)) <= set(about.counts):
+        raise InputError(
+            f"{place}: the model does not count both the susceptible and the infected, so it has no population to "
+            "scale. Remove that table, and have the model count people."
+        )
+    of_adults = groups_within(about.groups, "both", 15, None)
+    if any(
+        not is_in and (last is None or last >= 15) for (*_, last), is_in in zip(about.groups, of_adults, strict=True)
+    ) or (about.groups and not any(of_adults)):
+        raise InputError(
+            f"{place}: the model's groups do not tell those aged 15+ from the younger, so it has no number of adults "
+            "to scale. Remove that table, and have the model count people."
+        )
+
+
 def _terms(recipe: Recipe, model: Model) -> list[Term]:
-    declared = read_terms(recipe.terms, recipe.sources, model.about.counts, recipe.terms_are_given)
+    declared = read_terms(recipe.terms, recipe.sources, model.about.counts, model.about.ratios, recipe.terms_are_given)
     for term in declared:
         for source in term.source:
-            if why := model.about.lacks(measure_of(source)):
+            if why := model.about.lacks(measure_of(source, model.about.ratios)):
                 raise InputError(f"{term.place}: source has '{source}', but {why}. Change the term, or the model.")
     return with_defaults(declared, model.default_terms())
 

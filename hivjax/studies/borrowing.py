@@ -43,6 +43,7 @@ class Data(NamedTuple):
     notes: Mapping[str, Sequence[str]]  # by file, the notes of its converter
     options: DataOptions
     asked_country: str | None  # by the command or the call, and not by the study
+    ratios: Mapping[str, str] = {}  # the model's own, which the data may name
 
 
 class _Kept(NamedTuple):
@@ -185,8 +186,11 @@ def _place_of_data(data: Data, example: tuple[Place, Path] | None) -> Place | No
     if stated := _place_of_table(data, "prevalence"):
         return stated
     if example and example[1].resolve().is_relative_to(bundled("data")):
-        tables = ((source, options), (text.read(example[1]), DataOptions()))
-        new, old = ({(x.year, round(x.prevalence, 6)) for x in prevalence_rows(*table)[0]} for table in tables)
+        tables = (
+            prevalence_rows(source, options, ratios=data.ratios),
+            prevalence_rows(text.read(example[1]), DataOptions()),
+        )
+        new, old = ({(x.year, round(x.prevalence, 6)) for x in rows} for rows, _ in tables)
         if 2 * len(new & old) > min(len(new), len(old)):
             return example[0]
     return _place_in_path(source.path)

@@ -121,7 +121,7 @@ def read_study(
     programme |= {} if dropout is None else study_file.read_programme({"dropout": dropout}, "--dropout")
 
     inputs, unnamed = study_file.read_inputs(content["inputs"], model, kind.about, f"{place}, [inputs]", folder)
-    data = borrowing.Data(sources, converted, options, data_options.get("country"))
+    data = borrowing.Data(sources, converted, options, data_options.get("country"), kind.about.ratios)
     borrowing.require_own_tables(kind.about, unnamed, data, f"{place}, [inputs]")
     borrowing.require_example_replaced(data)
     priors, warnings = content["priors"], []

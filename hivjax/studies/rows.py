@@ -22,7 +22,7 @@ def frame_of(rows: Sequence[Observation], region: str) -> pd.DataFrame:
 
     def cells(row: Observation) -> list:
         sex, age_min, age_max, date, _, population = row.stratum
-        figure = [None, row.value, None] if row.is_count else [row.value, None, "proportion"]
+        figure = [row.value, None, "proportion"] if row.is_share else [None, row.value, None]
         errors = [row.lower, row.upper, row.se, row.n, row.positive, row.design_effect if row.n else None]
         year = date + _JUST_AFTER if float(date).is_integer() else date
         return [row.source, year, sex, age_min, age_max, *figure, *errors, row.site, region, population]

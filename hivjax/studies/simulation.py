@@ -1,5 +1,7 @@
 """Run a model at given parameters, with no fitting."""
 
+import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,11 @@ from hivjax.models.user.loading import is_own
 from hivjax.priors.parameter import Parameter
 from hivjax.priors.parameter_sets import as_long_as_given, read_parameters
 from hivjax.priors.prior import shapes
+from hivjax.studies import outputs
 from hivjax.studies.assembly import load_study
 from hivjax.studies.recipe import bundled_model
+from hivjax.studies.study import Study
+from hivjax.surveillance import Stratum, widest
 from imisjax.toolkit import Batched
 
 
@@ -51,10 +56,11 @@ def simulation_table(
         values = read_parameters(source, {**own, **others}, shape_of, optional=others)
     # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
     model = calls.refined(calls.prepared(study.model, ranges={name: (x.min(), x.max()) for name, x in values.items()}))
-    is_settled, columns = others.keys() <= values.keys(), model.about.simulated
+    is_settled, columns = others.keys() <= values.keys(), _columns(study)
 
     def simulate(draw: dict) -> tuple:
-        found, possible = calls.simulate(model, draw, [*columns.values(), *(study.strata if is_settled else [])])
+        is_wanted = is_settled or not columns  # a model cannot be run for nothing
+        found, possible = calls.simulate(model, draw, [*columns.values(), *(study.strata if is_wanted else [])])
         of_data = Simulation(found[len(columns) :], possible)
         fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
         return fit, model.derived(draw), found[: len(columns)]
@@ -68,3 +74,19 @@ def simulation_table(
         for i, each in enumerate(shape_of[name].elements)
     }
     return {**given, **fit, **derived, **dict(zip(columns, found.T, strict=True))}
+
+
+def _columns(study: Study) -> Mapping[str, Stratum]:
+    """The columns that the model asks for.
+
+    A user's model that asks for none that it can give has each of its measures, for all its people, in each year of
+    the data.
+    """
+    model, about = study.model, study.model.about
+    if not about.untested:
+        return about.simulated
+    if asked := {name: x for name, x in about.simulated.items() if not calls.cannot_predict(model, x)}:
+        return asked
+    years = sorted({math.floor(stratum.date) for stratum in study.strata})
+    figures = outputs.yearly_figures(model, widest(outputs.groups_given(model, years[-1])), years)
+    return {outputs.column_name(name, stratum): stratum for name, stratum in figures}

@@ -18,7 +18,7 @@ from hivjax.likelihood.counted import NegativeBinomial
 from hivjax.likelihood.normal import Normal
 from hivjax.priors.prior import Prior
 from hivjax.results import findings
-from hivjax.surveillance import Observation, Stratum
+from hivjax.surveillance import Observation, Stratum, measure_of
 
 YEARS = np.arange(1990.5, 2010)
 _BIAS = {"bias": "bias", "bias_prior": Prior("normal", {"mean": 0.3, "sd": 0.3}), "extra_variance": "scatter"}
@@ -45,7 +45,7 @@ def simulated(design, rng):
             errors = se * x * (1 - x)
         else:
             x, errors = rng.negative_binomial(scatter, scatter / (scatter + mean)).astype(float), [None] * len(mean)
-        strata = (Stratum("both", 15, 49, date) for date in YEARS)
+        strata = (Stratum("both", 15, 49, date, measure_of(term.source[0], {})) for date in YEARS)
         rows += [
             Observation(term.source[0], *each[:2], se=each[2], site=site)
             for each in zip(strata, x, errors, strict=True)

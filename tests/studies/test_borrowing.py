@@ -200,4 +200,4 @@ def test_a_pjnz_without_data_takes_a_table_of_its_own_country_as_a_study_file_do
 def test_a_fit_without_its_art_estimates_none_of_the_years_of_art():
     data = {"prevalence": Path(__file__).parents[2] / "data" / "malawi" / "prevalence.csv", "until": 2005}
     without, declared = (hivjax.load_study(**data, **art) for art in ({}, {"art": "none"}))
-    assert [max(map(yearly.year_of, yearly.yearly_strata(x))) > 2005 for x in (without, declared)] == [False, True]
+    assert [max(y.date for _, y in yearly.yearly_strata(x)) > 2006 for x in (without, declared)] == [False, True]

@@ -92,7 +92,7 @@ def _adults_on_art(rows: Sequence[Row]) -> float | None:
     return total if covered == _ADULTS else None
 
 
-def _people(row: Row) -> set[tuple[str, int]]:
+def _people(row: Row) -> frozenset[tuple[str, int]]:
     return people_in(row.choice("sex", SEX_SPELLINGS) if "sex" in row.cells else "both", *ages_of(row))
 
 

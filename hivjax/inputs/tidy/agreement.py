@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hivjax import measures
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow
-from hivjax.surveillance import OLDEST, SHARES, people_in
+from hivjax.surveillance import OLDEST, people_in
 
 # A table seldom gives its groups' sizes, so each plausible population is tried. In these, each year of age has
 # from 0 to 6% fewer people than the one before, and from 45 to 60% are women.
 _SHRINKING, _WOMEN = (0.0, 0.06), (0.45, 0.6)
-_OF_THE_POPULATION = ("survey", "estimate", "incidence")  # the others are shares of the pregnant, or of the infected
 _ROUNDING = 0.05  # of a figure: the least that it may be out by, whatever its stated error
 
 
@@ -27,9 +27,9 @@ def agree(whole: PrevalenceRow, parts: Sequence[PrevalenceRow]) -> bool:
     Counts must add up to the whole. Shares must average to it, with weights that could be the groups' sizes.
     """
     figures = np.array([row.prevalence for row in parts])
-    if whole.source not in SHARES:
+    if measures.is_count(whole.measure):
         possible = [figures.sum()]
-    elif whole.source in _OF_THE_POPULATION and not whole.subpopulation:
+    elif whole.is_of_the_population:
         sizes = [[_size(row, shrinking, women) for row in parts] for shrinking in _SHRINKING for women in _WOMEN]
         if all(row.n for row in parts):
             sizes.append([row.n or 0.0 for row in parts])
@@ -40,7 +40,7 @@ def agree(whole: PrevalenceRow, parts: Sequence[PrevalenceRow]) -> bool:
     return bool(min(possible) - slack <= whole.prevalence <= max(possible) + slack)
 
 
-def _people(row: PrevalenceRow) -> set[tuple[str, int]]:
+def _people(row: PrevalenceRow) -> frozenset[tuple[str, int]]:
     return people_in(row.sex, min(row.age_min, OLDEST), row.age_max)
 
 
@@ -53,6 +53,6 @@ def _error(row: PrevalenceRow) -> float:
         return row.se
     if row.lower is not None and row.upper is not None:
         return (row.upper - row.lower) / 3.92
-    if row.n and row.source in SHARES:
+    if row.n and measures.is_share(row.measure):
         return float(np.sqrt(max(row.prevalence, 1 / row.n) * (1 - min(row.prevalence, 1)) / row.n))
     return 0.0

@@ -3,10 +3,11 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from hivjax.errors import InputError
+from hivjax import measures
+from hivjax.errors import InputError, suggest
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.reading.comments import is_error
 from hivjax.inputs.reading.notes import row_numbers
@@ -15,7 +16,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy.columns import COLUMNS, headed_percent, read_tidy, unread_columns
 from hivjax.inputs.tidy.dates import Dated, Dates, date_of
 from hivjax.inputs.tidy.stated_meaning import check_interval_level, check_people
-from hivjax.inputs.tidy.stated_units import STOCKS, check_scales, unit_of
+from hivjax.inputs.tidy.stated_units import STOCKS, check_scales, is_called_a_ratio, unit_of
 from hivjax.inputs.tidy.statements import check_prevalence
 from hivjax.inputs.tidy.units import (
     NO_ERROR,
@@ -28,7 +29,7 @@ from hivjax.inputs.tidy.units import (
 )
 from hivjax.inputs.tidy.years import is_several_years, of_fieldwork, read_year, survey_year, year_notes
 from hivjax.inputs.words.scales import Scale
-from hivjax.surveillance import ANTENATAL, EVERYONE, SHARES, Observation, Stratum, fitted_as, measure_of, sources
+from hivjax.surveillance import ANTENATAL, EVERYONE, Observation, Stratum, fitted_as, measure_of, source_named, sources
 
 SEX_SPELLINGS = {
     **dict.fromkeys(("male", "males", "men", "man", "m"), "male"),
@@ -45,11 +46,12 @@ Doubts = defaultdict[str, list[int]]  # each remark, and the rows that it is abo
 
 class PrevalenceRow(NamedTuple):
     source: str
+    measure: str
     year: float
     sex: str
     age_min: int
     age_max: int | None
-    prevalence: float  # or the count, if the source is one of counts
+    prevalence: float  # or the count or the ratio, if that is the measure
     lower: float | None
     upper: float | None
     se: float | None
@@ -68,15 +70,28 @@ class PrevalenceRow(NamedTuple):
     @property
     def stratum(self) -> Stratum:
         date = date_of(self.year, self.is_exact, whole_year_means=0.5)
-        return Stratum(self.sex, self.age_min, self.age_max, date, measure_of(self.source), self.subpopulation or "")
+        return Stratum(self.sex, self.age_min, self.age_max, date, self.measure, self.subpopulation or "")
 
     @property
     def fitted_as(self) -> str:
         return fitted_as(self.source)
 
+    @property
+    def sample(self) -> Hashable:
+        """A key for the sample that the row is from.
+
+        Rows that share it come from one round of one survey, and so may overlap.
+        """
+        return self.source, self.stratum.date, self.region, self.site, self.subpopulation
+
+    @property
+    def is_of_the_population(self) -> bool:
+        """Whether it is a share or a rate among people at large, and not among the pregnant, the infected or others."""
+        return self.measure in ("prevalence", "incidence") and not self.subpopulation
+
     def observation(self, options: DataOptions) -> Observation:
         lower, upper, effect = self.lower, self.upper, self.design_effect or options.design_effect or 1.0
-        if lower is not None and upper is not None and self.se and self.source in SHARES and self.prefers_se:
+        if lower is not None and upper is not None and self.se and measures.is_share(self.measure) and self.prefers_se:
             # The DHS Program's interval is two `se` either side, and so says nothing more.
             is_from_se = math.isclose(upper - lower, 4 * self.se) and abs(upper + lower - 2 * self.prevalence) < 0.00201
             lower, upper = (None, None) if is_from_se else (lower, upper)
@@ -85,18 +100,19 @@ class PrevalenceRow(NamedTuple):
 
 
 def prevalence_rows(
-    source: Source, options: DataOptions, counts: Iterable[str] | None = None
+    source: Source, options: DataOptions, counts: Iterable[str] | None = None, ratios: Mapping[str, str] | None = None
 ) -> tuple[list[PrevalenceRow], list[str]]:
     """The checked rows of a tidy table, and notes.
 
-    A model's own `counts` may be sources too. Where no model is known, any name that has a count may.
+    A model's own `counts` and `ratios` may be sources too. Where no model is known, any name that has a count may.
     """
     table, notes = read_tidy(source, COLUMNS["prevalence"][:6], options)
     counts = (
         [row.text("source").lower() for row in table.rows if not row.is_blank("count")] if counts is None else counts
     )
-    known = sources(counts)
-    kinds = [row.choice("source", known) for row in table.rows]  # first, so that a row of totals is named as such
+    known = sources(counts, ratios or {})
+    kinds = [_source(row, known) for row in table.rows]  # first, so that a row of totals is named as such
+    measured = [measure_of(kind, ratios or {}) for kind in kinds]
     # The units of a table that hivjax converted are known, whatever the option says.
     units = "proportion" if "read_from" in table.labels else options.units
     if source.rules.checks_statements:
@@ -105,25 +121,27 @@ def prevalence_rows(
     year_of = _year if source.rules.reads_spans_of_years else read_year
     dates = Dates(source, table, year_of)
     doubts: Doubts = defaultdict(list)
-    scales = _scales(source, table, kinds)
+    scales = _scales(source, table, measured)
     unscaled = table._replace(rows=[row for row in table.rows if row.position not in scales])
     in_percent, unit_notes = rows_in_percent(unscaled, "prevalence", units, "units", source.rules)
     for row in (row for row in table.rows if row.position in scales):
         doubts[f"the figures are read as '{scales[row.position].words}', which is their stated unit"] += [row.position]
     spellings: dict[str, str] = {}
     found = []
-    for row, kind in zip(table.rows, kinds, strict=True):
+    for row, kind, measure in zip(table.rows, kinds, measured, strict=True):
         sex = row.choice("sex", SEX_SPELLINGS)
         if kind in ANTENATAL and sex != "female":
             raise InputError(
                 f"{row.place}: antenatal prevalence is of women, but sex is '{row.text('sex')}'. Write female."
             )
         percent, scale = row.position in in_percent, scales.get(row.position)
-        year, is_exact = _dated(row, kind, dates)
-        who = (kind, year, sex, *_ages(row, kind, doubts))
+        year, is_exact = _dated(row, measure, dates)
+        who = (kind, measure, year, sex, *_ages(row, kind, doubts))
         tested, positive = _tested(row), None
-        if kind not in SHARES:
+        if measures.is_count(measure):
             prevalence, lower, upper, se = _count(row, scale.multiple if scale else 1)
+        elif measures.is_ratio(measure):
+            prevalence, lower, upper, se = _ratio(row, table)
         else:
             shares = _as_proportions(row, table, scale.per) if scale else row
             prevalence, positive = _prevalence(shares, tested, percent, doubts)
@@ -131,7 +149,7 @@ def prevalence_rows(
             se = _standard_error(shares, table, prevalence, percent, units, doubts)
         if source.rules.checks_meaning:
             _check_names(row)
-            if not row.is_blank(spare := "count" if kind in SHARES else "prevalence"):
+            if not row.is_blank(spare := "count" if measures.is_share(measure) else "prevalence"):
                 doubts[f"the figure under {spare} is not used, since the source is {kind}"] += [row.position]
         # "Urban" and "URBAN" are one place.
         names = _name(row, "site", _POOLED), region_of(row), _name(row, "subpopulation", EVERYONE)
@@ -145,7 +163,7 @@ def prevalence_rows(
         _check_units(source, table, found, scales.keys(), in_percent, units)
         check_interval_level(source, table)
         check_people(source, table, [(x.sex, (x.age_min, x.age_max)) for x in found])
-        _check_yearly_events(table, kinds)
+        _check_yearly_events(table, measured)
         pairs = zip(table.rows, found, strict=True)
         dates.check_remarks([(row, Dated(x.year, x.is_exact)) for row, x in pairs if x.source in STOCKS], 0.5)
     notes += dates.notes() + unread_columns(source, table, _OF_ART, "unless the file is given as ART too")
@@ -165,15 +183,23 @@ def age_group(text: str) -> tuple[int, int | None] | None:
     return (int(match[1]), int(match[2]) if match[2] else None) if match else None
 
 
-def _scales(source: Source, table: Table, kinds: Sequence[str]) -> dict[int, Scale]:
+def _source(row: Row, known: Mapping[str, str]) -> str:
+    text = row.text("source")
+    if (found := source_named(text, known)) is None:
+        raise InputError(f"{row.place}: source is '{text[:60]}'. {suggest(text, dict.fromkeys(known.values()))}")
+    return found
+
+
+def _scales(source: Source, table: Table, measured: Sequence[str]) -> dict[int, Scale]:
     """The scale of each row that has a unit of its own, by row number.
 
     The unit of a row with only positives says nothing.
     """
     found = {
-        row.position: unit_of(table, row, is_count=kind not in SHARES)
-        for row, kind in zip(table.rows, kinds, strict=True)
-        if source.rules.reads_stated_units and not row.is_blank("prevalence" if kind in SHARES else "count")
+        row.position: unit_of(table, row, is_count=measures.is_count(measure))
+        for row, measure in zip(table.rows, measured, strict=True)
+        if source.rules.reads_stated_units and not measures.is_ratio(measure)
+        if not row.is_blank("count" if measures.is_count(measure) else "prevalence")
     }
     return {position: scale for position, scale in found.items() if scale}
 
@@ -205,18 +231,23 @@ def _check_units(
     pairs = [
         (row, read)
         for row, read in zip(table.rows, found, strict=True)
-        if row.position not in scaled and (read.source not in SHARES or bare(row, "prevalence") is not None)
+        if row.position not in scaled and (not measures.is_share(read.measure) or bare(row, "prevalence") is not None)
     ]
     guessed = {row.position for row, x in pairs if units is None and row.position not in in_percent and x.prevalence}
-    of_prevalence = {name for name, measure in SHARES.items() if measure in ("prevalence", "antenatal")}
-    prevalences = [read.prevalence for read in found if read.source in of_prevalence and read.prevalence > 0]
+    of_prevalence = ("prevalence", "antenatal")
+    prevalences = [read.prevalence for read in found if read.measure in of_prevalence and read.prevalence > 0]
     is_stated = units == "percent" or (units is None and headed_percent(table, "prevalence"))
     for row, read in pairs:
-        if read.source == "incidence":
+        if read.measure == "incidence":
             check_plausible_incidence(row, read.prevalence, prevalences, is_stated)
-        elif read.source in of_prevalence and row.position in guessed and not read.subpopulation:
+        elif read.measure in of_prevalence and row.position in guessed and not read.subpopulation:
             check_plausible_prevalence(row, read.prevalence, read.n, read.positive)
-    check_scales(source, table, [(row, x.source) for row, x in zip(table.rows, found, strict=True)], guessed, "units")
+    figures = [
+        (row, x.source if x.measure in measures.MEASURES else x.measure)
+        for row, x in zip(table.rows, found, strict=True)
+        if not (measures.is_ratio(x.measure) and is_called_a_ratio(table, row))
+    ]
+    check_scales(source, table, figures, guessed, "units")
 
 
 def _check_names(row: Row) -> None:
@@ -227,23 +258,28 @@ def _check_names(row: Row) -> None:
             )
 
 
-def _check_yearly_events(table: Table, kinds: Sequence[str]) -> None:
-    for row, kind in zip(table.rows, kinds, strict=True):
-        if kind not in SHARES and kind not in STOCKS and is_several_years(row.text("year")):
+def _is_of_events(measure: str) -> bool:
+    return measures.is_count(measure) and measure not in STOCKS
+
+
+def _check_yearly_events(table: Table, measured: Sequence[str]) -> None:
+    for row, measure in zip(table.rows, measured, strict=True):
+        if _is_of_events(measure) and is_several_years(row.text("year")):
             raise InputError(
-                f"{row.place}: {kind} is given for {row.text('year')}, but events are counted per year. Give a row "
+                f"{row.place}: {measure} is given for {row.text('year')}, but events are counted per year. Give a row "
                 "for each year; or the yearly mean, with the middle year as its date."
             )
 
 
-def _dated(row: Row, kind: str, dates: Dates) -> Dated:
+def _dated(row: Row, measure: str, dates: Dates) -> Dated:
     period = dates.period(row)
-    if kind not in SHARES and kind not in STOCKS and period and period.end - period.start < 1:
+    if _is_of_events(measure) and period and period.end - period.start < 1:
         raise InputError(
-            f"{row.place}: {kind} is given for a part of a year, but events are counted per year. Add up each year's "
-            "counts; or give the count at its yearly rate, with a decimal date as its year and no column of periods."
+            f"{row.place}: {measure} is given for a part of a year, but events are counted per year. Add up each "
+            "year's counts; or give the count at its yearly rate, with a decimal date as its year and no column of "
+            "periods."
         )
-    return dates.of(row, at_end=kind in STOCKS, whole_year_means=0.5)
+    return dates.of(row, at_end=measure in STOCKS, whole_year_means=0.5)
 
 
 def _year(row: Row) -> float:
@@ -309,6 +345,22 @@ def _count(row: Row, multiple: int) -> tuple[float, float | None, float | None, 
         return count, lower, upper, se
     lower, upper, se = (None if x is None else round(x * multiple, 6) for x in (lower, upper, se))
     return round(count * multiple, 6), lower, upper, se
+
+
+def _ratio(row: Row, table: Table) -> tuple[float, float | None, float | None, float | None]:
+    """A row's ratio, with its interval and standard error. They are plain numbers, with no thousands separators."""
+    is_called_a_ratio(table, row)
+    ratio, lower, upper, se = map(row.optional, ("count", "lower", "upper", "se"))
+    if ratio is None or ratio < 0 or any(row.text(name).endswith("%") for name in ("count", "lower", "upper")):
+        raise InputError(
+            f"{row.place}: {row.text('source')} is a ratio, so it needs a plain number from zero up, such as 1.25, in "
+            "a column named count. Give it so, and any interval too."
+        )
+    if se is not None and se <= 0:
+        raise InputError(f"{row.place}: se must be above zero. Correct it, or leave it blank.")
+    if (lower, upper) != (None, None) and not (lower and upper and 0 < lower <= ratio <= upper and lower < upper):
+        raise InputError(f"{row.place}: lower and upper must be above zero, and surround the ratio. Correct them.")
+    return ratio, lower, upper, se * ratio if se and row.text("se").endswith("%") else se
 
 
 def _tested(row: Row) -> float | None:

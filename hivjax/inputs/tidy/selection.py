@@ -1,7 +1,6 @@
 """Which rows of a prevalence table enter the likelihood, so that nobody is counted twice."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -31,11 +30,19 @@ class Reader(NamedTuple):
     cannot_predict: Callable[[Stratum], str | None]
     claims: Mapping[str, Claim] = dict.fromkeys(("survey", "anc", "incidence"), Claim())  # by source
     counts: Sequence[str] = ()  # the model's own, which may be sources too
+    ratios: Mapping[str, str] = {}  # likewise: the formula of each share or ratio of its own, by name
 
     @property
     def needing_errors(self) -> list[str]:
         """The sources whose rows must say how uncertain they are."""
         return [name for name, claim in self.claims.items() if claim.needs_errors]
+
+    def why_not(self, row: PrevalenceRow) -> str:
+        """The model's reason for not predicting a row, or "" if it can.
+
+        A reason that ends by naming the row's own ages loses that ending, since a note is about many rows.
+        """
+        return (self.cannot_predict(row.stratum) or "").removesuffix(f", not {row.stratum.ages}")
 
 
 def select(
@@ -68,10 +75,9 @@ def select(
         (row for row in kept if row.site and row.source not in ANTENATAL), "only antenatal data are modelled by site"
     )
 
-    # A model's reason names the row's own ages; the note is about all rows with a reason of that kind.
-    reasons = {row.position: (reader.cannot_predict(row.stratum) or "").partition(", not ")[0] for row in kept}
+    reasons = {row.position: reader.why_not(row) for row in kept}
     unpredictable = (row for row in kept if reasons[row.position])
-    for group in _grouped(unpredictable, lambda row: re.sub(r"[\d.]+", "", reasons[row.position])):
+    for group in _grouped(unpredictable, lambda row: _kind_of(reasons[row.position], row)):
         ages = listed((row.stratum.ages for row in sorted(group, key=lambda row: row.age_min)), most=10)
         leave_out(group, reasons[group[0].position], "" if group[0].subpopulation else f"for ages {ages}")
     for group in _grouped((row for row in kept if row.fitted_as not in reader.claims), lambda row: row.source):
@@ -101,7 +107,7 @@ def select(
     survey_years = {math.floor(row.year) for row in kept if row.source == "survey"}
     modelled = (row for row in kept if row.source == "estimate" and math.floor(row.year) in survey_years)
     leave_out(modelled, "that year's survey is used instead", "of estimates")
-    finest = {row.position for group in _grouped(kept, _sample) for row in _finest_cover(group)}
+    finest = {row.position for group in _grouped(kept, lambda row: row.sample) for row in _finest_cover(group)}
     leave_out(
         (row for row in kept if row.position not in finest), "other rows, by sex or by age, count the same people"
     )
@@ -130,7 +136,7 @@ def held_back(until: int | None) -> str:
 
 
 def check_distinct(rows: Iterable[PrevalenceRow]) -> None:
-    for first, *others in _grouped(rows, lambda row: (_sample(row), row.stratum)):
+    for first, *others in _grouped(rows, lambda row: (row.sample, row.stratum)):
         if others:
             same = (first.prevalence, first.n) == (others[0].prevalence, others[0].n)
             raise InputError(
@@ -146,7 +152,7 @@ def check_distinct(rows: Iterable[PrevalenceRow]) -> None:
 def _disagreements(rows: Sequence[PrevalenceRow]) -> list[tuple[list[PrevalenceRow], PrevalenceRow]]:
     """Finer rows that would displace a coarser one, though their figures contradict it; each set with that row."""
     found = []
-    for group in _grouped(rows, _sample):
+    for group in _grouped(rows, lambda row: row.sample):
         while len(group) > 1 and (contradiction := _contradiction(group)):
             found.append(contradiction)
             group = [row for row in group if row not in contradiction[0]]
@@ -175,12 +181,9 @@ def _width(row: PrevalenceRow) -> int:
     return (OLDEST if row.age_max is None else row.age_max) - row.age_min
 
 
-def _sample(row: PrevalenceRow) -> Hashable:
-    """A key for the sample that a row is from.
-
-    Rows that share it come from one round of one survey, and so may overlap.
-    """
-    return row.source, row.stratum.date, row.region, row.site, row.subpopulation
+def _kind_of(reason: str, row: PrevalenceRow) -> str:
+    """A key that is the same for reasons that differ only in ending with each row's own ages."""
+    return reason if row.subpopulation else reason.removesuffix(row.stratum.ages)
 
 
 def _grouped(rows: Iterable[PrevalenceRow], key: Callable[[PrevalenceRow], Hashable]) -> list[list[PrevalenceRow]]:

@@ -7,6 +7,7 @@ it have been converted already.
 import re
 from collections.abc import Collection, Iterator, Sequence
 
+from hivjax import measures
 from hivjax.errors import InputError
 from hivjax.inputs.options import option
 from hivjax.inputs.reading.table import Row, Table, key_of
@@ -27,9 +28,10 @@ _SUBJECTS = {  # the words by which a statement is about some figures only
     ),
 }
 _OF_TIME = r"(?:per|/|a) ?(?:person[ -]?years?|py|year|annum)(?: at risk)?"
-_SHARES = {*SHARES, "fraction_on_art", "coverage"}
+_OF_ART = ("fraction_on_art", "coverage")  # the columns of an ART table that hold shares
 
-Figures = Sequence[tuple[Row, str]]  # each row with what it holds: its source, or the column of an ART table
+# Each row with what it holds: its source, the formula of a model's own share or ratio, or the column of an ART table.
+Figures = Sequence[tuple[Row, str]]
 
 
 def unit_of(table: Table, row: Row, *, is_count: bool) -> Scale | None:
@@ -64,6 +66,16 @@ def unit_of(table: Table, row: Row, *, is_count: bool) -> Scale | None:
     return scale
 
 
+def is_called_a_ratio(table: Table, row: Row) -> bool:
+    """Whether a row of a model's own ratio has the unit "ratio". Any other unit is refused."""
+    if (column := _unit_column(table, row)) and row.text(column).lower() != "ratio":
+        raise InputError(
+            f"{row.place}: {table.labels[column]} is '{row.text(column)[:100]}', but {row.text('source')} is a ratio, "
+            "which has no unit. Give it as a plain number, and leave that cell blank."
+        )
+    return column is not None
+
+
 def states_a_share(table: Table, row: Row) -> bool:
     """Whether the unit of a row that has both counts and a share is that of the share."""
     text = row.text(_unit_column(table, row) or "-")
@@ -79,17 +91,17 @@ def check_scales(source: Source, table: Table, figures: Figures, as_proportions:
     for where, text, about in _statements(source, table, figures):
         scale, cure = scale_in(text), "and then remove those words"
         # A row's own unit prevails. But "people" does not deny "in thousands".
-        in_people = [row for row, kind in about if kind not in _SHARES and _multiple(table, row) == 1]
-        with_n = [row for row, kind in about if kind in _SHARES and not row.is_blank("n")]
+        in_people = [row for row, kind in about if not _is_share(kind) and _multiple(table, row) == 1]
+        with_n = [row for row, kind in about if _is_share(kind) and not row.is_blank("n")]
         about = [(row, kind) for row, kind in about if not _has_own_unit(table, row, kind)]
-        counts = [(row, kind) for row, kind in about if kind not in _SHARES]
-        shares = [row for row, kind in about if kind in _SHARES]
+        counts = [(row, kind) for row, kind in about if not _is_share(kind)]
+        shares = [row for row, kind in about if _is_share(kind)]
         if scale and scale.multiple != 1:
-            if in_people or (with_n and not any(kind not in _SHARES for _, kind in figures)):
+            if in_people or (with_n and all(_is_share(kind) for _, kind in figures)):
                 raise InputError(
                     f"{where} says '{scale.words}', but counts are read as people. Write them in full, {cure}."
                 )
-        elif scale and counts and not any(kind in _SHARES for _, kind in about):
+        elif scale and counts and not shares:
             raise InputError(
                 f"{where} says '{scale.words}', but counts are read as people. Convert them to people, {cure}."
             )
@@ -129,8 +141,14 @@ def _unit_column(table: Table, row: Row) -> str | None:
 
 
 def _has_own_unit(table: Table, row: Row, kind: str) -> bool:
-    has_sign = kind in _SHARES and row.text("prevalence" if kind in SHARES else kind).endswith("%")
-    return has_sign or _unit_column(table, row) is not None or (kind in SHARES and row.is_blank("prevalence"))
+    column = kind if kind in _OF_ART else "prevalence"
+    has_sign = _is_share(kind) and row.text(column).endswith("%")
+    has_only_positives = _is_share(kind) and column == "prevalence" and row.is_blank(column)
+    return has_sign or _unit_column(table, row) is not None or has_only_positives
+
+
+def _is_share(kind: str) -> bool:
+    return kind in SHARES or kind in _OF_ART or measures.SHARE in kind
 
 
 def _multiple(table: Table, row: Row) -> int:

@@ -23,6 +23,7 @@ from hivjax.results.nation.accounts import accounts, shared_notes
 from hivjax.results.nation.table import caution, estimates, last_data_year
 from hivjax.results.result import Fit, Result, as_result
 from hivjax.spreadsheet import frame_text
+from hivjax.studies.outputs import has_usual_ages
 from hivjax.surveillance import Stratum
 from hivjax.wording import sentence
 
@@ -168,6 +169,11 @@ def _require_addable(names: Sequence[str], results: Sequence[Result]) -> None:
             raise InputError(f"Two of these fits are called '{name}'. Give them as a dict, with a name for each.")
         if why := result.study.model.about.lacks("plhiv"):
             raise InputError(f"'{name}' cannot be added to other regions, because {why}, and fit it again.")
+        if not has_usual_ages(result.study.model.about):
+            raise InputError(
+                f"'{name}' cannot be added to other regions, because its model does not give both sexes aged 15-49, "
+                "which the report of a sum shows. Use each region's own estimates."
+            )
     if len(models := {result.summary["model"] for result in results}) > 1:
         raise InputError(f"These are fits of different models ({listed(sorted(models))}). Combine those of one.")
     if len({result.study.model.about.year_end for result in results}) > 1:

@@ -214,7 +214,8 @@ def _national_surveys(results: Mapping[str, Result]) -> list[PrevalenceRow]:
     is_fitted = any(row.stratum.ages not in ("15-49", "15+") for study in studies for row in study.observations)
     if is_fitted or len({study.sources["prevalence"].sha256 for study in studies}) > 1:
         return []
-    rows, _ = prevalence_rows(studies[0].sources["prevalence"], DataOptions(**studies[0].recipe.data_options))
+    options, about = DataOptions(**studies[0].recipe.data_options), studies[0].model.about
+    rows, _ = prevalence_rows(studies[0].sources["prevalence"], options, about.counts, about.ratios)
     return [
         row
         for row in rows

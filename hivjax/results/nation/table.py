@@ -16,7 +16,7 @@ from hivjax.priors.prior import fixed_values
 from hivjax.results import yearly
 from hivjax.results.result import Result
 from hivjax.results.yearly import OURS, Table
-from hivjax.studies.outputs import groups_given, part_of_year
+from hivjax.studies.outputs import part_of_year, usual_groups, year_of
 from hivjax.surveillance import Group, Stratum, add_up_to, groups_within
 from imisjax.toolkit import Batched
 
@@ -46,7 +46,7 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
     """
     models, last = [result.study.model for result in results.values()], last_data_year(list(results.values()))
     about = models[0].about
-    until = max([last, *map(yearly.year_of, about.published)])
+    until = max([last, *map(year_of, about.published)])
     first_data = min(row.stratum.date for result in results.values() for row in result.study.observations)
     since = max(model.about.first_date for model in models)
     years = [
@@ -54,7 +54,7 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
         for year in range(math.floor(since if math.isfinite(since) else first_data), until + 1)
         if not any(model.cannot_give(Stratum("both", 15, 49, year + 0.5)) for model in models)
     ]
-    groups = [groups_given(model, last) for model in models]
+    groups = [usual_groups(model, last) for model in models]
     whose = [who for who in groups[0] if all(who in each for each in groups)]
     given = (name for name in MEASURES if not any(model.about.lacks(name) for model in models))
     when = {name: part_of_year(name, models[0]) for name in given}

@@ -6,7 +6,7 @@ from typing import Any
 from hivjax import measures, wording
 from hivjax.folders import ESTIMATES
 from hivjax.pages.document import Document
-from hivjax.studies.outputs import TITLES
+from hivjax.studies.outputs import title_of
 
 Headline = Sequence[Mapping[str, Any]]  # from `yearly.headline`
 
@@ -23,10 +23,9 @@ def table(headline: Headline, summary: Mapping[str, Any]) -> wording.Table:
     rows = [[f"In {headline[0]['year']}", heading_of_figures(summary)]]
     for figure in headline:
         name = figure["measure"]
-        title = TITLES.get(name) or wording.capitalised(measures.formula(name).meaning)
-        unit = "people" if measures.is_count(name) else "proportion"
+        unit = measures.unit(summary.get("ratios", {}).get(name, name))
         interval = wording.interval(figure["mean"], figure["lower"], figure["upper"], unit)
-        rows.append([f"{title}, {_SEXES[figure['sex']]}{figure['ages']}", interval])
+        rows.append([f"{title_of(name)}, {_SEXES[figure['sex']]}{figure['ages']}", interval])
     return rows
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
@@ -10,16 +11,25 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
 from hivjax.pages.figures import BLUE, GREEN, GREY, SEX_STYLE, band, literal, over_time, panels
-from hivjax.results.layout import Groups
+from hivjax.results.layout import Groups, main_sex, whose_trend
+
+_TRENDS = {"prevalence": "Prevalence", "incidence": "Incidence per person-year", "fraction_on_art": "Share on ART"}
 
 
 def incidence(data: Groups) -> Figure:
     trends, about = data["trends"], data["constant_data"]
-    has_art = "art_target" in about and "fraction_on_art" in trends
+    has_art = "art_target" in about and "fraction_on_art" in trends and main_sex(trends) is not None
     figure, all_axes = panels(1 + has_art, 2, (5.1, 3.1))
-    for sex in ("female", "male") if trends.sizes["sex"] > 1 else ("both",):
-        band(all_axes[0], trends["date"], trends["incidence"].sel(sex=sex), SEX_STYLE[sex][1], SEX_STYLE[sex][0])
-    over_time(all_axes[0], "Incidence per person-year, ages 15-49")
+    given = trends["sex"].to_numpy().tolist()
+    sexes = ["female", "male"] if {"female", "male"} <= set(given) else given
+    ages = {sex: trends["ages"].sel(sex=sex).item() if "ages" in trends.coords else "15-49" for sex in sexes}
+    are_alike = len(set(ages.values())) == 1
+    for sex in sexes:
+        who, colour = SEX_STYLE[sex]
+        label = who if are_alike else f"{who} aged {ages[sex]}"
+        band(all_axes[0], trends["date"], trends["incidence"].sel(sex=sex), colour, label)
+    title = "Incidence per person-year"
+    over_time(all_axes[0], f"{title}, ages {ages[sexes[0]]}" if are_alike else title)
     if has_art:
         draw_art(all_axes[1], data)
     all_axes[0].legend(loc="upper left")
@@ -28,11 +38,19 @@ def incidence(data: Groups) -> Figure:
 
 def draw_art(axes: Axes, data: Groups) -> None:
     trends = data["trends"]
-    band(axes, trends["date"], trends["fraction_on_art"].sel(sex="both"), GREEN, "Model")
+    sex = main_sex(trends) or "both"
+    band(axes, trends["date"], trends["fraction_on_art"].sel(sex=sex), GREEN, "Model")
     target = data["constant_data"]["art_target"].sel(art_date=slice(None, float(trends["date"].max())))
     axes.plot(target["art_date"], target, "o", color="black", markersize=3, label="Target, from the data")
-    over_time(axes, "Adults on ART")
+    over_time(axes, trend_title(trends, "fraction_on_art", sex))
     axes.legend(loc="upper left")
+
+
+def trend_title(trends: xr.Dataset, name: str, sex: str) -> str:
+    """The title of one curve in the group `trends`."""
+    if name == "fraction_on_art" and "ages" not in trends.coords:
+        return "Adults on ART"
+    return f"{_TRENDS[name]}, {whose_trend(trends, sex)}"
 
 
 def prior_and_posterior(data: Groups, names: Sequence[str], label: str) -> Figure:

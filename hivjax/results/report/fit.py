@@ -1,6 +1,7 @@
 """Figures of a model beside its data: a panel for each series over time, or for each survey by age."""
 
 import itertools
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,13 +18,14 @@ from hivjax.pages.figures import BLUE, GOLD, GREEN, GREY, ORANGE, PURPLE, SEX_ST
 from hivjax.results.findings import share_below
 from hivjax.results.layout import Groups
 from hivjax.surveillance import CENSUS, fitted_as
-from hivjax.wording import capitalised
+from hivjax.wording import capitalised, subpopulation
 
 Table = Any  # a pandas DataFrame, whose own annotations are too loose to check
 
 _WHO = ["kind", "sex", "age_min", "age_max", "population"]
 _FEWEST_AGE_GROUPS = 3  # for a panel by age
 _MOST_LARGE_PANELS = 15
+_LETTERS_AN_INCH = 9.5  # of a panel's title, beyond which it is wrapped
 _ANTENATAL = {
     "anc": ("Antenatal clinics", PURPLE),
     "anc_routine": ("Routine antenatal testing", GOLD),
@@ -63,7 +65,7 @@ def ages(age_min: float, age_max: float) -> str:
 def _fitted(data: Groups, point: Any) -> np.ndarray:
     """The draws of what is expected of one of the `points`, with its bias."""
     draws = data["fitted"]["value"] if point.is_fitted else data["comparison"]["fitted"]
-    return draws.to_numpy()[0, : data["trends"].sizes["draw"], point.row]
+    return draws.to_numpy()[0, : data["series"].sizes["draw"], point.row]
 
 
 def _panels(data: Groups) -> list[tuple[bool, Table]]:
@@ -93,7 +95,7 @@ def fit(data: Groups) -> Figure:
 
 
 def draw_fit(all_axes: Sequence[Axes], data: Groups) -> None:
-    of_prevalence = []
+    of_prevalence, letters = [], round(_LETTERS_AN_INCH * layout(data)[2][0])
     for axes, (by_age, rows) in zip(all_axes, _panels(data), strict=True):
         first = rows.iloc[0]
         who, colour = _ANTENATAL.get(first.kind) or SEX_STYLE[first.sex]
@@ -110,14 +112,16 @@ def draw_fit(all_axes: Sequence[Axes], data: Groups) -> None:
             if "posterior" not in data:  # the prior's epidemics are too unlike each other for a band to describe them
                 axes.plot(data["trends"]["date"], curve[:40].T, color=colour, linewidth=0.4, alpha=0.4)
             title = who if (first.measure, span) == ("antenatal", "15-49") else f"{who} aged {span}"
-            title = first.population or ("Everyone" if (first.sex, span) == ("both", "0+") else title)
+            title = "Everyone" if (first.sex, span) == ("both", "0+") else title
+            title = subpopulation(first.population, first.sex, span) if first.population else title
         _draw_points(axes, rows)
-        if measure := first.measure not in ("prevalence", "antenatal") and measures.formula(first.measure).meaning:
-            whose = first.population or title.lower().removeprefix("both sexes ")
+        name = first.measure if first.measure in measures.MEASURES else first.source  # which is the user's own
+        if measure := first.measure not in ("prevalence", "antenatal") and measures.formula(name).meaning:
+            whose = title if first.population else title.lower().removeprefix("both sexes ")
             title = capitalised(measure) if title == "Everyone" else f"{capitalised(measure)}: {whose}"
         elif first.population:
-            title = f"Prevalence: {title}"
-        over_time(axes, title, percent=not measures.is_count(first.measure))
+            title = f"{'Prevalence' if first.measure == 'prevalence' else who}: {title}"
+        over_time(axes, _wrapped(title, letters), percent=measures.is_share(first.measure))
         if not measure and not first.population:  # subpopulations differ too much for one scale
             of_prevalence.append(axes)
     top = max((axes.get_ylim()[1] for axes in of_prevalence), default=1)
@@ -133,6 +137,12 @@ def draw_fit(all_axes: Sequence[Axes], data: Groups) -> None:
     all_axes[0].legend(
         entries.values(), entries.keys(), loc="upper left" if all_axes[0] in of_prevalence else "best", fontsize=8
     )
+
+
+def _wrapped(title: str, letters: int) -> str:
+    """A title in lines of at most so many letters. A long one is first broken before its sex and ages."""
+    lines = title.rsplit(", " if ", " in title else ": ", 1) if len(title) > letters else [title]
+    return "\n".join(textwrap.fill(line, letters, break_on_hyphens=False) for line in lines)
 
 
 def _curve(data: Groups, point: pd.Series) -> np.ndarray:

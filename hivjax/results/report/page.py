@@ -152,9 +152,9 @@ def _bands(summary: Summary) -> str:
 def _table_of(points: fit.Table) -> wording.Table:
     rows = [["Source", "Sex", "Ages", "Date", "Observed", "Predicted", ""]]
     for x in points.itertuples():
-        observed, low, high = (
-            format(y, ",.0f" if measures.is_count(x.measure) else ".2%") for y in (x.observed, x.low, x.high)
-        )
+        as_ratio = f".{max(wording.decimals(abs(x.observed) / 10), 2)}f"  # to three figures or more
+        pattern = {"people": ",.0f", "proportion": ".2%", "number": as_ratio}[measures.unit(x.measure)]
+        observed, low, high = (format(y, pattern) for y in (x.observed, x.low, x.high))
         who = [f"{x.source} {x.site} {x.population}", x.sex, fit.ages(x.age_min, x.age_max), f"{x.date:g}"]
         if not x.has_error:
             observed += "*"
