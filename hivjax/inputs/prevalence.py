@@ -13,6 +13,7 @@ from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.tidy.clustering import with_design_effects
 from hivjax.inputs.tidy.columns import read_tidy
 from hivjax.inputs.tidy.ledger import COMPARED, FITTED, Ledger
+from hivjax.inputs.tidy.pooling import notes_on_pools
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow, prevalence_rows, region_of
 from hivjax.inputs.tidy.selection import Reader, held_back, select
 from hivjax.surveillance import Observation
@@ -48,7 +49,7 @@ def read_prevalence(
     notes += selection_notes + assumed
     if ledger:
         ledger.leave_out(notes)
-        ledger.enter((row.position for row in chosen), FITTED)
+        ledger.enter(_positions(chosen), FITTED)
         # What becomes of the later rows is for `read_comparison` to say.
         notes = [x for x in notes if not (isinstance(x, LeftOut) and x.why == held_back(options.until))]
     site_of = _site_names(rows)
@@ -96,21 +97,28 @@ def read_comparison(
             return "they are by site, and no site of that source is fitted"
         if row.fitted_as not in reader.claims:
             return f"no term of the likelihood covers {row.source}"
-        return reader.why_not(row)
+        return ""
 
     by_reason = defaultdict(list)
     for row in rows:
         by_reason[why_not(row)].append(row)
+    pooled, reasons = reader.pooled(by_reason.pop("", []), source, options)
+    for row in pooled:
+        by_reason[reasons[row.position]].append(row)
     shown, assumed = with_design_effects(source, by_reason.pop("", []), options, reader.needing_errors)
-    notes += assumed
+    notes += assumed + notes_on_pools(shown)
     if shown and after is not None:
-        compared = row_numbers(row.position for row in shown)
+        compared = row_numbers(_positions(shown))
         notes.append(f"the data after {after} ({compared}) are compared with the model, because {held_back(after)}")
-    for why, group in by_reason.items():
-        notes += left_out((row.position for row in group), why, "for comparison" if after is None else f"after {after}")
+    for why, group in sorted(by_reason.items(), key=lambda each: each[1][0].position):
+        notes += left_out(_positions(group), why, "for comparison" if after is None else f"after {after}")
     ledger.leave_out(notes)
-    ledger.enter((row.position for row in shown), COMPARED)
+    ledger.enter(_positions(shown), COMPARED)
     return [row._replace(site=site_of(row)).observation(options) for row in shown], notes
+
+
+def _positions(rows: Sequence[PrevalenceRow]) -> list[int]:
+    return [position for row in rows for position in row.positions]
 
 
 def _site_names(rows: Sequence[PrevalenceRow]) -> Callable[[PrevalenceRow], str]:

@@ -22,6 +22,7 @@ _SECOND_RULES = Rules(
     drops_contradictions=False,
     compares_by_place=False,
     checks_meaning=False,
+    pools_bands=False,
     normalises_site_prior=False,
 )
 _FIRST_RULES = _SECOND_RULES._replace(

@@ -152,7 +152,9 @@ def assemble(recipe: Recipe) -> Study:
     model = _model(recipe)
     terms = _terms(recipe, model)
     claims = {source: Claim(term.needs_errors, term.place) for term in terms for source in term.source}
-    reader = Reader(partial(calls.cannot_predict, model), claims, model.about.counts, model.about.ratios)
+    about = model.about
+    pooled_into = about.groups if about.untested else ()
+    reader = Reader(partial(calls.cannot_predict, model), claims, about.counts, about.ratios, pooled_into)
     observations = noted("prevalence", read_prevalence(sources["prevalence"], reader, options, ledgers["prevalence"]))
     comparison = [] if options.until is None else compared("prevalence", after=options.until)
     comparison += compared("comparison") if "comparison" in sources else []

@@ -21,4 +21,5 @@ class Rules(NamedTuple):
     compares_by_place: bool = True  # a held-out site or area is compared only if its like was fitted
     checks_statements: bool = True  # titles and columns may say that the figures are of something else
     checks_meaning: bool = True  # names, headings, levels of intervals and implausible values
+    pools_bands: bool = True  # finer rows that make up a group of a user's model
     normalises_site_prior: bool = True  # of EPP's variance between antenatal sites, which the evidence includes

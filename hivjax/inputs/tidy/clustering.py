@@ -24,7 +24,7 @@ def with_design_effects(
     """
     assumed = {
         row.position
-        for row in rows
+        for row in (part for row in rows for part in row.parts or (row,))
         if row.source in _OF_SURVEYS and row.source in needing_errors and row.design_effect is None
         if row.observation(options).rests_on_n
     }
@@ -34,4 +34,5 @@ def with_design_effects(
         f"in {row_numbers(assumed)}, a survey has only n, so its standard error takes a design effect of "
         f"{USUAL_DESIGN_EFFECT:g}: for its own, or for 1 in a simple random sample, use {option('design_effect', 'D')}"
     )
+    assumed -= {row.position for row in rows if row.parts}  # a pool has its own already, from those of its parts
     return [row._replace(design_effect=USUAL_DESIGN_EFFECT) if row.position in assumed else row for row in rows], [note]

@@ -66,6 +66,13 @@ class PrevalenceRow(NamedTuple):
     subpopulation: str | None = None
     prefers_se: bool = True  # see `Rules`
     is_exact: bool = False  # a whole number is the very start of that year: see `Dated`
+    parts: tuple["PrevalenceRow", ...] = ()  # the rows of the table that this one is pooled from, if it is a pool
+    pooled_by: str = ""  # and how, in words
+
+    @property
+    def positions(self) -> list[int]:
+        """The numbers of the table's rows that this one stands for."""
+        return [row.position for row in self.parts or (self,)]
 
     @property
     def stratum(self) -> Stratum:

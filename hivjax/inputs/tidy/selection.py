@@ -11,8 +11,9 @@ from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.reading.notes import left_out, listed, row_numbers
 from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy.agreement import agree, parts_of
+from hivjax.inputs.tidy.pooling import COUNTED_BY_OTHERS, Pooling, notes_on_pools
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow
-from hivjax.surveillance import ANTENATAL, OLDEST, Stratum
+from hivjax.surveillance import ANTENATAL, OLDEST, Group, Stratum
 
 ONE_REGION = "only the region"  # begins the reason for leaving out the others, which a sum of regions does not give
 
@@ -31,18 +32,28 @@ class Reader(NamedTuple):
     claims: Mapping[str, Claim] = dict.fromkeys(("survey", "anc", "incidence"), Claim())  # by source
     counts: Sequence[str] = ()  # the model's own, which may be sources too
     ratios: Mapping[str, str] = {}  # likewise: the formula of each share or ratio of its own, by name
+    groups: Sequence[Group] = ()  # those of the model into which finer rows are pooled, if any are
 
     @property
     def needing_errors(self) -> list[str]:
         """The sources whose rows must say how uncertain they are."""
         return [name for name, claim in self.claims.items() if claim.needs_errors]
 
-    def why_not(self, row: PrevalenceRow) -> str:
-        """The model's reason for not predicting a row, or "" if it can.
+    def pooled(
+        self, rows: Sequence[PrevalenceRow], source: Source, options: DataOptions
+    ) -> tuple[list[PrevalenceRow], dict[int, str]]:
+        """The rows, with finer ones pooled into the model's groups; and why each cannot be predicted, or "" if it can.
 
-        A reason that ends by naming the row's own ages loses that ending, since a note is about many rows.
+        The reasons are by the number of the row. One that ends by naming the row's own ages loses that ending, since a
+        note is about many rows.
         """
-        return (self.cannot_predict(row.stratum) or "").removesuffix(f", not {row.stratum.ages}")
+        rows, unpooled = Pooling(self.groups, self.cannot_predict, self.needing_errors, source, options).apply(rows)
+        reasons = {}
+        for row in rows:
+            why = (self.cannot_predict(row.stratum) or "").removesuffix(f", not {row.stratum.ages}")
+            more = unpooled.get(row.position)
+            reasons[row.position] = more if more == COUNTED_BY_OTHERS else f"{why}; and {more}" if more else why
+        return rows, reasons
 
 
 def select(
@@ -52,7 +63,7 @@ def select(
     kept, notes, why_not, path = list(rows), [], {}, source.path
 
     def leave_out(unwanted: Iterable[PrevalenceRow], why: str, what: str = "") -> None:
-        positions = {row.position for row in unwanted}
+        positions = {position for row in unwanted for position in row.positions}
         notes.extend(left_out(positions, why, what))
         why_not.update(dict.fromkeys(positions, why))
         kept[:] = [row for row in kept if row.position not in positions]
@@ -75,7 +86,7 @@ def select(
         (row for row in kept if row.site and row.source not in ANTENATAL), "only antenatal data are modelled by site"
     )
 
-    reasons = {row.position: reader.why_not(row) for row in kept}
+    kept[:], reasons = reader.pooled(kept, source, options)
     unpredictable = (row for row in kept if reasons[row.position])
     for group in _grouped(unpredictable, lambda row: _kind_of(reasons[row.position], row)):
         ages = listed((row.stratum.ages for row in sorted(group, key=lambda row: row.age_min)), most=10)
@@ -99,7 +110,8 @@ def select(
     if source.rules.drops_contradictions:
         for finer, coarse in _disagreements(kept):
             leave_out(
-                finer, f"they cannot be of the same people as row {coarse.position}, whose figure they contradict"
+                finer,
+                f"they cannot be of the same people as {row_numbers(coarse.positions)}, whose figure they contradict",
             )
     site_years = {(row.source, math.floor(row.year)) for row in kept if row.site}
     pooled = (row for row in kept if not row.site and (row.source, math.floor(row.year)) in site_years)
@@ -108,14 +120,13 @@ def select(
     modelled = (row for row in kept if row.source == "estimate" and math.floor(row.year) in survey_years)
     leave_out(modelled, "that year's survey is used instead", "of estimates")
     finest = {row.position for group in _grouped(kept, lambda row: row.sample) for row in _finest_cover(group)}
-    leave_out(
-        (row for row in kept if row.position not in finest), "other rows, by sex or by age, count the same people"
-    )
+    leave_out((row for row in kept if row.position not in finest), COUNTED_BY_OTHERS)
+    notes += notes_on_pools(kept)
     for group in _grouped(kept, lambda row: (row.source, row.stratum.date)):
         if len({bool(row.subpopulation) for row in group}) > 1:
             notes.append(
-                f"{row_numbers(row.position for row in group)} give both subpopulations and everyone at one date, "
-                "and all are fitted: if they are of one survey, remove some, or people count twice"
+                f"{row_numbers(x for row in group for x in row.positions)} give both subpopulations and everyone "
+                "at one date, and all are fitted: if they are of one survey, remove some, or people count twice"
             )
     for name, (_, place) in reader.claims.items():
         named_rows = [row for row in asked_for if row.source == name]
