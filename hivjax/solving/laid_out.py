@@ -1,11 +1,12 @@
 """The same Runge-Kutta steps as `system.in_fixed_steps`, laid out for speed in a tuned program.
 
-The equations are traced for one draw and taken apart. What depends on the parameters alone is worked out once, and what
-depends on the date is tabled for every stage of every step. The rest, and its derivative, go through `layout.py`.
+Each stage is a function of one draw, which `layout.py` lays out for a block. So is each stage of the reverse pass, which
+is written out here: it is Runge-Kutta's method again, backwards, for the slopes of the result with respect to the state.
+A step is then a few kernels in a row, and XLA has nothing to share among threads, which would cost more than it saves.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,148 +15,128 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from hivjax.solving.blocks import stored
-from hivjax.solving.graph import Graph, Value, traced
-from hivjax.solving.layout import VIEWS, on_a_block
-from hivjax.solving.stepping import STEP_END, Moment
+from hivjax.solving.layout import laid_out
+from hivjax.solving.parts import Arrays, Parts, in_parts, row_of
+from hivjax.solving.stepping import STEP_END
 from hivjax.solving.system import Grid, Nodes, System
 from imisjax.toolkit import kernels
 
-_LARGEST_TABLED = 1000  # numbers at each date that all draws share. Of those that differ by draw, only single ones are
-
-Arrays = Sequence[Array]
+_BEGINNING, _MIDDLE, _END = range(3)  # of a step: the three rows that it has in a table by stage
 
 
-class _Parts(NamedTuple):
-    """A function of a moment, a state and the inputs, in parts that are worked out at different times."""
+class _Tables(NamedTuple):
+    """What depends on the date alone."""
 
-    once: Graph  # of the inputs
-    shared: Graph  # of the moment
-    tabled: Graph  # of the moment and the inputs
-    rest: Graph  # of the results of those three, and of the state
-    structure: Any  # of the function's result
-
-    def prepared(self, inputs: Arrays, moments: Moment) -> tuple[Arrays, tuple[Arrays, Arrays]]:
-        """The results of `once`, and those of `shared` and `tabled` with the `moments` on their first axis."""
-
-        def tabled(date: Array, step: Array) -> Arrays:
-            return jax.vmap(self.tabled, (None, None, *[-1] * len(inputs)), -1)(date, step, *inputs)
-
-        once = jax.vmap(self.once, -1, -1)(*inputs)
-        return stored((once, (jax.vmap(self.shared)(*moments), jax.vmap(tabled)(*moments))))
-
-    def __call__(self, shared: Arrays, once: Arrays, tabled: Arrays, state: Arrays) -> list[Array]:
-        return self.rest(*shared, *once, *tabled, *state)
+    years: Array  # the length of each step
+    by_stage: Arrays
+    by_node: Arrays
 
 
 def in_fixed_steps(system: System, inputs: PyTree, grid: Grid, nodes: Nodes) -> PyTree:
     """The records at those `nodes` of the grid, on a new first axis. The draws are on the last axis of everything."""
     start = jax.vmap(system.start, -1, -1)(inputs)
-    change, record = (_in_parts(function, start, inputs) for function in (system.change, system.record))
-    inputs, start, years, steps = jax.tree.leaves(inputs), jax.tree.leaves(start), np.diff(grid), len(grid) - 1
+    change, record = (in_parts(function, start, inputs) for function in (system.change, system.record))
+    inputs, start, steps = jax.tree.leaves(inputs), jax.tree.leaves(start), np.arange(len(grid) - 1)
+    stages = grid[:-1, None] + np.diff(grid)[:, None] * [0, 1 / 2, STEP_END]
+    once, by_stage = change.prepared(inputs, stages.ravel(), steps.repeat(3))
+    once_recorded, by_node = record.prepared(inputs, grid, np.append(steps, steps[-1]))
+    tables, stepper = _Tables(jnp.diff(grid), by_stage, by_node), _Stepper(change, record, start)
 
-    stages = grid[:-1, None] + years[:, None] * [0, 1 / 2, STEP_END]
-    once, tables = change.prepared(inputs, Moment(jnp.asarray(stages.ravel()), jnp.arange(steps).repeat(3)))
-    by_stage = [jax.tree.map(lambda x, i=i: x[i::3], tables) for i in range(3)]
-    once_recorded, at_nodes = record.prepared(
-        inputs, Moment(jnp.asarray(grid), jnp.arange(steps + 1).clip(0, steps - 1))
-    )
-
-    def trial_of_one(shared: Any, by_draw: Any) -> Arrays:
-        (years, dated), (once, tabled, base, state) = shared, by_draw
-        return [y + years * slope for y, slope in zip(base, change(dated, once, tabled, state), strict=True)]
-
-    trial_of_block = kernels.stage(_of_a_block(trial_of_one))
-    record_of_block = kernels.stage(_of_a_block(lambda dated, by_draw: record(dated, *by_draw)))
-
-    def step(y0: Arrays, once: Arrays, years: Array, first: Any, middle: Any, last: Any) -> Arrays:
-        def trial(reach: float, stage: Any, base: Arrays, state: Arrays) -> Arrays:
-            return trial_of_block((reach * years, stage[0]), (once, stage[1], base, state))
-
-        y1 = trial(1 / 2, first, y0, y0)
-        y2 = trial(1 / 2, middle, y0, y1)
-        y3 = trial(1.0, middle, y0, y2)
-        base = [(b + 2 * c + d - a) * (1 / 3) for a, b, c, d in zip(y0, y1, y2, y3, strict=True)]
-        return trial(1 / 6, last, base, y3)
-
-    def recorded(state: Arrays, node: Any) -> Arrays:
-        return record_of_block(node[0], (once_recorded, node[1], state))
-
-    def advance(state: Arrays, row: Any) -> tuple[Arrays, Arrays]:
-        # The reverse pass works a step's stages out again. They then lie in cache, which is quicker than keeping them.
-        end = jax.checkpoint(step, prevent_cse=False)(state, once, *row[1:])
-        return end, recorded(end, row[0])
-
-    later = jax.tree.map(lambda x: x[1:], at_nodes)
-    _, records = jax.lax.scan(advance, start, (later, jnp.asarray(years), *by_stage))
-    records = [x[np.maximum(nodes - 1, 0)] for x in records]
+    records = stepper.solve(tables, start, once, once_recorded)[np.maximum(nodes - 1, 0)]
     if (nodes == 0).any():
-        at_first = recorded(start, jax.tree.map(lambda x: x[0], at_nodes))
-        records = [x.at[np.flatnonzero(nodes == 0)].set(y) for x, y in zip(records, at_first, strict=True)]
-    return record.structure.unflatten(records)
+        at_first = jax.vmap(lambda *by_draw: _packed(record(by_node, 0, *by_draw)), -1, -1)(once_recorded, start)
+        records = records.at[np.flatnonzero(nodes == 0)].set(at_first)
+    return record.structure.unflatten(_unpacked(records, [x.shape for x in record.rest.outputs], axis=1))
 
 
-def _of_one_draw(block: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), block)
+class _Stepper:
+    """The steps of one solve, and their reverse pass."""
+
+    def __init__(self, change: Parts, record: Parts, start: Arrays) -> None:
+        self._change, self._record, self._shapes = change, record, [x.shape[:-1] for x in start]
+        self._trial, self._trial_back = _kernel(self._trial), _kernel(self._trial_back)
+        self._recorded, self._recorded_back = _kernel(self._recorded), _kernel(self._recorded_back)
+        self.solve = jax.custom_vjp(lambda *given: self._forward(*given, keep=False)[0])
+        self.solve.defvjp(lambda *given: self._forward(*given, keep=True), self._backward)
+
+    def _forward(self, tables: _Tables, start: Arrays, once: Arrays, once_recorded: Arrays, keep: bool) -> tuple:
+        """The record at the end of each step; and, to `keep` for the reverse pass, the state at its beginning."""
+
+        def advance(carry: tuple[Array, Arrays], _: None) -> tuple[tuple[Array, Arrays], tuple[Array, Any]]:
+            step, y0 = carry
+            y1, y2, y3 = self._trials(tables, step, once, y0)
+            base = [(b + 2 * c + d - a) * (1 / 3) for a, b, c, d in zip(y0, y1, y2, y3, strict=True)]
+            end = self._trial((tables, step, _END, 1 / 6), (once, base, y3))
+            kept = jnp.concatenate([x.reshape(-1, x.shape[-1]) for x in y0]) if keep else None
+            return (step + 1, end), (self._recorded((tables, step), (once_recorded, end)), kept)
+
+        (_, end), (records, states) = jax.lax.scan(advance, (jnp.zeros((), int), start), length=len(tables.years))
+        return records, (tables, states, end, once, once_recorded)
+
+    def _backward(self, kept: tuple, record_slopes: Array) -> tuple[None, Arrays, Arrays, Arrays]:
+        tables, states, last, once, once_recorded = kept
+
+        def retreat(carry: tuple, _: None) -> tuple[tuple, None]:
+            step, end, slopes, to_once, to_recorded = carry
+            given = (once_recorded, end, row_of(record_slopes, step), slopes, to_recorded)
+            slopes, to_recorded = self._recorded_back((tables, step), given)
+            y0 = stored(_unpacked(row_of(states, step), self._shapes, axis=0))
+            y1, y2, y3 = self._trials(tables, step, once, y0)
+            s3, to_once = self._trial_back((tables, step, _END, 1 / 6, 1 / 3), (once, y3, slopes, slopes, to_once))
+            s2, to_once = self._trial_back((tables, step, _MIDDLE, 1.0, 2 / 3), (once, y2, s3, slopes, to_once))
+            s1, to_once = self._trial_back((tables, step, _MIDDLE, 1 / 2, 1 / 3), (once, y1, s2, slopes, to_once))
+            base = [b + c + d - a * (1 / 3) for a, b, c, d in zip(slopes, s1, s2, s3, strict=True)]
+            s0, to_once = self._trial_back((tables, step, _BEGINNING, 1 / 2, 1.0), (once, y0, s1, base, to_once))
+            return (step - 1, y0, s0, to_once, to_recorded), None
+
+        steps, nothing = len(tables.years), jax.tree.map(jnp.zeros_like, (last, once, once_recorded))
+        return None, *jax.lax.scan(retreat, (jnp.array(steps - 1), last, *nothing), length=steps)[0][2:]
+
+    def _trials(self, tables: _Tables, step: Array, once: Arrays, y0: Arrays) -> tuple[Arrays, Arrays, Arrays]:
+        y1 = self._trial((tables, step, _BEGINNING, 1 / 2), (once, y0, y0))
+        y2 = self._trial((tables, step, _MIDDLE, 1 / 2), (once, y0, y1))
+        return y1, y2, self._trial((tables, step, _MIDDLE, 1.0), (once, y0, y2))
+
+    # These are of one draw. The first argument is shared by all draws.
+
+    def _trial(self, shared: tuple, by_draw: tuple) -> Arrays:
+        """A base, plus the change at a state over a share of the step."""
+        (tables, step, stage, share), (once, base, state) = shared, by_draw
+        years, change = share * row_of(tables.years, step), self._change(tables.by_stage, 3 * step + stage, once, state)
+        return [y + years * each for y, each in zip(base, change, strict=True)]
+
+    def _trial_back(self, shared: tuple, by_draw: tuple) -> tuple[Arrays, Arrays]:
+        """The slopes at a trial's state, added to a multiple of a base; and the sum so far of those of `once`."""
+        (tables, step, stage, share, multiple), (once, state, slopes, base, so_far) = shared, by_draw
+        years = share * row_of(tables.years, step)
+        _, pulled_back = jax.vjp(lambda *x: self._change(tables.by_stage, 3 * step + stage, *x), once, state)
+        to_once, to_state = pulled_back(list(slopes))
+        return (
+            [multiple * x + years * y for x, y in zip(base, to_state, strict=True)],
+            [x + years * y for x, y in zip(so_far, to_once, strict=True)],
+        )
+
+    def _recorded(self, shared: tuple, by_draw: tuple) -> Array:
+        """The record at the end of a step, as one array."""
+        tables, step = shared
+        return _packed(self._record(tables.by_node, step + 1, *by_draw))
+
+    def _recorded_back(self, shared: tuple, by_draw: tuple) -> tuple[Arrays, Arrays]:
+        (tables, step), (once, state, record_slopes, slopes, so_far) = shared, by_draw
+        _, pulled_back = jax.vjp(lambda *x: _packed(self._record(tables.by_node, step + 1, *x)), once, state)
+        to_once, to_state = pulled_back(record_slopes)
+        return jax.tree.map(jnp.add, (list(slopes), list(so_far)), (to_state, to_once))
 
 
-def _in_parts(function: Callable, state: PyTree, inputs: PyTree) -> _Parts:
-    moment = Moment(jnp.zeros(()), jnp.zeros((), int))
-    graph, structure = traced(function, moment, *_of_one_draw((state, inputs)))
-    end = 2 + len(jax.tree.leaves(state))
-    when, people, given = graph.inputs[:2], graph.inputs[2:end], graph.inputs[end:]
-    dated, of_people, by_draw = map(graph.depending_on, (when, people, given))
-    makers = {value: operation for operation in graph.operations for value in operation.results}
-
-    def is_made_in_each_stage(value: Value) -> bool:
-        is_large = math.prod(value.shape) > (1 if value in by_draw else _LARGEST_TABLED)
-        is_constant = value not in dated and value not in by_draw
-        is_a_number = jnp.issubdtype(value.dtype, float) or value not in by_draw  # others have no derivative
-        is_a_view = makers[value].name in VIEWS and math.prod(value.shape) > 1
-        return value in of_people or is_constant or is_a_view or not is_a_number or (value in dated and is_large)
-
-    # What the stages are given: the last values on the way to the result that they do not make themselves.
-    handed: dict[Value, None] = {}
-    waiting, seen = list(graph.outputs), set[Value]()
-    while waiting:
-        if (value := waiting.pop()) in seen or value.constant is not None or value in people:
-            continue
-        seen.add(value)
-        if value in makers and is_made_in_each_stage(value):
-            waiting += makers[value].operands
-        else:
-            handed[value] = None
-    once = [x for x in handed if x not in dated]
-    shared, tabled = ([x for x in handed if x in dated and (x in by_draw) == differs] for differs in (False, True))
-    return _Parts(
-        once=graph.between(given, once),
-        shared=graph.between(when, shared),
-        tabled=graph.between([*when, *given], tabled),
-        rest=graph.between([*shared, *once, *tabled, *people], graph.outputs),
-        structure=structure,
-    )
+def _kernel(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
+    return kernels.stage(laid_out(function))
 
 
-def _of_a_block(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
-    """A function of what all draws share and of one draw's arrays, as a function of a block.
+def _packed(arrays: Arrays) -> Array:
+    return jnp.concatenate([x.ravel() for x in arrays])
 
-    Its derivative is with respect to the second argument. That is taken for one draw, and laid out in the same way.
-    """
 
-    def laid_out(function: Callable, shared: PyTree, by_draw: PyTree) -> PyTree:
-        graph, structure = traced(function, shared, _of_one_draw(by_draw), is_final=True)
-        shared, by_draw = jax.tree.leaves(shared), jax.tree.leaves(by_draw)
-        block = on_a_block(graph, [False] * len(shared) + [True] * len(by_draw), by_draw[0].shape[-1])
-        return stored(structure.unflatten(block(*shared, *by_draw)))
-
-    def pulled_back(shared: PyTree, by_draw: PyTree) -> PyTree:
-        return jax.vjp(lambda x: function(shared, x), by_draw[0])[1](by_draw[1])[0]
-
-    def forward(shared: PyTree, by_draw: PyTree) -> PyTree:
-        return laid_out(function, shared, by_draw)
-
-    def backward(kept: tuple[PyTree, PyTree], cotangent: PyTree) -> tuple[None, PyTree]:
-        return None, laid_out(pulled_back, kept[0], (kept[1], stored(cotangent)))
-
-    of_block = jax.custom_vjp(forward)
-    of_block.defvjp(lambda *arguments: (forward(*arguments), arguments), backward)
-    return of_block
+def _unpacked(packed: Any, shapes: list[tuple[int, ...]], axis: int) -> list[Array]:
+    """The arrays of these shapes that lie one after another along an axis. The draws are on the next."""
+    parts = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=axis)
+    return [x.reshape(*x.shape[:axis], *shape, -1) for x, shape in zip(parts, shapes, strict=True)]

@@ -5,7 +5,6 @@ wherever it is used. Here the draws stay on the last axis, so that every innermo
 and is read often is `stored`, short sums are written out, and padding becomes a look-up.
 """
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -15,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from hivjax.solving.blocks import stored
-from hivjax.solving.graph import Graph, Operation, Value
+from hivjax.solving.graph import Graph, Operation, Value, traced
 
 VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "rev", "pad")  # no arithmetic
 _COSTS = {  # of the operations that work element by element, in additions
@@ -27,40 +26,51 @@ _COSTS = {  # of the operations that work element by element, in additions
     **dict.fromkeys(("div", "sqrt", "rsqrt"), 4),
     **dict.fromkeys(("exp", "expm1", "log", "log1p", "logistic", "tanh", "pow"), 20),
 }
-_COST_OF_STORING = 2.5  # a value is stored if that spares more additions than this, for each of its elements
+_COST_OF_STORING = 6  # a value is stored if that spares more additions than this, for each of its elements
 _LONGEST_WRITTEN_SUM = 6
 
 
-def on_a_block(graph: Graph, has_draws: Sequence[bool], draws: int) -> Callable[..., list[Array]]:
-    """The graph as a function of arrays, of which those that `has_draws` marks have so many on a last axis.
+def laid_out(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
+    """A function of what all draws share and of one draw's arrays, as a function of a block.
 
-    All its results have that axis.
+    Its second argument and its results then have the draws on their last axis. It is not to be differentiated.
     """
-    by_draw = graph.depending_on(itertools.compress(graph.inputs, has_draws))
-    reads = _reads(graph)
 
-    def function(*inputs: Array) -> list[Array]:
-        known = dict(zip(graph.inputs, inputs, strict=True))
-        costs: Counter[Value] = Counter()  # of working out one element, from what is stored
+    def of_block(shared: PyTree, by_draw: PyTree) -> PyTree:
+        graph, structure = traced(function, shared, of_one_draw(by_draw), is_final=True)
+        return stored(structure.unflatten(_run(graph, jax.tree.leaves(shared), jax.tree.leaves(by_draw))))
 
-        def with_draws(value: Value) -> Array:
-            found = known.get(value, value.constant)
-            return found if value in by_draw else jnp.broadcast_to(jnp.asarray(found)[..., None], (*value.shape, draws))
+    return of_block
 
-        for operation in graph.operations:
-            if by_draw.isdisjoint(operation.operands):
-                found = operation(*(known.get(x, x.constant) for x in operation.operands))
-                known.update(zip(operation.results, found, strict=True))
-                continue
-            found, cost = _applied(operation, list(map(with_draws, operation.operands)))
-            cost += sum(costs[x] for x in set(operation.operands)) * _terms(operation)
-            for value, x in zip(operation.results, found, strict=True):
-                spared = cost * (reads[value] / max(math.prod(value.shape), 1) - 1)
-                is_stored = operation.name not in VIEWS and (spared > _COST_OF_STORING or cost == math.inf)
-                known[value], costs[value] = (stored(x), 0) if is_stored else (x, cost)
-        return list(map(with_draws, graph.outputs))
 
-    return function
+def of_one_draw(block: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), block)
+
+
+def _run(graph: Graph, shared: Sequence[Array], blocks: Sequence[Array]) -> list[Array]:
+    by_draw, reads, draws = graph.depending_on(graph.inputs[len(shared) :]), _reads(graph), blocks[0].shape[-1]
+    known = dict(zip(graph.inputs, [*shared, *blocks], strict=True))
+    costs: Counter[Value] = Counter()  # of working out one element, from what is stored
+
+    def with_draws(value: Value, shape: tuple[int, ...] | None = None) -> Array:
+        found, shape = known.get(value, value.constant), (*(value.shape if shape is None else shape), draws)
+        if value in by_draw:
+            return jnp.broadcast_to(found, shape)
+        return lax.broadcast_in_dim(jnp.asarray(found, value.dtype), shape, range(len(value.shape)))
+
+    for operation in graph.operations:
+        if by_draw.isdisjoint(operation.operands):
+            found = operation(*(known.get(x, x.constant) for x in operation.operands))
+            known.update(zip(operation.results, found, strict=True))
+            continue
+        whole = operation.results[0].shape if operation.name in _COSTS else None
+        found, cost = _applied(operation, [with_draws(x, whole) for x in operation.operands])
+        cost += sum(costs[x] for x in set(operation.operands)) * _terms(operation)
+        for value, x in zip(operation.results, found, strict=True):
+            spared = cost * (reads[value] / max(math.prod(value.shape), 1) - 1)
+            is_stored = operation.name not in VIEWS and (cost == math.inf or spared > _COST_OF_STORING)
+            known[value], costs[value] = (stored(x), 0) if is_stored else (x, cost)
+    return list(map(with_draws, graph.outputs))
 
 
 def _reads(graph: Graph) -> Counter[Value]:
@@ -90,7 +100,6 @@ def _applied(operation: Operation, operands: list[Array]) -> tuple[Sequence[Arra
     draws, last = x.shape[-1], x.ndim - 1
     shape = (*operation.results[0].shape, draws)
     if name in _COSTS:
-        operands = [jnp.broadcast_to(each, shape) for each in operands]
         return operation(*operands), _COSTS[name]
     if name == "broadcast_in_dim":
         return [lax.broadcast_in_dim(x, shape, (*settings["broadcast_dimensions"], len(shape) - 1))], 0
@@ -110,7 +119,9 @@ def _applied(operation: Operation, operands: list[Array]) -> tuple[Sequence[Arra
             first, *others = (lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
             x = sum(others, first)
         return [x], _terms(operation) - 1
-    if name in ("reduce_sum", "concatenate"):  # which leave the later axes as they are
+    if name == "concatenate":  # of stored parts it is a copy; of others, a test of every element's place
+        return operation(*stored(operands)), math.inf
+    if name == "reduce_sum":
         return operation(*operands), math.inf
     return jax.vmap(operation, -1, -1)(*operands), math.inf
 

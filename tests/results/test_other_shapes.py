@@ -15,7 +15,7 @@ from steps import prior
 
 import hivjax
 from hivjax import InputError
-from hivjax.models.user.compartmental import loading
+from hivjax.models.user import loading
 from hivjax.results.report import figures
 from hivjax.results.result import working_groups
 from hivjax.studies import outputs
