@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from hivjax.calibration.model_faults import model_faults, require_few_estimated
+from hivjax.calibration.model_faults import model_faults, require_few_estimated, with_enough_steps
 from hivjax.calibration.prior_draws import are_extreme, draw_from_priors
 from hivjax.calibration.trends import Trends, observed_groups
+from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.tidy import ledger
@@ -110,8 +111,13 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
         prior = draw_from_priors(priors, rng, DRAWS)
         free = {str(name): x.to_numpy()[0] for name, x in prior.items()}
         draws = with_fixed_values(priors, free)
-        groups, log_likelihood, expected = Trends(study)(rng, draws)
-        problems = [*study.model.input_problems(), *model_faults(study, free, log_likelihood), *about.faults]
+        problems = []
+        try:
+            study = with_enough_steps(study, free)
+        except InputError as error:
+            problems.append(str(error).removesuffix("."))
+        groups, _, expected = Trends(study)(rng, draws)
+        problems += [*study.model.input_problems(), *model_faults(study, free), *about.faults]
         fitted = likelihood.fitted(expected, draws)
         replicates, log_densities = likelihood.replicate(rng, fitted, draws)
     solved = np.isfinite(fitted).all(axis=1) & np.isfinite(log_densities).all(axis=1)
@@ -128,7 +134,7 @@ def check(study: Study | str | Path = DEFAULT_STUDY, *, seed: int = 0) -> Check:
         wide = listed(name for name, x in extreme.items() if x.mean() > _FEWEST_ORDINARY)
         problems.append(f"the priors of {wide} are so wide that nearly every draw is zero or infinite. Narrow them")
     elif solved[ordinary].mean() < 0.5:
-        cure = "Look for 0/0, a compartment that goes below zero or too few steps_per_year; or narrow the priors"
+        cure = "Look for 0/0, a compartment that goes below zero or a rate without a limit; or narrow the priors"
         cure = cure if about.untested else "Narrow the priors"
         problems.append(f"the model could not be solved for {1 - solved[ordinary].mean():.0%} of the prior. {cure}")
     elif beyond:

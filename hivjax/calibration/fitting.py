@@ -15,7 +15,8 @@ import numpy as np
 import xarray as xr
 
 import imisjax
-from hivjax.calibration.model_faults import require_fit_to_sample
+from hivjax.calibration import steps
+from hivjax.calibration.model_faults import fit_to_sample
 from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
@@ -24,6 +25,7 @@ from hivjax.priors.prior import fixed_elements, fixed_values, shapes
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
 from hivjax.results import layout, yearly
+from hivjax.results.findings import is_too_large
 from hivjax.results.replacing import set_aside_analyses, set_aside_fit
 from hivjax.results.result import Result, files_of, format_of, load_result, new_result
 from hivjax.studies.assembly import DEFAULT_STUDY, load_study, require_same_model
@@ -68,17 +70,39 @@ def fit(
     folder = None if out is None else Path(out)
     result = finished_fit(study, folder, options) if reuse and folder else None
     if result is None:
-        require_fit_to_sample(study)
+        study = fit_to_sample(study)
         with listening(progress) as listener, jax.enable_x64(True), claimed(folder) if folder else nullcontext():
             if reuse and folder:
                 _make_way(folder, overwrite)
             with _blaming_the_version(folder):
                 if folder:
                     _prepare(folder, study, settings, overwrite)
-                result = _fitted(study, folder, start, listener, options)
+                result = _fitted_accurately(study, folder, start, listener, options)
     if not result.converged:
         warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
     return result
+
+
+class _NeedsMoreSteps(Exception):
+    def __init__(self, study: Study) -> None:
+        self.study = study
+
+
+def _fitted_accurately(
+    study: Study, folder: Path | None, start: Mapping[str, np.ndarray] | None, progress: Listener, options: dict
+) -> Result:
+    """Fit the study; and again with more steps, if its posterior shows that a user's model needs them."""
+    checkpoints = Checkpoints(folder and folder / CHECKPOINT, ())
+    if saved := checkpoints.load("steps"):
+        study = steps.with_refinement(study, saved["refinement"])
+    while True:
+        try:
+            return _fitted(study, folder, start, progress, options)
+        except _NeedsMoreSteps as needed:
+            study = needed.study
+        progress(Progress("IMIS", "starting again with shorter steps, since the solver's error was too large"))
+        checkpoints.clear(but="study")
+        checkpoints.save("steps", {"refinement": study.recipe.refinement})
 
 
 def _fitted(
@@ -89,6 +113,11 @@ def _fitted(
 
     def result_of(sampled: xr.DataTree, finished: bool = False) -> Result:
         result = _result(study, settings, sampled, analyse, finished)
+        is_rough = (
+            study.model.about.untested and "posterior" in sampled and is_too_large(result.summary["solver_error"])
+        )
+        if is_rough and (finer := steps.for_the_posterior(study, result.draws())):
+            raise _NeedsMoreSteps(finer)
         if folder:
             write_files(folder, files_of(result))
             (folder / REPORT).unlink(missing_ok=True)  # it would describe the run that was replaced
@@ -102,7 +131,7 @@ def _fitted(
             start=start and at_sites(study.priors, start),
             checkpoint=folder and folder / CHECKPOINT,
             progress=progress,
-            before_nuts=result_of if folder else None,
+            before_nuts=result_of if folder or study.model.about.untested else None,
             **options,
         )
     progress(Progress("Results", "simulating trends from the posterior"))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from hivjax import wording
+from hivjax.calibration import steps
 from hivjax.calibration.prior_draws import are_extreme, draw_from_priors
 from hivjax.errors import InputError
 from hivjax.inputs.reading.notes import listed
@@ -13,7 +14,6 @@ from hivjax.models import calls
 from hivjax.models.user.audit import Audit
 from hivjax.models.user.audit.below_zero import BelowZero
 from hivjax.models.user.audit.unread import unread_parameters
-from hivjax.models.user.compartmental.adapter import Adapter
 from hivjax.priors.parameter import MOST_ESTIMATED, Values
 from hivjax.priors.prior import fixed_values, shapes
 from hivjax.priors.sites import Draws, free_elements, with_fixed_values
@@ -38,19 +38,28 @@ def require_few_estimated(study: Study) -> None:
         )
 
 
-def require_fit_to_sample(study: Study) -> None:
-    """Refuse a model whose faults can be seen beforehand. One that is seldom below zero is judged by its posterior."""
+def fit_to_sample(study: Study) -> Study:
+    """The study with enough steps. A model whose faults can be seen beforehand is refused.
+
+    One that is seldom below zero is judged by its posterior.
+    """
     require_few_estimated(study)
     if not study.model.about.untested:
-        return
+        return study
     with jax.enable_x64(True), np.errstate(all="ignore"):
         prior = draw_from_priors(study.priors, np.random.default_rng(0), _PRIOR_DRAWS)
         free = {str(name): x.to_numpy()[0] for name, x in prior.items()}
+        study = with_enough_steps(study, free)
         faults, below_zero = _before_sampling(study, _some(free, _tried(free)))
     if below_zero and below_zero.share_by_equations > _OFTEN:
         faults.append(below_zero.in_words("the draws from the prior"))
     if faults:
         raise InputError(" ".join([f"{study.recipe.model} cannot be fitted.", *map(wording.sentence, faults)]))
+    return study
+
+
+def with_enough_steps(study: Study, prior_draws: Draws) -> Study:
+    return steps.for_the_prior(study, _some(prior_draws, _tried(prior_draws)))
 
 
 def faults_in_posterior(study: Study, draws: Draws) -> list[str]:
@@ -61,15 +70,11 @@ def faults_in_posterior(study: Study, draws: Draws) -> list[str]:
     return [below_zero.in_words("the posterior's draws"), *faults] if below_zero else faults
 
 
-def model_faults(study: Study, values: Draws, refined_log_likelihood: np.ndarray) -> list[str]:
-    """All the faults that `check` finds in an untested model.
-
-    They are found from draws of the prior, and their log-likelihood with much shorter steps.
-    """
+def model_faults(study: Study, values: Draws) -> list[str]:
+    """All the faults that `check` finds in an untested model, from draws of the prior."""
     if not study.model.about.untested:
         return []
-    tried = _tried(values)
-    draws = _some(values, tried)
+    draws = _some(values, _tried(values))
     faults, below_zero = _before_sampling(study, draws)
     is_negative = below_zero is not None and below_zero.share > _RARE
     if below_zero and is_negative:
@@ -77,11 +82,6 @@ def model_faults(study: Study, values: Draws, refined_log_likelihood: np.ndarray
 
     found, gradient_faults = _with_gradient(study, draws)
     solved = np.isfinite(found)
-    if (lost := np.mean(~solved & np.isfinite(refined_log_likelihood[tried]))) > _RARE:
-        faults.append(
-            f"{study.recipe.model} fails for {lost:.0%} of the prior, where shorter steps solve it. "
-            + _shorter_steps(study).capitalize()
-        )
     faults += [*gradient_faults, *_blank_outputs(study, draws, solved)]
     if calls.has_policies(study.model) and not is_negative:
         faults += _in_the_default_scenario(study, draws)
@@ -210,13 +210,9 @@ def _blank_outputs(study: Study, draws: Draws, solved: np.ndarray) -> list[str]:
     if blank := [name for name, x in found.items() if (solved & ~_is_finite(x)).mean() > _OFTEN]:
         return [
             f"{study.recipe.model} gives NaN or infinity for {', '.join(blank)}, in derived or its default scenario. "
-            f"Look for 0/0 or the logarithm of zero; or {_shorter_steps(study)}"
+            "Look for 0/0 or the logarithm of zero; or put a limit on the rates that an intervention raises"
         ]
     return []
-
-
-def _shorter_steps(study: Study) -> str:
-    return "raise its steps_per_year" if isinstance(study.model, Adapter) else "shorten its steps"
 
 
 def _is_finite(draws: np.ndarray) -> Any:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from hivjax.calibration.model_faults import faults_in_posterior
 from hivjax.calibration.trends import Trends, observed_groups
+from hivjax.models.accuracy import STIFF
 from hivjax.policy.economics import Estimate
 from hivjax.priors.prior import fixed_values, shapes
 from hivjax.priors.sites import with_fixed_values
@@ -62,8 +63,7 @@ class Analysis:
 
             coarse = groups["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_TREND_DRAWS]
             found["solver_error"], problems = findings.solver_error(predicted.refined_log_likelihood - coarse)
-            cure = ". Shorten the model's steps: in a CompartmentalModel, raise steps_per_year"
-            found["problems"] = [problem + cure if study.model.about.untested else problem for problem in problems]
+            found["problems"] = [f"{x}. {STIFF}" if study.model.about.untested else x for x in problems]
             last = max(point.stratum.date for point in (*study.observations, *study.comparison))
             missed = findings.missed_art_target(study.art, groups["trends"].sel(date=slice(None, last + 0.5)))
             missed += predicted.missed_inputs

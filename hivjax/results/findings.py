@@ -37,7 +37,12 @@ def solver_error(errors: np.ndarray) -> tuple[float, list[str]]:
     problem = (
         f"the solver's steps are too long for these parameters: shorter steps change the log-likelihood by {error:.2g}"
     )
-    return error, [] if error <= _LARGEST_SOLVER_ERROR else [problem]
+    return error, [problem] if is_too_large(error) else []
+
+
+def is_too_large(solver_error: float | None) -> bool:
+    """Whether the solver's error fails a fit. A summary holds None for one that is not finite."""
+    return solver_error is None or not solver_error <= _LARGEST_SOLVER_ERROR
 
 
 def missed_art_target(art: ArtHistory | None, trends: xr.Dataset) -> list[str]:

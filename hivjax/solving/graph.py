@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+from jax.core import Tracer
 from jax.extend.core import Literal, Primitive
 from jaxtyping import PyTree
 
@@ -80,7 +81,7 @@ def traced(function: Callable[..., PyTree], *arguments: PyTree, is_final: bool =
     seen: dict[Any, Any] = {}
 
     def constant(value: Any, like: Any) -> Value:
-        key = repr(value) if like.shape == () and not isinstance(value, jax.core.Tracer) else id(value)
+        key = repr(value) if like.shape == () and not isinstance(value, Tracer) else id(value)
         return seen.setdefault((key, like.dtype), Value(like.shape, like.dtype, value))
 
     def added(equation: Any, operands: tuple[Value, ...]) -> tuple[Value, ...]:

@@ -1,8 +1,8 @@
 """The same Runge-Kutta steps as `system.in_fixed_steps`, laid out for speed in a tuned program.
 
-Each stage is a function of one draw, which `layout.py` lays out for a block. So is each stage of the reverse pass, which
-is written out here: it is Runge-Kutta's method again, backwards, for the slopes of the result with respect to the state.
-A step is then a few kernels in a row, and XLA has nothing to share among threads, which would cost more than it saves.
+Each stage is a function of one draw, which `layout.py` lays out for a block. So is each stage of the reverse pass. That
+is written out here: it is Runge-Kutta's method again, backwards, for the result's slopes with respect to the state. A
+step is then one kernel, and XLA has nothing to share among threads, which would cost more than it saves.
 """
 
 import math
@@ -54,8 +54,8 @@ class _Stepper:
 
     def __init__(self, change: Parts, record: Parts, start: Arrays) -> None:
         self._change, self._record, self._shapes = change, record, [x.shape[:-1] for x in start]
-        self._trial, self._trial_back = _kernel(self._trial), _kernel(self._trial_back)
-        self._recorded, self._recorded_back = _kernel(self._recorded), _kernel(self._recorded_back)
+        self._trial, self._trial_back = _kernel(self._one_trial), _kernel(self._one_trial_back)
+        self._recorded, self._recorded_back = _kernel(self._one_record), _kernel(self._one_record_back)
         self.solve = jax.custom_vjp(lambda *given: self._forward(*given, keep=False)[0])
         self.solve.defvjp(lambda *given: self._forward(*given, keep=True), self._backward)
 
@@ -99,13 +99,13 @@ class _Stepper:
 
     # These are of one draw. The first argument is shared by all draws.
 
-    def _trial(self, shared: tuple, by_draw: tuple) -> Arrays:
+    def _one_trial(self, shared: tuple, by_draw: tuple) -> Arrays:
         """A base, plus the change at a state over a share of the step."""
         (tables, step, stage, share), (once, base, state) = shared, by_draw
         years, change = share * row_of(tables.years, step), self._change(tables.by_stage, 3 * step + stage, once, state)
         return [y + years * each for y, each in zip(base, change, strict=True)]
 
-    def _trial_back(self, shared: tuple, by_draw: tuple) -> tuple[Arrays, Arrays]:
+    def _one_trial_back(self, shared: tuple, by_draw: tuple) -> tuple[Arrays, Arrays]:
         """The slopes at a trial's state, added to a multiple of a base; and the sum so far of those of `once`."""
         (tables, step, stage, share, multiple), (once, state, slopes, base, so_far) = shared, by_draw
         years = share * row_of(tables.years, step)
@@ -116,12 +116,12 @@ class _Stepper:
             [x + years * y for x, y in zip(so_far, to_once, strict=True)],
         )
 
-    def _recorded(self, shared: tuple, by_draw: tuple) -> Array:
+    def _one_record(self, shared: tuple, by_draw: tuple) -> Array:
         """The record at the end of a step, as one array."""
         tables, step = shared
         return _packed(self._record(tables.by_node, step + 1, *by_draw))
 
-    def _recorded_back(self, shared: tuple, by_draw: tuple) -> tuple[Arrays, Arrays]:
+    def _one_record_back(self, shared: tuple, by_draw: tuple) -> tuple[Arrays, Arrays]:
         (tables, step), (once, state, record_slopes, slopes, so_far) = shared, by_draw
         _, pulled_back = jax.vjp(lambda *x: _packed(self._record(tables.by_node, step + 1, *x)), once, state)
         to_once, to_state = pulled_back(record_slopes)

@@ -49,13 +49,13 @@ def of_one_draw(block: PyTree) -> PyTree:
 
 def _run(graph: Graph, shared: Sequence[Array], blocks: Sequence[Array]) -> list[Array]:
     by_draw, reads, draws = graph.depending_on(graph.inputs[len(shared) :]), _reads(graph), blocks[0].shape[-1]
-    known = dict(zip(graph.inputs, [*shared, *blocks], strict=True))
+    known: dict[Value, Any] = dict(zip(graph.inputs, [*shared, *blocks], strict=True))
     costs: Counter[Value] = Counter()  # of working out one element, from what is stored
 
     def with_draws(value: Value, shape: tuple[int, ...] | None = None) -> Array:
         found, shape = known.get(value, value.constant), (*(value.shape if shape is None else shape), draws)
         if value in by_draw:
-            return jnp.broadcast_to(found, shape)
+            return jnp.broadcast_to(known[value], shape)
         return lax.broadcast_in_dim(jnp.asarray(found, value.dtype), shape, range(len(value.shape)))
 
     for operation in graph.operations:

@@ -31,7 +31,7 @@ class Parts(NamedTuple):
         """The results of `once`; and those of `tabled`, with these moments on their first axis."""
         return stored((jax.vmap(self.once, -1, -1)(*inputs), jax.vmap(self.tabled)(dates, steps)))
 
-    def __call__(self, tables: Arrays, row: Array, once: Arrays, state: Arrays) -> list[Array]:
+    def __call__(self, tables: Arrays, row: Array | int, once: Arrays, state: Arrays) -> list[Array]:
         return self.rest(*(row_of(x, row) for x in tables), *once, *state)
 
 

@@ -198,7 +198,9 @@ def _model(recipe: Recipe) -> Model:
         if key.startswith(INPUT_TABLE)
     }
     adults = (recipe.adults[0], recipe.adults[1]) if recipe.adults else None
-    model = model_class(recipe.model, recipe.sources)(Given(recipe.variant, tables, adults))
+    model = model_class(recipe.model, recipe.sources)(
+        Given(recipe.variant, tables, adults, refinement=recipe.refinement)
+    )
     if adults and adults[0] < model.about.first_date:
         raise InputError(
             f"{recipe.sources['study'].path}, [population]: year is before the model starts, in "

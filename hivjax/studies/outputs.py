@@ -10,6 +10,7 @@ import xarray as xr
 
 from hivjax import measures, wording
 from hivjax.models import calls
+from hivjax.models.accuracy import accurately
 from hivjax.models.base import About, Model
 from hivjax.priors.sites import Draws
 from hivjax.surveillance import OLDEST, SEXES, Group, Observation, Stratum, add_up_to, widest
@@ -132,13 +133,22 @@ def column_name(name: str, stratum: Stratum) -> str:
 def solved(model: Model, draws: Draws, strata: Sequence[Stratum]) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
     """Each stratum's measure and the derived quantities, by draw. An impossible epidemic gives NaN."""
 
-    def one_draw(values: Any) -> tuple[Any, Any]:
-        found = calls.simulate(model, values, strata)
-        return jax.numpy.where(found.possible, found.values, np.nan), model.derived(values)
+    def solve(model: Model) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
+        def one_draw(values: Any) -> tuple[Any, Any]:
+            found = calls.simulate(model, values, strata)
+            return jax.numpy.where(found.possible, found.values, np.nan), model.derived(values)
 
-    # Optimising the program for a few draws would take longer than it saves. XLA aborts on a far smaller block.
-    with jax.enable_x64(True):
+        # Optimising the program for a few draws would take longer than it saves. XLA aborts on a far smaller block.
         return Batched(one_draw, blocks=(24, 1), quickly=len(next(iter(draws.values()))) <= 240)(draws)
+
+    with jax.enable_x64(True):
+        return accurately(model, solve, lambda found: each_measure(found[0], strata))
+
+
+def each_measure(found: np.ndarray, strata: Sequence[Stratum]) -> list[np.ndarray]:
+    """The columns of a table by draw and stratum, with those of each measure together."""
+    names = np.array([stratum.measure for stratum in strata])
+    return [found[:, names == name] for name in np.unique(names)]
 
 
 def labelled_outputs(

@@ -54,6 +54,7 @@ class Recipe(NamedTuple):
     unconverted: Mapping[
         str, Mapping[str, int]
     ] = {}  # by data file and reason: the figures that its converter left out
+    refinement: int = 1  # multiplies the steps of a user's model, as their measured error required
     terms_are_given: bool = False  # in Python, and not by the study file
 
     @property

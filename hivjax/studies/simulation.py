@@ -9,6 +9,8 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.inputs.reading import text
 from hivjax.models import calls
+from hivjax.models.accuracy import accurately
+from hivjax.models.base import Model
 from hivjax.models.counting import Simulation
 from hivjax.models.user.loading import is_own
 from hivjax.priors.parameter import Parameter
@@ -16,6 +18,7 @@ from hivjax.priors.parameter_sets import as_long_as_given, read_parameters
 from hivjax.priors.prior import shapes
 from hivjax.studies import outputs
 from hivjax.studies.assembly import load_study
+from hivjax.studies.outputs import each_measure
 from hivjax.studies.recipe import bundled_model
 from hivjax.studies.study import Study
 from hivjax.surveillance import Stratum, widest
@@ -58,22 +61,26 @@ def simulation_table(
     model = calls.refined(calls.prepared(study.model, ranges={name: (x.min(), x.max()) for name, x in values.items()}))
     is_settled, columns = others.keys() <= values.keys(), _columns(study)
 
-    def simulate(draw: dict) -> tuple:
-        is_wanted = is_settled or not columns  # a model cannot be run for nothing
-        found, possible = calls.simulate(model, draw, [*columns.values(), *(study.strata if is_wanted else [])])
-        of_data = Simulation(found[len(columns) :], possible)
-        fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
-        return fit, model.derived(draw), found[: len(columns)]
-
+    strata = [*columns.values(), *(study.strata if is_settled or not columns else [])]  # it cannot be run for nothing
     are_few = len(next(iter(values.values()))) <= 240  # then optimising the program would take longer than it saves
-    # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
-    fit, derived, found = Batched(simulate, blocks=(24, 1), quickly=are_few)(values)
+
+    def solve(model: Model) -> tuple:
+        def simulate(draw: dict) -> tuple:
+            found, possible = calls.simulate(model, draw, strata)
+            of_data = Simulation(found[len(columns) :], possible)
+            fit = {"log_likelihood": study.log_likelihood(of_data, draw)} if is_settled else {}
+            return fit, model.derived(draw), found
+
+        # Never a smaller block: XLA aborts on the solver's loop when a small model has only a draw or two in it.
+        return Batched(simulate, blocks=(24, 1), quickly=are_few)(values)
+
+    fit, derived, found = accurately(model, solve, lambda solved: each_measure(solved[2], strata))
     given = {
         each: x.reshape(len(x), -1)[:, i]
         for name, x in values.items()
         for i, each in enumerate(shape_of[name].elements)
     }
-    return {**given, **fit, **derived, **dict(zip(columns, found.T, strict=True))}
+    return {**given, **fit, **derived, **dict(zip(columns, found.T[: len(columns)], strict=True))}
 
 
 def _columns(study: Study) -> Mapping[str, Stratum]:

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hivjax
-from hivjax.calibration.model_faults import faults_in_posterior, require_fit_to_sample
+from hivjax.calibration.model_faults import faults_in_posterior, fit_to_sample
 from hivjax.calibration.prior_draws import draw_from_priors
 from hivjax.models import MODELS, calls
 from hivjax.models.user import loading
@@ -211,7 +211,7 @@ def test_sound_equations_pass(tmp_path, changes):
 @pytest.mark.slow
 def test_a_parameter_that_is_fixed_may_be_unread_or_a_step(tmp_path):
     study = written(tmp_path, EQUATIONS, (SMOOTH, 'jnp.where(year > p["change_year"], 0.5, 1.0)'), UNREAD)
-    require_fit_to_sample(hivjax.load_study(study, fix={"idle": 1, "change_year": 1996}))
+    fit_to_sample(hivjax.load_study(study, fix={"idle": 1, "change_year": 1996}))
 
 
 @pytest.mark.parametrize(

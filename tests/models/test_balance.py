@@ -12,9 +12,14 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from hivjax import CompartmentalModel, Parameter
-from hivjax.models.user.audit.balance import contradictions
+from hivjax.models.user.audit import balance
+from hivjax.models.user.compartmental import adapting, checks
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def contradictions(kind):
+    return balance.contradictions(adapting.equations_of(kind, checks.checked(kind, "the test"), flows=()))
 
 
 class Demography(NamedTuple):

@@ -284,7 +284,7 @@ def test_groups_add_up_to_the_strata_of_the_data(tmp_path):
         ("first_date = 1980", "", "first_date is missing"),
         ("first_date = 1980", "first_date = 1980; groups = [('both', 15, None)]", "add up to both sexes aged 15-49"),
         ("def vector_field", "def field", "no method vector_field"),
-        ("(hivjax.CompartmentalModel)", "", "derives from hivjax.CompartmentalModel"),
+        ("(hivjax.CompartmentalModel)", "", "derives from hivjax.DeclaredModel or"),
         ("class Logistic", "class Logistik", "no class 'Logistic'.*Logistik"),
         ('hivjax.Parameter("growth per year", 0.3)', "0.3", "parameters is missing or wrong"),
         ('{"cut": hivjax', '{"horizon": hivjax', "'horizon' is in use"),

@@ -44,11 +44,12 @@ class Checkpoints:
             "Undo the change to resume, or choose another folder, or delete this one to start afresh."
         )
 
-    def clear(self, names: str = "*") -> None:
-        """Delete the states whose names match that pattern."""
+    def clear(self, names: str = "*", but: str = "") -> None:
+        """Delete the states whose names match that pattern, `but` for one."""
         for path in self.folder.glob(f"{names}.npz") if self.folder else ():
-            require_claim(path)
-            path.unlink()
+            if path.stem != but:
+                require_claim(path)
+                path.unlink()
 
     def save(self, name: str, state: Any) -> None:
         if self.folder is None:

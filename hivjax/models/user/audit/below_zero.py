@@ -32,8 +32,9 @@ _CURES = {
         "jnp.clip(wanted / (compartment + 1e-12), 0, 4) * compartment"
     ),
     "steps": (
-        "It empties too fast or too abruptly for the solver. Raise the model's steps_per_year; or write each flow out "
-        "of it as a rate times that compartment, and put a limit on the rate"
+        "It empties too fast or too abruptly for the solver. Write each flow out of it as a rate times that "
+        "compartment, and put a limit on the rate; or, if the rate must be so high, give the model "
+        "`solver = diffrax.Kvaerno5()`"
     ),
     "count": (
         "Look for a share above 1, a rate below 0 or a difference that can change its sign, and limit it in the model, "

@@ -14,6 +14,7 @@ from hivjax.models.user.compartmental.equations import ON_ART, Equations, Tally,
 from hivjax.models.user.compartmental.model import CompartmentalModel
 from hivjax.models.user.compartmental.policies import Interventions
 from hivjax.priors.parameter import Values
+from hivjax.solving.by_diffrax import is_adaptive
 from hivjax.surveillance import Stratum
 
 
@@ -37,6 +38,10 @@ class Adapter(Model):
             self.about = self.about._replace(notes=["the model's counts have no on_art, so it is taken to ignore ART"])
         elif art is None and has_art and all(row.source != ON_ART for row in self.given.observed):
             self.about = self.about._replace(notes=["the study has no ART file, so the model's art_target is 0"])
+        if self.given.refinement > 1 and not is_adaptive(self.equations.solver):
+            steps = self.given.refinement * self.kind.steps_per_year
+            note = f"the solver takes {steps} steps a year, as its measured error requires"
+            self.about = self.about._replace(notes=[*self.about.notes, note])
 
     def cannot_give(self, stratum: Stratum) -> str | None:
         if stratum.date <= self.about.first_date:

@@ -30,7 +30,7 @@ def adapted(
 
     `flows` are the counts that come from a declared model's flows, and `about` replaces fields of its `About`.
     """
-    equations = _equations(kind, found, flows)
+    equations = equations_of(kind, found, flows)
     catalogue = equations.catalogue
     with code.blamed(place, "when its equations are tried"):
         fingerprint, faults, size = examined(kind)
@@ -72,7 +72,7 @@ def adapted(
     return type(kind.__name__, (base,), attributes)
 
 
-def _equations(kind: Kind, found: Traced, flows: Collection[str]) -> Equations:
+def equations_of(kind: Kind, found: Traced, flows: Collection[str]) -> Equations:
     labels = checks.dimensions_of(kind)
     own = {dim: Axis(tuple(labels[dim])) for dims in found.dims.values() for dim in dims}
     by_group, order = people.axes_of([tuple(group) for group in kind.groups], own)  # pyright: ignore[reportArgumentType]

@@ -204,7 +204,7 @@ def _dims(kind: Kind, arrays: Shapes, place: str) -> dict[str, tuple[str, ...]]:
             )
         if (shape := tuple(len(labels[dim]) for dim in dims)) != arrays[name].shape:
             raise InputError(
-                f"{place}: {name} has the shape {arrays[name].shape}, but its axes make it {shape}. Correct one of them."
+                f"{place}: {name} has the shape {arrays[name].shape}, but its axes make it {shape}. Correct one."
             )
         for dim in dims:
             check_strata(dim, labels[dim], place)
@@ -277,7 +277,9 @@ def _check_counts(kind: Kind, people: Shapes, counts: Shapes, dims: Mapping[str,
         along = groups_of(axes, ("both", 0, None))
         cells = [population.everyone & people_in(*group) for group in along]
         covered = all(
-            population.has((sex if SEX in axes else kind.groups[0][0], *ages)) for sex, *ages in along if AGE in axes
+            population.has((sex if SEX in axes else kind.groups[0][0], youngest, oldest))
+            for sex, youngest, oldest in along
+            if AGE in axes
         )
         if not (all(cells) and covered and all(population.within(axes, group) is not None for group in kind.groups)):
             raise InputError(

@@ -103,7 +103,9 @@ class Equations(NamedTuple):
             given = now.date, state[0], in_force(now, inputs)
             return self.change(*given), self._summed(kept, *given)
 
-        whole = system.System(start, change, lambda now, state, x: record(now.date, *state, in_force(now, x)))
+        whole = system.System(
+            start, change, lambda now, state, x: record(now.date, state[0], state[1], in_force(now, x))
+        )
         inputs = dict(p), {name: jnp.asarray(policy.settings[name]) for name in levers} if policy else {}
         problem = whole, inputs, grid, nodes_of(grid, dates)
         if self.solver is not None:

@@ -38,7 +38,7 @@ class CompartmentalModel(ABC):
     dimensions: ClassVar[Dimensions] = {}
     """The labels along each of its `axes`, and of its vector parameters' `dims`, as in `{"knot": [1, 2, 3]}`."""
     axes: ClassVar[Mapping[str, Sequence[str]]] = {}
-    """The dimensions of some of its compartments and counts, as in `{"S": ("sex", "risk")}`, so that data can name them."""
+    """The dimensions of some of its compartments and counts, as in `{"S": ("sex", "risk")}`."""
     outputs: ClassVar[Mapping[str, Output]] = {}
     """Further things to fit, draw and project, by name: each a `Total`, `OverTheYear`, `Share` or `Ratio`."""
     may_be_negative: ClassVar[Sequence[str]] = ()

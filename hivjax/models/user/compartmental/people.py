@@ -22,9 +22,10 @@ def problem_with(dim: str, labels: Sequence) -> str | None:
     """What is wrong with the labels of `sex` or `age`, by which data are matched to a model."""
     if dim == SEX and (None in (sexes := list(map(sex_of, labels))) or len(set(sexes)) < len(sexes)):
         return 'the labels of sex must be "female" and "male", or one of them. For other groups, use another dimension.'
-    if dim == AGE and not are_consecutive(bands := list(map(ages_of, labels))):
+    bands = list(map(ages_of, labels))
+    if dim == AGE and not are_consecutive(bands):
         return 'the labels of age must be bands in order, with no gap or overlap, as in ["15-24", "25-49", "50+"].'
-    if dim == AGE and any(band and band[0] > OLDEST for band in bands):  # pyright: ignore[reportPossiblyUnboundVariable]
+    if dim == AGE and any(band and band[0] > OLDEST for band in bands):
         return f'the labels of age must end with a band that begins by {OLDEST}, such as "{OLDEST}+".'
     return None
 
@@ -39,7 +40,7 @@ def groups_of(axes: Axes, whole: Group) -> list[Group]:
 def axes_of(groups: Sequence[Group], own: Axes) -> tuple[dict[str, Axis], list[int]]:
     """The axes of a count that is by `groups`, and the order of the groups along them. `own` are the model's axes."""
     sexes, bands = (tuple(dict.fromkeys(each)) for each in zip(*((x[0], x[1:]) for x in groups), strict=True))
-    ages = tuple(Stratum("", *band, 0.0).ages for band in sorted(bands, key=lambda band: band[0]))
+    ages = tuple(Stratum("", band[0], band[1], 0.0).ages for band in sorted(bands, key=lambda band: band[0]))
     axes = {dim: own.get(dim, Axis(labels)) for dim, labels in ((SEX, sexes), (AGE, ages)) if len(labels) > 1}
     if sorted(map(named, found := groups_of(axes, groups[0]))) == sorted(map(named, groups)):
         return axes, list(map(list(groups).index, found))
@@ -69,7 +70,7 @@ class Population:
         along = (list(self._along(dim, axis)) for dim, axis in axes)
         return [self.everyone.intersection(*each) for each in itertools.product(*along)]
 
-    def _along(self, dim: str, axis: Axis) -> Iterable[set]:
+    def _along(self, dim: str, axis: Axis) -> Iterable[frozenset]:
         groups = self.groups if dim == GROUP else groups_of({dim: axis}, ("both", 0, None))
         return (people_in(*group) for group in groups)
 

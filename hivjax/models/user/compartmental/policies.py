@@ -1,11 +1,11 @@
 """Scenarios for a researcher's own model: its interventions, switched on at a date."""
 
-import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from hivjax import measures, wording
@@ -31,6 +31,12 @@ _USUAL = (*_EVENTS, "susceptible", "infected", ON_ART, "pregnant", "pregnant_inf
 _EVERYONE: Group = ("both", *ALL_AGES)
 _START_YEAR, _HORIZON = 2020, 20
 _NOBODY = 1e-100  # keeps 0/0 out of a ratio, in the years before there is anyone to count
+
+
+class _Term(NamedTuple):
+    count: str
+    who: Group
+    is_of_past_year: bool  # or else at the date
 
 
 class Interventions(Policies):
@@ -94,52 +100,51 @@ class Interventions(Policies):
         return super().meaning(chosen, keys)._replace(idle=self._idle)
 
     def course(self, p: Values, settings: Values, scenario: Scenario) -> Series:
-        catalogue, by = self.equations.catalogue, scenario.by
-        usual_people = _EVERYONE if AGE in by or GROUP in by else self._usual_people
-        parts = list(itertools.product(*([[i] for i in range(len(self.dimensions[dim]))] for dim in by)))
-        tallies: list[Tally] = []
-        places: dict[tuple[str, Group, bool], slice] = {}
-
-        def ask(name: str, who: Group, is_past_year: bool) -> None:
-            weights = [catalogue.weights(name, who, dict(zip(by, part, strict=True))) for part in parts]
-            if weights[0] is not None and (name, who, is_past_year) not in places:
-                places[name, who, is_past_year] = slice(len(tallies), len(tallies) + len(parts))
-                tallies.extend(Tally(x or {}, is_past_year) for x in weights)
-
-        # Each output, with the counts above and below its line, whom they are of, and whether of the past year.
-        outputs = {key: ((name,), (), _EVERYONE, True) for name, key in self.priced.items()}
-        outputs |= {
-            name: (*measures.formula(name, self.priced)[1:], usual_people, False)
-            for name in ("prevalence", "incidence")
-        }
-        outputs |= dict.fromkeys(_OF_THE_UNINFECTED[2:], (("infections",), ("susceptible",), usual_people, True))
-        for name in (ON_ART, *catalogue.outputs):
-            outputs[name] = (*measures.formula(catalogue.ratios.get(name, name))[1:], _EVERYONE, None)
-        keys = {
-            output: [
-                [(x, who, catalogue.counts[x].is_over_a_year if past is None else past) for x in side] for side in sides
+        catalogue, sizes = self.equations.catalogue, [len(self.dimensions[dim]) for dim in scenario.by]
+        parts = [dict(zip(scenario.by, ([i] for i in places), strict=True)) for places in np.ndindex(*sizes)]
+        formulas = self._formulas(_EVERYONE if {AGE, GROUP} & set(scenario.by) else self._usual_people)
+        tallies, first_of = list[Tally](), dict[_Term, int]()
+        for term in dict.fromkeys(term for formula in formulas.values() for side in formula for term in side):
+            weights = [catalogue.weights(term.count, term.who, part) for part in parts]
+            if weights[0] is not None:  # or else the count is not by those dimensions
+                first_of[term] = len(tallies)
+                tallies += [Tally(each or {}, term.is_of_past_year) for each in weights]
+        if self._has_everyone:
+            tallies += [
+                Tally(catalogue.weights(x, ("both", 15, None)) or {}, False) for x in ("susceptible", "infected")
             ]
-            for output, (*sides, who, past) in outputs.items()
-            if output in self.outputs or output in self.priced.values()
-        }
-        for key in (key for sides in keys.values() for side in sides for key in side):
-            ask(*key)
-        adults = [catalogue.weights(x, ("both", 15, None)) for x in ("susceptible", "infected") if self._has_everyone]
-        tallies += [Tally(x or {}, False) for x in adults]
 
         dates = [scenario.years[0] - 1, *scenario.years]
         table = self.equations.tallied(p, dates, tallies, Policy(settings, scenario.start))
-        at_start = table[dates.index(scenario.start), -2:].sum(axis=0)
+        adults = table[dates.index(scenario.start), -2:].sum(axis=0) if self._has_everyone else 1.0
 
-        def summed(side: Sequence[tuple[str, Group, bool]]) -> Array:
-            each = (jnp.diff(table[:, places[x]], axis=0) if x[2] else table[1:, places[x]] for x in side)
-            return jnp.moveaxis(sum(each), 1, 0).reshape(*(len(self.dimensions[x]) for x in by), len(dates) - 1, -1)  # pyright: ignore
+        def series(term: _Term) -> Array:
+            found = table[:, first_of[term] : first_of[term] + len(parts)].swapaxes(0, 1)  # by part, date and draw
+            return (jnp.diff(found, axis=1) if term.is_of_past_year else found[:, 1:]).reshape(
+                *sizes, len(dates) - 1, -1
+            )
 
         return {
-            name: summed(above) / (summed(below) + _NOBODY if below else at_start if self._has_everyone else 1.0)
-            for name, (above, below) in keys.items()
-            if all(key in places for key in (*above, *below))
-        }
+            name: sum(map(series, above)) / (sum(map(series, below)) + _NOBODY if below else adults)
+            for name, (above, below) in formulas.items()
+            if all(term in first_of for term in (*above, *below))
+        }  # pyright: ignore[reportReturnType]
+
+    def _formulas(self, usual_people: Group) -> dict[str, tuple[list[_Term], list[_Term]]]:
+        """The terms above and below the line in each output. One with none below it is a number of people or events."""
+        catalogue = self.equations.catalogue
+        found = {key: ([_Term(name, _EVERYONE, True)], list[_Term]()) for name, key in self.priced.items()}
+        for name in self.outputs.keys() & {"prevalence", "incidence"}:
+            _, *sides = measures.formula(name, self.priced)
+            above, below = ([_Term(count, usual_people, False) for count in side] for side in sides)
+            found[name] = above, below
+        for name in self.outputs.keys() & {"annual_incidence", "incidence_past_year"}:
+            found[name] = [_Term("infections", usual_people, True)], [_Term("susceptible", usual_people, True)]
+        for name in self.outputs.keys() & {ON_ART, *catalogue.outputs}:
+            _, *sides = measures.formula(catalogue.ratios.get(name, name))
+            above, below = ([_Term(x, _EVERYONE, catalogue.counts[x].is_over_a_year) for x in side] for side in sides)
+            found[name] = above, below
+        return dict(sorted(found.items()))
 
     def own_headlines(self, scenario: Scenario) -> list[Headline]:
         names = [name for name in ("prevalence", "incidence") if name in self.outputs]

@@ -82,8 +82,8 @@ def _dimensions(kind: type[DeclaredModel], place: str) -> dict[str, Axis]:
     size = sum(math.prod(lengths.get(dim, 1) for dim in x.dims) for x in compartments.values())
     if max(size, *lengths.values(), 0) > MOST_COMPARTMENTS:
         raise InputError(
-            f"{place}: {kind.__name__} has {max(size, *lengths.values(), 0):,} compartments, counting each stratum, and "
-            f"the limit is {MOST_COMPARTMENTS:,}. Use wider bands, or give a dimension to fewer compartments."
+            f"{place}: {kind.__name__} has {max(size, *lengths.values(), 0):,} compartments, counting each stratum, "
+            f"and the limit is {MOST_COMPARTMENTS:,}. Use wider bands, or give a dimension to fewer compartments."
         )
     for dim in (dim for dim in kind.dimensions if not isinstance(dim, str) or dim.startswith(PARTNER)):
         raise InputError(f"{place}: a dimension cannot be named {dim!r}. A partner's needs no declaring.")

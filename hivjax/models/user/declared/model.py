@@ -29,7 +29,7 @@ class DeclaredModel(ABC):
     compartments: ClassVar[Mapping[str, Compartment]]
     """Each compartment, by name: `Uninfected`, `Infected`, `Diagnosed` or `OnArt`, with its dimensions."""
     dimensions: ClassVar[Dimensions] = {}
-    """The labels along each dimension of its compartments and vector parameters. Data are matched to `sex` and `age`."""
+    """The labels along each dimension of its compartments and vector parameters. Data match `sex` and `age`."""
     ages: ClassVar[str] = "15-49"
     """The ages of its people, if it has no dimension `age`."""
     fertility: ClassVar[Any] = None

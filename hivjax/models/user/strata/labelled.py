@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from hivjax.errors import suggest
 from hivjax.models.user.strata.axes import PARTNER, Axis, Label, checked_labels, unknown_label
@@ -207,7 +208,7 @@ def table(values: Any, **labels: Any) -> Labelled:
         **labels: The labels along each of its axes, in order.
     """
     axes = {dim: Axis(checked_labels(dim, x), current_line()) for dim, x in labels.items()}
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(values))
+    is_traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(values))
     found, shape = (jnp if is_traced else np).asarray(values, float), tuple(x.size for x in axes.values())
     if found.shape != shape:
         raise fault(
