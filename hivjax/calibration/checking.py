@@ -16,6 +16,7 @@ from hivjax.files import write_files
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.whole import Likelihood
+from hivjax.pages import diagram
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.priors.prior import fixed_elements
 from hivjax.priors.sites import with_fixed_values
@@ -69,6 +70,7 @@ class Check(Reported):
                 "They should surround the data, but need not resemble them."
             )
             page.figure(self._figure, "The prior predictive", caption)
+        diagram.section(page, study.model.about.diagram)
         page.heading("Priors")
         page.table(study.table_of_priors())
         page.section("How the data were read", study.data_notes)

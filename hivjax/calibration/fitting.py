@@ -21,6 +21,7 @@ from hivjax.calibration.predictions import Analysis, parameter_table
 from hivjax.errors import InputError, suggest
 from hivjax.files import write_files
 from hivjax.folders import CHECKPOINT, POSTERIOR, REPORT, Kind, require_room_for
+from hivjax.models.base import About
 from hivjax.priors.prior import fixed_elements, fixed_values, shapes
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
@@ -319,8 +320,21 @@ def _is_finished(folder: Path) -> bool:
         return True  # not ours to judge, so not ours to replace
 
 
+def _without_a_value(groups: layout.Groups, about: About) -> dict[str, str]:
+    """A note on each derived quantity that is left out of a posterior, since it has no mean there."""
+    notes = {}
+    for name, why in about.may_have_no_value.items() if "posterior" in groups else ():
+        if lacking := np.count_nonzero(~np.isfinite(draws := groups["posterior"][name].to_numpy())):
+            notes[name] = (
+                f"the fit leaves out {name}, which is not finite in {lacking:,} of {draws.size:,} draws. {why}"
+            )
+    return notes
+
+
 def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool) -> Result:
     (groups, findings), fixed, about = analyse(sampled), fixed_elements(study.priors), study.model.about
+    blank = _without_a_value(groups, about)
+    groups = {name: group.drop_vars(blank) if name == "posterior" else group for name, group in groups.items()}
     figures = layout.relabelled(imisjax.summary(sampled), study.priors)
     replaced = {name: x for name, x in study.model.parameters.items() if name not in shapes(study.priors)}
     problems, faults = figures["problems"] + findings["problems"], findings["faults"]
@@ -339,7 +353,7 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
         "verdict": " ".join([verdict, *findings["in_verdict"]]),
         "problems": [*faults, *problems],
         "warnings": [*study.recipe.warnings, *figures["warnings"], *findings["warnings"]],
-        "data_notes": study.data_notes,
+        "data_notes": [*study.data_notes, *blank.values()],
         "accounts": study.accounts,
         **{key: findings[key] for key in ("faults", "misfits", "solver_error", "predictive_checks", "trend_checks")},
         "normalised_likelihood": study.likelihood.is_normalised,
@@ -349,8 +363,10 @@ def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analys
             name: {"prior": str(p), "meaning": p.meaning, "source": p.source} for name, p in study.priors.items()
         },
         "fixed": fixed,
-        "derived": {name: x.meaning for name, x in replaced.items()} | dict(about.derived),
+        "derived": {name: x.meaning for name, x in replaced.items()}
+        | {name: x for name, x in about.derived.items() if name not in blank},
         **({"ratios": dict(about.ratios)} if about.ratios else {}),
+        **({"diagram": about.diagram} if about.diagram else {}),
         "citation": about.citation,
         "caveats": study.caveats,
         "highlights": list(about.highlights),

@@ -201,7 +201,7 @@ def _blank_outputs(study: Study, draws: Draws, solved: np.ndarray) -> list[str]:
     model = study.model
 
     def outputs(values: Values) -> dict[str, jax.Array]:
-        found = dict(model.derived(values))
+        found = {name: x for name, x in model.derived(values).items() if name not in model.about.may_have_no_value}
         if calls.has_policies(model):
             found |= model.futures.simulate(model.own(values), model.futures.scenario("default", {}))
         return found

@@ -63,6 +63,8 @@ class About(NamedTuple):
     faults: Sequence[str] = ()  # the faults that were found when it was loaded
     fingerprint: str = ""  # a hash of what its equations compute
     may_be_negative: Sequence[str] = ()  # counts that are not of people or events
+    may_have_no_value: Mapping[str, str] = {}  # derived quantities that are not finite in some sound models, and why
+    diagram: Mapping[str, Any] = {}  # a declared model's compartments and flows, for `hivjax.pages.diagram`
 
     seed_parameter: str = ""  # the one that dates the epidemic's seed, if any: a report's curves begin soon after it
 

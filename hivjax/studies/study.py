@@ -12,6 +12,7 @@ import numpyro
 import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
+from matplotlib.figure import Figure
 
 from hivjax import wording
 from hivjax.errors import InputError
@@ -21,11 +22,12 @@ from hivjax.likelihood.whole import Likelihood
 from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.models.counting import Simulation
+from hivjax.pages import diagram
 from hivjax.pages.document import Displayed, Document
 from hivjax.priors.parameter import Values
 from hivjax.priors.prior import Priors, fixed_values
 from hivjax.priors.sites import Draws, continued, given_draws, sample_parameters
-from hivjax.studies import held_out, outputs
+from hivjax.studies import held_out, outputs, reproduction
 from hivjax.studies.recipe import Recipe, with_frames
 from hivjax.studies.rows import are_among, frame_of, require_consistent
 from hivjax.surveillance import ArtHistory, Observation, Stratum
@@ -161,6 +163,30 @@ class Study(Displayed):
         caveat = f"the data are made up: they were simulated from the model, with seed {seed}"
         return self.assemble(recipe._replace(title=f"{self.title}, simulated", caveats=[*recipe.caveats, caveat]))
 
+    def r0(self, values: Mapping[str, Any], year: float | None = None) -> xr.DataArray:
+        """The basic reproduction number of a declared model, by the next-generation matrix.
+
+        It is of the model's first population, with the seed put back among the uninfected. Interventions are off, and
+        nobody starts ART by a `Treatment`, which has a number and not a rate.
+
+        Args:
+            values: Each of the model's parameters that the study does not fix: one value, or draws along a first axis.
+            year: The date whose rates are taken to hold for ever. The default is the model's `first_date`.
+
+        Returns:
+            One number, or one for each `draw`. It is infinite if some people stay infectious for ever.
+        """
+        return reproduction.r0_at(self.model, self.recipe.model, self.priors, values, year)
+
+    def diagram(self) -> Figure:
+        """A figure of a declared model's compartments and flows. For a very large model it is a table of its flows."""
+        if not self.model.about.diagram:
+            raise InputError(
+                f"A diagram is drawn from a declared model's flows, and {self.recipe.model} is not one. Only a "
+                "DeclaredModel has a diagram."
+            )
+        return diagram.figure(self.model.about.diagram)
+
     def _model_for(self, draws: Draws) -> Model:
         """The model with its shorter steps, and ready for these values, which may lie beyond the priors."""
         ranges = {name: (float(x.min()), float(x.max())) for name, x in draws.items() if x.ndim == 1}
@@ -237,6 +263,7 @@ class Study(Displayed):
         page.table(self.contents())
         page.table(ledger.table_of(self.accounts))
         page.section("Why rows are left out", ledger.reasons_of(self.accounts), folded=True)
+        diagram.section(page, self.model.about.diagram, with_heading=False)
         page.table(self.table_of_priors(), folded="Priors")
         page.section("How the data were read", self.data_notes, folded=True)
         page.caveats(self.caveats, folded=True)

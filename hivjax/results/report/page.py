@@ -7,6 +7,7 @@ import xarray as xr
 
 from hivjax import measures, wording
 from hivjax.inputs.tidy import ledger
+from hivjax.pages import diagram
 from hivjax.pages.document import Document, Flag, drawing
 from hivjax.results.layout import Groups, working
 from hivjax.results.report import answer, diagnostics, figures, fit, lobes
@@ -52,6 +53,7 @@ def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> D
         if "nuts" in data:
             diagnostics.of_nuts(page, data, summary)
     _how_the_data_were_read(page, summary)
+    diagram.section(page, summary.get("diagram", {}))
     page.caveats(summary.get("caveats", ()))
 
     page.heading("How to reproduce this")
