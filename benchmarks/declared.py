@@ -92,15 +92,17 @@ def solve(studies: dict[str, Path], against: Path, scratch: Path) -> None:
         print(
             f"{name}: " + "; ".join(f"{key} {x[1]:.0f} µs, first call {x[0]:.1f} s" for key, x in found[name].items())
         )
-    (compiling, ours), larger = found["declared"]["likelihood"], found["larger"]["likelihood"]
-    print(f"Declared, a likelihood takes {ours / found['arrays']['likelihood'][1]:.2f} of the array form's time,")
-    print(
-        f"and {ours / found['declared']['c'][1]:.2f} of the C's. A gradient takes {found['declared']['gradient'][1] / ours:.1f} likelihoods."
-    )
-    first_calls = [x[0] - x[1] * DRAWS / 1e6 for x in (larger, (compiling, ours))]
-    print(
-        f"Ten times the compartments take {larger[1] / ours:.1f} times as long, and {first_calls[0] / first_calls[1]:.1f} times to compile."
-    )
+    times = {name: {key: x[1] for key, x in each.items()} for name, each in found.items()}
+    compiling = {name: x["likelihood"][0] - x["likelihood"][1] * DRAWS / 1e6 for name, x in found.items()}
+    ours = times["declared"]["likelihood"]
+    ratios = {
+        "Declared over the array form": ours / times["arrays"]["likelihood"],
+        "Declared over C": ours / times["declared"]["c"],
+        "A gradient over a likelihood": times["declared"]["gradient"] / ours,
+        "Ten times the compartments, to solve": times["larger"]["likelihood"] / ours,
+        "Ten times the compartments, to compile": compiling["larger"] / compiling["declared"],
+    }
+    print("\n".join(f"{words}: {ratio:.2f}" for words, ratio in ratios.items()))
 
 
 def fit(studies: dict[str, Path], against: Path, scratch: Path, seeds: list[int]) -> None:

@@ -233,7 +233,7 @@ def test_art_follows_reported_numbers_until_nobody_is_left_to_start():
 
 def test_art_follows_the_studys_file_as_the_population_grows():
     art = ArtHistory(np.array([2003.0, 2007.0]), np.array([0.0, 0.04]), ())
-    found = measured(model_of(treated(None), art=art, refinement=2), [at(date, "on_art") for date in (2005.0, 2010.0)])
+    found = measured(model_of(treated(None), art=art), [at(date, "on_art") for date in (2005.0, 2010.0)])
     np.testing.assert_allclose(found, [0.02 * 12_500, 0.04 * 15_000], rtol=1e-5)
 
 

@@ -1,7 +1,7 @@
 """A researcher's class as a `Model`. It is wrapped, so that no name of theirs can clash with one of ours."""
 
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -29,19 +29,22 @@ class Adapter(Model):
 
     def __init__(self, given: Given | None = None) -> None:
         super().__init__(given)
-        art, has_art = self.given.art, ON_ART in self.about.counts
+        art = self.given.art
         self._off, kinks = dict.fromkeys(self.kind.interventions, 0.0), () if art is None else tuple(art.dates)
         self.equations = self.equations._replace(own=self.kind(art=art), refinement=self.given.refinement, kinks=kinks)
         shown = {*self.shown, *(row.stratum.measure for row in self.given.observed)}
         self.policies = Interventions(self.equations, self.priced, shown, self.census, self.unread_interventions)
+        self.about = self.about._replace(notes=[*self.about.notes, *self._notes()])
+
+    def _notes(self) -> Iterator[str]:
+        art, has_art = self.given.art, ON_ART in self.about.counts
         if art is not None and not has_art:
-            self.about = self.about._replace(notes=["the model's counts have no on_art, so it is taken to ignore ART"])
-        elif art is None and has_art and all(row.source != ON_ART for row in self.given.observed):
-            self.about = self.about._replace(notes=["the study has no ART file, so the model's art_target is 0"])
+            yield "the model's counts have no on_art, so it is taken to ignore ART"
+        if art is None and has_art and all(row.source != ON_ART for row in self.given.observed):
+            yield "the study has no ART file, so any art_target that the model reads is 0"
         if self.given.refinement > 1 and not is_adaptive(self.equations.solver):
             steps = self.given.refinement * self.kind.steps_per_year
-            note = f"the solver takes {steps} steps a year, as its measured error requires"
-            self.about = self.about._replace(notes=[*self.about.notes, note])
+            yield f"the solver takes {steps} steps a year, as its measured error requires"
 
     def cannot_give(self, stratum: Stratum) -> str | None:
         if stratum.date <= self.about.first_date:

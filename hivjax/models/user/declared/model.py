@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from hivjax.models.user.compartmental.outputs import Output
 from hivjax.models.user.declared.compartments import Compartment, People
 from hivjax.models.user.declared.flows import Flow
+from hivjax.models.user.declared.over_time import linear_weights
 from hivjax.priors.parameter import Dimensions, Parameter, Values
 from hivjax.surveillance import ArtHistory
 
@@ -90,7 +91,7 @@ class DeclaredModel(ABC):
         Args:
             year: The date, such as 2002.5.
         """
-        return jnp.zeros(()) if self._art is None else jnp.interp(year, self._art.dates, self._art.fractions)
+        return jnp.zeros(()) if self._art is None else linear_weights(year, self._art.dates) @ self._art.fractions
 
     def __init__(self, art: ArtHistory | None = None) -> None:
         self._art = art

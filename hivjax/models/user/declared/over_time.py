@@ -57,7 +57,7 @@ class Series:
         Args:
             year: The date.
         """
-        found = _linear_weights(year, self._dates) @ self._figures
+        found = linear_weights(year, self._dates) @ self._figures
         return Labelled(found, self._axes) if self._axes else found[0]
 
 
@@ -105,7 +105,7 @@ def _knots(values: Any, dim: str) -> np.ndarray:
     return np.array(labels, float)
 
 
-def _linear_weights(year: Any, dates: np.ndarray) -> Any:
+def linear_weights(year: Any, dates: np.ndarray) -> Any:
     """The weight of each date's figure. At one of the dates, their slope is that of the period which begins there."""
     since = year - dates[:-1]
     reached = jnp.where(year >= dates[1:], 1.0, jnp.where(since >= 0, since / np.diff(dates), 0.0))

@@ -65,7 +65,7 @@ class WrittenOut(CompartmentalModel):
         flows = _by_name(self.own.flows(year, everyone, self.labelled(p)), "flows", line)
         for name in (name for name, flow in flows.items() if not isinstance(flow, Flow)):
             raise fault(f"'{name}' is not a flow. Write it as in Transition(source, target, rate).", line)
-        return accounts_of(flows, everyone, year, self.art_target)
+        return accounts_of(flows, everyone, year, self.own.art_target)
 
     def people(self, state: State) -> People:
         compartments = self.own.compartments
