@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file or an option is wrong. The message names the file, the place and the cure."""
 
 
+class Inaccurate(InputError):
+    """The solver's steps are too long for what was asked. A caller that can shorten them catches this."""
+
+
 class SeveralRegions(InputError):
     """The model is fitted to one region at a time, and none was chosen."""
 

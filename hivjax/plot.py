@@ -133,18 +133,34 @@ def joint(result: Result, x: str, y: str, ax: Axes | None = None) -> Axes:
 
 
 def projection(
-    projection: Projection, quantity: str = "incidence", scenario: str | None = None, ax: Axes | None = None
+    projection: Projection,
+    quantity: str | None = None,
+    scenario: str | None = None,
+    ax: Axes | None = None,
+    *,
+    split: bool = False,
+    **labels: Any,
 ) -> Axes:
     """Draw one quantity with and without a policy, or the policy's impact.
 
     Args:
         projection: What `project` returned.
-        quantity: The quantity's name, as in `Projection.quantities`.
+        quantity: The quantity's name, as in `Projection.quantities`. The default is incidence, or the first there is.
         scenario: The scenario's name. The default is the first.
         ax: The axes to draw on. By default a new figure is made.
+        split: Whether to draw each part of a projection that was made with `by`.
+        **labels: For some of those dimensions, the label or labels of the parts to draw, as in `sex="female"`.
     """
     scenarios = list(projection.about["scenarios"])
     scenario = known(scenario or scenarios[0], scenarios, "scenario")
+    parts = projection_report.parts_of(projection, scenario) if split or labels else None
+    given = parts.quantities if parts else projection.quantities
+    quantity = quantity or ("incidence" if "incidence" in given else next(iter(given)))
+    if parts:
+        parts.draws(quantity)  # one that is not split is refused
+        chosen, ax = parts.chosen(labels), _or_new(ax)
+        ax.legend(handles=parts.draw(ax, quantity, chosen, given[quantity].meaning), fontsize=8)
+        return ax
     meaning = projection.quantities[known(quantity, projection.quantities, "quantity")].meaning
     projection_report.draw_series(ax := _or_new(ax), projection, scenario, [quantity], meaning)
     if quantity not in projection.data["impact"]:

@@ -15,8 +15,9 @@ import xarray as xr
 import imisjax
 from hivjax import measures, wording
 from hivjax.analyses import doubt
-from hivjax.analyses.projection import Projector, headline_draws, parameter_values
+from hivjax.analyses.projection import headline_draws, parameter_values
 from hivjax.analyses.projection_result import headline_label
+from hivjax.analyses.projector import Projector
 from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivity
 from hivjax.calibration.fitting import checked_settings, fit_once
 from hivjax.errors import InputError

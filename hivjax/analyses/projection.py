@@ -1,8 +1,9 @@
 """Run policies over a fit's draws, each draw paired with its own counterfactual."""
 
+import functools
 import json
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from hivjax.analyses import doubt
-from hivjax.analyses.projection_result import ARMS, Projection
+from hivjax.analyses import doubt, steps
+from hivjax.analyses.projection_result import Projection
+from hivjax.analyses.projector import ARMS, Arms, Projector, drawn_prices
+from hivjax.analyses.split import COLUMNS, group_of
 from hivjax.errors import InputError, suggest
-from hivjax.models import calls
+from hivjax.models import accuracy
 from hivjax.models.base import Model
-from hivjax.models.user.audit import Audit
 from hivjax.policy import economics
 from hivjax.policy.futures import Futures
 from hivjax.policy.scenario import Headline, Scenario, Series
@@ -29,82 +31,12 @@ from hivjax.results.layout import by_element
 from hivjax.results.result import Result, as_result, cautions
 from hivjax.studies.study import require_float64
 from imisjax import Progress
-from imisjax.toolkit import Batched, Listener
+from imisjax.toolkit import Listener
 
 FORMAT_VERSION = 1  # of projection.nc
 DRAWS = 1000
-_MEASURED_DRAWS, SOLVER_TOLERANCE = 72, 0.005
-
-Arms = dict[str, dict[str, np.ndarray]]  # by arm and quantity, each (draw, year)
-
-
-class Projector:
-    """A runner of scenarios that keeps what it compiles, for any scenario and any draws of one model."""
-
-    def __init__(self, model: Model, measured: bool = True) -> None:
-        self.futures, self._model = model.futures, model
-        self._programs: dict[tuple, Batched] = {}
-        self._audit = Audit(model)
-        # The bundled models' steps are tested against the most that their scenarios allow. A user's are measured.
-        self._finer = Projector(calls.refined(model), measured=False) if measured and model.about.untested else None
-
-    def __call__(self, values: Values, scenarios: Sequence[Scenario]) -> Iterator[Arms]:
-        """Yield each scenario's series under the policy and its counterfactual, and the impact.
-
-        `values` has every parameter: an array of draws, or one value if it is fixed.
-        """
-        values = calls.by_draw(self._model, values)
-        counterfactuals: dict[str, dict[str, np.ndarray]] = {}
-        for scenario in scenarios:
-            without = self.futures.counterfactual(scenario)
-            key = repr(without._replace(name="", description=""))
-            self._audit.require_sound(values, scenario)
-            if key not in counterfactuals:
-                self._audit.require_sound(values, without)
-                counterfactuals[key] = self._simulate(values, without)
-            policy, counterfactual = self._simulate(values, scenario), counterfactuals[key]
-            self._check_steps(values, scenario, policy)
-            impact = self.futures.impact(policy, counterfactual, scenario)  # pyright: ignore[reportArgumentType]
-            yield dict(zip(ARMS, (policy, counterfactual, jax.device_get(impact)), strict=True))
-
-    def _check_steps(self, values: Values, scenario: Scenario, found: Mapping[str, np.ndarray]) -> None:
-        if self._finer is None:
-            return
-        some = {name: x[:_MEASURED_DRAWS] for name, x in values.items()}
-        for name, finer in self._finer._simulate(some, scenario).items():
-            error = np.abs(found[name][: len(finer)] - finer).max(axis=1)
-            if not (error <= SOLVER_TOLERANCE * np.abs(finer).max(axis=1)).all():
-                raise InputError(
-                    f"Scenario '{scenario.name}' is not solved accurately: with shorter steps, {name} is NaN or moves "
-                    f"by over {SOLVER_TOLERANCE:.1%} of its peak. Raise the model's steps_per_year and fit again; or "
-                    "lower the scenario's rates. `hivjax check` looks for NaN."
-                )
-
-    def _simulate(self, values: Values, scenario: Scenario) -> dict[str, np.ndarray]:
-        def one_draw(inputs: tuple[Values, Mapping[str, Any]]) -> Series:
-            return self.futures.simulate(inputs[0], scenario._replace(settings=inputs[1]))
-
-        names = sorted(values)
-        key = (scenario.program, *names)
-        if key not in self._programs:
-            self._programs[key] = Batched(one_draw, costly=True)
-        count = len(values[names[0]])
-        prices = drawn_prices(scenario, count)
-        table = np.column_stack([*(values[name].reshape(count, -1) for name in names), *prices.values()])
-        _, distinct, copies = np.unique(table, True, True, axis=0)  # a resampled posterior repeats draws
-        settings = {name: np.full(len(distinct), float(value)) for name, value in scenario.settings.items()}
-        settings |= {name: x[distinct] for name, x in prices.items()}
-        series = self._programs[key](({name: values[name][distinct] for name in names}, settings))
-        return {name: x[copies.ravel()] for name, x in series.items()}
-
-
-def drawn_prices(scenario: Scenario, count: int) -> dict[str, np.ndarray]:
-    """Draws of each of the scenario's uncertain prices.
-
-    Each is seeded by its name and range, so a draw has the same prices in both arms and in every scenario.
-    """
-    seeds = {name: zlib.crc32(repr((name, *price)).encode()) for name, price in scenario.uncertain.items()}
-    return {name: price.drawn(count, np.random.default_rng(seeds[name])) for name, price in scenario.uncertain.items()}
+_MEASURED_DRAWS = 72  # by which the steps of `outcome_function` are first chosen
+_MOST_SPLIT_BYTES = 2e9
 
 
 def parameter_values(result: Result, count: int | None) -> Values:
@@ -123,7 +55,7 @@ def future_draws(result: Result, count: int | None = None) -> dict[str, np.ndarr
 def headline_draws(futures: Futures, scenario: Scenario, arms: Arms) -> dict[Headline, np.ndarray]:
     """The draws of each of a scenario's headline outcomes.
 
-    A cost per effect is left out if some draw gains nothing: such ratios cannot be averaged.
+    A ratio is left out if some draw has none, as a cost per effect where nothing is gained. It cannot be averaged.
     """
     series = arms["policy"] | arms["impact"]
 
@@ -134,6 +66,7 @@ def headline_draws(futures: Futures, scenario: Scenario, arms: Arms) -> dict[Hea
         Headline(name, year): at(name, year)
         for name, year in futures.headlines(scenario)
         if name not in economics.RATIOS or (at(economics.RATIOS[name], year) > economics.NO_EFFECT).all()
+        if not (futures.may_be_blank(name, scenario) and np.isnan(at(name, year)).any())
     }
 
 
@@ -141,6 +74,7 @@ def project(
     fit: Result | str | Path,
     scenarios: Scenarios = None,
     *,
+    by: str | Sequence[str] = (),
     draws: int = DRAWS,
     progress: Shown = None,
     allow_unconverged: bool = False,
@@ -151,6 +85,8 @@ def project(
         fit: A fit, or its folder.
         scenarios: A scenario file; a dict of what one would hold; or a list of dicts, one for each scenario.
             The default is the model's own example.
+        by: A dimension of your own model, such as "sex", or a list of them. The outcomes are then given for each part
+            too, as in `table(split=True)`.
         draws: How many of the fit's draws to use, from the first.
         progress: Progress shows in a terminal or a notebook, unless this is False; or a function, told of each step.
         allow_unconverged: Whether to use a fit that did not converge, which is otherwise refused. Every output
@@ -161,21 +97,29 @@ def project(
     result = as_result(fit)
     caution = doubt.admit(result, allow_unconverged)
     with listening(progress) as listener:
-        return _projected(result, scenarios, draws, caution, listener)
+        dims = [by] if isinstance(by, str) else list(dict.fromkeys(by or ()))
+        return _projected(result, scenarios, dims, draws, caution, listener)
 
 
-def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, progress: Listener) -> Projection:
+def _projected(
+    result: Result, scenarios: Scenarios, by: Sequence[str], draws: int, caution: str, progress: Listener
+) -> Projection:
     study = result.study
     projector = Projector(study.model)
     futures = projector.futures
     chosen = read_scenarios(scenarios, futures)
     quantities = {name: x for scenario in chosen for name, x in futures.quantities_of(scenario).items()}
+    values, splits = parameter_values(result, draws), [futures.split(scenario, by) for scenario in chosen if by]
+    if splits:
+        _require_room(futures, splits, min(draws, result.data["posterior"].sizes["draw"]))
 
     progress(Progress("Projection", "compiling the model"))
     groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
     notes = [*cautions(result), *study.model.about.faults]
-    for scenario, arms in zip(chosen, projector(parameter_values(result, draws), chosen), strict=True):
-        solved = np.all([np.isfinite(x).all(axis=1) for series in arms.values() for x in series.values()], axis=0)
+    each_run = projector(values, [*chosen, *splits])
+    for scenario, arms in zip(chosen, each_run, strict=False):
+        needed = (x for arm in arms.values() for name, x in arm.items() if not futures.may_be_blank(name, scenario))
+        solved = np.all([np.isfinite(x).all(axis=1) for x in needed], axis=0)
         if not solved.all():
             raise InputError(
                 f"Scenario '{scenario.name}' could not be solved for {(~solved).sum()} of {len(solved)} draws, whose "
@@ -191,6 +135,9 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
             variables = {name: (("draw", "year"), series[name]) for name in quantities if name in series}
             groups[arm].append(xr.Dataset(variables, {"draw": np.arange(len(solved)), "year": list(scenario.years)}))
         progress(Progress("Projection", f"scenario {len(groups['policy'])} of {len(chosen)} done"))
+    for scenario, arms in zip(splits, each_run, strict=True):
+        for arm, series in _labelled_parts(futures, scenario, arms).items():
+            groups.setdefault(group_of(arm), []).append(series)
 
     names = xr.Variable("scenario", [scenario.name for scenario in chosen])
     data = xr.DataTree.from_dict({arm: xr.concat(parts, names, join="outer") for arm, parts in groups.items()})
@@ -215,8 +162,42 @@ def _projected(result: Result, scenarios: Scenarios, draws: int, caution: str, p
         },
         "quantities": {name: quantity._asdict() for name, quantity in quantities.items()},
     }
+    if splits:
+        of_parts = {name: x._asdict() for name, x in futures.quantities_of(splits[0]).items()}
+        about["split"] = {"by": list(by), "quantities": of_parts}
     data.attrs["projection"] = json.dumps(about)
     return Projection(data)
+
+
+def _require_room(futures: Futures, splits: Sequence[Scenario], draws: int) -> None:
+    """Refuse a split that has no place in a projection's table, or in memory."""
+    by, quantities = splits[0].by, futures.quantities_of(splits[0])
+    for dim in (dim for dim in by if dim in (*COLUMNS, doubt.CAUTION, *quantities)):
+        raise InputError(f"A projection has its own use for the name '{dim}'. Give that dimension another.")
+    parts = math.prod(len(futures.policies.dimensions[dim]) for dim in by)
+    size = 8 * 2 * len(quantities) * parts * draws * sum(len(each.years) for each in splits)
+    if size > _MOST_SPLIT_BYTES:
+        raise InputError(
+            f"A split by {' and '.join(by)} would take {size / 1e9:.1f} GB, and the limit is "
+            f"{_MOST_SPLIT_BYTES / 1e9:g}. Lower --draws (in Python, draws) to "
+            f"{int(draws * _MOST_SPLIT_BYTES / size):,}; or give fewer dimensions or scenarios."
+        )
+
+
+def _labelled_parts(futures: Futures, scenario: Scenario, arms: Arms) -> dict[str, xr.Dataset]:
+    """The series of a split scenario in each arm. A part that has no infections has no share of them to avert."""
+    dims, labels = ("draw", *scenario.by, "year"), {dim: list(futures.policies.dimensions[dim]) for dim in scenario.by}
+    impact, without = dict(arms["impact"]), arms["counterfactual"]
+    if "incidence_reduction" in impact:
+        impact["incidence_reduction"] = np.where(without["annual_incidence"] > 0, impact["incidence_reduction"], np.nan)
+    if (share := "share_of_infections_averted") in impact:
+        has_any = without["infections"][..., np.array(scenario.years) > scenario.start].any(axis=-1, keepdims=True)
+        impact[share] = np.where(has_any, impact[share], np.nan)
+    coords = {"draw": np.arange(len(next(iter(without.values())))), **labels, "year": list(scenario.years)}
+    return {
+        arm: xr.Dataset({name: (dims, x[name]) for name in futures.quantities_of(scenario) if name in x}, coords)
+        for arm, x in (arms | {"impact": impact}).items()
+    }
 
 
 def _uncertain(result: Result, scenarios: Sequence[Scenario], draws: int) -> xr.Dataset:
@@ -242,6 +223,9 @@ def outcome_function(
     The function suits `jax.grad`, `jit` and `vmap`. Its `draw` is one draw of the estimated parameters, and its
     `settings` replace the scenario's, such as `coverage`.
 
+    For a model of your own, each call measures its error, and shortens the steps if it must. Under `jit` or `vmap` it
+    cannot, and gives NaN for values that need shorter steps than the scenario's own.
+
     Args:
         fit: A fit, or its folder.
         scenario: One scenario, in any form that `project` takes. The default is the model's own example.
@@ -255,7 +239,8 @@ def outcome_function(
     if others:
         place = scenario if isinstance(scenario, str | Path) else "The scenarios"
         raise InputError(f"{place}: there are {1 + len(others)} scenarios. Give one.")
-    Audit(study.model).require_sound(calls.by_draw(study.model, parameter_values(result, _MEASURED_DRAWS)), first)
+    fewest = Projector(study.model).model_for(parameter_values(result, _MEASURED_DRAWS), first)
+    halved = functools.cache(accuracy.halved)  # so that each number of steps is compiled once
 
     def outcomes(draw: Values, **settings: Any) -> Series:
         require_float64()
@@ -267,8 +252,33 @@ def outcome_function(
         arms = (chosen.settings, futures.counterfactual(chosen).settings)
         # Both arms go through one program, which is then compiled once.
         stacked = jax.tree.map(lambda *x: jnp.array(x, float), *map(dict, arms))
-        both = jax.vmap(lambda s: futures.simulate(values, first._replace(settings=s)))(stacked)
+        both = _in_enough_steps(fewest, halved, first, values, stacked)
         policy, counterfactual = ({name: x[arm] for name, x in both.items()} for arm in range(2))
         return {"year": jnp.array(first.years), **policy, **futures.impact(policy, counterfactual, chosen)}
 
     return outcomes
+
+
+def _in_enough_steps(
+    model: Model, halved: Callable[[Model], Model], scenario: Scenario, values: Values, settings: Values
+) -> Series:
+    """One draw's series under each of the `settings`, which are on a first axis."""
+
+    def solved(model: Model, values: Values, settings: Values) -> Series:
+        return jax.vmap(lambda x: model.futures.simulate(values, scenario._replace(settings=x)))(settings)
+
+    while model.about.untested:
+        found, finer = (
+            solved(model, values, settings),
+            solved(halved(model), *jax.lax.stop_gradient((values, settings))),
+        )
+        blank, held = model.policies.may_be_blank, jax.lax.stop_gradient(found)
+        is_accurate = jnp.array([steps.agree(x, finer[name], name in blank) for name, x in held.items()]).all()
+        try:
+            if is_accurate:
+                return found
+        except jax.errors.ConcretizationTypeError:  # a product, so that the gradient is NaN too
+            return {name: x * jnp.where(is_accurate, 1.0, jnp.nan) for name, x in found.items()}
+        steps.require_shorter(model, "The model cannot be solved accurately at these values", "lower the settings")
+        model = halved(model)
+    return solved(model, values, settings)

@@ -15,9 +15,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hivjax import wording
-from hivjax.analyses import cost_effectiveness, doubt
+from hivjax.analyses import cost_effectiveness, doubt, split
 from hivjax.analyses.cost_effectiveness import Frontier
 from hivjax.analyses.decision import Decision, Worth
+from hivjax.analyses.projector import ARMS
+from hivjax.analyses.split import Parts, group_of
 from hivjax.errors import InputError, known
 from hivjax.files import netcdf
 from hivjax.folders import write_analysis
@@ -28,7 +30,6 @@ from hivjax.policy.scenario import Headline, Quantity
 from hivjax.spreadsheet import frame_text
 
 REPORT = "projection.html"
-ARMS = ("policy", "counterfactual", "impact")
 
 
 def headline_label(headline: Headline, quantity: Quantity) -> str:
@@ -42,7 +43,8 @@ class Projection(Reported):
     data: xr.DataTree
     """Groups `policy`, `counterfactual` and `impact`. Each variable is by scenario, draw and year.
 
-    With costs, the group `uncertain` has each draw's parameters and prices.
+    With costs, the group `uncertain` has each draw's parameters and prices. If the projection is split, the groups
+    `split_policy`, `split_counterfactual` and `split_impact` have the parts, with their dimensions before the year.
     """
 
     @property
@@ -60,7 +62,12 @@ class Projection(Reported):
     def quantities(self) -> dict[str, Quantity]:
         return {name: Quantity(**fields) for name, fields in self.about["quantities"].items()}
 
-    def draws(self, scenario: str, quantity: str, arm: str | None = None) -> xr.DataArray:
+    @property
+    def by(self) -> list[str]:
+        """The dimensions by which the projection is split, if any."""
+        return self.about.get("split", {}).get("by", [])
+
+    def draws(self, scenario: str, quantity: str, arm: str | None = None, *, split: bool = False) -> xr.DataArray:
         """The draws of one quantity in one scenario, by draw and year.
 
         Args:
@@ -68,20 +75,29 @@ class Projection(Reported):
             quantity: The quantity's name, as in `quantities`.
             arm: "policy", "counterfactual" or "impact". The default is the impact if the quantity is one of its own,
                 and otherwise the policy.
+            split: Whether to give each part, along the dimensions `by` which the projection is split.
         """
+        if split:
+            return parts_of(self, scenario).draws(quantity, arm)
         arm = arm or ("impact" if quantity in self.data["impact"] else "policy")
         series = self.data[known(arm, ARMS, "arm")].to_dataset()
         found = series[known(quantity, map(str, series.data_vars), "quantity")]
         return found.sel(scenario=known(scenario, self.about["scenarios"], "scenario")).dropna("year", how="all")
 
-    def table(self) -> Any:
+    def table(self, *, split: bool = False) -> Any:
         """A tidy pandas table: the mean, median and central 95% of every series, and any `caution`.
 
-        It has no row for a cost per effect where some draw gains nothing, since such ratios cannot be averaged.
+        It has no row for a cost per effect where some draw gains nothing, since such ratios cannot be averaged. Nor
+        has it one for a ratio whose denominator is zero.
+
+        Args:
+            split: Whether to give each part, with a column for each dimension `by` which the projection is split.
         """
-        parts = {}
+        parts, by = {}, _required_split(self) if split else []
         for arm in ARMS:
-            series = self.data[arm].to_dataset()
+            series = self.data[group_of(arm) if split else arm].to_dataset()
+            if not series.data_vars:  # a model without infections or deaths has no impact to count
+                continue
             for ratio in economics.RATIOS.keys() & series.keys():
                 starts = xr.DataArray([each["start"] for each in self.about["scenarios"].values()], dims="scenario")
                 gains = series[economics.RATIOS[ratio]] > economics.NO_EFFECT
@@ -92,7 +108,7 @@ class Projection(Reported):
             columns = {"mean": mean, "median": median, "lower": lower, "upper": upper}
             parts[arm] = xr.Dataset({name: (mean.dims, np.asarray(x)) for name, x in columns.items()}, mean.coords)
         joined = xr.concat(list(parts.values()), xr.Variable("arm", list(parts)), join="outer")
-        table = joined.to_dataframe(["scenario", "arm", "quantity", "year"]).dropna().reset_index()
+        table = joined.to_dataframe(["scenario", "arm", "quantity", *by, "year"]).dropna().reset_index()
         return doubt.marked_table(table, self.caution)
 
     def net_benefit(self, willingness_to_pay: float | None = None, per: str | None = None) -> Any:
@@ -157,10 +173,13 @@ class Projection(Reported):
                 page.table(headline_table(self, name))
                 caption = "Medians and 95% intervals. The dotted line marks the start of the policy."
                 page.figure(_figure(self, name), "The course of the epidemic", caption)
+                if self.by:
+                    parts_of(self, name).add_to(page)
         page.caveats(about["caveats"])
         files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
         page.paragraph(f"From the fit of {files}, with seed {about['settings']['seed']}.", quiet=True)
         also = " Costs are compared in frontier.csv, acceptability.csv and information.csv." if found else ""
+        also += f" The parts by {' and '.join(self.by)} are in {split.CSV}." if self.by else ""
         page.paragraph(f"Every series is in projection.csv, and every draw in projection.nc.{also}", quiet=True)
         return page
 
@@ -168,14 +187,31 @@ class Projection(Reported):
 def write_projection(projection: Projection, folder: Path) -> None:
     contents = {"projection.nc": netcdf(projection.data), "projection.csv": frame_text(projection.table())}
     contents |= {REPORT: projection.page().html()} | cost_effectiveness.files(frontiers(projection))
-    write_analysis(folder, contents, cost_effectiveness.FILES)
+    contents |= {split.CSV: frame_text(projection.table(split=True))} if projection.by else {}
+    write_analysis(folder, contents, [*cost_effectiveness.FILES, split.CSV])
+
+
+def _required_split(projection: Projection) -> list[str]:
+    if not projection.by:
+        raise InputError('This projection is not split. Project it again with a dimension, as in by="sex".')
+    return projection.by
+
+
+def parts_of(projection: Projection, scenario: str) -> Parts:
+    by, about = _required_split(projection), projection.about
+    own = about["scenarios"][known(scenario, about["scenarios"], "scenario")]
+    years = projection.data["policy"].to_dataset().sel(scenario=scenario).dropna("year", how="all")["year"]
+    arms = {arm: projection.data[group_of(arm)].to_dataset().sel(scenario=scenario, year=years) for arm in ARMS}
+    quantities = {name: Quantity(**fields) for name, fields in about["split"]["quantities"].items()}
+    headlines = list(itertools.starmap(Headline, own["headlines"]))
+    return Parts(arms, by, quantities, own["start"], headlines, projection.caution)
 
 
 def headline_table(projection: Projection, scenario: str) -> wording.Table:
     rows = [["Outcome", "Mean (95% interval)"]]
     for headline in itertools.starmap(Headline, projection.about["scenarios"][scenario]["headlines"]):
         quantity = projection.quantities[headline.quantity]
-        draws = projection.draws(scenario, headline.quantity).sel(year=headline.year).to_numpy()
+        draws = projection.draws(scenario, headline.quantity).reindex(year=[headline.year]).to_numpy()[:, 0]
         figures = wording.interval(draws.mean(), *np.quantile(draws, [0.025, 0.975]), unit=quantity.unit)
         if effect := economics.RATIOS.get(headline.quantity):
             gained = projection.draws(scenario, effect).sel(year=headline.year).to_numpy() > economics.NO_EFFECT

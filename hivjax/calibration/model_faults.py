@@ -188,7 +188,7 @@ def _in_the_default_scenario(study: Study, draws: Draws) -> list[str]:
     futures, audit = study.model.futures, Audit(study.model)
     scenario = futures.scenario("default", {})
     for arm, words in ((futures.counterfactual(scenario), "with no policy"), (scenario, "in the default scenario")):
-        if (found := audit.under(_every_value(study, draws), arm)) and found.share > _RARE:
+        if (found := audit.under(_every_value(study, draws), arm)) and found.share_by_equations > _RARE:
             return [f"when the model is projected {words}, {found.in_words('the draws from the prior')}"]
     return []
 
@@ -203,7 +203,8 @@ def _blank_outputs(study: Study, draws: Draws, solved: np.ndarray) -> list[str]:
     def outputs(values: Values) -> dict[str, jax.Array]:
         found = {name: x for name, x in model.derived(values).items() if name not in model.about.may_have_no_value}
         if calls.has_policies(model):
-            found |= model.futures.simulate(model.own(values), model.futures.scenario("default", {}))
+            series = model.futures.simulate(model.own(values), model.futures.scenario("default", {}))
+            found |= {name: x for name, x in series.items() if name not in model.policies.may_be_blank}
         return found
 
     found = Batched(outputs, costly=True, quickly=True)(_every_value(study, draws))

@@ -38,6 +38,7 @@ def run_project(arguments: argparse.Namespace) -> int:
         projection = project(
             arguments.folder,
             arguments.scenario,
+            by=[dim.strip() for given in arguments.by for dim in given.split(",")],
             draws=arguments.draws,
             progress=progress,
             allow_unconverged=_allowed(arguments),
@@ -49,6 +50,8 @@ def run_project(arguments: argparse.Namespace) -> int:
     for name, scenario in about["scenarios"].items():
         print_paragraph(f"{name}: {wording.sentence(scenario['description'])}")
         print_table(projection_result.headline_table(projection, name))
+        if projection.by:
+            print_table(projection_result.parts_of(projection, name).headline_table())
     for frontier in (found := projection_result.frontiers(projection)):
         print_paragraph(f"{frontier.title}:")
         print_table(cost_effectiveness.frontier_table(frontier))

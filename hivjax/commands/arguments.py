@@ -122,6 +122,9 @@ def _project(parser: argparse.ArgumentParser) -> None:
     _add_fit_folder(parser)
     _add_allow_unconverged(parser)
     parser.add_argument("--scenario", metavar="FILE.toml", type=Path, help="one or more policies (the model's default)")
+    parser.add_argument(
+        "--by", metavar="DIM", action="append", default=[], help="also split by this dimension; may be repeated"
+    )
     parser.add_argument("--draws", metavar="N", type=int, default=1000, help="of the fit's draws to project (1000)")
     parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/projections/default, or DIR/projections/FILE)")
 

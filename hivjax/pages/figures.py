@@ -1,7 +1,7 @@
 """The style of figures, and the pieces that they share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,11 +25,20 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def band(axes: Axes, dates: Any, draws: Any, colour: str, label: str | None = None) -> None:
-    """Draw the median and central 95% of `draws`, whose last axis is the date."""
-    lower, median, upper = np.quantile(np.reshape(np.asarray(draws), (-1, len(dates))), [0.025, 0.5, 0.975], axis=0)
+def band(axes: Axes, dates: Any, draws: Any, colour: str, label: str | None = None, centre: Any = np.median) -> None:
+    """Draw the `centre` and the central 95% of `draws`, whose last axis is the date."""
+    if not len(dates):  # as for a ratio whose denominator is always zero
+        return
+    draws = np.reshape(np.asarray(draws), (-1, len(dates)))
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
     axes.fill_between(dates, lower, upper, color=colour, alpha=0.22, linewidth=0)
-    axes.plot(dates, median, color=colour, label=label and literal(label))
+    axes.plot(dates, centre(draws, axis=0), color=colour, label=label and literal(label))
+
+
+def part_name(labels: Mapping[str, Any]) -> str:
+    """Some strata in words, such as "female, age 15-24, risk high"."""
+    each = {dim: " or ".join(map(str, x)) if isinstance(x, list | tuple) else str(x) for dim, x in labels.items()}
+    return ", ".join(x if dim in ("sex", "group") else f"{dim} {x}" for dim, x in each.items())
 
 
 def literal(text: str) -> str:

@@ -1,10 +1,10 @@
 """The one way to project: what callers do with a model's `Policies`, which is the same for every model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from hivjax.errors import InputError
+from hivjax.errors import InputError, suggest
 from hivjax.policy import costs, economics, impact
 from hivjax.policy.policies import Policies
 from hivjax.policy.scenario import Choice, Headline, Quantity, Scenario, Series, Uncertain
@@ -12,6 +12,7 @@ from hivjax.priors.parameter import Parameter, Values
 from hivjax.solving.blocks import per_draw
 
 ADULTS = "adults"
+_MOST_PARTS = 500  # of a split. Each part of each count has a weight for every cell of the model
 
 
 class Futures:
@@ -32,23 +33,21 @@ class Futures:
     @property
     def quantities(self) -> dict[str, Quantity]:
         """The quantities are all that `simulate` and `impact` return for a scenario without a table of costs."""
-        found = self._after_outputs(impact.given_by(self.policies.outputs))
-        if "qalys" in found:
-            found.setdefault("qalys_gained", Quantity("QALYs gained since the start", "people"))
-        return found
+        return _with_impact(self.policies.outputs)
 
     def quantities_of(self, scenario: Scenario) -> dict[str, Quantity]:
         """Return all that `simulate` and `impact` give for this scenario."""
+        if scenario.by:
+            found = _with_impact(self.policies.outputs_by(scenario.by))
+            if self.is_costed(scenario):  # then the whole's QALYs gained are discounted, and the parts' are not
+                found.pop("qalys_gained", None)
+            return found
         if not self.is_costed(scenario):
             return self.quantities
         lacking = () if "qaly" in self.effects else ("discounted_qalys", "qalys_gained", "cost_per_qaly")
         lacking += () if scenario.per else (economics.NET_BENEFIT,)
-        return self._after_outputs(
-            impact.given_by(self.policies.outputs) | {k: x for k, x in costs.QUANTITIES.items() if k not in lacking}
-        )
-
-    def _after_outputs(self, shared: Mapping[str, Quantity]) -> dict[str, Quantity]:
-        return {**self.policies.outputs, **shared, **self.policies.outputs}  # a model's own wording wins
+        outputs, of_costs = self.policies.outputs, {k: x for k, x in costs.QUANTITIES.items() if k not in lacking}
+        return {**outputs, **impact.given_by(outputs), **of_costs, **outputs}  # a model's own wording wins
 
     @property
     def effects(self) -> list[str]:
@@ -111,6 +110,25 @@ class Futures:
             )
         return float(impact.ADULTS.default)
 
+    def split(self, scenario: Scenario, by: Sequence[str]) -> Scenario:
+        """Return the same scenario with its outcomes split by some dimensions, and no costs. Raises `InputError`."""
+        known = self.policies.dimensions
+        if not known:
+            raise InputError(
+                "This model has no dimensions by which to split a projection, so leave out --by (in Python, by). A "
+                "model of your own has those of its compartments, or of its `groups`."
+            )
+        for dim in (dim for dim in by if not isinstance(dim, str) or dim not in known):
+            raise InputError(f"The model has no dimension '{dim}' by which to split. {suggest(str(dim), known)}")
+        if (parts := math.prod(len(known[dim]) for dim in by)) > _MOST_PARTS:
+            raise InputError(
+                f"A split by {' and '.join(by)} has {parts:,} parts, and the limit is {_MOST_PARTS}. Give fewer "
+                "dimensions."
+            )
+        if not self.policies.outputs_by(by):
+            raise InputError(f"None of the model's outputs is by {' and '.join(by)}. Split by other dimensions.")
+        return scenario._replace(by=tuple(by), uncertain={}, per="")
+
     def counterfactual(self, scenario: Scenario) -> Scenario:
         """Return the same future, with the same prices, without the policy."""
         off = {**self.policies.unchanged, **{key: lever.off for key, lever in self.policies.levers.items()}}
@@ -133,7 +151,7 @@ class Futures:
         series = course((dict(values), dict(scenario.settings)))
         size = self.size(values, scenario)
         series |= {name: size * series[name] for name in policies.per_adult if name in series}
-        if costs.setting(costs.PROGRAMME) in scenario.settings:
+        if costs.setting(costs.PROGRAMME) in scenario.settings and not scenario.by:
             rate = scenario.settings[self.setting_of(costs.DISCOUNT_RATE)]
             series |= costs.discounted(series, scenario, policies.priced, rate)
         shown = self.quantities_of(scenario)
@@ -148,7 +166,13 @@ class Futures:
             gained = found[economics.EFFECTS[scenario.per].quantity]
             worth = scenario.settings[costs.setting(costs.WILLINGNESS)]
             found[economics.NET_BENEFIT] = economics.net_benefit(found[economics.COST], gained, worth)
-        return found
+        return {name: x for name, x in found.items() if name in self.quantities_of(scenario)} if scenario.by else found
+
+    def may_be_blank(self, name: str, scenario: Scenario) -> bool:
+        """Return whether a series is a ratio that has no value where its denominator is zero, as in an empty part."""
+        return name in self.policies.may_be_blank or (
+            bool(scenario.by) and self.quantities_of(scenario)[name].unit != "people"
+        )
 
     def headlines(self, scenario: Scenario) -> list[Headline]:
         """Return the numbers to quote: the model's own, and then any of costs, at the last date."""
@@ -194,3 +218,11 @@ class Futures:
     def discounted_at(self, scenario: Scenario, rate: float) -> Scenario:
         """Return the scenario in which anything that `course` itself discounts is discounted at a budget's rate."""
         return scenario
+
+
+def _with_impact(outputs: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """A model's outputs, and then the quantities of impact that follow from them. The model's own wording wins."""
+    found = {**outputs, **impact.given_by(outputs), **outputs}
+    if "qalys" in found:
+        found.setdefault("qalys_gained", Quantity("QALYs gained since the start", "people"))
+    return found

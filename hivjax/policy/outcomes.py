@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from hivjax.errors import InputError
+from hivjax.errors import Inaccurate
 from hivjax.policy.programmes import Programmes
 from imisjax.toolkit import Compiled, asking_for_tuning, guard, in_threads, workers
 
@@ -83,7 +83,7 @@ class Outcomes(ABC):
         return
 
     def check_steps(self, cases: Cases, spending: Float[np.ndarray, "plan year programme"]) -> None:
-        """Raises `InputError` if the solver is not accurate at that spending."""
+        """Raises `Inaccurate` if the solver is not accurate at that spending."""
         return
 
     def curves(self, count: int, rng: np.random.Generator | None) -> list[dict[str, np.ndarray]]:
@@ -159,7 +159,7 @@ def in_blocks(program: Compiled, block: int, count: int, inputs: Callable[[np.nd
 
 def _solved(results: np.ndarray) -> np.ndarray:
     if not np.isfinite(results).all():
-        raise InputError(
+        raise Inaccurate(
             "The model could not be solved at some spending, because a rate became too high for the solver's steps. "
             "Check that the fit converged, and lower the saturation of any curve on a rate."
         )

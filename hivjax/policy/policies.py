@@ -57,6 +57,7 @@ class Policies(ABC):
     per_adult: Sequence[str] = ()  # series that `course` gives per adult at the start, and a scenario's `adults` scales
     census: Census | None = None
     dimensions: Mapping[str, Sequence] = {}  # the labels of each dimension that a scenario's `by` may have
+    may_be_blank: Sequence[str] = ()  # the outputs that are NaN in a year in which their denominator is zero
     by_year: bool = False  # whether `course` reads its levers through `in_force`, so that they may change each year
 
     @abstractmethod
@@ -102,6 +103,14 @@ class Policies(ABC):
             counterfactual: The same means without the policy.
         """
         return []
+
+    def outputs_by(self, by: Sequence[str]) -> Mapping[str, Quantity]:
+        """Return the outputs that `course` gives for a scenario that is split, each with its meaning in one part.
+
+        Args:
+            by: Some of `dimensions`. The outputs then have the parts on their first axes, in that order.
+        """
+        return {}
 
     def first_year(self, start: float) -> int:
         """Return the first year for which outcomes are reported, counted from the policy's start.

@@ -17,7 +17,7 @@ from scipy import integrate, stats
 from scipy.special import expit, logit
 
 import hivjax
-from hivjax.analyses.projection import Projector
+from hivjax.analyses.projector import Projector
 from hivjax.models import calls
 from hivjax.models.user import loading as own_model
 from hivjax.models.user.audit import Audit
@@ -234,13 +234,15 @@ def test_an_intervention_must_act_on_both_the_people_and_the_counts(tmp_path, re
         read_scenarios({"cut": 0.5}, model.futures)
 
 
-def test_a_policy_too_fast_for_the_steps_is_refused(tmp_path):
+def test_a_policy_too_fast_for_the_fits_steps_gets_shorter_ones(tmp_path):
     fast = changed(('"infected": infections}', '"infected": infections - 20 * p["cut"] * people["infected"]}'))
     projector = Projector(hivjax.load_study(written(tmp_path, fast)).model)
-    slow, fast = (projector.futures.scenario("cure", {"cut": x}) for x in (0.02, 1))
-    assert next(projector({"rate": np.array([0.3])}, [slow]))
-    with pytest.raises(hivjax.InputError, match="Raise the model's steps_per_year"):
-        next(projector({"rate": np.array([0.3])}, [fast]))
+    scenario = projector.futures.scenario("cure", {"cut": 1, "start_year": 2000, "horizon": 2})
+    (arms,) = projector({"rate": np.array([0.3])}, [scenario])
+    at_start = prevalence(0.3 * 20)
+    left = at_start * np.exp(-20 * np.arange(3))  # nobody is infected from then on
+    exact = left / (left + 1 - at_start)
+    np.testing.assert_allclose(arms["policy"]["prevalence"][0, -3:], exact, atol=1e-6)
 
 
 def test_a_model_with_its_own_data_takes_nothing_from_the_default_study(tmp_path):

@@ -1,5 +1,6 @@
 """Outcomes of programmes that act on any model's levers."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.analyses.projection import SOLVER_TOLERANCE
-from hivjax.errors import InputError
+from hivjax.analyses import steps
+from hivjax.errors import Inaccurate, InputError
 from hivjax.inputs.reading.text import Source
-from hivjax.models import calls
+from hivjax.models import accuracy, calls
 from hivjax.models.base import Model
 from hivjax.models.user.audit import Audit
 from hivjax.policy import costs
@@ -214,14 +215,16 @@ class LeverOutcomes(Outcomes):
         draws = {key: np.moveaxis(x, -1, 0) for key, x in cases.parameters.items()}
         money = jnp.repeat(jnp.asarray(spending, float)[..., None], cases.size, axis=-1)
         if found := self._audit.under(draws, self._scenario, self._settings(cases, money)):
+            if found.share_by_equations < found.share:
+                raise Inaccurate(f"Under {name}, {found.first}.")
             raise InputError(f"No budget can be planned: under {name}, {found.in_words('the draws')}.")
 
     def check_steps(self, cases: Any, spending: np.ndarray) -> None:
         if self.model.about.untested:
-            some, refined = taken(cases, slice(BLOCK)), LeverOutcomes(calls.refined(self.model), self.programmes)
-            found, finer = self.totals(some, spending), refined.totals(some, spending)
-            if (np.abs(found - finer) > SOLVER_TOLERANCE * np.abs(finer)).any():
-                raise InputError(
-                    f"The plan is not solved accurately: with shorter steps, an outcome moves by over "
-                    f"{SOLVER_TOLERANCE:.1%}. Raise the model's steps_per_year and fit again; or lower the saturations."
-                )
+            found, finer = self.totals(cases, spending), self._finer.totals(cases, spending)
+            if (np.abs(found - finer) > steps.TOLERANCE * np.abs(finer)).any():
+                raise Inaccurate("At some spending, an outcome depends on the solver's steps.")
+
+    @functools.cached_property
+    def _finer(self) -> "LeverOutcomes":
+        return LeverOutcomes(accuracy.halved(self.model), self.programmes)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hivjax.analyses import doubt
+from hivjax.analyses import doubt, steps
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.art_bill import ArtBill, check_price
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
@@ -17,13 +17,13 @@ from hivjax.analyses.budget.objective import HARM, Objective
 from hivjax.analyses.budget.question import Question, check_budget, check_question, limits_of
 from hivjax.analyses.budget.result import GAINS, Plan
 from hivjax.analyses.projection import future_draws
-from hivjax.errors import InputError
+from hivjax.errors import Inaccurate, InputError
 from hivjax.inputs.reading import dicts, text
 from hivjax.inputs.reading.notes import listed
-from hivjax.models import EXAMPLE_BUDGET, MODELS
+from hivjax.models import EXAMPLE_BUDGET, MODELS, accuracy
 from hivjax.models.base import Model
 from hivjax.policy.economics import Estimate
-from hivjax.policy.outcomes import BLOCK, OUTCOMES, Cases, Outcomes
+from hivjax.policy.outcomes import BLOCK, OUTCOMES, Cases, Outcomes, taken
 from hivjax.policy.programmes import Programmes
 from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
@@ -70,23 +70,26 @@ def optimise(
     asked, result = Question(**question), None if fit is None else as_result(fit)
     caution = _AT_THE_MODE if result is None else doubt.admit(result, allow_unconverged)
     study = load_study(example) if result is None else result.study
-    outcomes = _outcomes(study.model, programmes, asked, search.STARTS if result is None else BLOCK)
+    model, gradient_block = study.model, search.STARTS if result is None else BLOCK
+    outcomes = _outcomes(model, programmes, asked, gradient_block)
     file = outcomes.programmes
     check_question(asked, file)
     check_budget(limits_of(file, asked), file, asked)  # now, and again once the cost of present patients is known
 
     with jax.enable_x64(True), listening(progress) as progress:
         progress(Progress("Budget", "running the epidemic up to the budget"))
-        rng = np.random.default_rng([asked.seed, 7000])
-        if result is None:
-            mode = EXAMPLE_BUDGET.mode()
-            cases = outcomes.cases(mode, None)
-            judges = outcomes.cases({name: np.repeat(x, _JUDGES // 5) for name, x in mode.items()}, rng)
-        else:
-            cases, judges = (
-                outcomes.cases(fixed_values(study.priors) | x, rng) for x in split(future_draws(result), asked.draws)
-            )
-        plan = planned(outcomes, cases, judges, asked, rng, progress)
+        while True:
+            rng = np.random.default_rng([asked.seed, 7000])
+            try:
+                plan = planned(outcomes, *_cases(outcomes, result, asked.draws, rng), asked, rng, progress)
+                break
+            except Inaccurate as fault:
+                if not model.about.untested:
+                    raise
+                found = str(fault).partition(". ")[0].removesuffix(".")
+                steps.require_shorter(model, f"No budget can be planned. {found}", "lower the saturations")
+            progress(Progress("Budget", "starting again, with shorter steps"))
+            outcomes = _outcomes(model := accuracy.halved(model), programmes, asked, gradient_block)
 
     summary = plan.summary
     summary[doubt.CAUTION] = doubt.joined([caution, summary[doubt.CAUTION]])
@@ -105,6 +108,17 @@ def optimise(
         "caveats": list(study.caveats),
     }
     return plan
+
+
+def _cases(outcomes: Outcomes, result: Result | None, count: int, rng: np.random.Generator) -> tuple[Cases, Cases]:
+    """The cases to optimise over, and those to judge the plan by."""
+    if result is None:
+        mode = EXAMPLE_BUDGET.mode()
+        repeated = {name: np.repeat(x, _JUDGES // 5) for name, x in mode.items()}
+        return outcomes.cases(mode, None), outcomes.cases(repeated, rng)
+    fixed = fixed_values(result.study.priors)
+    cases, judges = (outcomes.cases(fixed | x, rng) for x in split(future_draws(result), count))
+    return cases, judges
 
 
 def _outcomes(
@@ -160,6 +174,7 @@ def planned(
     limits, notes = _with_patients_paid_for(limits_of(file, asked), outcomes, cases)
     check_budget(limits, file, asked, notes)
     current = np.broadcast_to([programme.current for programme in file.each], limits.shape)
+    outcomes.check_steps(taken(cases, slice(BLOCK)), np.repeat(_furthest(limits, current), limits.years, axis=1))
     outcomes.check_people(cases, np.repeat(current, limits.years, axis=0), "current spending")
     check_price(outcomes, cases, limits)
     notes += [*outcomes.notes_on_current(cases), *outcomes.notes]
@@ -193,8 +208,8 @@ def planned(
         limits = limits._replace(budget=max(limits.spent(optimal), 1e-9 * limits.budget))  # the programmes' own
         added_art, net_gradient = bill.added(optimal), bill.net_gradient(limits, optimal)
     budget = limits.budget + added_art
+    outcomes.check_steps(judges, np.repeat(np.array([current, optimal]), limits.years, axis=1))
     outcomes.check_people(judges, np.repeat(optimal, limits.years, axis=0), "the best plan")
-    outcomes.check_steps(cases, np.repeat(np.array([current, optimal]), limits.years, axis=1))
     check = search.checked(objective, limits, optimal, net_gradient)
     if not check.passed:
         notes.append(
@@ -212,6 +227,7 @@ def planned(
     progress(Progress("Budget", "trying other budgets, and judging the plans on fresh draws"))
     by_budget = _other_budgets(objective, bill, limits, optimal) | {budget: optimal}
     budgets = sorted(by_budget)
+    outcomes.check_steps(taken(judges, slice(BLOCK)), np.repeat(np.array([*by_budget.values()]), limits.years, axis=1))
     judged = objective._replace(cases=judges).totals(np.array([current, *(by_budget[x] for x in budgets)]))
     gains = {x: _by_name(outcomes, HARM[:, None] * (judged[:, 0] - judged[:, row])) for row, x in enumerate(budgets, 1)}
     averted, both = gains[budget], judged[:, [0, 1 + budgets.index(budget)]]
@@ -255,6 +271,13 @@ def planned(
         "programmes_file": {"file": file.source.path.name, "sha256": file.source.sha256, "text": file.source.text},
     }
     return Plan(plain(summary), optimal, averted, file, judges)
+
+
+def _furthest(limits: Limits, current: Allocation) -> np.ndarray:
+    """Current spending, and the plans that give each programme all it can have. The search may go so far."""
+    most = np.minimum(limits.floor + limits.free, limits.ceiling)
+    each = np.where(np.eye(len(most), dtype=bool), most, limits.floor)
+    return np.array([current, *(np.broadcast_to(plan, limits.shape) for plan in each)])
 
 
 def _without_harm(

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hivjax.analyses.projection import Arms, Projector, parameter_values
+from hivjax.analyses.projection import parameter_values
+from hivjax.analyses.projector import Arms, Projector
 from hivjax.calibration.fitting import fit_once
 from hivjax.models.eaton_hallett.policies import PAPER_POLICY
 from hivjax.results.result import Result
