@@ -19,6 +19,7 @@ from hivjax.calibration.checking import Check, prior_groups
 from hivjax.errors import InputError, known
 from hivjax.pages import figures
 from hivjax.policy import economics
+from hivjax.results import trajectory_figure
 from hivjax.results.layout import Groups, main_sex
 from hivjax.results.report import fit as fit_figures
 from hivjax.results.report.figures import draw_joint, draw_marginal, trend_title
@@ -34,6 +35,7 @@ __all__ = [
     "marginal",
     "plane",
     "projection",
+    "trajectory",
     "trend",
 ]
 
@@ -98,6 +100,35 @@ def trend(
     doubt.mark_figure(ax, wording.doubt(result.summary))
     if line.get("label"):
         ax.legend()
+    return ax
+
+
+def trajectory(
+    result: Result,
+    name: str,
+    by: str | Sequence[str] = (),
+    ax: Axes | None = None,
+    *,
+    draws: int = 1000,
+    years: Sequence[int] | None = None,
+    **labels: Any,
+) -> Axes:
+    """Draw the mean and 95% interval of any of `Result.trajectories`, with the fitted data of just that series.
+
+    Args:
+        result: A fit.
+        name: A compartment, flow, count, named output or usual measure.
+        by: A dimension, or a list of them, with a curve for each label. The other dimensions are summed over.
+        ax: The axes to draw on. By default a new figure is made.
+        draws: How many of the fit's draws to use, from the first.
+        years: The years to draw. By default they run from the model's start to the last of the data.
+        **labels: For some dimensions, the label or labels to which the series is limited, as in `age="15-49"`. A
+            bundled model has `sex` and `ages`.
+    """
+    dims = [by] if isinstance(by, str) else list(by or ())
+    found, title = trajectory_figure.curves(result, name, dims, labels, draws, years)
+    trajectory_figure.draw(ax := _or_new(ax), result.study, found, labels, title)
+    doubt.mark_figure(ax, wording.doubt(result.summary))
     return ax
 
 

@@ -2,6 +2,8 @@
 
 import functools
 import json
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
 from hivjax.pages.document import Document, Reported
+from hivjax.priors.sites import with_fixed_values
 from hivjax.results import by_source, layout, migrations, yearly
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
@@ -26,6 +29,8 @@ from hivjax.studies.art_years import lacks_its_art
 from hivjax.studies.assembly import assemble, require_same_model
 from hivjax.studies.recipe import Recipe
 from hivjax.studies.study import Study
+from hivjax.studies.trajectories import trajectories
+from imisjax import ConvergenceWarning
 from imisjax.toolkit import plain, readable
 
 FORMAT_VERSION = 2  # the newest of posterior.nc and summary.json
@@ -101,6 +106,42 @@ class Result(Reported):
             raise InputError(f"The fit of '{self.summary['title']}' has no draws. {self.summary['verdict']}")
         posterior, names = self.data["posterior"], (name.partition("[")[0] for name in self.summary["priors"])
         return {name: posterior[name].to_numpy()[0, :count] for name in names if name in posterior}
+
+    def trajectories(
+        self,
+        draws: int = 1000,
+        years: Sequence[int] | None = None,
+        *,
+        names: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """Every compartment, flow, count, named output and usual measure, by `draw`, its own dimensions and `year`.
+
+        People are counted at mid-year, and a declared model's flows over the calendar year. Each variable's attributes
+        say which. A bundled model, or a subclass of `Model`, gives what `Study.simulate` does, and takes neither `by`
+        nor `where`. If the fit is in doubt, the attribute and the coordinate `caution` say why.
+
+        Args:
+            draws: How many of the fit's draws to use, from the first.
+            years: The years wanted. By default they run from the model's start to the last of the data.
+            names: The series wanted. The default is all those that have the dimensions in `by` and `where`.
+            by: The dimensions to keep, or `[]` for none. The rest are summed over, in a ratio's numerator and its
+                denominator apart. By default each series keeps all of its own.
+            where: For some dimensions, the label or labels to which each series is limited, as in `{"age": "15-49"}`.
+                They are summed, unless the dimension is in `by`.
+        """
+        if not (isinstance(draws, int | np.integer) and draws >= 1):
+            raise InputError(f"draws is {draws!r}, but must be a whole number, and at least 1.")
+        study, summary = self.study, self.summary
+        every = with_fixed_values(study.priors, study.continued(self.draws(), summary["settings"]["seed"]))
+        names, by = (x if x is None else [x] if isinstance(x, str) else list(dict.fromkeys(x)) for x in (names, by))
+        found = trajectories(study, {name: x[:draws] for name, x in every.items()}, years, names, by, where or {})
+        found.attrs |= {"title": summary["title"], "caution": (caution := wording.doubt(summary))}
+        if not caution:
+            return found
+        warnings.warn(f"{summary['title']}: {caution}.", ConvergenceWarning, stacklevel=2)
+        return found.assign_coords(caution=caution)  # which stays with any variable, selection or table
 
     def __repr__(self) -> str:
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
