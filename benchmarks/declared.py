@@ -21,7 +21,8 @@ from pathlib import Path
 import jobs
 
 EXAMPLE, OTHER_FORMS = jobs.HERE / "examples" / "cascade", jobs.HERE / "benchmarks" / "cascade"
-DRAWS, TURNS, C_STEPS = 2304, 12, 160
+DRAWS, C_STEPS = 2304, 160
+TURNS = 24  # The guard checks each of the first eight calls, and few of the hundreds more that a fit makes
 # The same model in ten places, whose people take a tenth of their partners from anywhere.
 IN_TEN_PLACES = {
     "UNTREATED = [": "PLACES = list(range(10))\nEVENLY = table([0.1] * 10, place=PLACES)\nUNTREATED = [",

@@ -8,6 +8,7 @@ import pkgutil
 import re
 import shlex
 import shutil
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -179,6 +180,31 @@ def test_the_page_on_own_models_can_be_followed(clone, command):
     assert hivjax.load_result("results/mine").summary["cross_check"]["agree"]
 
 
+def test_the_page_on_declaring_quotes_its_example():
+    example = (ROOT / "examples" / "cascade" / "model.py").read_text(encoding="utf-8")
+    quoted = [code for title, code in blocks("declaring", "python", titled=True) if title.endswith("model.py")]
+    assert len(quoted) == 5 and [code for code in quoted if code.rstrip() not in example] == []
+
+
+@pytest.mark.manual
+def test_the_page_on_declaring_can_be_followed(clone, capsys):
+    """Its fit is of two parameters only, and its model is given the page's outputs."""
+    names = {}
+    for code, printed in zip(blocks("declaring", "python"), blocks("declaring", "text"), strict=False):
+        exec(code, names)
+        assert capsys.readouterr().out == printed
+    titled = blocks("declaring", "python", titled=True)
+    model = clone / "examples" / "cascade" / "model.py"
+    outputs = next(code for _, code in titled if code.startswith("outputs"))
+    model.write_text("from hivjax.declare import *\n" + model.read_text() + textwrap.indent(outputs, "    "))
+    fix = {name: x for name, x in names["defaults"].items() if name not in ("beta", "log_seed")}
+    study = hivjax.load_study("examples/cascade/study.toml", fix=fix)
+    result = hivjax.fit(study, "results/cascade", sampler="imis", ess=500)
+    exec(dict(titled)["after the fit"], names)
+    projection = hivjax.project(result, "examples/cascade/policies.toml", draws=24, by="sex")
+    assert Path("young.png").exists() and {"late_share", "untreated"} <= set(projection.table()["quantity"])
+
+
 @pytest.mark.manual
 def test_the_page_on_vectors_can_be_followed(clone, command):
     for name, text in blocks("vectors", "(?:python|toml)", titled=True):
@@ -203,7 +229,8 @@ def test_the_terms_in_the_page_on_the_likelihood_are_read(clone):
 
 
 # The first needs SLURM, and the others have tests of their own.
-EXAMPLES = [page for page in PAGES if blocks(page, "python") and page not in ("batches", "tutorial", "sensitivity")]
+OTHERWISE = ("batches", "tutorial", "sensitivity", "declaring")
+EXAMPLES = [page for page in PAGES if blocks(page, "python") and page not in OTHERWISE]
 
 
 @pytest.mark.manual
@@ -223,6 +250,7 @@ SMALL = {
     "2": QUICK + 'import hivjax; fix = {}; settings["start"] = hivjax.load_result("results/south-africa").draws()',
     "3": "bundled = []",
     "7": 'settings = {"ess": 2000}',
+    "8": QUICK,
     "4": QUICK + "fix = {}",
     "5": QUICK
     + """
@@ -236,7 +264,7 @@ fix_by_age, fix_kzn = (
 }
 LONGEST_FIRST = [
     pytest.param(x, marks=[shares_south_africa] * (x.name[0] in "123"))
-    for x in sorted(NOTEBOOKS, key=lambda path: "4752631".find(path.name[0]))
+    for x in sorted(NOTEBOOKS, key=lambda path: "47582631".find(path.name[0]))
 ]
 
 

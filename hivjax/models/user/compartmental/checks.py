@@ -17,7 +17,7 @@ from hivjax.likelihood.normal import ANC_PARAMETERS
 from hivjax.models.user.compartmental.equations import COUNTS, ON_ART, as_arrays
 from hivjax.models.user.compartmental.model import CompartmentalModel
 from hivjax.models.user.compartmental.outputs import Output, outputs_of
-from hivjax.models.user.compartmental.people import Population, groups_of, problem_with
+from hivjax.models.user.compartmental.people import GROUP, Population, groups_of, problem_with
 from hivjax.models.user.strata.axes import AGE, SEX, Axis
 from hivjax.policy import costs, impact
 from hivjax.priors.parameter import TAKEN, Parameter, Shape, element, require_few_enough
@@ -168,7 +168,7 @@ def _check_dimensions(kind: Kind, name: str, dims: Any, place: str) -> None:
 
 def check_strata(dim: str, labels: Any, place: str) -> None:
     """Refuse a dimension of people whose name or labels data could not name."""
-    if not dim.isidentifier() or dim in (*_TAKEN, "year", "scenario"):
+    if not dim.isidentifier() or dim in (*_TAKEN, GROUP, "year", "scenario"):
         raise InputError(
             f"{place}: a dimension cannot be named '{dim}', which is in use or not one word. Choose another."
         )

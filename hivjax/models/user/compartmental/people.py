@@ -11,7 +11,7 @@ from hivjax.models.user.strata.axes import AGE, SEX, Axis, ages_of, are_consecut
 from hivjax.models.user.strata.labelled import Axes, Labelled
 from hivjax.surveillance import OLDEST, Group, Stratum, people_in
 
-GROUP = "group"  # the dimension of a count whose groups are not each sex at each age
+GROUP = "sex_and_age"  # the dimension of a count whose groups are not each sex at each age
 
 
 def named(group: Group) -> str:
