@@ -16,6 +16,7 @@ SEXES = ("male", "female", "both")
 OLDEST = 100  # where an open age group is taken to end
 
 CATCH_UP_RATE = 2.0  # of an ART programme, per year, unless a study says otherwise
+LARGEST_ART_MISS = 0.05  # by which a model may miss its target unremarked, as a share of the highest target
 CENSUS = "anc_routine_census"  # routine testing in a whole region
 ANTENATAL = ("anc", "anc_routine", CENSUS)  # sentinel surveys; and routine testing, by site and as a census
 SHARES = {  # the usual sources whose figure is a share or a rate, and their measures

@@ -54,7 +54,7 @@ def interval(mean: float, lower: float, upper: float, unit: str = "number") -> s
     if not math.isfinite(mean + lower + upper):
         return "n/a"
     width = scale * (upper - lower)
-    places = min(decimals(width / 2), 6) if width > 1e-9 else 2 * (unit != "people")
+    places = min(decimals(width / 2), 6) if width > 1e-9 * max(1, abs(scale * mean)) else 2 * (unit != "people")
     a, b, c = (f"{round(scale * x, places) + 0.0:,.{places}f}" for x in (mean, lower, upper))
     if unit != "people":  # years have no thousands separator
         a, b, c = (x.replace(",", "") for x in (a, b, c))

@@ -35,12 +35,14 @@ def accurately(model: Model, solve: Callable[[Model], Found], judged: Callable[[
         coarse, found = found, solve(model := halved(model))
         pairs = list(zip(*(jax.tree.leaves(judged(x)) for x in (coarse, found)), strict=True))
         agree, is_last = all(_agree(*pair) for pair in pairs), model.given.refinement > 4 * MOST_REFINEMENT
-        is_lost = np.all([~np.isfinite(x).reshape(len(x), -1).any(axis=1) for _, x in pairs], axis=0).any()
-        if agree and (is_last or not is_lost):
+        # A ratio may have no value, but a draw in which half of the arrays end without one has not been solved.
+        is_lost = np.mean([~np.isfinite(x.reshape(len(x), -1)[:, -1]) for _, x in pairs], axis=0) >= 0.5
+        if agree and not (is_lost.all() if is_last else is_lost.any()):
             break
         if is_last:
             raise InputError(
-                f"The model cannot be solved accurately at these values, even in very short steps. {STIFF}."
+                f"The model has no accurate solution at these values, even in very short steps. {STIFF}. "
+                "Look for 0/0 too."
             )
     return found
 

@@ -11,10 +11,9 @@ from scipy import stats
 
 from hivjax import measures, wording
 from hivjax.results.layout import PER_DRAW, Groups, main_sex
-from hivjax.surveillance import ArtHistory
+from hivjax.surveillance import LARGEST_ART_MISS, ArtHistory
 
 _LARGEST_SOLVER_ERROR = 0.1  # in the log-likelihood, as a root mean square over the posterior
-_LARGEST_ART_MISS = 0.05  # as a share of the highest target
 _CHANCE = 0.01  # a departure from the model is a misfit if it is less likely than this
 _DEGREE, _FEWEST_YEARS = 3, 4  # of the polynomial that a trend is looked for in; and the years that takes
 _MOST_NAMED = 3  # departures from one source's trend
@@ -56,13 +55,13 @@ def art_shortfall(art: ArtHistory, dates: np.ndarray, reached: np.ndarray) -> li
     """A warning if the model misses the ART target. `reached` is the mean fraction of adults on ART at each date."""
     target = np.interp(dates, art.dates, art.fractions)
     worst = np.abs(reached - target).argmax()
-    if abs(reached[worst] - target[worst]) <= _LARGEST_ART_MISS * target.max():
+    if abs(reached[worst] - target[worst]) <= LARGEST_ART_MISS * target.max():
         return []
     cure = "Too few are eligible or stay on ART: widen `eligibility` under [programme], or lower --dropout"
     if reached[worst] > target[worst]:
         cure = "The numbers fall faster than people leave ART: check them, or raise --dropout"
     if not art.eligibility:  # the model is the user's own
-        cure = "Check how its equations follow art_target"
+        cure = "Check who can start ART in the model and how many leave it, and how it follows art_target"
     return [
         f"the model misses the ART target: at {dates[worst]:g} it treats {reached[worst]:.2%} of adults, "
         f"against {target[worst]:.2%} in the data. {cure}"

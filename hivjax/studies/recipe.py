@@ -144,7 +144,10 @@ def read_study(
             f"assumed or reconstructed in them: {', '.join(borrowed)}"
         )
     if art_is_absent:
-        caveats.append("the study declares that nobody was on ART")
+        is_own = kind.about.untested  # whose equations may treat people all the same
+        caveats.append(
+            "the study gives the model no history of ART" if is_own else "the study declares that nobody was on ART"
+        )
     name, title = _name_and_title(source.path, content, files["prevalence"], options.region)
     return Recipe(
         name=f"{name}-{kind.__name__}" if own_in_its_place else name,

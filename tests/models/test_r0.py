@@ -195,7 +195,7 @@ def test_entries_count_as_far_as_they_depend_on_those_with_hiv():
 
 def test_a_treatment_is_left_out_and_the_meaning_says_so():
     def others(_, year, people, p):
-        starts = Treatment("ill", "treated", Series({1990: 1000, 2000: 5000}))
+        starts = Treatment("ill", "treated", Series({1990: 0, 2000: 5000}))
         return {"aids": HivDeath("ill", 0.1), "starts": starts}
 
     found = study_of(variant(compartments=Simple.compartments | {"treated": OnArt()}, others=others)).r0({"beta": 0.3})

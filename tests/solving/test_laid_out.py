@@ -69,7 +69,9 @@ def random_model(seed):
                 return {"stage": labels["stage"][-1]} if "stage" in set(dims[target]) - set(dims[source]) else {}
 
             mixing = [
-                d.table(rng.random([len(labels[x])] * 2), **{x: labels[x], f"partner_{x}": labels[x]})
+                d.table(
+                    rng.dirichlet(np.ones(len(labels[x])), len(labels[x])), **{x: labels[x], f"partner_{x}": labels[x]}
+                )
                 for x in shared
                 if rng.random() < 0.6
             ]

@@ -36,7 +36,7 @@ from hivjax.declare import (
     table,
 )
 from hivjax.models import calls
-from hivjax.surveillance import ArtHistory
+from hivjax.surveillance import ArtHistory, Observation
 
 ADULTS = ("both", 15, None)
 
@@ -237,6 +237,61 @@ def test_art_follows_the_studys_file_as_the_population_grows():
     np.testing.assert_allclose(found, [0.02 * 12_500, 0.04 * 15_000], rtol=1e-5)
 
 
+def test_a_series_dates_need_not_be_those_of_steps():
+    found = measured(
+        model_of(treated(Series({2002.1: 0, 2005 + 1 / 3: 400}))), [at(x, "on_art") for x in (2002.6, 2005.6)]
+    )
+    np.testing.assert_allclose(found, [400 * 0.5 / (3 + 1 / 3 - 0.1), 400], rtol=1e-6)
+
+
+class WithChildren(DeclaredModel):
+    first_date, number = 2000, staticmethod(lambda year, people: None)
+    dimensions = {"age": ["0-14", "15+"]}
+    compartments = {"well": Uninfected("age"), "untreated": Infected("age"), "on_art": OnArt("age")}
+    parameters = {"force": Parameter("rate", 0.05)}
+
+    def initial_state(self, p):
+        people = by(age={"0-14": 4000, "15+": 6000})
+        return {"well": 0.8 * people, "untreated": 0.2 * people}
+
+    def flows(self, year, people, p):
+        starts = Treatment("untreated", "on_art", self.number(year, people))
+        return {"infections": Infection("well", "untreated", p["force"]), "starts": starts}
+
+
+def test_an_art_file_is_of_adults():
+    model = model_of(WithChildren, art=ArtHistory(np.array([2003.0, 2007.0]), np.array([0.0, 0.04]), ()))
+    found = measured(model, [at(2008.0, "on_art", who=who) for who in (ADULTS, ("both", 0, 14))])
+    np.testing.assert_allclose(found, [0.04 * 6000, 0], rtol=1e-6)
+
+
+def test_a_number_on_art_may_depend_on_the_date_and_the_people():
+    class Share(WithChildren):
+        number = staticmethod(lambda year, people: 0.05 * (year - 2000) * people.infected.sum())
+
+    (found,) = measured(model_of(Share, adults=(2000, 1e6)), [at(2010.0, "art_coverage", who=("both", 0, None))])
+    assert found == pytest.approx(0.5, rel=1e-5)
+
+
+def test_numbers_on_art_that_cannot_be_what_is_meant_are_refused_or_reported():
+    with pytest.raises(hivjax.InputError, match="is 50 already in 2000, when nobody is on ART"):
+        model_of(treated(Series({2005: 50, 2010: 400})))
+    kind = treated(Series({2002: 0, 2006: 400, 2010: 400, 2012: 5000}))
+    with pytest.raises(hivjax.InputError, match=r"\[population\] would rescale"):
+        model_of(kind, adults=(2000, 1e6))
+    for last, misses in ((2010.0, 0), (2020.0, 1)):
+        model = model_of(kind, observed=[Observation("on_art", at(last, "on_art"), 400)])
+        said = model.misfits({"dropout": np.full(3, 0.2)})
+        assert len(said) == misses and all("against a number of 5,000" in each for each in said)
+
+
+def test_a_pandas_table_is_taken_by_its_labels():
+    frame = pd.DataFrame([[1, 2], [3, 4]], index=["male", "female"], columns=["low", "high"])
+    assert table(frame, sex=["female", "male"], risk=["high", "low"]).values.tolist() == [[4, 3], [2, 1]]
+    with pytest.raises(hivjax.InputError, match="'male' is not a label of risk"):
+        table(frame, risk=["high", "low"], sex=["female", "male"])
+
+
 def test_curves_in_time():
     years, knots, values = np.linspace(1980, 2030, 21), [1995, 2000, 2010, 2012], [1.0, -2.0, 0.5, 3.0]
     labelled = table(values, knot=knots)
@@ -277,3 +332,22 @@ def test_a_model_in_arrays_has_the_same_outputs_once_its_axes_are_named():
     expected = [infected(2.5)[0, 1] / 100, (infected(3) - infected(2))[0].sum(), 7.5]
     np.testing.assert_allclose(found, [*expected, infected(2.5)[:, 1].sum() / infected(2.5).sum()], rtol=1e-5)
     assert "clock is not by that sex" in calls.cannot_predict(model, at(2002.5, "clock", who=women))
+
+
+def test_a_row_of_one_sex_is_of_that_sex_or_refused_where_the_groups_have_none():
+    class Ungrouped(InArrays):
+        groups = (("both", 15, 49),)
+
+        def counts(self, year, people, p):
+            return super().counts(year, people, p) | {"infections": 0.0, "deaths": 0.0}
+
+    class OnlyCompartments(Ungrouped):
+        axes = dict.fromkeys(("S", "I"), ("sex", "risk"))
+
+        def counts(self, year, people, p):
+            return {name: jnp.sum(x) for name, x in super().counts(year, people, p).items()}
+
+    women, infected = ("female", 15, 49), [900, 100] @ -np.expm1(-np.array([0.1, 0.5]) * 2)
+    assert measured(model_of(Ungrouped), [at(2002.0, "prevalence", who=women)]) == pytest.approx(infected / 1000, 1e-4)
+    assert measured(model := model_of(OnlyCompartments), [at(2002.0, "I", who=women)]) == pytest.approx(infected, 1e-4)
+    assert "do not add up" in calls.cannot_predict(model, at(2002.0, "prevalence", who=women))

@@ -74,6 +74,21 @@ def test_the_model_without_a_mistake_is_taken(tmp_path):
             "its rate is by stage, but 'well' is not",
         ),
         ('"stage", 0.2', '"stage", by(stage={"early": 0.2, "late": 0.3})', 28, "'late', which is the last label"),
+        (
+            "same(risk=RISKS)",
+            "table([[0.8, 0.4], [0.2, 0.6]], risk=RISKS, partner_risk=RISKS)",
+            24,
+            "add up to 1.2, and not",
+        ),
+        ("same(risk=RISKS)", 'p["beta"] * same(risk=RISKS)', 24, "and not to 1"),
+        ('p["beta"] * people', '(people["well"] + people["ill"]).sum() * people', 24, "counted once for each label"),
+        (
+            'p["beta"] * people',
+            '(0.8 * people["ill"] + people["well"].sum()).sum() * people',
+            24,
+            "once for each label",
+        ),
+        ('Entry("well", 20', 'Entry("well", Series({2000: 20})', 26, "Call it with the date"),
         ('"low": 0.9', '"low": 0.5', 26, "must add up to 1"),
         ("1000 * SHARES", "1000", 20, "how the people in 'well' are divided by risk"),
         ('{"well": 1000', '{"wel": 1000', 20, "Did you mean 'well'?"),
@@ -96,6 +111,11 @@ def test_a_mistake_is_named_with_its_line_and_cure(tmp_path, old, new, line, sai
     assert MODEL.count(old) == 1
     with pytest.raises(hivjax.InputError, match=rf"mine\.py, line {line}\b.*{re.escape(said)}"):
         loaded(tmp_path, MODEL.replace(old, new))
+
+
+def test_a_misspelt_attribute_is_not_passed_over(tmp_path):
+    with pytest.raises(hivjax.InputError, match=r"does not read Mine\.fertilty\. Did you mean 'fertility'"):
+        loaded(tmp_path, MODEL.replace("first_date = 1990", "first_date, fertilty = 1990, 1.0"))
 
 
 def test_a_model_past_the_limit_is_refused_before_any_array_is_made(tmp_path):

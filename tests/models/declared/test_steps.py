@@ -86,7 +86,9 @@ def test_a_simulation_takes_the_steps_that_its_values_need():
 
 def test_a_stiff_model_is_refused_by_the_fixed_steps_with_the_cure():
     with pytest.raises(hivjax.InputError, match=r"cannot be solved for 100% of the prior.*diffrax\.Kvaerno5\(\)"):
-        hivjax.fit(study_of(two_steps(1e6), 1000), sampler="imis")
+        hivjax.fit(study := study_of(two_steps(1e6), 1000), sampler="imis")
+    with pytest.raises(hivjax.InputError, match=r"no accurate solution.*Kvaerno5"):
+        study.simulate({"incidence": 1000})
 
 
 @pytest.mark.parametrize(("speed", "solver"), [(1e6, diffrax.Kvaerno5()), (3, diffrax.Tsit5())])

@@ -30,7 +30,8 @@ class Adapter(Model):
     def __init__(self, given: Given | None = None) -> None:
         super().__init__(given)
         art = self.given.art
-        self._off, kinks = dict.fromkeys(self.kind.interventions, 0.0), () if art is None else tuple(art.dates)
+        self._off = dict.fromkeys(self.kind.interventions, 0.0)
+        kinks = (*self.equations.kinks, *(() if art is None else art.dates))
         self.equations = self.equations._replace(own=self.kind(art=art), refinement=self.given.refinement, kinks=kinks)
         shown = {*self.shown, *(row.stratum.measure for row in self.given.observed)}
         self.policies = Interventions(self.equations, self.priced, shown, self.census, self.unread_interventions)

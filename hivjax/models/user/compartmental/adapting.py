@@ -50,7 +50,7 @@ def adapted(
         dimensions=checks.dimensions_of(kind),
         simulated={f"prevalence_{year}": Stratum("both", 15, 49, year + 0.5) for year in years if has_prevalence},
         citation=kind.citation,
-        caveats=(*kind.caveats, *([_SEXLESS] if has_prevalence and not catalogue.population.has_sexes else [])),
+        caveats=(*kind.caveats, *([_SEXLESS] if has_prevalence and not catalogue.has_sexes else [])),
         derived={name: kind.derived_meanings.get(name, name.replace("_", " ")) for name in found.derived},
         highlights=kind.highlights or [name for name, x in kind.parameters.items() if not x.dims][:4],
         untested=True,
@@ -91,7 +91,10 @@ def equations_of(kind: Kind, found: Traced, flows: Collection[str]) -> Equations
     for name, output in outputs_of(kind).items():
         in_use = {each.lower() for each in (*quantities, *own, *(x for x in outputs_of(kind) if x != name))}
         if not (isinstance(name, str) and name.isidentifier()) or checks.is_taken(name) or name.lower() in in_use:
-            raise fault(f"the name {name!r} is in use already, or is not one word. Choose another.", output.line)
+            raise fault(
+                f"the name {name!r} is in use already (capitals aside), or is not one word. Choose another.",
+                output.line,
+            )
     catalogue = Catalogue(quantities, {**by_group, **own}, kind.groups, named, flows, outputs_of(kind))
     in_groups = {name: order for name in found.counts if name not in found.dims}
     return Equations(kind(), catalogue, in_groups, solver_of(kind), refinement=1, kinks=())

@@ -9,11 +9,12 @@ from hivjax import measures
 from hivjax.errors import suggest
 from hivjax.models.user.compartmental import people as who_is
 from hivjax.models.user.compartmental.outputs import Output, OverTheYear, Ratio, Share, Total
-from hivjax.models.user.strata.axes import Axis
+from hivjax.models.user.strata.axes import SEX, Axis
 from hivjax.models.user.strata.labelled import Axes, Labelled, as_labelled
 from hivjax.models.user.strata.lines import fault
 from hivjax.surveillance import Group, Stratum
 
+_OF_PREVALENCE = ("susceptible", "infected", "pregnant", "pregnant_infected")
 ALL_AGES = (0, None)  # of a subpopulation's row that states none
 _OTHER_NAMES = {"plhiv": "infected", "hiv_deaths": "deaths"}  # as the data spell them
 
@@ -44,6 +45,8 @@ class Catalogue:
         Those that are `named` can be asked for by name. Those that are `events` are counted over a year.
         """
         self.axes, self.dimensions, self.population = axes, dimensions, who_is.Population(groups)
+        # A model whose groups have no sexes may still give them in its arrays.
+        self.has_sexes = self.population.has_sexes or all(SEX in axes[name] for name in _OF_PREVALENCE if name in axes)
         self.counts = {name: Count({name: as_labelled(1.0)}, name in events) for name in named}
         if "infections" in events and "susceptible" in named:  # incidence is a rate at one date
             self.counts["acquired"] = Count({"infections": as_labelled(1.0)})
@@ -74,7 +77,8 @@ class Catalogue:
 
         As in EPP, everyone in a model without sexes stands for women, and the bias γ includes the gap.
         """
-        who = (stratum.sex if self.population.has_sexes else "both", stratum.age_min, stratum.age_max)
+        is_sexless = not self.has_sexes and stratum.measure in _OF_PREVALENCE
+        who = ("both" if is_sexless else stratum.sex, stratum.age_min, stratum.age_max)
         strata = who_is.subpopulation(stratum.population, self.dimensions)
         return None if isinstance(strata, str) else self.weights(stratum.measure, who, strata)
 
@@ -83,7 +87,7 @@ class Catalogue:
         strata = who_is.subpopulation(stratum.population, self.dimensions)
         if isinstance(strata, str):
             return strata
-        is_sexless = stratum.measure == "antenatal" and not self.population.has_sexes
+        is_sexless = stratum.measure == "antenatal" and not self.has_sexes
         who: Group = ("both" if is_sexless else stratum.sex, stratum.age_min, stratum.age_max)
         groups = ", ".join(map(who_is.named, self.population.groups))
         lacking = f"the model's groups ({groups}) do not add up to that sex and those ages"
@@ -91,6 +95,8 @@ class Catalogue:
             return lacking
         for name in (name for name in measures.needs(stratum.measure, self.counts) if name in self.counts):
             count = self.counts[name]
+            if name in _OF_PREVALENCE and who[0] != "both" and not self.has_sexes:
+                return lacking
             if count.is_over_a_year and stratum.date - 0.5 < first_date - 1e-6:
                 return f"the model starts in {first_date:g}, so it lacks a part of that year's events"
             for dim in (dim for quantity in count.cells for dim in strata if dim not in self.axes[quantity]):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from difflib import get_close_matches
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ from hivjax.models.user.compartmental.outputs import outputs_of
 from hivjax.models.user.declared.accounts import Accounts
 from hivjax.models.user.declared.compartments import Compartment, Diagnosed, Infected, OnArt, Uninfected
 from hivjax.models.user.declared.model import DeclaredModel
+from hivjax.models.user.declared.over_time import dates_of_series
+from hivjax.models.user.declared.trial import require_sound_numbers
 from hivjax.models.user.declared.written_out import EVENTS, STOCKS, WrittenOut
 from hivjax.models.user.strata.axes import AGE, PARTNER, SEX, Axis, ages_of, checked_labels
 from hivjax.models.user.strata.lines import fault, line_of
@@ -42,6 +45,12 @@ def written_out(kind: type[DeclaredModel], place: str) -> type[WrittenOut]:
         raise InputError(f"{place}: remove {kind.__name__}.__init__. Set constants on the class, or above it.")
     for name in (name for name in ("vector_field", "groups", "steps_per_year") if hasattr(kind, name)):
         raise InputError(f"{place}: remove {kind.__name__}.{name}, which hivjax works out for a declared model.")
+    known = {*DeclaredModel.__annotations__, *vars(DeclaredModel)}
+    for name in (name for name in dir(kind) if name not in known and name.islower() and not name.startswith("_")):
+        for close in get_close_matches(name, known, 1, 0.85):
+            raise InputError(
+                f"{place}: hivjax does not read {kind.__name__}.{name}. Did you mean '{close}'? If not, rename it."
+            )
     for name, example in (("solver", checks.SOLVER), ("outputs", checks.OUTPUTS)):
         if getattr(kind, name) and not (solver_of if name == "solver" else outputs_of)(kind):
             raise InputError(f"{place}: {kind.__name__}.{name} is wrong. Write it as in `{example}`.")
@@ -57,7 +66,11 @@ def written_out(kind: type[DeclaredModel], place: str) -> type[WrittenOut]:
     attributes |= {"dimensions": {dim: list(axis.labels) for dim, axis in along.items()}}
     found: Any = type(kind.__name__, (WrittenOut,), attributes)
     checks.check_attributes(found, place)
-    found.axes, found.flow_names = _counted(found, place)
+    with dates_of_series() as dates:
+        found.axes, found.flow_names, found.has_treatment = _counted(found, place)
+    found.kinks = tuple(sorted(dates)) if found.has_treatment else ()
+    with blamed(place, "when its flows are tried", kind.flows.__code__.co_filename):
+        require_sound_numbers(found)
     return found
 
 
@@ -100,8 +113,8 @@ def _dimensions(kind: type[DeclaredModel], place: str) -> dict[str, Axis]:
     return along
 
 
-def _counted(kind: type[WrittenOut], place: str) -> tuple[dict[str, tuple[str, ...]], tuple[str, ...]]:
-    """The dimensions of each compartment and count, and the names of the flows, from one trace of the model."""
+def _counted(kind: type[WrittenOut], place: str) -> tuple[dict[str, tuple[str, ...]], tuple[str, ...], bool]:
+    """The dimensions of each compartment and count, the flows' names, and whether one is a `Treatment`."""
     model, found = kind(), []
 
     def trace(year: Any, p: Any) -> None:
@@ -110,12 +123,14 @@ def _counted(kind: type[WrittenOut], place: str) -> tuple[dict[str, tuple[str, .
         further = model.further_counts(year, accounts.people, p)
         _check_names(model, accounts, further, model.own.flows(year, accounts.people, model.labelled(p)))
         counts = {**accounts.people.labelled, **model.labelled_counts(year, state, p)}
-        found.extend([{name: tuple(x.axes) for name, x in counts.items()}, tuple(accounts.legs)])
+        found.extend(
+            [{name: tuple(x.axes) for name, x in counts.items()}, tuple(accounts.legs), accounts.art is not None]
+        )
         model.derived(p)
 
     with blamed(place, "when its flows are tried", model.own.flows.__code__.co_filename), jax.enable_x64(True):
         jax.eval_shape(trace, jnp.zeros(()), checks.parameter_shapes(kind))
-    return found[0], found[1]
+    return found[0], found[1], found[2]
 
 
 def _check_names(model: WrittenOut, accounts: Accounts, further: Mapping[str, Any], flows: Mapping[str, Any]) -> None:
@@ -129,7 +144,7 @@ def _check_names(model: WrittenOut, accounts: Accounts, further: Mapping[str, An
     seen = set[str]()
     for name, line in lines:
         if not (isinstance(name, str) and name.isidentifier()) or name.lower() in seen:
-            raise fault(f"the name {name!r} is used twice, or is not one word. Choose another.", line)
+            raise fault(f"the name {name!r} is used twice (capitals aside), or is not one word. Choose another.", line)
         seen.add(name.lower())
         if name in compartments:
             is_the_whole = name in STOCKS and everyone.names_of(STOCKS[name]) == [name]

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from hivjax.errors import suggest
 from hivjax.models.user.strata.axes import PARTNER
 from hivjax.models.user.strata.labelled import Labelled, added_up, as_labelled
@@ -42,11 +44,12 @@ class People(Mapping[str, Any]):
 
     def __init__(self, compartments: Mapping[str, Compartment], people: Mapping[str, Labelled]) -> None:
         self.compartments, self.labelled = compartments, people
+        self.shares_of_partners: list[tuple[str, Labelled]] = []  # for each `exposure`: its line, and what they sum to
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.labelled:
             raise fault(f"there is no compartment {name!r}. {suggest(str(name), self.labelled)}")
-        return self.labelled[name].plain()
+        return _for_the_user(self.labelled[name])
 
     def __contains__(self, name: object) -> bool:
         return name in self.labelled
@@ -60,12 +63,12 @@ class People(Mapping[str, Any]):
     @property
     def everyone(self) -> Any:
         """All the people, by the dimensions that every compartment has."""
-        return self.of_kind(Compartment).plain()
+        return _for_the_user(self.of_kind(Compartment))
 
     @property
     def infected(self) -> Any:
         """The people with HIV, by the dimensions that all their compartments have."""
-        return self.of_kind(Infected).plain()
+        return _for_the_user(self.of_kind(Infected))
 
     def exposure(self, infectiousness: Any, mixing: Any = ()) -> Any:
         """The mean infectiousness of a partner, for each stratum. With an `infectiousness` of 1 it is their prevalence.
@@ -90,11 +93,12 @@ class People(Mapping[str, Any]):
             raise fault(f"mixing is by {PARTNER}{dim}, but not every compartment is by {dim}. {cure}")
         infectious = added_up(self._weighted(infectiousness)).summed_to(own)
         found = as_labelled(infectious / (everyone.summed_to(own) + NOBODY)).of_partner()
-        while factors:
-            found = as_labelled(factors.pop() * found)
-            to_come = {dim for x in factors for dim in x.axes}
-            found = found.summed_to(dim for dim in found.axes if dim not in dims or dim in to_come)
-        return found.plain()
+        if factors:
+            self.shares_of_partners.append(
+                (current_line(), _over_partners(factors, Labelled(np.ones(found.values.shape), found.axes)))
+            )
+        found = _over_partners(factors, found)
+        return Labelled(found.values, found.axes).plain()
 
     def names_of(self, kind: type[Compartment]) -> list[str]:
         return [name for name, compartment in self.compartments.items() if isinstance(compartment, kind)]
@@ -123,3 +127,16 @@ class People(Mapping[str, Any]):
                 )
             found.append(as_labelled(weight * people))
         return found
+
+
+def _for_the_user(people: Labelled) -> Any:
+    return Labelled(people.values, people.axes, are_people=True).plain()
+
+
+def _over_partners(factors: list[Labelled], values: Labelled) -> Labelled:
+    """The sum over a partner's strata of `values` times all the factors. Each sum is taken as soon as it can be."""
+    for last in reversed(range(len(factors))):
+        to_come = {dim for x in factors[:last] for dim in x.axes}
+        values = as_labelled(factors[last] * values)
+        values = values.summed_to(dim for dim in values.axes if not dim.startswith(PARTNER) or dim in to_come)
+    return values

@@ -1,6 +1,6 @@
 """The kinds of flow by which people enter, move through and leave a declared model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hivjax.models.user.strata.lines import current_line
@@ -122,7 +122,7 @@ class Treatment(Flow):
         self,
         source: Names,
         target: str,
-        number: Callable[[Any], Any] | None = None,
+        number: Any = None,
         *,
         priority: Any = 1.0,
         fastest: float = 4.0,
@@ -133,8 +133,8 @@ class Treatment(Flow):
         Args:
             source: The compartment from which they start, or a list of compartments.
             target: The compartment that they enter, which is `OnArt`.
-            number: A function of the date that gives the number on ART, in all or by stratum, such as a `Series`. The
-                default is the study's ART file.
+            number: The number who should be on ART, in all or by stratum; or a function of the date that gives it, such
+                as a `Series`. The default is the study's ART file, and only adults then start.
             priority: How readily each stratum starts, compared with the others. One with 0 is not eligible.
             fastest: The highest rate of starting, per person-year.
             into: For each dimension that only the target has, the label that they take, or their shares by label.

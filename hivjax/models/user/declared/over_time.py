@@ -1,6 +1,8 @@
 """Rates and numbers that change with the date."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -11,6 +13,18 @@ import pandas as pd
 from hivjax.models.user.strata.axes import Axis, checked_labels
 from hivjax.models.user.strata.labelled import Labelled, apply
 from hivjax.models.user.strata.lines import current_line, fault
+
+_dates_read: ContextVar[set[float] | None] = ContextVar("dates_read", default=None)
+
+
+@contextlib.contextmanager
+def dates_of_series() -> Iterator[set[float]]:
+    """A context that gathers the dates of every `Series` that is read within it."""
+    token = _dates_read.set(dates := set())
+    try:
+        yield dates
+    finally:
+        _dates_read.reset(token)
 
 
 def scale_up(year: Any, midpoint: Any, years: Any) -> Any:
@@ -57,6 +71,8 @@ class Series:
         Args:
             year: The date.
         """
+        if (dates := _dates_read.get()) is not None:
+            dates.update(self._dates.tolist())
         found = linear_weights(year, self._dates) @ self._figures
         return Labelled(found, self._axes) if self._axes else found[0]
 
@@ -107,6 +123,7 @@ def _knots(values: Any, dim: str) -> np.ndarray:
 
 def linear_weights(year: Any, dates: np.ndarray) -> Any:
     """The weight of each date's figure. At one of the dates, their slope is that of the period which begins there."""
+    dates = np.round(dates, 9)  # as the ends of the solver's steps are
     since = year - dates[:-1]
     reached = jnp.where(year >= dates[1:], 1.0, jnp.where(since >= 0, since / np.diff(dates), 0.0))
     return -jnp.diff(reached, prepend=1.0, append=0.0)

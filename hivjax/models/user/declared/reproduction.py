@@ -18,7 +18,6 @@ from hivjax.models.user.compartmental.model import State
 from hivjax.models.user.compartmental.probe import irregular, never_read, usual_values
 from hivjax.models.user.declared.accounts import Leg, accounts_of
 from hivjax.models.user.declared.compartments import NOBODY, Compartment, Infected, Uninfected
-from hivjax.models.user.declared.flows import Treatment
 from hivjax.models.user.declared.next_generation import spectral_radius, time_spent
 from hivjax.models.user.declared.outline import Route
 from hivjax.models.user.declared.written_out import WrittenOut
@@ -148,8 +147,7 @@ class Reproduction:
         """
         everyone = {name: x + stand_ins[name] for name, x in uninfected.items()} | self._by_compartment(seen)
         flows = model.own.flows(year, model.people(everyone), model.labelled(p))
-        flows = {name: flow for name, flow in flows.items() if not isinstance(flow, Treatment)}
-        accounts = accounts_of(flows, model.people(uninfected | self._by_compartment(moving)), year, model.art_target)
+        accounts = accounts_of(flows, model.people(uninfected | self._by_compartment(moving)))
 
         def arriving(holds: Callable[[Leg], bool]) -> Cells:
             legs = accounts.chosen(holds)

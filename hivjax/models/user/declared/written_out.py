@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import suggest
 from hivjax.models.user.compartmental.model import CompartmentalModel, State
-from hivjax.models.user.declared.accounts import Accounts, Leg, accounts_of
+from hivjax.models.user.declared import treatment
+from hivjax.models.user.declared.accounts import Accounts, Art, Leg, accounts_of
 from hivjax.models.user.declared.compartments import Compartment, Diagnosed, Infected, OnArt, People, Uninfected
-from hivjax.models.user.declared.flows import Flow
+from hivjax.models.user.declared.flows import Flow, Treatment
 from hivjax.models.user.declared.model import DeclaredModel
 from hivjax.models.user.strata.axes import SEX, Axis, sex_of
 from hivjax.models.user.strata.labelled import Axes, Labelled, added_up, as_labelled
@@ -32,6 +34,8 @@ class WrittenOut(CompartmentalModel):
     declared: ClassVar[type[DeclaredModel]]
     along: ClassVar[Mapping[str, Axis]]  # every dimension
     flow_names: ClassVar[tuple[str, ...]] = ()
+    has_treatment: ClassVar[bool] = False
+    kinks: ClassVar[tuple[float, ...]] = ()  # dates at which a `Treatment`'s starts may jump, and so steps must end
 
     def __init__(self, art: ArtHistory | None = None) -> None:
         super().__init__(art)
@@ -61,11 +65,31 @@ class WrittenOut(CompartmentalModel):
 
     def accounts(self, year: Any, people: State, p: Values) -> Accounts:
         """The movements of people at one date."""
-        everyone, line = self.people(people), line_of(self.own.flows)
-        flows = _by_name(self.own.flows(year, everyone, self.labelled(p)), "flows", line)
+        everyone = self.people(people)
+        flows = self._flows(year, everyone, p)
+        others = accounts_of(flows, everyone)
+        for name, flow in ((name, flow) for name, flow in flows.items() if isinstance(flow, Treatment)):
+            # The number may change with the date and with the people, so its growth is taken along the model's path.
+            wanted, date = self.art_wanted(year, people, p), jnp.asarray(year, float)
+            along = jnp.ones_like(date), {each: jnp.asarray(others.change(each).values) for each in people}
+            _, growth = jax.jvp(lambda *at: self.art_wanted(at[0], at[1], p).values, (date, dict(people)), along)
+            legs = {**others.legs, name: treatment.starts(name, flow, others, wanted, Labelled(growth, wanted.axes))}
+            treated = treatment.number_treated(flow, everyone.labelled, everyone.names_of(OnArt), wanted)
+            return Accounts(everyone, {each: legs[each] for each in flows}, Art(flow, wanted, treated))
+        return others
+
+    def art_wanted(self, year: Any, people: State, p: Values) -> Labelled:
+        """The number whom the model's `Treatment` would have on ART."""
+        everyone = self.people(people)
+        (flow,) = (flow for flow in self._flows(year, everyone, p).values() if isinstance(flow, Treatment))
+        return treatment.number_wanted(flow, everyone, year, self.own.art_target)
+
+    def _flows(self, year: Any, people: People, p: Values) -> Mapping[str, Flow]:
+        line = line_of(self.own.flows)
+        flows = _by_name(self.own.flows(year, people, self.labelled(p)), "flows", line)
         for name in (name for name, flow in flows.items() if not isinstance(flow, Flow)):
             raise fault(f"'{name}' is not a flow. Write it as in Transition(source, target, rate).", line)
-        return accounts_of(flows, everyone, year, self.own.art_target)
+        return flows
 
     def people(self, state: State) -> People:
         compartments = self.own.compartments

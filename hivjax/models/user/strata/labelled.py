@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.core import Tracer
 
 from hivjax.errors import suggest
@@ -18,6 +19,7 @@ from hivjax.models.user.strata.lines import current_line, fault
 Axes = Mapping[str, Axis]
 
 _MOST_NUMBERS = 1_000_000  # in one array, for each draw
+_NEXT_TO_NOBODY = 1e-3  # as is added to people to keep 0/0 out of a ratio
 
 
 def _binary(operation: Callable[[Any, Any], Any]) -> tuple[Callable, Callable]:
@@ -33,7 +35,8 @@ class Labelled:
 
     __array_ufunc__ = None  # so that NumPy's numbers leave the arithmetic to this class
 
-    def __init__(self, values: Any, axes: Axes) -> None:
+    def __init__(self, values: Any, axes: Axes, are_people: bool = False) -> None:
+        self.are_people = are_people  # which must never be repeated along a dimension by a sum
         self.values, self.axes = values, dict(axes)  # NumPy's if they are constants, which are then worked out at once
 
     __add__, __radd__ = _binary(operator.add)
@@ -43,7 +46,7 @@ class Labelled:
     __pow__, __rpow__ = _binary(operator.pow)
 
     def __neg__(self) -> "Labelled":
-        return Labelled(-self.values, self.axes)
+        return Labelled(-self.values, self.axes, self.are_people)
 
     def __repr__(self) -> str:
         axes = "; ".join(f"{dim}: {', '.join(map(str, axis.labels))}" for dim, axis in self.axes.items())
@@ -73,7 +76,7 @@ class Labelled:
             values = _taken(found.values, places, number)
             if isinstance(selection, str | int | float) and selection in axis.labels:
                 values, axes = values.squeeze(number), {name: x for name, x in axes.items() if name != dim}
-            found = Labelled(values, axes)
+            found = Labelled(values, axes, self.are_people)
         return found.plain()
 
     def sum(self, *dims: str) -> Any:
@@ -126,7 +129,7 @@ class Labelled:
             if dim not in kept:
                 self.closed(dim)
                 values = values.sum(axis=number)
-        return Labelled(values, {dim: axis for dim, axis in self.axes.items() if dim in kept})
+        return Labelled(values, {dim: axis for dim, axis in self.axes.items() if dim in kept}, self.are_people)
 
     def along(self, axes: Axes) -> Any:
         """The values in the order of `axes` and of their labels, with a length of 1 where they do not vary."""
@@ -161,6 +164,8 @@ def as_labelled(value: Any, what: str = "this value", line: str = "") -> Labelle
             "by(sex={'female': 0.2, 'male': 0.1}) or table(values, sex=SEXES, age=AGES).",
             line,
         )
+    if callable(value):
+        raise fault(f"{what} is a function or a Series. Call it with the date, as in SERIES(year).", line)
     if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
         raise fault(f"{what} is {value!r}, which is not a number. Give a number, or numbers by stratum.", line)
     return Labelled(value if isinstance(value, jax.Array) else np.float64(value), {})
@@ -178,7 +183,25 @@ def apply(function: Callable[..., Any], *values: Any) -> Any:
     found = function(*(x if isinstance(x, int) else y.along(axes) for x, y in zip(values, arguments, strict=True)))
     if np.shape(found) != tuple(axis.size for axis in axes.values()):
         raise fault("the function that is applied must work element by element. For a sum, use .sum() or .by().")
-    return Labelled(found, axes).plain()
+    return Labelled(found, axes, _are_people(function, arguments, axes)).plain()
+
+
+def _are_people(function: Callable[..., Any], arguments: list[Labelled], axes: Axes) -> bool:
+    """Whether a result is a number of people. A sum that would count the same people in several strata is refused."""
+    counts = sum(x.are_people for x in arguments)
+    if function is operator.mul:
+        return counts == 1
+    if function is operator.truediv:
+        return arguments[0].are_people and arguments[1].is_constant
+    if function not in (operator.add, operator.sub) or not counts:
+        return False
+    for each in (x for x in arguments if not x.is_constant or np.abs(x.values).max() > _NEXT_TO_NOBODY):
+        for dim in (dim for dim, axis in axes.items() if dim not in each.axes and axis.size > 1):
+            raise fault(
+                f"this sum of people is by {dim}, but one of its terms is not, and so would be counted once for each "
+                f"label. Take .sum('{dim}') of the other first; or use people.everyone or people.infected."
+            )
+    return True
 
 
 def by(otherwise: Any = None, **labels: Mapping[Label, Any]) -> Labelled:
@@ -204,10 +227,12 @@ def table(values: Any, **labels: Any) -> Labelled:
     """An array with labels, as in `table([[1, 2, 3], [4, 5, 6]], sex=SEXES, age=AGES)`.
 
     Args:
-        values: An array, or nested lists, of numbers and parameters.
+        values: An array, or nested lists, of numbers and parameters; or a pandas table, whose labels are matched.
         **labels: The labels along each of its axes, in order.
     """
     axes = {dim: Axis(checked_labels(dim, x), current_line()) for dim, x in labels.items()}
+    if isinstance(values, pd.Series | pd.DataFrame) and values.ndim == len(axes):
+        values = _by_their_own_labels(values, axes)
     is_traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(values))
     found, shape = (jnp if is_traced else np).asarray(values, float), tuple(x.size for x in axes.values())
     if found.shape != shape:
@@ -216,6 +241,15 @@ def table(values: Any, **labels: Any) -> Labelled:
             f"it {shape}. Give the dimensions in the order of its axes, rows first."
         )
     return Labelled(found, axes)
+
+
+def _by_their_own_labels(values: Any, axes: Axes) -> np.ndarray:
+    """A pandas table's values in the order of `axes`. Only its default numbering is taken for positions."""
+    for number, (index, (dim, axis)) in enumerate(zip(values.axes, axes.items(), strict=True)):
+        if not index.equals(pd.RangeIndex(len(index))) or set(index) == set(axis.labels):
+            own = Axis(checked_labels(dim, index.tolist()), axis.line)
+            values = values.take(_places(dim, own, axis._replace(line="")), axis=number)
+    return values.to_numpy()
 
 
 def same(**labels: Any) -> Labelled:
