@@ -16,7 +16,7 @@ from hivjax.models.user.audit.below_zero import BelowZero
 from hivjax.models.user.audit.unread import unread_parameters
 from hivjax.priors.parameter import MOST_ESTIMATED, Values
 from hivjax.priors.prior import fixed_values, shapes
-from hivjax.priors.sites import Draws, free_elements, with_fixed_values
+from hivjax.priors.sites import Draws, free_elements, some_of, with_fixed_values
 from hivjax.studies.study import Study
 from imisjax.toolkit import Batched
 
@@ -50,7 +50,7 @@ def fit_to_sample(study: Study) -> Study:
         prior = draw_from_priors(study.priors, np.random.default_rng(0), _PRIOR_DRAWS)
         free = {str(name): x.to_numpy()[0] for name, x in prior.items()}
         study = with_enough_steps(study, free)
-        faults, below_zero = _before_sampling(study, _some(free, _tried(free)))
+        faults, below_zero = _before_sampling(study, some_of(free, _tried(free)))
     if below_zero and below_zero.share_by_equations > _OFTEN:
         faults.append(below_zero.in_words("the draws from the prior"))
     if faults:
@@ -59,14 +59,14 @@ def fit_to_sample(study: Study) -> Study:
 
 
 def with_enough_steps(study: Study, prior_draws: Draws) -> Study:
-    return steps.for_the_prior(study, _some(prior_draws, _tried(prior_draws)))
+    return steps.for_the_prior(study, some_of(prior_draws, _tried(prior_draws)))
 
 
 def faults_in_posterior(study: Study, draws: Draws) -> list[str]:
     """The faults of an untested model that fail a fit's verdict. One draw below zero is enough."""
     if not study.model.about.untested:
         return []
-    below_zero, faults = _in_the_past(study, _some(draws, slice(_POSTERIOR_DRAWS)))
+    below_zero, faults = _in_the_past(study, some_of(draws, slice(_POSTERIOR_DRAWS)))
     return [below_zero.in_words("the posterior's draws"), *faults] if below_zero else faults
 
 
@@ -74,7 +74,7 @@ def model_faults(study: Study, values: Draws) -> list[str]:
     """All the faults that `check` finds in an untested model, from draws of the prior."""
     if not study.model.about.untested:
         return []
-    draws = _some(values, _tried(values))
+    draws = some_of(values, _tried(values))
     faults, below_zero = _before_sampling(study, draws)
     is_negative = below_zero is not None and below_zero.share > _RARE
     if below_zero and is_negative:
@@ -92,10 +92,6 @@ def _tried(draws: Draws) -> np.ndarray:
     """The positions of the first draws that are not extreme, if there are any."""
     ordinary = np.flatnonzero(~np.any(list(are_extreme(draws).values()), axis=0))
     return ordinary[:_DRAWS] if len(ordinary) else np.arange(_DRAWS)
-
-
-def _some(draws: Draws, which: Any) -> Draws:
-    return {name: x[which] for name, x in draws.items()}
 
 
 def _before_sampling(study: Study, draws: Draws) -> tuple[list[str], BelowZero | None]:
@@ -125,7 +121,7 @@ def _unread(study: Study, draws: Draws) -> list[str]:
     """A fault that names the estimated parameters which nothing reads: not the model, a term or another prior."""
     named = {name for term in study.likelihood.terms for _, name, _ in term.named}
     named |= {name.partition("[")[0] for prior in study.priors.values() for name in prior.named.values()}
-    unread = unread_parameters(study.model, _some(_every_value(study, draws), 0), study.strata)
+    unread = unread_parameters(study.model, some_of(_every_value(study, draws), 0), study.strata)
     if not (names := listed(name for name in unread if name in draws and name not in named)):
         return []
     return [
@@ -141,7 +137,7 @@ def _stepwise(study: Study, draws: Draws) -> list[str]:
     """
     log_likelihood = Batched(lambda free: _log_likelihood(study, free), (_STEP_DRAWS, 5), quickly=True)
     best = np.argsort(-np.nan_to_num(log_likelihood(draws), nan=-np.inf))[:_STEP_DRAWS]
-    draws, stepwise = _some(draws, best), []
+    draws, stepwise = some_of(draws, best), []
     before = log_likelihood(draws)
     for name, x in draws.items():
         way = np.roll(x, 1, axis=0) - x

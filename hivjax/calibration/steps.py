@@ -11,7 +11,7 @@ from hivjax.models import calls
 from hivjax.models.accuracy import MOST_REFINEMENT, STIFF
 from hivjax.models.user.audit import Audit
 from hivjax.priors.prior import fixed_values
-from hivjax.priors.sites import Draws, with_fixed_values
+from hivjax.priors.sites import Draws, some_of, with_fixed_values
 from hivjax.results import findings
 from hivjax.studies.study import Study
 from imisjax.toolkit import Batched
@@ -38,12 +38,12 @@ def for_the_prior(study: Study, draws: Draws) -> Study:
     log_likelihood, expected = _solved(study, refinement, draws)
     needs, waiting = np.full(len(expected), np.inf), np.arange(len(expected))
     while len(waiting) > len(needs) / 100 and refinement <= MOST_REFINEMENT:
-        heights, finer = _solved(study, 2 * refinement, _some(draws, waiting))
+        heights, finer = _solved(study, 2 * refinement, some_of(draws, waiting))
         floor = 1e-9 * np.nan_to_num(np.abs(finer), posinf=0).max(axis=1, keepdims=True).clip(max=1)
         agrees = (np.abs(expected[waiting] - finer) <= _GROSS * np.abs(finer) + floor).all(axis=1)
         needs[waiting[agrees]], log_likelihood[waiting], expected[waiting] = refinement, heights, finer
         waiting, refinement = waiting[~agrees], 2 * refinement
-    if len(waiting) > _OFTEN * len(needs) and _is_for_want_of_steps(study, _some(draws, waiting[:_MOST_FOLLOWED])):
+    if len(waiting) > _OFTEN * len(needs) and _is_for_want_of_steps(study, some_of(draws, waiting[:_MOST_FOLLOWED])):
         raise InputError(
             f"{study.recipe.model} cannot be solved for {len(waiting) / len(needs):.0%} of the prior, even with "
             f"{2 * MOST_REFINEMENT} times as many steps. {STIFF}; or narrow the priors."
@@ -56,7 +56,7 @@ def for_the_prior(study: Study, draws: Draws) -> Study:
 @np.errstate(all="ignore")
 def for_the_posterior(study: Study, draws: Draws) -> Study | None:
     """The study with the fewest further steps that are accurate for these `draws`; or None if no number is."""
-    draws, refinement = _some(draws, slice(_POSTERIOR_DRAWS)), 2 * study.recipe.refinement
+    draws, refinement = some_of(draws, slice(_POSTERIOR_DRAWS)), 2 * study.recipe.refinement
     if refinement > MOST_REFINEMENT:
         return None
     coarse = _solved(study, refinement, draws)[0]
@@ -66,10 +66,6 @@ def for_the_posterior(study: Study, draws: Draws) -> Study | None:
             return with_refinement(study, refinement)
         coarse, refinement = fine, 2 * refinement
     return None
-
-
-def _some(draws: Draws, which: np.ndarray | slice) -> Draws:
-    return {name: x[which] for name, x in draws.items()}
 
 
 def _solved(study: Study, refinement: int, draws: Draws) -> tuple[np.ndarray, np.ndarray]:

@@ -170,3 +170,8 @@ def with_fixed_values(priors: Priors, draws: Mapping[str, np.ndarray]) -> Draws:
     """`draws`, and as many copies of each fixed parameter."""
     count = len(next(iter(draws.values())))
     return {name: np.broadcast_to(x, (count, *np.shape(x))) for name, x in fixed_values(priors).items()} | dict(draws)
+
+
+def some_of(draws: Draws, which: np.ndarray | slice | int) -> Draws:
+    """The chosen draws of every parameter."""
+    return {name: x[which] for name, x in draws.items()}

@@ -9,8 +9,8 @@ from hivjax import measures
 from hivjax.errors import suggest
 from hivjax.models.user.compartmental import people as who_is
 from hivjax.models.user.compartmental.outputs import Output, OverTheYear, Ratio, Share, Total
-from hivjax.models.user.strata.axes import SEX, Axis
-from hivjax.models.user.strata.labelled import Axes, Labelled, as_labelled
+from hivjax.models.user.strata.axes import SEX
+from hivjax.models.user.strata.labelled import Axes, Labelled, as_labelled, indicator
 from hivjax.models.user.strata.lines import fault
 from hivjax.surveillance import Group, Stratum
 
@@ -68,7 +68,7 @@ class Catalogue:
             if (within := self.population.within(axes, who)) is None or not set(strata or ()) <= set(axes):
                 return None
             for dim, places in (strata or {}).items():
-                within = within * _indicator(dim, axes[dim], places)
+                within = within * indicator(dim, axes[dim], places)
             found[quantity] = as_labelled(cells * within).filling(axes)
         return found
 
@@ -141,10 +141,6 @@ class Catalogue:
                 if dim not in axes:
                     cure = f"It is by {', '.join(axes)}." if axes else "Give it that dimension."
                     raise fault(f"{quantity} is not by {dim}. {cure}", line)
-                chosen = _indicator(dim, axes[dim], axes[dim].places(dim, selection, line))
+                chosen = indicator(dim, axes[dim], axes[dim].places(dim, selection, line))
                 cells[quantity] = as_labelled(cells[quantity] * chosen)
         return Count(cells, isinstance(total, OverTheYear) or parts[0].is_over_a_year)
-
-
-def _indicator(dim: str, axis: Axis, places: Sequence[int]) -> Labelled:
-    return Labelled(1.0 * np.isin(np.arange(axis.size), places), {dim: axis})

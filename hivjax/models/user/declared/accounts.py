@@ -12,7 +12,7 @@ from hivjax.models.user.declared import flows as kinds
 from hivjax.models.user.declared.compartments import Infected, People, Uninfected
 from hivjax.models.user.declared.flows import EVERYONE, Flow
 from hivjax.models.user.strata.axes import AGE, Axis, ages_of
-from hivjax.models.user.strata.labelled import Axes, Labelled, as_labelled, total
+from hivjax.models.user.strata.labelled import Axes, Labelled, as_labelled, indicator, total
 from hivjax.models.user.strata.lines import fault
 
 
@@ -114,7 +114,7 @@ class Reader:
     def _onwards(self, source: str, dim: str) -> list[Leg]:
         people = self._people.labelled[source]
         axis = people.axes[dim]
-        is_last = Labelled(1.0 * (np.arange(axis.size) == axis.size - 1), {dim: axis})
+        is_last = indicator(dim, axis, [axis.size - 1])
         if isinstance(self._flow, kinds.Ageing):
             widths = [
                 np.inf if band[1] is None else band[1] + 1 - band[0] for band in map(ages_of, axis.labels) if band
@@ -228,8 +228,7 @@ class Reader:
         return as_labelled(shares / whole)  # so that nobody is lost or made by rounding, or by any parameter
 
     def _indicator(self, dim: str, selection: Any, axes: Axes) -> Labelled:
-        places = axes[dim].places(dim, selection, self._flow.line)
-        return Labelled(1.0 * np.isin(np.arange(axes[dim].size), places), {dim: axes[dim]})
+        return indicator(dim, axes[dim], axes[dim].places(dim, selection, self._flow.line))
 
     def _dims_of(self, compartment: str) -> str:
         dims = ", ".join(self._people.labelled[compartment].axes)

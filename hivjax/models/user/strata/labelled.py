@@ -264,6 +264,11 @@ def same(**labels: Any) -> Labelled:
     return table(np.eye(len(checked_labels(dim, given))), **{dim: given, PARTNER + dim: given})
 
 
+def indicator(dim: str, axis: Axis, places: Iterable[int]) -> Labelled:
+    """1 at those places along a dimension, and 0 at the rest."""
+    return Labelled(1.0 * np.isin(np.arange(axis.size), list(places)), {dim: axis})
+
+
 def added_up(parts: Iterable[Labelled]) -> Labelled:
     """The sum of counts of people or events, by the dimensions that all of them have."""
     first, *others = parts
