@@ -47,7 +47,8 @@ def cannot_predict(model: Model, stratum: Stratum) -> str | None:
 
 def simulate(model: Model, values: Values, strata: Sequence[Stratum]) -> Simulation:
     """Each stratum's measure, from one `run` of one draw."""
-    return measured_by(partial(model.run, model.own(values)), model.about.counts, strata, model.given.adults)
+    run, about = partial(model.run, model.own(values)), model.about
+    return measured_by(run, about.counts, strata, model.given.adults, about.may_be_negative)
 
 
 def by_draw(model: Model, values: Values) -> dict[str, np.ndarray]:

@@ -21,13 +21,14 @@ def measured_by(
     counts: Collection[str],
     strata: Sequence[Stratum],
     adults: tuple[float, float] | None,
+    unscaled: Collection[str] = (),
 ) -> Simulation:
     """The measure of each stratum, worked out from the counts that `run` gives.
 
     `run` is called once, for just those of its `counts` that `strata` need. `adults` is a date and the number of adults
-    then, to which counts are scaled.
+    then, to which counts are scaled, but for the `unscaled` ones, which are not of people or events.
     """
-    is_count = np.array([measures.is_count(stratum.measure) for stratum in strata])
+    is_count = np.array([measures.is_count(x.measure) and x.measure not in unscaled for x in strata])
     if adults and is_count.any():
         found, possible = measured_by(run, counts, [*strata, Stratum("both", 15, None, adults[0], "population")], None)
         return Simulation(found[:-1] * jnp.where(is_count, adults[1] / found[-1], 1.0), possible)

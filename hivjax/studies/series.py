@@ -109,8 +109,7 @@ def every_series(model: Adapter) -> dict[str, Series]:
             found[name] = measured(words, catalogue.ratios[name])
         else:
             count = catalogue.counts.get(name, Count({name: as_labelled(1.0)}))
-            # Estimates scale every count. A compartment that may be negative holds no people, and has no estimates.
-            is_people = name in catalogue.counts or name.removesuffix(HIDDEN) not in model.about.may_be_negative
+            is_people = name.removesuffix(HIDDEN) not in model.about.may_be_negative
             words = _USUAL_COUNTS.get(name, words) if name in model.priced else words
             found[name] = series(words, [count], "people" if is_people else "number")
     usual = _USUAL_MEASURES | ({"antenatal": "antenatal"} if "pregnant" in catalogue.counts else {})

@@ -121,6 +121,20 @@ def test_rows_that_cannot_be_pooled_are_left_out_with_the_reason(frame, said):
     assert said in why and count == len(frame)
 
 
+def test_a_wide_group_is_pooled_over_ages_only_with_n_and_over_sexes_without_it():
+    everyone, other = (("both", 15, 49),), pd.DataFrame([OLDER | {"age_min": 15}])
+    bands = young(prevalence=[0.1, 0.3], se=0.01).assign(age_min=[15, 25], age_max=[24, 49])
+    sexes = bands.assign(sex=["female", "male"], age_min=15, age_max=49)
+    without, with_n, by_sex = (
+        level(model(everyone), pd.concat([rows, other], ignore_index=True))
+        for rows in (bands, bands.assign(n=[300, 100]), sexes)
+    )
+    ((why, count),) = reasons(without).items()
+    assert "give each row's n, or the survey's own total" in why and count == 2
+    assert with_n.observations[0].value == pytest.approx(0.75 * 0.1 + 0.25 * 0.3)
+    assert by_sex.observations[0].value == pytest.approx(0.52 * 0.1 + 0.48 * 0.3)
+
+
 def test_south_africas_bands_are_fitted_and_held_out_and_every_row_is_accounted_for():
     rows = pd.read_csv(DATA / "south-africa-by-age" / "prevalence.csv").query("source == 'survey'")
     study = level(model(SEXED), rows, until=2005)

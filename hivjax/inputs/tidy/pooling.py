@@ -17,9 +17,10 @@ from hivjax.surveillance import ANTENATAL, OLDEST, Group, Stratum, add_up_to, pe
 
 COUNTED_BY_OTHERS = "other rows, by sex or by age, count the same people"
 
-# The population that weights prevalence where no numbers tested are given. Bands of equal weight put prevalence at
-# 15-49 a quarter too high in Malawi's surveys, and effective sample sizes put it a fifth too low in South Africa's,
-# which sample some groups more than others. These sizes miss by 6% and 7%.
+# Without numbers tested the weights are assumed, and must matter little. Pooled so, 15-24 and 25-49 come within about
+# a third of a standard error of the surveys' own totals, but 15-49 misses by 5 to 8%: prevalence is steepest around 25.
+_STEEPEST, _WIDEST = 25, 25  # the age that such a pool may not span, and the most years that it may have
+# The population that then weights prevalence.
 _FALL, _FALL_WHEN_OLD, _OLD = 0.03, 0.06, 50  # with each year of age; and from that age on
 _WOMEN = 0.52
 _INTERVAL_WIDTH = 3.92  # of a 95% interval, in standard errors
@@ -103,6 +104,8 @@ class Pooling(NamedTuple):
             if twin := next((x for x in parts if x is not row and _people(x) == _people(row)), None):
                 twins = row_numbers([twin.position, row.position])
                 return f"{twins} are of the same people, so the rows cannot be pooled: remove one of the two"
+        if not measures.is_count(parts[0].measure) and _needs_numbers_tested(group, parts):
+            return f"pooled into {whose} without n, they would be biased: give each row's n, or the survey's own total"
         figures = self._added(parts) if measures.is_count(parts[0].measure) else self._averaged(parts)
         if figures is None:
             return f"they cannot be pooled into {whose} without weights: give n, or errors"
@@ -179,6 +182,13 @@ def _fewest_making_up(group: Group, rows: Sequence[PrevalenceRow]) -> tuple[Prev
         return min(((row, *rest) for row, rest in ways if rest is not None), key=len, default=None)
 
     return covering(people_in(*group)) or ()
+
+
+def _needs_numbers_tested(group: Group, parts: Sequence[PrevalenceRow]) -> bool:
+    """Whether some of these shares lack n, though their ages differ too much for assumed weights to serve."""
+    youngest, oldest = group[1], OLDEST if group[2] is None else group[2]
+    is_wide = youngest < _STEEPEST <= oldest or oldest + 1 - youngest > _WIDEST
+    return is_wide and len({row.age_min for row in parts}) > 1 and any(row.n is None for row in parts)
 
 
 def _people(row: PrevalenceRow) -> frozenset[tuple[str, int]]:

@@ -351,3 +351,14 @@ def test_a_row_of_one_sex_is_of_that_sex_or_refused_where_the_groups_have_none()
     assert measured(model_of(Ungrouped), [at(2002.0, "prevalence", who=women)]) == pytest.approx(infected / 1000, 1e-4)
     assert measured(model := model_of(OnlyCompartments), [at(2002.0, "I", who=women)]) == pytest.approx(infected, 1e-4)
     assert "do not add up" in calls.cannot_predict(model, at(2002.0, "prevalence", who=women))
+
+
+def test_a_studys_population_scales_people_and_not_a_count_that_is_of_something_else():
+    class WithALogRate(InArrays):
+        may_be_negative = ["log_rate"]
+
+        def counts(self, year, people, p):
+            return super().counts(year, people, p) | {"log_rate": jnp.full(2, -3.0)}
+
+    strata = [at(2002.0, "log_rate", who=("female", 15, 49)), at(2002.0, "population")]
+    np.testing.assert_allclose(measured(model_of(WithALogRate, adults=(2001, 1e6)), strata), [-3, 1e6])
