@@ -33,7 +33,7 @@ def for_speed() -> bool:
     That pays only where `stored` is honoured, which is in a tuned program:
     otherwise the unrolled steps are fused, and repeat each other's work many times over.
     """
-    return tuned.get() and not _keep_rolled.get()
+    return tuned.value and not _keep_rolled.get()
 
 
 def per_draw(block: Block, *, tune: bool = False, unroll_gradient: bool = False) -> Callable[[PyTree], PyTree]:
@@ -108,7 +108,7 @@ def stored(arrays: PyTree) -> PyTree:
     Afterwards use only the result. XLA can compile a sum such as `x + shift(stored(x))` wrongly. The guard then
     finds that the numbers differ, and the model runs without its speed-ups.
     """
-    return jax.lax.optimization_barrier(arrays)
+    return jax.lax.optimization_barrier(arrays) if tuned.value else jax.tree.map(jnp.asarray, arrays)
 
 
 # A primitive, rather than `custom_vmap`, because it is not traced until the size of the block is known.

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hivjax.solving.blocks import per_draw
+from hivjax.solving.blocks import per_draw, stored
+from imisjax.xla.compiler import tracing
 
 
 def block(p):
@@ -40,3 +41,11 @@ def test_each_draw_and_each_output_has_its_own_gradient():
     np.testing.assert_allclose(jax.vmap(jax.grad(product, 1), (None, 0))(2.0, np.array([1.0, 3.0])), [4, 12])
     slopes = jax.jacrev(lambda a: [one_draw({"a": a, "b": 3.0})[name] for name in ("product", "root")])(6.0)
     np.testing.assert_allclose(slopes, [9, 0.25])
+
+
+def test_only_a_tuned_program_holds_barriers_whichever_is_traced_first():
+    """Some releases of XLA compile one wrongly, and only a tuned program is guarded."""
+    inner = jax.jit(lambda x: stored(x + 1) * 2)
+    for for_tuning in (True, False, True):
+        with tracing(for_tuning):
+            assert ("optimization_barrier" in jax.jit(lambda x: inner(x)).lower(np.ones(3)).as_text()) == for_tuning

@@ -3,6 +3,8 @@
 A tuned program keeps each `optimization_barrier`, and may have its solver's steps joined into kernels. That makes a
 simulation several times as fast on a CPU. It also lets XLA write over an array that is still needed, so a tuned
 program can be wrong. Only `imisjax.runtime.parallel` runs one, and always behind `imisjax.xla.guard`.
+
+A plain program holds no barrier at all, since JAX 0.11 has that fault whatever the compiler's options.
 """
 
 import contextlib
@@ -10,7 +12,6 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from imisjax.hardware.devices import Place
 from imisjax.hardware.machine import return_freed_memory
 from imisjax.xla import guard, kernels, work_count
 
-TRIED_RELEASES = ("0.10.2", "0.12.2")  # of JAX and of jaxlib, which holds XLA. `.ci/run` runs each
+TRIED_RELEASES = ("0.10.2", "0.11.2", "0.12.2")  # of JAX and of jaxlib, which holds XLA. `.ci/run` runs each
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -41,8 +42,8 @@ _LESS_CARE: Options = (("xla_backend_optimization_level", 1), ("xla_llvm_disable
 _UNOPTIMISED: Options = (("xla_backend_optimization_level", 0),)  # compiles in a quarter of the time, runs in six times
 _ASKS = "asks_for_tuning"  # the name by which such a function is known in a lowered program
 
-# True while a function is traced for a tuned program, for models that can make use of that.
-tuned = ContextVar("tuned", default=False)
+# Its `value` is true while a function is traced for a tuned program. JAX keeps the two kinds of trace apart.
+tuned = jax.make_user_context(default_value=False)
 
 # A batched LAPACK call shares itself among XLA's threads and waits for them. If every thread is in such
 # a call, they wait for each other for ever. So programs that make one take turns.
@@ -96,12 +97,8 @@ def tracing(for_tuning: bool = False) -> Iterator[None]:
 
     An accelerator would otherwise multiply float32 with ten bits, and weigh a draw by a density not its own.
     """
-    token = tuned.set(for_tuning)
-    try:
-        with _TRACING, jax.default_matmul_precision("highest"):
-            yield
-    finally:
-        tuned.reset(token)
+    with _TRACING, tuned(for_tuning), jax.default_matmul_precision("highest"):
+        yield
 
 
 def work_of(function: Callable[..., PyTree], *args: PyTree) -> work_count.Work:
@@ -193,6 +190,9 @@ class Program:
 
     def _compiled(self, lowered: Any, place: Place, is_tuned: bool = False, is_joined: bool = False) -> Executable:
         quickly, large, long = self._effort
+        if not is_tuned and "optimization_barrier" in lowered.as_text():
+            with _TRACING:
+                kernels.remove_barriers(lowered.compiler_ir())
         options: dict[str, Any] = {}
         for is_wanted, more in (
             (True, _USUAL),

@@ -77,6 +77,14 @@ def join_steps(module: Any) -> int:
     return len(steps)
 
 
+def remove_barriers(module: Any) -> None:
+    """Take each `optimization_barrier` out of a lowered program, in place."""
+    for barrier in [x for x in _within(module.operation) if x.name == _BARRIER]:
+        for old, new in zip(barrier.results, barrier.operands, strict=True):
+            old.replace_all_uses_with(new)
+        barrier.erase()
+
+
 class _Idle:
     """Calls that give back their arguments, and that XLA does not look into."""
 

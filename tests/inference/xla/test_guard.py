@@ -15,7 +15,7 @@ from imisjax.xla.compiler import asking_for_tuning
 G, SD = np.linspace(0.1, 1, 16).reshape(8, 2), 0.05
 MEAN, POINTS = 0.5 / (1 + SD**2), np.linspace(-1, 1, 72)
 DISCARDED = "gave other numbers than its plain form"
-where_xla_has_the_fault = pytest.mark.skipif(jax.__version__ != "0.10.2", reason="JAX 0.12.2 compiles this sum rightly")
+where_xla_has_the_fault = pytest.mark.skipif(jax.__version__ >= "0.12", reason="JAX 0.12.2 compiles this sum rightly")
 
 
 def log_total(a):
@@ -55,6 +55,12 @@ def test_xla_really_does_miscompile_it(monkeypatch):
 def test_a_model_that_does_not_ask_is_not_tuned(plant):
     plant(lambda *_: pytest.fail("it was tuned"))
     assert_right(imisjax.sample(model_of(log_total), ess=4000))
+
+
+def test_a_plain_program_is_right_even_if_xla_keeps_every_barrier(monkeypatch):
+    """As JAX 0.11 does, whatever its options."""
+    monkeypatch.setattr(compiler, "_USUAL", compiler._USUAL + compiler._KEEP_BARRIERS)
+    assert Batched(log_total)(POINTS) == pytest.approx(plainly_right(POINTS), abs=1e-12)
 
 
 @where_xla_has_the_fault
