@@ -1,6 +1,5 @@
 """Rows of a CSV file as people save it: any common separator, title rows, stray spaces, decimal commas."""
 
-import contextlib
 import csv
 import functools
 import io
@@ -10,8 +9,9 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
-from itertools import islice
 from typing import NamedTuple, TypeVar
+
+import clevercsv
 
 from hivjax.errors import InputError, suggest
 from hivjax.inputs.reading.comments import Comments, is_error, is_figure
@@ -29,6 +29,7 @@ _GROUPED_WITH_DECIMALS = re.compile(r"([1-9]\d{0,2}(?:([ ,.'’])\d{3})+)(?!\2)[
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MILLIONS = re.compile(r"(\d{1,4}(?:[.,]\d+)?) ?(?:m|million)", re.IGNORECASE | re.ASCII)
 _SEPARATORS = ",;\t|"
+_JUDGED = 2000  # characters of a line, by which its separator is found
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 
@@ -136,17 +137,27 @@ def column_names(headings: Sequence[str]) -> list[str]:
 
 @functools.lru_cache(maxsize=2)
 def possible_headers(source: Source) -> list[Header]:
-    """The lines that may be the header: the first lines, split at each separator in turn."""
+    """The lines that may be the header: the first lines, each split at its own separator."""
     check_table_size(source.path, source.text.count("\n"), max(map(source.text.count, _SEPARATORS)))
-    start, found = source.text[:1_000_000], []
-    for separator in _SEPARATORS:
-        above: list[list[str]] = []
-        with contextlib.suppress(csv.Error):  # perhaps only with this separator; `read_table` reports it otherwise
-            for line in islice(_lines(start, separator), HEADER_WITHIN):
-                cells = [_trimmed(cell) for cell in line[:2000]]
-                found.append(Header(separator, above, cells, [key_of(cell) for cell in cells]))
-                above = [*above, cells]
+    text, found = list(io.StringIO(source.text[:1_000_000])), []
+    start = 0
+    while start < len(text) and len(found) < HEADER_WITHIN:
+        separator = _separator("".join(line[:_JUDGED] for line in text[start : start + 2]))
+        reader, lines = csv.reader(text, delimiter=separator, skipinitialspace=True), []
+        try:
+            while reader.line_num <= start:
+                lines.append([_trimmed(cell) for cell in next(reader)[:2000]])
+        except csv.Error:  # which `read_table` reports
+            break
+        found.append(Header(separator, lines[:-1], lines[-1], [key_of(cell) for cell in lines[-1]]))
+        start = reader.line_num
     return found
+
+
+def _separator(two_lines: str) -> str:
+    """The separator of a header and the line below it. In a whole file, titles and footnotes would mislead."""
+    dialect = clevercsv.Detector().detect(two_lines, delimiters=list(_SEPARATORS))
+    return (dialect and dialect.delimiter) or ","
 
 
 def rows(source: Source, required: Sequence[str]) -> list[Row]:
