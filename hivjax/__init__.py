@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax import declare, plot
-    from hivjax.analyses.budget.planning import Plan, optimise
+    from hivjax.analyses.budget.optimising import Plan, optimise
     from hivjax.analyses.comparison import Comparison, compare
     from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
     from hivjax.analyses.projection import Projection, outcome_function, project
@@ -35,7 +35,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
 
 # Imported on first use, so that `hivjax --help` does not wait for JAX.
 _HOMES = {
-    "analyses.budget.planning": ("Plan", "optimise"),
+    "analyses.budget.optimising": ("Plan", "optimise"),
     "analyses.comparison": ("Comparison", "compare"),
     "analyses.prior_sensitivity": ("Sensitivity", "sensitivity"),
     "analyses.projection": ("Projection", "outcome_function", "project"),

@@ -12,7 +12,7 @@ from hivjax.analyses import cost_effectiveness, doubt
 from hivjax.analyses import projection_result as projection_report
 from hivjax.analyses import sensitivity_result as sensitivity_report
 from hivjax.analyses.budget import result as budget
-from hivjax.analyses.budget.planning import Plan
+from hivjax.analyses.budget.result import Plan
 from hivjax.analyses.prior_sensitivity import Sensitivity
 from hivjax.analyses.projection import Projection
 from hivjax.calibration.checking import Check, prior_groups

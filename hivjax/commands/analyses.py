@@ -7,7 +7,7 @@ from pathlib import Path
 from hivjax import wording
 from hivjax.analyses import comparison, cost_effectiveness, projection_result, sensitivity_result
 from hivjax.analyses.budget import result as budget
-from hivjax.analyses.budget.planning import optimise
+from hivjax.analyses.budget.optimising import optimise
 from hivjax.analyses.prior_sensitivity import sensitivity
 from hivjax.analyses.projection import project
 from hivjax.commands import CONVERGED, NOT_CONVERGED, options

@@ -9,7 +9,7 @@ import pytest
 
 import hivjax
 import imisjax
-from hivjax.analyses.budget import art_bill, planning, search
+from hivjax.analyses.budget import art_bill, optimising, planning, search
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.question import Question, check_question, limits_of
@@ -220,7 +220,7 @@ def test_what_a_model_cannot_answer_is_explained(tmp_path, model, content, asked
     sized = new_programmes("coverage", "contact_reduction", top="scenario.adults = 1e6")
     (path := tmp_path / "budget.toml").write_text(content.format(sized=sized))
     with pytest.raises(hivjax.InputError, match=message):
-        check_question(Question(**asked), planning._outcomes(MODELS[model](), path, Question(**asked), 24).programmes)
+        check_question(Question(**asked), optimising._outcomes(MODELS[model](), path, Question(**asked), 24).programmes)
 
 
 @pytest.mark.slow
@@ -237,7 +237,7 @@ def test_a_bundled_model_gives_what_it_projects_with_the_right_gradient(tmp_path
     other = "[[programme]]\nname = 'other'\ncurrent = 1\n" * (len(levers) == 1)
     (path := tmp_path / "budget.toml").write_text(new_programmes(*levers, top=top) + other)
     outcomes, values = (
-        planning._outcomes(model, path, Question(), 4),
+        optimising._outcomes(model, path, Question(), 4),
         {k: x.default for k, x in model.parameters.items()},
     )
     objective = Objective(outcomes, outcomes.cases(values, None), {"infections": 1}, np.array([3]))
@@ -291,7 +291,7 @@ def test_a_scenario_that_changes_current_spending_is_noted(study, lever, key, ga
 
 def test_optimas_pmtct_says_when_it_is_the_lever(tmp_path):
     (path := tmp_path / "budget.toml").write_text(new_programmes("pmtct", "condoms_casual"))
-    assert "pmtct is read as the lever" in planning._outcomes(MODELS["optima"](), path, Question(), 4).notes[0]
+    assert "pmtct is read as the lever" in optimising._outcomes(MODELS["optima"](), path, Question(), 4).notes[0]
 
 
 @pytest.mark.slow

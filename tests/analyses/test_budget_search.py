@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hivjax import InputError
-from hivjax.analyses.budget import planning, search
+from hivjax.analyses.budget import optimising, planning, search
 from hivjax.analyses.budget.ballsd import ballsd
 from hivjax.analyses.budget.limits import Limits
 from hivjax.analyses.budget.objective import Objective, tail_weights
@@ -119,10 +119,10 @@ def test_a_target_out_of_reach_is_refused_with_what_can_be_reached():
 
 def test_no_copy_of_a_draw_that_was_optimised_on_judges_the_plan():
     draws = {"x": np.random.default_rng(0).integers(300, size=1000).astype(float)}
-    used, judges = planning.split(draws, 200)
+    used, judges = optimising.split(draws, 200)
     assert len(used["x"]) == 200 and len(judges["x"]) >= 50 and not set(used["x"]) & set(judges["x"])
     with pytest.raises(InputError, match="Lower --draws"):
-        planning.split(draws, 990)
+        optimising.split(draws, 990)
 
 
 @pytest.mark.parametrize(
@@ -148,4 +148,4 @@ def test_no_copy_of_a_draw_that_was_optimised_on_judges_the_plan():
 def test_a_wrong_file_or_question_is_explained(tmp_path, old, new, question, message):
     (path := tmp_path / "programmes.toml").write_text(BUNDLED_PROGRAMMES.read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
-        planning.optimise(None, path, **question)
+        optimising.optimise(None, path, **question)

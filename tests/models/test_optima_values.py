@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hivjax
-from hivjax.analyses.budget import planning, search
+from hivjax.analyses.budget import optimising, planning, search
 from hivjax.analyses.budget.objective import Objective
 from hivjax.analyses.budget.question import Question, limits_of
 from hivjax.analyses.budget.result import verdict, write_plan
@@ -80,7 +80,7 @@ def test_the_plan_against_infections_solves_problem_a_and_says_that_it_is_an_ill
 
 
 def test_the_default_plan_does_no_harm_and_each_row_of_its_table_adds_up(outcomes, monkeypatch):
-    monkeypatch.setattr(planning, "_outcomes", lambda *_: outcomes)  # whose programs are compiled already
+    monkeypatch.setattr(optimising, "_outcomes", lambda *_: outcomes)  # whose programs are compiled already
     summary = hivjax.optimise().summary
     assert summary["question"]["objective"]["qalys"] == 1 and summary["equal_marginal_returns"]
     assert min(summary[gain]["mean"] for gain in ("infections_averted", "deaths_averted", "qalys_gained")) > 0

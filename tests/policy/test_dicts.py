@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hivjax
-from hivjax.analyses.budget import planning
+from hivjax.analyses.budget import optimising, planning
 from hivjax.analyses.budget.question import Question
 from hivjax.inputs.reading import dicts, text
 from hivjax.models.optima.programmes import BUNDLED_PROGRAMMES
@@ -25,7 +25,7 @@ PROGRAMMES = {
 
 
 def outcomes_of(programmes):
-    return planning._outcomes(clinic.model(), programmes, Question(), 4)
+    return optimising._outcomes(clinic.model(), programmes, Question(), 4)
 
 
 def test_a_plan_stores_a_dict_as_a_file_that_gives_the_same_programmes(tmp_path):
