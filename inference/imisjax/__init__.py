@@ -10,10 +10,12 @@ with warnings.catch_warnings():
     )  # of NumPyro's progress bar in a notebook, which is not used
     from numpyro import distributions as _  # noqa: F401
 
-from imisjax.api import ConvergenceWarning, cross_check, sample
+from imisjax.api import cross_check, sample
 from imisjax.importance.classic import Classic
+from imisjax.joining.api import Joined, join
+from imisjax.joining.part import Part
 from imisjax.model.target import Coordinates, ModelError
-from imisjax.outputs import summary
+from imisjax.outputs import ConvergenceWarning, summary
 from imisjax.runtime.progress import Progress
 from imisjax.runtime.storage import StorageError
 from imisjax.sensitivity.analyses import contraction, power_scaling, reweight
@@ -24,11 +26,14 @@ __all__ = [
     "CompilerWarning",
     "ConvergenceWarning",
     "Coordinates",
+    "Joined",
     "ModelError",
+    "Part",
     "Progress",
     "StorageError",
     "contraction",
     "cross_check",
+    "join",
     "power_scaling",
     "reweight",
     "sample",

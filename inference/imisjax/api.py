@@ -28,22 +28,16 @@ from imisjax.model import faults
 from imisjax.model.evaluate import Batch, Evaluator
 from imisjax.model.target import Coordinates, ModelError, Target, storable
 from imisjax.options import Options
-from imisjax.outputs import Summary
+from imisjax.outputs import FEWEST_DRAWS, MOST_DRAWS, ConvergenceWarning, Summary
 from imisjax.runtime.checkpoint import Checkpoints
 from imisjax.runtime.progress import Listener, Progress, silent, steady
 from imisjax.runtime.storage import claimed
 from imisjax.xla import guard
 
-_NO_GRADIENT = "the model has no gradient, as when it holds a while_loop or a callback, so NUTS cannot run"
 _STATES = ("inputs", "search-*", "final", "nuts", "classic-*")  # the states that we save in a checkpoint's folder
 _MORE_TIME, _RESCALE = "Raise that budget.", "Narrow any prior that is many thousand times wider than its posterior."
 _CONFIRMED = 24  # the number of reported draws that a plainly compiled model evaluates again
 _COMPARED, _SAME_LIKELIHOOD = 72, 1e-5  # draws of a stored result; and how nearly their likelihoods must recur
-_FEWEST_DRAWS, _MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
-
-
-class ConvergenceWarning(UserWarning):
-    """A warning that the result is not to be trusted; its verdict says why."""
 
 
 def sample(
@@ -270,7 +264,7 @@ class _Job:
             return self._finished(data, figures | {"problems": problems, "advice": advised})
 
         if not evaluate.is_late and not evaluate.target.is_differentiable:
-            return unchecked(_NO_GRADIENT, 'Use sampler="imis", with more than one seed.')
+            return unchecked(checker.NO_GRADIENT, 'Use sampler="imis", with more than one seed.')
         try:
             checked = check.run(weighted, with_leads)
         except OutOfTime:
@@ -279,7 +273,8 @@ class _Job:
             return unchecked(verdict.breakdown("NUTS", error), "Fit again with another seed.")
         if checked.sample is not weighted:
             data, figures = self._of_imis(checked.sample)
-        for key, found in zip(("problems", "advice", "warnings"), checker.findings(evaluate, checked), strict=True):
+        findings = checker.findings(chain_values(evaluate, checked.chains)[0], checked)
+        for key, found in zip(("problems", "advice", "warnings"), findings, strict=True):
             figures[key] = [*figures[key], *([] if key == "advice" and checked.sample.problems else found)]
         figures |= {"cross_check": outputs.check_figures(checked)}
         figures["success"] = "IMIS converged, and NUTS, a second sampler, agrees with it."
@@ -299,7 +294,7 @@ class _Job:
             size = (
                 options.classic.resample_size
                 if options.classic
-                else int(np.clip(options.ess, _FEWEST_DRAWS, _MOST_DRAWS))
+                else int(np.clip(options.ess, FEWEST_DRAWS, MOST_DRAWS))
             )
             position = position[weights.resample_in_runs(self._rng(0), weights.smoothed(weighted.log_weights)[0], size)]
         figures["problems"] += self._faults_at(position)
@@ -324,7 +319,7 @@ class _Job:
         """
         assert chains.position is not None
         return self._from_draws(
-            self._rng(0).permutation(chains.position[chain_values(self.evaluate, chains)[1]])[:_MOST_DRAWS]
+            self._rng(0).permutation(chains.position[chain_values(self.evaluate, chains)[1]])[:MOST_DRAWS]
         )
 
     def _with_chains(self, data: xr.DataTree, figures: Summary, chains: Chains, mixing: Mixing) -> xr.DataTree:
@@ -342,7 +337,7 @@ class _Job:
 
     def nuts_alone(self) -> xr.DataTree:
         if not self.evaluate.target.is_differentiable:
-            raise ModelError(f'sampler="nuts-alone" was asked for, but {_NO_GRADIENT}. Use sampler="imis".')
+            raise ModelError(f'sampler="nuts-alone" was asked for, but {checker.NO_GRADIENT}. Use sampler="imis".')
         prior, nothing = self._prior(8000)
         if nothing is not None:
             return nothing
@@ -361,7 +356,7 @@ class _Job:
         prior, nothing = self._prior(20_000)
         if nothing is not None:
             return nothing
-        found = approximate(self.evaluate, prior, _FEWEST_DRAWS, self._rng(4), self.listener)
+        found = approximate(self.evaluate, prior, FEWEST_DRAWS, self._rng(4), self.listener)
         problems = [
             *([self.budget.out_of_time] if self.evaluate.is_late else []),
             *found.problems,

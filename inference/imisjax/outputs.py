@@ -2,13 +2,14 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import arviz_base
 import numpy as np
 import xarray as xr
 
+from imisjax.importance.search import Step
 from imisjax.importance.weighted_sample import Sample
 from imisjax.mcmc.checker import Check
 from imisjax.mcmc.mixing import Mixing
@@ -19,7 +20,12 @@ from imisjax.old_arviz import readable
 
 Summary = dict[str, Any]
 
+FEWEST_DRAWS, MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
 _PRIOR_DRAWS = 4000
+
+
+class ConvergenceWarning(UserWarning):
+    """A warning that the result is not to be trusted; its verdict says why."""
 
 
 def summary(data: xr.DataTree) -> Summary:
@@ -80,11 +86,24 @@ def from_draws(evaluate: Evaluator, position: np.ndarray, rng: np.random.Generat
             "sample_stats": stats,
         }
         groups |= {group: {name: x[copies] for name, x in draws.items()} for group, draws in described.items()}
-    data = xr.DataTree.from_dict(
-        {group: _dataset({n: x[None] for n, x in draws.items()}) for group, draws in groups.items()}
+    chained = {group: {name: x[None] for name, x in draws.items()} for group, draws in groups.items()}
+    return as_tree(chained | {"observed_data": target.observed})
+
+
+def as_tree(groups: Mapping[str, Draws]) -> xr.DataTree:
+    """ArviZ data from arrays by chain and draw; but those of `observed_data` have neither."""
+    return xr.DataTree.from_dict(
+        {group: _dataset(x, ()) if group == "observed_data" else _dataset(x) for group, x in groups.items()}
     )
-    data["observed_data"] = _dataset(target.observed, sample_dims=())
-    return data
+
+
+def put_priors(data: xr.DataTree, evaluate: Evaluator, values: Draws, rng: np.random.Generator) -> None:
+    """Replace the groups that describe the prior by those of this model, whose sites have those `values`."""
+    log_priors = evaluate.described(values).site_log_priors
+    data["prior"] = _dataset({name: x[None] for name, x in evaluate.prior_values(rng, _PRIOR_DRAWS).items()})
+    data["log_prior"] = _dataset({name: x[None] for name, x in log_priors.items()})
+    log_prior = sum(x.reshape(len(x), -1).sum(axis=1) for x in log_priors.values())
+    data["sample_stats"]["lp"] = data["sample_stats"]["total_log_likelihood"] + log_prior
 
 
 def _dataset(arrays: Draws, sample_dims: tuple[str, ...] = ("chain", "draw")) -> xr.Dataset:
@@ -96,9 +115,13 @@ def history(sample: Sample) -> xr.Dataset:
 
     Replicates 1 and 2 are the searches, 3 is the leads followed, and 0 the final draws.
     """
+    return history_of(sample.histories)
+
+
+def history_of(histories: Mapping[int, Sequence[Step]]) -> xr.Dataset:
     rows = [
         {"replicate": number, **step._asdict(), **step.diagnostics._asdict()}
-        for number, steps in sample.histories.items()
+        for number, steps in histories.items()
         for step in steps
     ]
     return xr.Dataset({name: ("step", [row[name] for row in rows]) for name in rows[0] if name != "diagnostics"})

@@ -67,8 +67,8 @@ def test_slips_in_a_call_are_named():
 
 @pytest.mark.parametrize("options", [{"sampler": "map"}, {"classic": imisjax.Classic()}])
 def test_a_large_batch_is_cut_short_when_the_time_is_up(monkeypatch, options):
-    counted, terms = [], evaluate.Evaluator._terms
-    monkeypatch.setattr(evaluate.Evaluator, "_terms", lambda *x: counted.append(len(x[1])) or terms(*x))
+    counted, terms = [], evaluate.Evaluator.terms
+    monkeypatch.setattr(evaluate.Evaluator, "terms", lambda *x: counted.append(len(x[1])) or terms(*x))
     with pytest.warns(imisjax.ConvergenceWarning, match="seconds ran out"):
         imisjax.sample(problems.ridge().model, max_seconds=1e-3, **options)
     assert sum(counted) < 10_000
@@ -146,11 +146,11 @@ def test_a_simulation_of_a_few_dozen_parameters_needs_no_gradient(steps, dimensi
 )
 def test_no_stage_goes_on_once_the_time_is_up(monkeypatch, sampler, late_from):
     """The clock jumps when that stage begins. What follows may cost only a last small sample."""
-    jump, after, terms = [0.0], [], evaluate.Evaluator._terms
+    jump, after, terms = [0.0], [], evaluate.Evaluator.terms
     for module in (evaluate, imis, run_state):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + jump[0]))
     monkeypatch.setattr(imis, "workers", lambda: 1)
-    monkeypatch.setattr(evaluate.Evaluator, "_terms", lambda *x: after.extend([1] * bool(jump[0])) or terms(*x))
+    monkeypatch.setattr(evaluate.Evaluator, "terms", lambda *x: after.extend([1] * bool(jump[0])) or terms(*x))
 
     def listener(news):
         jump[0] = 2000.0 if late_from in news.doing else jump[0]

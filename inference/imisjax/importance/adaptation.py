@@ -210,14 +210,28 @@ def _trained(
     batch_size: int,
     rng: np.random.Generator,
 ) -> flow.Flow:
-    capacity = WINDOW * batch_size
-    rows = np.resize(np.argsort(-weights)[:capacity], capacity)  # one shape, so that it is compiled once
-    weights = np.where(np.arange(capacity) < len(weights), weights[rows], 0.0)
-    points, weights, log_target = points[rows], weights / weights.sum(), log_target[rows]
     if start is None:
         # Whitened in order of looseness, so that a tight coordinate becomes a residual on the loose ones.
         order = np.argsort(-np.sqrt(weights @ (points - weights @ points) ** 2) / prior_spread)
         start = flow.initial(rng, weights @ points, mixture.whitening(points[:, order], weights)[1][np.argsort(order)])
+    return trained(start, points, weights, log_target, steps, sharpening, batch_size, rng)
+
+
+def trained(
+    start: flow.Flow,
+    points: np.ndarray,
+    weights: np.ndarray,
+    log_target: np.ndarray,
+    steps: int,
+    sharpening: bool,
+    batch_size: int,
+    rng: np.random.Generator,
+) -> flow.Flow:
+    """A flow after so many more steps of training on weighted points."""
+    capacity = WINDOW * batch_size
+    rows = np.resize(np.argsort(-weights)[:capacity], capacity)  # one shape, so that it is compiled once
+    weights = np.where(np.arange(capacity) < len(weights), weights[rows], 0.0)
+    points, weights, log_target = points[rows], weights / weights.sum(), log_target[rows]
     minibatches = np.resize(
         resample(rng, weights, steps * flow.MINIBATCH).astype("int32"), (_MOST_TRAINING, flow.MINIBATCH)
     )

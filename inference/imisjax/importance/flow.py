@@ -3,6 +3,9 @@
 Each layer turns the points by a learned linear map, and then shifts and scales half of their coordinates
 by a small network of the other half (Dinh et al. 2017).
 
+A flow may be *given* its first coordinates. Those pass through unchanged, and every network reads them, so its density
+is that of the others, conditional on them.
+
 Arrays inside have the points on their last axis. The flow works on whitened points, so float32 is
 enough; it is evaluated in whatever precision its weights have.
 """
@@ -48,22 +51,25 @@ class Flow(NamedTuple):
     log_volume: Float[Any, ""]  # the log determinant of all the linear maps, from points to the base
 
 
-def initial(rng: np.random.Generator, centre: np.ndarray, scale: np.ndarray) -> Flow:
-    """A flow that begins as one Student-t distribution."""
-    dimension, kept = len(centre), (len(centre) + 1) // 2
+def initial(rng: np.random.Generator, centre: np.ndarray, scale: np.ndarray, given: int = 0) -> Flow:
+    """A flow that begins as one Student-t distribution. If it is `given` coordinates, `scale` is lower triangular."""
+    dimension = len(centre) - given
+    kept = (dimension + 1) // 2
 
     def random(*shape: int) -> np.ndarray:
         return rng.normal(size=(_LAYERS, *shape)) / np.sqrt(shape[-1])
 
     moved = 2 * (dimension - kept)
-    hidden = random(_WIDTH, kept), 0.2 * random(_WIDTH, 1), 1.4 * random(_WIDTH, _WIDTH), 0.2 * random(_WIDTH, 1)
+    first = random(_WIDTH, given + kept), 0.2 * random(_WIDTH, 1)
+    hidden = *first, 1.4 * random(_WIDTH, _WIDTH), 0.2 * random(_WIDTH, 1)
     layers = Layers(0 * random(dimension, dimension), *hidden, 0 * random(moved, _WIDTH), 0 * random(moved, 1))
     return with_layers(centre, scale, Layers(*(x.astype("float32") for x in layers)))
 
 
 def with_layers(centre: np.ndarray, scale: np.ndarray, layers: Layers) -> Flow:
     mixing = np.asarray(layers.mixing, float)
-    log_volume = np.einsum("lii->", mixing) - np.linalg.slogdet(scale)[1]
+    own = slice(len(centre) - mixing.shape[1], None)
+    log_volume = np.einsum("lii->", mixing) - np.linalg.slogdet(scale[own, own])[1]
     unmixing = np.linalg.inv(_linear_maps(mixing, np)).astype(layers.mixing.dtype)
     return Flow(centre, scale, np.linalg.inv(scale), layers, unmixing, np.float64(log_volume))
 
@@ -81,11 +87,16 @@ def _linear_maps(mixing: Any, xp: Any = jnp) -> Float[Any, "layer dimension dime
     ]  # reversing the coordinates makes each layer move the half that the last one kept
 
 
-def _shift_and_log_scale(layer: Layers, kept: Array) -> tuple[Array, Array]:
+def _apart(layers: Layers, points: Columns) -> list[Columns]:
+    """The coordinates that are given, and the flow's own."""
+    return jnp.split(points, [len(points) - layers.mixing.shape[1]])
+
+
+def _shift_and_log_scale(layer: Layers, given: Array, kept: Array) -> tuple[Array, Array]:
     def bent(x: Array) -> Array:
         return x * (0.5 + 0.5 * x * jax.lax.rsqrt(1 + x**2))  # smooth, and cheaper than SiLU
 
-    hidden = bent(layer.first @ kept + layer.first_bias)
+    hidden = bent(layer.first @ jnp.concatenate([given, kept]) + layer.first_bias)
     hidden += bent(layer.second @ hidden + layer.second_bias)
     shift, log_scale = jnp.split(layer.last @ hidden + layer.last_bias, 2)
     return shift, log_scale * jax.lax.rsqrt(1 + log_scale**2 / 9)  # within ±3
@@ -96,12 +107,12 @@ def _to_base(layers: Layers, white: Columns, unroll: bool = False) -> tuple[Colu
 
     def couple(points: Columns, layer: Layers) -> tuple[Columns, Array]:
         kept, moved = jnp.split(layer.mixing @ points, [(len(points) + 1) // 2])
-        shift, log_scale = _shift_and_log_scale(layer, kept)
+        shift, log_scale = _shift_and_log_scale(layer, given, kept)
         return jnp.concatenate([kept, (moved - shift) * jnp.exp(-log_scale)]), log_scale.sum(axis=0)
 
-    layers = layers._replace(mixing=_linear_maps(layers.mixing))
-    base, log_scales = jax.lax.scan(couple, white, layers, unroll=unroll)
-    return base, -log_scales.sum(axis=0)
+    (given, own), layers = _apart(layers, white), layers._replace(mixing=_linear_maps(layers.mixing))
+    base, log_scales = jax.lax.scan(couple, own, layers, unroll=unroll)
+    return jnp.concatenate([given, base]), -log_scales.sum(axis=0)
 
 
 def to_base(points: Points, flow: Flow) -> tuple[Points, Float[Array, " point"]]:
@@ -116,12 +127,13 @@ def from_base(base: Points, flow: Flow) -> tuple[Points, Float[Array, " point"]]
 
     def uncouple(points: Columns, layer: Layers) -> tuple[Columns, Array]:
         kept, moved = jnp.split(points, [(len(points) + 1) // 2])
-        shift, log_scale = _shift_and_log_scale(layer, kept)
+        shift, log_scale = _shift_and_log_scale(layer, given, kept)
         return layer.mixing @ jnp.concatenate([kept, moved * jnp.exp(log_scale) + shift]), log_scale.sum(axis=0)
 
     layers = flow.layers._replace(mixing=flow.unmixing)
-    white, log_scales = jax.lax.scan(uncouple, base.T.astype(flow.unmixing.dtype), layers, reverse=True)
-    return flow.centre + (flow.scale @ white).T, flow.log_volume - log_scales.sum(axis=0)
+    given, own = _apart(layers, base.T.astype(flow.unmixing.dtype))
+    white, log_scales = jax.lax.scan(uncouple, own, layers, reverse=True)
+    return flow.centre + (flow.scale @ jnp.concatenate([given, white])).T, flow.log_volume - log_scales.sum(axis=0)
 
 
 def train(
@@ -141,13 +153,14 @@ def train(
     too thin it draws nothing to learn from, and so stays thin.
     """
     weights, rebuild = ravel_pytree(layers)
-    dimension = white.shape[1]
+    dimension = layers.mixing.shape[1]
 
     def loss(weights: Array, rows: Array) -> Array:
         layers = rebuild(weights)
         base, log_jacobian = _to_base(layers, white[rows].T, unroll=True)
         log_volume = (layers.mixing * np.eye(dimension, dtype="float32")).sum()
-        log_flow = log_student((base**2).sum(axis=0), freedom(dimension), dimension, jnp) + log_jacobian + log_volume
+        distances = (base[-dimension:] ** 2).sum(axis=0)
+        log_flow = log_student(distances, freedom(dimension), dimension, jnp) + log_jacobian + log_volume
         misfit = log_target[rows] - log_flow
         misfit -= misfit.mean()
         penalty = jnp.where(misfit > 0, caution.astype(misfit.dtype), 0.7) * optax.huber_loss(misfit, delta=0.8)

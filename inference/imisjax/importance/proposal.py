@@ -16,7 +16,7 @@ from imisjax.runtime.parallel import Blocked
 
 Points = Float[np.ndarray, "point dimension"]
 
-_FLOW_SHARE = 0.93
+FLOW_SHARE = 0.93
 # Some of the flow's draws come from a widened base. That cuts the rare huge weight from its tails many times over.
 _WIDTH_SHARES = np.array([0.8, 0.2])
 _IN_CACHE = 400_000  # numbers
@@ -28,28 +28,21 @@ class Proposal(NamedTuple):
     flow: Flow | None = None
 
     def sample(self, rng: np.random.Generator, size: int) -> Points:
-        learned = 0 if self.flow is None else rng.binomial(size, _FLOW_SHARE)
+        learned = 0 if self.flow is None else rng.binomial(size, FLOW_SHARE)
         points = mixture.sample(self.mixture, rng, size - learned)
         if not learned:
             return points
-        dimension = points.shape[1]
-        base = mixture.standard_student(rng, learned, dimension, flow.freedom(dimension))
-        base *= rng.choice(_widths(dimension), (learned, 1), p=_WIDTH_SHARES)
+        base = flow_base(rng, learned, points.shape[1])
         return np.concatenate([points, on_device(flow.from_base)(base, self.flow)[0]])
 
     def log_density(self, points: Points) -> Float[np.ndarray, " point"]:
         if not len(points):
             return np.empty(0)
-        weigher = mixture.weigher(self.mixture)
-        if devices.has_accelerator() and len(points) > _MOST_FOR_NUMPY:
-            density = on_device(mixture_log_density)(points, weigher)
-        else:
-            parts = np.array_split(points, -(-len(points) * len(weigher.whiten) // _IN_CACHE))
-            density = np.concatenate([mixture.log_density(weigher, part) for part in parts])
+        density = mixture_density(self.mixture, points)
         if self.flow is None:
             return density
         learned = on_device(flow_log_density)(points, self.flow)
-        return np.logaddexp(np.log(_FLOW_SHARE) + learned, np.log1p(-_FLOW_SHARE) + density)
+        return np.logaddexp(np.log(FLOW_SHARE) + learned, np.log1p(-FLOW_SHARE) + density)
 
 
 class Pooled(NamedTuple):
@@ -66,6 +59,21 @@ class Pooled(NamedTuple):
         return np.logaddexp.reduce([q.log_density(points) for q in self.parts] + np.log(self.shares)[:, None])
 
 
+def mixture_density(components: Mixture, points: Points) -> Float[np.ndarray, " point"]:
+    """The log density of a mixture, at any number of points."""
+    weigher = mixture.weigher(components)
+    if devices.has_accelerator() and len(points) > _MOST_FOR_NUMPY:
+        return on_device(mixture_log_density)(points, weigher)
+    parts = np.array_split(points, -(-len(points) * len(weigher.whiten) // _IN_CACHE))
+    return np.concatenate([mixture.log_density(weigher, part) for part in parts])
+
+
+def flow_base(rng: np.random.Generator, size: int, dimension: int) -> Points:
+    """Draws from the base of a flow."""
+    base = mixture.standard_student(rng, size, dimension, flow.freedom(dimension))
+    return base * rng.choice(_widths(dimension), (size, 1), p=_WIDTH_SHARES)
+
+
 def _widths(dimension: int) -> np.ndarray:
     return np.array([1.0, 1 + min(0.5, 1.65 / np.sqrt(dimension))])
 
@@ -75,9 +83,9 @@ def mixture_log_density(points: Any, weigher: mixture.Weigher) -> Any:
 
 
 def flow_log_density(points: Any, learned: Flow) -> Any:
-    (base, log_jacobian), dimension = flow.to_base(points, learned), points.shape[1]
-    widths = _widths(dimension)[:, None]
-    copies = mixture.log_student((base**2).sum(axis=1) / widths**2, flow.freedom(dimension), dimension, jnp)
+    (base, log_jacobian), dimension = flow.to_base(points, learned), learned.unmixing.shape[1]
+    widths, distances = _widths(dimension)[:, None], (base[:, -dimension:] ** 2).sum(axis=1)
+    copies = mixture.log_student(distances / widths**2, flow.freedom(dimension), dimension, jnp)
     density = jnp.logaddexp(*(copies + np.log(_WIDTH_SHARES)[:, None] - dimension * np.log(widths))) + log_jacobian
     return jnp.where(jnp.isnan(density), -jnp.inf, density)  # float32 overflows far out in the tails
 

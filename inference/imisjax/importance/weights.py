@@ -97,6 +97,16 @@ def resample_in_runs(
     return np.repeat(chosen[order], copies[order])
 
 
+def independence_steps(rng: np.random.Generator, log_weights: LogWeights, chains: int) -> Int[np.ndarray, " chain"]:
+    """Where each chain ends after Metropolis steps. The first `chains` weights are theirs, and the rest are offers."""
+    chosen = np.arange(chains)
+    for offered in np.arange(chains, len(log_weights)).reshape(-1, chains):
+        with np.errstate(invalid="ignore"):
+            is_taken = -rng.exponential(size=chains) < log_weights[offered] - log_weights[chosen]
+        chosen = np.where(is_taken, offered, chosen)
+    return chosen
+
+
 def mean_and_error(values: Float[np.ndarray, "draw ..."], weights: Float[np.ndarray, " draw"]) -> tuple:
     """A weighted mean, and its Monte Carlo standard error."""
     mean = np.tensordot(weights, values, 1)

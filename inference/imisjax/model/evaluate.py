@@ -122,7 +122,7 @@ class Evaluator:
 
         With a `prior_power` of 0 it is the likelihood alone.
         """
-        log_prior, overshoot, log_likelihood, _ = self._terms(position, _reach(softness))
+        log_prior, overshoot, log_likelihood, _ = self.terms(position, softness)
         with np.errstate(invalid="ignore"):
             found = softened(prior_power * log_prior, overshoot, softness or 1.0) + log_likelihood
         return np.where(np.isfinite(found), found, -np.inf)
@@ -160,7 +160,7 @@ class Evaluator:
 
         Without `softness`, the draws beyond the prior's bounds are dropped unevaluated.
         """
-        log_prior, overshoot, log_likelihood, evaluations = self._terms(position, _reach(softness))
+        log_prior, overshoot, log_likelihood, evaluations = self.terms(position, softness)
         live = np.isfinite(log_likelihood)
         failures = int((~live & (log_likelihood != -np.inf)).sum())
         drawn = len(position)
@@ -177,9 +177,10 @@ class Evaluator:
             parts.append(self(position[done : done + _BETWEEN_LOOKS]))
         return joined(parts)
 
-    def _terms(self, position: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    def terms(self, position: np.ndarray, softness: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        """Each draw's log prior, overshoot and log-likelihood; and the number of likelihoods that were needed."""
         values, log_prior, overshoot, _ = self.prior_terms(position)
-        wanted = np.isfinite(position).all(axis=1) & np.isfinite(log_prior) & (overshoot <= reach)
+        wanted = np.isfinite(position).all(axis=1) & np.isfinite(log_prior) & (overshoot <= _reach(softness))
         log_likelihood = np.full(len(position), -np.inf)
         if wanted.any():
             log_likelihood[wanted] = self.log_likelihood(rows_of(values, wanted))

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -115,7 +115,7 @@ class Target:
 
         One program serves for all of these, since an easy fit's time goes mostly to compiling.
         """
-        priors = self._priors_at(values)
+        priors = self.priors_at(values)
         return Described(
             self._position(values, priors),
             *_log_priors(values, priors),
@@ -127,7 +127,7 @@ class Target:
 
         It is the same as in `described`, which takes five times as long to compile.
         """
-        return _log_priors(values, self._priors_at(values))[1]
+        return _log_priors(values, self.priors_at(values))[1]
 
     def _position(self, values: Values, priors: dict[str, Any]) -> Position:
         parts = [self.coordinates.forward(values)] if self.coordinates else []
@@ -202,7 +202,12 @@ class Target:
             return False
         return True
 
-    def _priors_at(self, values: Values) -> dict[str, Any]:
+    def places(self, sites: Iterable[str]) -> np.ndarray:
+        """Where the coordinates of these sites lie in a position."""
+        return np.array([at for name in sites for at in range(self.dimension)[self._slices[name]]], int)
+
+    def priors_at(self, values: Values) -> dict[str, Any]:
+        """Each latent site's prior, given one draw of them all."""
         return self._walk(lambda name, prior: values[name], {name: values[name] for name in self.scanned})[1]
 
     def _walk(self, choose: Callable[[str, Any], Array], scanned: Values) -> tuple[Values, dict[str, Any]]:

@@ -50,13 +50,16 @@ class _Job:
 _job: ContextVar[_Job | None] = ContextVar("job", default=None)
 
 
-def guarded(work: Callable[[], Outcome], discard: Callable[[], object] = lambda: None) -> Outcome:
+def guarded(
+    work: Callable[[], Outcome], discard: Callable[[], object] = lambda: None, plainly: bool = False
+) -> Outcome:
     """The outcome of `work()`.
 
     If a program that it relied on proves wrong, `discard()` is called, and then `work()` again with plain programs.
+    With `plainly`, it has only those from the start.
     """
     outer = _job.get() or _Job([])
-    with contextlib.suppress(Miscompiled), _doing(_Job(outer.notes, outer.plainly)):
+    with contextlib.suppress(Miscompiled), _doing(_Job(outer.notes, plainly or outer.plainly)):
         return work()
     discard()
     with _doing(_Job(outer.notes, plainly=True)):
@@ -83,6 +86,11 @@ def _doing(job: _Job) -> Iterator[None]:
         yield
     finally:
         _job.reset(token)
+
+
+def is_plain() -> bool:
+    """Whether the present job has given up its tuned programs."""
+    return bool((job := _job.get()) and job.plainly)
 
 
 def notes() -> list[str]:

@@ -72,7 +72,7 @@ def test_a_missed_lobe_is_a_disagreement(monkeypatch):
 
 def test_chains_that_settle_where_imis_is_thin_mend_it(monkeypatch):
     """IMIS is kept from a fifth of the mass until NUTS begins, and the neck to it is wide enough for chains."""
-    known, log_target, finish = problems.modes(0.8, 1.0, 0.5, 1), Evaluator._terms, imis.Run.finish
+    known, log_target, finish = problems.modes(0.8, 1.0, 0.5, 1), Evaluator.terms, imis.Run.finish
 
     def blinded(evaluate, position, *how):
         log_prior, overshoot, log_likelihood, count = log_target(evaluate, position, *how)
@@ -80,7 +80,7 @@ def test_chains_that_settle_where_imis_is_thin_mend_it(monkeypatch):
 
     def blind_run(run):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Evaluator, "_terms", blinded)
+            patch.setattr(Evaluator, "terms", blinded)
             return finish(run)
 
     monkeypatch.setattr(imis.Run, "finish", blind_run)
