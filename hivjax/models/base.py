@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,6 +47,7 @@ class About(NamedTuple):
     simulated: Mapping[str, Stratum] = {}  # the columns that `hivjax simulate` prints after the derived ones
     asks_for: Sequence[str] = ()  # sources that a PJNZ gives only on request, as it does to a [[term]] that names them
     open_ended: Mapping[str, int] = {}  # vectors that go on past the data, and the most elements that a draw may have
+    optional: Sequence[str] = ()  # parameters that a set of values may lack, since `run` can do without them
     year_end: float = 0.5  # when in each year its yearly figures count people
     published: Mapping[Stratum, float] = {}  # the nation's counts, as the program that made its inputs has them
 
@@ -98,6 +99,7 @@ class Given(NamedTuple):
     art: ArtHistory | None = None
     ranges: Ranges = {}
     refinement: int = 1  # multiplies the number of the solver's steps
+    with_priors: Collection[str] | None = None  # the names in the study's priors, which are known from the first
 
 
 class Model(ABC):

@@ -38,6 +38,11 @@ def shapes(model: Model) -> dict[str, Shape]:
     return {name: Shape.of(name, parameter.dims, model.about.dimensions) for name, parameter in known.items()}
 
 
+def required(model: Model) -> list[str]:
+    """The names of the parameters without which the model cannot be run."""
+    return [name for name in shapes(model) if name not in model.about.optional]
+
+
 def cannot_predict(model: Model, stratum: Stratum) -> str | None:
     """The reason why the model has no prediction for a stratum, or None if it has one."""
     if stratum.population and not model.about.populations:

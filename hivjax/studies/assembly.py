@@ -198,8 +198,9 @@ def _model(recipe: Recipe) -> Model:
         if key.startswith(INPUT_TABLE)
     }
     adults = (recipe.adults[0], recipe.adults[1]) if recipe.adults else None
+    with_priors = tuple(read_priors(recipe.sources["priors"]))
     model = model_class(recipe.model, recipe.sources)(
-        Given(recipe.variant, tables, adults, refinement=recipe.refinement)
+        Given(recipe.variant, tables, adults, refinement=recipe.refinement, with_priors=with_priors)
     )
     if adults and adults[0] < model.about.first_date:
         raise InputError(

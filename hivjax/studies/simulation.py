@@ -56,7 +56,7 @@ def simulation_table(
         source = text.read(parameters)
         for name, most in study.model.about.open_ended.items():
             shape_of[name] = as_long_as_given(source, shape_of[name], most)
-        values = read_parameters(source, {**own, **others}, shape_of, optional=others)
+        values = read_parameters(source, {**own, **others}, shape_of, optional=[*others, *study.model.about.optional])
     # Refined, because any parameters may be given, explosive ones too, and speed is of no concern.
     model = calls.refined(calls.prepared(study.model, ranges={name: (x.min(), x.max()) for name, x in values.items()}))
     is_settled, columns = others.keys() <= values.keys(), _columns(study)
