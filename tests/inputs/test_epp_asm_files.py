@@ -33,7 +33,7 @@ def test_the_bundled_study_is_the_examples_urban_region(tmp_path):
     assert ours.observations == stored.observations and (ours.name, ours.title) == ("Arcadia-Urban", "Arcadia: Urban")
     for name, x in stored.model.setting.figures.items():
         np.testing.assert_allclose(ours.model.setting.figures[name], x, rtol=1e-4, err_msg=name)
-    assert len(ours.priors) == 12
+    assert len(ours.priors) == 17
 
 
 def test_other_layouts_and_optional_sections(tmp_path):

@@ -14,6 +14,7 @@ from scipy import integrate
 
 import hivjax
 from hivjax.models import calls
+from hivjax.models.epp_asm.factors import FACTORS
 from hivjax.priors.sites import sample_parameters
 from hivjax.studies.simulation import simulation_table
 from hivjax.surveillance import Stratum
@@ -28,6 +29,7 @@ CASES = CASES.fillna({"region": ""}).rename(
 )
 # eppasm leaves the prior of the sites' variance unnormalised, so its log-likelihood is too high by this.
 UNNORMALISED = np.log(integrate.quad(lambda tau2: tau2**-1.58 * np.exp(-1 / (93 * tau2)), 0, 0.3)[0])
+CERTAIN = {name: x.default for name, x in FACTORS.items()}  # eppasm takes Spectrum's inputs as they are
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FILES.is_dir(), reason="the real data files are not here")]
 
 
@@ -46,7 +48,7 @@ def study_of(file, region, folder):
 
 def values_of(case, study):
     walk = np.array([case[f"walk[{knot}]"] for knot in (1, 2, 3)])
-    return {name: case[name] for name in study.priors if "[" not in name} | {"walk": walk}
+    return {name: case[name] for name in study.priors if "[" not in name and name not in CERTAIN} | {"walk": walk}
 
 
 @pytest.mark.parametrize(("file", "region"), CASES[["file", "region"]].drop_duplicates().to_numpy().tolist())
@@ -63,10 +65,9 @@ def test_series_likelihood_and_prior(file, region, tmp_path):
         theirs = cases[["surveys", "census", "sites"]].sum(axis=1) - UNNORMALISED
         np.testing.assert_allclose(found["log_likelihood"], theirs, 0, 1e-5)
         study = hivjax.load_study(path, region=region)
-        assert len(study.priors) == 12
-        ours = [
-            log_density(sample_parameters, (study.priors,), {}, values_of(x, study))[0] for _, x in cases.iterrows()
-        ]
+        priors = {name: prior for name, prior in study.priors.items() if name not in CERTAIN}
+        assert len(priors) == 12
+        ours = [log_density(sample_parameters, (priors,), {}, values_of(x, study))[0] for _, x in cases.iterrows()]
         np.testing.assert_allclose(ours, cases["log_prior"], 0, 1e-5)
 
 
@@ -108,7 +109,7 @@ def test_one_region_at_mid_year_keeps_to_spectrums_population(tmp_path):
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_posterior_of_urban_botswana(seed):
-    result = hivjax.fit(hivjax.load_study(FILES / "Botswana2018.PJNZ", region="Urban"), seed=seed)
+    result = hivjax.fit(hivjax.load_study(FILES / "Botswana2018.PJNZ", region="Urban", fix=CERTAIN), seed=seed)
     reference, trends = POSTERIOR.query("source == 'independent'").set_index("quantity"), result.data["trends"]
     means = {name.replace("[", "_").rstrip("]"): x["mean"] for name, x in result.summary["parameters"].items()}
     for name, year in itertools.product(("prevalence", "incidence"), (2000, 2010, 2017)):

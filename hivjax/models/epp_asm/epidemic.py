@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from hivjax.models.epp_asm.ages import AGES, GROUP_OF_AGE, GROUPS
 from hivjax.models.epp_asm.curve import log_seed, transmission_rates
+from hivjax.models.epp_asm.factors import Factors, factors_of
 from hivjax.models.epp_asm.people import (
     ByGroup,
     People,
@@ -49,7 +50,8 @@ def solve(p: Values, setting: Setting, last_year: int, art_goal: Array | None = 
     is_seeded = np.arange(len(dates)) == np.abs(dates - setting.seed_date - 1e-6).argmin()
     rates = stored(transmission_rates(dates, p)).reshape(-1, STEPS, *draws)
     seed, fertility_factor = jnp.exp(log_seed(p)), jnp.exp(p.get("log_fertility_factor", jnp.zeros(draws)))
-    return _years(rates, is_seeded.reshape(-1, STEPS).astype(float), seed, fertility_factor, None, setting)
+    is_seeded = is_seeded.reshape(-1, STEPS).astype(float)
+    return _years(rates, is_seeded, seed, fertility_factor, None, factors_of(p, setting), setting)
 
 
 def solve_with_infections(infections: Float[Array, "year step draw"], setting: Setting) -> Records:
@@ -58,7 +60,7 @@ def solve_with_infections(infections: Float[Array, "year step draw"], setting: S
     The infections begin in the file's second year.
     """
     none = jnp.zeros(infections.shape)
-    return _years(none, np.zeros(infections.shape[:2]), none[0, 0], 1 + none[0, 0], infections, setting)
+    return _years(none, np.zeros(infections.shape[:2]), none[0, 0], 1 + none[0, 0], infections, Factors(), setting)
 
 
 def _years(
@@ -67,6 +69,7 @@ def _years(
     seed: Float[Array, " draw"],
     fertility_factor: Float[Array, " draw"],
     infections: Float[Array, "year step draw"] | None,
+    factors: Factors,
     setting: Setting,
 ) -> Records:
     first, draws = setting.years[0], seed.shape
@@ -84,7 +87,8 @@ def _years(
     @partial(jax.checkpoint, prevent_cse=False)
     def one_year(state: tuple[People, Children | None], given: tuple) -> tuple[tuple[People, Children | None], Records]:
         year, rate, is_seeded, infections = given
-        return _year(*state, year, Drivers(rate, is_seeded[:, None] * seed, fertility_factor, infections), setting)
+        drivers = Drivers(rate, is_seeded[:, None] * seed, fertility_factor, infections, factors)
+        return _year(*state, year, drivers, setting)
 
     eras, before_art = [], int(np.clip(setting.first_art_year - first - 1, 0, len(rates)))
     for era in (slice(0, before_art), slice(before_art, len(rates))):

@@ -14,7 +14,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.term import Term
 from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
-from hivjax.models.epp_asm import curve, replay, shortfall
+from hivjax.models.epp_asm import curve, factors, replay, shortfall
 from hivjax.models.epp_asm.counts import COUNTS, counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.pjnz import ASKS_FOR, read_table
@@ -40,6 +40,7 @@ PARAMETERS = {
     "walk": Parameter("√5 times the yearly change in log r, in each five years from 2003", 0, _ANY, dims=("knot",)),
     "seed_logit": Parameter("sets the force of infection that starts the epidemic (logit scale)", 2.3, _ANY),
     "log_fertility_factor": Parameter("log of a factor on the fertility of women with HIV", 0, _ANY),
+    **factors.FACTORS,
 }
 
 
@@ -51,12 +52,11 @@ class EppAsm(Model):
         groups=[(sex, *ages) for sex in SEXES[:2] for ages in _AGES],
         inputs={"pjnz": None},
         asks_for=ASKS_FOR,
+        optional=tuple(factors.FACTORS),
         default_study="arcadia",
         highlights=("log_r_start", "seed_logit", "log_decline_rate", "midpoint_year"),
         citation="Eaton et al. (2019), AIDS 33 Suppl 3:S235",
         caveats=(
-            "demography, natural history, ART and the pattern of incidence by sex and age are Spectrum's inputs, and "
-            "are taken as certain, so the intervals leave their errors out",
             "children are left out: those with HIV who turn 15 are taken from Spectrum's own results",
             "key populations, EPP's other curves (r-spline and r-trend) and incidence assays are left out",
         ),
@@ -73,8 +73,9 @@ class EppAsm(Model):
         observed, year_end = self.given.observed, 0.5 if setting.is_mid_year else 1.0
         last_data_year = math.floor(max((row.stratum.date for row in observed), default=setting.years[-1]))
         slopes, self.policies = curve.slopes_until(last_data_year), CoveragePolicies(setting, last_data_year)
-        has_census = any(row.source == CENSUS for row in observed)
-        self.parameters = {name: x for name, x in PARAMETERS.items() if has_census or name != "log_fertility_factor"}
+        self.parameters = self._parameters_in_use()
+        fixed = [name for name, (lowest, highest) in self.given.ranges.items() if lowest == highest]
+        caveats = (factors.caveat(setting, self.parameters.keys() - fixed), *self.about.caveats)
         regional = "regions have the nation's age structure, fertility and ART eligibility, and a share of its ART"
         columns = {
             "prevalence": ("both", year_end, "prevalence"),
@@ -87,7 +88,7 @@ class EppAsm(Model):
             year_end=year_end,
             dimensions={"knot": range(1, 1 + max(slopes, 1))},
             open_ended={"walk": curve.slopes_until(LAST_YEAR)},
-            caveats=(*self.about.caveats, regional) if setting.has_targets else self.about.caveats,
+            caveats=(*caveats, regional) if setting.has_targets else caveats,
             published=_spectrums_counts(setting, year_end),
             simulated={
                 f"{name}_{year}": Stratum(sex, 15, 49, year + part, measure)
@@ -96,6 +97,15 @@ class EppAsm(Model):
                 if year > max(min(setting.seed_date, 1975), setting.years[0])
             },
         )
+
+    def _parameters_in_use(self) -> dict[str, Parameter]:
+        """The parameters that this file and these data have a use for. A factor is left out if it has no prior."""
+        is_used = {name: name in factors.in_use(self.setting) and self._has_prior(name) for name in factors.FACTORS}
+        is_used["log_fertility_factor"] = any(row.source == CENSUS for row in self.given.observed)
+        return {name: x for name, x in PARAMETERS.items() if is_used.get(name, True)}
+
+    def _has_prior(self, name: str) -> bool:
+        return self.given.with_priors is None or name in self.given.with_priors
 
     @classmethod
     def read_inputs(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, Source], list[str]]:
@@ -138,7 +148,8 @@ class EppAsm(Model):
 
         block = {name: np.moveaxis(x[:_ART_DRAWS], 0, -1) for name, x in self.own(draws).items()}
         with jax.enable_x64(True):
-            return shortfall.missed(counts, np.asarray(quick_jit(on_art)(block)).mean(axis=1))
+            reached = np.asarray(quick_jit(on_art)(block)).mean(axis=1)
+        return shortfall.missed(counts, reached, float(np.mean(block.get(factors.ART_COUNT, 1.0))))
 
     def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:
         return curve.growth_coordinates(free, fixed, self.setting.seed_date)

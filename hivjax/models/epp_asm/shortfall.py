@@ -25,9 +25,12 @@ def art_counts(setting: Setting, last_year: int) -> dict[Stratum, float]:
     }
 
 
-def missed(counts: Mapping[Stratum, float], reached: np.ndarray) -> list[str]:
-    """A message if the model misses the file's numbers on ART. `reached` is its mean number for each of `counts`."""
-    wanted = np.array(list(counts.values()))
+def missed(counts: Mapping[Stratum, float], reached: np.ndarray, factor: float = 1.0) -> list[str]:
+    """A message if the model misses the file's numbers on ART.
+
+    `reached` is its mean number for each of `counts`, and `factor` the mean by which the same draws multiply them.
+    """
+    wanted = factor * np.array(list(counts.values()))
     misses = reached / wanted - 1
     worst = int(np.abs(misses).argmax())
     if abs(misses[worst]) <= _LARGEST_MISS:
@@ -35,7 +38,9 @@ def missed(counts: Mapping[Stratum, float], reached: np.ndarray) -> list[str]:
     side, cause = "below", "Too few of its people with HIV are eligible: check the numbers and the CD4 thresholds"
     if misses[worst] > 0:
         side, cause = "above", "The numbers fall faster than people leave ART: check them, and the rate of dropout,"
+    scaled = "" if factor == 1 else f", times the fit's factor of {factor:.2f} on them"
     return [
         f"the model misses the ART target: at {list(counts)[worst].date:g} it treats {reached[worst]:,.0f} adults, "
-        f"{abs(misses[worst]):.1%} {side} the {wanted[worst]:,.0f} that the file's counts give. {cause} in Spectrum"
+        f"{abs(misses[worst]):.1%} {side} the {wanted[worst]:,.0f} that the file's counts give{scaled}. "
+        f"{cause} in Spectrum"
     ]

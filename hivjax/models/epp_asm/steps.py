@@ -9,12 +9,14 @@ from jaxtyping import Array, Float
 
 from hivjax.models.epp_asm import treatment
 from hivjax.models.epp_asm.ages import AGES, GROUP_STARTS, GROUPS, UNDER_50
+from hivjax.models.epp_asm.factors import Factors
 from hivjax.models.epp_asm.people import ByGroup, ByStage, People, at_ages, by_group, only, ratio, shifted, total
 from hivjax.models.epp_asm.setting import STEP, STEPS, Setting, Year
 from hivjax.solving.blocks import for_speed, stored
 from imisjax.toolkit import kernels
 
 _MOVING_ON = (2.0, 2.0, 0.0)  # χ: the rate of leaving each of the first two half-years on ART
+_MEN = np.array([[1.0], [0.0]])  # a mask by sex
 
 
 class Drivers(NamedTuple):
@@ -24,6 +26,7 @@ class Drivers(NamedTuple):
     seed: Float[Array, "step draw"]  # ι, in one step of one year
     fertility_factor: Float[Array, " draw"]
     infections: Float[Array, "step draw"] | None = None  # at ages 15-49. If they are given, r and ι play no part
+    factors: Factors = Factors()
 
 
 class Events(NamedTuple):
@@ -50,20 +53,20 @@ def through_the_year(
     def step(state: tuple[People, _Totals, Events], now: tuple) -> tuple[tuple[People, _Totals, Events], None]:
         (people, totals, events), (to_come, rate, seed, given, goal) = state, now
         exposed = by_group(year.incidence_by_age * people.susceptible)
-        risk = stored(_risk(totals, exposed, _hazard(totals, to_come, rate, seed, setting), given, year))
+        risk = stored(_risk(totals, exposed, _hazard(totals, to_come, rate, seed, setting), given, by_sex))
         infections, treated = stored(risk * exposed), people.treated
         at_edges = risk * incidence_at_edges * totals.susceptible_at_edges
 
-        untreated, deaths, aids_deaths = _progressed(people, infections, year, setting)
+        untreated, deaths, aids_deaths = _progressed(people, infections, year, factors, setting)
         susceptible, on_art = totals.susceptible - infections, totals.treated
         off_art = totals.untreated + infections * setting.stage_at_infection.sum(axis=0) - deaths[0]
         if treated:
             leaving = STEP * year.dropout * on_art
             on_art = on_art - deaths[1] - leaving
             eligible = treatment.eligible(people, susceptible, births, drivers.fertility_factor, year, setting)
-            starting = treatment.starting(eligible, on_art.sum(axis=0), goal, year, setting)
+            starting = treatment.starting(eligible, on_art.sum(axis=0), goal, factors.art_count, year, setting)
             starting = stored(jnp.where(starting < untreated, starting, untreated))
-            untreated, treated = untreated - starting, _treated(treated, starting, year, setting)
+            untreated, treated = untreated - starting, _treated(treated, starting, year, factors, setting)
             started = stored(starting.sum(axis=0))
             off_art, on_art = off_art + leaving - started, on_art + started
 
@@ -78,6 +81,8 @@ def through_the_year(
         events = Events(events.infections + infections, events.aids_deaths + aids_deaths, art_years)
         return (people, _Totals(susceptible, infected * alive, off_art, on_art, *edges), events), None
 
+    factors = drivers.factors
+    by_sex = year.incidence_by_sex * (_MEN + (1 - _MEN) * factors.sex_ratio)
     untreated, incidence_at_edges = people.untreated.sum(axis=0), year.incidence_by_age[GROUP_STARTS]
     none = jnp.zeros_like(untreated)
     treated = total(people.treated).sum(axis=0) if people.treated else none
@@ -103,18 +108,18 @@ def _hazard(totals: _Totals, to_come: Array, rate: Array, seed: Array, setting: 
 
 
 def _risk(
-    totals: _Totals, exposed: ByGroup, hazard: Array, given: Array | None, year: Year
+    totals: _Totals, exposed: ByGroup, hazard: Array, given: Array | None, by_sex: Array
 ) -> Float[Array, "sex draw"]:
     """The risk in this step, at a relative incidence η of 1. Infections that are `given` replace the `hazard`."""
     under_50 = 1 - only(-1, GROUPS)
     susceptible, at_risk = stored([(under_50 * x).sum(axis=0) for x in (totals.susceptible, exposed)])
-    weights = year.incidence_by_sex * susceptible
+    weights = by_sex * susceptible
     infections = STEP * hazard * susceptible.sum(axis=0) if given is None else given
     return ratio(infections * weights / weights.sum(axis=0), at_risk)
 
 
 def _progressed(
-    people: People, infections: ByGroup, year: Year, setting: Setting
+    people: People, infections: ByGroup, year: Year, factors: Factors, setting: Setting
 ) -> tuple[ByStage, list[ByGroup], ByGroup]:
     """The untreated U′ before anyone starts ART; all deaths off ART and on it; and those that are from AIDS."""
     untreated, treated, figures = people.untreated, people.treated, setting.figures
@@ -122,10 +127,10 @@ def _progressed(
     if treated and figures["art_averts_untreated_deaths"]:
         dying = stored(untreated * ratio(untreated, untreated + total(treated)))  # q·U
     of_aids, of_others = [STEP * setting.mortality * dying], [STEP * setting.excess_mortality * untreated]
-    arriving = jnp.multiply(np.roll(STEP * setting.progression, 1, axis=0), shifted(untreated, 0, 1))
-    after = (
-        (1 - STEP * setting.progression) * untreated + arriving + setting.stage_at_infection * infections - of_aids[0]
-    )
+    progressing = STEP * setting.progression if factors.progressing is None else factors.progressing
+    arriving = shifted(progressing * untreated, 0, 1)
+    after = (1 - progressing) * untreated + arriving + setting.stage_at_infection * infections
+    after -= factors.mortality * of_aids[0]
     has_excess = setting.excess_mortality.any() or setting.excess_mortality_on_art.any()
     if has_excess:
         after -= of_others[0]
@@ -139,14 +144,17 @@ def _progressed(
                 recovered = shifted(recovered, 0, -1) + only(0, 7)[..., None] * recovered
             after += STEP * year.dropout * (treated[0] + treated[1] + recovered)
 
-    aids_deaths = stored([x.sum(axis=0) for x in of_aids])
+    scales = (factors.mortality, factors.art_mortality)
+    aids_deaths = stored([scale * x.sum(axis=0) for scale, x in zip(scales, of_aids, strict=False)])
     deaths = (
         [x + other.sum(axis=0) for x, other in zip(aids_deaths, of_others, strict=True)] if has_excess else aids_deaths
     )
     return stored(after) if treated else jnp.asarray(after), deaths, total(aids_deaths)
 
 
-def _treated(treated: tuple[ByStage, ...], starting: ByStage, year: Year, setting: Setting) -> tuple[ByStage, ...]:
+def _treated(
+    treated: tuple[ByStage, ...], starting: ByStage, year: Year, factors: Factors, setting: Setting
+) -> tuple[ByStage, ...]:
     """The people on ART after a step, A′.
 
     The longest treated are done first, so that each array can be changed in place.
@@ -154,7 +162,7 @@ def _treated(treated: tuple[ByStage, ...], starting: ByStage, year: Year, settin
     after = list(treated)
     for duration in (2, 1, 0):
         starting, after = stored((starting, after))
-        dying = year.mortality_on_art[duration] + setting.excess_mortality_on_art
+        dying = factors.art_mortality * year.mortality_on_art[duration] + setting.excess_mortality_on_art
         arriving = STEP * _MOVING_ON[duration - 1] * after[duration - 1] if duration else starting
         after[duration] = (1 - STEP * (_MOVING_ON[duration] + dying + year.dropout)) * after[duration] + arriving
     return tuple(after)

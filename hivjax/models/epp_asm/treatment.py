@@ -32,16 +32,17 @@ def starting(
     eligible: ByStage,
     on_art: Float[Array, "sex draw"],
     goal: Float[Array, "3 goal sex draw"],
+    count_factor: Float[Array, " draw"] | float,
     year: Year,
     setting: Setting,
 ) -> ByStage:
     """The number who start ART in a step: a share u of each stage's eligible people, the same at all ages.
 
-    Nobody is taken off ART to meet a goal.
+    Nobody is taken off ART to meet a goal. `count_factor` multiplies a goal that is a count, and never a share.
     """
     by_stage = stored(eligible.sum(axis=1))
     everyone = by_stage.sum(axis=0)
-    short = goal[0] + goal[1] * (on_art + everyone) + (goal[2] - 1) * on_art
+    short = count_factor * goal[0] + goal[1] * (on_art + everyone) + (goal[2] - 1) * on_art
     wanted = stored(functools.reduce(jnp.maximum, short, 0.0))  # n
 
     if setting.figures["allocation_method"] == _LOWEST_CD4_FIRST:
