@@ -147,6 +147,15 @@ class Model(ABC):
             return f"the model's groups ({', '.join(listed)}) do not add up to that sex and those ages"
         return None
 
+    def cannot_compare(self, stratum: Stratum, fitted: Sequence[Observation]) -> str | None:
+        """Return the reason why a fit to these rows can give no interval for a stratum that is held out, or None.
+
+        Args:
+            stratum: One for which the model has a prediction.
+            fitted: The rows that are fitted.
+        """
+        return None
+
     @classmethod
     def read_inputs(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, Source], list[str]]:
         """Read the file for each of `about.inputs`, and return the tables that a result stores as text, with notes."""

@@ -146,7 +146,10 @@ def assemble(recipe: Recipe) -> Study:
         return found[0]
 
     def compared(key: str, after: int | None = None) -> list[Observation]:
-        rows = read_comparison(sources[key], reader, options_of[key], observations, ledgers[key], options.region, after)
+        shown = reader._replace(
+            cannot_predict=lambda x: reader.cannot_predict(x) or model.cannot_compare(x, observations)
+        )
+        rows = read_comparison(sources[key], shown, options_of[key], observations, ledgers[key], options.region, after)
         return noted(key, rows)
 
     model = _model(recipe)

@@ -12,12 +12,13 @@ from hivjax.bundled import bundled
 from hivjax.errors import InputError
 from hivjax.inputs.formats import opened, pjnz
 from hivjax.inputs.formats.archive import Archive
+from hivjax.inputs.formats.province import area_in
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.table import key_of
 from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.tidy.columns import read_tidy
-from hivjax.inputs.tidy.prevalence_rows import prevalence_rows
+from hivjax.inputs.tidy.prevalence_rows import prevalence_rows, region_of
 from hivjax.inputs.words.countries import country_of
 from hivjax.inputs.words.labels import label
 from hivjax.models import GENERIC_PRIORS, TUNED_PRIORS, USUAL
@@ -244,6 +245,22 @@ def require_own_tables(about: About, unnamed: Sequence[str], data: Data, place: 
         raise InputError(
             f"{place}: there is no table of {_joined(local)}, and the bundled ones are {home.name}'s. Name your own, "
             f'which `hivjax import` makes from a databook; or, to borrow one, write {local[0]} = "{name}".'
+        )
+
+
+def require_provinces_own(notes_on_inputs: Sequence[str], data: Data) -> None:
+    """Refuse to fit a nation's rows with the inputs of one of its provinces."""
+    province, converted = area_in(notes_on_inputs).part, data.notes["prevalence"]
+    if not province or data.options.region or area_in(f": {note}" for note in converted).part:
+        return
+    source = data.sources["prevalence"]
+    table, _ = read_tidy(source, ("source", "year"), data.options)
+    regions = [region_of(row) for row in table.rows if row.is_blank("site")]
+    if "" in regions and (any(regions) or "read_from" in table.labels):  # in a download, no region is the nation
+        choose = f"Choose its rows with {option('region', 'NAME')}" if any(regions) else "Give its own data"
+        raise InputError(
+            f"{source.path}: the rows that name no region are taken to be of the whole country, but the model's inputs "
+            f"are those of {province}. {choose}. If those rows are its own, name it in their column `region`."
         )
 
 

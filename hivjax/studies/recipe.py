@@ -131,6 +131,7 @@ def read_study(
             source.path, content | {key: {} for key in given.keys() & {"population"}}, model, files, inputs, data
         )
     tables, more = kind.read_inputs(inputs, options)
+    borrowing.require_provinces_own(more, data)
     priors_source = priors_file(files["priors"]) if files["priors"] else priors_file(priors, folder)
     priors_source = with_inherited(overrides, priors_source) if overrides else priors_source
     sources = {"study": source, "priors": priors_source, **sources, **code}
