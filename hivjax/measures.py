@@ -25,6 +25,7 @@ MEASURES = {
     "fraction_on_art": Measure("share of everyone on ART", ("on_art",), _EVERYONE),
     "art_coverage": Measure("ART coverage", ("on_art",), ("infected",)),
     "diagnosed": Measure("diagnosed share", ("diagnosed",), ("infected",)),
+    "recency": Measure("share of people with HIV who test recent", ("testing_recent",), ("infected",)),
     "population": Measure("population", _EVERYONE),
     "plhiv": Measure("people living with HIV", ("infected",)),
     "on_art": Measure("people on ART", ("on_art",)),

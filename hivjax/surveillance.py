@@ -18,12 +18,13 @@ OLDEST = 100  # where an open age group is taken to end
 CATCH_UP_RATE = 2.0  # of an ART programme, per year, unless a study says otherwise
 LARGEST_ART_MISS = 0.05  # by which a model may miss its target unremarked, as a share of the highest target
 CENSUS = "anc_routine_census"  # routine testing in a whole region
+RECENCY = "recency"  # the share of people with HIV whom an assay finds recently infected
 ANTENATAL = ("anc", "anc_routine", CENSUS)  # sentinel surveys; and routine testing, by site and as a census
 SHARES = {  # the usual sources whose figure is a share or a rate, and their measures
     "survey": "prevalence",
     "estimate": "prevalence",  # another model's output
     **dict.fromkeys(ANTENATAL, "antenatal"),
-    **{name: name for name in ("incidence", "diagnosed", "art_coverage")},
+    **{name: name for name in ("incidence", "diagnosed", "art_coverage", RECENCY)},
 }
 _SPELLINGS = {"household survey": "survey", "antenatal": "anc", "deaths": "hiv_deaths", "infected": "plhiv"}
 

@@ -156,8 +156,12 @@ class _NegativeBinomial(dist.NegativeBinomial2):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         k, mean = jnp.asarray(self.concentration), self.mean
-        # log Γ(value + k) / (Γ(k) k^value). Where its terms would cancel, by Stirling's series.
-        direct = gammaln(value + k) - gammaln(k) - value * jnp.log(k)
-        series = (value + k - 0.5) * jnp.log1p(value / k) - value + (1 / (value + k) - 1 / k) / 12
-        rising = jnp.where(k < 1000, direct, series)
+        rising = log_rising(k, value)
         return rising + value * jnp.log(mean) - gammaln(value + 1) - (value + k) * jnp.log1p(mean / k)
+
+
+def log_rising(k: Any, count: Any) -> Array:
+    """The log of Γ(count + k) / (Γ(k) k^count). Where its terms would cancel, it is from Stirling's series."""
+    direct = gammaln(count + k) - gammaln(k) - count * jnp.log(k)
+    series = (count + k - 0.5) * jnp.log1p(count / k) - count + (1 / (count + k) - 1 / k) / 12
+    return jnp.where(k < 1000, direct, series)

@@ -54,6 +54,15 @@ class Term(ABC):
     integrated = Priors()  # of the parameters that `distribution` integrates out
     notes = list[str]()  # on what it assumes of its rows
 
+    def takes(self, row: Observation) -> bool:
+        """Whether the row is of a kind that the term is for. If two terms take a row, it goes to the later."""
+        return row.source in self.source
+
+    @property
+    def site(self) -> str:
+        """The name of the term's NumPyro site, unless something else has that name."""
+        return self.source[0]
+
     def of(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> Self:
         """The term with these rows, and without the settings that they have no use for.
 

@@ -37,24 +37,26 @@ class Likelihood:
 
     @classmethod
     def of(cls, rows: Sequence[Observation], terms: Sequence[Term], shapes: Mapping[str, Shape]) -> "Likelihood":
-        """The likelihood in which each row goes to the term that names its source. A term that gets none is dropped."""
-        return _shared_out(rows, {term: [row.source in term.source for row in rows] for term in terms}, shapes)
+        """The likelihood in which each row goes to the last term that takes it. A term that gets none is dropped."""
+        owners = [next((term for term in reversed(terms) if term.takes(row)), None) for row in rows]
+        return _shared_out(rows, {term: [each is term for each in owners] for term in terms}, shapes)
 
     def for_others(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> "Likelihood":
         """The likelihood of rows that were not fitted, for predicting them.
 
         A row that its term cannot take has only its stated error.
         """
-        fitted = {row.source: term for term in self.terms for row in term.rows}
+        sources = {term: {row.source for row in term.rows} for term in self.terms}
         stated = {
             term: _Stated(source=term.source, link=term.link, bias=term.bias, offset=term.offset) for term in self.terms
         }
         unshifted = _Stated(source=())
 
         def owner(row: Observation) -> Term:
-            if (term := fitted.get(row.fitted_as)) is None:
+            if not (fitted := [term for term in reversed(self.terms) if row.fitted_as in sources[term]]):
                 return unshifted
-            is_usable = row.source in term.source and np.isfinite(row.value) and not term.fault(row)
+            term = next((term for term in fitted if term.takes(row)), fitted[0])
+            is_usable = term.takes(row) and np.isfinite(row.value) and not term.fault(row)
             return term if is_usable and (row.has_error or not term.needs_errors) else stated[term]
 
         owners = list(map(owner, rows))
@@ -89,8 +91,12 @@ class Likelihood:
 
     @cached_property
     def described(self) -> dict[str, str]:
-        """A description of each source's term, by source."""
-        return {row.source: term.described(row.source) for term in self.terms for row in term.rows}
+        """A description of each source's term or terms, by source."""
+        found: dict[str, list[str]] = {}
+        for term in self.terms:
+            for source in dict.fromkeys(row.source for row in term.rows):
+                found.setdefault(source, []).append(term.described(source))
+        return {source: "; ".join(each) for source, each in found.items()}
 
     def by_row(self, of_term: Callable[..., Any], *by_row: Any) -> np.ndarray:
         """The results of `of_term(term, *its columns of by_row)`, joined along the last axis."""
@@ -102,8 +108,8 @@ class Likelihood:
     def observe(self, expected: Float[Array, " row"], values: Values, predict: bool) -> None:
         """Declare a NumPyro site for each term, named after its first source."""
         for term, at in zip(self.terms, self.positions, strict=True):
-            is_taken = term.source[0] in (*values, "prevalence", "possible")  # the last two are a study's own sites
-            site = f"{term.source[0]}_observed" if is_taken else term.source[0]
+            is_taken = term.site in (*values, "prevalence", "possible")  # the last two are a study's own sites
+            site = f"{term.site}_observed" if is_taken else term.site
             term.observe(site, expected[at], values, predict)
 
     def draw_integrated(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> Draws:

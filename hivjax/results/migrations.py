@@ -23,6 +23,7 @@ _SECOND_RULES = Rules(
     compares_by_place=False,
     checks_meaning=False,
     pools_bands=False,
+    fits_ages_in_epp=False,
     normalises_site_prior=False,
 )
 _FIRST_RULES = _SECOND_RULES._replace(

@@ -85,13 +85,20 @@ def test_routine_testing_is_for_epp_asm_and_for_any_study_that_asks(tmp_path):
     assert "anc_routine,2015,female,,,0.215,,,,900,Urban clinic 1,Urban" in shown(path)[0]
     assert "incidence,2005,both,15,49,0.012,,,0.003,,,Urban" in shown(path)[0]
     study = hivjax.load_study(path, region="Urban")
-    assert {row.source for row in study.observations} == {"survey", "anc", "anc_routine", "anc_routine_census"}
-    assert "routine_bias" in study.priors and "incidence from surveys (2005) is left out" in " ".join(study.data_notes)
+    assert {row.source for row in study.observations} == {
+        "survey",
+        "incidence",
+        "anc",
+        "anc_routine",
+        "anc_routine_census",
+    }
+    assert "routine_bias" in study.priors
 
     other = "model = 'eaton-hallett'\npriors = 'eaton-hallett-generic'\n"
     other += "[data]\nprevalence = 'Arcadia.PJNZ'\nart = 'Arcadia.PJNZ'\nregion = 'Urban'\n"
     study = hivjax.load_study(saved(tmp_path, other, "other.toml"))
     assert 'add a [[term]] with source = "anc_routine_census"' in " ".join(study.data_notes)
+    assert "incidence from surveys (2005) is left out" in " ".join(study.data_notes)
     study = hivjax.load_study(saved(tmp_path, other + "[[term]]\nsource = 'anc_routine_census'", "other.toml"))
     assert [row.n for row in study.observations if row.source.startswith("anc_routine")] == [30_000] * 4
 

@@ -108,12 +108,12 @@ def test_a_surveys_incidence_is_read_or_said_to_be_switched_off(tmp_path):
     assert "incidence in Hill's survey of 2011 is left out, because EPP is set not to use it" in notes
 
 
-def province(folder, own_year, own_percent, area=PROVINCE):
+def province(folder, own_year, own_percent, area=PROVINCE, margin=0.2):
     """Its .DP member has a survey of 2005 by sex and age, which comes to between 12 and 14% at ages 15-49."""
     percents = {"Males": [2, 5, 9, 14, 18, 19, 16], "Females": [5, 11, 17, 22, 24, 21, 17]}
     ages = ["2-4", *(f"{age}-{age + 4}" for age in range(5, 80, 5)), "80+"]
     block = [
-        f",{sex},{age},0,{x},{0.8 * x},{1.25 * x},0"
+        f",{sex},{age},0,{x},{(1 - margin) * x},{x / (1 - margin)},0"
         for sex in ("M+F", *percents)
         for age, x in zip(ages, [0] * 3 + percents.get(sex, [0] * 7) + [0] * 7, strict=True)
     ]
@@ -144,6 +144,25 @@ def test_a_province_is_fitted_to_its_own_survey_and_not_the_nations(tmp_path, ow
 def test_a_provinces_surveys_by_age_are_kept_if_they_agree_with_its_own(tmp_path):
     lines, notes = shown(province(tmp_path, 2005, 13))
     assert len(lines) == 15 and "left out" not in notes
+
+
+def test_surveys_by_age_of_a_larger_sample_are_not_a_provinces_though_their_level_agrees(tmp_path):
+    lines, notes = shown(province(tmp_path, 2005, 13, margin=0.1))
+    assert len(lines) == 1 and "they are of a larger sample than Hill's own surveys" in notes
+
+
+def test_a_provinces_inputs_are_not_fitted_to_a_tables_national_rows(tmp_path):
+    path = saved(tmp_path, zipped(unzipped(example.pjnz(SECTIONS, {})) | {"Arcadia.PJN": PROVINCE}), "Hill.PJNZ")
+    nations, own = "survey,2011,both,15,49,0.18,,,0.01,,,\n", "survey,2011,both,15,49,0.12,,,0.02,,,Hill\n"
+    table = saved(tmp_path, HEADER + nations + own)
+    with pytest.raises(InputError, match="whole country, but the model's inputs are those of Hill"):
+        hivjax.load_study(path, prevalence=table)
+    study = hivjax.load_study(path, prevalence=table, region="Hill")
+    assert [row.value for row in study.observations] == [0.12]
+    assert study.accounts[0]["left_out"] == [
+        {"rows": 1, "why": "they are of the whole country, and a region is fitted"}
+    ]
+    assert len(hivjax.load_study(path, prevalence=saved(tmp_path, HEADER + nations)).observations) == 1
 
 
 @pytest.mark.parametrize("area", [Area("Malawi", "Hill, North"), Area("Côte d'Ivoire"), Area()])

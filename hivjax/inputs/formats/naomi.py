@@ -15,22 +15,24 @@ from hivjax.inputs.tidy.columns import Entry
 from hivjax.inputs.tidy.prevalence_rows import SEX_SPELLINGS
 from hivjax.inputs.tidy.units import NO_ERROR, proportion
 from hivjax.inputs.tidy.years import read_year
+from hivjax.surveillance import RECENCY
 
 _SURVEY = ("indicator", "survey_id", "survey_mid_calendar_quarter", "area_id", "sex", "age_group", "estimate")
+_SOURCES = {"prevalence": "survey", "recent_infected": RECENCY}  # by indicator
 _ANC = ("area_id", "age_group", "year", "anc_known_pos", "anc_tested", "anc_tested_pos")
 
 
 def _surveys(source: Source, options: DataOptions) -> Converted:
     table, notes = rows_of_country(rows(source, _SURVEY), source, options)
-    wanted = [row for row in table if row.text("indicator").lower() == "prevalence"]
+    wanted = [row for row in table if _source(row)]
     notes.append("each survey is dated at the middle of its middle quarter")
-    others = [row for row in table if row.text("indicator").lower() != "prevalence"]
+    others = [row for row in table if not _source(row)]
     why = f"the indicator is not prevalence, but {listed(row.text('indicator') or 'blank' for row in others)}"
     notes += left_out((row.position for row in others), why, "of the Naomi file")
     blank = [row.position for row in wanted if row.is_blank("estimate")]
     notes += left_out(blank, "no estimate is given", "of the Naomi file")
     wanted = [row for row in wanted if not row.is_blank("estimate")]
-    copies = _copies(wanted)
+    copies = _copies([row for row in wanted if _source(row) == "survey"])
     for copy, of in copies.items():
         total, why = sum(row.text("survey_id") == copy for row in wanted), f"it repeats the figures of {of}"
         notes += tallied(total, f"the survey {copy} repeats {of}", f"the survey {copy} is left out, because {why}")
@@ -47,7 +49,11 @@ def _surveys(source: Source, options: DataOptions) -> Converted:
         entries.append(
             {
                 **_whose(row),
-                **{"source": "survey", "year": years[row.text("survey_id")], "sex": row.choice("sex", SEX_SPELLINGS)},
+                **{
+                    "source": _source(row),
+                    "year": years[row.text("survey_id")],
+                    "sex": row.choice("sex", SEX_SPELLINGS),
+                },
                 **{"prevalence": value, "se": se if abs(se) >= NO_ERROR else None, "n": tested or None},
                 **interval(value, row.optional("ci_lower"), row.optional("ci_upper")),
                 "design_effect": tested / effective if tested and effective else None,
@@ -57,6 +63,10 @@ def _surveys(source: Source, options: DataOptions) -> Converted:
     pairs = zip(wanted, entries, strict=True)
     dropped = [row.position for row, entry in pairs if "lower" not in entry and not row.is_blank("ci_upper")]
     return entries, notes + moved + without_interval(dropped)
+
+
+def _source(row: Row) -> str | None:
+    return _SOURCES.get(row.text("indicator").lower())
 
 
 def _antenatal(source: Source, options: DataOptions) -> Converted:

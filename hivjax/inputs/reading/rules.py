@@ -22,4 +22,5 @@ class Rules(NamedTuple):
     checks_statements: bool = True  # titles and columns may say that the figures are of something else
     checks_meaning: bool = True  # names, headings, levels of intervals and implausible values
     pools_bands: bool = True  # finer rows that make up a group of a user's model
+    fits_ages_in_epp: bool = True  # EPP-ASM takes surveys of other ages than 15-49 and 15+
     normalises_site_prior: bool = True  # of EPP's variance between antenatal sites, which the evidence includes

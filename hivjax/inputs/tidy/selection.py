@@ -13,7 +13,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy.agreement import agree, parts_of
 from hivjax.inputs.tidy.pooling import COUNTED_BY_OTHERS, Pooling, notes_on_pools
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow
-from hivjax.surveillance import ANTENATAL, OLDEST, Group, Stratum
+from hivjax.surveillance import ANTENATAL, OLDEST, RECENCY, Group, Stratum
 
 ONE_REGION = "only the region"  # begins the reason for leaving out the others, which a sum of regions does not give
 
@@ -119,6 +119,12 @@ def select(
     survey_years = {math.floor(row.year) for row in kept if row.source == "survey"}
     modelled = (row for row in kept if row.source == "estimate" and math.floor(row.year) in survey_years)
     leave_out(modelled, "that year's survey is used instead", "of estimates")
+    assayed = {row.stratum.date for row in kept if row.measure == RECENCY}
+    leave_out(
+        (row for row in kept if row.source == "incidence" and any(abs(row.stratum.date - x) < 1 for x in assayed)),
+        "they may be worked out from the counts of recent infection of that time, which are fitted",
+        "of incidence",
+    )
     finest = {row.position for group in _grouped(kept, lambda row: row.sample) for row in _finest_cover(group)}
     leave_out((row for row in kept if row.position not in finest), COUNTED_BY_OTHERS)
     notes += notes_on_pools(kept)

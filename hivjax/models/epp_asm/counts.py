@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hivjax.models.counting import by_measure
-from hivjax.models.epp_asm.ages import GROUP_STARTS
+from hivjax.models.epp_asm.ages import AGES, GROUP_STARTS
 from hivjax.models.epp_asm.epidemic import Records
 from hivjax.models.epp_asm.people import ratio, weighted_sums
+from hivjax.models.epp_asm.recency import testing_recent
 from hivjax.models.epp_asm.setting import Setting
+from hivjax.priors.parameter import Values
 from hivjax.solving.blocks import stored
 from hivjax.surveillance import SEXES, Stratum
 
 COUNTS = (
     *("susceptible", "infected", "on_art", "infections", "deaths", "at_risk"),
-    *("pregnant", "pregnant_infected", "acquired_past_year", "years_at_risk"),
+    *("pregnant", "pregnant_infected", "acquired_past_year", "years_at_risk", "testing_recent"),
 )
 _EVENTS = ("infections", "deaths", "at_risk", "art_years")  # of a year, and dated at its middle
 _PAST_YEAR = {
@@ -38,21 +39,50 @@ def years_of(stratum: Stratum, setting: Setting) -> tuple[int, int]:
     return max(math.floor(year), setting.years[0]), max(math.ceil(year), setting.years[0])
 
 
-def counted(records: Records, wanted: Sequence[Stratum], setting: Setting) -> Float[Array, "stratum draw"]:
-    groups = by_measure(wanted)
-    parts = [_count(name, strata, records, setting) for name, strata in groups.items()]
-    order = np.argsort([list(groups).index(stratum.measure) for stratum in wanted], kind="stable")
-    return jnp.concatenate(parts)[np.argsort(order)]
+def counted(
+    records: Records, wanted: Sequence[Stratum], setting: Setting, p: Values | None = None
+) -> Float[Array, "stratum draw"]:
+    """The count of each stratum. `p` has the parameters of a recency assay, if they are not the usual ones."""
+    places: dict[tuple[str, bool], list[int]] = {}
+    for place, stratum in enumerate(wanted):
+        places.setdefault((stratum.measure, _splits_a_group(stratum)), []).append(place)
+    parts = []
+    for (name, _), at in places.items():
+        strata = [wanted[place] for place in at]
+        is_assay = name == "testing_recent"
+        parts.append(_recent(strata, records, setting, p or {}) if is_assay else _count(name, strata, records, setting))
+    return jnp.concatenate(parts)[np.argsort(np.concatenate(list(places.values())))]
+
+
+def _splits_a_group(stratum: Stratum) -> bool:
+    edges = [stratum.age_min] if stratum.age_max is None else [stratum.age_min, stratum.age_max + 1]
+    return stratum.measure in ("susceptible", "infected") and not set(edges) <= set(15 + GROUP_STARTS)
+
+
+def _recent(strata: Sequence[Stratum], records: Records, setting: Setting, p: Values) -> Float[Array, "stratum draw"]:
+    """The number who would test recent, found for each sex apart."""
+
+    def of_sex(sex: str) -> Array:
+        infections, at_risk, susceptible, infected = (
+            _count(name, [x._replace(sex=sex, measure=name) for x in strata], records, setting)
+            for name in ("infections", "at_risk", "susceptible", "infected")
+        )
+        is_wanted = np.array([[x.sex in (sex, "both")] for x in strata])
+        return is_wanted * testing_recent(p, ratio(infections, at_risk), susceptible, infected)
+
+    return of_sex("male") + of_sex("female")
 
 
 def _count(name: str, strata: Sequence[Stratum], records: Records, setting: Setting) -> Float[Array, "stratum draw"]:
+    """One count in several strata. Either all of them split one of the model's age groups, or none does."""
+    starts, suffix = (np.arange(AGES), "_by_age") if _splits_a_group(strata[0]) else (GROUP_STARTS, "")
     whose = list(dict.fromkeys(stratum[:3] for stratum in strata))
-    members = np.array([_members(*who).ravel() for who in whose], float)
+    members = np.array([_members(15 + starts, *who).ravel() for who in whose], float)
     years = np.array([years_of(stratum, setting) for stratum in strata]).T - setting.years[0]
     columns = np.array([whose.index(stratum[:3]) for stratum in strata])
 
     def at(record: str, back: int = 0) -> Float[Array, "2 stratum draw"]:
-        by_year = stored(records[record]).reshape(len(records[record]), members.shape[1], -1)
+        by_year = stored(records[record + suffix]).reshape(len(records[record]), members.shape[1], -1)
         return weighted_sums(members, by_year)[(years - back).clip(0), columns]
 
     def share_of(part: Array, whole: Array) -> Array:
@@ -77,7 +107,7 @@ def _count(name: str, strata: Sequence[Stratum], records: Records, setting: Sett
             return at(record).mean(axis=0)
 
 
-def _members(sex: str, age_min: int, age_max: int | None) -> np.ndarray:
-    """A mask, by age group and sex, of the people who have this sex and these ages."""
-    ages = (age_min <= 15 + GROUP_STARTS) & ((math.inf if age_max is None else age_max) >= 15 + GROUP_STARTS)
+def _members(starts: np.ndarray, sex: str, age_min: int, age_max: int | None) -> np.ndarray:
+    """A mask, by age group and sex, of the people who have this sex and these ages. The groups begin at `starts`."""
+    ages = (age_min <= starts) & ((math.inf if age_max is None else age_max) >= starts)
     return ages[:, None] & np.array([sex in (each, "both") for each in SEXES[:2]])

@@ -28,7 +28,7 @@ from hivjax.models.epp_asm.steps import Drivers, through_the_year
 from hivjax.priors.parameter import Values
 from hivjax.solving.blocks import stored
 
-Records = Mapping[str, Float[Array, "... group sex draw"]]
+Records = Mapping[str, Float[Array, "... group sex draw"]]  # those named "..._by_age" have single ages for groups
 
 
 class Children(NamedTuple):
@@ -87,6 +87,8 @@ def _years(
     @partial(jax.checkpoint, prevent_cse=False)
     def one_year(state: tuple[People, Children | None], given: tuple) -> tuple[tuple[People, Children | None], Records]:
         year, rate, is_seeded, infections = given
+        if factors.incidence_by_age is not None:
+            year = year._replace(incidence_by_age=factors.incidence_by_age)
         drivers = Drivers(rate, is_seeded[:, None] * seed, fertility_factor, infections, factors)
         return _year(*state, year, drivers, setting)
 
@@ -98,7 +100,8 @@ def _years(
             given = (inputs, rates[era], is_seeded[era], None if infections is None else infections[era])
             (people, children), records = jax.lax.scan(one_year, (people, children), given)
             eras.append(records)
-    start = {name: jnp.zeros_like(x[0]) for name, x in eras[0].items()} | {"susceptible": by_group(adults)}
+    start = {name: jnp.zeros_like(x[0]) for name, x in eras[0].items()}
+    start |= {"susceptible": by_group(adults), "susceptible_by_age": adults}
     return {name: jnp.concatenate([x[None], *(era[name] for era in eras)]) for name, x in start.items()}
 
 
@@ -173,6 +176,8 @@ def _counts(before: People, people: People, fertile: ByGroup, year: Year) -> Rec
     return {
         "susceptible": by_group(people.susceptible),
         "infected": by_group(people.infected),
+        "susceptible_by_age": people.susceptible,
+        "infected_by_age": people.infected,
         "staged": staged,
         "on_art": total(people.treated).sum(axis=0) if people.treated else jnp.zeros_like(staged),
         "pregnant": by_group(pregnant),

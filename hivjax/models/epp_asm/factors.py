@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.inputs.reading.notes import listed
+from hivjax.models.epp_asm import pattern
 from hivjax.models.epp_asm.ages import GROUPS
 from hivjax.models.epp_asm.setting import STEP, Setting
 from hivjax.priors.parameter import Parameter, Values
@@ -38,6 +39,7 @@ class Factors(NamedTuple):
     art_mortality: Float[Array, "group sex draw"] | float = 1.0
     sex_ratio: Float[Array, " draw"] | float = 1.0
     progressing: Float[Array, "stage group sex draw"] | None = None  # the share who move down a stage in one step
+    incidence_by_age: Float[Array, "age sex draw"] | None = None  # η, in all years
 
 
 def factors_of(p: Values, setting: Setting) -> Factors:
@@ -58,8 +60,9 @@ def factors_of(p: Values, setting: Setting) -> Factors:
         art_count=p.get(ART_COUNT, 1.0),
         mortality=by_group("log_mortality_factor"),
         art_mortality=by_group(ART_MORTALITY),
-        sex_ratio=factor("log_sex_ratio_factor"),
+        sex_ratio=factor("log_sex_ratio_factor") * factor(pattern.SEX_RATIO),
         progressing=progressing,
+        incidence_by_age=stored(pattern.incidence_by_age(p)),
     )
 
 
@@ -70,17 +73,17 @@ def in_use(setting: Setting) -> list[str]:
     return [name for name in FACTORS if has_input.get(name, True)]
 
 
-def caveat(setting: Setting, estimated: Collection[str], estimates_ages: bool = False) -> str:
+def caveat(setting: Setting, estimated: Collection[str], estimates_ages: bool) -> str:
     """A clause on the inputs whose errors the intervals leave out, if these parameters are `estimated`."""
     certain = [_INPUTS[name] for name in in_use(setting) if name not in estimated]
     if len(certain) == len(in_use(setting)):
-        pattern = " and ART" if estimates_ages else ", ART and the pattern of incidence by sex and age"
+        rest = " and ART" if estimates_ages else ", ART and the pattern of incidence by sex and age"
         return (
-            f"demography, natural history{pattern} are Spectrum's inputs, and are taken as certain, so the intervals "
+            f"demography, natural history{rest} are Spectrum's inputs, and are taken as certain, so the intervals "
             "leave their errors out"
         )
-    pattern = "any change over time in the pattern" if estimates_ages else "the pattern"
-    certain += ["demography", "infectiousness on ART", "dropout", f"{pattern} of incidence by age"]
+    by_age = "any change over time in the pattern" if estimates_ages else "the pattern"
+    certain += ["demography", "infectiousness on ART", "dropout", f"{by_age} of incidence by age"]
     return (
         f"the intervals leave out errors in these of Spectrum's inputs: {listed(certain, 10)}. They also leave out any "
         "error in the numbers on ART that changes over time, and whether the model is the right one"

@@ -14,7 +14,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.term import Term
 from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
-from hivjax.models.epp_asm import curve, factors, replay, shortfall
+from hivjax.models.epp_asm import curve, factors, pattern, recency, replay, shortfall
 from hivjax.models.epp_asm.counts import COUNTS, counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.pjnz import ASKS_FOR, read_table
@@ -23,7 +23,7 @@ from hivjax.models.epp_asm.setting import LAST_YEAR, Setting, setting_of
 from hivjax.models.epp_asm.spectrum import reported
 from hivjax.models.epp_asm.terms import epp_terms
 from hivjax.priors.parameter import Parameter, Values
-from hivjax.surveillance import CENSUS, SEXES, Stratum
+from hivjax.surveillance import CENSUS, RECENCY, SEXES, Observation, Stratum
 from imisjax import Coordinates
 from imisjax.toolkit import quick_jit
 
@@ -41,6 +41,8 @@ PARAMETERS = {
     "seed_logit": Parameter("sets the force of infection that starts the epidemic (logit scale)", 2.3, _ANY),
     "log_fertility_factor": Parameter("log of a factor on the fertility of women with HIV", 0, _ANY),
     **factors.FACTORS,
+    **pattern.PARAMETERS,
+    **recency.PARAMETERS,
 }
 
 
@@ -52,13 +54,14 @@ class EppAsm(Model):
         groups=[(sex, *ages) for sex in SEXES[:2] for ages in _AGES],
         inputs={"pjnz": None},
         asks_for=ASKS_FOR,
-        optional=tuple(factors.FACTORS),
+        variants=tuple(pattern.FORMS),
+        optional=(*factors.FACTORS, *pattern.PARAMETERS, *recency.PARAMETERS),
         default_study="arcadia",
         highlights=("log_r_start", "seed_logit", "log_decline_rate", "midpoint_year"),
         citation="Eaton et al. (2019), AIDS 33 Suppl 3:S235",
         caveats=(
             "children are left out: those with HIV who turn 15 are taken from Spectrum's own results",
-            "key populations, EPP's other curves (r-spline and r-trend) and incidence assays are left out",
+            "key populations and EPP's other curves (r-spline and r-trend) are left out",
         ),
     )
 
@@ -75,7 +78,9 @@ class EppAsm(Model):
         slopes, self.policies = curve.slopes_until(last_data_year), CoveragePolicies(setting, last_data_year)
         self.parameters = self._parameters_in_use()
         fixed = [name for name, (lowest, highest) in self.given.ranges.items() if lowest == highest]
-        caveats = (factors.caveat(setting, self.parameters.keys() - fixed), *self.about.caveats)
+        estimated = self.parameters.keys() - {name.partition("[")[0] for name in fixed}
+        estimates_ages = pattern.FORMS[self.given.variant].keys() <= estimated
+        caveats = (factors.caveat(setting, estimated, estimates_ages), *self.about.caveats)
         regional = "regions have the nation's age structure, fertility and ART eligibility, and a share of its ART"
         columns = {
             "prevalence": ("both", year_end, "prevalence"),
@@ -86,7 +91,7 @@ class EppAsm(Model):
         self.about = self.about._replace(
             first_date=setting.years[0] + year_end,
             year_end=year_end,
-            dimensions={"knot": range(1, 1 + max(slopes, 1))},
+            dimensions={"knot": range(1, 1 + max(slopes, 1)), **pattern.DIMENSIONS},
             open_ended={"walk": curve.slopes_until(LAST_YEAR)},
             caveats=(*caveats, regional) if setting.has_targets else caveats,
             published=_spectrums_counts(setting, year_end),
@@ -102,6 +107,10 @@ class EppAsm(Model):
         """The parameters that this file and these data have a use for. A factor is left out if it has no prior."""
         is_used = {name: name in factors.in_use(self.setting) and self._has_prior(name) for name in factors.FACTORS}
         is_used["log_fertility_factor"] = any(row.source == CENSUS for row in self.given.observed)
+        is_used |= dict.fromkeys(recency.PARAMETERS, any(row.source == RECENCY for row in self.given.observed))
+        cells, form = _cells(self.given.observed), pattern.FORMS[self.given.variant]
+        is_used |= {name: bool(cells) and name in form for name in pattern.PARAMETERS}
+        is_used[pattern.SEX_RATIO] = any(x.sex != "both" for x in cells) and self._has_prior(pattern.SEX_RATIO)
         return {name: x for name, x in PARAMETERS.items() if is_used.get(name, True)}
 
     def _has_prior(self, name: str) -> bool:
@@ -117,7 +126,7 @@ class EppAsm(Model):
         last_year = max(setting.years[1], *(years_of(stratum, setting)[1] for stratum in wanted))
 
         def block(p: Values) -> Float[Array, "stratum draw"]:
-            return counted(solve(p, setting, last_year), wanted, setting)
+            return counted(solve(p, setting, last_year), wanted, setting, p)
 
         return Simulation(self.in_blocks(wanted, block)(values))
 
@@ -126,10 +135,24 @@ class EppAsm(Model):
             return f"the epidemic is seeded in {self.setting.seed_date:g}"
         if stratum.date > self.setting.years[-1] + 1:
             return f"the model's inputs end in {self.setting.years[-1]}"
-        if stratum.ages not in ("15-49", "15+"):
-            return (
-                f"the pattern of incidence by age is an input, so only ages 15-49 or 15+ are fitted, not {stratum.ages}"
-            )
+        if stratum.ages in ("15-49", "15+"):
+            return None
+        only_totals = f"only ages 15-49 or 15+ are fitted, not {stratum.ages}"
+        if not self.given.tables["pjnz"].rules.fits_ages_in_epp:
+            return f"the pattern of incidence by age is an input, so {only_totals}"
+        if stratum.measure != "prevalence":
+            return f"except for a survey's prevalence, {only_totals}"
+        if not any(map(self._has_prior, pattern.FORMS[self.given.variant])):
+            return f"the priors have no table for the pattern of incidence by age, so {only_totals}"
+        if stratum.age_min < 15:
+            return "the model has no children"
+        if max(stratum.age_min, (stratum.age_max or 0) + 1) > 80:
+            return "the model has everyone aged 80+ in one group"
+        return None
+
+    def cannot_compare(self, stratum: Stratum, fitted: Sequence[Observation]) -> str | None:
+        if pattern.is_by_age(stratum) and not _cells(fitted):
+            return "no survey by age is fitted, so an interval by age would leave out the uncertainty of that pattern"
         return None
 
     def default_terms(self) -> list[Term]:
@@ -153,6 +176,11 @@ class EppAsm(Model):
 
     def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:
         return curve.growth_coordinates(free, fixed, self.setting.seed_date)
+
+
+def _cells(rows: Sequence[Observation]) -> list[Stratum]:
+    """The strata of those rows that tell of the pattern by age."""
+    return [row.stratum for row in rows if pattern.is_by_age(row.stratum)]
 
 
 def _spectrums_counts(setting: Setting, year_end: float) -> dict[Stratum, float]:

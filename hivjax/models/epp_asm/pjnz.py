@@ -19,7 +19,7 @@ from hivjax.models.epp_asm import table
 from hivjax.models.epp_asm.spectrum import national_inputs, version_of
 from hivjax.surveillance import CENSUS
 
-ASKS_FOR = ("anc_routine", CENSUS, epp.PSEUDO_SITES)
+ASKS_FOR = ("anc_routine", CENSUS, "incidence", epp.PSEUDO_SITES)
 _ART_SHARED_IN = 2010
 
 

@@ -1,4 +1,4 @@
-"""EPP's likelihood, all on the probit scale. The sites' effects are those of Alkema, Raftery and Clark (2007)."""
+"""EPP's likelihood. The sites' effects, on the probit scale, are those of Alkema, Raftery and Clark (2007)."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,13 +12,15 @@ import numpyro
 from jaxtyping import Array, Float
 
 from hivjax.likelihood.covariance import Covariance, Sites
+from hivjax.likelihood.effective import EffectiveBinomial
 from hivjax.likelihood.links import linked
 from hivjax.likelihood.normal import ANC_BIAS, Normal
 from hivjax.likelihood.term import ByDraw, Setting, Term, value_of
+from hivjax.models.epp_asm.pattern import is_by_age
 from hivjax.priors.parameter import Parameter, Shape, Values
 from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws
-from hivjax.surveillance import CENSUS, Observation
+from hivjax.surveillance import CENSUS, RECENCY, Observation
 
 # Gauss-Legendre nodes in log τ², from 1e-4 to 0.3, under EPP's inverse-gamma prior, (τ²)^−1.58·exp(−1/(93τ²)).
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -28,6 +30,9 @@ _EPP_LOG_WEIGHTS = np.log(_HALF_RANGE * _WEIGHTS) - 0.58 * np.log(SITE_VARIANCES
 EPP_LOG_CONSTANT = math.log(np.exp(_EPP_LOG_WEIGHTS).sum())  # EPP leaves that prior unnormalised, by this much
 _LOG_WEIGHTS = _EPP_LOG_WEIGHTS - EPP_LOG_CONSTANT
 _HIGHEST_PROBIT = 2.0  # of prevalence in pregnant women
+# In four of Malawi's surveys, for the nation and three regions, the variance of prevalence at ages 15-49 is 1.4 to 2.3
+# times what its 14 cells would give if they were independent. This value makes it 1.9.
+_CLUSTER_EFFECT = 2.0
 _AT_NODE = "site variance"  # no parameter can have this name
 
 
@@ -134,10 +139,25 @@ class ProbitSites(Probit):
             return np.asarray(jax.jit(lambda x: jax.lax.map(lambda each: function(*each), x))(given))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cells(EffectiveBinomial):
+    """A term for the rows of a survey that are by age."""
+
+    site = "survey_by_age"
+
+    def takes(self, row: Observation) -> bool:
+        return super().takes(row) and is_by_age(row.stratum)
+
+    def described(self, source: str) -> str:
+        return f"by age, {super().described(source)}"
+
+
 def epp_terms(as_in_epp: bool = False) -> list[Term]:
     return [
         Normal(source=("survey", "art_coverage"), link="probit"),
+        Cells(source=("survey",), overdispersion="cell_overdispersion", cluster_effect=_CLUSTER_EFFECT),
         Normal(source=("incidence",), link="log"),
+        EffectiveBinomial(source=(RECENCY,), prefers_n=True),
         ProbitSites(
             source=("anc", "anc_routine"),
             bias=ANC_BIAS,
