@@ -101,5 +101,5 @@ def test_a_factor_that_has_nothing_to_act_on_is_not_fitted(tmp_path, on_art, is_
 
 
 def test_numbers_on_art_that_follow_the_factor_are_no_miss():
-    draws = {name: np.stack([x] * 2) for name, x in (CURVE | {"art_count_factor": 0.8}).items()}
-    assert STUDY.model.misfits(draws) == []
+    draws = {name: np.stack([x] * 4) for name, x in CURVE.items()}
+    assert STUDY.model.misfits(draws | {"art_count_factor": np.array([0.3, 0.3, 0.3, 2.3])}) == []

@@ -170,9 +170,12 @@ class EppAsm(Model):
             return counted(solve(p, self.setting, last_year), list(counts), self.setting)
 
         block = {name: np.moveaxis(x[:_ART_DRAWS], 0, -1) for name, x in self.own(draws).items()}
+        # The file is judged at the mean factor. A high draw of it may well ask for more patients than there are.
+        factor = float(np.mean(self.own(draws).get(factors.ART_COUNT, 1.0)))
+        block[factors.ART_COUNT] = np.full(block["seed_logit"].shape, factor)
         with jax.enable_x64(True):
             reached = np.asarray(quick_jit(on_art)(block)).mean(axis=1)
-        return shortfall.missed(counts, reached, float(np.mean(block.get(factors.ART_COUNT, 1.0))))
+        return shortfall.missed(counts, reached, factor)
 
     def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:
         return curve.growth_coordinates(free, fixed, self.setting.seed_date)

@@ -28,7 +28,7 @@ def art_counts(setting: Setting, last_year: int) -> dict[Stratum, float]:
 def missed(counts: Mapping[Stratum, float], reached: np.ndarray, factor: float = 1.0) -> list[str]:
     """A message if the model misses the file's numbers on ART.
 
-    `reached` is its mean number for each of `counts`, and `factor` the mean by which the same draws multiply them.
+    `reached` is its mean number for each of `counts`, and `factor` what it multiplies them by.
     """
     wanted = factor * np.array(list(counts.values()))
     misses = reached / wanted - 1
