@@ -51,6 +51,9 @@ class About(NamedTuple):
     year_end: float = 0.5  # when in each year its yearly figures count people
     published: Mapping[Stratum, float] = {}  # the nation's counts, as the program that made its inputs has them
 
+    # Ages for which the draws leave out the uncertainty of the pattern by age, so that no interval may be given.
+    ages_without_interval: Sequence[tuple[int, int | None]] = ()
+
     # For reports.
     citation: str = ""
     caveats: Sequence[str] = ()  # inputs that are assumed, reconstructed or recalled
@@ -73,6 +76,10 @@ class About(NamedTuple):
     def sexes(self) -> list[str]:
         """The sexes for which the model gives counts at ages 15-49."""
         return [sex for sex in SEXES if not self.groups or add_up_to(self.groups, sex, 15, 49)]
+
+    def gives_interval(self, who: Group) -> bool:
+        """Whether the spread of the draws for this sex and these ages may be shown as an interval."""
+        return who[1:3] not in self.ages_without_interval
 
     def lacks(self, measure: str) -> str | None:
         """The reason why the model does not give this measure for anyone, or None if it does."""

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from hivjax.results.layout import Groups
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART, lacks_its_art
-from hivjax.studies.outputs import TITLES, groups_given, year_of, yearly_figures, years_given
+from hivjax.studies.outputs import TITLES, groups_with_intervals, year_of, yearly_figures, years_given
 from hivjax.studies.study import Study
 from hivjax.surveillance import Group, Stratum, widest
 
@@ -30,7 +30,8 @@ def last_data_year(study: Study) -> int:
 def yearly_strata(study: Study) -> list[tuple[str, Stratum]]:
     """The name and the stratum of every figure to estimate.
 
-    They run from the model's start to the last year of any data or of the model's own inputs.
+    They run from the model's start to the last year of any data or of the model's own inputs. An age group for which
+    the model can give no interval has none.
     """
     model, about, last = study.model, study.model.about, last_data_year(study)
     dates = [row.stratum.date for row in (*study.observations, *study.comparison)]
@@ -38,7 +39,7 @@ def yearly_strata(study: Study) -> list[tuple[str, Stratum]]:
     until = max([math.floor(max(dates)), *map(year_of, about.published)])
     if until > LAST_YEAR_WITHOUT_ART and lacks_its_art(study):  # later years would be those of a world without it
         until = LAST_YEAR_WITHOUT_ART
-    whose = groups_given(model, last)
+    whose = groups_with_intervals(model, last)
     return yearly_figures(model, whose, years_given(model, whose, range(math.floor(first), until + 1)))
 
 

@@ -58,6 +58,11 @@ def groups_given(model: Model, year: int) -> list[Group]:
     return list(dict.fromkeys([*usual_groups(model, year), *own]))
 
 
+def groups_with_intervals(model: Model, year: int) -> list[Group]:
+    """Those of the groups given whose draws hold their uncertainty, and so may be reported from a fit."""
+    return list(filter(model.about.gives_interval, groups_given(model, year)))
+
+
 def _with_sums(groups: Sequence[Group]) -> list[Group]:
     """A model's groups, with their sums over the ages of each sex, and over the sexes of each age group."""
     spans: list[tuple[int, int | None]] = []

@@ -95,7 +95,7 @@ def _years(study: Study, years: Any) -> list[int]:
 
 
 def _groups(study: Study) -> list:
-    return outputs.groups_given(study.model, math.floor(max(stratum.date for stratum in study.strata)))
+    return outputs.groups_with_intervals(study.model, math.floor(max(stratum.date for stratum in study.strata)))
 
 
 def _of_any_model(study: Study, draws: Draws, years: list[int], names: Sequence[str] | None) -> xr.Dataset:

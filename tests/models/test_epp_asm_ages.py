@@ -17,6 +17,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.effective import EffectiveBinomial
 from hivjax.models import calls
 from hivjax.models.epp_asm import pattern, table
+from hivjax.results.yearly import yearly_strata
 from hivjax.surveillance import Stratum
 from imisjax.toolkit import quick_jit
 
@@ -145,3 +146,14 @@ def test_malawis_cells_against_eppasm(name):
     probit = stats.norm.logpdf(probits, ndtri(found[:-2]), errors).sum()
     np.testing.assert_allclose([binomial, probit], expected[:2], rtol=0, atol=0.05 if is_free else 1e-3)
     np.testing.assert_allclose(100 * found[-2:], expected[2:], rtol=1e-4 if is_free else 1e-6)
+
+
+def test_age_groups_are_reported_only_if_the_pattern_by_age_is_estimated():
+    def reported(study):
+        return {stratum.ages for _, stratum in yearly_strata(study)}
+
+    assert reported(study_of(*TOTALS)) == {"15-49", "15+"}
+    assert reported(study_of(*CELLS, fix={"log_age_ratio_men[15-19]": -1.4})) == {"15-49", "15+"}
+    assert reported(study_of(*CELLS)) == {"15-49", "15+", "50+", *(f"{age}-{age + 4}" for age in range(15, 50, 5))}
+    stored = hivjax.load_result(Path(__file__).parents[1] / "stored" / "format-2-nation" / "Urban")
+    assert set(stored.trajectories(2, [1980], names="plhiv")["ages"].to_numpy()) == {"15-49", "15+"}

@@ -81,6 +81,8 @@ class EppAsm(Model):
         estimated = self.parameters.keys() - {name.partition("[")[0] for name in fixed}
         estimates_ages = pattern.FORMS[self.given.variant].keys() <= estimated
         caveats = (factors.caveat(setting, estimated, estimates_ages), *self.about.caveats)
+        if not estimates_ages:
+            caveats += ("the pattern of incidence by age is not estimated, so age groups are given no interval",)
         regional = "regions have the nation's age structure, fertility and ART eligibility, and a share of its ART"
         columns = {
             "prevalence": ("both", year_end, "prevalence"),
@@ -91,6 +93,7 @@ class EppAsm(Model):
         self.about = self.about._replace(
             first_date=setting.years[0] + year_end,
             year_end=year_end,
+            ages_without_interval=() if estimates_ages else tuple(_AGES),
             dimensions={"knot": range(1, 1 + max(slopes, 1)), **pattern.DIMENSIONS},
             open_ended={"walk": curve.slopes_until(LAST_YEAR)},
             caveats=(*caveats, regional) if setting.has_targets else caveats,
