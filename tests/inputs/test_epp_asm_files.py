@@ -79,6 +79,45 @@ def test_provinces_share_people_by_their_sizes_and_art_by_their_sites_if_one_lac
     np.testing.assert_allclose([x["population_share"][7], x["art_share"]], [0.3, 3000 / (500 + 3000 + 1500)])
 
 
+def with_members(folder, members):
+    return saved(folder, zipped(unzipped(example.pjnz(SECTIONS)) | members), example.NAME)
+
+
+def age_table():
+    """Its odds of living in a town are 3 times as high at ages 20-39, and twice as high in men. It ends in 2000."""
+    lines = ["AGEGROUPS=81", "STARTYEAR=1970", "YEARS=31", "DATASTART"]
+    for area in "NRU":
+        for sex in ("Female", "Male"):
+            odds = np.where((np.arange(81) >= 20) & (np.arange(81) < 40), 3, 1) * (2 if sex == "Male" else 1)
+            people = [*(100 * (odds if area == "U" else odds**0))[:-1], -5 if area == "U" else 100]
+            lines += [f'1,"Arcadia","{area}","{sex}"', *(",".join([str(x)] * 31) for x in people)]
+    return "\r\n".join([*lines, "DATAEND"])
+
+
+def test_a_files_table_of_regional_ages_is_scaled_to_the_nation_and_to_the_urban_percentage(tmp_path):
+    path = with_members(tmp_path, {"Arcadia_subp.bak": age_table()})
+    studies = [hivjax.load_study(path, region=name) for name in ("Urban", "Rural")]
+    urban, rural = (study.model.setting for study in studies)
+    nation, towns = urban.figures["population"], urban.figures["population"] * urban.figures["population_share_by_age"]
+    targets = [x.yearly.target[: len(YEARS), ..., 0] for x in (urban, rural)]
+    np.testing.assert_allclose(sum(targets), nation[:, 15:])
+    np.testing.assert_allclose(towns.sum(axis=(1, 2)) / nation.sum(axis=(1, 2)), 0.25 + 0.004 * (YEARS - 1970))
+    odds = targets[0] / targets[1]
+    np.testing.assert_allclose(odds[:, [25 - 15, 45 - 15]] / odds[:, :1, 1:], [[[6, 3], [2, 1]]] * len(YEARS))
+    assert (odds > 0).all() and not any("age structure" in clause for clause in studies[0].caveats)
+    surveyed = [np.mean(REGIONS[name]["surveyHIV"]) for name in ("Urban", "Rural")]
+    with_hiv = np.array([x[2010 - YEARS[0], :35].sum() for x in targets]) * surveyed
+    assert urban.figures["art_share"] == pytest.approx(with_hiv[0] / with_hiv.sum())
+
+
+@pytest.mark.parametrize(
+    "text", ["", age_table()[:-2000], age_table().replace("600", "x"), age_table() * 2], ids=range(4)
+)
+def test_a_table_of_regional_ages_that_cannot_be_read_is_noted_and_not_used(tmp_path, text):
+    source, notes = pjnz.read_table(with_members(tmp_path, {"Arcadia_subp.bak": text}), DataOptions(region="Urban"))
+    assert "population_share_by_age" not in source.text and "populations by age is not used" in " ".join(notes)
+
+
 def test_routine_testing_is_for_epp_asm_and_for_any_study_that_asks(tmp_path):
     by_site = {"PMTCTData": [[-1] * 30 + [21.5]], "PMTCTSiteSampleSizes": [[-1] * 30 + [900]]}
     path = written(tmp_path, regions=with_urban(**by_site, inputInc=[1.2, -1, -1], inputIncSE=[0.3]))

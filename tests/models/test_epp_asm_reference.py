@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from inputs.helpers import saved, unzipped, zipped
+from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density
 from real_files import DATASETS
-from scipy import integrate
+from scipy import integrate, optimize
 
 import hivjax
 from hivjax.models import calls
+from hivjax.models.counting import Simulation
 from hivjax.models.epp_asm.factors import FACTORS
 from hivjax.priors.sites import sample_parameters
 from hivjax.studies.simulation import simulation_table
@@ -35,7 +37,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(not FILES.is_dir(), reason="t
 
 def study_of(file, region, folder):
     """Malawi's file has no EPP member, so it is given a survey to make a study of."""
-    if file == "Botswana2019.PJNZ":  # eppasm takes its 5.74 Beta 3 for older than 5.73, though its deaths say otherwise
+    if str(file).startswith(
+        "Botswana2019"
+    ):  # eppasm takes its 5.74 Beta 3 for older than 5.73, though its deaths say otherwise
         members = unzipped((FILES / file).read_bytes())
         return saved(folder, zipped({name: x.replace(b"5.74 Beta 3", b"5.72") for name, x in members.items()}), file)
     if region:
@@ -119,3 +123,35 @@ def test_the_posterior_of_urban_botswana(seed):
     assert len(gaps) == 18 and gaps.abs().max() < 0.15
     evidence = reference["mean"]["log_evidence"] - UNNORMALISED
     assert result.summary["imis"]["log_evidence"] == pytest.approx(evidence, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("region", "has_table", "expected"),
+    [("Urban", True, (19.92, 0.61)), ("Rural", True, (23.65, 0.86)), ("Urban", False, (20.45, 0.66))],
+)
+def test_the_mode_with_a_files_own_table_of_regional_ages(region, has_table, expected, tmp_path):
+    """EPP's own fit of this file has a prevalence in 2017 of 20.03% in Urban, and 23.56% in Rural."""
+    study = hivjax.load_study(
+        study_of(f"Botswana2019{'_whole' * has_table}.PJNZ", region, tmp_path), region=region, fix=CERTAIN
+    )
+    priors = {name: prior for name, prior in study.priors.items() if name not in CERTAIN}
+    start = values_of(CASES.query("region == @region").iloc[0], study)
+    first, unravel = ravel_pytree({name: np.array(x, float) for name, x in start.items()})
+    latest = [Stratum("both", 15, 49, 2017.5, name) for name in ("prevalence", "incidence")]
+
+    @jax.jit
+    @jax.vmap
+    def posterior(point):
+        values = unravel(point)
+        found = calls.simulate(study.model, values, [*study.strata, *latest]).values
+        log_prior = log_density(sample_parameters, (priors,), {}, values)[0]
+        return -log_prior - study.log_likelihood(Simulation(found[:-2]), values), found[-2:]
+
+    steps = 1e-5 * np.vstack([0 * first, np.eye(len(first)), -np.eye(len(first))])
+
+    def with_slope(point):
+        here, *around = np.asarray(posterior(point + steps)[0])
+        return here, np.subtract(*np.split(np.array(around), 2)) / 2e-5
+
+    mode = optimize.minimize(with_slope, first, jac=True, options={"gtol": 1e-3}).x
+    np.testing.assert_allclose(100 * posterior(mode + steps)[1][0], expected, atol=0.03)

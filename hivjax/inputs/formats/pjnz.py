@@ -86,7 +86,7 @@ def _prevalence(archive: Archive, asked: Collection[str]) -> tuple[str, list[Ent
 
 
 def _art(archive: Archive) -> Converted:
-    handed_to_epp = _text(archive, ".ep4") or ""
+    handed_to_epp = member_text(archive, ".ep4") or ""
     table = handed_to_epp.partition("ARTSTART")[2].partition("ARTEND")[0]
     lines = re.findall(r"^(\d{4}),[NP],[^,\n]*,[NP],[^,\n]*,(\d{1,4})\b", table, re.MULTILINE | re.ASCII)
     return spectrum.art(projection(archive), {int(year): float(threshold) for year, threshold in lines})
@@ -111,11 +111,12 @@ def _member(archive: Archive, extension: str) -> str | None:
     return names[0] if names else None
 
 
-def _text(archive: Archive, extension: str) -> str | None:
+def member_text(archive: Archive, extension: str) -> str | None:
+    """The text of the member whose name ends so, in lower case; or None if there is none."""
     name = _member(archive, extension)
     return None if name is None else text.decoded(archive.path, archive.read(name)).text
 
 
 def _tagged(archive: Archive, extension: str) -> Projection | None:
-    content = _text(archive, extension)
+    content = member_text(archive, extension)
     return None if content is None else Projection(f"{archive.path}, {extension.upper()} member", content)

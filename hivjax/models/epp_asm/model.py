@@ -83,7 +83,8 @@ class EppAsm(Model):
         caveats = (factors.caveat(setting, estimated, estimates_ages), *self.about.caveats)
         if not estimates_ages:
             caveats += ("the pattern of incidence by age is not estimated, so age groups are given no interval",)
-        regional = "regions have the nation's age structure, fertility and ART eligibility, and a share of its ART"
+        structure = "" if setting.figures["population_share_by_age"].any() else "age structure, "
+        regional = f"regions have the nation's {structure}fertility and ART eligibility, and a share of its ART"
         columns = {
             "prevalence": ("both", year_end, "prevalence"),
             "incidence": ("both", 0.5, "incidence"),

@@ -10,12 +10,14 @@ import numpy as np
 from hivjax.errors import InputError, SeveralRegions
 from hivjax.inputs.formats import epp, opened, pjnz
 from hivjax.inputs.formats.archive import Archive
+from hivjax.inputs.formats.subpopulations import urban_and_rural
 from hivjax.inputs.names import named
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.words.vocabulary import KEY_POPULATIONS
 from hivjax.models.epp_asm import table
+from hivjax.models.epp_asm.regional_ages import urban_shares
 from hivjax.models.epp_asm.spectrum import national_inputs, version_of
 from hivjax.surveillance import CENSUS
 
@@ -72,8 +74,12 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
             raise SeveralRegions(message + cure, names)
         chosen = names.index(named(options.region, names, path, "region"))
         shares, basis = _population_shares(workset, years, path)
-        adults = figures["population"][:, 15:50].sum(axis=(1, 2))
-        with_hiv = (shares * adults)[:, np.clip(_ART_SHARED_IN - years[0], 0, len(years) - 1)]
+        by_age, more = _shares_by_age(file, regions, shares, years, figures["population"])
+        notes += more
+        people = figures["population"] * (shares[..., None, None] if by_age is None else by_age)
+        if by_age is not None:
+            figures = {**figures, "population_share_by_age": by_age[chosen]}
+        with_hiv = people[:, :, 15:50].sum(axis=(2, 3))[:, np.clip(_ART_SHARED_IN - years[0], 0, len(years) - 1)]
         with_hiv *= _prevalences(regions, options.until, path)
         share, art_share = shares[chosen], with_hiv[chosen] / with_hiv.sum()
         notes.append(
@@ -110,10 +116,7 @@ def _population_shares(workset: epp.Workset, years: range, path: Path) -> tuple[
     def yearly(values: Sequence[float], first: int) -> np.ndarray:
         return np.interp(years, first + np.arange(len(values)), values) if len(values) else np.zeros(len(years))
 
-    kinds = [
-        region.name.lower() if region.name.lower() in ("urban", "rural") else region.kind for region in workset.regions
-    ]
-    first = workset.first_year or years[0]
+    kinds, first = _kinds(workset.regions), workset.first_year or years[0]
     if sorted(kinds) == ["rural", "urban"] and any(workset.urban_percent):
         urban = yearly(workset.urban_percent, first)
         sizes, basis = np.array([urban if kind == "urban" else 100 - urban for kind in kinds]), "EPP's urban percentage"
@@ -123,6 +126,28 @@ def _population_shares(workset: epp.Workset, years: range, path: Path) -> tuple[
     if empty := [region.name for region, size in zip(workset.regions, sizes, strict=True) if size.min() <= 0]:
         raise InputError(f"{path}, .xml member: {listed(empty)} has no population in some years. Enter it in EPP.")
     return sizes / sizes.sum(axis=0), basis
+
+
+def _kinds(regions: Sequence[epp.Region]) -> list[str]:
+    return [region.name.lower() if region.name.lower() in ("urban", "rural") else region.kind for region in regions]
+
+
+def _shares_by_age(
+    file: Archive, regions: Sequence[epp.Region], shares: np.ndarray, years: range, nation: np.ndarray
+) -> tuple[np.ndarray | None, list[str]]:
+    """Each region's share of the nation by year, age and sex, or None if the file does not tell; and notes."""
+    kinds, unused = _kinds(regions), "the table of regional populations by age is not used"
+    try:
+        if (text := pjnz.member_text(file, "_subp.bak")) is None:
+            return None, []
+        people = urban_and_rural(text, years, "the _subp.bak member")
+    except InputError as error:
+        return None, [f"{unused}, for a fault in {error}"]
+    if sorted(kinds) != ["rural", "urban"]:
+        return None, [f"{unused}, because it is of an urban and a rural region, and EPP's regions are others"]
+    urban = urban_shares(people, nation, shares[kinds.index("urban")])
+    by_age = np.array([urban if kind == "urban" else 1 - urban for kind in kinds])
+    return by_age, ["each region's structure by age and sex is from the _subp.bak member"]
 
 
 def _prevalences(regions: Sequence[epp.Region], until: int | None, path: Path) -> np.ndarray:

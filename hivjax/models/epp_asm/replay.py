@@ -64,7 +64,12 @@ class Gap(NamedTuple):
 
 def replayed(years: range, figures: table.Figures) -> Mapping[str, Float[np.ndarray, "year group sex timing"]]:
     """The model's records for the file's whole area, with Spectrum's new infections at ages 15-49."""
-    setting = setting_from(years, {**figures, "population_share": np.ones(len(years)), "art_share": np.array(1.0)})
+    whole = {
+        "population_share": np.ones(len(years)),
+        "population_share_by_age": np.zeros(len(years)),
+        "art_share": np.array(1.0),
+    }
+    setting = setting_from(years, {**figures, **whole})
     infections = figures["spectrum_infections"][1:, :-1].sum(axis=(1, 2))[:, None, None] * TIMINGS
     with jax.enable_x64(True):
         return jax.device_get(quick_jit(lambda given: solve_with_infections(given, setting))(infections))

@@ -90,7 +90,9 @@ def setting_from(years: range, given: table.Figures) -> Setting:
     held = np.minimum(np.arange(max(LAST_YEAR, years[-1]) + 2 - years[0]), len(years) - 1)
     x = {name: each[held] if table.INPUTS[name].yearly else each for name, each in given.items()}
     is_mid_year = bool(x["spectrum_version"] < 6.2)
-    people = _carried_forward(given["population"] * given["population_share"][:, None, None], len(held))
+    by_age = given.get("population_share_by_age", np.zeros(1))
+    shares = by_age if by_age.any() else given["population_share"][:, None, None]
+    people = _carried_forward(given["population"] * shares, len(held))
     migrants = _migrants(x, is_mid_year) * (x["regions"] == 1)
     first_art = int(np.append(x["on_art"].any(axis=1), True).argmax())
 

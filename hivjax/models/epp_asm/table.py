@@ -43,6 +43,7 @@ INPUTS = {
     "seed_year": Input(yearly=False),
     "regions": Input(yearly=False, lowest=1),
     "population_share": Input(lowest=1e-9, highest=1),
+    "population_share_by_age": Input((AGE, SEX), highest=1, optional=True),  # if the file has it, it is used instead
     "art_share": Input(yearly=False, highest=1),
     "population": Input((AGE, SEX)),
     "survival": Input((AGE, SEX), highest=1),  # into that age, without AIDS
@@ -84,6 +85,8 @@ def as_text(years: range, figures: Figures) -> str:
     """The figures as a CSV table, with the years across. A figure that never changes is written once."""
     lines = [",".join([HEADER, *map(str, years)])]
     for name, kind in INPUTS.items():
+        if kind.optional and not np.any(figures.get(name, 0)):
+            continue
         rows = np.reshape(figures[name], (len(years) if kind.yearly else 1, -1)).T
         for label, row in zip(_labels(kind), rows, strict=True):
             lines.append(",".join([name, label, *(f"{x:.13g}" for x in (row[:1] if (row == row[0]).all() else row))]))
