@@ -105,7 +105,7 @@ def _whole(sizes: Any) -> np.ndarray:
 class _Fractional(dist.Distribution):
     """The beta-binomial's formula, for numbers that need not be whole. Its draws are of the nearest whole size."""
 
-    support = dist.constraints.nonnegative
+    support = dist.constraints.nonnegative  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
     pytree_data_fields = ("size", "share", "spread")
 
     def __init__(self, size: ByRow, share: Array, overdispersion: Any) -> None:

@@ -50,6 +50,9 @@ class About(NamedTuple):
     optional: Sequence[str] = ()  # parameters that a set of values may lack, since `run` can do without them
     year_end: float = 0.5  # when in each year its yearly figures count people
     published: Mapping[Stratum, float] = {}  # the nation's counts, as the program that made its inputs has them
+    # That program's own 95% bounds on the nation's measures, as ratios to its estimates; and their date, in sentences.
+    published_bounds: Mapping[Stratum, tuple[float, float]] = {}
+    published_note: str = ""
 
     # Ages for which the draws leave out the uncertainty of the pattern by age, so that no interval may be given.
     ages_without_interval: Sequence[tuple[int, int | None]] = ()

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from real_files import DATASETS
 
 import hivjax
 from hivjax.bundled import bundled
 from hivjax.errors import InputError
 from hivjax.inputs.options import DataOptions
 from hivjax.models.epp_asm import example, pjnz, table
+from hivjax.surveillance import Stratum
 from inputs.helpers import saved, shown, unzipped, zipped
 
 SECTIONS, REGIONS, YEARS = example.spectrum_sections(), example.epp_regions(), example.YEARS
@@ -116,6 +118,60 @@ def test_a_files_table_of_regional_ages_is_scaled_to_the_nation_and_to_the_urban
 def test_a_table_of_regional_ages_that_cannot_be_read_is_noted_and_not_used(tmp_path, text):
     source, notes = pjnz.read_table(with_members(tmp_path, {"Arcadia_subp.bak": text}), DataOptions(region="Urban"))
     assert "population_share_by_age" not in source.text and "populations by age is not used" in " ".join(notes)
+
+
+def bounds_member(deaths):
+    """Of its pairs for deaths, only those of 2001 are intervals."""
+    rows = [
+        "Uncertainty Analysis data file",
+        "Version,10",
+        "Process Date,03-23-18  03:07:14 PM,43182.63003",
+        f"AIDS Deaths in final year of projection:,{deaths:.0f}",
+        "Master ID,Indicator name,Sex name,Sex value,High/Low,2000,2001,2002,2003,2004,2005",
+        "",
+        "83,Deaths,Male+Female,0,Low,0,0.8,1.2,-1,x,0.9",
+        ",,Male+Female,0,High,0,1.3,0.9,2,1.1,inf",
+        ',,Females,2,Low,0,"0,7"',
+        ",,Females,2,High,0,1.4",
+        "24,Population,Male+Female,0,Low,0.5,0.5",
+        ",,Male+Female,0,High,2,2",
+        "188,Coverage,Males,1,Low,0.85",
+        ",,Males,1,High,1.15",
+        "<end>",
+    ]
+    return "\r\n".join(rows)
+
+
+@pytest.mark.parametrize(("folder", "more_deaths"), [("", 0), ("DPUA/", 30)])
+def test_spectrums_own_bounds_are_kept_with_their_date(tmp_path, folder, more_deaths):
+    deaths = sum(row[-1] for row in SECTIONS["AidsDeathsByAge MV2"].values()) + more_deaths
+    path = with_members(tmp_path, {f"{folder}Arcadia.DPUAD": bounds_member(deaths)})
+    about = hivjax.load_study(path, region="Urban").model.about
+    assert about.published_bounds == {
+        Stratum("both", 15, None, 2001.5, "hiv_deaths"): (0.8, 1.3),
+        Stratum("female", 15, None, 2001.5, "hiv_deaths"): (0.7, 1.4),
+        Stratum("male", 15, None, 2000.5, "art_coverage"): (0.85, 1.15),
+    }
+    assert "of 23 March 2018." in about.published_note and ("out of date" in about.published_note) == bool(more_deaths)
+
+
+@pytest.mark.parametrize(
+    "member", [b"", b"\x00\xff" * 50, b"Master ID,,,,,2000\r\n83", b'"' + b"x" * 200_000], ids=range(4)
+)
+def test_bounds_that_cannot_be_read_are_noted_and_stop_nothing(tmp_path, member):
+    study = hivjax.load_study(with_members(tmp_path, {"Arcadia.DPUAD": member}), region="Urban")
+    assert (study.model.about.published_bounds, study.model.about.published_note) == ({}, "")
+    assert "Spectrum's own bounds are not shown" in " ".join(study.data_notes)
+
+
+@pytest.mark.skipif(not DATASETS.is_dir(), reason="the real data files are not here")
+@pytest.mark.parametrize("year", [2018, 2019])
+def test_botswanas_bounds_of_2018_are_out_of_date_in_its_next_file(year):
+    about = hivjax.load_study(DATASETS / "pjnz" / f"Botswana{year}.PJNZ", region="Rural").model.about
+    assert about.published_bounds[Stratum("both", 15, None, 2017.5, "hiv_deaths")] == (0.83496669, 1.21109296)
+    assert about.published_bounds[Stratum("both", 15, 49, 2010.5)] == pytest.approx((0.902, 1.042), abs=5e-4)
+    assert about.published_bounds[Stratum("both", 50, None, 2017.5, "plhiv")] == pytest.approx((0.613, 1.503), abs=5e-4)
+    assert ("out of date" in about.published_note) == (year == 2019)
 
 
 def test_routine_testing_is_for_epp_asm_and_for_any_study_that_asks(tmp_path):

@@ -95,9 +95,10 @@ def _art(archive: Archive) -> Converted:
 def _members(archive: Archive, extension: str) -> list[str]:
     """The names of the members that have this extension.
 
-    Current versions of Spectrum keep EPP's members in a folder `EPP`. Other folders hold templates and backups.
+    Current versions of Spectrum keep EPP's members in a folder `EPP`, and its bounds in `DPUA`. Other folders hold
+    templates and backups.
     """
-    pattern = rf"(?:epp[/\\])?[^/\\]*{re.escape(extension)}"
+    pattern = rf"(?:(?:epp|dpua)[/\\])?[^/\\]*{re.escape(extension)}"
     return [name for name in archive.names if re.fullmatch(pattern, name.lower()) and ".bak." not in name.lower()]
 
 

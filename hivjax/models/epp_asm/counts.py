@@ -68,7 +68,7 @@ def _recent(strata: Sequence[Stratum], records: Records, setting: Setting, p: Va
             for name in ("infections", "at_risk", "susceptible", "infected")
         )
         is_wanted = np.array([[x.sex in (sex, "both")] for x in strata])
-        return is_wanted * testing_recent(p, ratio(infections, at_risk), susceptible, infected)
+        return testing_recent(p, ratio(infections, at_risk), susceptible, infected) * is_wanted
 
     return of_sex("male") + of_sex("female")
 

@@ -14,7 +14,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.term import Term
 from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
-from hivjax.models.epp_asm import curve, factors, pattern, recency, replay, shortfall
+from hivjax.models.epp_asm import bounds, curve, factors, pattern, recency, replay, shortfall
 from hivjax.models.epp_asm.counts import COUNTS, counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.pjnz import ASKS_FOR, read_table
@@ -99,6 +99,8 @@ class EppAsm(Model):
             open_ended={"walk": curve.slopes_until(LAST_YEAR)},
             caveats=(*caveats, regional) if setting.has_targets else caveats,
             published=_spectrums_counts(setting, year_end),
+            published_bounds=bounds.published_bounds(setting, year_end),
+            published_note=bounds.published_note(setting),
             simulated={
                 f"{name}_{year}": Stratum(sex, 15, 49, year + part, measure)
                 for name, (sex, part, measure) in columns.items()

@@ -17,8 +17,9 @@ from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.words.vocabulary import KEY_POPULATIONS
 from hivjax.models.epp_asm import table
+from hivjax.models.epp_asm.bounds import read_bounds
 from hivjax.models.epp_asm.regional_ages import urban_shares
-from hivjax.models.epp_asm.spectrum import national_inputs, version_of
+from hivjax.models.epp_asm.spectrum import deaths_in_last_year, national_inputs, version_of
 from hivjax.surveillance import CENSUS
 
 ASKS_FOR = ("anc_routine", CENSUS, "incidence", epp.PSEUDO_SITES)
@@ -59,7 +60,8 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
     if isinstance(file, Source) and file.text.startswith(table.HEADER):
         return file, ["these inputs are of one region, whichever is chosen for the data"] if options.region else []
     file = _archive(file, path)
-    years, figures = national_inputs(pjnz.projection(file))
+    projection = pjnz.projection(file)
+    years, figures = national_inputs(projection)
     workset = pjnz.workset(file)
     regions = workset.regions if workset else []
     _require_general(regions, path)
@@ -92,7 +94,9 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
         notes.append(f"there is no EPP member, so the whole area is one region, seeded in {epp.USUAL_SEED_YEAR:g}")
     seed_year = regions[chosen].seed_year if regions else epp.USUAL_SEED_YEAR
     own = {"regions": len(regions) or 1, "seed_year": seed_year, "population_share": share, "art_share": art_share}
-    return Source(path, table.as_text(years, {**figures, **{name: np.array(x) for name, x in own.items()}})), notes
+    bounds, more = read_bounds(file, years, deaths_in_last_year(projection))
+    figures = {**figures, **bounds, **{name: np.array(x) for name, x in own.items()}}
+    return Source(path, table.as_text(years, figures)), notes + more
 
 
 def _archive(file: object, path: Path) -> Archive:

@@ -213,6 +213,12 @@ def _spectrums_results(read: _Reader) -> Figures:
     }
 
 
+def deaths_in_last_year(projection: Projection) -> float:
+    """Spectrum's AIDS deaths at all ages in the projection's last year."""
+    read = _Reader(projection)
+    return float(read.cells("AidsDeathsByAge MV2", range(3, 3 + 2 * 81), [len(read.years) - 1]).sum())
+
+
 def reported(by_age: np.ndarray) -> np.ndarray:
     """Sum ages 0 to 80+, on the second axis, into the groups 15-19, ..., 45-49 and 50+."""
     return np.add.reduceat(by_age, np.arange(15, 51, 5), axis=1)

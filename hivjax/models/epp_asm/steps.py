@@ -128,7 +128,7 @@ def _progressed(
         dying = stored(untreated * ratio(untreated, untreated + total(treated)))  # q·U
     of_aids, of_others = [STEP * setting.mortality * dying], [STEP * setting.excess_mortality * untreated]
     progressing = STEP * setting.progression if factors.progressing is None else factors.progressing
-    arriving = shifted(progressing * untreated, 0, 1)
+    arriving = jnp.asarray(shifted(progressing * untreated, 0, 1))
     after = (1 - progressing) * untreated + arriving + setting.stage_at_infection * infections
     after -= factors.mortality * of_aids[0]
     has_excess = setting.excess_mortality.any() or setting.excess_mortality_on_art.any()

@@ -11,6 +11,7 @@ import numpy as np
 
 from hivjax.errors import InputError
 from hivjax.inputs.reading.text import Source
+from hivjax.surveillance import SEXES, Stratum
 
 Figures = Mapping[str, np.ndarray]  # by name: each by year, if it is `yearly`, and then along its axes
 
@@ -22,6 +23,26 @@ FERTILE = ("15-16", "17-19", *FIVE_YEARS[4:10])
 BAND = ("15-24", "25-34", "35-44", "45+")
 STAGE = tuple(f"CD4 {range_}" for range_ in (">500", "350-500", "250-350", "200-250", "100-200", "50-100", "<50"))
 DURATION = ("ART <6 months", "ART 6-12 months", "ART >12 months")
+
+# The figures whose bounds are kept, by Spectrum's number for each: the measure, and the youngest and the oldest age.
+BOUNDED = {
+    "67": ("prevalence", 15, 49),
+    "69": ("incidence", 15, 49),
+    "91": ("on_art", 15, None),
+    "188": ("art_coverage", 15, None),
+    **{
+        str(number): (measure, *ages)
+        for ages, numbers in {
+            (15, None): (79, 81, 83),
+            (15, 49): (66, 68, 70),
+            (15, 24): (92, 94, 97),
+            (50, None): (219, 220, 221),
+        }.items()
+        for measure, number in zip(("plhiv", "infections", "hiv_deaths"), numbers, strict=True)
+    },
+}
+ENDS = ("low", "high")
+_BOUNDED = tuple(f"{name} {Stratum('both', first, last, 0.0).ages}" for name, first, last in BOUNDED.values())
 
 HEADER = "input,of"
 _BY_STAGE = (STAGE, BAND, SEX)
@@ -78,6 +99,9 @@ INPUTS = {
     "spectrum_infections": Input((REPORTED, SEX), lowest=-math.inf),
     "spectrum_aids_deaths": Input((REPORTED, SEX), lowest=-math.inf),
     "spectrum_on_art": Input((REPORTED, SEX), lowest=-math.inf, optional=True),
+    "spectrum_bounds": Input((_BOUNDED, SEXES, ENDS), lowest=-math.inf, optional=True),  # ratios; 0 if there is none
+    "spectrum_bounds_date": Input(yearly=False, optional=True),  # as 20180323
+    "spectrum_bounds_are_stale": Input(yearly=False, optional=True),  # 1 if they are of another projection
 }
 
 

@@ -143,7 +143,9 @@ class ProbitSites(Probit):
 class Cells(EffectiveBinomial):
     """A term for the rows of a survey that are by age."""
 
-    site = "survey_by_age"
+    @property
+    def site(self) -> str:
+        return "survey_by_age"
 
     def takes(self, row: Observation) -> bool:
         return super().takes(row) and is_by_age(row.stratum)
