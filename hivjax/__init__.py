@@ -25,9 +25,11 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.policy.impact import timing
     from hivjax.policy.policies import Meaning, Policies
     from hivjax.policy.scenario import Choice, Headline, Lever, Quantity, Scenario
+    from hivjax.priors.given import Shared
     from hivjax.priors.parameter import Parameter
     from hivjax.results.nation.estimates import Estimates, combine
-    from hivjax.results.result import Result, load_result
+    from hivjax.results.opening import load_result
+    from hivjax.results.result import Result
     from hivjax.studies.assembly import load_regions, load_study
     from hivjax.studies.study import Study
     from hivjax.surveillance import Stratum
@@ -46,7 +48,9 @@ _HOMES = {
     "calibration.checking": ("Check", "check"),
     "calibration.fitting": ("fit",),
     "results.nation.estimates": ("Estimates", "combine"),
-    "results.result": ("Result", "load_result"),
+    "results.opening": ("load_result",),
+    "results.result": ("Result",),
+    "priors.given": ("Shared",),
     "studies.study": ("Study",),
     "errors": ("InputError",),
     "models.user.compartmental.model": ("CompartmentalModel",),

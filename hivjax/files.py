@@ -2,10 +2,11 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import xarray as xr
@@ -21,6 +22,13 @@ _SEAL_LENGTH = len(_SEAL) + 64
 def write_files(folder: Path, contents: Mapping[str, str | bytes | memoryview]) -> None:
     """Write these files in `folder`, so that all are replaced or none is."""
     write_together({folder / name: x.encode() if isinstance(x, str) else x for name, x in contents.items()})
+
+
+def unused_name(base: str, taken: Iterable[str]) -> str:
+    """A name for a folder: `base`, with a number if that is taken. Case is ignored, as some disks ignore it."""
+    taken = {name.casefold() for name in taken}
+    names = (f"{base}-{copy}" if copy > 1 else base for copy in itertools.count(1))
+    return next(name for name in names if name.casefold() not in taken)
 
 
 def safe_name(text: str) -> str:

@@ -1,5 +1,6 @@
 """The kinds of result that a folder may hold. Several share the names of their files, so a folder holds one kind."""
 
+import contextlib
 import json
 from collections.abc import Collection, Mapping
 from enum import Enum
@@ -10,6 +11,8 @@ from hivjax.files import write_files
 
 POSTERIOR, SUMMARY, REPORT, ESTIMATES = "posterior.nc", "summary.json", "report.html", "estimates.csv"
 CHECKPOINT = "checkpoint"  # the folder of a fit that has not finished
+OF_REGIONS = "regions"  # the attribute that marks the posterior.nc of several regions
+JOINT_INPUTS = "regions"  # the state in it that marks a joint fit
 
 
 class Kind(Enum):
@@ -26,6 +29,8 @@ _KEY_OF_SUMMARY = {Kind.FIT: "sampler", Kind.NATION: "regions", Kind.PLAN: "prog
 
 def kind_in(folder: Path) -> Kind | None:
     """The kind of result that the folder holds, or has held if some of its files were deleted."""
+    if (folder / CHECKPOINT / f"{JOINT_INPUTS}.npz").exists() or _is_of_regions(folder / POSTERIOR):
+        return Kind.NATION
     if (folder / POSTERIOR).exists() or any((folder / CHECKPOINT).glob("*.npz")):
         return Kind.FIT
     if (folder / "allocation.csv").exists():
@@ -37,6 +42,17 @@ def kind_in(folder: Path) -> Kind | None:
         if (folder / ESTIMATES).exists() and any(folder.glob(f"*/{POSTERIOR}")) and (folder / REPORT).exists():
             return Kind.NATION  # whose summary is missing or damaged
         return Kind.PAPER if any(folder.glob("fig-*.png")) else None
+
+
+def _is_of_regions(posterior: Path) -> bool:
+    """Whether a posterior.nc is that of several regions, which a file of a single fit is never taken for."""
+    if not posterior.is_file():
+        return False
+    import h5py  # slow to import, and the commands' help does not need it
+
+    with contextlib.suppress(OSError), h5py.File(posterior, locking=False) as file:
+        return OF_REGIONS in file.attrs
+    return False
 
 
 def require_room_for(kind: Kind, folder: Path) -> None:

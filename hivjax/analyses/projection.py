@@ -28,7 +28,7 @@ from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
 from hivjax.results.findings import art_shortfall
 from hivjax.results.layout import by_element
-from hivjax.results.result import Result, as_result, cautions
+from hivjax.results.result import Result, as_result, cautions, continued_draws
 from hivjax.studies.study import require_float64
 from imisjax import Progress
 from imisjax.toolkit import Listener
@@ -48,8 +48,7 @@ def future_draws(result: Result, count: int | None = None) -> dict[str, np.ndarr
 
     This is the one way by which a fit's draws enter a projection or a budget.
     """
-    draws = result.study.continued(result.draws(), result.summary["settings"]["seed"])
-    return {name: x[:count] for name, x in draws.items()}
+    return {name: x[:count] for name, x in continued_draws(result).items()}
 
 
 def headline_draws(futures: Futures, scenario: Scenario, arms: Arms) -> dict[Headline, np.ndarray]:

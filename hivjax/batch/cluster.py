@@ -1,7 +1,7 @@
 """Run fits on the user's Dask cluster."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -32,32 +32,49 @@ def connected(scheduler: str) -> distributed.Client:
 def run(
     client: distributed.Client, jobs: Sequence[Job], task: Task = fit_to_files
 ) -> Iterator[tuple[Job, Files | str]]:
-    """Run the jobs on a Dask cluster, and yield each as it ends, with its files or why it failed.
-
-    Dask starts a killed worker's task again.
-    """
-
-    def submitted(job: Job) -> distributed.Future:
-        # Wrapped, because Dask would take the recipe apart in search of other tasks.
-        return client.submit(functools.partial(_on_a_worker, ready(task, job)), pure=False)
-
-    pending, suspects = {submitted(job): job for job in jobs}, []
-    for future in distributed.as_completed(list(pending), loop=client.loop):
-        job = pending.pop(future)
-        if (outcome := _outcome(future)) == _DIED:
-            suspects.append(job)  # it may only have been waiting behind a task that kills its workers
-        else:
-            yield job, outcome
-    for job in suspects:
-        yield job, _outcome(submitted(job))
+    """Run the jobs on a Dask cluster, and yield each as it ends, with its files or why it failed."""
+    by_name = {job.name: job for job in jobs}
+    for name, outcome in Cluster(client).outcomes({job.name: ready(task, job) for job in jobs}):
+        yield by_name[name], outcome
 
 
-def _on_a_worker(work: Callable[[], Files]) -> Files:
+class Cluster:
+    """A cluster's workers. Work of one name goes to the one that last did it, which may have kept what it compiled."""
+
+    def __init__(self, client: distributed.Client) -> None:
+        self._client, self._homes = client, dict[str, list[str]]()
+
+    def outcomes(self, work: Mapping[str, Callable[[], Any]]) -> Iterator[tuple[str, Any]]:
+        """Yield each name as its work ends, with its outcome or why it failed. Dask begins a killed task again."""
+
+        def submitted(name: str) -> distributed.Future:
+            home = {"workers": self._homes[name], "allow_other_workers": True} if name in self._homes else {}
+            # Wrapped, because Dask would take the recipe apart in search of other tasks.
+            return self._client.submit(functools.partial(_on_a_worker, work[name]), pure=False, **home)
+
+        def finished(name: str, future: distributed.Future) -> Any:
+            if isinstance(outcome := _outcome(future), str):
+                return outcome
+            self._homes[name] = [outcome[0]]
+            return outcome[1]
+
+        pending, suspects = {submitted(name): name for name in work}, []
+        for future in distributed.as_completed(list(pending), loop=self._client.loop):
+            name = pending.pop(future)
+            if (outcome := finished(name, future)) is _DIED:
+                suspects.append(name)  # it may only have been waiting behind a task that kills its workers
+            else:
+                yield name, outcome
+        for name in suspects:
+            yield name, finished(name, submitted(name))
+
+
+def _on_a_worker(work: Callable[[], Any]) -> tuple[str, Any]:
     process.set_up()
-    return work()
+    return distributed.get_worker().address, work()
 
 
-def _outcome(future: Any) -> Files | str:
+def _outcome(future: Any) -> tuple[str, Any] | str:
     try:
         return future.result()
     except distributed.KilledWorker:

@@ -1,21 +1,26 @@
-"""Fit each region of a country as one batch, and add them up."""
+"""Fit the regions of a country and add them up: together if they share parameters, and otherwise as a batch."""
 
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hivjax.batch.jobs import Job, unused_name
+import jax
+
+from hivjax.batch import together
+from hivjax.batch.jobs import Job
 from hivjax.batch.overview import FAILED
 from hivjax.batch.running import require_a_worker, run_jobs
 from hivjax.calibration.fitting import checked_settings, finished_fit, fit_once, other_version
+from hivjax.calibration.joint import Team, fit_together, joined_studies, require_joinable
 from hivjax.errors import InputError
-from hivjax.files import safe_name
-from hivjax.folders import ESTIMATES, REPORT, SUMMARY, Kind, require_room_for
+from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY, Kind, require_room_for
 from hivjax.models.user.loading import is_class
 from hivjax.progress import Shown, listening
-from hivjax.results.nation.estimates import Estimates, combine, combine_folders
-from hivjax.results.replacing import set_aside_fit
+from hivjax.results.nation.estimates import Estimates, added, folder_names
+from hivjax.results.nation.regions import require_apart
+from hivjax.results.replacing import set_aside_analyses, set_aside_fit
+from hivjax.results.result import read_result
 from hivjax.studies.assembly import load_regions
 from hivjax.studies.study import Study
 from imisjax import ConvergenceWarning, Progress
@@ -34,8 +39,11 @@ def fit_country(
 ) -> Estimates:
     """Fit every region of a country and add them up, as `hivjax fit Country.PJNZ` does.
 
+    If their priors share any parameter, the regions are fitted together, as one posterior.
+
     Args:
-        study: A Spectrum file; a study whose data name regions; or a study for each region, as `load_regions` gives.
+        study: A Spectrum file; a study that has regions, or whose data name them; or a study for each region or
+            country, by name, as `load_regions` gives.
         out: A folder for the nation's estimates and report, and each region's fit. The same call resumes a run that
             was stopped, and fits no region twice.
         workers: How many processes share the regions. By default they are fitted in this one, in turn. In a script
@@ -59,15 +67,35 @@ def fit_country(
             'in a file, and name it as "my_model.py:MyModel".'
         )
     with listening(progress) as listener:
-        if out is None:
+        if out is None and (joined := _joined(studies, options)):
+            with jax.enable_x64(True):
+                estimates = added(
+                    fit_together(joined, None, Team(), listener, _with_sampler(joined, options)), seed, {}
+                )
+        elif out is None:
+            require_apart(list(studies), list(studies.values()))
             fits = {name: fit_once(each, None, prefixed(name, listener), options) for name, each in studies.items()}
-            estimates = combine(fits, seed=seed)
+            estimates = added(fits, seed, {})
         else:
             here = workers is None and scheduler is None
             estimates = fit_regions(studies, Path(out), options, scheduler, workers, overwrite, listener, here)
     if not estimates.converged:
         warnings.warn(estimates.summary["verdict"], ConvergenceWarning, stacklevel=2)
     return estimates
+
+
+def _joined(studies: Mapping[str, Study], options: Mapping[str, Any]) -> dict[str, Study]:
+    """The studies as a joint fit takes them, or none if they share nothing."""
+    if not studies or not all(isinstance(x, str) and x and isinstance(each, Study) for x, each in studies.items()):
+        raise InputError('Give a study for each region, by its name, as in {"North": north, "South": south}.')
+    if joined := joined_studies(studies):
+        require_apart(list(studies), list(studies.values()))
+        require_joinable(options, joined)
+    return joined
+
+
+def _with_sampler(studies: Mapping[str, Study], options: Mapping[str, Any]) -> dict[str, Any]:
+    return {"sampler": "both" if any(x.recipe.sampler == "both" for x in studies.values()) else "imis", **options}
 
 
 def fit_regions(
@@ -84,18 +112,27 @@ def fit_regions(
 
     Each region's fit is kept in a folder within it. On this machine, one that was stopped resumes there.
     """
-    seed, jobs = checked_settings(options)["seed"], {}
+    seed, jobs, names = checked_settings(options)["seed"], {}, folder_names(studies)
+    if joined := _joined(studies, options):
+        team = together.team_of(scheduler, workers, len(joined), in_this_process)
+        with jax.enable_x64(True):
+            return together.fit_in_folder(
+                joined, folder, names, _with_sampler(joined, options), team, overwrite, progress
+            )
+    require_apart(list(studies), list(studies.values()))
     require_room_for(Kind.NATION, folder)
     for region, study in studies.items():
-        name = unused_name(safe_name(region), [job.name for job in jobs.values()])
+        name = names[region]
         place = None if scheduler else (folder / name, overwrite)
         jobs[region] = Job(name, {"region": region}, {"sampler": study.recipe.sampler, **options}, study, "", place)
     with claimed(folder):
+        together.drop_stopped_run(folder, overwrite)
         made_by = next(filter(None, (other_version(folder / job.name) for job in jobs.values())), None)
         if made_by and (folder / SUMMARY).exists():
             set_aside_fit(folder, made_by)
         if overwrite and not all(finished_fit(studies[x], folder / job.name, job.options) for x, job in jobs.items()):
-            for name in (REPORT, SUMMARY, ESTIMATES):  # they would describe the fits that are being replaced
+            set_aside_analyses(folder)
+            for name in (REPORT, ESTIMATES, POSTERIOR, SUMMARY):  # they would describe the fits that are being replaced
                 (folder / name).unlink(missing_ok=True)
         if in_this_process:
             for region, job in jobs.items():
@@ -105,7 +142,7 @@ def fit_regions(
         if failures := [f"{each.job.labels['region']}: {each.message}" for each in outcomes if each.status == FAILED]:
             raise InputError("\n".join(["The regions cannot be added up until each has a fit.", *failures]))
         progress(Progress("Results", "adding up the regions"))
-        estimates = combine_folders(folder, {region: job.name for region, job in jobs.items()}, seed)
+        estimates = added({region: read_result(folder / name) for region, name in names.items()}, seed, names)
         progress(Progress("Results", "drawing the report"))
-        estimates.save(folder)
+        estimates.save_sum(folder)
     return estimates

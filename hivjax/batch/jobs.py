@@ -1,13 +1,13 @@
 """The fits of a batch: each study, under each priors file, for each region and seed."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivjax.calibration.fitting import checked_settings
 from hivjax.errors import InputError
-from hivjax.files import safe_name
+from hivjax.files import safe_name, unused_name
 from hivjax.studies.assembly import load_study, region_names
 from hivjax.studies.recipe import study_name
 from hivjax.studies.study import Study
@@ -23,13 +23,6 @@ class Job(NamedTuple):
     in_place: tuple[Path, bool] | None = (
         None  # a folder in which its worker keeps checkpoints; and whether to overwrite
     )
-
-
-def unused_name(base: str, taken: Iterable[str]) -> str:
-    """A name for a folder: `base`, with a number if that is taken. Case is ignored, as some disks ignore it."""
-    taken = {name.casefold() for name in taken}
-    names = (f"{base}-{copy}" if copy > 1 else base for copy in itertools.count(1))
-    return next(name for name in names if name.casefold() not in taken)
 
 
 def described(error: BaseException) -> str:
@@ -70,7 +63,7 @@ def _studies(given: str, by_region: bool, changes: Mapping[str, Any]) -> list[tu
             study = load_study(given, **{**changes, **({"region": region} if region else {})})
         except Exception as error:  # whatever is wrong with one study, the others go on
             return region, None, described(error)
-        return region or study.recipe.data_options.get("region", ""), study, ""
+        return region or study.recipe.region, study, ""
 
     if not by_region:
         return [attempt("")]

@@ -4,8 +4,8 @@ import contextlib
 import importlib.metadata
 import multiprocessing
 import os
-from collections import Counter, deque
-from collections.abc import Generator, Sequence
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from typing import Any
 
@@ -41,35 +41,48 @@ def _has_accelerator() -> bool:
 def run(
     jobs: Sequence[Job], workers: int | None, task: Task = fit_to_files
 ) -> Generator[tuple[Job, Files | str], None, None]:
-    """Run the jobs in processes on this machine, and yield each as it ends, with its files or why it failed.
+    """Run the jobs in processes on this machine, and yield each as it ends, with its files or why it failed."""
+    by_name = {job.name: job for job in jobs}
+    with Pools(min(len(jobs), workers or default_workers())) as pools:
+        for name, outcome in pools.outcomes({job.name: ready(task, job) for job in jobs}):
+            yield by_name[name], outcome
 
-    A killed worker's job is started again.
-    """
-    count = min(len(jobs), workers or default_workers())
-    waiting, tries = deque(jobs), Counter[str]()
-    idle: list[_Pool] = []
-    busy: dict[Future[Any], tuple[_Pool, Job]] = {}
-    try:
+
+class Pools(contextlib.AbstractContextManager):
+    """So many workers. Work of one name always goes to the same one, which may have kept what it compiled for that."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._pools, self._homes = count, dict[int, _Pool](), dict[str, int]()
+        self._busy: dict[Future[Any], tuple[int, str]] = {}
+
+    def outcomes(self, work: Mapping[str, Callable[[], Any]]) -> Iterator[tuple[str, Any]]:
+        """Yield each name as its work ends, with its outcome or why it failed. What a killed worker had is redone."""
+        waiting, tries, busy = list(work), Counter[str](), self._busy
         while waiting or busy:
-            while waiting and len(busy) < count:
-                pool, job = idle.pop() if idle else _Pool(max(1, machine.cores() // count)), waiting[0]
-                with contextlib.suppress(BrokenExecutor):  # its worker died between jobs
-                    busy[pool.submit(worker.outcome_of, ready(task, job))] = pool, job
-                    tries[waiting.popleft().name] += 1
+            for slot in sorted(set(range(self._count)) - {slot for slot, _ in busy.values()}):
+                if (name := next((x for x in waiting if self._homes.get(x, slot) == slot), None)) is not None:
+                    busy[self._submitted(slot, work[name])], self._homes[name] = (slot, name), slot
+                    waiting.remove(name)
+                    tries[name] += 1
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
-                pool, job = busy.pop(future)
+                slot, name = busy.pop(future)
                 if not isinstance(future.exception(), BrokenExecutor):
-                    idle.append(pool)
-                    yield job, future.result()
-                elif tries[job.name] < _TRIES:
-                    waiting.append(job)
+                    yield name, future.result()
+                elif tries[name] < _TRIES:
+                    waiting.append(name)
                 else:
-                    yield job, f"{WORKER_DIED}: try fewer --workers."
-    finally:
-        for pool, _ in busy.values():
-            pool.kill()
-        for pool in idle:
-            pool.shutdown()
+                    yield name, f"{WORKER_DIED}: try fewer --workers."
+
+    def _submitted(self, slot: int, work: Callable[[], Any]) -> Future[Any]:
+        with contextlib.suppress(KeyError, BrokenExecutor):  # it has no worker yet, or that has died
+            return self._pools[slot].submit(worker.outcome_of, work)
+        self._pools[slot] = _Pool(max(1, machine.cores() // self._count))
+        return self._pools[slot].submit(worker.outcome_of, work)
+
+    def __exit__(self, *_: object) -> None:
+        busy = {slot for slot, _ in self._busy.values()}
+        for slot, pool in self._pools.items():
+            pool.kill() if slot in busy else pool.shutdown()
 
 
 class _Pool(ProcessPoolExecutor):

@@ -17,7 +17,7 @@ from hivjax.files import write_files
 from hivjax.folders import POSTERIOR, Kind, require_room_for
 from hivjax.progress import Shown, listening
 from hivjax.results.replacing import set_aside_analyses, set_aside_fit
-from hivjax.results.result import load_result
+from hivjax.results.result import read_result
 from hivjax.studies.study import Study
 from imisjax import Progress
 from imisjax.toolkit import Listener, claimed
@@ -135,4 +135,4 @@ def _kept(job: Job, files: Files | str, folder: Path) -> Outcome:
             forget_checkpoint(folder)
     except OSError as error:  # a file that is open elsewhere must not cost the fits that are still running
         return failed(job, str(error))
-    return outcome_of(job, load_result(folder))
+    return outcome_of(job, read_result(folder))

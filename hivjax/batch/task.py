@@ -11,13 +11,10 @@ from typing import Any
 import imisjax
 from hivjax.batch.jobs import Job
 from hivjax.calibration.fitting import fit
-from hivjax.errors import InputError
 from hivjax.folders import REPORT
-from hivjax.results.result import files_of
-from hivjax.studies.assembly import assemble
+from hivjax.results.result import Result, files_of
+from hivjax.studies.assembly import study_sent
 from hivjax.studies.recipe import Recipe
-from hivjax.studies.study import Study
-from hivjax.user_code import trust
 
 Files = dict[str, str | bytes]
 Task = Callable[[Recipe, Mapping[str, Any], str], Files]
@@ -31,10 +28,11 @@ def fit_to_files(recipe: Recipe, options: Mapping[str, Any], release: str) -> Fi
 
     `fit` turns on float64 for itself, whatever the worker's setting.
     """
-    if version("hivjax") != release:
-        raise InputError(f"A worker has hivjax {version('hivjax')}, and this is {release}. Install the same on both.")
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)  # the table says it
-    result = fit(_study_of(recipe), progress=False, **options)
+    return with_report(fit(study_sent(recipe, release), progress=False, **options))
+
+
+def with_report(result: Result) -> Files:
     with _DRAWING:
         return {**files_of(result), REPORT: result.page().html()}
 
@@ -45,18 +43,8 @@ def fit_in_place(recipe: Recipe, options: Mapping[str, Any], folder: Path, overw
     It has no files left to return.
     """
     warnings.filterwarnings("ignore", category=imisjax.ConvergenceWarning)
-    fit(_study_of(recipe), folder, overwrite=overwrite, reuse=True, progress=False, **options)
+    fit(study_sent(recipe, version("hivjax")), folder, overwrite=overwrite, reuse=True, progress=False, **options)
     return {}
-
-
-def _study_of(recipe: Recipe) -> Study:
-    """The study of a recipe, with its files of code trusted.
-
-    The user who sent the recipe has named those files, so the worker may run them.
-    """
-    for source in recipe.code.values():
-        trust.allow(source)
-    return assemble(recipe)
 
 
 def ready(task: Task, job: Job) -> Callable[[], Files]:

@@ -75,6 +75,8 @@ def _require_unchecked(result: Result, folder: Path | None) -> None:
     about = f"The fit of '{summary['title']}'"
     if not summary["finished"] or (folder and was_stopped(folder)):
         raise InputError(f"{about} has not finished. The command that began it will resume it.")
+    if "joint" in summary:
+        raise InputError(f"{about} is a part of a joint fit, which is checked whole. Fit them all with --sampler both.")
     if not summary["imis"]:
         raise InputError(f"{about} was not made by IMIS, so NUTS has nothing to check. Fit it with --sampler both.")
     if summary["cross_check"]:

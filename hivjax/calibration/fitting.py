@@ -4,7 +4,7 @@ import dataclasses
 import json
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -28,7 +28,7 @@ from hivjax.progress import Shown, listening
 from hivjax.results import layout, yearly
 from hivjax.results.findings import is_too_large
 from hivjax.results.replacing import set_aside_analyses, set_aside_fit
-from hivjax.results.result import Result, files_of, format_of, load_result, new_result
+from hivjax.results.result import Result, files_of, format_of, new_result, read_result
 from hivjax.studies.assembly import DEFAULT_STUDY, load_study, require_same_model
 from hivjax.studies.recipe import is_code
 from hivjax.studies.study import Study
@@ -112,8 +112,8 @@ def _fitted(
     settings = checked_settings(options)
     analyse = Analysis(study, settings["seed"])
 
-    def result_of(sampled: xr.DataTree, finished: bool = False) -> Result:
-        result = _result(study, settings, sampled, analyse, finished)
+    def kept(sampled: xr.DataTree, finished: bool = False) -> Result:
+        result = result_of(study, settings, sampled, analyse, finished)
         is_rough = (
             study.model.about.untested and "posterior" in sampled and is_too_large(result.summary["solver_error"])
         )
@@ -132,11 +132,11 @@ def _fitted(
             start=start and at_sites(study.priors, start),
             checkpoint=folder and folder / CHECKPOINT,
             progress=progress,
-            before_nuts=result_of if folder or study.model.about.untested else None,
+            before_nuts=kept if folder or study.model.about.untested else None,
             **options,
         )
     progress(Progress("Results", "simulating trends from the posterior"))
-    result = result_of(sampled, finished=True)
+    result = kept(sampled, finished=True)
     if folder:
         progress(Progress("Results", "drawing the report"))
         write_files(folder, {REPORT: result.page().html()})
@@ -166,12 +166,19 @@ def checked_settings(options: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(str(error)) from error
 
 
-def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Result | None:
-    """The result in `folder`, if this version finished it, and it is of this very study with these options."""
+def finished_fit(
+    study: Study, folder: Path, options: Mapping[str, Any], with_regions: Sequence[str] = ()
+) -> Result | None:
+    """The result in `folder`, if this version finished it, and it is of this very study with these options.
+
+    `with_regions` are all the regions of the joint fit, if it must be a part of one.
+    """
     if was_stopped(folder) or not (folder / POSTERIOR).exists():
         return None
-    result = load_result(folder)
+    result = read_result(folder)
     if result.summary["versions"]["hivjax"] != version("hivjax"):
+        return None
+    if result.summary.get("joint", {}).get("regions", []) != list(with_regions):
         return None
     settings = plain(checked_settings(options))
     stored = result.summary["inputs"]  # other code need not be run to be compared
@@ -180,7 +187,7 @@ def finished_fit(study: Study, folder: Path, options: Mapping[str, Any]) -> Resu
         return None
     if result.summary.get("study", {}).get("fingerprint", "") != study.recipe.fingerprint:
         return None
-    same = _inputs(result.study, result.summary["settings"]) == _inputs(study, settings)
+    same = inputs_of(result.study, result.summary["settings"]) == inputs_of(study, settings)
     return result if same and result.summary["finished"] else None
 
 
@@ -201,7 +208,7 @@ def fit_once(
         return fit(study, folder, overwrite=overwrite, reuse=True, start=start, progress=progress, **options)
 
 
-def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
+def inputs_of(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
     """What a fit depends on, under names that a message can use."""
     data = [name for name in study.sources if name not in ("study", "priors", "comparison")]
     return {
@@ -214,6 +221,7 @@ def _inputs(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
         **({"what the model computes": study.recipe.fingerprint} if study.recipe.fingerprint else {}),
         **{f"[[term]] {number}": json.dumps(x, sort_keys=True) for number, x in enumerate(study.recipe.terms, start=1)},
         **({"[population]": list(study.recipe.adults)} if study.recipe.adults else {}),
+        **({"the shared parameters": list(study.recipe.shared)} if study.recipe.shared else {}),
         **study.recipe.data_options,
         **(_programme_changes(study.art) if study.art else {}),
         **settings,
@@ -234,6 +242,7 @@ def coordinates_of(study: Study) -> imisjax.Coordinates | None:
         name
         for name, prior in study.priors.items()
         if not (prior.is_fixed or prior.integrated or prior.increasing or prior.named or name in named)
+        and name.partition("[")[0] not in study.recipe.shared
     ]
     return study.model.coordinates(independent, fixed_values(study.priors))
 
@@ -243,7 +252,7 @@ def other_version(folder: Path) -> str | None:
     if was_stopped(folder) or not (folder / POSTERIOR).exists():
         return None
     try:
-        made_by = load_result(folder).summary["versions"]["hivjax"]
+        made_by = read_result(folder).summary["versions"]["hivjax"]
     except InputError:
         return None
     return None if made_by == version("hivjax") else made_by
@@ -297,7 +306,7 @@ def _prepare(folder: Path, study: Study, settings: dict[str, Any], overwrite: bo
         raise InputError(
             f"{folder} already holds a finished run. Choose another folder with --out, or add --overwrite."
         )
-    inputs = {**_inputs(study, settings), _VERSION: version("hivjax")}
+    inputs = {**inputs_of(study, settings), _VERSION: version("hivjax")}
     checkpoints = Checkpoints(folder / CHECKPOINT, ())
     if was_stopped(folder):
         try:
@@ -315,7 +324,7 @@ def _is_finished(folder: Path) -> bool:
     if was_stopped(folder):
         return False
     try:
-        return (folder / POSTERIOR).exists() and load_result(folder).summary["finished"]
+        return (folder / POSTERIOR).exists() and read_result(folder).summary["finished"]
     except InputError:
         return True  # not ours to judge, so not ours to replace
 
@@ -331,7 +340,9 @@ def _without_a_value(groups: layout.Groups, about: About) -> dict[str, str]:
     return notes
 
 
-def _result(study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool) -> Result:
+def result_of(
+    study: Study, settings: dict[str, Any], sampled: xr.DataTree, analyse: Analysis, finished: bool
+) -> Result:
     (groups, findings), fixed, about = analyse(sampled), fixed_elements(study.priors), study.model.about
     blank = _without_a_value(groups, about)
     groups = {name: group.drop_vars(blank) if name == "posterior" else group for name, group in groups.items()}

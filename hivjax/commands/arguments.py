@@ -82,7 +82,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--out", metavar="DIR", type=Path, help="folder for the results (results/STUDY); a stopped run there resumes"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace a finished run in that folder")
-    _add_workers(parser.add_argument_group("for a PJNZ, whose regions are fitted as a batch"))
+    _add_workers(parser.add_argument_group("for several regions, whose work is shared out"))
     _add_sampling(parser).add_argument(
         "--classic",
         metavar="D",

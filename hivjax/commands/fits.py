@@ -17,17 +17,19 @@ from hivjax.calibration.fitting import checked_settings, fit
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_data_notes, print_ending, print_paragraph, print_table
 from hivjax.errors import InputError, SeveralRegions
-from hivjax.folders import ESTIMATES, REPORT, Kind, kind_in, require_room_for
+from hivjax.folders import ESTIMATES, REPORT, Kind, require_room_for
 from hivjax.inputs.tidy import ledger
 from hivjax.pages.document import write_report
 from hivjax.progress import listening
 from hivjax.results import yearly
 from hivjax.results.nation.accounts import shared_notes
-from hivjax.results.nation.estimates import Estimates, combine_again
-from hivjax.results.nation.page import opening_table
+from hivjax.results.nation.estimates import Estimates
+from hivjax.results.nation.page import opening_table, regions_table
+from hivjax.results.nation.sharing import shared_table
+from hivjax.results.opening import load_result
 from hivjax.results.report import answer
-from hivjax.results.result import load_result
 from hivjax.studies import country_file
+from hivjax.studies.assembly import require_own_populations
 from hivjax.studies.recipe import study_name
 from hivjax.studies.study import Study
 from imisjax.toolkit import claimed
@@ -71,12 +73,13 @@ def _studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
         except SeveralRegions as several:
             regions = several.regions
     studies = {name: options.named_study(argparse.Namespace(**vars(arguments) | {"region": name})) for name in regions}
+    require_own_populations(studies)
     print_data_notes(shared_notes(study.data_notes for study in studies.values()))
     return studies
 
 
 def _run_country(studies: dict[str, Study], arguments: argparse.Namespace, chosen: dict[str, Any]) -> int:
-    out = arguments.out or Path("results") / study_name(Path(arguments.study))
+    out = arguments.out or Path("results") / study_name(Path(arguments.study or arguments.prevalence))
     with listening(True) as progress:
         estimates = fit_regions(
             studies, out, chosen, arguments.scheduler, arguments.workers, arguments.overwrite, progress
@@ -108,13 +111,23 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
     print(f"{summary['title']}: {summary['model']}")
     if summary["caution"]:
         print_paragraph(wording.sentence(summary["caution"]))
-    print_table(opening_table(estimates.table, summary))
+    if not summary["no_sum"]:
+        print_table(opening_table(estimates.table, summary))
+    elif len(estimates.table):
+        print_table(regions_table(estimates.table, summary, estimates.regions))
+    if summary["parameters"]:
+        print_table([row[:3] for row in shared_table(summary, estimates.regions)])
     print_table(ledger.table_of(summary["accounts"]))
     for reason in ledger.reasons_of(summary["accounts"]):
         print_paragraph(f"{reason}.")
-    for name, region in summary["regions"].items():
-        print_paragraph(f"{name}: {region['verdict']}")
-    if not summary["caution"]:  # which is the verdict, and has been printed
+    if summary["shared"]:
+        print()
+        for label, text in wording.headline_figures(summary):
+            print(f"{label + ':':<13}{text}")
+    else:
+        for name, region in summary["regions"].items():
+            print_paragraph(f"{name}: {region['verdict']}")
+    if summary["shared"] or not summary["caution"]:  # which is otherwise the verdict, and has been printed
         print_paragraph(summary["verdict"])
     print_ending([*summary["warnings"], *summary["caveats"]], folder / REPORT)
     print(f"Figures: {folder / ESTIMATES}")
@@ -149,7 +162,6 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
 
 def run_report(arguments: argparse.Namespace) -> int:
     path = options.fit_folder(arguments) / REPORT
-    is_sum = kind_in(arguments.folder) is Kind.NATION
-    write_report(combine_again(arguments.folder) if is_sum else load_result(arguments.folder), path)
+    write_report(load_result(arguments.folder), path)
     print(f"Wrote {path}")
     return CONVERGED

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
 from hivjax.bundled import bundled, file_or_bundled
 from hivjax.errors import InputError, suggest
@@ -89,14 +89,29 @@ def with_inherited(source: Source, base: Source) -> Source:
         return {title, str(table.get("replaces", title)), *_table(table, f"{file.path}, [{title}]").prior.increasing}
 
     replaced = {name for title, table in _tables(source).items() for name in covered(source, title, table)}
-    lines = [source.text, f"# From {base.path.name!a}"]
-    named = {name for table in read_priors(base).values() for name in table.prior.named.values()}
+    inherited, own = read_priors(base), _tables(source)
+    said = {name: x.prior.shared for name, x in inherited.items() if x.prior.shared is not None}
+    kept = {
+        title: {"shared": said[name]}
+        for title, table in own.items()
+        for name in covered(source, title, table) & said.keys()
+        if "shared" not in table
+    }
+    lines = [source.text]
+    if kept:  # a new prior for a shared parameter does not make it each region's own
+        lines = [line for title, table in own.items() for line in _written(title, table | kept.get(title, {}))]
+        lines = [f"{key} = {text.toml_value(x)}" for key, x in text.toml(source).items() if key not in own] + lines
+    lines.append(f"# From {base.path.name!a}")
+    named = {name for table in inherited.values() for name in table.prior.named.values()}
     for title, table in _tables(base).items():
         if not covered(base, title, table) & replaced:
-            lines += [f"[{text.toml_value(title)}]"]
-            table = table | {"optional": True} if title in named else table  # what named it may have been replaced
-            lines += [f"{key} = {text.toml_value(value)}" for key, value in table.items()]
+            # What named it may have been replaced.
+            lines += _written(title, table | {"optional": True} if title in named else table)
     return source._replace(text="\n".join(lines) + "\n")
+
+
+def _written(title: str, table: Mapping[str, Any]) -> list[str]:
+    return [f"[{text.toml_value(title)}]", *(f"{key} = {text.toml_value(value)}" for key, value in table.items())]
 
 
 def _tables(source: Source) -> dict[str, dict[str, Any]]:
@@ -122,6 +137,7 @@ def _schema(name: str) -> Schema:
             "replaces": Any,
             "by": Text,
             "optional": Any,
+            "shared": worded(StrictBool, "shared is {value!r}. Write true or false, without quotes."),
         },
     )
 
@@ -140,6 +156,7 @@ def _table(table: dict[str, Any], place: str) -> Table:
     checked = _schema(name).read(table, place)
     meaning, source, by = (checked.get(key, "") for key in (*_NOTES, "by"))
     prior = Prior(name, settings, meaning, source, tuple(checked.get("increasing", ())), is_joint=name == "dirichlet")
+    prior = prior._replace(shared=checked.get("shared"))
     if name == "numpyro":
         found = laws.checked(table["law"], place)
         prior = prior._replace(law=table["law"], law_support=laws.bounds(found.support), is_joint=bool(found.shape()))

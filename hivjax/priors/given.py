@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
@@ -39,6 +39,16 @@ _TRUNCATED = (
 )
 
 
+class Shared(NamedTuple):
+    """A prior, given in Python, of a parameter that regions share when they are fitted together.
+
+    Attributes:
+        prior: A NumPyro distribution, or a dict with the keys of a table in a priors file.
+    """
+
+    prior: Any
+
+
 def given_source(priors: GivenPriors) -> Source:
     """The priors file that says what `priors` does. Any `based_on` is left to the caller."""
     lines, path = [], Path("priors (given in Python)")
@@ -52,6 +62,8 @@ def given_source(priors: GivenPriors) -> Source:
 
 
 def _table(prior: Any, place: str) -> Mapping[str, Any]:
+    if isinstance(prior, Shared):
+        return {**_table(prior.prior, place), "shared": True}
     if isinstance(prior, Mapping):
         return prior
     if isinstance(prior, dist.Distribution):

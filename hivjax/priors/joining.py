@@ -139,7 +139,10 @@ def _elements(table: Table, parameter: Parameter, shapes: Mapping[str, Shape], n
     settings = {key: setting(key) for key in prior.settings}
     meaning = ("" if prior.increasing else prior.meaning) or parameter.meaning
     prior = prior._replace(
-        meaning=meaning, limits=(parameter.lowest, parameter.highest), vector=shape if shape.sizes else None
+        shared=parameter.shared if prior.shared is None else prior.shared,
+        meaning=meaning,
+        limits=(parameter.lowest, parameter.highest),
+        vector=shape if shape.sizes else None,
     )
     found = {
         each: prior._replace(settings={key: x[i] for key, x in settings.items()})

@@ -22,7 +22,7 @@ MOST_ESTIMATED, MOST_ELEMENTS = 1000, 10_000
 class Parameter(NamedTuple):
     """A parameter of a model or of the likelihood, and the range in which it makes sense.
 
-    It is written `Parameter(meaning, default, lowest=0, highest=inf, dims=())`.
+    It is written `Parameter(meaning, default, lowest=0, highest=inf, dims=(), shared=False)`.
 
     Attributes:
         meaning: What the parameter is, in words.
@@ -33,6 +33,7 @@ class Parameter(NamedTuple):
             given that one's value, and converts it.
         dims: Names of the model's `dimensions`, such as `("knot",)`, along which it is an array. The default and the
             range then hold for each element.
+        shared: Whether regions that are fitted together share one value of it, unless its prior says otherwise.
     """
 
     meaning: str
@@ -41,6 +42,7 @@ class Parameter(NamedTuple):
     highest: float = math.inf
     alternatives: Mapping[str, "Parameter"] = {}
     dims: Sequence[str] = ()
+    shared: bool = False
 
 
 class Shape(NamedTuple):

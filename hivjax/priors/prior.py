@@ -86,6 +86,7 @@ class Prior(NamedTuple):
     law: laws.Law | None = None  # the distribution, if the family is "numpyro"
     law_support: tuple[float, float] | None = None
     is_joint: bool = False  # it is the prior of its whole vector, whose elements are not independent
+    shared: bool | None = None  # whether regions that are fitted together share it; None until the model has its say
 
     @property
     def is_fixed(self) -> bool:

@@ -19,9 +19,9 @@ from imisjax.toolkit import prior_draws
 Draws = dict[str, np.ndarray]  # by parameter, with the draws on the first axis
 
 
-def sample_parameters(priors: Priors) -> dict[str, Any]:
-    """One draw of every parameter that is not integrated out."""
-    values, shape_of = fixed_values(priors), shapes(priors)
+def sample_parameters(priors: Priors, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """One draw of every parameter that is not integrated out, but for those whose values are `given`."""
+    values, shape_of = {**fixed_values(priors), **(given or {})}, shapes(priors)
 
     def sampled(name: str) -> Any:
         if name not in values:

@@ -7,13 +7,13 @@ from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY
 from imisjax.toolkit import require_claim
 
-_ANALYSES = ("projections", "sensitivity", "budgets")  # the folders in which they are written by default
+ANALYSES = ("projections", "sensitivity", "budgets")  # the folders in which they are written by default
 
 
 def set_aside_analyses(folder: Path) -> None:
     """Rename the folders of analyses of a fit that is being replaced, so that they do not pass for the new one's."""
     require_claim(folder / POSTERIOR)
-    for path in (folder / name for name in _ANALYSES if (folder / name).is_dir()):
+    for path in (folder / name for name in ANALYSES if (folder / name).is_dir()):
         names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))
         path.rename(next(folder / name for name in names if not (folder / name).exists()))
 
@@ -25,7 +25,7 @@ def set_aside_fit(folder: Path, made_by: str) -> Path:
     names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
     kept = next(folder / name for name in names if not (folder / name).exists())
     kept.mkdir()
-    for name in (*_ANALYSES, REPORT, ESTIMATES, SUMMARY, POSTERIOR):
+    for name in (*ANALYSES, REPORT, ESTIMATES, SUMMARY, POSTERIOR):
         if (folder / name).exists():
             (folder / name).rename(kept / name)
     return kept

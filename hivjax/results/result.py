@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -80,9 +81,7 @@ class Result(Reported):
         """NUTS's chains as the groups `posterior` and `sample_stats`, for ArviZ's diagnostics of Markov chains."""
         if "nuts" not in self.data:
             raise InputError(f"The fit of '{self.summary['title']}' has no chains. Fit it with sampler=\"both\".")
-        groups = {"posterior": self.data["nuts"], "sample_stats": self.data["nuts_sample_stats"]}
-        chains = {name: x.to_dataset().drop_vars("superchain") for name, x in groups.items()}
-        return readable(xr.DataTree.from_dict(chains))
+        return chains_in(self.data)
 
     def by_source(self, prior_draws: int = 500) -> xr.DataTree:
         """The data and their predictions with a variable for each source, for `az.plot_ppc`.
@@ -134,7 +133,7 @@ class Result(Reported):
         if not (isinstance(draws, int | np.integer) and draws >= 1):
             raise InputError(f"draws is {draws!r}, but must be a whole number, and at least 1.")
         study, summary = self.study, self.summary
-        every = with_fixed_values(study.priors, study.continued(self.draws(), summary["settings"]["seed"]))
+        every = with_fixed_values(study.priors, continued_draws(self))
         names, by = (x if x is None else [x] if isinstance(x, str) else list(dict.fromkeys(x)) for x in (names, by))
         found = trajectories(study, {name: x[:draws] for name, x in every.items()}, years, names, by, where or {})
         found.attrs |= {"title": summary["title"], "caution": (caution := wording.doubt(summary))}
@@ -142,6 +141,12 @@ class Result(Reported):
             return found
         warnings.warn(f"{summary['title']}: {caution}.", ConvergenceWarning, stacklevel=2)
         return found.assign_coords(caution=caution)  # which stays with any variable, selection or table
+
+    def with_data(self, data: xr.DataTree) -> "Result":
+        """A result of the same study, which is then not made again, with other draws. This is internal."""
+        found = Result(data)
+        found.__dict__["_study"] = self._study
+        return found
 
     def __repr__(self) -> str:
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
@@ -170,6 +175,11 @@ class Result(Reported):
 
 
 Fit = Result | str | Path  # a result, or the folder that holds one
+
+
+def chains_in(data: xr.DataTree) -> xr.DataTree:
+    groups = {"posterior": data["nuts"], "sample_stats": data["nuts_sample_stats"]}
+    return readable(xr.DataTree.from_dict({name: x.to_dataset().drop_vars("superchain") for name, x in groups.items()}))
 
 
 def files_of(result: Result) -> dict[str, str | bytes]:
@@ -209,14 +219,10 @@ def _stored_sources(result: Result) -> dict[str, text.Source]:
     return {name: text.Source(Path(file["file"]), texts[name]) for name, file in result.summary["inputs"].items()}
 
 
-def load_result(folder: str | Path) -> Result:
-    """Open the result that `hivjax fit` or `Result.save` left in a folder.
-
-    Args:
-        folder: That folder, or the posterior.nc in it.
-    """
+def read_result(folder: str | Path) -> Result:
+    """Open the result of a single fit, from its folder or its posterior.nc."""
     path = Path(folder) if Path(folder).is_file() else Path(folder) / POSTERIOR
-    if not path.is_file():
+    if not path.is_file() or kind_in(path.parent) is Kind.NATION:
         raise InputError(_why_no_result(path.parent))
     damaged = (
         f"{path}: this file is cut short, damaged, or not a result of hivjax. Restore it from a copy, or fit again."
@@ -241,11 +247,17 @@ def load_result(folder: str | Path) -> Result:
 def _why_no_result(folder: Path) -> str:
     fits = sorted(str(each.parent) for each in folder.glob(f"*/{POSTERIOR}"))
     within = f" There is a fit in {listed(fits)}." if fits else ""
-    if kind_in(folder) is Kind.NATION:
-        return f"{folder} holds a sum of regions. Give the folder of one region's fit.{within}"
+    if kind_in(folder) is Kind.NATION and not (folder / CHECKPOINT).is_dir():
+        return f"{folder} holds several regions. Give the folder of one region's fit.{within}"
     if (folder / CHECKPOINT).is_dir() or any(folder.glob(f"*/{CHECKPOINT}")):
         return f"{folder} holds a fit that has not finished. The command that began it will resume it.{within}"
     return f"{folder / POSTERIOR}: no such file. Give the folder that `hivjax fit` wrote.{within}"
+
+
+def continued_draws(result: Result) -> dict[str, np.ndarray]:
+    """A fit's draws, with the elements that its vectors take after the data end."""
+    summary = result.summary
+    return result.study.continued(result.draws(), summary.get("seed_of_future", summary["settings"]["seed"]))
 
 
 def working_groups(result: Result) -> layout.Groups:
@@ -254,7 +266,9 @@ def working_groups(result: Result) -> layout.Groups:
 
 
 def as_result(fit: Fit) -> Result:
-    return fit if isinstance(fit, Result) else load_result(fit)
+    if not isinstance(fit, Result | str | os.PathLike):
+        raise InputError(f"This needs the fit of one region, and was given {fit!r}. Give one of its `regions`.")
+    return fit if isinstance(fit, Result) else read_result(fit)
 
 
 def cautions(result: Result) -> list[str]:

@@ -61,7 +61,10 @@ def table(groups: Groups, summary: Mapping[str, Any], caution: str = "") -> Tabl
     """What estimates.csv holds."""
     estimates = groups["estimates"] if "estimates" in groups else _from_trends(groups)
     rows = pd.DataFrame({name: x.to_numpy() for name, x in estimates.items()})
-    rows.insert(0, "region", summary.get("study", {}).get("data_options", {}).get("region") or summary["title"])
+    study = summary.get("study", {})
+    rows.insert(
+        0, "region", study.get("region_name") or study.get("data_options", {}).get("region") or summary["title"]
+    )
     rows.insert(1, "source", OURS)
     last = math.floor(groups["constant_data"]["date"].max())
     return rows.assign(after_data=rows["year"] > last, caution=caution)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,6 +32,7 @@ from hivjax.studies import art_years, country_file
 from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.studies.study import Study
 from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, groups_within, measure_of
+from hivjax.user_code import trust
 
 Read = TypeVar("Read")
 
@@ -39,6 +41,10 @@ _WHO_ELIGIBILITY = ((1950.0, 200.0), (2010.0, 350.0), (2016.0, math.inf))
 
 
 Data = str | Path | pd.DataFrame
+_ONE_POPULATION = (
+    "The study has one [population] for {} regions, so each region would be counted as all of it. Leave it out; or "
+    "give each region a table, such as [region.North], with its own population."
+)
 
 
 def load_study(
@@ -98,7 +104,16 @@ def load_regions(study: str | Path | None = None, **changes: Any) -> dict[str, S
     if changes.get("region"):
         raise InputError(f"region is '{changes['region']}', but every region is wanted here. For one, use load_study.")
     changes.pop("region", None)
-    return {name: load_study(study, **changes, region=name) for name in region_names(study, changes)}
+    if changes.get("population") and len(names := region_names(study, changes)) > 1:
+        raise InputError(_ONE_POPULATION.format(len(names)))
+    return require_own_populations({x: load_study(study, **changes, region=x) for x in region_names(study, changes)})
+
+
+def require_own_populations(studies: dict[str, Study]) -> dict[str, Study]:
+    """Refuse the regions of one study if each has taken its [population]."""
+    if len(studies) > 1 and any(study.recipe.adults and not study.recipe.region_name for study in studies.values()):
+        raise InputError(_ONE_POPULATION.format(len(studies)))
+    return studies
 
 
 def region_names(study: str | Path | None, changes: Mapping[str, Any]) -> list[str]:
@@ -116,11 +131,20 @@ def region_names(study: str | Path | None, changes: Mapping[str, Any]) -> list[s
             f"{recipe.sources['prevalence'].path}: no row names a region. Fill that column in, or fit the study whole."
         )
     if len(names) > 1 and (recipe.adults or changes.get("population")):
-        raise InputError(
-            f"The study has one [population] for {len(names)} regions, so each region would be counted as all of it. "
-            "Leave it out; or give each region a study of its own, with its own population."
-        )
+        raise InputError(_ONE_POPULATION.format(len(names)))
     return names
+
+
+def study_sent(recipe: Recipe, release: str) -> Study:
+    """The study of a recipe that this `release` of hivjax sent to a worker.
+
+    The user who sent the recipe has named its files of code, so the worker may run them.
+    """
+    if version("hivjax") != release:
+        raise InputError(f"A worker has hivjax {version('hivjax')}, and this is {release}. Install the same on both.")
+    for source in recipe.code.values():
+        trust.allow(source)
+    return assemble(recipe)
 
 
 def _within_its_years(recipe: Recipe) -> Study:
@@ -282,7 +306,11 @@ def _priors(
         if name in shapes(priors) and priors[shapes(priors)[name].elements[0]].is_joint
     ):
         raise InputError(f"{file}, [{name}]: {name} goes on after the data end, so its prior must be of one element.")
-    needed_elsewhere = [*calls.shapes(model), *(name for prior in priors.values() for name in prior.named.values())]
+    needed_elsewhere = [
+        *recipe.shared,
+        *calls.shapes(model),
+        *(name for prior in priors.values() for name in prior.named.values()),
+    ]
     likelihood = likelihood.given(priors, needed_elsewhere, str(file))
     priors |= {name: priors[name]._replace(integrated=True) for term in likelihood.terms for name in term.integrated}
     if all(prior.is_fixed or prior.integrated for prior in priors.values()):

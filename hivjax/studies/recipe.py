@@ -12,7 +12,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.files import safe_name
 from hivjax.inputs.art import load_art
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence import comparison_options, load_prevalence
+from hivjax.inputs.prevalence import comparison_options, load_prevalence, regions
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.frames import frame_source
 from hivjax.inputs.reading.rules import Rules
@@ -22,7 +22,7 @@ from hivjax.likelihood.tables import CODE, read_code
 from hivjax.models import MODELS, USUAL
 from hivjax.models.base import Model
 from hivjax.models.user import loading as own_model
-from hivjax.priors.file import priors_file, with_inherited
+from hivjax.priors.file import priors_file, read_priors, with_inherited
 from hivjax.studies import arguments, borrowing, country_file, study_file
 from hivjax.studies.study_file import DATA_FILES
 
@@ -56,6 +56,13 @@ class Recipe(NamedTuple):
     ] = {}  # by data file and reason: the figures that its converter left out
     refinement: int = 1  # multiplies the steps of a user's model, as their measured error required
     terms_are_given: bool = False  # in Python, and not by the study file
+    region_name: str = ""  # what the study file or a joint fit calls this region, whatever its data do
+    shared: Sequence[str] = ()  # the parameters that it shares with others in a joint fit
+
+    @property
+    def region(self) -> str:
+        """The name of the region, or "" if the study is of a whole area."""
+        return self.region_name or self.data_options.get("region", "")
 
     @property
     def code(self) -> dict[str, Source]:
@@ -87,7 +94,13 @@ def read_study(
         given_priors, study, chosen_model, bool(files["prevalence"])
     )
     source, data_options["region"] = _study_source(study, chosen_model, files, data_options)
-    content, place, folder = study_file.read_content(source), str(source.path), source.path.parent
+    (content, region_name), place, folder = (
+        study_file.read_content(source, data_options["region"], files),
+        str(source.path),
+        source.path.parent,
+    )
+    if region_name:
+        data_options["region"] = None  # the region's own table says which rows are its
     given = arguments.given_keys(keys or {})
     content |= given
     model, code = chosen_model or _model(content["model"], folder, place)
@@ -150,7 +163,12 @@ def read_study(
             "the study gives the model no history of ART" if is_own else "the study declares that nobody was on ART"
         )
     name, title = _name_and_title(source.path, content, files["prevalence"], options.region)
+    if region_name:
+        name, title = f"{name}-{safe_name(region_name)}", f"{title}: {region_name}"
+    elif not options.region and any(table.prior.shared for table in read_priors(priors_source).values()):
+        _require_one_region(sources["prevalence"], options)
     return Recipe(
+        region_name=region_name,
         name=f"{name}-{kind.__name__}" if own_in_its_place else name,
         title=given.get("title", title),
         model=model,
@@ -173,6 +191,12 @@ def read_study(
         art_is_absent=art_is_absent,
         unconverted={key: found for key in converted if (found := ledger.unconverted(converted[key]))},
     )
+
+
+def _require_one_region(data: Source, options: DataOptions) -> None:
+    """Priors that share a parameter are for all the regions that the data name, if they name several."""
+    if len(names := regions(data, options)) > 1:
+        study_file.refuse_several(f"{data.path}: the priors share parameters among its regions", names)
 
 
 def with_frames(recipe: Recipe, fitted: pd.DataFrame, held_out: pd.DataFrame) -> Recipe:

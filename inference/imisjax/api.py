@@ -310,7 +310,9 @@ class _Job:
     def _from_draws(self, position: np.ndarray) -> xr.DataTree:
         faults.require_true_coordinates(self.evaluate, position)
         self.evaluate.confirm_at(position[:: len(position) // _CONFIRMED + 1])
-        return outputs.from_draws(self.evaluate, position, self._rng(1))
+        return outputs.from_draws(
+            self.evaluate, position, self.evaluate.prior_values(self._rng(1), outputs.PRIOR_DRAWS)
+        )
 
     def _draws_of(self, chains: Chains) -> xr.DataTree:
         """A result whose posterior is the chains' draws within the prior's bounds.

@@ -21,7 +21,7 @@ from imisjax.old_arviz import readable
 Summary = dict[str, Any]
 
 FEWEST_DRAWS, MOST_DRAWS = 4000, 40_000  # resampled into the posterior group: as many as the ESS wanted
-_PRIOR_DRAWS = 4000
+PRIOR_DRAWS = 4000
 
 
 class ConvergenceWarning(UserWarning):
@@ -66,10 +66,10 @@ def plain(node: Any) -> Any:
     return None if isinstance(node, float) and not math.isfinite(node) else node
 
 
-def from_draws(evaluate: Evaluator, position: np.ndarray, rng: np.random.Generator) -> xr.DataTree:
-    """ArviZ's usual groups for equally weighted draws. They form one "chain", in the order given."""
+def from_draws(evaluate: Evaluator, position: np.ndarray, prior: Draws) -> xr.DataTree:
+    """ArviZ's usual groups for equally weighted draws, and some from the `prior`. They form one "chain", in order."""
     target = evaluate.target
-    groups: dict[str, Draws] = {"prior": evaluate.prior_values(rng, _PRIOR_DRAWS)}
+    groups: dict[str, Draws] = {"prior": prior}
     if len(position):
         is_new = np.append(True, (position[1:] != position[:-1]).any(axis=1))
         distinct, copies = position[is_new], np.cumsum(is_new) - 1
@@ -97,10 +97,9 @@ def as_tree(groups: Mapping[str, Draws]) -> xr.DataTree:
     )
 
 
-def put_priors(data: xr.DataTree, evaluate: Evaluator, values: Draws, rng: np.random.Generator) -> None:
-    """Replace the groups that describe the prior by those of this model, whose sites have those `values`."""
+def put_log_priors(data: xr.DataTree, evaluate: Evaluator, values: Draws) -> None:
+    """Replace the log prior densities by those of this model, whose sites have those `values`."""
     log_priors = evaluate.described(values).site_log_priors
-    data["prior"] = _dataset({name: x[None] for name, x in evaluate.prior_values(rng, _PRIOR_DRAWS).items()})
     data["log_prior"] = _dataset({name: x[None] for name, x in log_priors.items()})
     log_prior = sum(x.reshape(len(x), -1).sum(axis=1) for x in log_priors.values())
     data["sample_stats"]["lp"] = data["sample_stats"]["total_log_likelihood"] + log_prior

@@ -11,7 +11,6 @@ import pytest
 import hivjax
 from hivjax.models import calls
 from hivjax.priors.prior import fixed_values
-from hivjax.results.nation.estimates import combine_again
 from hivjax.user_code import trust
 from imisjax.runtime import checkpoint
 
@@ -44,7 +43,7 @@ def test_a_stored_result_opens_whole(folder, observations, monkeypatch):
 def test_a_stored_nation_adds_up_to_what_it_did():
     keys = ["region", "source", "measure", "sex", "age_min", "age_max", "year"]
     was = pd.read_csv(STORED / "format-2-nation" / "estimates.csv").query("source == 'hivjax'")
-    both = was.merge(combine_again(STORED / "format-2-nation").table, on=keys, suffixes=("_was", ""))
+    both = was.merge(hivjax.load_result(STORED / "format-2-nation").table, on=keys, suffixes=("_was", ""))
     assert len(both) == len(was) > 200
     np.testing.assert_allclose(both["mean"], both["mean_was"], rtol=1e-8, atol=1e-9)
 

@@ -24,9 +24,9 @@ _INPUTS = {  # that each factor multiplies
     "log_sex_ratio_factor": "the ratio of women's incidence to men's",
 }
 FACTORS = {
-    name: Parameter(f"factor on {what}", 1)
+    name: Parameter(f"factor on {what}", 1, shared=True)
     if name == ART_COUNT
-    else Parameter(f"log of a factor on {what}", 0, -math.inf)
+    else Parameter(f"log of a factor on {what}", 0, -math.inf, shared=True)
     for name, what in _INPUTS.items()
 }
 

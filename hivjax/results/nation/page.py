@@ -15,6 +15,7 @@ from hivjax.inputs.tidy import ledger
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow, prevalence_rows
 from hivjax.pages.document import Document, Flag, Link, drawing
 from hivjax.pages.figures import BLUE, COLOURS, SEX_STYLE, literal, over_time, panels, tick_labels
+from hivjax.results.nation import sharing
 from hivjax.results.nation.table import DRAWS, PUBLISHED
 from hivjax.results.report import answer, fit
 from hivjax.results.result import Result, working_groups
@@ -36,44 +37,101 @@ _PANEL = (3.4, 2.6)
 _MOST_IN_A_PANEL = 4  # regions; more get a figure each
 
 
-def brief(table: Table, summary: Summary) -> Document:
+def brief(table: Table, summary: Summary, results: Mapping[str, Result]) -> Document:
     page = Document()
     page.box(_state(summary), summary["title"], [summary["verdict"], *summary["warnings"]])
-    page.table(headline_table(table, summary["last_data_year"]))
+    page.table(regions_table(table, summary, results))
     page.caveats(summary["caveats"], folded=True)
     return page
 
 
 def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Document:
-    year, name = summary["last_data_year"], summary["whole"]
+    year = summary["last_data_year"]
     page = Document(summary["title"], f"Model {summary['model']}; regions fitted: {', '.join(results)}")
     heading = "Converged and cross-checked" if summary["cross_checked"] else "Converged, but not cross-checked"
     if summary["caution"]:
         heading = "An approximation" if summary["converged"] else "Not converged"
     failures = [f"in {x}, {problem}" for x, result in results.items() for problem in result.summary["problems"]]
-    page.box(_state(summary), heading, [summary["verdict"], *failures])
+    page.box(_state(summary), heading, [summary["verdict"], *([] if summary["shared"] else failures)])
     page.cautions(summary["warnings"], fatal=False)
-    page.heading(f"Estimates for {year}, the last year with data")
-    page.table(headline_table(table, year))
-    page.paragraph(
-        f"Means and {_intervals(summary)}, from {DRAWS:,} draws at most. The regions' people are added draw by draw, "
-        f"as if their errors were independent. Every figure here, for every year, sex and age, is in {ESTIMATES}.",
-        quiet=True,
-    )
+    if summary["shared"]:
+        page.facts(wording.headline_figures(summary))
+    if all("posterior" in result.data for result in results.values()):
+        page.heading(f"Estimates for {year}, the last year with data" if not summary["no_sum"] else "Estimates")
+        page.table(regions_table(table, summary, results))
+        page.paragraph(
+            f"Means and {_intervals(summary)}, from {DRAWS:,} draws at most. {_how_added(summary)}", quiet=True
+        )
+        with drawing():
+            _figures(page, table, summary, results)
+    _closing(page, summary, results)
+    return page
+
+
+def _how_added(summary: Summary) -> str:
+    how = "so errors in what they share do not cancel" if summary["shared"] else "as if their errors were independent"
+    added = "" if summary["no_sum"] else f"The regions' people are added draw by draw, {how}. "
+    return f"{added}Every figure here, for every year, sex and age, is in {ESTIMATES}."
+
+
+def regions_table(table: Table, summary: Summary, results: Mapping[str, Result]) -> wording.Table:
+    """The headline figures of the whole and of each region; or, with no whole, each region's own."""
+    if not summary["no_sum"]:
+        return headline_table(table, summary["last_data_year"])
+    own = {
+        name: answer.table(x.summary["estimates"], x.summary) for name, x in results.items() if x.summary["estimates"]
+    }
+    header = next((rows[0] for rows in own.values()), [])
+    return [
+        ["Region", "", *header[1:]],
+        *([name, f"{row[0]} ({rows[0][0].lower()})", *row[1:]] for name, rows in own.items() for row in rows[1:]),
+    ]
+
+
+def _figures(page: Document, table: Table, summary: Summary, results: Mapping[str, Result]) -> None:
+    year, name = summary["last_data_year"], summary["whole"]
     total = table[table["region"] == name]
     caption = bands = f"Lines are medians, and bands are {_intervals(summary)}."
     if (total["source"] != OURS).any():
         caption += f" Dashes are {PUBLISHED}'s own estimates, from the same file."
+    if total[total["source"] != OURS]["lower"].notna().any():
+        caption += f" Dots are its own 95% bounds. {next(iter(results.values())).study.model.about.published_note}"
     after = " Shaded years are after the data, and rest on the priors and on the ART that is planned."
     after *= bool(total["after_data"].any())
-    with drawing():
+    if not summary["no_sum"]:
         page.heading("The national epidemic" if name == "National" else "The whole epidemic")
         page.figure(_by_year([(_of_sex(total, "both"), None, BLUE)]), "Both sexes", caption + after)
         if (total["sex"] == "male").any():
             sexes = [(_of_sex(total, sex), *SEX_STYLE[sex]) for sex in ("female", "male")]
             page.figure(_by_year(sexes), "By sex", caption + after)
             _ages(page, total, year, results, caption)
-        _regions(page, table, summary, results, bands + after)
+        if len(widths := bounds_table(total, year)) > 1:
+            page.heading(f"Intervals beside {PUBLISHED}'s")
+            page.table(widths)
+            note = next(iter(results.values())).study.model.about.published_note
+            page.paragraph(f"Each is a 95% interval, as ratios to its own estimate. {note}", quiet=True)
+    if summary["shared"]:
+        sharing.section(page, summary, results)
+    _regions(page, table, summary, results, bands + after)
+
+
+def bounds_table(total: Table, year: int) -> wording.Table:
+    """Our intervals and the published ones, as ratios, in the last year with data and at each decade's start."""
+    rows: wording.Table = [["Measure", "Year", "This fit", PUBLISHED]]
+    for name in _SHOWN:
+        usual = _usual(_of_sex(total, "both"), name).dropna(subset=["lower"])
+        ours, theirs = (usual[usual["source"] == source].set_index("year") for source in (OURS, PUBLISHED))
+        for each in (
+            x for x in ours.index.intersection(theirs.index) if x == year or (x % 10 == 0 and 2000 <= x < year)
+        ):
+            ends = (
+                (x.loc[each, ["lower", "upper"]] / x.loc[each, at]) for x, at in ((ours, "median"), (theirs, "mean"))
+            )
+            rows.append([TITLES[name], str(each), *("{:.2f} to {:.2f}".format(*x) for x in ends)])
+    return rows
+
+
+def _closing(page: Document, summary: Summary, results: Mapping[str, Result]) -> None:
     page.section("What the model assumes and leaves out", summary["caveats"])
     page.heading("What became of the data")
     page.table(ledger.table_of(summary["accounts"]))
@@ -81,7 +139,6 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
     page.section("How the data were read", summary["data_notes"])
     if citation := next(iter(results.values())).summary.get("citation"):
         page.paragraph(f"The model is that of {citation}.", quiet=True)
-    return page
 
 
 def headline(table: Table, year: int) -> Table:
@@ -110,7 +167,8 @@ def headline_table(table: Table, year: int) -> wording.Table:
         if x.source == OURS:
             text = wording.interval(x.mean, x.lower, x.upper, "people" if is_count else "proportion")
         else:
-            text = format(x.mean, ",.0f" if is_count else ".2%")
+            text = format(x.mean, pattern := ",.0f" if is_count else ".2%")
+            text += "" if x.lower is None else f" ({x.lower:{pattern}} to {x.upper:{pattern}})"
         cells.setdefault(x.region if x.source == OURS else f"{x.region}, by {x.source}", {})[x.measure] = text
     return [
         [str(year), *columns.values()],
@@ -146,6 +204,8 @@ def _draw(axes: Axes, rows: Table, x: str, label: str | None, colour: str) -> No
     if len(theirs):
         style = {"color": colour if label else "black", "linewidth": 1}
         axes.plot(theirs[x], theirs["mean"], "--", label=f"{label}, by {PUBLISHED}" if label else PUBLISHED, **style)
+        if not label:
+            axes.plot(theirs[x], theirs[["lower", "upper"]], ":", **style)
 
 
 def _legend(figure: Figure, axes: Axes) -> None:
@@ -182,6 +242,11 @@ def _ages(page: Document, total: Table, year: int, results: Mapping[str, Result]
         axes.set_title(title)
         axes.yaxis.set_major_formatter(tick_labels(not measures.is_count(name)))
 
+    if rows[rows["source"] == OURS]["lower"].isna().all():
+        caption = (
+            "Lines are medians, and any dashes are the file's own estimates. There are no intervals by age, because "
+            "the pattern of incidence by age was not estimated."
+        )
     names = [name for name in _SHOWN if (rows["measure"] == name).any()]
     figure, all_axes = panels(len(names), 3, _PANEL)
     for axes, name in zip(all_axes, names, strict=True):
@@ -237,11 +302,11 @@ def _regions(page: Document, table: Table, summary: Summary, results: Mapping[st
         figures = (wording.number(imis.get("ess"), ",.0f"), wording.number(imis.get("log_evidence"), ".2f"))
         label = Link(name, f"{folder}/{REPORT}") if folder else name
         rows.append([label, verdict if result.converged else Flag(verdict), *figures])
-    page.table(rows)
-    if 1 < len(results) <= _MOST_IN_A_PANEL:
+    page.table([row[:2] for row in rows] if summary["shared"] else rows)  # the others are the whole's
+    if 1 < len(results) <= _MOST_IN_A_PANEL and not summary["no_sum"]:
         page.figure(_by_year(curves), "By region", caption)
     for curve, (name, result) in zip(curves, results.items(), strict=True):
-        if len(results) > _MOST_IN_A_PANEL:
+        if len(results) > _MOST_IN_A_PANEL and not summary["no_sum"]:
             page.figure(_by_year([curve]), name, caption)
         against = (
             "Points are the data. The antenatal curves include the clinics' bias, and single sites scatter around them."

@@ -13,8 +13,9 @@ from hivjax.errors import InputError
 from hivjax.inputs.reading.notes import listed
 from hivjax.models import calls
 from hivjax.priors.prior import fixed_values
+from hivjax.priors.sites import some_of
 from hivjax.results import yearly
-from hivjax.results.result import Result
+from hivjax.results.result import Result, continued_draws
 from hivjax.results.yearly import OURS, Table
 from hivjax.studies.outputs import part_of_year, usual_groups, year_of
 from hivjax.surveillance import Group, Stratum, add_up_to, groups_within
@@ -39,8 +40,8 @@ def caution(results: Mapping[str, Result]) -> str:
     return "; ".join(f"in {listed(names, 20)}, {doubt}" for doubt, names in regions_by_doubt.items())
 
 
-def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stratum, float], seed: int) -> Table:
-    """The table of yearly estimates for the regions and their sum.
+def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stratum, float]) -> Table:
+    """The table of yearly estimates for the regions, whose draws are paired, and for their sum.
 
     The sum, which is named `whole`, comes first. A single region is that sum.
     """
@@ -67,20 +68,32 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
         for year in years
     ]
 
+    has_interval = {
+        name: [x.about.gives_interval(who) for who in whose] for name, x in zip(results, models, strict=True)
+    }
+    has_interval[whole] = np.all(list(has_interval.values()), axis=0).tolist()
+
     def rows(region: str, source: str, counts: np.ndarray) -> Iterator[tuple]:
         by_kind = dict(zip(kinds, counts.reshape(len(counts), len(kinds), -1).swapaxes(0, 1), strict=True))
         for name, needed in needs.items():
             with np.errstate(all="ignore"):
                 draws = measures.measured(name, **{kind[0]: by_kind[kind] for kind in needed})
                 spread = np.quantile(draws, [0.5, 0.025, 0.975], axis=0) * (1 if source == OURS else np.nan)
+            spread[1:, ~np.repeat(has_interval[region], len(years))] = np.nan
             for (who, year), *figures in zip(itertools.product(whose, years), draws.mean(axis=0), *spread, strict=True):
+                if source == PUBLISHED and (
+                    ratios := bounds.get(Stratum(who[0], who[1], who[2], year + when[name], name))
+                ):
+                    figures[2:] = figures[0] * np.array(ratios)
                 if np.isfinite(figures[0]):
                     yield region, source, name, *who, year, *figures
 
+    is_one_file = all(model.about.published == about.published for model in models)
+    bounds = about.published_bounds if is_one_file else {}
     count = min(DRAWS, *(result.data["posterior"].sizes["draw"] for result in results.values()))
     total, by_region = np.zeros((count, len(strata))), []
-    for index, (region, result) in enumerate(results.items()):
-        counts = _counts(result, strata, count, np.random.default_rng([seed, 5000, index]))
+    for region, result in results.items():
+        counts = _counts(result, strata, count)
         if not np.isfinite(counts).all():
             raise InputError(f"The model of '{region}' cannot be solved to {until} for some draws. Check its inputs.")
         total += counts
@@ -92,13 +105,14 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
     return table.assign(after_data=table["year"] > last, caution=marks)
 
 
-def _counts(result: Result, strata: Sequence[Stratum], count: int, rng: np.random.Generator) -> np.ndarray:
-    """One region's counts, by draw and stratum.
+def without_a_sum(results: Mapping[str, Result]) -> Table:
+    """The same table for regions that cannot be added up, which has only their own estimates."""
+    return pd.concat([result.estimates.assign(region=name) for name, result in results.items()], ignore_index=True)
 
-    The draws are shuffled, lest regions that were fitted with one seed move together.
-    """
-    study, chosen = result.study, rng.permutation(result.data["posterior"].sizes["draw"])[:count]
-    draws = study.continued({name: x[chosen] for name, x in result.draws().items()}, int(rng.integers(2**31)))
+
+def _counts(result: Result, strata: Sequence[Stratum], count: int) -> np.ndarray:
+    """One region's counts, by draw and stratum."""
+    study, draws = result.study, some_of(continued_draws(result), slice(count))
     fixed = fixed_values(study.priors)
     return Batched(lambda values: calls.simulate(study.model, fixed | values, strata).values, costly=True)(draws)
 

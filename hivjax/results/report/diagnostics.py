@@ -27,6 +27,8 @@ def of_imis(page: Document, data: Groups, summary: Mapping[str, Any]) -> None:
         )
         if summary["settings"]["classic"]:
             caption = "Classic IMIS: each step's figures are of all the draws so far."
+        if "joint" in summary:
+            caption = f"This is the region's fit by itself, from which the joint fit began. {caption}"
         caption += " These draws are not Markov chains, so they have an effective sample size but no R-hat."
         if summary["imis"]["failed_evaluations"]:
             caption += (

@@ -102,6 +102,12 @@ def _verdict(page: Document, summary: Summary) -> None:
         clauses = [*summary["problems"], *(summary.get("advice") or [cure])]
     page.box(_state(summary), heading, clauses)
     page.cautions(summary["warnings"], fatal=False)
+    if joint := summary.get("joint"):
+        page.paragraph(
+            f"This is one of {len(joint['regions'])} regions that were fitted together, sharing "
+            f"{', '.join(joint['shared'])}. "
+            "The verdict, the evidence and the samplers' figures are those of them all."
+        )
     error = summary["solver_error"]
     solver = [("Solver", f"shorter steps change the log-likelihood by {error:.1g}")] if error else []
     page.facts([*wording.headline_figures(summary), *solver])

@@ -23,7 +23,7 @@ from imisjax.joining.rounds import KINDS, Join
 from imisjax.joining.team import Team, Workers
 from imisjax.mcmc import checker
 from imisjax.model.evaluate import Evaluator
-from imisjax.model.target import ModelError, Target, storable
+from imisjax.model.target import Draws, ModelError, Target, storable
 from imisjax.options import Options
 from imisjax.outputs import ConvergenceWarning, Summary
 from imisjax.runtime.checkpoint import Checkpoints
@@ -124,7 +124,7 @@ def _joined(join: Join) -> Joined:
     found, names = weights.diagnose(join.log_weights), join.team.names
     figures = _figures(join, problems)
     if not found.ess:
-        parts = join.team.each(steps.without_draws, {name: (join.seed(7, name),) for name in names})
+        parts = join.team.each(steps.without_draws, {name: (_shared_prior(join), join.seed(7, name)) for name in names})
         return _finished(join, parts, figures, None)
     size = int(np.clip(options.ess, outputs.FEWEST_DRAWS, outputs.MOST_DRAWS))
     rows = weights.resample_in_runs(np.random.default_rng(join.seed(7)), weights.smoothed(join.log_weights)[0], size)
@@ -161,10 +161,15 @@ def _joined(join: Join) -> Joined:
     return _finished(join, parts, figures, check)
 
 
+def _shared_prior(join: Join) -> Draws:
+    return join.shared.prior_values(np.random.default_rng(join.seed(9)), outputs.PRIOR_DRAWS)
+
+
 def _described(join: Join, points: dict[str, np.ndarray], figures: Summary) -> dict[str, xr.DataTree]:
     """Each part's groups at these points. Any faults there are added to the figures' problems."""
     join.listener(Progress("Join", "describing the draws"))
-    given = {name: (alone.shape, points[name], join.seed(7, name)) for name, alone in join.alone.items()}
+    prior = _shared_prior(join)
+    given = {name: (alone.shape, points[name], prior, join.seed(7, name)) for name, alone in join.alone.items()}
     found = join.team.each(steps.described, given)
     figures["problems"] += [f"in {name}, {problem}" for name, (_, problems) in found.items() for problem in problems]
     return {name: data for name, (data, _) in found.items()}
@@ -174,8 +179,7 @@ def _figures(join: Join, problems: list[str]) -> Summary:
     found, state, alone = weights.diagnose(join.log_weights), join.state, join.alone
     history, spent = (state.history, sum(state.spent.values())) if state else ((), 0)
     final_cost = [sum(getattr(each, key) for each in join.final) for key in ("failures", "evaluations")]
-    notes = [f"in the fit of {name} by itself, {x}" for name, each in alone.items() for x in each.warnings]
-    notes += [*verdict.failure_warnings(*final_cost), *(state.notes if state else ())]
+    notes = [*verdict.failure_warnings(*final_cost), *(state.notes if state else ())]
     notes += [
         f"the others move the shared parameters to values that {name}'s own data and priors make unlikely"
         for name in (state.refitted if state else ())
@@ -219,8 +223,25 @@ def _finished(join: Join, parts: dict[str, xr.DataTree], figures: Summary, check
         part["imis_history"] = xr.Dataset({key: ("step", x) for key, x in join.alone[name].history.items()})
         if check:
             outputs.add_chains(part, check.chains, check.by_part[name], check.inside)
-    own = {name: outputs.with_summary(x, figures | {"log_evidence": None}) for name, x in parts.items()}
+    own = {name: outputs.with_summary(x, _of_part(figures, name)) for name, x in parts.items()}
     return Joined(outputs.with_summary(data, figures), own)
+
+
+def _of_part(figures: Summary, part: str) -> Summary:
+    """The joint figures, with those of each site only for one part's own and the shared ones, as it names them."""
+
+    def own(name: str) -> str:
+        if name.startswith(prefix := storable(f"{part}/")):
+            return name.removeprefix(prefix)
+        return name if name.partition("[")[0] in figures["shared"] else ""
+
+    found = figures | {"log_evidence": None, "parts": {part: figures["parts"][part]}}
+    if nuts := figures["nuts"]:
+        found["nuts"] = nuts | {key: {own(k): x for k, x in nuts[key].items() if own(k)} for key in ("ess", "rhat")}
+    if check := figures["cross_check"]:
+        rows = [row | {"parameter": own(row["parameter"])} for row in check["comparisons"] if own(row["parameter"])]
+        found["cross_check"] = check | {"comparisons": rows}
+    return found
 
 
 def _together(join: Join, parts: dict[str, xr.DataTree]) -> xr.DataTree:
@@ -235,5 +256,5 @@ def _together(join: Join, parts: dict[str, xr.DataTree]) -> xr.DataTree:
     if "posterior" in arrays:
         total = sum(data["sample_stats"]["total_log_likelihood"].to_numpy() for data in parts.values())
         log_prior = sum(x.reshape(*x.shape[:2], -1).sum(axis=2) for x in arrays["log_prior"].values())
-        arrays["sample_stats"] = {"lp": log_prior + total, "total_log_likelihood": np.asarray(total)}
+        arrays["sample_stats"] = {"lp": np.asarray(log_prior + total), "total_log_likelihood": np.asarray(total)}
     return outputs.as_tree(arrays)

@@ -60,7 +60,9 @@ class JointChecker:
             gradient = backward((surplus * slopes - by_parts, -jnp.ones_like(log_jacobian)))[0]
             return surplus * log_prior - log_jacobian, gradient
 
-        self._of_shared = Blocked(lambda block, geometry: of_shared(*block, geometry), (checker.CHAINS, 1), large=True)
+        self._of_shared = Blocked(
+            lambda block, geometry: of_shared(block[0], block[1], geometry), (checker.CHAINS, 1), large=True
+        )
 
     def _apart(self, geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         white, *own = np.split(points, self._edges, axis=1)

@@ -14,7 +14,7 @@ from imisjax.joining import pooling
 from imisjax.joining.pooling import Shape
 from imisjax.mcmc.nuts import Geometry
 from imisjax.model.evaluate import Evaluator
-from imisjax.model.target import Coordinates, Draws, ModelError, Target, softened
+from imisjax.model.target import Coordinates, Draws, ModelError, Target, Values, softened
 from imisjax.runtime.parallel import Batched, Blocked, with_gradients
 from imisjax.xla import guard
 from imisjax.xla.compiler import tracing
@@ -83,6 +83,15 @@ class CompiledPart:
             own, log_jacobian = pooling.moved(own, shared, shape, self._pooled, *normals)
             point = jnp.concatenate([shared, own])
         return point[np.argsort(self.order)], log_jacobian
+
+    def prior_values(self, shared: Draws, rng: np.random.Generator) -> Draws:
+        """A draw of all the sites from their priors, for each draw of the `shared` ones."""
+
+        def one(given: tuple[Array, Values]) -> Values:
+            return self.whole.target.sample_prior(jax.random.wrap_key_data(given[0], impl="threefry2x32"), given[1])
+
+        keys = rng.integers(2**32, size=(len(next(iter(shared.values()))), 2), dtype=np.uint32)
+        return Batched(one, quickly=True)((keys, shared))
 
     def values(self, position: Points) -> tuple[Draws, np.ndarray]:
         """The sites' values at these positions, and whether each lies within the priors' bounds."""

@@ -97,7 +97,7 @@ def with_stand_ins(model: Callable[[], Any], given: Mapping[str, StandIn]) -> Ca
     """The model, with the unbounded form of each of those sites sampled from its stand-in."""
 
     class Replaced(Reparam):
-        def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Array]:
+        def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Any]:
             onto_support, centre, spread = given[storable(name)]
             free = numpyro.sample(free_name(name), dist.Normal(centre, spread).to_event(fn.event_dim))
             return None, onto_support(free)
@@ -117,7 +117,8 @@ def pull(values: Values, whole: Target, given: Mapping[str, StandIn]) -> Float[A
     priors, total = whole.priors_at(true), jnp.zeros(())
     for name, (onto_support, centre, spread) in given.items():
         free = values[free_name(name)]
-        total += priors[name].log_prob(true[name]).sum() + onto_support.log_abs_det_jacobian(free, true[name]).sum()
+        total += priors[name].log_prob(true[name]).sum()
+        total += jnp.sum(onto_support.log_abs_det_jacobian(free, true[name]))
         total -= dist.Normal(centre, spread).log_prob(free).sum()
     return total
 
@@ -134,14 +135,15 @@ def priors_as_normals(values: Values, whole: Target, given: Mapping[str, StandIn
 
 def _as_normal(prior: Any, stand_in: StandIn) -> tuple[Any, Any]:
     """A Normal that is like the prior of a site's unbounded form. For a family that we do not know, the stand-in."""
-    if type(prior) in _LOCATED:
+    kind: type = type(prior)  # not `isinstance`: a subclass may have another density
+    if kind in _LOCATED:
         return jnp.asarray(prior.loc), jnp.asarray(prior.scale)
-    if type(prior) is dist.Gamma:
+    if kind is dist.Gamma:
         return digamma(prior.concentration) - jnp.log(prior.rate), jnp.sqrt(polygamma(1, prior.concentration))
-    if type(prior) is dist.Beta:
+    if kind is dist.Beta:
         a, b = prior.concentration1, prior.concentration0
         return digamma(a) - digamma(b), jnp.sqrt(polygamma(1, a) + polygamma(1, b))
-    if type(prior) in _WITH_QUANTILES or (type(prior) in _TRUNCATED and type(prior.base_dist) is not dist.StudentT):
+    if kind in _WITH_QUANTILES or (kind in _TRUNCATED and type(prior.base_dist) is not dist.StudentT):
         low, high = (stand_in.onto_support.inv(prior.icdf(ndtr(side))) for side in (-1.0, 1.0))
         return (low + high) / 2, (high - low) / 2
     return jnp.asarray(stand_in.centre), jnp.asarray(stand_in.spread)

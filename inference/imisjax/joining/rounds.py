@@ -127,7 +127,8 @@ class Join:
             problems = self._draw_final()
             is_over = self._ran_out() or self._parts_problems() or len(self.state.history) >= _MOST_ROUNDS
             if not problems or is_over or self.state.attempt == _ATTEMPTS:
-                return [*self._parts_problems(), *filter(None, [problems and self._ran_out()]), *problems]
+                ran_out = self._ran_out()
+                return [*self._parts_problems(), *([ran_out] if problems and ran_out else []), *problems]
             notes = (*self.state.notes, f"the joint draws were made again after more learning, because {problems[0]}")
             again = {"attempt": self.state.attempt + 1, "since": len(self.state.history), "notes": notes}
             self._save(self.state._replace(is_frozen=False, final_rounds=0, **again))
@@ -186,8 +187,9 @@ class Join:
         return log_ratio, np.where(np.isfinite(log_likelihood), log_likelihood, -np.inf)
 
     def _with_step(self, stage: str, power: float, log_weights: np.ndarray, answers: dict[str, Drawn]) -> Joining:
-        cost = (sum(getattr(each, name) for each in answers.values()) for name in ("evaluations", "failures"))
-        step = Step(stage, power, len(next(iter(answers.values())).log_mass), *cost, weights.diagnose(log_weights))
+        each, drawn = answers.values(), len(next(iter(answers.values())).log_mass)
+        evaluations, failures = sum(x.evaluations for x in each), sum(x.failures for x in each)
+        step = Step(stage, power, drawn, evaluations, failures, weights.diagnose(log_weights))
         spent = {name: x + answers[name].evaluations for name, x in self.state.spent.items()}
         return self.state._replace(history=(*self.state.history, step), spent=spent)
 

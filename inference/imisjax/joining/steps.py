@@ -45,7 +45,6 @@ class Alone(NamedTuple):
     """What a part's own fit found."""
 
     problems: tuple[str, ...]
-    warnings: tuple[str, ...]
     figures: dict
     history: dict[str, np.ndarray]
     shape: Shape | None = None  # None if the fit has no draws; and so for the rest
@@ -99,7 +98,7 @@ def fitted_alone(
     evaluate.deadline = np.inf
     problems = (*sample.problems, *faults.rounding_problems(evaluate, sample.diagnostics.log_evidence, rng))
     history = {str(name): x.to_numpy() for name, x in outputs.history(sample).items()}
-    alone = Alone(problems, sample.warnings, outputs.plain(outputs.imis_figures(sample)), history)
+    alone = Alone(problems, outputs.plain(outputs.imis_figures(sample)), history)
     if sample.proposal is None or sample.diagnostics.ess < 5 * evaluate.target.dimension:
         return alone, None
     return _summarised(part, alone, sample, rng)
@@ -217,21 +216,24 @@ def _batch(
     return Drawn(total - np.log(each), own, noise, evaluations, failures), points, log_density, shares.ravel()
 
 
-def described(part: CompiledPart, shape: Shape, points: Points, seed: Seed) -> tuple[xr.DataTree, list[str]]:
-    """ArviZ's groups for the part at its final points, and any faults of the model there."""
+def described(
+    part: CompiledPart, shape: Shape, points: Points, prior: Draws, seed: Seed
+) -> tuple[xr.DataTree, list[str]]:
+    """ArviZ's groups for the part at its final points, and any faults there. `prior` has the shared sites' draws."""
     evaluate, rng, position = part.evaluate, np.random.default_rng(seed), part.positions(points, shape)[0]
     faults.require_true_coordinates(evaluate, position)
     evaluate.confirm_at(position[:: len(position) // _CONFIRMED + 1])
     problems = [*faults.resolution_problems(evaluate, position), *faults.uncovered_problems(evaluate, position, rng)]
-    data = outputs.from_draws(evaluate, position, rng)
+    data = outputs.from_draws(evaluate, position, part.prior_values(prior, rng))
     if part.stand_ins:
         data["posterior"] = data["posterior"].to_dataset().drop_vars(map(pooling.free_name, part.stand_ins))
-        outputs.put_priors(data, part.whole, part.values(position)[0], rng)
+        outputs.put_log_priors(data, part.whole, part.values(position)[0])
     return data, problems
 
 
-def without_draws(part: CompiledPart, seed: Seed) -> xr.DataTree:
-    return outputs.from_draws(part.whole, np.empty((0, len(part.order))), np.random.default_rng(seed))
+def without_draws(part: CompiledPart, prior: Draws, seed: Seed) -> xr.DataTree:
+    nowhere = np.empty((0, len(part.order)))
+    return outputs.from_draws(part.whole, nowhere, part.prior_values(prior, np.random.default_rng(seed)))
 
 
 # In the chains' space a part's point is its *base*: the shared coordinates, whitened, and then its own.

@@ -104,11 +104,12 @@ class Target:
                 self.dimension += math.prod(shape)
         self.coordinate_names = [*replaced, *scalars({name: np.empty(self.shapes[name]) for name in self._slices}, 0)]
 
-    def sample_prior(self, key: PRNGKeyArray) -> Values:
+    def sample_prior(self, key: PRNGKeyArray, given: Values | None = None) -> Values:
+        """One draw from the prior, in which some of the first sites may have `given` values."""
         scan_key, *keys = jax.random.split(key, len(self.shapes) + 1)
-        key_of = dict(zip(self.shapes, keys, strict=True))
+        key_of, known = dict(zip(self.shapes, keys, strict=True)), given or {}
         with handlers.seed(rng_seed=scan_key):
-            return self._walk(lambda name, prior: prior.sample(key_of[name]), {})[0]
+            return self._walk(lambda name, prior: known[name] if name in known else prior.sample(key_of[name]), {})[0]
 
     def described(self, values: Values) -> Described:
         """The position of one draw, its log priors, and which of its sites are lost to rounding.
