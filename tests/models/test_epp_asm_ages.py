@@ -19,6 +19,7 @@ from hivjax.models import calls
 from hivjax.models.epp_asm import pattern, table
 from hivjax.results.yearly import yearly_strata
 from hivjax.surveillance import Stratum
+from imisjax.runtime.parallel import Compiled, with_gradients
 from imisjax.toolkit import quick_jit
 
 CURVE = {"log_r_start": -0.52, "log_r_end": -2.4, "log_decline_rate": -1.25, "midpoint_year": 1995.5, "seed_logit": 2.5}
@@ -58,9 +59,9 @@ def test_a_survey_enters_by_its_cells_or_by_its_total_and_cells_bring_the_ratios
         "the model has everyone aged 80+ in one group": 1,
         "other rows, by sex or by age, count the same people": 1,
     }
-    assert len(study.priors.keys() - study_of(*TOTALS).priors.keys()) == 12 + 2
+    assert len(study.priors.keys() - study_of(*TOTALS).priors.keys()) == 12 + 3
     by_lognormal = study_of(*TOTALS, *CELLS, variant=pattern.LOGNORMAL)
-    assert len(by_lognormal.priors.keys() - study_of(*TOTALS).priors.keys()) == 6 + 2
+    assert len(by_lognormal.priors.keys() - study_of(*TOTALS).priors.keys()) == 6 + 3
     incomplete = study_of(*TOTALS, *CELLS[1:7])  # which would leave some people out
     assert [row.stratum.ages for row in incomplete.observations] == ["15-49"] * 2
     assert incomplete.priors.keys() == study_of(*TOTALS).priors.keys()
@@ -85,11 +86,13 @@ def test_the_ratios_do_what_the_same_ratios_in_the_file_would():
     edited = {
         "relative_incidence": np.tile(np.pad(curves / curves[:, 2:3], [(0, 0), (3, 1)]).T, (len(years), 1, 1)),
         "incidence_sex_ratio": 1.1 * figures["incidence_sex_ratio"],
+        "children_turning_15": 0.7 * figures["children_turning_15"],
     }
     other = calls.prepared(model, tables={"pjnz": Source(Path("a.csv"), table.as_text(years, {**figures, **edited}))})
     ages = [(15, 19), (18, 22), (50, 54), (55, None), (50, None)]
     strata = [Stratum("female", *each, 2016.5, "plhiv") for each in ages]
-    found = solved(model, CURVE | lognormal((9, 3.3, -0.5), (11, 3, 0)) | {pattern.SEX_RATIO: np.log(1.1)}, strata)
+    factors = {pattern.SEX_RATIO: np.log(1.1), pattern.ENTRANTS: np.log(0.7)}
+    found = solved(model, CURVE | lognormal((9, 3.3, -0.5), (11, 3, 0)) | factors, strata)
     np.testing.assert_allclose(found, solved(other, CURVE, strata), rtol=1e-9)
     assert found[2] + found[3] == pytest.approx(found[4], rel=1e-12)
 
@@ -157,3 +160,26 @@ def test_age_groups_are_reported_only_if_the_pattern_by_age_is_estimated():
     assert reported(study_of(*CELLS)) == {"15-49", "15+", "50+", *(f"{age}-{age + 4}" for age in range(15, 50, 5))}
     stored = hivjax.load_result(Path(__file__).parents[1] / "stored" / "format-2-nation" / "Urban")
     assert set(stored.trajectories(2, [1980], names="plhiv")["ages"].to_numpy()) == {"15-49", "15+"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", pattern.FORMS)
+def test_the_samplers_gradient_matches_differences_with_cells_and_recent_infections(variant):
+    study = study_of(*CELLS, ("recency", 2016, "both", 15, 49, 0.02, None, 600), variant=variant)
+    point = {
+        name: np.full(calls.shapes(study.model)[name].sizes, float(x.default))
+        for name, x in study.model.parameters.items()
+    }
+    point |= CURVE | {"cell_overdispersion": 0.002, "false_recent_share": 0.01}
+    rng = np.random.default_rng(0)
+    direction = {name: rng.normal(size=np.shape(x)) for name, x in point.items()}
+    block = {
+        name: np.array([x + step * direction[name] for step in (0, 1e-7, -1e-7) * 16]) for name, x in point.items()
+    }
+
+    def log_likelihood(values):
+        return study.log_likelihood(calls.simulate(study.model, values, study.strata), values)
+
+    found, gradient = Compiled(lambda x: with_gradients(log_likelihood, x), tunable=True, large=True)(0, block)
+    slope = sum((gradient[name][0] * direction[name]).sum() for name in point)
+    assert slope == pytest.approx((found[1] - found[2]) / 2e-7, rel=1e-5)

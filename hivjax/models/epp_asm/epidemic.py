@@ -112,6 +112,9 @@ def _year(
     if children:
         entrants = entrants + year.from_births * children.born[0]
         entrants = entrants.at[0].add(-year.lost_to_mothers_hiv * children.mothers_with_hiv[0])
+    if drivers.factors.entrants is not None:  # as many turn 15 in all
+        with_hiv = jnp.minimum(drivers.factors.entrants * entrants[1], entrants.sum(axis=0))
+        entrants = jnp.stack([entrants.sum(axis=0) - with_hiv, with_hiv])
     people = _aged(before, entrants, year)
 
     factor = year.survival

@@ -40,6 +40,7 @@ class Factors(NamedTuple):
     sex_ratio: Float[Array, " draw"] | float = 1.0
     progressing: Float[Array, "stage group sex draw"] | None = None  # the share who move down a stage in one step
     incidence_by_age: Float[Array, "age sex draw"] | None = None  # η, in all years
+    entrants: Float[Array, " draw"] | None = None  # on those with HIV who turn 15
 
 
 def factors_of(p: Values, setting: Setting) -> Factors:
@@ -63,6 +64,7 @@ def factors_of(p: Values, setting: Setting) -> Factors:
         sex_ratio=factor("log_sex_ratio_factor") * factor(pattern.SEX_RATIO),
         progressing=progressing,
         incidence_by_age=stored(pattern.incidence_by_age(p)),
+        entrants=jnp.exp(p[pattern.ENTRANTS]) if pattern.ENTRANTS in p else None,
     )
 
 

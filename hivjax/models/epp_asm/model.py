@@ -117,6 +117,7 @@ class EppAsm(Model):
         cells, form = _cells(self.given.observed), pattern.FORMS[self.given.variant]
         is_used |= {name: bool(cells) and name in form for name in pattern.PARAMETERS}
         is_used[pattern.SEX_RATIO] = any(x.sex != "both" for x in cells) and self._has_prior(pattern.SEX_RATIO)
+        is_used[pattern.ENTRANTS] = bool(cells) and self._has_prior(pattern.ENTRANTS)
         return {name: x for name, x in PARAMETERS.items() if is_used.get(name, True)}
 
     def _has_prior(self, name: str) -> bool:

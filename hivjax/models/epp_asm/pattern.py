@@ -13,7 +13,7 @@ from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
 LOGNORMAL = "lognormal-ratios"
-SEX_RATIO = "log_local_sex_ratio"
+SEX_RATIO, ENTRANTS = "log_local_sex_ratio", "log_entrant_factor"
 DIMENSIONS = {"ratio_ages": ("15-19", "20-24", "30-34", "35-39", "40-44", "45-49"), "ratio_sex": ("male", "female")}
 _MIDDLES = np.arange(17.5, 80, 5)  # of the groups 15-19, ..., 75-79
 _REFERENCE = 2  # the place of ages 25-29, whose ratio is 1
@@ -40,6 +40,8 @@ FORMS = {  # by the model's variant
 PARAMETERS = {
     **{name: x for form in FORMS.values() for name, x in form.items()},
     SEX_RATIO: Parameter("log of this region's own factor on the ratio of women's incidence to men's", 0, _ANY),
+    # Most boys of 15-19 who have HIV were born with it, so the ratios alone would leave their interval too narrow.
+    ENTRANTS: Parameter("log of a factor on the children with HIV who turn 15", 0, _ANY),
 }
 # Men's and women's incidence at 50-54, ..., 75-79, over that at 45-49, as in eppasm.
 _OLDER = np.array([[0.7274, 0.5722, 0.5253, 0.5368, 0.5163, 0.3326], [0.7648, 0.5439, 0.3813, 0.3330, 0.3892, 0]])
