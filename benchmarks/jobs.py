@@ -32,9 +32,9 @@ def environment(checkout: Path) -> dict[str, str]:
     return {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, paths))}
 
 
-def fit(out: Path, cache: Path, *options: str, checkout: Path = HERE) -> Job:
+def fit(out: Path, cache: Path, *options: str, checkout: Path = HERE, **variables: str) -> Job:
     shutil.rmtree(out / "checkpoint", ignore_errors=True)  # a resumed fit would seem quick
-    began, variables = time.monotonic(), environment(checkout) | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    began, variables = time.monotonic(), environment(checkout) | {"JAX_COMPILATION_CACHE_DIR": str(cache), **variables}
     command = [sys.executable, "-P", "-m", "hivjax", "fit", "--out", str(out), "--overwrite", *options]
     process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     said = process.stderr.read() if process.stderr else ""

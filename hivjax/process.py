@@ -24,6 +24,10 @@ def set_up() -> None:
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
     seconds = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each process claims most of a GPU
+    if "cpu" in (os.environ.get("JAX_PLATFORMS") or "cpu") and "jax" not in sys.modules:
+        os.environ.setdefault(
+            "JAX_DEFAULT_DEVICE", "cpu"
+        )  # a GPU is slow to compile for, and gets only the large calls
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA logs its own internals, and a slow compilation, as errors
     os.environ.setdefault("MPLBACKEND", "Agg")
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation cache")

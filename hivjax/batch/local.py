@@ -17,14 +17,14 @@ from hivjax.batch.task import WORKER_DIED, Files, Task, fit_to_files, ready
 from imisjax.toolkit import devices, machine
 
 _MEMORY_OF_A_FIT = 3e9  # bytes
+_SHARING_A_GPU = 4  # workers. Most of a fit is on the CPU, but each takes 1 to 2 GB of the GPU's memory
 _TRIES = 3
 
 
 def default_workers() -> int:
-    if _has_accelerator():  # each fit uses every GPU, so more workers would only fight for its memory
-        return 1
     memory = min(psutil.virtual_memory().available, machine.memory_limit())
-    return max(1, min(machine.cores(), int(memory // _MEMORY_OF_A_FIT)))
+    count = max(1, min(machine.cores(), int(memory // _MEMORY_OF_A_FIT)))
+    return _SHARING_A_GPU if count > _SHARING_A_GPU and _has_accelerator() else count
 
 
 def _has_accelerator() -> bool:

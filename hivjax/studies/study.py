@@ -132,7 +132,7 @@ class Study(Displayed):
             Each measure by `sex`, `ages` and `year`, dated as in estimates.csv; what is `expected` of each `row` of
             `rows`, before any bias; and the derived quantities. With draws, each has the dimension `draw` too.
         """
-        draws, has_draws = given_draws(self.priors, values, calls.shapes(self.model))
+        draws, has_draws = given_draws(self.priors, values, calls.required(self.model))
         model, dates = self._model_for(draws), [row.stratum.date for row in (*self.observations, *self.comparison)]
         groups = outputs.groups_given(model, math.floor(max(stratum.date for stratum in self.strata)))
         first = model.about.first_date if math.isfinite(model.about.first_date) else min(dates)
@@ -151,7 +151,7 @@ class Study(Displayed):
             seed: For the data's errors.
         """
         named = [name for term in self.likelihood.terms for _, name, _ in term.named]
-        draws, has_draws = given_draws(self.priors, values, [*calls.shapes(self.model), *named])
+        draws, has_draws = given_draws(self.priors, values, [*calls.required(self.model), *named])
         if has_draws:
             raise InputError("values: data are simulated from one value of each parameter. Choose one draw.")
         expected = outputs.solved(self._model_for(draws), draws, self.strata)[0]

@@ -17,6 +17,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from imisjax import migrations, outputs
+from imisjax.hardware import devices
 from imisjax.importance import classic, imis, verdict, weights
 from imisjax.importance.laplace import ADVICE, approximate
 from imisjax.importance.search import Lead, summary
@@ -138,6 +139,8 @@ class _Job:
         self.started = started
         self.budget = Budget(options.max_evaluations, options.max_seconds or math.inf)
         self.evaluate.deadline = started + self.budget.seconds
+        if devices.has_accelerator():
+            self.evaluate.likelihood.compile_for_accelerator(self.evaluate.prior_values(np.random.default_rng(0), 1))
         faults.require_sound(self.evaluate, np.random.default_rng(0))
         if folder:
             self.checkpoints.require_same("inputs", {**dataclasses.asdict(options), **self._fingerprint()})

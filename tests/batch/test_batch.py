@@ -110,7 +110,7 @@ def test_a_windows_client_sends_no_path_that_linux_cannot_unpickle(study):
     assert (arrived.path.name, arrived.text) == ("data.csv", recipe.sources["prevalence"].text)
 
 
-@pytest.mark.parametrize(("backend", "memory", "workers"), [("cpu", 1e12, 8), ("cpu", 7e9, 2), ("gpu", 1e12, 1)])
+@pytest.mark.parametrize(("backend", "memory", "workers"), [("cpu", 1e12, 8), ("cpu", 7e9, 2), ("gpu", 1e12, 4)])
 def test_workers_keep_to_the_share_of_a_node_and_do_not_crowd_a_gpu(monkeypatch, backend, memory, workers):
     monkeypatch.setattr(local, "_has_accelerator", lambda: backend == "gpu")
     monkeypatch.setattr(local.psutil, "virtual_memory", lambda: SimpleNamespace(available=5e11))

@@ -8,8 +8,6 @@ import multiprocessing
 import os
 import signal
 import sys
-import threading
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -75,24 +73,23 @@ def mean_of_many_roots():
     return root(np.full(20_000, 4.0)).mean()
 
 
-def fit_beside_accelerators(latency, cost):
-    """Two of three host devices act as accelerators. A launch on one takes `latency`, and on the CPU `cost` a draw.
+def fit_beside_accelerators(error=0.0, with_cpu=True):
+    """Two of three host devices act as accelerators, whose log-likelihoods are too high by `error`.
 
-    Those times pass on a made-up clock, which each thread has to itself.
-    Returns the summary, and the error of the log evidence.
+    Returns the summary, the error of the log evidence, and the programs that the accelerators ran.
     """
     jax.config.update("jax_num_cpu_devices", 3)
     host, *others = jax.devices()
-    devices.places = lambda: [devices.Place((host,), True), devices.Place(tuple(others), False)]
-    launched, clock = parallel._launched, threading.local()
-    parallel.time = SimpleNamespace(perf_counter=lambda: getattr(clock, "now", 0.0))
+    devices.places = lambda: [devices.Place((host,), True), devices.Place(tuple(others), False)][not with_cpu :]
+    launched, programs = parallel._launched, set()
 
-    def slowed(program, place, turn, args, keep):
-        is_blocked = program._function.__name__ == "first_blocks"
-        seconds = latency if not place.is_host else cost * 72 * int(args[0]) if is_blocked else 0
-        clock.now = parallel.time.perf_counter() + seconds
-        return launched(program, place, turn, args, keep)
+    def faulty(program, place, turn, args, keep):
+        outputs, seconds = launched(program, place, turn, args, keep)
+        if not place.is_host:
+            programs.add(program)
+            outputs = outputs + error if error and isinstance(outputs, np.ndarray) else outputs
+        return outputs, seconds
 
-    parallel._launched, known = slowed, problems.easy()
+    parallel._launched, known = faulty, problems.easy()
     data = imisjax.sample(known.model, sampler="both", ess=2000)
-    return imisjax.summary(data), abs(data.attrs["log_evidence"] - known.log_evidence)
+    return imisjax.summary(data), abs(data.attrs["log_evidence"] - known.log_evidence), len(programs)

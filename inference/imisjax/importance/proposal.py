@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from imisjax.hardware import devices
 from imisjax.importance import flow, mixture
 from imisjax.importance.flow import Flow
 from imisjax.importance.mixture import Mixture
@@ -20,7 +19,6 @@ FLOW_SHARE = 0.93
 # Some of the flow's draws come from a widened base. That cuts the rare huge weight from its tails many times over.
 _WIDTH_SHARES = np.array([0.8, 0.2])
 _IN_CACHE = 400_000  # numbers
-_MOST_FOR_NUMPY = 100_000  # points. Fewer would not repay compiling a program for each number of components
 
 
 class Proposal(NamedTuple):
@@ -62,7 +60,7 @@ class Pooled(NamedTuple):
 def mixture_density(components: Mixture, points: Points) -> Float[np.ndarray, " point"]:
     """The log density of a mixture, at any number of points."""
     weigher = mixture.weigher(components)
-    if devices.has_accelerator() and len(points) > _MOST_FOR_NUMPY:
+    if not on_device(mixture_log_density).place_for(len(points)).is_host:
         return on_device(mixture_log_density)(points, weigher)
     parts = np.array_split(points, -(-len(points) * len(weigher.whiten) // _IN_CACHE))
     return np.concatenate([mixture.log_density(weigher, part) for part in parts])

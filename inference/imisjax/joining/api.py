@@ -212,7 +212,7 @@ def _figures(join: Join, problems: list[str]) -> Summary:
 def _finished(join: Join, parts: dict[str, xr.DataTree], figures: Summary, check: JointCheck | None) -> Joined:
     figures = figures | {
         "warnings": [*figures["warnings"], *guard.notes()],
-        "device": join.shared.likelihood.placement(),
+        "device": "; ".join(dict.fromkeys(x.figures["device"] for x in join.alone.values())),
     }
     data = _together(join, parts)
     if join.state:

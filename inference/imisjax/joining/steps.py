@@ -98,7 +98,8 @@ def fitted_alone(
     evaluate.deadline = np.inf
     problems = (*sample.problems, *faults.rounding_problems(evaluate, sample.diagnostics.log_evidence, rng))
     history = {str(name): x.to_numpy() for name, x in outputs.history(sample).items()}
-    alone = Alone(problems, outputs.plain(outputs.imis_figures(sample)), history)
+    figures = outputs.imis_figures(sample) | {"device": evaluate.likelihood.placement()}
+    alone = Alone(problems, outputs.plain(figures), history)
     if sample.proposal is None or sample.diagnostics.ess < 5 * evaluate.target.dimension:
         return alone, None
     return _summarised(part, alone, sample, rng)

@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
 
-from imisjax.hardware.devices import Place
+from imisjax.hardware.devices import Place, for_small_work
 from imisjax.importance import flow
 from imisjax.importance.flow import Flow
 from imisjax.importance.proposal import on_device
@@ -130,11 +130,8 @@ class Kernel:
 
     @property
     def place(self) -> Place:
-        """The devices on which the chains run.
-
-        More chains would not shorten a run. So they go where the likelihood of a CPU's chains was quickest.
-        """
-        return self._evaluate.likelihood.place_for(self._chains_on_a_cpu)
+        """The devices on which the chains run. More chains would not shorten a run, so theirs is small work."""
+        return for_small_work()
 
     @property
     def chain_count(self) -> int:
@@ -145,7 +142,7 @@ class Kernel:
         size = block_size(self.chain_count, self.place)
         points = np.zeros((size, len(geometry.centre)))
         block = Walkers(points, np.zeros(size), points), np.zeros((size, 2), np.uint32), np.zeros(size)
-        self._compiled.compile_ahead(*block, np.int64(0), geometry, np.float64(0), place=self.place)
+        self._compiled.compile_ahead(*block, np.int64(0), geometry, np.float64(0))
 
     def _vouch(self, arguments: tuple, outputs: tuple) -> bool:
         """Whether each chain's potential and gradient are those of the likelihood, which has a guard of its own."""
@@ -169,7 +166,7 @@ class Kernel:
         def block(turn: int) -> Any:
             rows = np.arange(turn * size, (turn + 1) * size) % count
             own = jax.tree.map(lambda x: x[rows], (chains.walkers, keys, chains.step_size))
-            return self._compiled(turn, *own, *shared, place=place)
+            return self._compiled(turn, *own, *shared)
 
         blocks = in_threads(block, range(-(-count // size)), place.workers)
         walkers, position, stats = jax.tree.map(lambda *x: np.concatenate(x)[:count], *blocks)

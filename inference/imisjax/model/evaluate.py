@@ -53,7 +53,7 @@ class Evaluator:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.prior_terms = Blocked(jax.vmap(target.prior_terms), large=True)  # it does little of the work
-        self.likelihood = Batched(target.likelihood, tunable=True)
+        self.likelihood = Batched(target.likelihood, tunable=True, busy=True)
         self.described = Batched(target.described, quickly=True)
         self._sample_prior = Batched(
             lambda key: target.sample_prior(jax.random.wrap_key_data(key, impl="threefry2x32")),

@@ -1,8 +1,7 @@
-"""Evaluate a function of one draw on many: in blocks of fixed size, on whichever cores or devices are quickest."""
+"""Evaluate a function of one draw on many: in blocks of fixed size, on the cores or on an accelerator."""
 
 import contextvars
 import math
-import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -30,8 +29,11 @@ class Blocks(NamedTuple):
 
 
 # A CPU wants a block that stays in cache, and whose size is not a power of two, which would make its arrays compete
-# for the same cache lines. An accelerator wants one large block, which holds any step of a search.
-_HOST_BLOCKS, _ACCELERATOR_BLOCKS = Blocks(72, 16), Blocks(24_576, 1)
+# for the same cache lines. An accelerator wants one large block, which holds a step of a search.
+_HOST_BLOCKS, _ACCELERATOR_BLOCKS = Blocks(72, 16), Blocks(8192, 1)
+# The draws in a call from which it goes to an accelerator. On an H100 a block of a bundled model takes as long as a few
+# hundred draws on a core. A program that is seldom called must also repay some seconds of compiling.
+_FEWEST_IF_BUSY, _FEWEST_OTHERWISE = 600, 80_000
 _WORTH_A_THREAD = 4  # blocks
 _COMPARED = 12  # draws of a call, with the plain program
 
@@ -95,7 +97,7 @@ class _Guarded:
     ) -> PyTree:
         """The outputs of the tuned program if the guard passes them, or else of the plain one.
 
-        `run` gives a program's outputs, and its seconds if it was tuned.
+        `run` gives a program's outputs, and its seconds if they need the guard.
         """
         outputs, seconds = run(self._program)
 
@@ -128,12 +130,12 @@ class Compiled(_Guarded):
         super().__init__(function, Effort(**effort), tunable, vouch)
         self._reference = self._plain if vouch else Program(function, Effort(quickly=True))
 
-    def compile_ahead(self, *args: PyTree, place: Place | None = None) -> None:
-        self._program.prepare(place or devices.for_small_work(), 0, *args, background=True)
+    def compile_ahead(self, *args: PyTree) -> None:
+        self._program.prepare(devices.for_small_work(), 0, *args, background=True)
 
-    def __call__(self, turn: int, *args: PyTree, place: Place | None = None) -> PyTree:
+    def __call__(self, turn: int, *args: PyTree) -> PyTree:
         """The function's outputs, worked out on the device whose `turn` it is."""
-        place = place or devices.for_small_work()
+        place = devices.for_small_work()
 
         def plain(args: tuple) -> PyTree:
             return _launched(self._reference, place, turn, args, _everything)[0]
@@ -150,7 +152,8 @@ class Blocked(_Guarded):
 
     No result depends on the number of workers.
     One launch works through as many blocks as it is told to, so a few draws cost little and many cost few launches.
-    Where there is an accelerator, one launch is timed on it and one on the CPU, and each call goes to the quicker.
+    Large calls go to an accelerator, if there is one. That depends on their size and never on a timing, since another
+    device rounds differently, and the same seed would then give other draws.
     """
 
     def __init__(
@@ -159,6 +162,7 @@ class Blocked(_Guarded):
         blocks: tuple[int, int] | None = None,
         *,
         costly: bool = False,
+        busy: bool = False,
         tunable: bool = False,
         vouch: Vouch | None = None,
         **effort: bool,
@@ -166,7 +170,9 @@ class Blocked(_Guarded):
         """Wrap `function`, and choose the sizes of its blocks.
 
         `blocks` are the CPU's: the draws in a block, and the most blocks in a launch. A `costly` function gets small
-        launches, which are soon over and whose outputs take little memory. The rest is as for `Compiled`.
+        launches, which are soon over and whose outputs take little memory. A `busy` one is where a job spends its
+        time: an accelerator takes far smaller calls of it, and is guarded like a tuned program. The rest is as for
+        `Compiled`.
         """
         self._on_host = Blocks(*blocks or (_HOST_BLOCKS._replace(most=_WORTH_A_THREAD) if costly else _HOST_BLOCKS))
         self._on_accelerator = Blocks(1024, 1) if costly else _ACCELERATOR_BLOCKS
@@ -186,58 +192,41 @@ class Blocked(_Guarded):
         super().__init__(first_blocks, Effort(**{"long": costly, **effort}), tunable, vouch)
         self._reference, self._stays = Program(function, Effort(quickly=True)), effort.get("quickly", False)
         self._was_tuned, self._rng = False, np.random.default_rng(0)
-        self._seconds: dict[Place, float] = {}  # the time that one block takes in each place
-        self._measuring = threading.Lock()
+        self._is_busy, self._fewest_accelerated = busy, _FEWEST_IF_BUSY if busy else _FEWEST_OTHERWISE
 
     def __call__(self, draws: PyTree, *shared: PyTree, keep: Keep = _everything) -> PyTree:
         count = len(jax.tree.leaves(draws)[0])
-        if count > self._on_host.draws * _WORTH_A_THREAD and not self._stays and len(devices.places()) > 1:
-            self._measure(draws, shared, keep)
-        place = self.place_for(count)
         return self._guarded(
-            lambda program: self._run(program, place, draws, shared, keep),
+            lambda program: self._run(program, self.place_for(count), draws, shared, keep),
             (draws, *shared),
             lambda outputs: self._agrees(outputs, draws, shared, keep, _COMPARED),
         )
+
+    def compile_for_accelerator(self, draws: PyTree, *shared: PyTree) -> None:
+        """Begin to compile in the background what large calls with such draws will need."""
+        if not (place := self.place_for(math.inf)).is_host:
+            size, most = self._on_accelerator
+            blocks = jax.tree.map(lambda x: np.empty((most, size, *x.shape[1:]), x.dtype), draws)
+            self._program.prepare(place, 0, np.int32(most), blocks, *shared, background=True)
 
     def confirm(self, found: PyTree, draws: PyTree, *shared: PyTree, keep: Keep = _everything) -> None:
         """Compare what earlier calls `found` at all of these draws with the plain program's numbers."""
         if self._was_tuned and self._guard.allows_tuning and not self._agrees(found, draws, shared, keep, math.inf):
             self._guard.refute()
 
-    def place_for(self, count: int) -> Place:
-        """Where a call with so many draws is quickest, as far as that has been measured."""
-
-        def seconds(place: Place) -> float:
-            return self._seconds[place] * math.ceil(count / self._blocks(place).draws / place.workers)
-
-        return min(self._seconds, key=seconds, default=devices.for_small_work())
+    def place_for(self, count: float) -> Place:
+        """Where a call with so many draws is run."""
+        is_large = count >= self._fewest_accelerated and not self._stays and self._guard.allows_tuning
+        return devices.places()[-1 if is_large else 0]
 
     def placement(self) -> str:
         """A description, in words, of where calls of each size are run."""
-        sizes = (2**power for power in range(22))
-        first = next((size for size in sizes if self.place_for(size) != self.place_for(1)), None)
-        more = f", and {self.place_for(first).name} for calls of about {first:,} draws or more" if first else ""
-        return self.place_for(1).name + more
+        small, large = self.place_for(1), self.place_for(math.inf)
+        more = f", and {large.name} for calls of {self._fewest_accelerated:,} draws or more"
+        return small.name + ("" if large == small else more)
 
     def _blocks(self, place: Place) -> Blocks:
         return self._on_host if place.is_host else self._on_accelerator
-
-    def _measure(self, draws: PyTree, shared: tuple, keep: Keep) -> None:
-        """Time a block in each place, unless that has been done.
-
-        The least of three tries leaves out the compilation, and most of any noise.
-        """
-        with self._measuring:
-            self._seconds = self._seconds or {
-                place: min(self._timed(place, draws, shared, keep) for _ in range(3)) for place in devices.places()
-            }
-
-    def _timed(self, place: Place, draws: PyTree, shared: tuple, keep: Keep) -> float:
-        size, most = self._blocks(place)
-        blocks, began = min(most, _WORTH_A_THREAD), time.perf_counter()
-        self._run(self._program, place, _rows(draws, np.arange(blocks * size)), shared, keep)
-        return (time.perf_counter() - began) / blocks
 
     def _run(self, program: Program, place: Place, draws: PyTree, shared: tuple, keep: Keep) -> tuple[PyTree, float]:
         (block, most), count = self._blocks(place), len(jax.tree.leaves(draws)[0])
@@ -258,7 +247,10 @@ class Blocked(_Guarded):
             outputs, seconds = _launched(program, place, turn, (*blocks, *shared), keep)
             return jax.tree.map(lambda x: x.reshape(most * block, *x.shape[2:])[:size], outputs), seconds
 
+        began = time.perf_counter()
         parts, seconds = zip(*in_threads(evaluate, range(turns), min(place.workers, turns)), strict=True)
+        if self._is_busy and place != devices.for_small_work():
+            seconds = (time.perf_counter() - began,)
         self._was_tuned |= any(seconds)
         return jax.tree.map(lambda *xs: np.concatenate(xs), *parts), sum(seconds)
 

@@ -87,7 +87,7 @@ def quick_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     This is for a program that does little work, and is not called inside another.
     """
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = "cpu" in (jax.default_backend(), jax.config.jax_default_device)  # pyright: ignore[reportAttributeAccessIssue]
     return jax.jit(function, compiler_options=_known(_OLDER_GENERATOR) | _known(_UNOPTIMISED) if on_cpu else {})
 
 

@@ -61,15 +61,20 @@ def test_whatever_reaches_a_weight_is_multiplied_in_full_precision():
     assert len(products) > 3 and all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize(
-    ("latency", "cost", "device", "chains"),
-    [
-        pytest.param(0.03, 1e-7, r"CPU \(\d+ cores?\)", 96, id="slower"),
-        pytest.param(0.03, 1e-4, r"CPU .*, and 2 × cpu for calls of about [\d,]+ draws or more", 96, id="large calls"),
-        pytest.param(1e-4, 1e-3, "2 × cpu", 2048, id="all calls", marks=pytest.mark.slow),
-    ],
-)
-def test_each_kind_of_work_goes_where_it_is_measured_to_be_quickest(latency, cost, device, chains):
-    summary, error = apart(fit_beside_accelerators, latency, cost)
-    assert re.fullmatch(device, summary["device"]) and summary["nuts"]["chains"] == chains
+def test_an_accelerator_takes_large_calls_of_the_likelihood_and_nothing_else():
+    summary, error, programs = apart(fit_beside_accelerators)
+    assert re.fullmatch(r"CPU .*, and 2 × cpu for calls of [\d,]+ draws or more", summary["device"]) and programs == 1
+    assert summary["converged"] and summary["nuts"]["chains"] == 96 and error < 0.05 and not summary["warnings"]
+
+
+def test_an_accelerator_that_gives_other_numbers_than_the_cpu_is_given_up():
+    summary, error, _ = apart(fit_beside_accelerators, 0.5)
+    assert re.fullmatch(r"CPU \(\d+ cores?\)", summary["device"]) and "other numbers" in summary["warnings"][0]
+    assert summary["converged"] and error < 0.05
+
+
+@pytest.mark.slow
+def test_without_the_cpu_the_accelerators_do_everything():
+    summary, error, _ = apart(fit_beside_accelerators, 0.0, False)
+    assert summary["device"] == "2 × cpu" and summary["nuts"]["chains"] == 2048
     assert summary["converged"] and error < 0.05
