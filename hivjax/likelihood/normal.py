@@ -75,13 +75,8 @@ class Normal(Term):
             raise InputError(f"{self.place}: extra_variance is 0, and some rows state no error of their own. Raise it.")
         if not (integrate and isinstance(self.bias, str)):
             return self
-        if (prior := priors[self.bias]).family not in BIAS_FAMILIES or prior.named:
-            raise InputError(
-                f"{file}, [{self.bias}]: {self.bias} is integrated out, so its prior must be one of: "
-                f"{', '.join(BIAS_FAMILIES)}, with numbers as its settings. For any other prior, name it as a "
-                "[[term]]'s offset, which is sampled."
-            )
-        return replace(self, bias_prior=prior)
+        prior = priors[self.bias]  # of any other kind, it is sampled
+        return replace(self, bias_prior=prior) if prior.family in BIAS_FAMILIES and not prior.named else self
 
     def fault(self, row: Observation) -> str | None:
         value = estimate(row, self.link or "log")[0]

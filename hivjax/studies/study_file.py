@@ -109,7 +109,7 @@ def _of_region(whole: Mapping[str, Any], own: Mapping[str, Any], name: str, plac
     if "prevalence" not in own_files:
         found["data"] = {"region": name} | found["data"]
     elif "region" not in found["data"]:
-        for key in sorted(found["data"].keys() & DATA_FILES - own_files):
+        for key in sorted((found["data"].keys() & DATA_FILES) - own_files):
             if str(found["data"][key]).strip().lower() != NO_ART:
                 raise InputError(
                     f"{place}, [region.{name}]: it has its own prevalence file, but would take the whole study's {key} "

@@ -61,7 +61,8 @@ def test_a_file_is_fitted_by_region_added_up_and_reported(tmp_path, command, mon
     page = (out / "report.html").read_text()
     assert all(words in page for words in ('href="./Urban/report.html"', "By age, in 2005", "Rural, against its data"))
 
-    assert "Give the folder of one region's fit" in command("project", out, status=2)
+    assert "Give the folder of one region's fit" in command("cross-check", out, status=2)
+    assert hivjax.load_result(out).table["mean"].to_numpy() == pytest.approx(table["mean"].to_numpy())
     assert "other data or settings" in command("fit", path, "--out", out, *QUICK, "--seed", 1, status=2)
     assert "sum of a country's regions" in command("fit", path, "--out", out, "--region", "Urban", status=2)
     with pytest.raises(hivjax.InputError, match="Give each region once"):
@@ -75,7 +76,9 @@ def test_the_regions_are_fitted_on_a_cluster(tmp_path, command):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as theirs:
         where = ["--out", tmp_path / "out", "--scheduler", theirs.scheduler_address]
-        assert "Every region's fit converged" in command("fit", path, *where, "--sampler", "imis", "--ess", 500, *fixed)
+        assert "converged on the joint posterior" in command(
+            "fit", path, *where, "--sampler", "imis", "--ess", 500, *fixed
+        )
     table = pd.read_csv(tmp_path / "out" / "estimates.csv")
     with_hiv = {region: figure(table, region, "plhiv") for region in ("National", "Urban", "Rural")}
     np.testing.assert_allclose(with_hiv["National"], with_hiv["Urban"] + with_hiv["Rural"])
@@ -89,16 +92,13 @@ def test_the_example_resumes_after_a_kill_and_its_regions_are_ordinary_results(t
     out = tmp_path / "out"
     arguments = ["fit", tmp_path / example.NAME, "--out", out, "--ess", 2000]
     process = subprocess.Popen([sys.executable, "-m", "hivjax", *map(str, arguments)])
-    while process.poll() is None and not (out / "Urban" / "posterior.nc").exists():  # IMIS is done, and NUTS is not
+    while process.poll() is None and not list(out.glob("checkpoint/*/nuts.npz")):
         time.sleep(0.5)
     os.kill(process.pid, signal.SIGKILL)
     process.wait()
     time.sleep(2)  # for its workers to follow it
-    first = hivjax.load_result(out / "Urban")
-    assert not first.summary["finished"]
-    assert "NUTS agrees with it" in command(*arguments)
-    assert hivjax.load_result(out / "Urban").summary["imis"] == first.summary["imis"]  # its time too
-    assert "0 to fit; 2 finished already" in command(*arguments)
+    printed = command(*arguments)
+    assert "NUTS, a second sampler, agrees with it" in printed and "by itself" not in printed
 
     # The values from which the example's data were drawn.
     for region, start in (("Urban", -0.52), ("Rural", -0.58)):

@@ -230,7 +230,7 @@ class Run(RunState):
                 steps = [*self.final.followed, *(step for search in self.searches for step in search.history[1:])]
                 thorough = min(0.75 * sum(step.drawn for step in steps), 2.5 * self.ess * drawn / found.ess)
                 needed = max(drawn * self.ess / min(found.ess, 1.5 * found.raw_ess), thorough)
-                if drawn >= needed or needed > most or (self.final.attempt < _ATTEMPTS and _is_hopeless(found)):
+                if drawn >= needed or needed > most or (self.final.attempt < _ATTEMPTS and verdict.is_hopeless(found)):
                     return None
                 if ran_out := self.budget.exhausted(self.spent + REPLICATES * 100, self.seconds):
                     return ran_out
@@ -287,8 +287,3 @@ class Run(RunState):
             in_parts=bool(state.extras)
             or any(search.peaks and len(search.peaks.centre) > 1 + search.from_peaks for search in self.searches),
         )
-
-
-def _is_hopeless(found: verdict.Diagnostics) -> bool:
-    """Whether more draws would not cure the weights, so that the searches should go on at once."""
-    return found.pareto_k > verdict.HIGHEST_PARETO_K + 0.05 and found.ess > 2000

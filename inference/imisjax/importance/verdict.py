@@ -80,6 +80,11 @@ def weight_problems(diagnostics: Diagnostics, ess_wanted: float) -> list[str]:
     return problems
 
 
+def is_hopeless(found: Diagnostics) -> bool:
+    """Whether more draws would not cure the weights, so that the searches should go on at once."""
+    return found.pareto_k > HIGHEST_PARETO_K + 0.05 and found.ess > 2000
+
+
 def trend_problems(earlier: Diagnostics, final: Diagnostics) -> list[str]:
     if not evidence_rose(earlier, final):
         return []

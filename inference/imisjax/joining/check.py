@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from imisjax.importance import adaptation, mixture, weights
-from imisjax.importance.proposal import mixture_density
+from imisjax.importance import mixture, weights
 from imisjax.importance.search import SOFTEST
 from imisjax.importance.weighted_sample import OutOfTime
-from imisjax.joining import steps
+from imisjax.joining import shared_proposal, steps
 from imisjax.joining.rounds import Join
 from imisjax.mcmc import checker, lockstep, nuts
 from imisjax.mcmc.comparison import CrossCheck, cross_check
@@ -87,10 +86,8 @@ class JointChecker:
         join, rng = self._join, np.random.default_rng(self._join.seed(4))
         share = weights.normalised(weights.clipped(join.log_weights, 10))
         shared = np.concatenate([each.shared for each in join.final])
-        geometry, proposal = Geometry(None, *mixture.whitening(shared, share)), join.state.proposal
-        if shared.shape[1] > 1 and len(proposal.centre) > 2:  # one Student-t and the wide one were not enough
-            log_target = join.log_weights + mixture_density(proposal, shared)
-            geometry = Geometry.through(adaptation.flow_for(shared, share, log_target, join.shared.batch_size, rng))
+        learned = shared_proposal.flow_of(join.state.proposal)
+        geometry = Geometry.through(learned) if learned else Geometry(None, *mixture.whitening(shared, share))
         rows = checker.typical_starts(rng, share)[nuts.superchain_of(checker.CHAINS)]
         given = {name: (learned.geometry, join.points(name, rows)) for name, learned in self._learned.items()}
         points = np.hstack([geometry.points(shared[rows]), *self._team.each(steps.own_base, given).values()])

@@ -17,11 +17,11 @@ from jaxtyping import Float
 
 from imisjax.importance import flow, mixture, verdict, weights
 from imisjax.importance.mixture import Mixture
-from imisjax.importance.proposal import mixture_density
+from imisjax.importance.proposal import Pooled, Proposal, mixture_density
 from imisjax.importance.search import Step
 from imisjax.importance.weighted_sample import Budget
 from imisjax.importance.weights import Diagnostics
-from imisjax.joining import conditional, steps
+from imisjax.joining import shared_proposal, steps
 from imisjax.joining.conditional import Conditional
 from imisjax.joining.pooling import Shape
 from imisjax.joining.steps import Alone, Drawn, Learned, Others
@@ -35,7 +35,6 @@ from imisjax.runtime.progress import Listener, Progress, prefixed, silent
 _IN_A_ROUND = 2000  # shared draws, while the proposals are being learned
 _FEWEST_EACH, _MOST_LEARNING, _MOST_EACH = 4, 24, 200  # of a part's draws for each shared draw
 _MOST_ROUNDS, _ATTEMPTS = 40, 3
-_WIDE = 0.06  # of the shared proposal
 _GOOD, _LEAST_GAIN = 0.5, 1.2  # effective draws for each draw; and the factor by which a round must raise that
 _LARGEST_ROUND = 20_000  # final draws
 _MOST_FINAL_DRAWS = 40  # for each effective draw wanted
@@ -45,7 +44,7 @@ _POWERS = np.geomspace(1e-9, 1, 150)
 class Joining(NamedTuple):
     """The state of a join once each part has a fit of its own."""
 
-    proposal: Mixture  # of the shared coordinates
+    proposal: Pooled  # of the shared coordinates
     learned: dict[str, Learned]
     noise: dict[str, float]
     spent: dict[str, int]  # each part's evaluations in these rounds
@@ -55,6 +54,7 @@ class Joining(NamedTuple):
     attempt: int = 1
     is_frozen: bool = False
     refitted: tuple[str, ...] = ()  # the parts that were fitted again, beside the others
+    heavy: tuple[Mixture, ...] = ()  # where each earlier attempt's proposal was too thin
     final_rounds: int = 0
     notes: tuple[str, ...] = ()
     seconds: float = 0.0
@@ -69,7 +69,7 @@ class FinalRound(NamedTuple):
 
 
 KINDS = (Joining, FinalRound, Alone, Learned, Conditional, Shape, Mixture, Step, Diagnostics, flow.Flow, flow.Layers)
-KINDS += (nuts.Chains, nuts.Walkers, nuts.Geometry)
+KINDS += (Pooled, Proposal, nuts.Chains, nuts.Walkers, nuts.Geometry)
 
 
 class Join:
@@ -120,7 +120,9 @@ class Join:
             marginals = [(1.0, alone.of_shared) for alone in self.alone.values() if alone.of_shared]
             learned = {name: first for name in self.team.names if (first := self._first[name][1])}
             none = dict.fromkeys(learned, 0)
-            self._save(Joining(mixture.combined(*marginals), learned, dict.fromkeys(learned, 1.0), none))
+            self._save(
+                Joining(shared_proposal.of(mixture.combined(*marginals)), learned, dict.fromkeys(learned, 1.0), none)
+            )
         while True:
             while not self.state.is_frozen:
                 self._round()
@@ -131,8 +133,14 @@ class Join:
                 return [*self._parts_problems(), *([ran_out] if problems and ran_out else []), *problems]
             notes = (*self.state.notes, f"the joint draws were made again after more learning, because {problems[0]}")
             again = {"attempt": self.state.attempt + 1, "since": len(self.state.history), "notes": notes}
-            self._save(self.state._replace(is_frozen=False, final_rounds=0, **again))
+            self._save(self.state._replace(is_frozen=False, final_rounds=0, heavy=self._heavy(), **again))
             self.final = []
+
+    def _heavy(self) -> tuple[Mixture, ...]:
+        """The mixtures of earlier attempts' heavy draws, and one for this attempt's."""
+        shared = np.concatenate([each.shared for each in self.final])
+        rng = np.random.default_rng(self.seed(10, "", self.state.attempt))
+        return *self.state.heavy, *shared_proposal.of_heaviest(shared, self.log_weights, rng)
 
     def _parts_problems(self) -> list[str]:
         return [
@@ -183,7 +191,7 @@ class Join:
         log_prior = self.shared.prior_terms(shared).log_prior
         with np.errstate(invalid="ignore"):
             log_likelihood = sum(each.log_mass - log_prior for each in answers.values())
-        log_ratio = log_prior - mixture_density(self.state.proposal, shared)
+        log_ratio = log_prior - self.state.proposal.log_density(shared)
         return log_ratio, np.where(np.isfinite(log_likelihood), log_likelihood, -np.inf)
 
     def _with_step(self, stage: str, power: float, log_weights: np.ndarray, answers: dict[str, Drawn]) -> Joining:
@@ -198,7 +206,7 @@ class Join:
         state, count = self.state, len(self.state.history)
         self.listener(Progress("Join", f"learning the joint posterior, round {count + 1}"))
         rng = np.random.default_rng(self.seed(2, "", count))
-        shared = rng.permutation(mixture.sample(state.proposal, rng, _IN_A_ROUND))
+        shared = state.proposal.sample(rng, _IN_A_ROUND * (3 if shared_proposal.flow_of(state.proposal) else 1))
         each = self._draws_for_each(min(1, 3 * state.power), _FEWEST_EACH, _MOST_LEARNING)
         may_learn = state.power * len(each) >= 1  # until then, the shared draws are wider than a part's own
         arguments = {
@@ -218,8 +226,8 @@ class Join:
         if np.isfinite(log_weights).sum() < 20 * shared.shape[1]:
             return self._save(state._replace(is_frozen=True))
         share = weights.normalised(weights.clipped(log_weights, 10))
-        fitted, wide = conditional.fitted_mixture(shared, share, rng), mixture.wide(*mixture.whitening(shared, share))
-        self.state = state = state._replace(proposal=mixture.combined((1 - _WIDE, fitted), (_WIDE, wide)))
+        proposal = shared_proposal.refitted(state.proposal, shared, log_weights, power == 1, state.heavy, rng)
+        self.state = state = state._replace(proposal=proposal)
         if power == 1 and not self._ran_out():
             state = self._looked_again(shared, share, answers)
         is_done = _has_settled(state.history[state.since :]) or len(state.history) >= _MOST_ROUNDS
@@ -262,7 +270,8 @@ class Join:
         while True:
             found, drawn = weights.diagnose(self.log_weights), len(self.log_weights)
             needed = drawn * wanted / max(min(found.ess, 1.5 * found.raw_ess), 1) if drawn else wanted
-            if drawn and (drawn >= needed or needed > _MOST_FINAL_DRAWS * wanted or self._ran_out()):
+            is_hopeless = self.state.attempt < _ATTEMPTS and verdict.is_hopeless(found)
+            if drawn and (drawn >= needed or is_hopeless or needed > _MOST_FINAL_DRAWS * wanted or self._ran_out()):
                 break
             self.listener(Progress("Join", f"making the final draws, so far worth {found.ess:,.0f} independent ones"))
             most = _IN_A_ROUND if self._ran_out() else _LARGEST_ROUND if drawn else _LARGEST_ROUND / 4
@@ -274,7 +283,7 @@ class Join:
 
     def _final_round(self, size: int, each: dict[str, int]) -> None:
         state, count = self.state, len(self.state.history)
-        shared = mixture.sample(state.proposal, np.random.default_rng(self.seed(3, "", count)), size)
+        shared = state.proposal.sample(np.random.default_rng(self.seed(3, "", count)), size)
         arguments = {
             name: (alone.shape, state.learned[name].proposal, shared, each[name], self.seed(3, name, count))
             for name, alone in self.alone.items()
