@@ -170,6 +170,7 @@ def projection(
     ax: Axes | None = None,
     *,
     split: bool = False,
+    region: Any = None,
     **labels: Any,
 ) -> Axes:
     """Draw one quantity with and without a policy, or the policy's impact.
@@ -180,8 +181,13 @@ def projection(
         scenario: The scenario's name. The default is the first.
         ax: The axes to draw on. By default a new figure is made.
         split: Whether to draw each part of a projection that was made with `by`.
+        region: One of the projection's `regions`. The default is their total.
         **labels: For some of those dimensions, the label or labels of the parts to draw, as in `sex="female"`.
     """
+    if region is not None and "region" in projection.by:  # a dimension of the user's own model
+        labels["region"] = region
+    else:
+        projection = projection_report.of_region(projection, region)
     scenarios = list(projection.about["scenarios"])
     scenario = known(scenario or scenarios[0], scenarios, "scenario")
     parts = projection_report.parts_of(projection, scenario) if split or labels else None
@@ -199,14 +205,18 @@ def projection(
     return ax
 
 
-def frontier(projection: Projection, effect: str = "qalys_gained", ax: Axes | None = None) -> Axes:
+def frontier(
+    projection: Projection, effect: str = "qalys_gained", ax: Axes | None = None, *, region: str | None = None
+) -> Axes:
     """Draw each scenario's cost against its effect, with the cost-effectiveness frontier.
 
     Args:
         projection: A projection with costs.
         effect: "qalys_gained", "discounted_infections_averted" or "discounted_deaths_averted".
         ax: The axes to draw on. By default a new figure is made.
+        region: One of the projection's `regions`. The default is their total.
     """
+    projection = projection_report.of_region(projection, region)
     per = {each.quantity: per for per, each in economics.EFFECTS.items() if each.quantity in projection.quantities}
     has_costs = economics.COST in projection.quantities
     found = projection_report.frontier_per(projection, per[known(effect, per, "effect")] if has_costs else None)
@@ -215,27 +225,33 @@ def frontier(projection: Projection, effect: str = "qalys_gained", ax: Axes | No
     return ax
 
 
-def plane(projection: Projection, per: str | None = None, ax: Axes | None = None) -> Axes:
+def plane(projection: Projection, per: str | None = None, ax: Axes | None = None, *, region: str | None = None) -> Axes:
     """Draw the cost-effectiveness plane: each draw's added cost against its effect.
 
     Args:
         projection: A projection with costs.
         per: The effect, as in `Projection.net_benefit`.
         ax: The axes to draw on. By default a new figure is made.
+        region: One of the projection's `regions`. The default is their total.
     """
+    projection = projection_report.of_region(projection, region)
     found = projection_report.frontier_per(projection, per)
     cost_effectiveness.draw_plane(ax := _or_new(ax), found)
     return ax
 
 
-def acceptability(projection: Projection, per: str | None = None, ax: Axes | None = None) -> Axes:
+def acceptability(
+    projection: Projection, per: str | None = None, ax: Axes | None = None, *, region: str | None = None
+) -> Axes:
     """Draw the chance that each scenario is the best buy, by the willingness to pay.
 
     Args:
         projection: A projection with costs.
         per: The effect, as in `Projection.net_benefit`.
         ax: The axes to draw on. By default a new figure is made.
+        region: One of the projection's `regions`. The default is their total.
     """
+    projection = projection_report.of_region(projection, region)
     found = projection_report.frontier_per(projection, per)
     cost_effectiveness.draw_acceptability(ax := _or_new(ax, (5.1, 3.7)), found)
     return ax

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.decision import Decision, Worth, partial_information, perfect_information
+from hivjax.analyses.regional import REGION
 from hivjax.pages.document import Document
 from hivjax.pages.figures import BLUE, COLOURS, GREY, literal, panels
 from hivjax.policy import economics
@@ -34,6 +35,7 @@ class Frontier(NamedTuple):
     uncertain: Mapping[str, np.ndarray]  # each parameter's and price's draws
     willingness_to_pay: float | None  # if the scenarios give one for this effect
     caution: str  # the projection's caution
+    region: str = ""  # the name of its region, or of the total, in the files of several regions
 
     @property
     def amounts(self) -> np.ndarray:
@@ -101,26 +103,31 @@ def files(found: Sequence[Frontier]) -> dict[str, str]:
     columns = ["group", "effect", "scenario", "on_frontier", "probability_on_frontier", "versus"]
     columns += [f"{x}_{field}" for x in (economics.COST, "effect", "icer") for field in economics.Estimate._fields]
     standings = (
-        [each.group, each.effect, name, int(on_frontier), probability, versus, *cost, *effect, *(icer or [None] * 3)]
+        (each, [name, int(on_frontier), probability, versus, *cost, *effect, *(icer or [None] * 3)])
         for each in found
         for name, cost, effect, on_frontier, probability, versus, icer in each.standings
     )
     curves = (
-        [each.group, each.effect, amount, *row]
+        (each, [amount, *row])
         for each in found
         for amount in each.amounts
         for row in benefit_rows(each.decision, amount)
     )
     worths = (
-        [each.group, each.effect, amount, name, *worth]
+        (each, [amount, name, *worth])
         for each, amount in decisive(found)
         for name, worth in each.information(amount).items()
     )
-    caution = found[0].caution
+
+    def text(header: Sequence[str], rows: Iterable[tuple[Frontier, list]]) -> str:
+        first = 0 if found[0].region else 1
+        cells = ([each.region, each.group, each.effect, *row][first:] for each, row in rows)
+        return doubt.marked_csv([REGION, *header][first:], cells, found[0].caution)
+
     return {
-        "frontier.csv": doubt.marked_csv(columns, standings, caution),
-        "acceptability.csv": doubt.marked_csv([*which, *BENEFIT_COLUMNS], curves, caution),
-        "information.csv": doubt.marked_csv([*which, "parameter", *Worth._fields], worths, caution),
+        "frontier.csv": text(columns, standings),
+        "acceptability.csv": text([*which, *BENEFIT_COLUMNS], curves),
+        "information.csv": text([*which, "parameter", *Worth._fields], worths),
     }
 
 

@@ -3,31 +3,35 @@
 import functools
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from hivjax.analyses import doubt, steps
-from hivjax.analyses.projection_result import Projection
+from hivjax.analyses import doubt, regional, steps
+from hivjax.analyses.projection_result import Projection, with_regions
 from hivjax.analyses.projector import ARMS, Arms, Projector, drawn_prices
 from hivjax.analyses.split import COLUMNS, group_of
 from hivjax.errors import InputError, suggest
+from hivjax.inputs.reading.notes import listed
 from hivjax.models import accuracy
 from hivjax.models.base import Model
 from hivjax.policy import economics
 from hivjax.policy.futures import Futures
-from hivjax.policy.scenario import Headline, Scenario, Series
+from hivjax.policy.regional_files import described_together, read_regional_scenarios
+from hivjax.policy.scenario import Headline, Quantity, Scenario, Series
 from hivjax.policy.scenario_files import Scenarios, read_scenarios
 from hivjax.priors.parameter import Values
 from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
 from hivjax.results.findings import art_shortfall
 from hivjax.results.layout import by_element
+from hivjax.results.nation.estimates import Estimates
+from hivjax.results.opening import AnyFit
 from hivjax.results.result import Result, as_result, cautions, continued_draws
 from hivjax.studies.study import require_float64
 from imisjax import Progress
@@ -70,7 +74,7 @@ def headline_draws(futures: Futures, scenario: Scenario, arms: Arms) -> dict[Hea
 
 
 def project(
-    fit: Result | str | Path,
+    fit: AnyFit,
     scenarios: Scenarios = None,
     *,
     by: str | Sequence[str] = (),
@@ -81,7 +85,7 @@ def project(
     """Project policies over the draws of a fit, each draw against its own counterfactual.
 
     Args:
-        fit: A fit, or its folder.
+        fit: A fit, or its folder. One of several regions gives their total, and each of them in `regions`.
         scenarios: A scenario file; a dict of what one would hold; or a list of dicts, one for each scenario.
             The default is the model's own example.
         by: A dimension of your own model, such as "sex", or a list of them. The outcomes are then given for each part
@@ -93,28 +97,39 @@ def project(
     """
     if draws < 1:
         raise InputError(f"draws is {draws}, but must be at least 1.")
-    result = as_result(fit)
-    caution = doubt.admit(result, allow_unconverged)
+    found, dims = regional.opened(fit), [by] if isinstance(by, str) else list(dict.fromkeys(by or ()))
+    if isinstance(found, Estimates):
+        cautions_of = {name: doubt.admit(result, allow_unconverged) for name, result in found.paired.items()}
+        with listening(progress) as listener:
+            return _of_regions(found, scenarios, dims, draws, cautions_of, listener)
+    caution = doubt.admit(found, allow_unconverged)
     with listening(progress) as listener:
-        dims = [by] if isinstance(by, str) else list(dict.fromkeys(by or ()))
-        return _projected(result, scenarios, dims, draws, caution, listener)
+        futures = found.study.model.futures
+        runs = _solved(found, read_scenarios(scenarios, futures), dims, draws, listener)
+        return _of_one(found, runs, draws, caution)
 
 
-def _projected(
-    result: Result, scenarios: Scenarios, by: Sequence[str], draws: int, caution: str, progress: Listener
-) -> Projection:
-    study = result.study
+class _Runs(NamedTuple):
+    """The solved scenarios of one region, or of a total."""
+
+    futures: Futures
+    whole: list[tuple[Scenario, Arms]]
+    split: list[tuple[Scenario, Arms]]  # the same scenarios by some dimensions, if that was asked for
+    notes: list[str]
+
+
+def _solved(
+    result: Result, chosen: Sequence[Scenario], by: Sequence[str], draws: int, progress: Listener, region: str = ""
+) -> _Runs:
+    study, where = result.study, f"{region}: " if region else ""
     projector = Projector(study.model)
     futures = projector.futures
-    chosen = read_scenarios(scenarios, futures)
-    quantities = {name: x for scenario in chosen for name, x in futures.quantities_of(scenario).items()}
     values, splits = parameter_values(result, draws), [futures.split(scenario, by) for scenario in chosen if by]
     if splits:
         _require_room(futures, splits, min(draws, result.data["posterior"].sizes["draw"]))
 
-    progress(Progress("Projection", "compiling the model"))
-    groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
-    notes = [*cautions(result), *study.model.about.faults]
+    progress(Progress("Projection", f"{where}compiling the model"))
+    whole, notes = [], [*cautions(result), *study.model.about.faults]
     each_run = projector(values, [*chosen, *splits])
     for scenario, arms in zip(chosen, each_run, strict=False):
         needed = (x for arm in arms.values() for name, x in arm.items() if not futures.may_be_blank(name, scenario))
@@ -130,51 +145,146 @@ def _projected(
         if study.art and treated.any():  # so the counterfactual follows the study's programme
             missed = art_shortfall(study.art, np.array(scenario.years), treated)
             notes += [f"without the policy '{scenario.name}', {miss}" for miss in missed]
+        whole.append((scenario, arms))
+        progress(Progress("Projection", f"{where}scenario {len(whole)} of {len(chosen)} done"))
+    return _Runs(futures, whole, list(zip(splits, each_run, strict=True)), notes)
+
+
+def _of_one(result: Result, runs: _Runs, draws: int, caution: str) -> Projection:
+    fit = {key: result.summary[key] for key in ("title", "model", "variant", "inputs", "settings")}
+    fit |= {"converged": result.converged, doubt.CAUTION: caution, "caveats": result.study.caveats}
+    return _assembled(runs, fit, _uncertain(result, runs, draws))
+
+
+def _of_regions(
+    estimates: Estimates,
+    scenarios: Scenarios,
+    by: Sequence[str],
+    draws: int,
+    cautions_of: Mapping[str, str],
+    progress: Listener,
+) -> Projection:
+    results, summary = estimates.paired, estimates.summary
+    futures = {name: result.study.model.futures for name, result in results.items()}
+    chosen, (name, first) = read_regional_scenarios(scenarios, futures), next(iter(futures.items()))
+    if by:
+        count = min(draws, results[name].data["posterior"].sizes["draw"])
+        _require_room(first, [first.split(x, by) for x in chosen[name]], count, regions=len(results))
+    for dim in by:
+        if any(
+            list(x.policies.dimensions.get(dim, ())) != list(first.policies.dimensions[dim]) for x in futures.values()
+        ):
+            raise InputError(
+                f"The regions differ in their labels of {dim}, so their parts cannot be added up. "
+                "Split each region's own fit."
+            )
+    runs, regions, uncertain = {}, {}, {}
+    for name, result in results.items():
+        try:
+            runs[name] = _solved(result, chosen[name], by, draws, progress, name)
+        except InputError as error:
+            raise InputError(f"For {name}: {error}") from None
+        regions[name] = _of_one(result, runs[name], draws, cautions_of[name])
+        uncertain |= _uncertain(result, runs[name], draws, name, summary["shared"])
+
+    total = _total(runs)
+    fit = {key: summary[key] for key in ("title", "model", "variant", "settings", "converged", doubt.CAUTION)}
+    fit["inputs"] = regional.inputs_of(estimates)
+    fit["caveats"] = regional.gathered({name: result.study.caveats for name, result in results.items()})
+    total = total._replace(notes=[*regional.warnings_of_the_sum(estimates), *total.notes])
+    return with_regions(_assembled(total, fit, uncertain), summary["whole"], regions)
+
+
+def _total(runs: Mapping[str, _Runs]) -> _Runs:
+    """The sum of the regions' runs, with a note of the quantities that it lacks."""
+    futures = next(iter(runs.values())).futures
+
+    def added(alike: Sequence[tuple[Scenario, Arms]]) -> tuple[Scenario, Arms]:
+        scenarios = {name: scenario for name, (scenario, _) in zip(runs, alike, strict=True)}
+        scenario = _of_them_all(scenarios)
+        return scenario, regional.summed(futures, scenario, [arms for _, arms in alike])
+
+    whole = list(map(added, zip(*(each.whole for each in runs.values()), strict=True)))
+    split = list(map(added, zip(*(each.split for each in runs.values()), strict=True)))
+    notes, given = regional.gathered({name: each.notes for name, each in runs.items()}), _quantities(futures, whole)
+    of_regions = dict.fromkeys(name for each in runs.values() for name in _quantities(each.futures, each.whole))
+    if lacking := [name for name in of_regions if name not in given]:
+        notes.append(
+            f"the total leaves out {listed(lacking, len(lacking))}, since the model gives no denominators by which to "
+            "weight the regions. Each region has its own"
+        )
+    return _Runs(futures, whole, split, notes)
+
+
+def _of_them_all(scenarios: Mapping[str, Scenario]) -> Scenario:
+    """The scenario of a total. It has the settings in which the regions agree, and says what is done in each."""
+    first = next(iter(scenarios.values()))
+    alike = {key: x for key, x in first.settings.items() if all(s.settings.get(key) == x for s in scenarios.values())}
+    by_region = {key: {name: s.settings.get(key) for name, s in scenarios.items()} for key in first.settings}
+    return first._replace(description=described_together(scenarios), settings=by_region | alike)
+
+
+def _quantities(futures: Futures, runs: Sequence[tuple[Scenario, Arms]]) -> dict[str, Quantity]:
+    """The quantities that these runs have."""
+    return {
+        name: quantity
+        for scenario, arms in runs
+        for name, quantity in futures.quantities_of(scenario).items()
+        if not scenario.is_part or any(name in series for series in arms.values())
+    }
+
+
+def _assembled(runs: _Runs, fit: Mapping[str, Any], uncertain: Mapping[str, np.ndarray]) -> Projection:
+    """The projection that holds these runs, with what is said of their `fit`."""
+    futures, chosen = runs.futures, [scenario for scenario, _ in runs.whole]
+    quantities, count = _quantities(futures, runs.whole), len(next(iter(runs.whole[0][1]["policy"].values())))
+    groups: dict[str, list[xr.Dataset]] = {arm: [] for arm in ARMS}
+    for scenario, arms in runs.whole:
         for arm, series in arms.items():
             variables = {name: (("draw", "year"), series[name]) for name in quantities if name in series}
-            groups[arm].append(xr.Dataset(variables, {"draw": np.arange(len(solved)), "year": list(scenario.years)}))
-        progress(Progress("Projection", f"scenario {len(groups['policy'])} of {len(chosen)} done"))
-    for scenario, arms in zip(splits, each_run, strict=True):
+            groups[arm].append(xr.Dataset(variables, {"draw": np.arange(count), "year": list(scenario.years)}))
+    for scenario, arms in runs.split:
         for arm, series in _labelled_parts(futures, scenario, arms).items():
             groups.setdefault(group_of(arm), []).append(series)
 
     names = xr.Variable("scenario", [scenario.name for scenario in chosen])
     data = xr.DataTree.from_dict({arm: xr.concat(parts, names, join="outer") for arm, parts in groups.items()})
     if futures.is_costed(chosen[0]):
-        data["uncertain"] = _uncertain(result, chosen, draws)
+        table = np.reshape(list(uncertain.values()), (len(uncertain), count))
+        labels = {"parameter": np.array(list(uncertain), str), "draw": np.arange(count)}
+        data["uncertain"] = xr.Dataset({"value": (("parameter", "draw"), table)}, labels)
     about = {
         "format_version": FORMAT_VERSION,
-        **{key: result.summary[key] for key in ("title", "model", "variant", "inputs", "settings")},
-        "converged": result.converged,
-        doubt.CAUTION: caution,
-        "notes": notes,
-        "caveats": study.caveats,
+        **fit,
+        "notes": runs.notes,
         "scenarios": {
             s.name: {
                 "description": s.description,
                 "start": s.start,
                 "settings": s.settings,
                 "per": s.per,
-                "headlines": futures.headlines(s),
+                "headlines": [x for x in futures.headlines(s) if x.quantity in quantities],
             }
             for s in chosen
         },
         "quantities": {name: quantity._asdict() for name, quantity in quantities.items()},
     }
-    if splits:
-        of_parts = {name: x._asdict() for name, x in futures.quantities_of(splits[0]).items()}
-        about["split"] = {"by": list(by), "quantities": of_parts}
+    if runs.split:
+        of_parts = {name: x._asdict() for name, x in _quantities(futures, runs.split[:1]).items()}
+        about["split"] = {"by": list(runs.split[0][0].by), "quantities": of_parts}
     data.attrs["projection"] = json.dumps(about)
     return Projection(data)
 
 
-def _require_room(futures: Futures, splits: Sequence[Scenario], draws: int) -> None:
+def _require_room(futures: Futures, splits: Sequence[Scenario], draws: int, regions: int = 0) -> None:
     """Refuse a split that has no place in a projection's table, or in memory."""
     by, quantities = splits[0].by, futures.quantities_of(splits[0])
-    for dim in (dim for dim in by if dim in (*COLUMNS, doubt.CAUTION, *quantities)):
+    taken = (*COLUMNS, doubt.CAUTION, *quantities, *([regional.REGION] if regions else []))
+    for dim in (dim for dim in by if dim in taken):
         raise InputError(f"A projection has its own use for the name '{dim}'. Give that dimension another.")
     parts = math.prod(len(futures.policies.dimensions[dim]) for dim in by)
     size = 8 * 2 * len(quantities) * parts * draws * sum(len(each.years) for each in splits)
+    size *= 1 + 3 * regions  # each region has the two terms of its ratios too
     if size > _MOST_SPLIT_BYTES:
         raise InputError(
             f"A split by {' and '.join(by)} would take {size / 1e9:.1f} GB, and the limit is "
@@ -199,19 +309,24 @@ def _labelled_parts(futures: Futures, scenario: Scenario, arms: Arms) -> dict[st
     }
 
 
-def _uncertain(result: Result, scenarios: Sequence[Scenario], draws: int) -> xr.Dataset:
-    """Each draw's estimated parameters and uncertain prices, whose value of information can then be found."""
-    estimated = by_element(result.data["posterior"].to_dataset()[list(result.draws(1))])
-    columns = {str(name): x.to_numpy()[0, :draws] for name, x in estimated.items()}
-    count = min(draws, estimated.sizes["draw"])
-    for scenario in scenarios:
-        for name, x in drawn_prices(scenario, count).items():
-            columns[f"{name} ({scenario.uncertain[name].low:,.10g} to {scenario.uncertain[name].high:,.10g})"] = x
-    columns = {name: x for name, x in columns.items() if np.ptp(x) > 0}
-    table = np.reshape(list(columns.values()), (len(columns), count))
-    return xr.Dataset(
-        {"value": (("parameter", "draw"), table)}, {"parameter": np.array(list(columns), str), "draw": np.arange(count)}
-    )
+def _uncertain(
+    result: Result, runs: _Runs, draws: int, region: str = "", shared: Collection[str] = ()
+) -> dict[str, np.ndarray]:
+    """Each draw's estimated parameters and uncertain prices, whose value of information can then be found.
+
+    In a total, a parameter that is not `shared` is named for its `region`.
+    """
+    if not runs.futures.is_costed(runs.whole[0][0]):
+        return {}
+    estimated, columns = by_element(result.data["posterior"].to_dataset()[list(result.draws(1))]), {}
+    for name, x in estimated.items():
+        is_own = region and str(name).partition("[")[0] not in shared
+        columns[f"{name} ({region})" if is_own else str(name)] = x.to_numpy()[0, :draws]
+    for scenario, _ in runs.whole:
+        for name, x in drawn_prices(scenario, min(draws, estimated.sizes["draw"])).items():
+            price = scenario.uncertain[name]
+            columns[f"{name} ({price.low:,.10g} to {price.high:,.10g})"] = x
+    return {name: x for name, x in columns.items() if np.ptp(x) > 0}
 
 
 def outcome_function(
@@ -226,7 +341,7 @@ def outcome_function(
     cannot, and gives NaN for values that need shorter steps than the scenario's own.
 
     Args:
-        fit: A fit, or its folder.
+        fit: The fit of one region, or its folder.
         scenario: One scenario, in any form that `project` takes. The default is the model's own example.
         allow_unconverged: Whether to use a fit that did not converge, which is otherwise refused.
     """

@@ -1,9 +1,10 @@
 """A projection's draws, and its page and files."""
 
+import functools
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from hivjax.analyses import cost_effectiveness, doubt, split
 from hivjax.analyses.cost_effectiveness import Frontier
 from hivjax.analyses.decision import Decision, Worth
 from hivjax.analyses.projector import ARMS
+from hivjax.analyses.regional import REGION
 from hivjax.analyses.split import Parts, group_of
 from hivjax.errors import InputError, known
 from hivjax.files import netcdf
@@ -30,6 +32,13 @@ from hivjax.policy.scenario import Headline, Quantity
 from hivjax.spreadsheet import frame_text
 
 REPORT = "projection.html"
+REGIONS = "regions"  # the group of `Projection.data` that holds them
+_MOST_PANELS = 24  # regions in the figure of a scenario
+_CHIEF = {
+    "infections_averted": "Infections averted",
+    "deaths_averted": "HIV deaths averted",
+    economics.COST: "Added cost, millions",
+}
 
 
 def headline_label(headline: Headline, quantity: Quantity) -> str:
@@ -45,6 +54,7 @@ class Projection(Reported):
 
     With costs, the group `uncertain` has each draw's parameters and prices. If the projection is split, the groups
     `split_policy`, `split_counterfactual` and `split_impact` have the parts, with their dimensions before the year.
+    With several regions these are of the total, and the group `regions` has them all again, by `region`.
     """
 
     @property
@@ -67,7 +77,24 @@ class Projection(Reported):
         """The dimensions by which the projection is split, if any."""
         return self.about.get("split", {}).get("by", [])
 
-    def draws(self, scenario: str, quantity: str, arm: str | None = None, *, split: bool = False) -> xr.DataArray:
+    @functools.cached_property
+    def regions(self) -> dict[str, "Projection"]:
+        """Each region's own projection, by name, if this is the total of several. Their draws are paired."""
+        found = {}
+        for name, about in self.about.get(REGIONS, {}).items():
+            groups = {
+                key: x.to_dataset().sel({REGION: name}, drop=True) for key, x in self.data[REGIONS].children.items()
+            }
+            if "uncertain" in groups:
+                groups["uncertain"] = groups["uncertain"].dropna("parameter", how="all")
+            data = xr.DataTree.from_dict(groups)
+            data.attrs["projection"] = json.dumps(about)
+            found[name] = Projection(data)
+        return found
+
+    def draws(
+        self, scenario: str, quantity: str, arm: str | None = None, *, split: bool = False, region: str | None = None
+    ) -> xr.DataArray:
         """The draws of one quantity in one scenario, by draw and year.
 
         Args:
@@ -76,7 +103,10 @@ class Projection(Reported):
             arm: "policy", "counterfactual" or "impact". The default is the impact if the quantity is one of its own,
                 and otherwise the policy.
             split: Whether to give each part, along the dimensions `by` which the projection is split.
+            region: One of `regions`. The default is their total.
         """
+        if region is not None:
+            return of_region(self, region).draws(scenario, quantity, arm, split=split)
         if split:
             return parts_of(self, scenario).draws(quantity, arm)
         arm = arm or ("impact" if quantity in self.data["impact"] else "policy")
@@ -88,11 +118,18 @@ class Projection(Reported):
         """A tidy pandas table: the mean, median and central 95% of every series, and any `caution`.
 
         It has no row for a cost per effect where some draw gains nothing, since such ratios cannot be averaged. Nor
-        has it one for a ratio whose denominator is zero.
+        has it one for a ratio whose denominator is zero. With several regions, the first column is `region`, and the
+        total comes first.
 
         Args:
             split: Whether to give each part, with a column for each dimension `by` which the projection is split.
         """
+        if not self.regions:
+            return self._own_table(split)
+        tables = {name: each._own_table(split) for name, each in _total_and_regions(self).items()}
+        return pd.concat(tables, names=[REGION]).reset_index(level=REGION).reset_index(drop=True)
+
+    def _own_table(self, split: bool) -> Any:
         parts, by = {}, _required_split(self) if split else []
         for arm in ARMS:
             series = self.data[group_of(arm) if split else arm].to_dataset()
@@ -111,26 +148,32 @@ class Projection(Reported):
         table = joined.to_dataframe(["scenario", "arm", "quantity", *by, "year"]).dropna().reset_index()
         return doubt.marked_table(table, self.caution)
 
-    def net_benefit(self, willingness_to_pay: float | None = None, per: str | None = None) -> Any:
+    def net_benefit(
+        self, willingness_to_pay: float | None = None, per: str | None = None, *, region: str | None = None
+    ) -> Any:
         """A pandas table of each scenario's net benefit, in millions, and of its chance of being the best.
 
         Args:
             willingness_to_pay: What one unit of the effect is worth. The default is that of the scenarios' costs.
             per: The effect: "infection", "death" or "qaly". The default is that of the scenarios' costs.
+            region: One of `regions`, for the choice in that region alone. The default is one choice for them all.
         """
-        frontier = frontier_per(self, per)
+        frontier = frontier_per(of_region(self, region), per)
         rows = cost_effectiveness.benefit_rows(frontier.decision, _willingness(frontier, willingness_to_pay))
         table = pd.DataFrame(rows, columns=list(cost_effectiveness.BENEFIT_COLUMNS)).set_index("scenario")
         return doubt.marked_table(table, self.caution) if self.caution else table
 
-    def value_of_information(self, willingness_to_pay: float | None = None, per: str | None = None) -> Any:
+    def value_of_information(
+        self, willingness_to_pay: float | None = None, per: str | None = None, *, region: str | None = None
+    ) -> Any:
         """A pandas table of what it is worth, in millions, to know `everything` (EVPI) or one parameter (EVPPI).
 
         Args:
             willingness_to_pay: What one unit of the effect is worth. The default is that of the scenarios' costs.
             per: The effect: "infection", "death" or "qaly". The default is that of the scenarios' costs.
+            region: One of `regions`, for the choice in that region alone. The default is one choice for them all.
         """
-        frontier = frontier_per(self, per)
+        frontier = frontier_per(of_region(self, region), per)
         found = frontier.information(_willingness(frontier, willingness_to_pay))
         table = pd.DataFrame.from_dict(found, orient="index", columns=list(Worth._fields)).rename_axis("parameter")
         return doubt.marked_table(table, self.caution) if self.caution else table
@@ -147,6 +190,8 @@ class Projection(Reported):
             if len(scenarios) == 1:
                 page.paragraph(described)
             page.table(headline_table(self, name), folded=described if len(scenarios) > 1 else "")
+            if self.regions:
+                page.table(region_table(self, name), folded=f"{name}, by region")
         for frontier in (each for each in frontiers(self) if each.willingness_to_pay is not None):
             page.paragraph(cost_effectiveness.choice_in_words(frontier, _willingness(frontier, None)))
         page.caveats(self.about["caveats"], folded=True)
@@ -164,9 +209,17 @@ class Projection(Reported):
             "that draw. The intervals hold the uncertainty in the fitted parameters, and in any price that has a "
             "range, but not that in the model's structure or fixed rates."
         )
+        if self.regions:
+            page.paragraph(
+                f"Unless a region is named, a figure is for all {len(self.regions)} together ({about['whole']}). Their "
+                "people and money are added within each draw, and shares and rates are worked out from those sums."
+            )
         with drawing():
             if found:
                 cost_effectiveness.add_to(page, found)
+            if choices := choice_table(self):
+                page.heading("What to choose in each region")
+                page.table(choices)
             for name, scenario in about["scenarios"].items():
                 page.heading(name)
                 page.paragraph(wording.sentence(scenario["description"]))
@@ -175,8 +228,10 @@ class Projection(Reported):
                 page.figure(_figure(self, name), "The course of the epidemic", caption)
                 if self.by:
                     parts_of(self, name).add_to(page)
+                if self.regions:
+                    _add_regions(page, self, name)
         page.caveats(about["caveats"])
-        files = ", ".join(f"{file['file']} ({file['sha256'][:12]})" for file in about["inputs"].values())
+        files = ", ".join(dict.fromkeys(f"{x['file']} ({x['sha256'][:12]})" for x in about["inputs"].values()))
         page.paragraph(f"From the fit of {files}, with seed {about['settings']['seed']}.", quiet=True)
         also = " Costs are compared in frontier.csv, acceptability.csv and information.csv." if found else ""
         also += f" The parts by {' and '.join(self.by)} are in {split.CSV}." if self.by else ""
@@ -184,9 +239,36 @@ class Projection(Reported):
         return page
 
 
+def with_regions(total: Projection, whole: str, regions: Mapping[str, Projection]) -> Projection:
+    """The projection of a total, which is named `whole`, with those of its regions within it."""
+    data, names = total.data.copy(), xr.Variable(REGION, list(regions))
+    for group in total.data.children:
+        each = [region.data[group].to_dataset() for region in regions.values()]
+        data[f"{REGIONS}/{group}"] = xr.concat(each, names, data_vars="all", join="outer")
+    abouts = {name: region.about for name, region in regions.items()}
+    data.attrs["projection"] = json.dumps(total.about | {"whole": whole, REGIONS: abouts})
+    return Projection(data)
+
+
+def of_region(projection: Projection, region: str | None) -> Projection:
+    """One region's projection; or the projection itself, for no region or for the name of its total."""
+    if region is None:
+        return projection
+    if not projection.regions:
+        raise InputError("This projection is of one region, so leave out region.")
+    each = _total_and_regions(projection)
+    return each[known(region, each, REGION)]
+
+
+def _total_and_regions(projection: Projection) -> dict[str, Projection]:
+    return {projection.about["whole"]: projection, **projection.regions}
+
+
 def write_projection(projection: Projection, folder: Path) -> None:
     contents = {"projection.nc": netcdf(projection.data), "projection.csv": frame_text(projection.table())}
-    contents |= {REPORT: projection.page().html()} | cost_effectiveness.files(frontiers(projection))
+    each = _total_and_regions(projection) if projection.regions else {"": projection}
+    found = [frontier._replace(region=name) for name, own in each.items() for frontier in frontiers(own)]
+    contents |= {REPORT: projection.page().html()} | cost_effectiveness.files(found)
     contents |= {split.CSV: frame_text(projection.table(split=True))} if projection.by else {}
     write_analysis(folder, contents, [*cost_effectiveness.FILES, split.CSV])
 
@@ -218,6 +300,50 @@ def headline_table(projection: Projection, scenario: str) -> wording.Table:
             figures = figures if gained.all() else f"n/a: no gain in {100 * (1 - gained.mean()):.3g}% of draws"
         rows.append([headline_label(headline, quantity), figures])
     return rows
+
+
+def region_table(projection: Projection, scenario: str, *, in_full: bool = False) -> wording.Table:
+    """Each region's headlines for the last year: the chief ones side by side, or all of them `in_full`."""
+    figures = {name: {row[0]: row[1] for row in headline_table(x, scenario)} for name, x in projection.regions.items()}
+    first = next(iter(projection.regions.values()))
+    headlines = list(itertools.starmap(Headline, first.about["scenarios"][scenario]["headlines"]))
+    end = max((headline.year for headline in headlines), default=None)
+    labels = {x.quantity: headline_label(x, first.quantities[x.quantity]) for x in headlines if x.year == end}
+    if not in_full:
+        chief = {labels[key]: x for key, x in _CHIEF.items() if key in labels} or {x: x for x in [*labels.values()][:2]}
+        rows = [[name, *(own.get(label, "n/a") for label in chief)] for name, own in figures.items()]
+        return [["Region", *chief.values()], *rows]
+    rows = [["Outcome", "Region", "Mean (95% interval)"]]
+    for label in labels.values():
+        for number, (name, own) in enumerate(figures.items()):
+            rows.append(["" if number else label, name, own.get(label, "n/a")])
+    return rows
+
+
+def choice_table(projection: Projection) -> wording.Table:
+    """The best scenario for each region by itself; or no rows, without regions or a willingness to pay."""
+    rows = []
+    for name, region in projection.regions.items():
+        for frontier in frontiers(region):
+            if (amount := frontier.willingness_to_pay) is not None:
+                best = frontier.decision.net_benefits(amount).mean(axis=1).argmax()
+                label = f"{name} (group {frontier.group})" if frontier.group > 1 else name
+                rows.append([label, *cost_effectiveness.benefit_table(frontier, amount)[1 + best]])
+    return [["Region", "Best scenario", "Net benefit, millions", "Draws in which it is best"], *rows] if rows else []
+
+
+def _add_regions(page: Document, projection: Projection, scenario: str) -> None:
+    page.table(region_table(projection, scenario))
+    page.table(region_table(projection, scenario, in_full=True), folded="Every outcome by region")
+    shown = dict(list(projection.regions.items())[:_MOST_PANELS])
+    quantities = next(iter(shown.values())).quantities
+    name = next(x for x in ("incidence", "annual_incidence", "infections", *quantities) if x in quantities)
+    figure, all_axes = panels(len(shown), 3, (3.4, 2.4))
+    for axes, (title, region) in zip(all_axes, shown.items(), strict=True):
+        draw_series(axes, region, scenario, [name], title)
+    all_axes[0].legend()
+    others = " The other regions are in projection.csv." if len(shown) < len(projection.regions) else ""
+    page.figure(figure, "Each region", f"{quantities[name].meaning}, by region: medians and 95% intervals.{others}")
 
 
 def frontiers(projection: Projection) -> list[Frontier]:

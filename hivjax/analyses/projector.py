@@ -122,7 +122,7 @@ class Projector:
 
 def _whole(scenario: Scenario) -> Scenario:
     """The scenario as the audit needs it, which is the same for all its splits and ranges of prices."""
-    return scenario._replace(by=(), uncertain={}, per="")
+    return scenario._replace(by=(), uncertain={}, per="", is_part=False)
 
 
 def _key(scenario: Scenario) -> str:

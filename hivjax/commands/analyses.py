@@ -47,11 +47,15 @@ def run_project(arguments: argparse.Namespace) -> int:
     about = projection.about
     print(f"{about['title']}: {about['model']}, {about['variant']}")
     _print_caution(projection.caution)
+    if projection.regions:
+        print_paragraph(f"Unless a region is named, a figure is for all {len(projection.regions)} together.")
     for name, scenario in about["scenarios"].items():
         print_paragraph(f"{name}: {wording.sentence(scenario['description'])}")
         print_table(projection_result.headline_table(projection, name))
         if projection.by:
             print_table(projection_result.parts_of(projection, name).headline_table())
+        if projection.regions:
+            print_table(projection_result.region_table(projection, name))
     for frontier in (found := projection_result.frontiers(projection)):
         print_paragraph(f"{frontier.title}:")
         print_table(cost_effectiveness.frontier_table(frontier))
@@ -59,6 +63,8 @@ def run_project(arguments: argparse.Namespace) -> int:
         print_paragraph(cost_effectiveness.choice_in_words(frontier, amount))
         print_table(cost_effectiveness.benefit_table(frontier, amount))
         print_table(cost_effectiveness.information_table(frontier, amount))
+    if choices := projection_result.choice_table(projection):
+        print_table(choices)
     print_ending(about["notes"], out / projection_result.REPORT)
     return CONVERGED if about["converged"] else NOT_CONVERGED
 
@@ -80,6 +86,8 @@ def run_optimise(arguments: argparse.Namespace) -> int:
     print_paragraph(budget.question_in_words(summary))
     print_table(budget.spending_table(summary))
     print_table(budget.outcome_table(summary))
+    if "regions" in summary:
+        print_table(budget.region_table(summary))
     print_paragraph(budget.verdict(summary))
     print_ending(summary["notes"], out / REPORT)
     # BALLSD stops when it gains little, which is long before the marginal returns are equal.

@@ -7,7 +7,7 @@ from typing import Any
 from hivjax.errors import InputError, suggest
 from hivjax.policy import costs, economics, impact
 from hivjax.policy.policies import Policies
-from hivjax.policy.scenario import Choice, Headline, Quantity, Scenario, Series, Uncertain
+from hivjax.policy.scenario import Choice, Headline, Quantity, Scenario, Series, Uncertain, terms_of
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.solving.blocks import per_draw
 
@@ -60,12 +60,20 @@ class Futures:
         return [key for key in scenario.settings if key in self.options]
 
     def scenario(
-        self, name: str, chosen: Mapping[str, Any], table: Any = None, *, sized: bool = False, as_given: bool = False
+        self,
+        name: str,
+        chosen: Mapping[str, Any],
+        table: Any = None,
+        *,
+        sized: bool = False,
+        as_given: bool = False,
+        as_part: bool = False,
     ) -> Scenario:
         """Make a scenario from those `options` that were `chosen`, each in its range, and any `table` of costs.
 
-        If it is `sized`, or has costs, its counts must be of a real population. One named "default" that sets
-        nothing is the model's `example`, unless it is a user's, which is taken `as_given`. Raises `InputError`.
+        If it is `sized`, has costs, or is made `as_part` of a total of regions, its counts must be of a real
+        population. One named "default" that sets nothing is the model's `example`, unless it is a user's, which is
+        taken `as_given`. Raises `InputError`.
         """
         policies = self.policies
         chosen = dict(policies.example if name == "default" and not chosen and not as_given else chosen)
@@ -85,7 +93,13 @@ class Futures:
         start = float(keys["start_year"])
         years = range(policies.first_year(start), impact.years_ahead(start, float(keys["horizon"])) + 1)
         if policies.per_adult:
-            adults = self._adults(chosen, needed=sized or table is not None)
+            if as_part and ADULTS not in chosen and not policies.census:
+                raise InputError(
+                    "the model holds only proportions, so its regions cannot be added up. Give each region's number "
+                    "of adults when the policy begins, as in adults = { North = 400_000, South = 900_000 }; or give "
+                    "each a population in the study, and fit it again."
+                )
+            adults = self._adults(chosen, needed=sized or as_part or table is not None)
             settings = {**settings, **({ADULTS: adults} if adults else {})}
             description += ". Counts are for " + (
                 f"{adults:,.0f} adults in {start:g}" if adults else "the fitted population"
@@ -95,7 +109,7 @@ class Futures:
         settings = {**settings, **{key: x.best for key, x in prices.items()}}
         uncertain = {key: x for key, x in prices.items() if x.low < x.high}
         dates = tuple(start + year for year in years)
-        return Scenario(name, description, dates, start, settings, form, idle, uncertain, per)
+        return Scenario(name, description, dates, start, settings, form, idle, uncertain, per, is_part=as_part)
 
     def _adults(self, chosen: Mapping[str, Any], needed: bool) -> float | None:
         """Return the number of adults to which counts are scaled, or None for the fitted population."""
@@ -150,12 +164,13 @@ class Futures:
         course = self._courses.setdefault(scenario.program, per_draw(lambda x: policies.course(x[0], x[1], outline)))
         series = course((dict(values), dict(scenario.settings)))
         size = self.size(values, scenario)
-        series |= {name: size * series[name] for name in policies.per_adult if name in series}
+        shown = self.quantities_of(scenario)
+        terms = [term for name in shown for term in terms_of(name)] if scenario.is_part else []
+        series |= {name: size * series[name] for name in (*policies.per_adult, *terms) if name in series}
         if costs.setting(costs.PROGRAMME) in scenario.settings and not scenario.by:
             rate = scenario.settings[self.setting_of(costs.DISCOUNT_RATE)]
             series |= costs.discounted(series, scenario, policies.priced, rate)
-        shown = self.quantities_of(scenario)
-        return {name: x for name, x in series.items() if name in shown}
+        return {name: x for name, x in series.items() if name in shown or name in terms}
 
     def impact(self, policy: Series, counterfactual: Series, scenario: Scenario) -> Series:
         """Return what the policy changes, within each draw."""
@@ -170,9 +185,8 @@ class Futures:
 
     def may_be_blank(self, name: str, scenario: Scenario) -> bool:
         """Return whether a series is a ratio that has no value where its denominator is zero, as in an empty part."""
-        return name in self.policies.may_be_blank or (
-            bool(scenario.by) and self.quantities_of(scenario)[name].unit != "people"
-        )
+        of_a_part = self.quantities_of(scenario).get(name) if scenario.by else None
+        return name in self.policies.may_be_blank or (of_a_part is not None and of_a_part.unit != "people")
 
     def headlines(self, scenario: Scenario) -> list[Headline]:
         """Return the numbers to quote: the model's own, and then any of costs, at the last date."""

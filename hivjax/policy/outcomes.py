@@ -1,5 +1,6 @@
 """Infections, deaths and QALYs under any spending, with their gradients, for many draws at once."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -87,7 +88,20 @@ class Outcomes(ABC):
         return
 
     def curves(self, count: int, rng: np.random.Generator | None) -> list[dict[str, np.ndarray]]:
-        return [{key: x.drawn(count, rng) for key, x in each.numbers.items()} for each in self.programmes.each]
+        """Draws of the numbers of each programme's curve.
+
+        In one of several regions, each is seeded by its programme, name and range. Regions that are given one range
+        then have the same draws of it, so that its doubt does not cancel in their total.
+        """
+        programmes = self.programmes.each
+        if rng is None or not programmes[0].region:
+            return [{key: x.drawn(count, rng) for key, x in each.numbers.items()} for each in programmes]
+        seed = int(rng.integers(2**31))
+
+        def own_rng(*what: object) -> np.random.Generator:
+            return np.random.default_rng([seed, zlib.crc32(repr(what).encode())])
+
+        return [{k: x.drawn(count, own_rng(each.name, k, *x)) for k, x in each.numbers.items()} for each in programmes]
 
     def totals(
         self, cases: Cases, spending: Float[np.ndarray, "plan year programme"]

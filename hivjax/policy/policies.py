@@ -55,6 +55,7 @@ class Policies(ABC):
     priced: Mapping[str, str] = {"infections": "infections", "deaths": "deaths"}
     buys_art: Sequence[str] = ()  # the levers that are ART itself, so that a programme's money for them pays for it
     per_adult: Sequence[str] = ()  # series that `course` gives per adult at the start, and a scenario's `adults` scales
+    money: Sequence[str] = ()  # the levers and outputs that are sums of money, and so add up over regions
     census: Census | None = None
     dimensions: Mapping[str, Sequence] = {}  # the labels of each dimension that a scenario's `by` may have
     may_be_blank: Sequence[str] = ()  # the outputs that are NaN in a year in which their denominator is zero
@@ -65,7 +66,8 @@ class Policies(ABC):
         """Solve a block of draws, and return each of `outputs` by `scenario.years` and by draw.
 
         The result must give `annual_incidence`, and the past year's `infections` and `deaths`. It may give that year's
-        `qalys`.
+        `qalys`. If `scenario.is_part`, it may give the two `terms_of` each share or rate, on the scale of its
+        infections. A total of several regions has only the shares and rates that come with those.
 
         Args:
             p: The parameters, with the draws on the last axis.

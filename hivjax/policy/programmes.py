@@ -56,6 +56,7 @@ class FundedProgramme(NamedTuple):
     acts_on: tuple[str, ...]  # levers, or the quantities of Optima's tables
     populations: tuple[int, ...]
     numbers: Mapping[str, Uncertain]  # the settings of its curve
+    region: str = ""  # where it runs, if the budget is of several regions
 
 
 class Programmes(NamedTuple):

@@ -66,11 +66,12 @@ class Scenario(NamedTuple):
     uncertain: Mapping[str, Uncertain] = {}  # the prices in `settings` that have a range, and so vary by draw
     per: str = ""  # the effect that its willingness to pay is for, if it has one
     by: tuple[str, ...] = ()  # the dimensions by which its outcomes are split, along their first axes
+    is_part: bool = False  # whether it is of one of several regions, whose ratios must come with their `terms_of`
 
     @property
     def program(self) -> tuple:
         """A key that is the same for all scenarios that share one compiled program."""
-        return self.years, self.start, self.form, self.by, *sorted(self.settings)
+        return self.years, self.start, self.form, self.by, self.is_part, *sorted(self.settings)
 
 
 class Quantity(NamedTuple):
@@ -79,6 +80,11 @@ class Quantity(NamedTuple):
     meaning: str
     unit: Literal["proportion", "people", "number"] = "proportion"
     panel: str | None = None  # the title of the plot that shows it; several quantities may share one
+
+
+def terms_of(ratio: str) -> tuple[str, str]:
+    """Return the names of the series that are a ratio's numerator and denominator. No output can have such a name."""
+    return f"{ratio}.numerator", f"{ratio}.denominator"
 
 
 _USUAL = {

@@ -35,6 +35,11 @@ def read_scenarios(scenarios: Scenarios, futures: Futures, *, to_be_varied: bool
     """
     if scenarios is None or scenarios == {}:
         return [futures.scenario("default", {})]
+    return scenarios_in(*content_of(scenarios, futures), futures, to_be_varied=to_be_varied)
+
+
+def content_of(scenarios: Any, futures: Futures) -> tuple[dict[str, Any], str, str]:
+    """Return what a file, a dict or a list of dicts holds; its place, for messages; and a lone scenario's name."""
     if isinstance(scenarios, Mapping):
         content, place, name = dicts.as_parsed(scenarios, "The scenario"), "The scenario", "policy"
     elif isinstance(scenarios, Sequence) and not isinstance(scenarios, str):
@@ -45,10 +50,16 @@ def read_scenarios(scenarios: Scenarios, futures: Futures, *, to_be_varied: bool
         content, place, name = text.toml(source), str(source.path), source.path.stem
         if not content:
             raise InputError(f"{place}: the file sets nothing. Add lines for any of: {', '.join(futures.options)}.")
+    return content, place, name
 
+
+def scenarios_in(
+    content: dict[str, Any], place: str, name: str, futures: Futures, *, to_be_varied: bool, as_part: bool = False
+) -> list[Scenario]:
+    """Return the scenarios in what `content_of` gave. Those made `as_part` of a total of regions can be added up."""
     content = _file_schema(tuple(futures.options)).read(content, place, functools.partial(_not_known, futures))
     if "scenario" not in content:
-        only = scenario_of({"name": name, **content}, futures, place)
+        only = scenario_of({"name": name, **content}, futures, place, as_part=as_part)
         if not to_be_varied:
             _refuse_idle_keys({}, [(only, content, place)], place)
         return [only]
@@ -59,7 +70,7 @@ def read_scenarios(scenarios: Scenarios, futures: Futures, *, to_be_varied: bool
         here, keys = f"{place}, scenario {number}", {"name": f"scenario {number}", **content, **table}
         if has_costs:  # then all have, so that they can be compared
             keys[costs.TABLE] = _merged(content.get(costs.TABLE, {}), table.get(costs.TABLE, {}))
-        scenario = scenario_of(keys, futures, here)
+        scenario = scenario_of(keys, futures, here, as_part=as_part)
         if scenario.name in found:
             raise InputError(f"{here}: an earlier scenario is also named '{scenario.name}'. Give each its own name.")
         found[scenario.name] = scenario, table, here
@@ -148,7 +159,9 @@ def _not_known(futures: Futures, key: str, known: Sequence[str]) -> str:
     return f"'{key}' is not known here. {cure}"
 
 
-def scenario_of(table: Mapping[str, Any], futures: Futures, place: str, *, sized: bool = False) -> Scenario:
+def scenario_of(
+    table: Mapping[str, Any], futures: Futures, place: str, *, sized: bool = False, as_part: bool = False
+) -> Scenario:
     """Return the scenario that one table describes. The table must have a name."""
     options = tuple((key, _allowed(option)) for key, option in futures.options.items())
     table = _scenario_schema(options).read(table, place, functools.partial(_not_known, futures))
@@ -164,7 +177,7 @@ def scenario_of(table: Mapping[str, Any], futures: Futures, place: str, *, sized
                 f"above [costs]. To pay for a lever, price a count that it changes, or give a yearly {costs.PROGRAMME}."
             )
     try:
-        scenario = futures.scenario(name, chosen, prices, sized=sized, as_given=True)
+        scenario = futures.scenario(name, chosen, prices, sized=sized, as_given=True, as_part=as_part)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     if futures.is_costed(scenario) and name.casefold() == economics.NO_CHANGE.casefold():

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import hivjax
 from hivjax import InputError
 from hivjax.analyses.projection_result import write_projection
-from hivjax.results import result as results
+from hivjax.results import opening
 
 pytestmark = pytest.mark.xdist_group("by-strata")
 
@@ -82,7 +82,7 @@ def test_a_split_changes_nothing_else_and_a_flow_and_a_compartment_have_prices()
 
 @pytest.mark.parametrize("horizon", [5, pytest.param(6, marks=pytest.mark.slow)])
 def test_the_command_writes_the_parts_of_ages_15_to_49_by_sex(command, monkeypatch, tmp_path, horizon):
-    monkeypatch.setattr(results, "load_result", lambda folder: fitted())
+    monkeypatch.setattr(opening, "load_result", lambda folder: fitted())
     (tmp_path / "two.toml").write_text(
         "start_year = 2010\n[[scenario]]\nname = 'short'\nprotect = 0.5\nhorizon = 5\n"
         f"[[scenario]]\nname = 'other'\nprotect = 0.2\nhorizon = {horizon}\n"

@@ -7,21 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from hivjax.analyses import doubt, steps
+from hivjax.analyses import doubt, regional, steps
 from hivjax.analyses.budget import search
 from hivjax.analyses.budget.levers import LeverOutcomes, read_for_levers
 from hivjax.analyses.budget.planning import planned
 from hivjax.analyses.budget.question import Question, check_budget, check_question, limits_of
+from hivjax.analyses.budget.regions import RegionalOutcomes
 from hivjax.analyses.budget.result import Plan
 from hivjax.analyses.projection import future_draws
 from hivjax.errors import Inaccurate, InputError
 from hivjax.inputs.reading import dicts, text
+from hivjax.inputs.reading.text import Source
 from hivjax.models import EXAMPLE_BUDGET, MODELS, accuracy
 from hivjax.models.base import Model
 from hivjax.policy.outcomes import BLOCK, Cases, Outcomes
+from hivjax.policy.regional_files import regional_programmes
 from hivjax.priors.prior import fixed_values
 from hivjax.progress import Shown, listening
-from hivjax.results.result import Result, as_result, cautions
+from hivjax.results.nation.estimates import Estimates
+from hivjax.results.opening import AnyFit
+from hivjax.results.result import Result, cautions
 from hivjax.studies.assembly import load_study
 from imisjax import Progress
 from imisjax.toolkit import guard
@@ -32,14 +37,14 @@ _AT_THE_MODE = "no fit was given: this plan is for one set of parameters, not fo
 
 @guard.as_a_job
 def optimise(
-    fit: Result | str | Path | None = None,
+    fit: AnyFit | None = None,
     programmes: str | Path | Mapping[str, Any] | None = None,
     *,
     progress: Shown = None,
     allow_unconverged: bool = False,
     **question: Any,
 ) -> Plan:
-    """Find the best allocation of a budget among programmes.
+    """Find the best allocation of a budget among programmes, and among regions if the fit has several.
 
     Args:
         fit: A fit, or its folder. Without one, the plan is for the bundled mode of Swaziland.
@@ -56,11 +61,22 @@ def optimise(
         raise InputError(
             f"--tail and --draws need the draws of a fit. Run `hivjax fit {example}`, and give its folder."
         )
-    asked, result = Question(**question), None if fit is None else as_result(fit)
-    caution = _AT_THE_MODE if result is None else doubt.admit(result, allow_unconverged)
-    study = load_study(example) if result is None else result.study
-    model, gradient_block = study.model, search.STARTS if result is None else BLOCK
-    outcomes = _outcomes(model, programmes, asked, gradient_block)
+    asked, result = Question(**question), None if fit is None else regional.opened(fit)
+    if isinstance(result, Estimates):
+        for each in result.paired.values():
+            doubt.admit(each, allow_unconverged)
+        caution, studies = result.summary[doubt.CAUTION], {name: x.study for name, x in result.paired.items()}
+    else:
+        caution = _AT_THE_MODE if result is None else doubt.admit(result, allow_unconverged)
+        studies = {"": load_study(example) if result is None else result.study}
+    models = {name: study.model for name, study in studies.items()}
+
+    def outcomes_in(models: Mapping[str, Model]) -> Outcomes:
+        if isinstance(result, Estimates):
+            return _of_regions(models, result.summary["whole"], programmes, asked)
+        return _outcomes(models[""], programmes, asked, search.STARTS if result is None else BLOCK)
+
+    outcomes = outcomes_in(models)
     file = outcomes.programmes
     check_question(asked, file)
     check_budget(limits_of(file, asked), file, asked)  # now, and again once the cost of present patients is known
@@ -73,12 +89,14 @@ def optimise(
                 plan = planned(outcomes, *_cases(outcomes, result, asked.draws, rng), asked, rng, progress)
                 break
             except Inaccurate as fault:
+                model = min(models.values(), key=lambda x: x.given.refinement)
                 if not model.about.untested:
                     raise
                 found = str(fault).partition(". ")[0].removesuffix(".")
                 steps.require_shorter(model, f"No budget can be planned. {found}", "lower the saturations")
             progress(Progress("Budget", "starting again, with shorter steps"))
-            outcomes = _outcomes(model := accuracy.halved(model), programmes, asked, gradient_block)
+            models = {name: x if steps.is_finest(x) else accuracy.halved(x) for name, x in models.items()}
+            outcomes = outcomes_in(models)
 
     summary = plan.summary
     summary[doubt.CAUTION] = doubt.joined([caution, summary[doubt.CAUTION]])
@@ -88,42 +106,69 @@ def optimise(
             "parameters. Every outcome is a mean over draws of the cost-outcome curves, and the intervals hold no "
             "other doubt"
         )
+    elif isinstance(result, Estimates):
+        summary["notes"] += regional.warnings_of_the_sum(result)
+        summary["notes"] += regional.gathered({name: cautions(x) for name, x in result.paired.items()})
     else:
         summary["notes"] += cautions(result)
     summary["notes"] += guard.notes()
-    summary |= {"fit": None if result is None else {key: result.summary[key] for key in ("title", "variant", "inputs")}}
     summary |= {
+        "fit": result
+        and {key: result.summary[key] for key in ("title", "variant")} | {"inputs": regional.inputs_of(result)},
         "fit_converged": result is None or result.converged,
-        "caveats": list(study.caveats),
+        "caveats": regional.gathered({name: study.caveats for name, study in studies.items()}),
     }
     return plan
 
 
-def _cases(outcomes: Outcomes, result: Result | None, count: int, rng: np.random.Generator) -> tuple[Cases, Cases]:
+def _cases(
+    outcomes: Outcomes, result: Result | Estimates | None, count: int, rng: np.random.Generator
+) -> tuple[Cases, Cases]:
     """The cases to optimise over, and those to judge the plan by."""
     if result is None:
         mode = EXAMPLE_BUDGET.mode()
         repeated = {name: np.repeat(x, _JUDGES // 5) for name, x in mode.items()}
         return outcomes.cases(mode, None), outcomes.cases(repeated, rng)
+    if isinstance(result, Estimates):
+        draws = {name: future_draws(x) for name, x in result.paired.items()}
+        fixed = {name: fixed_values(x.study.priors) for name, x in result.paired.items()}
+        parts = split({(name, key): x for name, own in draws.items() for key, x in own.items()}, count)
+        cases, judges = (
+            outcomes.cases({name: fixed[name] | {key: part[name, key] for key in draws[name]} for name in draws}, rng)
+            for part in parts
+        )
+        return cases, judges
     fixed = fixed_values(result.study.priors)
     cases, judges = (outcomes.cases(fixed | x, rng) for x in split(future_draws(result), count))
     return cases, judges
 
 
+def _source(model: Model, programmes: str | Path | Mapping[str, Any] | None) -> Source:
+    if isinstance(programmes, Mapping):
+        return dicts.as_source(programmes, "The programmes")
+    if file := programmes or model.about.programmes:
+        return text.read(file)
+    levers = ", ".join(model.policies.levers) or "it has none, so give it `interventions` first"
+    raise InputError(
+        f"Only the {EXAMPLE_BUDGET.model} model has bundled programmes. Give --programmes FILE.toml, whose "
+        f"programmes act on this model's levers: {levers}."
+    )
+
+
+def _of_regions(
+    models: Mapping[str, Model], whole: str, programmes: str | Path | Mapping[str, Any] | None, asked: Question
+) -> RegionalOutcomes:
+    """Return what the programmes' money buys in these regions together."""
+    source = _source(next(iter(models.values())), programmes)
+    own = regional_programmes(source, {name: model.policies for name, model in models.items()})
+    return RegionalOutcomes({name: _outcomes(x, own[name], asked, BLOCK) for name, x in models.items()}, whole, source)
+
+
 def _outcomes(
-    model: Model, programmes: str | Path | Mapping[str, Any] | None, asked: Question, gradient_block: int
+    model: Model, programmes: str | Path | Mapping[str, Any] | Source | None, asked: Question, gradient_block: int
 ) -> Outcomes:
     """Return what the programmes' money buys in this model, if it can answer what is `asked`."""
-    if isinstance(programmes, Mapping):
-        source = dicts.as_source(programmes, "The programmes")
-    elif file := programmes or model.about.programmes:
-        source = text.read(file)
-    else:
-        levers = ", ".join(model.policies.levers) or "it has none, so give it `interventions` first"
-        raise InputError(
-            f"Only the {EXAMPLE_BUDGET.model} model has bundled programmes. Give --programmes FILE.toml, whose "
-            f"programmes act on this model's levers: {levers}."
-        )
+    source = programmes if isinstance(programmes, Source) else _source(model, programmes)
 
     def on_levers() -> Outcomes:
         return LeverOutcomes(model, read_for_levers(source, model), gradient_block)
@@ -139,7 +184,7 @@ def _outcomes(
     return outcomes
 
 
-def split(draws: Mapping[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def split(draws: Mapping[Any, np.ndarray], count: int) -> tuple[dict[Any, np.ndarray], dict[Any, np.ndarray]]:
     """Split the draws into those to optimise over, and others to judge the plan by.
 
     A resampled posterior repeats draws, and no copy of one that is optimised over may judge.

@@ -1,6 +1,7 @@
 """The best plan for some cases, judged on draws that the search never saw."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hivjax.analyses.budget.art_bill import ArtBill, check_price
 from hivjax.analyses.budget.limits import Allocation, Limits
 from hivjax.analyses.budget.objective import HARM, Objective
 from hivjax.analyses.budget.question import Question, check_budget, limits_of
+from hivjax.analyses.budget.regions import RegionalOutcomes
 from hivjax.analyses.budget.result import GAINS, Plan
 from hivjax.errors import InputError
 from hivjax.inputs.reading.notes import listed
@@ -131,7 +133,49 @@ def planned(
         "by_budget": [{"budget": x} | {name: _spread(draws) for name, draws in gains[x].items()} for x in budgets],
         "programmes_file": {"file": file.source.path.name, "sha256": file.source.sha256, "text": file.source.text},
     }
-    return Plan(plain(summary), optimal, averted, file, judges)
+    by_region = {}
+    if isinstance(outcomes, RegionalOutcomes):
+        regions, by_region = _regions(outcomes, cases, judges, limits, np.array([current, optimal]))
+        summary |= {"whole": outcomes.whole, "regions": regions}
+        summary["notes"] += _notes_on_regions(regions)
+    return Plan(plain(summary), optimal, averted, file, judges, by_region)
+
+
+def _regions(
+    outcomes: RegionalOutcomes, cases: Any, judges: Cases, limits: Limits, both: np.ndarray
+) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:
+    """Each region's part of the summary, and its gains in each draw. `both` is current spending and the plan."""
+    summaries, averted, price = {}, {}, outcomes.programmes.art_cost or 0.0
+    for (name, own, its_judges, plans), its_cases in zip(outcomes.apart(judges, both), cases.each, strict=True):
+        objective = Objective(own, its_judges, {}, limits.years)
+        added_art = (
+            ArtBill.against(plans[0], objective._replace(cases=its_cases), price).added(plans[1]) if price else 0.0
+        )
+        totals, (current, optimal) = objective.totals(plans), (limits.shares * plans).sum(axis=1)
+        averted[name] = _by_name(outcomes, HARM[:, None] * (totals[:, 0] - totals[:, 1]))
+        summaries[name] = {
+            "budget_current": current.sum(),
+            "budget_optimal": optimal.sum() + added_art,
+            "art": _art(objective, plans, added_art),
+            **_means(outcomes, totals),
+            **{GAINS[outcome]: _spread(x) for outcome, x in averted[name].items()},
+            "programmes": {
+                programme.name: {"current": now, "optimal": then}
+                for programme, now, then in zip(own.programmes.each, current, optimal, strict=True)
+            },
+        }
+    return summaries, averted
+
+
+def _notes_on_regions(regions: Mapping[str, Any]) -> list[str]:
+    notes = []
+    for outcome in OUTCOMES[:2]:
+        if worse := [name for name, x in regions.items() if round(x[GAINS[outcome]]["mean"]) < 0]:
+            notes.append(
+                f"in {listed(worse, len(worse))}, the plan brings more {outcome} than current spending does. To keep a "
+                'region\'s money, give its programmes floor = "current"'
+            )
+    return notes
 
 
 def _furthest(limits: Limits, current: Allocation) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from hivjax import wording
 from hivjax.analyses import doubt
 from hivjax.analyses.budget.limits import Allocation
+from hivjax.analyses.regional import REGION
 from hivjax.files import json_text
 from hivjax.folders import REPORT, SUMMARY, Kind, write_result
 from hivjax.pages.document import Document, Reported, drawing
@@ -43,6 +44,8 @@ class Plan(Reported):
     """Infections and deaths averted, and QALYs gained, in each draw that judged the plan."""
     programmes: Programmes
     judges: Cases
+    averted_by_region: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    """With several regions, the same as `averted` for each. They add up to it, draw by draw."""
 
     @property
     def caution(self) -> str:
@@ -59,6 +62,8 @@ class Plan(Reported):
         page.cautions(summary["notes"], fatal=not summary["fit_converged"])
         page.table(spending_table(summary))
         page.table(outcome_table(summary))
+        if "regions" in summary:
+            page.table(region_table(summary))
         page.paragraph(verdict(summary))
         page.caveats(summary["caveats"], folded=True)
         return page
@@ -82,6 +87,14 @@ class Plan(Reported):
             page.paragraph(verdict(summary))
             caption = "Each draw under the plan, against the same draw under current spending. Orange is a loss."
             page.figure(stamped(_gains(self), file), "Infections and deaths averted", caption)
+            if "regions" in summary:
+                page.heading("By region")
+                page.table(region_table(summary))
+                page.paragraph(
+                    f"Money is in {file.money} a year, with any ART that the budget pays for. Gains are means and 95% "
+                    "intervals. The plan is the best for the total, which is added up within each draw.",
+                    quiet=True,
+                )
             page.heading("As the budget grows")
             caption = (
                 "Against current spending, with each budget shared out afresh for the same objective; means and 95% "
@@ -105,17 +118,27 @@ class Plan(Reported):
 
 def write_plan(plan: Plan, folder: Path) -> None:
     summary = plan.summary
-    rows = [(name, each["current"], each["optimal"]) for name, each in summary["programmes"].items()]
-    if (added_art := _added_art(summary)) is not None:
-        rows.append((ADDED_ART, 0.0, added_art))
+    header, rows = ["programme", "current", "optimal"], _allocation_rows(summary)
+    if "regions" in summary:
+        header, of_regions = [REGION, *header], {name: _allocation_rows(x) for name, x in summary["regions"].items()}
+        total: dict[str, np.ndarray] = {}
+        for name, *money in (row for own in of_regions.values() for row in own):
+            total[name] = total.get(name, 0) + np.array(money)
+        rows = [(summary["whole"], name, *money.tolist()) for name, money in total.items()]
+        rows += [(name, *row) for name, own in of_regions.items() for row in own]
     about = [f"allocation.csv is in {summary['money']} a year, as the mean over the years", *summary["notes"]]
     contents = {
-        "allocation.csv": doubt.marked_csv(("programme", "current", "optimal"), rows, plan.caution),
+        "allocation.csv": doubt.marked_csv(header, rows, plan.caution),
         "allocation.txt": "".join(f"{wording.sentence(clause)}\n" for clause in about),
         SUMMARY: json_text(summary),
         REPORT: plan.page().html(),
     }
     write_result(Kind.PLAN, folder, contents)
+
+
+def _allocation_rows(summary: Mapping[str, Any]) -> list[tuple]:
+    rows = [(name, each["current"], each["optimal"]) for name, each in summary["programmes"].items()]
+    return rows if (added_art := _added_art(summary)) is None else [*rows, (ADDED_ART, 0.0, added_art)]
 
 
 def question_in_words(summary: Mapping[str, Any]) -> str:
@@ -165,6 +188,17 @@ def outcome_table(summary: Mapping[str, Any]) -> wording.Table:
         levels = (f"{summary[f'{name}_{plan}']:,.0f}" for plan in ("current", "optimal"))
         figures = wording.interval(gain["mean"], gain["lower"], gain["upper"], "people")
         rows.append([label, *levels, figures, _chance(gain["chance_above_zero"], summary)])
+    return rows
+
+
+def region_table(summary: Mapping[str, Any]) -> wording.Table:
+    """Each region's money and gains, and then the total's."""
+    outcomes = [name for name, key in GAINS.items() if key in summary]
+    rows = [["Region", "Current", "Optimal", *(_GAINS[name] for name in outcomes)]]
+    for region, own in (*summary["regions"].items(), (summary["whole"], summary)):
+        gains = (own[GAINS[name]] for name in outcomes)
+        figures = (wording.interval(x["mean"], x["lower"], x["upper"], "people") for x in gains)
+        rows.append([region, _money(own["budget_current"]), _money(own["budget_optimal"]), *figures])
     return rows
 
 

@@ -95,6 +95,7 @@ class CombinationPrevention(Policies):
     levers, choices, outputs, example = LEVERS, CHOICES, QUANTITIES, _WHOLE_STACK
     timing = impact.timing(2013, 10, earliest=2009)
     buys_art = tuple(_ART)
+    money = ("prep_budget", "prep_spending")
     by_year = True
 
     def __init__(self, setting: Setting) -> None:

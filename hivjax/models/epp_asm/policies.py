@@ -15,7 +15,7 @@ from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.setting import LAST_YEAR, STEP, STEPS, Setting
 from hivjax.policy import impact
 from hivjax.policy.policies import Meaning, Means, Policies
-from hivjax.policy.scenario import Choice, Lever, Quantity, Scenario, Series, usual
+from hivjax.policy.scenario import Choice, Lever, Quantity, Scenario, Series, terms_of, usual
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import Stratum
 
@@ -104,7 +104,16 @@ class CoveragePolicies(Policies):
             return counted(records, [Stratum("both", 15, oldest, date, name) for date in dates], setting)
 
         incidence = count("acquired_past_year", 49) / count("years_at_risk", 49)
-        return {
+        terms = {}
+        if scenario.is_part:
+            sides = {
+                "prevalence": (count("infected", 49), count("susceptible", 49) + count("infected", 49)),
+                "coverage": (count("on_art"), count("infected")),
+            }
+            at_risk = count("acquired_past_year", 49), count("years_at_risk", 49)
+            sides |= dict.fromkeys(("annual_incidence", "incidence_past_year"), at_risk)
+            terms = {term: x for name, both in sides.items() for term, x in zip(terms_of(name), both, strict=True)}
+        return terms | {
             "prevalence": measured("prevalence", susceptible=count("susceptible", 49), infected=count("infected", 49)),
             "annual_incidence": incidence,
             "incidence_past_year": incidence,

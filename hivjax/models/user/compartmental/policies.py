@@ -15,7 +15,7 @@ from hivjax.models.user.compartmental.people import GROUP
 from hivjax.models.user.strata.axes import AGE
 from hivjax.policy import impact
 from hivjax.policy.policies import Census, Meaning, Policies
-from hivjax.policy.scenario import Headline, Lever, Quantity, Scenario, Series, usual
+from hivjax.policy.scenario import Headline, Lever, Quantity, Scenario, Series, terms_of, usual
 from hivjax.priors.parameter import Values
 from hivjax.surveillance import SEXES, Group, add_up_to
 
@@ -152,14 +152,20 @@ class Interventions(Policies):
                 found = found[:, 1 : len(ends)] if term.when == "at the date" else found[:, len(ends) :]
             return found.reshape(*sizes, len(scenario.years), -1)
 
+        def sides(name: str) -> list[Array]:
+            return [sum(map(series, side), jnp.zeros(())) for side in formulas[name]]
+
         def output(name: str) -> Array:
-            above, below = (sum(map(series, side), jnp.zeros(())) for side in formulas[name])
+            above, below = sides(name)
             if not formulas[name][1]:
                 return above / adults
             is_empty, blank = below == 0, jnp.nan if scenario.by or name in self.may_be_blank else 0.0
             return jnp.where(is_empty, blank, above / jnp.where(is_empty, 1.0, below))
 
-        return {name: output(name) for name, (above, below) in formulas.items() if {*above, *below} <= first_of.keys()}
+        found = {name: output(name) for name, (above, below) in formulas.items() if {*above, *below} <= first_of.keys()}
+        for name in [name for name in found if scenario.is_part and formulas[name][1]]:
+            found |= {term: x / adults for term, x in zip(terms_of(name), sides(name), strict=True)}
+        return found
 
     def _weights(self, term: _Term, part: Mapping[str, Sequence[int]]) -> Weights | None:
         """The cells of a term in one part of a split. A total is not split by a dimension along which it selects."""
