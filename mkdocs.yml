@@ -32,6 +32,7 @@ nav:
       - notebooks.md
   - Tasks:
       - countries.md
+      - regions.md
       - declaring.md
       - own-model.md
       - python.md

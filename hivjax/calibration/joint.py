@@ -27,7 +27,7 @@ from hivjax.studies.assembly import study_sent
 from hivjax.studies.recipe import Recipe
 from hivjax.studies.study import Study
 from imisjax import Progress
-from imisjax.toolkit import Checkpoints, Listener, readable, verdict_in_words
+from imisjax.toolkit import Checkpoints, Listener, forget_traces, readable, verdict_in_words
 
 Workers = Callable[[Mapping[str, Callable[[], Any]]], Iterable[tuple[str, Any]]]  # as for `imisjax.join`
 _JOIN = "join"  # the sampler's folder, within the checkpoint's
@@ -53,6 +53,7 @@ class Team(NamedTuple):
 
 
 def _on_a_worker(work: Callable[..., Any], recipe: Recipe, release: str, **more: Any) -> Any:
+    forget_traces()  # of the worker's last region
     with jax.enable_x64(True):
         return work(study_sent(recipe, release), **more)
 

@@ -18,7 +18,7 @@ from imisjax.runtime.progress import Listener, prefixed, silent
 from imisjax.runtime.storage import claimed, require_claim, write_together
 from imisjax.sensitivity.analyses import Reweighting
 from imisjax.xla import guard, kernels
-from imisjax.xla.compiler import asking_for_tuning, quick_jit, tuned
+from imisjax.xla.compiler import asking_for_tuning, forget_traces, quick_jit, tuned
 
 __all__ = [
     "HIGHEST_PARETO_K",
@@ -33,6 +33,7 @@ __all__ = [
     "claimed",
     "devices",
     "differentiating_blocks",
+    "forget_traces",
     "guard",
     "in_threads",
     "kernels",

@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 import hivjax
 from hivjax.analyses import doubt
 from hivjax.analyses.projection_result import write_projection
-from hivjax.results import result as results
 from imisjax import ConvergenceWarning
 
 pytestmark = pytest.mark.xdist_group("doubt")
@@ -102,7 +101,7 @@ def test_every_row_of_a_csv_carries_the_caution(rows, caution):
 def test_every_output_of_a_command_says_that_the_fit_did_not_converge(
     fit_with, command, monkeypatch, tmp_path, name, flags, content, tables
 ):
-    monkeypatch.setattr(results, "load_result", lambda folder: fit_with(converged=False))
+    monkeypatch.setattr("hivjax.results.opening.load_result", lambda folder: fit_with(converged=False))
     (tmp_path / "asked.toml").write_text(content)
     out = tmp_path / "out"
     arguments = (name, tmp_path, *flags, tmp_path / "asked.toml", "--out", out)

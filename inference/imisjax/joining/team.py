@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from imisjax.hardware.devices import workers as threads
 from imisjax.joining.part import CompiledPart, Part
 from imisjax.runtime.parallel import in_threads
 from imisjax.xla import guard
+from imisjax.xla.compiler import forget_traces
 
 # Given some work by name, it yields each name with its work's outcome, in any order. It is quickest if the work of one
 # name always goes to the same process.
@@ -20,6 +22,7 @@ Workers = Callable[[Mapping[str, Callable[[], Any]]], Iterable[tuple[str, Any]]]
 
 _kept: dict[tuple[str, str], CompiledPart] = {}  # in this process, by the join and the part
 _MOST_KEPT = 256  # lest joins that were killed fill a cluster's workers
+_LONG_ENOUGH_TO_TRACE = 3.0  # seconds
 _KEEPING = threading.Lock()
 _libraries = functools.cache(ThreadpoolController)  # finding them takes longer than a step of NUTS
 
@@ -49,7 +52,7 @@ class Team:
         """The outcome of `step(part, *arguments)` for each part that has arguments, in their order."""
         work = self._work(step, arguments)
         if self._workers:
-            done = dict(self._workers(work))
+            done = dict(self._workers(_tidily(work)))
         else:
             done = dict(zip(work, in_threads(lambda each: each(), work.values(), threads()), strict=True))
         return {name: _accepted(done[name]) for name in work}
@@ -57,7 +60,8 @@ class Team:
     def as_each_ends(self, step: Callable[..., Any], arguments: Mapping[str, tuple]) -> Iterator[tuple[str, Any]]:
         """The same for a long step, which can use all the cores of this process by itself."""
         work = self._work(step, arguments)
-        for name, done in self._workers(work) if self._workers else ((name, each()) for name, each in work.items()):
+        here = ((name, each()) for name, each in work.items())
+        for name, done in self._workers(_tidily(work)) if self._workers else here:
             yield name, _accepted(done)
 
     def disband(self, everywhere: bool) -> None:
@@ -91,6 +95,19 @@ def _do(
 
     with jax.enable_x64(True), _libraries().limit(limits=1, user_api="blas"):
         return guard.guarded(work, plainly=plainly)
+
+
+def _tidily(work: Mapping[str, Callable[[], _Done]]) -> dict[str, Callable[[], _Done]]:
+    return {name: functools.partial(_and_tidied, each) for name, each in work.items()}
+
+
+def _and_tidied(work: Callable[[], _Done]) -> _Done:
+    """Do a step on a worker, whose memory would otherwise grow with each part that it has traced."""
+    began = time.monotonic()
+    done = work()
+    if time.monotonic() - began > _LONG_ENOUGH_TO_TRACE:
+        forget_traces()
+    return done
 
 
 def _accepted(done: _Done) -> Any:

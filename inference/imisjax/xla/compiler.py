@@ -9,6 +9,7 @@ A plain program holds no barrier at all, since JAX 0.11 has that fault whatever 
 
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -99,6 +100,14 @@ def tracing(for_tuning: bool = False) -> Iterator[None]:
     """
     with _TRACING, tuned(for_tuning), jax.default_matmul_precision("highest"):
         yield
+
+
+def forget_traces() -> None:
+    """Free what JAX has traced, which takes far more memory than a compiled `Program`. This is for our own workers."""
+    with _TRACING:
+        jax.clear_caches()
+    gc.collect()
+    return_freed_memory()
 
 
 def work_of(function: Callable[..., PyTree], *args: PyTree) -> work_count.Work:
