@@ -94,13 +94,13 @@ def _figures(page: Document, table: Table, summary: Summary, results: Mapping[st
     caption = bands = f"Lines are medians, and bands are {_intervals(summary)}."
     if (total["source"] != OURS).any():
         caption += f" Dashes are {PUBLISHED}'s own estimates, from the same file."
-    if total[total["source"] != OURS]["lower"].notna().any():
-        caption += f" Dots are its own 95% bounds. {next(iter(results.values())).study.model.about.published_note}"
+    note = next(iter(results.values())).study.model.about.published_note
+    dots = f" Dots are its own 95% bounds. {note}" * bool(total[total["source"] != OURS]["lower"].notna().any())
     after = " Shaded years are after the data, and rest on the priors and on the ART that is planned."
     after *= bool(total["after_data"].any())
     if not summary["no_sum"]:
         page.heading("The national epidemic" if name == "National" else "The whole epidemic")
-        page.figure(_by_year([(_of_sex(total, "both"), None, BLUE)]), "Both sexes", caption + after)
+        page.figure(_by_year([(_of_sex(total, "both"), None, BLUE)]), "Both sexes", caption + dots + after)
         if (total["sex"] == "male").any():
             sexes = [(_of_sex(total, sex), *SEX_STYLE[sex]) for sex in ("female", "male")]
             page.figure(_by_year(sexes), "By sex", caption + after)
@@ -108,7 +108,6 @@ def _figures(page: Document, table: Table, summary: Summary, results: Mapping[st
         if len(widths := bounds_table(total, year)) > 1:
             page.heading(f"Intervals beside {PUBLISHED}'s")
             page.table(widths)
-            note = next(iter(results.values())).study.model.about.published_note
             page.paragraph(f"Each is a 95% interval, as ratios to its own estimate. {note}", quiet=True)
     if summary["shared"]:
         sharing.section(page, summary, results)
@@ -164,11 +163,10 @@ def headline_table(table: Table, year: int) -> wording.Table:
     cells: dict[str, dict[str, str]] = {}
     for x in rows.itertuples():
         is_count = measures.is_count(x.measure)
-        if x.source == OURS:
+        if x.source == OURS or x.lower is not None:
             text = wording.interval(x.mean, x.lower, x.upper, "people" if is_count else "proportion")
         else:
-            text = format(x.mean, pattern := ",.0f" if is_count else ".2%")
-            text += "" if x.lower is None else f" ({x.lower:{pattern}} to {x.upper:{pattern}})"
+            text = format(x.mean, ",.0f" if is_count else ".2%")
         cells.setdefault(x.region if x.source == OURS else f"{x.region}, by {x.source}", {})[x.measure] = text
     return [
         [str(year), *columns.values()],
