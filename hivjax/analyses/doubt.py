@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from hivjax import wording
 from hivjax.errors import InputError
 from hivjax.pages.figures import ORANGE, literal
+from hivjax.results.nation.estimates import Estimates
 from hivjax.results.result import Result
 from hivjax.spreadsheet import csv_text
 from imisjax import ConvergenceWarning
@@ -17,7 +18,12 @@ from imisjax import ConvergenceWarning
 CAUTION = "caution"  # the last column of each CSV, and the key in JSON. It is empty when all is well
 
 
-def admit(result: Result, allow_unconverged: bool) -> str:
+def caution_of(fit: Result | Estimates) -> str:
+    """Why a fit's figures must not be taken for those of its posterior, or "" if they may be."""
+    return fit.summary["caution"] if isinstance(fit, Estimates) else wording.doubt(fit.summary)
+
+
+def admit(result: Result | Estimates, allow_unconverged: bool) -> str:
     """Return the caution for every output of an analysis of this fit, and warn of it.
 
     Each public function that works from a fit's draws calls this first. Raises `InputError` if the fit did not
@@ -31,7 +37,7 @@ def admit(result: Result, allow_unconverged: bool) -> str:
             "To go on regardless, with a caution on every output, add --allow-unconverged (in Python, "
             "allow_unconverged=True)."
         )
-    if caution := wording.doubt(result.summary):
+    if caution := caution_of(result):
         warnings.warn(f"{title}: {caution}.", ConvergenceWarning, stacklevel=3)
     return caution
 
