@@ -57,14 +57,17 @@ def together(results: Mapping[str, Result]) -> xr.DataTree:
     own = {name: layout.groups_of(result.data) for name, result in results.items()}
     working = {name: layout.working(result.data, result.summary["fixed"]) for name, result in results.items()}
     first, is_joint = next(iter(results.values())), are_joint(results)
-    shared = first.summary["joint"]["shared"] if is_joint else []
+    is_one_fit = bool(fit_of(first)) and len(set(map(fit_of, results.values()))) == 1  # or some of its regions
+    shared = first.summary["joint"]["shared"] if is_one_fit else []
     taken = {name for groups in own.values() for name in groups.get("posterior", groups["prior"]).variables}
     dim = next(name for name in _NAMES_OF_THE_DIMENSION if name not in taken)
     found = {}
     for group in (x for x in _OF_PARAMETERS if all(x in each for each in own.values()) and (is_joint or x != "nuts")):
         each = {name: groups[group] for name, groups in own.items()}
-        if group == "prior" and not is_joint:  # which regions that were fitted with one seed would have alike
+        if group == "prior" and not is_one_fit:  # which regions that were fitted with one seed would have alike
             each = {name: layout.numbered(x.roll(draw=97 * index)) for index, (name, x) in enumerate(each.items())}
+        if group == "log_prior" and not is_one_fit:
+            each = _counted_once(each, results)
         once = {name: x[name] for x in each.values() for name in shared if name in x}
         apart = [x.drop_vars(shared, errors="ignore").expand_dims({dim: [name]}, axis=2) for name, x in each.items()]
         whole = xr.concat(apart, dim, join="outer", data_vars="all", coords="minimal", compat="override")
@@ -75,6 +78,21 @@ def together(results: Mapping[str, Result]) -> xr.DataTree:
             for name, x in working.items()
         ]
         found[group] = layout.numbered(xr.concat(parts, "observation", data_vars="all", join="outer"))
+    if "log_prior" in found and all("sample_stats" in each for each in own.values()):
+        total = sum(each["sample_stats"]["total_log_likelihood"] for each in own.values())
+        log_prior = sum(x.sum(x.dims[2:]) for x in found["log_prior"].data_vars.values())
+        found["sample_stats"] = xr.Dataset({"lp": log_prior + total, "total_log_likelihood": total})
     if is_joint and "nuts_sample_stats" in first.data:
         found["nuts_sample_stats"] = first.data["nuts_sample_stats"].to_dataset()
     return readable(xr.DataTree.from_dict(found))
+
+
+def _counted_once(log_priors: Mapping[str, xr.Dataset], results: Mapping[str, Result]) -> dict[str, xr.Dataset]:
+    """The regions' log priors, with that of a shared parameter in only the first region of its fit that has it."""
+    found, seen = {}, set[tuple[str | None, str]]()
+    for region, group in log_priors.items():
+        fit = fit_of(results[region])
+        shared = [name for name in results[region].summary["joint"]["shared"] if name in group] if fit else []
+        found[region] = group.assign({name: xr.zeros_like(group[name]) for name in shared if (fit, name) in seen})
+        seen |= {(fit, name) for name in shared}
+    return found
