@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import arviz_stats
 import jax
@@ -14,22 +14,29 @@ import pandas as pd
 import xarray as xr
 
 from hivjax import wording
-from hivjax.analyses import doubt
+from hivjax.analyses import doubt, wholes
 from hivjax.errors import InputError
 from hivjax.folders import write_analysis
+from hivjax.inputs.reading.notes import listed
 from hivjax.likelihood.links import estimate, usual_link
 from hivjax.pages.document import Document, Reported
 from hivjax.priors.sites import with_fixed_values
-from hivjax.results.result import Fit, Result, as_result, cautions, working_groups
+from hivjax.results.nation.estimates import Estimates
+from hivjax.results.opening import AnyFit
+from hivjax.results.result import Result, working_groups
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Observation
 from imisjax.toolkit import HIGHEST_PARETO_K
 
-REPORT = "compare.html"
+REPORT, BY_REGION = "compare.html", "compare-regions.csv"
 HOW_TO_READ = (
     "Higher is better, and each difference is from the best fit. The evidence judges priors and model together; "
     "its error is Monte Carlo error. LOO's elpd judges how well each point is predicted from the rest; its error is "
     "that of having so few points. A difference of under two errors says little."
+)
+HOW_TO_READ_REGIONS = (
+    "Each region's part of LOO's elpd. A point is predicted from all the others, in every region. Each difference is "
+    "from the fit whose total is best, so a region that another fit predicts better has one above zero."
 )
 
 
@@ -40,6 +47,8 @@ class Comparison(Reported):
     notes: list[str]
     caveats: tuple[str, ...]
     """What the models assume."""
+    by_region: pd.DataFrame | None = None
+    """For fits of several regions, a row for each fit and region, with that region's part of LOO."""
 
     @property
     def converged(self) -> bool:
@@ -55,6 +64,9 @@ class Comparison(Reported):
         page.cautions(self.notes, fatal=not self.converged)
         page.table(ranking(self))
         page.paragraph(HOW_TO_READ)
+        if self.by_region is not None:
+            page.table(regions_table(self.by_region))
+            page.paragraph(HOW_TO_READ_REGIONS)
         page.caveats(self.caveats, folded=folded)
         return page
 
@@ -70,77 +82,144 @@ def ranking(comparison: Comparison) -> wording.Table:
     return rows
 
 
+def regions_table(by_region: pd.DataFrame) -> wording.Table:
+    rows = [["Region", "Fit", "Points", "LOO elpd", "Difference", "Largest LOO k̂"]]
+    for _, of_region in by_region.reset_index().groupby("region", sort=False):
+        for row in of_region.to_dict("records"):
+            keys = ("elpd_loo", "elpd_difference")
+            figures = (f"{row[key]:.2f} ± {row[f'{key}_se']:.2f}" if row[key] else "" for key in keys)
+            rows.append([row["region"], row["fit"], str(row["points"]), *figures, f"{row['largest_loo_pareto_k']:.2f}"])
+    return rows
+
+
 def write_comparison(comparison: Comparison, folder: Path) -> None:
-    table = frame_text(comparison.table.reset_index())
-    write_analysis(folder, {REPORT: comparison.page().html(), "compare.csv": table})
+    contents = {REPORT: comparison.page().html(), "compare.csv": frame_text(comparison.table.reset_index())}
+    if comparison.by_region is not None:
+        contents[BY_REGION] = frame_text(comparison.by_region.reset_index())
+    write_analysis(folder, contents, at_times=[BY_REGION])
 
 
-def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> Comparison:
+class _Scores(NamedTuple):
+    """How one fit predicts one region's observations, which are in a standard order."""
+
+    elpd: np.ndarray
+    pareto_k: np.ndarray
+    jacobian: float  # what its links add to the log evidence
+    constant: float  # what its likelihood left out
+    doubtful: list[str]  # the points at which LOO is unreliable, in words
+
+
+def compare(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> Comparison:
     """Rank fits to the same data by their evidence and by leave-one-out cross-validation (LOO).
 
-    Raises `InputError` if they cannot be ranked.
+    Fits of several regions are ranked as opened, whatever each shares or pools. Raises `InputError` if they cannot be
+    ranked.
 
     Args:
         fits: Two or more results or their folders, as a list or as a dict by name.
     """
-    fits = [fits] if isinstance(fits, str | Path | Result) else fits
+    fits = [fits] if isinstance(fits, str | Path | Result | Estimates) else fits
     if not isinstance(fits, Mapping):
-        fits = {f"fit {i}" if isinstance(fit, Result) else str(fit): fit for i, fit in enumerate(fits, start=1)}
+        fits = {str(fit) if isinstance(fit, str | Path) else f"fit {i}": fit for i, fit in enumerate(fits, start=1)}
     if len(fits) < 2:
         raise InputError("Give two or more different fits to compare.")
-    results = {name: as_result(fit) for name, fit in fits.items()}
-    notes = _comparable(results)
-    orders = {name: _order(result) for name, result in results.items()}
-    scales = {name: result.study.likelihood.by_row(lambda term: term.scales) for name, result in results.items()}
-    if differ := _scales_differ({name: x[orders[name]] for name, x in scales.items()}):
+    opened = {name: wholes.whole_fit(fit, "it has no evidence of its own") for name, fit in fits.items()}
+    regions = _by_region(opened)
+    notes = list(dict.fromkeys(note for region, results in regions.items() for note in _comparable(results, region)))
+    if differ := any([_scales_differ(results) for results in regions.values()]):  # a list, so that each is checked
         notes.append(
             "these fits have their densities on different scales, so each link's Jacobian is added, and the figures "
             "here are for the data as they were read. They differ from the evidence in each fit's own report"
         )
 
-    rows, pointwise = {}, {}
-    for name, result in results.items():
-        loo, imis, observations = leave_one_out(result), result.summary["imis"], result.study.observations
-        jacobian = differ * result.study.likelihood.by_row(lambda term: term.log_jacobian)
-        pointwise[name], pareto_k = (loo.elpd_i.to_numpy() + jacobian)[orders[name]], loo.pareto_k.to_numpy()
-        if constant := sum(term.log_constant for term in result.study.likelihood.terms):
+    scores = {name: {region: _scores(x[name], region, differ) for region, x in regions.items()} for name in opened}
+    pointwise = {name: np.concatenate([x.elpd for x in each.values()]) for name, each in scores.items()}
+    rows = {}
+    for name, fit in opened.items():
+        (log_evidence, error, pareto_k), parts = wholes.evidence(fit), scores[name].values()
+        if constant := sum(x.constant for x in parts):
             notes.append(
                 f"{name}: hivjax 0.1.0 left a constant out of its likelihood, as EPP does. That is put back here, so "
                 f"its log evidence is {constant:.2f} lower than in its own report"
             )
-        doubtful = np.flatnonzero(~(pareto_k <= HIGHEST_PARETO_K))
+        doubtful = [point for x in parts for point in x.doubtful]
         rows[name] = {
-            "converged": result.converged,
-            "log_evidence": imis["log_evidence"] + jacobian.sum() - constant,
-            "log_evidence_se": imis["log_evidence_se"],
-            "evidence_pareto_k": imis["pareto_k"],
+            "converged": fit.converged,
+            "log_evidence": log_evidence + sum(x.jacobian for x in parts) - constant,
+            "log_evidence_se": error,
+            "evidence_pareto_k": pareto_k,
             "elpd_loo": float(pointwise[name].sum()),
             "elpd_loo_se": _error_of_sum(pointwise[name]),
-            "largest_loo_pareto_k": float(pareto_k.max()),
+            "largest_loo_pareto_k": float(np.max([x.pareto_k.max() for x in parts])),
             "doubtful_points": len(doubtful),
         }
-        notes += [f"{name}: {caution}" for caution in cautions(result)]
-        if len(doubtful):
-            named = [
-                f"{o.source} {o.stratum.population or o.stratum.sex} {o.stratum.date:g}"
-                for o in (observations[i] for i in doubtful[:5])
-            ]
+        notes += [f"{name}: {caution}" for caution in wholes.cautions(fit)]
+        if doubtful:
             notes.append(
-                f"{name}: LOO is unreliable, and probably too high, at {len(doubtful)} of {len(observations)} points, "
-                f"where Pareto k̂ is above {HIGHEST_PARETO_K} ({', '.join(named)}{', ...' if len(doubtful) > 5 else ''})"
+                f"{name}: LOO is unreliable, and probably too high, at {len(doubtful)} of {len(pointwise[name])} "
+                f"points, where Pareto k̂ is above {HIGHEST_PARETO_K} "
+                f"({', '.join(doubtful[:5])}{', ...' if len(doubtful) > 5 else ''})"
             )
 
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values("log_evidence", ascending=False)
-    best, errors = table["elpd_loo"].idxmax(), table["log_evidence_se"].to_numpy(float)
+    best, errors = str(table["elpd_loo"].idxmax()), table["log_evidence_se"].to_numpy(float)
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["log_bayes_factor_se"] = np.append(0.0, np.hypot(errors[1:], errors[0]))
     table["elpd_difference"] = table["elpd_loo"] - table["elpd_loo"].max()
     table["elpd_difference_se"] = [_error_of_sum(pointwise[name] - pointwise[best]) for name in table.index]
     # Each difference is from the best fit, so a doubt about one fit is a doubt about every row.
-    doubts = (f"{name}: {x}" for name, result in results.items() if (x := wording.doubt(result.summary)))
-    table = doubt.marked_table(table, doubt.joined(doubts))
-    caveats = dict.fromkeys(clause for result in results.values() for clause in result.study.caveats)
-    return Comparison(table, notes, tuple(caveats))
+    caution = doubt.joined(f"{name}: {x}" for name, fit in opened.items() if (x := doubt.caution_of(fit)))
+    caveats = dict.fromkeys(clause for fit in opened.values() for clause in wholes.caveats(fit))
+    by_region = None
+    if wholes.ONLY not in regions:
+        by_region = doubt.marked_table(_parts_of_loo({name: scores[name] for name in table.index}, best), caution)
+    return Comparison(doubt.marked_table(table, caution), notes, tuple(caveats), by_region)
+
+
+def _by_region(fits: Mapping[str, Result | Estimates]) -> dict[str, dict[str, Result]]:
+    """Each region's results, by the name of their fit. Fits that are not of the same regions are refused."""
+    regions = {name: wholes.regions_of(fit) for name, fit in fits.items()}
+    first_name, first = next(iter(regions.items()))
+    for name, each in regions.items():
+        if each.keys() != first.keys():
+            ours, theirs = ("a single area" if wholes.ONLY in x else listed(list(x), 20) for x in (each, first))
+            raise InputError(
+                f"{first_name} is a fit of {theirs}, and {name} of {ours}, so they cannot be ranked. Give fits of the "
+                "same regions, under the same names."
+            )
+    return {region: {name: each[region] for name, each in regions.items()} for region in first}
+
+
+def _scores(result: Result, region: str, with_jacobian: bool) -> _Scores:
+    loo, likelihood, order = leave_one_out(result), result.study.likelihood, _order(result)
+    jacobian = with_jacobian * likelihood.by_row(lambda term: term.log_jacobian)
+    pareto_k = loo.pareto_k.to_numpy()
+    doubtful = [
+        f"{region} {o.source} {o.stratum.population or o.stratum.sex} {o.stratum.date:g}".lstrip()
+        for o, k in zip(result.study.observations, pareto_k, strict=True)
+        if not k <= HIGHEST_PARETO_K
+    ]
+    elpd, constant = loo.elpd_i.to_numpy() + jacobian, sum(term.log_constant for term in likelihood.terms)
+    return _Scores(elpd[order], pareto_k[order], float(jacobian.sum()), constant, doubtful)
+
+
+def _parts_of_loo(scores: Mapping[str, Mapping[str, _Scores]], best: str) -> pd.DataFrame:
+    rows = [
+        {
+            "fit": name,
+            "region": region,
+            "points": len(x.elpd),
+            "elpd_loo": float(x.elpd.sum()),
+            "elpd_loo_se": _error_of_sum(x.elpd),
+            "largest_loo_pareto_k": float(x.pareto_k.max()),
+            "doubtful_points": len(x.doubtful),
+            "elpd_difference": float((x.elpd - scores[best][region].elpd).sum()),
+            "elpd_difference_se": _error_of_sum(x.elpd - scores[best][region].elpd),
+        }
+        for name, each in scores.items()
+        for region, x in each.items()
+    ]
+    return pd.DataFrame(rows).set_index(["fit", "region"])
 
 
 def leave_one_out(result: Result) -> Any:
@@ -161,20 +240,21 @@ def _error_of_sum(terms: np.ndarray) -> float:
     return float(np.sqrt(len(terms) * terms.var()))
 
 
-def _comparable(results: Mapping[str, Result]) -> list[str]:
+def _comparable(results: Mapping[str, Result], region: str) -> list[str]:
     """Refuse fits that cannot be ranked; and note what to bear in mind of those that can."""
     (first_name, first), notes = next(iter(results.items())), []
+    where = f" in {region}" if region else ""
     for name, result in results.items():
         if "posterior" not in result.data or not result.summary["imis"]:
             raise InputError(
-                f"{name} has no posterior sample to compare. {result.summary['verdict']} Fit it with IMIS."
+                f"{name} has no posterior sample to compare{where}. {result.summary['verdict']} Fit it with IMIS."
             )
         ours, theirs = ({_rounded(each) for each in fit.study.observations} for fit in (result, first))
         if ours != theirs:
             date = min(observation[1].date for observation in ours ^ theirs)
             raise InputError(
-                f"{first_name} and {name} were fitted to different data ({len(theirs)} and {len(ours)} observations, "
-                f"which first differ at {date:g}), so they cannot be ranked. Fit both to the same data."
+                f"{first_name} and {name} were fitted to different data{where} ({len(theirs)} and {len(ours)} "
+                f"observations, which first differ at {date:g}), so they cannot be ranked. Fit both to the same data."
             )
         if result.study.likelihood.is_normalised != first.study.likelihood.is_normalised:
             raise InputError(
@@ -192,11 +272,12 @@ def _comparable(results: Mapping[str, Result]) -> list[str]:
     return notes
 
 
-def _scales_differ(scales: Mapping[str, np.ndarray]) -> bool:
+def _scales_differ(results: Mapping[str, Result]) -> bool:
     """Whether the fits have any observation's density on different scales.
 
     A probability beside a density is refused, since no Jacobian relates them.
     """
+    scales = {name: x.study.likelihood.by_row(lambda term: term.scales)[_order(x)] for name, x in results.items()}
     (first_name, first), *others = scales.items()
     for name, each in others:
         if clash := int(((each == "count") != (first == "count")).sum()):

@@ -1,54 +1,54 @@
 """How much a fit's parameters and policy outcomes depend on its priors."""
 
-import hashlib
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import imisjax
-from hivjax import measures, wording
-from hivjax.analyses import doubt
-from hivjax.analyses.projection import headline_draws, parameter_values
-from hivjax.analyses.projection_result import headline_label
-from hivjax.analyses.projector import Projector
+from hivjax import wording
+from hivjax.analyses import doubt, headlines, wholes
+from hivjax.analyses import refits as refitting
+from hivjax.analyses.headlines import MOST_DRAWS
+from hivjax.analyses.joint_prior import joint_draws, joint_priors, label, name_in_whole, shared_by
 from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivity
-from hivjax.calibration.fitting import checked_settings, fit_once
+from hivjax.calibration.fitting import checked_settings
+from hivjax.calibration.joint import joined_studies
 from hivjax.errors import InputError
-from hivjax.files import safe_name
+from hivjax.inputs.reading.notes import listed
 from hivjax.models import calls
 from hivjax.models.base import Model
-from hivjax.policy.scenario import Quantity, Scenario
-from hivjax.policy.scenario_files import Scenarios, read_scenarios
+from hivjax.policy.scenario import Quantity
+from hivjax.policy.scenario_files import Scenarios
 from hivjax.priors.file import priors_file, with_inherited
 from hivjax.priors.given import GivenPriors, given_source
 from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, ranges, shapes
-from hivjax.priors.sites import Draws, at_sites, sample_elements
+from hivjax.priors.sites import Draws, sample_elements
 from hivjax.progress import Shown, listening
-from hivjax.results import yearly
-from hivjax.results.result import Result, as_result, cautions, working_groups
+from hivjax.results.nation.estimates import Estimates
+from hivjax.results.nation.regions import left_out_of_intervals
+from hivjax.results.opening import AnyFit
+from hivjax.results.result import Result
 from hivjax.studies.assembly import assemble
-from hivjax.studies.outputs import column_name, solved, title_of, year_of
 from hivjax.studies.study import Study
 from imisjax import Progress
-from imisjax.toolkit import Reweighting, log_likelihoods, prefixed, scalars, weights
+from imisjax.toolkit import HIGHEST_PARETO_K, Reweighting, prefixed, scalars, weights
 
 ORIGINAL = "original"
 _NEAR = 3  # posterior standard deviations; a narrow posterior can lie in that 5% and yet be clear of the bound
-_MOST_DRAWS = 10_000
-_COMPARED, _SAME_LIKELIHOOD = 24, 0.01  # draws; and the most by which their log-likelihoods may have moved
-_NEEDED = ("posterior", "log_prior", "sample_stats")
+_LEAST_ESS = 400  # of independent regions' weights together, as of any one's; or a quarter of the draws
+
+Studies = Mapping[str, Study]  # by region
 
 
 def sensitivity(
-    fit: Result | str | Path,
+    fit: AnyFit,
     priors: Sequence[str | Path | GivenPriors] = (),
     *,
     scenario: Scenarios = None,
@@ -59,10 +59,11 @@ def sensitivity(
 ) -> Sensitivity:
     """Power-scale a fit's priors, and work out its posterior under other priors.
 
-    Each is done by reweighting the fit where that is sound, and else by fitting again.
+    Each is done by reweighting the fit where that is sound, and else by fitting again. A fit of several regions gives
+    each region's quantities and their total's, named as in "Hills: transmission".
 
     Args:
-        fit: A result, or the folder that holds one.
+        fit: A result, or the folder that holds one. One region of a joint fit is refused: give the whole.
         priors: The other priors. Each is a file, a bundled name, or a dict of those that replace the fit's own.
         scenario: The one policy whose outcomes are compared, as for `project`. A model that has no policies has its
             estimates for the last year of data compared instead.
@@ -72,67 +73,105 @@ def sensitivity(
         **options: For the refits: by default IMIS alone, with the fit's own seed and ESS.
     """
     priors = [priors] if isinstance(priors, str | Path | Mapping) else priors
-    result = as_result(fit)
-    if result.summary["map"]:
+    fit = wholes.whole_fit(fit, "its priors cannot be changed apart from the other regions'")
+    regions, summary = wholes.regions_of(fit), fit.summary
+    if any(result.summary["map"] for result in regions.values()):
         raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
-    caution = doubt.admit(result, allow_unconverged)
-    study, summary, groups = result.study, result.summary, working_groups(result)
-    others = _other_studies(study, priors)
-    sampler = "imis" if summary["imis"] else "nuts-alone"
+    caution = doubt.admit(fit, allow_unconverged)
+    paired, studies = _paired(fit), {region: result.study for region, result in regions.items()}
+    data, own_priors, others = joint_draws(paired, MOST_DRAWS), joint_priors(studies), _other_studies(studies, priors)
+    sampler = "imis" if all(result.summary["imis"] for result in regions.values()) else "nuts-alone"
     options = {"sampler": sampler, **{k: summary["settings"][k] for k in ("seed", "ess", "max_evaluations")}, **options}
     if checked_settings(options)["sampler"] == "map":
         raise InputError(
             "A Laplace approximation is not the posterior under other priors. Refit with the sampler imis."
         )
-    model = _model_for_all([study, *others.values()])
-    headlines = _of_a_policy(model, scenario) if scenario or calls.has_policies(model) else _of_the_fit(model, result)
-    meanings = {name: Quantity(meaning, "number") for name, meaning in model.about.derived.items()} | headlines.meanings
+    models = {region: _model_for_all([each[region] for each in (studies, *others.values())]) for region in studies}
+    whole = summary["whole"] if len(regions) > 1 and not summary["no_sum"] else ""
+    if scenario or all(map(calls.has_policies, models.values())):
+        compared = headlines.of_a_policy(models, scenario, whole)
+    else:
+        compared = headlines.of_the_fit(models, regions, whole)
+    derived = {
+        label(region, name): Quantity(label(region, meaning), "number")
+        for region, model in models.items()
+        for name, meaning in model.about.derived.items()
+    }
+    meanings = compared.meanings | derived if whole else derived | compared.meanings
 
     with listening(progress) as listener:
         listener(Progress("Sensitivity", "projecting the fit's draws"))
-        data = xr.DataTree.from_dict({name: groups[name] for name in _NEEDED}).isel(draw=slice(_MOST_DRAWS))
-        outcomes, notes = headlines.draws_of(result), cautions(result)
-        draws = _posterior(result) | outcomes
+        outcomes = compared.draws_of(paired)
+        notes = [*wholes.cautions(fit), *_of_the_sum(fit), *headlines.not_totalled(compared, outcomes, whole)]
+        draws = _posterior(data) | outcomes
         alternatives = [
-            Alternative(ORIGINAL, "reweight", "the fit itself", result.converged, [], _estimates(draws), 0.0, 0.0)
+            Alternative(ORIGINAL, "reweight", "the fit itself", fit.converged, [], _estimates(draws), 0.0, 0.0)
         ]
         for name, other in others.items():
             listener(Progress("Sensitivity", f"reweighting for {name}"))
-            found, changes = _reweighted(data, study.priors, other.priors)
+            found, changes = _reweighted_whole(paired, data, other), _changes(studies, other)
             if found.problem is None:
                 how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
                 figures = _estimates(draws, found.weights), found.log_bayes_factor, found.log_bayes_factor_se
-                alternatives.append(Alternative(name, "reweight", how, result.converged, changes, *figures))
+                alternatives.append(Alternative(name, "reweight", how, fit.converged, changes, *figures))
                 continue
             if not any(each.method == "refit" for each in alternatives):
-                _require_same_likelihood(result, data)
-            folder = refits and Path(refits) / _folder_name(name, result, other, options)
-            refit = fit_once(other, folder or None, prefixed(name, listener), options, _start(result, found, other))
-            has_draws = "posterior" in refit.data
-            how, *factor = _refitted(refit, result)
-            estimates = _estimates(_posterior(refit) | headlines.draws_of(refit)) if has_draws else {}
+                for result in regions.values():
+                    refitting.require_same_likelihood(result)
+            folder = Path(refits) / refitting.folder_name(name, fit, other, options) if refits else None
+            refit = refitting.refit(fit, other, found.weights, folder, prefixed(name, listener), options)
+            (how, *factor), estimates = refitting.described(refit, fit), {}
+            if has_draws := refitting.has_draws(refit):
+                parameters = _posterior(joint_draws(_paired(refit), MOST_DRAWS))
+                parameters |= _as_each_regions(parameters, studies, shared_by(other))
+                estimates = _estimates(parameters | compared.draws_of(_paired(refit)))
             how, converged = f"{found.problem}. {how}", has_draws and refit.converged
             alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
             if not refit.converged:
                 notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
                 warnings.warn(wording.sentence(notes[-1]), imisjax.ConvergenceWarning, stacklevel=2)
         listener(Progress("Sensitivity", "power-scaling"))
-        scaled, contraction = _power_scaling(data, outcomes, study.priors, draws), _contraction(data, study)
-    if others and not study.likelihood.is_normalised:
+        scaled, contraction = _power_scaling(data, outcomes, studies), _contraction(data, own_priors)
+    if others and not all(study.likelihood.is_normalised for study in studies.values()):
         notes.append("this variant is not a normalised likelihood, so its Bayes factors overstate what the data say")
+    shown = {name: x for name, x in meanings.items() if name in draws}
     return Sensitivity(
         title=summary["title"],
         notes=notes,
-        converged=result.converged and all(each.converged for each in alternatives),
-        caveats=study.caveats,
-        scenario=headlines.scenario,
-        outcomes={name: x for name, x in meanings.items() if name in draws}
-        or {str(name): Quantity(str(name), "number") for name in contraction.index},
+        converged=fit.converged and all(each.converged for each in alternatives),
+        caveats=wholes.caveats(fit),
+        scenario=compared.scenario,
+        outcomes=shown or {str(name): Quantity(str(name), "number") for name in contraction.index},
         power_scaling=scaled,
         contraction=contraction,
         alternatives=alternatives,
         fit_caution=caution,
+        regions=tuple(regions) if isinstance(fit, Estimates) else (),
+        whole=whole,
     )
+
+
+def _paired(fit: Result | Estimates) -> Mapping[str, Result]:
+    return fit.paired if isinstance(fit, Estimates) else wholes.regions_of(fit)
+
+
+def _of_the_sum(fit: Result | Estimates) -> list[str]:
+    """Notes on what the total of several regions lacks."""
+    if isinstance(fit, Result):
+        return []
+    why = fit.summary["no_sum"].partition(". ")[0]
+    return [*left_out_of_intervals(fit.regions), *([f"there is no total, because {why}"] if why else [])]
+
+
+def _as_each_regions(parameters: Draws, studies: Studies, shared: Collection[str]) -> Draws:
+    """The draws of what a refit shares and the fit did not, under each region's name, to set beside the fit's."""
+    newly = {*shared} - {*shared_by(studies)}
+    return {
+        label(region, name): x
+        for name, x in parameters.items()
+        for region, study in studies.items()
+        if name.partition("[")[0] in newly and name in study.priors
+    }
 
 
 def _joint_shapes(priors: Priors) -> list[Shape]:
@@ -149,59 +188,109 @@ def _with_joint_vectors(data: xr.DataTree, priors: Priors) -> xr.DataTree:
     return data
 
 
-def _reweighted(data: xr.DataTree, old: Priors, new: Priors) -> tuple[Reweighting, list[str]]:
-    """The fit's draws reweighted from the `old` priors to the `new`; and each prior that differs, in words."""
+def _reweighted(data: xr.DataTree, old: Priors, new: Priors) -> Reweighting:
+    """The fit's draws reweighted from the `old` priors to the `new`."""
     found = imisjax.reweight(
         _with_joint_vectors(data, old), partial(sample_elements, old), partial(sample_elements, new)
     )
-    differing = {key: new.get(key) for key in old | new if str(old.get(key)) != str(new.get(key))}
     # A fixed value is no NumPyro site, so reweighting cannot see it change.
-    if found.problem is None and (held := [key for key in differing if key not in data["posterior"]]):
+    if found.problem is None and (held := [key for key in _differing(old, new) if key not in data["posterior"]]):
         found = found._replace(problem=f"{', '.join(held)} is fixed at another value")
-    return found, list(dict.fromkeys(str(x) if x and x.increasing else f"{key}: {x}" for key, x in differing.items()))
+    return found
 
 
-def _require_same_likelihood(result: Result, data: xr.DataTree) -> None:
-    """Refuse a fit by another version of hivjax, if this version gives its draws other likelihoods.
-
-    If the model has been mended since the fit, a refit would differ from it by more than its priors.
-    """
-    if (made_by := result.summary["versions"]["hivjax"]) == version("hivjax"):
-        return
-    study, stored = result.study, data["sample_stats"]["total_log_likelihood"].to_numpy()[0, :_COMPARED]
-    found = log_likelihoods(study.numpyro_model, at_sites(study.priors, result.draws(_COMPARED)))
-    if not np.allclose(found, stored, rtol=0, atol=_SAME_LIKELIHOOD):
-        raise InputError(
-            f"The fit of '{result.summary['title']}' was made by hivjax {made_by}, and this version's model gives "
-            "other numbers, so a fit under other priors cannot be compared with it. Fit the study again first."
-        )
-
-
-def _power_scaling(data: xr.DataTree, outcomes: Draws, priors: Priors, free: Collection[str]) -> pd.DataFrame:
-    ordered = ([name for name in prior.increasing if name in free] for prior in priors.values())
-    joint = {" & ".join(names): names for names in ordered}
-    joint |= {name: [x for x in shape.elements if x in free] for name, shape in shapes(priors).items() if shape.sizes}
-    joint = {name: each for name, each in sorted(joint.items()) if each}  # those that share one prior
-    scaled: Any = imisjax.power_scaling(data, outcomes, list(joint.values())).T.to_pandas()
-    return scaled.rename(columns={" & ".join(each): name for name, each in joint.items()})
+def _reweighted_whole(paired: Mapping[str, Result], data: xr.DataTree, other: Studies) -> Reweighting:
+    """The draws of the whole, which are `data`, reweighted to the priors of the `other` studies."""
+    studies = {region: result.study for region, result in paired.items()}
+    if changed := sorted({*shared_by(studies)} ^ {*shared_by(other)}):
+        problem = f"the regions share {listed(changed)} under only one of the two"
+        return Reweighting(np.zeros(data["posterior"].sizes["draw"]), 0.0, np.inf, np.nan, np.nan, problem)
+    if shared_by(studies) or len(studies) == 1:
+        return _reweighted(data, joint_priors(studies), joint_priors(other))
+    # Pairing hides that a region repeats its draws, so each is judged by itself, and then their product.
+    parts = []
+    for region, result in paired.items():
+        old, new = (joint_priors({region: each[region]}) for each in (studies, other))
+        parts.append(part := _reweighted(joint_draws({region: result}, MOST_DRAWS), old, new))
+        if part.problem:
+            return part._replace(problem=f"in {region}, {part.problem}")
+    return _multiplied(parts)
 
 
-def _other_studies(study: Study, priors: Sequence[str | Path | GivenPriors]) -> dict[str, Study]:
-    """The study under each of the other priors, by name.
+def _multiplied(parts: Sequence[Reweighting]) -> Reweighting:
+    """The reweighting of independent regions' paired draws, from that of each."""
+    product = np.prod([len(x.weights) * x.weights for x in parts], axis=0)
+    if not product.any():
+        return parts[0]._replace(problem="the new priors rule out every draw of the regions together")
+    with np.errstate(divide="ignore"):
+        shares, pareto_k = weights.smoothed(np.log(product))
+    ess, problem = weights.effective_size(shares), None
+    if pareto_k > HIGHEST_PARETO_K:
+        problem = f"a few draws of the regions together would carry too much weight (Pareto k̂ is {pareto_k:.2f})"
+    elif ess < min(_LEAST_ESS, len(shares) / 4):
+        problem = f"the reweighted draws of the regions together would be worth only {ess:,.0f} independent ones"
+    factor, error = sum(x.log_bayes_factor for x in parts), np.linalg.norm([x.log_bayes_factor_se for x in parts])
+    worst = min(ess, *(x.ess for x in parts)), max(pareto_k, *(x.pareto_k for x in parts))
+    return Reweighting(shares, *worst, factor, float(error), problem)
+
+
+def _differing(old: Priors, new: Priors) -> list[str]:
+    return [key for key in old | new if str(old.get(key)) != str(new.get(key))]
+
+
+def _changes(studies: Studies, other: Studies) -> list[str]:
+    """Each prior that differs, in words, with its regions unless it is alike in all; and any change in the sharing."""
+    where: dict[str, list[str]] = {}
+    for region, study in studies.items():
+        for key in _differing(study.priors, other[region].priors):
+            prior = other[region].priors.get(key)
+            where.setdefault(str(prior) if prior and prior.increasing else f"{key}: {prior}", []).append(region)
+    found = [x if len(set(names)) == len(studies) else f"{x} in {listed(names)}" for x, names in where.items()]
+    before, after = shared_by(studies), shared_by(other)
+    found += [f"{name} is shared" for name in after if name not in before]
+    return found + [f"{name} is not shared" for name in before if name not in after]
+
+
+def _power_scaling(data: xr.DataTree, outcomes: Draws, studies: Studies) -> pd.DataFrame:
+    """Each quantity's sensitivity to each prior. One that several regions have is scaled in all of them at once."""
+    shared, sites = shared_by(studies), dict[str, dict[str, None]]()
+    for region, study in studies.items():
+        free = {x: at for x in study.priors if (at := name_in_whole(region, x, shared)) in data["log_prior"]}
+        ordered = ([name for name in prior.increasing if name in free] for prior in study.priors.values())
+        joint = {" & ".join(names): names for names in ordered}
+        joint |= {name: [x for x in at.elements if x in free] for name, at in shapes(study.priors).items() if at.sizes}
+        joint = {name: each for name, each in sorted(joint.items()) if each}  # those that share one prior
+        alone = (name for name in sorted(free) if not any(name in each for each in joint.values()))
+        for name, each in (joint | {name: [name] for name in alone}).items():
+            sites.setdefault(name, {}).update(dict.fromkeys(free[x] for x in each))
+    scaled: Any = imisjax.power_scaling(data, outcomes, list(map(list, sites.values()))).T.to_pandas()
+    return scaled.rename(columns={" & ".join(each): name for name, each in sites.items()})
+
+
+def _other_studies(studies: Studies, priors: Sequence[str | Path | GivenPriors]) -> dict[str, Studies]:
+    """The regions' studies under each of the other priors, by name.
 
     They are read before any work is done. What the fit held fixed, beyond its priors file, stays fixed.
     """
-    others = {}
+    others: dict[str, Studies] = {}
     for number, given in enumerate(priors, start=1):
         if isinstance(given, Mapping):
-            base = priors_file(given["based_on"]) if "based_on" in given else study.sources["priors"]
-            source, name = with_inherited(given_source(given), base), f"priors {number}"
+            base, name = priors_file(given["based_on"]) if "based_on" in given else None, f"priors {number}"
+            sources = {
+                region: with_inherited(given_source(given), base or study.sources["priors"])
+                for region, study in studies.items()
+            }
         elif str(given) in map(str, priors[: number - 1]):
             continue
         else:
             source = priors_file(given)
             name = str(given) if source.path.stem in (ORIGINAL, *others) else source.path.stem
-        others[name] = assemble(study.recipe._replace(sources={**study.sources, "priors": source}))
+            sources = dict.fromkeys(studies, source)
+        apart = {
+            region: assemble(study.recipe._replace(sources={**study.sources, "priors": sources[region]}, shared=()))
+            for region, study in studies.items()
+        }
+        others[name] = joined_studies(apart) or apart
     return others
 
 
@@ -214,55 +303,8 @@ def _model_for_all(studies: Sequence[Study]) -> Model:
     )
 
 
-class _Headlines(NamedTuple):
-    """The outcomes that are compared between the priors."""
-
-    scenario: str  # the policy that they are of, in words; blank if there is none
-    meanings: dict[str, Quantity]
-    draws_of: Callable[[Result], dict[str, np.ndarray]]
-
-
-def _of_a_policy(model: Model, scenario: Scenarios) -> _Headlines:
-    projector, futures = Projector(model), model.futures
-    chosen, *more = read_scenarios(scenario, futures)
-    if more:
-        raise InputError(
-            f"{scenario}: there are {1 + len(more)} scenarios, and sensitivity takes one. Remove the rest."
-        )
-    meanings = {}
-    for headline in futures.headlines(chosen):
-        quantity = futures.quantities_of(chosen)[headline.quantity]
-        meanings[headline.name] = Quantity(headline_label(headline, quantity), quantity.unit)
-    return _Headlines(chosen.description, meanings, lambda result: _outcomes(result, projector, chosen))
-
-
-def _outcomes(result: Result, projector: Projector, scenario: Scenario) -> dict[str, np.ndarray]:
-    (arms,) = projector(parameter_values(result, _MOST_DRAWS), [scenario])
-    return {headline.name: x for headline, x in headline_draws(projector.futures, scenario, arms).items()}
-
-
-def _of_the_fit(model: Model, fit: Result) -> _Headlines:
-    """The figures that the fit's own report opens with."""
-    shown = {(x["measure"], x["sex"], x["ages"], x["year"]) for x in yearly.headline(fit.estimates)}
-    strata, meanings = {}, {}
-    for name, x in yearly.yearly_strata(fit.study):
-        if (name, x.sex, x.ages, year_of(x)) in shown:
-            strata[key := column_name(name, x)] = x
-            meaning = f"{title_of(name)} in {year_of(x)}, {wording.people(x.sex, x.ages)}"
-            meanings[key] = Quantity(meaning, measures.unit(x.measure))
-
-    def draws_of(result: Result) -> dict[str, np.ndarray]:
-        if not strata:
-            return {}
-        draws = calls.by_draw(model, parameter_values(result, _MOST_DRAWS))
-        return dict(zip(strata, solved(calls.refined(model), draws, list(strata.values()))[0].T, strict=True))
-
-    return _Headlines("", meanings, draws_of)
-
-
-def _posterior(result: Result) -> dict[str, np.ndarray]:
-    elements = working_groups(result)["posterior"]
-    return {str(name): x.to_numpy()[0, :_MOST_DRAWS] for name, x in elements.items()}
+def _posterior(data: xr.DataTree) -> Draws:
+    return {str(name): x.to_numpy()[0] for name, x in data["posterior"].data_vars.items()}
 
 
 def _estimates(
@@ -275,48 +317,18 @@ def _estimates(
     return {name: estimate(x) for name, x in draws.items()}
 
 
-def _start(result: Result, found: Reweighting, other: Study) -> dict[str, np.ndarray] | None:
-    """The old draws, leaning towards the new prior, if it allows any of them."""
-    if not found.weights.any():
-        return None
-    with np.errstate(divide="ignore"):
-        shares = weights.normalised(weights.clipped(np.log(found.weights), len(found.weights) // 5))
-    rows = weights.resample(np.random.default_rng(0), shares, len(shares))
-    return {name: x[rows] for name, x in result.draws().items() if name in shapes(other.priors)}
-
-
-def _folder_name(name: str, result: Result, other: Study, options: Mapping[str, Any]) -> str:
-    """The name of a refit's folder. It differs for each fit, priors and options, so that no refit replaces another."""
-    identity = repr((result.summary["parameters"], other.sources["priors"].sha256, sorted(options.items())))
-    return f"{safe_name(name)}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
-
-
-def _refitted(refit: Result, original: Result) -> tuple[str, float, float]:
-    """The quality of a refit's sample, in words; its log Bayes factor over the original; and that factor's error."""
-    if "posterior" not in refit.data:
-        return refit.summary["verdict"], np.nan, np.nan
-    no_evidence = {"log_evidence": np.nan, "log_evidence_se": np.nan}  # NUTS alone gives none
-    new, old = (fit.summary["imis"] or no_evidence for fit in (refit, original))
-    quality = "NUTS alone"
-    if refit.summary["imis"]:
-        quality = f"ESS {new['ess']:,.0f}, Pareto k̂ {wording.number(new['pareto_k'], '.2f')}"
-    checked = "cross-checked" if refit.summary["cross_check"] else "not cross-checked"
-    factor = new["log_evidence"] - old["log_evidence"], float(np.hypot(new["log_evidence_se"], old["log_evidence_se"]))
-    return f"The refit: {quality}, {checked if refit.converged else 'NOT CONVERGED'}", *factor
-
-
-def _contraction(data: xr.DataTree, study: Study) -> pd.DataFrame:
-    whole = _with_joint_vectors(data, study.priors)
-    table = imisjax.contraction(whole, partial(sample_elements, study.priors)).to_dataframe()
-    for shape in _joint_shapes(study.priors):
+def _contraction(data: xr.DataTree, priors: Priors) -> pd.DataFrame:
+    whole = _with_joint_vectors(data, priors)
+    table = imisjax.contraction(whole, partial(sample_elements, priors)).to_dataframe()
+    for shape in _joint_shapes(priors):
         table = table.rename(
             index=dict(zip(scalars({shape.name: np.empty(shape.sizes)}, 0), shape.elements, strict=True))
         )
-    table = table.loc[[name for name in study.priors if name in table.index]]
-    reach = ranges(study.priors)
+    table = table.loc[[name for name in priors if name in table.index]]
+    reach = ranges(priors)
     columns: dict[str, list] = {"prior": [], "presses_on": [], "can_widen": []}
     for name, row in table.iterrows():
-        prior = study.priors[str(name)]
+        prior = priors[str(name)]
         order = prior.increasing or (name,)  # of an ordered set, only the outermost meet the bounds
         sides = zip(reach[str(name)], (row["lower_tail"], row["upper_tail"]), (order[0], order[-1]), strict=True)
         draws = data["posterior"][str(name)].to_numpy()

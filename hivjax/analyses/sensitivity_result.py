@@ -1,6 +1,7 @@
 """What a study of prior sensitivity found, and its page and files."""
 
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,9 @@ from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
 from hivjax.analyses import doubt
+from hivjax.analyses.joint_prior import label
 from hivjax.folders import write_analysis
+from hivjax.inputs.reading.notes import listed
 from hivjax.pages.document import Document, Reported, drawing, png
 from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
 from hivjax.policy.scenario import Quantity
@@ -56,6 +59,10 @@ class Sensitivity(Reported):
     """The posterior under each set of priors. The original priors come first."""
     fit_caution: str = ""
     """Why the fit itself cannot be trusted, if it cannot."""
+    regions: tuple[str, ...] = ()
+    """The regions, if the fit is of several. Their quantities are named as in "Hills: transmission"."""
+    whole: str = ""
+    """The name of those regions' total, if they have one."""
 
     @property
     def caution(self) -> str:
@@ -115,9 +122,7 @@ class Sensitivity(Reported):
             changes = [[each.name, "; ".join(each.changes) or "nothing"] for each in self.alternatives[1:]]
             rows = [[*row, how.removeprefix(f"{row[0]}: ")] for row, how in zip(changes, methods(self), strict=True)]
             page.table([["Priors", "What differs", "Method"], *rows])
-            page.table(
-                outcome_table(self, list(self.contraction.index)), folded="The parameters under each set of priors"
-            )
+            page.table(outcome_table(self, self._parameters), folded="The parameters under each set of priors")
 
         page.heading("Power-scaling")
         page.paragraph(
@@ -152,12 +157,20 @@ class Sensitivity(Reported):
         page.caveats(self.caveats)
         return page
 
+    @property
+    def _parameters(self) -> list[str]:
+        """The fit's parameters, and then any that only other priors have, as when the regions share less."""
+        original, *others = (each.estimates for each in self.alternatives)
+        added = (name for each in others for name in each if name not in original and name not in self.outcomes)
+        return list(dict.fromkeys([*map(str, self.contraction.index), *added]))
+
     @cached_property
     def _forest(self) -> bytes:
-        columns = 3
+        of_the_total = [name for name in self.outcomes if self.whole and name.startswith(label(self.whole, ""))]
+        columns, names = 3, of_the_total or self.outcomes
         with drawing():
-            figure, all_axes = panels(len(self.outcomes), columns, (3.4, 1.05 + 0.28 * len(self.alternatives)))
-            for index, (axes, name) in enumerate(zip(all_axes, self.outcomes, strict=True)):
+            figure, all_axes = panels(len(names), columns, (3.4, 1.05 + 0.28 * len(self.alternatives)))
+            for index, (axes, name) in enumerate(zip(all_axes, names, strict=True)):
                 draw_forest(axes, self, name)
                 axes.tick_params(labelleft=index % columns == 0)
             return png(figure)
@@ -196,7 +209,7 @@ def findings(found: Sensitivity) -> list[str]:
     """What the fit's own priors do, in words."""
     scaled, table = found.power_scaling.drop(columns="likelihood"), found.contraction
     clauses = [
-        f"scaling the prior of {prior} moves {', '.join(map(str, moved))}"
+        f"scaling the prior of {prior} moves {_named(found, moved)}"
         for prior in scaled
         if len(moved := scaled.index[scaled[prior].to_numpy() > _SENSITIVE])
     ] or ["scaling a prior moves nothing by much"]
@@ -208,8 +221,24 @@ def findings(found: Sensitivity) -> list[str]:
     if pressed:
         clauses.append(f"the posterior presses on a bound that could be widened: {', '.join(pressed)}")
     if len(loose := table.index[table["contraction"].to_numpy() < 0.2]):
-        clauses.append(f"the data narrow these little, so their priors set their spread: {', '.join(map(str, loose))}")
+        clauses.append(f"the data narrow these little, so their priors set their spread: {_named(found, loose)}")
     return clauses
+
+
+def _named(found: Sensitivity, quantities: Iterable[object]) -> str:
+    """The quantities as a list in words, in which each is named once, with its regions."""
+    where: dict[str, list[str]] = {}
+    places = sorted(filter(None, (found.whole, *found.regions)), key=len, reverse=True)
+    for quantity in map(str, quantities):
+        place = next((x for x in places if quantity.startswith(label(x, ""))), "")
+        where.setdefault(quantity.removeprefix(label(place, "")), []).extend([place] if place else [])
+
+    def in_words(these: list[str]) -> str:
+        if len(found.regions) > 1 and set(found.regions) <= set(these):
+            return " (everywhere)" if found.whole in these else " (every region)"
+        return f" ({listed(these)})" if these else ""
+
+    return ", ".join(name + in_words(these) for name, these in where.items())
 
 
 def draw_forest(axes: Axes, found: Sensitivity, name: str) -> None:

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logit, logsumexp
 
 import hivjax
-from hivjax.analyses import prior_sensitivity
+from hivjax.analyses import refits
 from hivjax.analyses.sensitivity_result import write_sensitivity
 from imisjax import ConvergenceWarning
 
@@ -134,7 +134,7 @@ def test_an_older_fit_is_refitted_only_if_its_likelihood_is_still_the_same(folde
 @pytest.mark.slow
 def test_a_fit_of_the_first_release_may_be_refitted():
     stored = hivjax.load_result(Path(__file__).parents[1] / "stored" / "format-1")
-    prior_sensitivity._require_same_likelihood(stored, stored.data)
+    refits.require_same_likelihood(stored)
     stored.data["sample_stats"]["total_log_likelihood"] = stored.data["sample_stats"]["total_log_likelihood"] + 0.1
     with pytest.raises(hivjax.InputError, match="gives other numbers"):
-        prior_sensitivity._require_same_likelihood(stored, stored.data)
+        refits.require_same_likelihood(stored)

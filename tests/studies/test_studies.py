@@ -9,7 +9,7 @@ from real_files import DATASETS
 from reference.posterior import table
 
 import hivjax
-from hivjax.analyses import prior_sensitivity
+from hivjax.analyses import headlines, prior_sensitivity, refits
 from hivjax.bundled import bundled
 from hivjax.calibration.fitting import set_aside_analyses
 from hivjax.models.eaton_hallett.model import PARAMETERS
@@ -135,7 +135,8 @@ def test_only_a_posterior_that_piles_up_at_a_bound_presses_on_it():
         "start_year": rng.normal(1987.85, 0.01, 4000),  # in the prior's top 5%, yet far from 1988
     }
     posterior = xr.Dataset({name: (("chain", "draw"), x[None]) for name, x in draws.items()})
-    found = prior_sensitivity._contraction(xr.DataTree.from_dict({"posterior": posterior}), study).loc[list(draws)]
+    found = prior_sensitivity._contraction(xr.DataTree.from_dict({"posterior": posterior}), study.priors)
+    found = found.loc[list(draws)]
     assert found["presses_on"].tolist() == [[2010], [0], [], []] and found["can_widen"].tolist() == [1, 0, 0, 0]
     np.testing.assert_allclose(found["contraction"], [1 / 3, 1 / 3, 0, 1], atol=0.05)
 
@@ -173,9 +174,9 @@ def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
         )
     stored.data["posterior"] = stored.data["posterior"].to_dataset().drop_vars("anc_bias")
     vars(stored)["_study"] = hivjax.load_study(priors=tmp_path / "0.4.toml")
-    monkeypatch.setattr(prior_sensitivity, "_outcomes", lambda *_: {})
-    monkeypatch.setattr(prior_sensitivity, "_require_same_likelihood", lambda *_: None)  # its draws had no fixed bias
-    monkeypatch.setattr(prior_sensitivity, "fit_once", refit)
+    monkeypatch.setattr(headlines, "of_a_policy", lambda *_: headlines.Headlines("", {}, lambda _: {}))
+    monkeypatch.setattr(refits, "require_same_likelihood", lambda *_: None)  # its draws had no fixed bias
+    monkeypatch.setattr(refits, "fit_once", refit)
     with pytest.raises(Refit):
         hivjax.sensitivity(stored, [tmp_path / "0.5.toml"])
 
