@@ -1,6 +1,6 @@
 """The outcomes that a study of prior sensitivity compares: for each region and, draw by draw, for their total."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,14 @@ from hivjax import measures, wording
 from hivjax.analyses.joint_prior import label
 from hivjax.analyses.projection import headline_draws, parameter_values
 from hivjax.analyses.projection_result import headline_label
-from hivjax.analyses.projector import Projector
+from hivjax.analyses.projector import ARMS, Arms, Projector
+from hivjax.analyses.regional import summed
 from hivjax.errors import InputError
 from hivjax.inputs.reading.notes import listed
 from hivjax.models import calls
 from hivjax.models.base import Model
-from hivjax.policy import costs, impact
-from hivjax.policy.futures import ADULTS, Futures
+from hivjax.policy.futures import Futures
+from hivjax.policy.regional_files import described_together, read_regional_scenarios
 from hivjax.policy.scenario import Quantity, Scenario
 from hivjax.policy.scenario_files import Scenarios, read_scenarios
 from hivjax.priors.sites import Draws
@@ -25,7 +26,6 @@ from hivjax.studies.outputs import column_name, solved, title_of, year_of
 from hivjax.surveillance import Stratum
 
 MOST_DRAWS = 10_000
-_COST = "discounted_cost"
 
 
 class Headlines(NamedTuple):
@@ -39,58 +39,35 @@ class Headlines(NamedTuple):
 def of_a_policy(models: Mapping[str, Model], scenario: Scenarios, whole: str) -> Headlines:
     """A policy's headline outcomes in each region; and in their total, if that has a name, `whole`."""
     projectors = {region: Projector(model) for region, model in models.items()}
-    chosen = {region: _one_scenario(scenario, model.futures, bool(whole)) for region, model in models.items()}
-    shortest = min(chosen, key=lambda region: len(chosen[region].years))
-    futures, common = models[shortest].futures, chosen[shortest]
-    if whole and len({(x.start, x.years[-1]) for x in chosen.values()}) > 1:
-        raise InputError(
-            "The regions' policies begin or end in different years, so they cannot be added up. Give a scenario "
-            "that sets start_year and horizon."
-        )
+    chosen = _scenarios(scenario, {region: model.futures for region, model in models.items()}, bool(whole))
+    futures, common = next(iter(models.values())).futures, next(iter(chosen.values()))
     meanings = _meanings(whole, futures, common) if whole else {}
     for region, model in models.items():
         meanings |= _meanings(region, model.futures, chosen[region])
 
     def draws_of(paired: Mapping[str, Result]) -> Draws:
-        found, total = Draws(), {"policy": Draws(), "counterfactual": Draws()}
+        found, each_region = Draws(), []
         for region, result in paired.items():
             projector, own = projectors[region], chosen[region]
             (arms,) = projector(parameter_values(result, MOST_DRAWS), [own])
             found |= {label(region, k.name): x for k, x in headline_draws(projector.futures, own, arms).items()}
-            for arm, sums in total.items() if whole else ():
-                for name, x in arms[arm].items():
-                    sums[name] = sums.get(name, 0) + x[:, -len(common.years) :]
+            each_region += [{arm: arms[arm] for arm in ARMS[:2]}] if whole else []
         if not whole:
             return found
-        in_all = set.intersection(*(set(models[x].futures.quantities_of(chosen[x])) for x in paired))
-        return {label(whole, name): x for name, x in _of_the_total(futures, common, total, in_all).items()} | found
+        return {label(whole, name): x for name, x in _of_the_total(futures, common, each_region).items()} | found
 
-    descriptions = dict.fromkeys(x.description for x in chosen.values())
-    in_words = "; or ".join(descriptions)
-    return Headlines(f"in each region, {in_words}" if len(models) > 1 else in_words, meanings, draws_of)
+    return Headlines(described_together(chosen) if len(models) > 1 else common.description, meanings, draws_of)
 
 
-def _one_scenario(scenario: Scenarios, futures: Futures, is_added: bool) -> Scenario:
-    """The scenario for one region. If that `is_added` to others, its counts are of its own fitted population."""
-    chosen, *more = read_scenarios(scenario, futures)
-    if more:
-        raise InputError(
-            f"{scenario}: there are {1 + len(more)} scenarios, and sensitivity takes one. Remove the rest."
-        )
-    if not is_added:
-        return chosen
-    programme, usual = costs.setting(costs.PROGRAMME), impact.ADULTS.default
-    if chosen.settings.get(ADULTS, usual) != usual:
-        raise InputError(f"Scenario '{chosen.name}' sets {ADULTS}, but each region has its own. Remove that line.")
-    if chosen.settings.get(programme) or programme in chosen.uncertain:
-        raise InputError(
-            f"Scenario '{chosen.name}' has a yearly {costs.PROGRAMME} cost, which every region would pay in full. "
-            "Remove it, and price the counts that the policy changes."
-        )
-    return chosen._replace(
-        settings={key: x for key, x in chosen.settings.items() if key != ADULTS},
-        description=chosen.description.replace(f"{usual:,.0f} adults in {chosen.start:g}", "the fitted population"),
-    )
+def _scenarios(scenario: Scenarios, futures: Mapping[str, Futures], are_added: bool) -> dict[str, Scenario]:
+    """Each region's one scenario."""
+    if are_added:
+        found = read_regional_scenarios(scenario, futures)
+    else:
+        found = {region: read_scenarios(scenario, each) for region, each in futures.items()}
+    if (count := max(map(len, found.values()))) > 1:
+        raise InputError(f"{scenario}: there are {count} scenarios, and sensitivity takes one. Remove the rest.")
+    return {region: only for region, (only,) in found.items()}
 
 
 def _meanings(region: str, futures: Futures, scenario: Scenario) -> dict[str, Quantity]:
@@ -101,17 +78,12 @@ def _meanings(region: str, futures: Futures, scenario: Scenario) -> dict[str, Qu
     return found
 
 
-@np.errstate(invalid="ignore")
-def _of_the_total(futures: Futures, scenario: Scenario, sums: Mapping[str, Draws], in_all: set[str]) -> Draws:
-    """The headlines that follow from the regions' people and money, which are added before any ratio is taken.
-
-    A sum of rates means nothing, so those are blanked, and whatever is worked out from one is left out.
-    """
-    quantities = futures.quantities_of(scenario)
-    adds_up = {name for name in in_all & quantities.keys() if name == _COST or quantities[name].unit == "people"}
-    arms = {arm: {name: x if name in adds_up else x * np.nan for name, x in each.items()} for arm, each in sums.items()}
-    arms["impact"] = futures.impact(arms["policy"], arms["counterfactual"], scenario)  # pyright: ignore[reportArgumentType]
-    return {k.name: np.asarray(x) for k, x in headline_draws(futures, scenario, arms).items() if np.isfinite(x).all()}
+def _of_the_total(futures: Futures, scenario: Scenario, regions: Sequence[Arms]) -> Draws:
+    """The headlines of the regions' total, but for any rate whose denominators the model does not give."""
+    arms = summed(futures, scenario, regions)
+    blank = np.full_like(next(iter(arms["policy"].values())), np.nan)
+    arms["policy"] = dict.fromkeys(futures.quantities_of(scenario), blank) | arms["policy"]
+    return {k.name: x for k, x in headline_draws(futures, scenario, arms).items() if np.isfinite(x).all()}
 
 
 def of_the_fit(models: Mapping[str, Model], fits: Mapping[str, Result], whole: str) -> Headlines:
@@ -165,4 +137,4 @@ def not_totalled(found: Headlines, draws: Draws, whole: str) -> list[str]:
     lacking = [name.removeprefix(start) for name in found.meanings if name.startswith(start) and name not in draws]
     if not (whole and lacking):
         return []
-    return [f"these have no total, since they do not follow from sums of people or money: {listed(lacking, 20)}"]
+    return [f"the total leaves out {listed(lacking, 20)}, since the model gives no denominators for them"]

@@ -131,6 +131,9 @@ def run_compare(arguments: argparse.Namespace) -> int:
     found = comparison.compare(arguments.folders)
     print_table(comparison.ranking(found))
     print_paragraph(comparison.HOW_TO_READ)
+    if found.by_region is not None:
+        print_table(comparison.regions_table(found.by_region))
+        print_paragraph(comparison.HOW_TO_READ_REGIONS)
     print_notes(found.notes)
     if arguments.out:
         comparison.write_comparison(found, arguments.out)

@@ -190,6 +190,10 @@ def test_one_region_that_did_not_converge_puts_the_whole_in_doubt(separate):
 def test_a_shared_prior_is_reweighted_once_and_the_total_is_summed_draw_by_draw(narrower, tmp_path):
     assert_exact(narrower, 0, POOLED, POOLED, "reweight")
     assert_exact(narrower, 1, Exact(-2.1, 0.25), POOLED, "reweight")
+    levels = np.random.default_rng(0).multivariate_normal(POOLED.mean, POOLED.covariance, 200_000)
+    prevalence = np.average(expit(levels), axis=1, weights=list(ADULTS.values()))
+    expected = prevalence.mean(), *np.quantile(prevalence, [0.025, 0.975])
+    assert narrower.alternatives[0].estimates[f"{narrower.whole}: prevalence_2007"] == pytest.approx(expected, rel=0.02)
     assert narrower.alternatives[1].changes == ["usual: normal(mean -2.1, sd 0.25)"]
     write_sensitivity(narrower, tmp_path)
     assert "South: infections_averted_2007" in set(pd.read_csv(tmp_path / "sensitivity.csv")["quantity"])
