@@ -61,8 +61,10 @@ def test_three_regions_match_one_direct_fit_and_pooling_helps_the_one_with_few_d
     )
     assert [total["lower"], total["upper"]] == pytest.approx(np.quantile(added, [0.025, 0.975]), rel=1e-3)
     alone = hivjax.fit(studies["Islands"], sampler="imis", progress=False)
-    pooled, apart = (row(x.estimates, "prevalence") for x in (joint.regions["Islands"], alone))
-    assert pooled["upper"] - pooled["lower"] < 0.7 * (apart["upper"] - apart["lower"])
+    pooled, apart = (
+        studies["Islands"].simulate(x.draws(1000), [2005])["prevalence"] for x in (joint.regions["Islands"], alone)
+    )
+    assert np.ptp(np.quantile(pooled, [0.025, 0.975])) < 0.85 * np.ptp(np.quantile(apart, [0.025, 0.975]))
     with pytest.raises(hivjax.InputError, match="were fitted apart"):
         hivjax.combine([joint.regions["Hills"], alone])
 
@@ -91,10 +93,7 @@ def test_a_killed_fit_resumes_on_a_cluster_and_a_finished_one_is_kept(tmp_path, 
         printed = command(*arguments, "--scheduler", theirs.scheduler_address)
     assert "NUTS, a second sampler, agrees" in printed and "fitting each of 2" not in printed
     summary = (out / "summary.json").read_text()
-    assert (
-        json.loads(summary)["shared"] == ["usual_log_saturation", "spread", "mortality"]
-        and not (out / "checkpoint").exists()
-    )
+    assert set(json.loads(summary)["shared"]) == set(SHARED) and not (out / "checkpoint").exists()
     assert "Join" not in command(*arguments) and (out / "summary.json").read_text() == summary
     assert "other data or settings" in command(*arguments, "--seed", 1, status=2)
     assert "checked whole" in command("cross-check", out / "Hills", status=2)

@@ -102,7 +102,8 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
     table = pd.DataFrame(found, columns=pd.Index(COLUMNS))
     cautions = {name: caution({name: result}) for name, result in results.items()} | {whole: caution(results)}
     marks = [cautions[region] if source == OURS else "" for region, source, *_ in found]
-    return table.assign(after_data=table["year"] > last, caution=marks)
+    lasts = {name: last_data_year([result]) for name, result in results.items()} | {whole: last}
+    return table.assign(after_data=table["year"] > [lasts[region] for region, *_ in found], caution=marks)
 
 
 def without_a_sum(results: Mapping[str, Result]) -> Table:
