@@ -12,7 +12,14 @@ import xarray as xr
 import imisjax
 from hivjax.batch import local
 from hivjax.batch.task import Files, with_report
-from hivjax.calibration.fitting import checked_settings, finished_fit, forget_checkpoint, inputs_of, other_version
+from hivjax.calibration.fitting import (
+    checked_settings,
+    finished_fit,
+    forget_checkpoint,
+    inputs_of,
+    other_version,
+    was_stopped,
+)
 from hivjax.calibration.joint import Team, Workers, fit_together
 from hivjax.errors import InputError
 from hivjax.files import write_files
@@ -130,7 +137,7 @@ def _prepare(
     if made_by := next(filter(None, map(other_version, places)), None):
         for place in (x for x in (folder, *places) if (x / SUMMARY).exists() and (x == folder or other_version(x))):
             set_aside_fit(place, made_by)
-    taken = [x for x in (folder, *places) if (x / SUMMARY).exists() or (x / POSTERIOR).exists()]
+    taken = [x for x in (folder, *places) if (x / SUMMARY).exists() or (x / POSTERIOR).exists() or was_stopped(x)]
     if taken and not overwrite:
         raise InputError(f"{taken[0]} holds a fit with other data or settings. Add --overwrite to replace it.")
     set_aside_analyses(folder)

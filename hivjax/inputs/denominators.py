@@ -13,7 +13,7 @@ from hivjax.inputs.formats.workbook import Workbook
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.reading.notes import spans
 from hivjax.inputs.reading.text import Source
-from hivjax.inputs.tidy.art_rows import ArtRow, art_rows, check_plausible
+from hivjax.inputs.tidy.art_rows import ArtRow, art_area, art_rows, check_plausible
 from hivjax.inputs.tidy.columns import read_tidy, tidy_text
 from hivjax.inputs.tidy.dates import Dates
 from hivjax.inputs.tidy.stated_units import check_scales, unit_of
@@ -37,7 +37,8 @@ def completed(source: Source, options: DataOptions) -> tuple[Source, list[str]]:
     check_plausible(filled, options)
     if filled == rows:
         return source, [f"the ART file has no use for {option('adults' if options.plhiv is None else 'plhiv')}"]
-    return Source(source.path, tidy_text("art", [row.entry() for row in filled])), notes + added
+    area = art_area(source, options)
+    return Source(source.path, tidy_text("art", [row.entry() | {"region": area} for row in filled])), notes + added
 
 
 def with_denominators(rows: Sequence[ArtRow], options: DataOptions) -> tuple[list[ArtRow], list[str]]:
@@ -158,6 +159,11 @@ def _column(source: Source, column: str, options: DataOptions) -> People:
         count = (row.optional(column, count=True) or 0) * (scale.multiple if scale else 1)
         year, is_exact = dates.of(row, at_end=True, whole_year_means=1.0)
         year -= is_exact  # the start of a year is the end of the one before
+        if year in people and not row.is_blank("region"):
+            raise InputError(
+                f"{row.place}: {column} is given twice for this year, and is not read by region. Give each region "
+                f"a file or a number of its own, as data.{column} in its table of the study."
+            )
         if count < 1 or year in people or row.text(column).endswith("%"):
             raise InputError(f"{row.place}: {column} must be a number of people, given once a year. Correct it.")
         people[year] = count

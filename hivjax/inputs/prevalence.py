@@ -129,7 +129,12 @@ def _site_names(rows: Sequence[PrevalenceRow]) -> Callable[[PrevalenceRow], str]
 
 def regions(source: Source, options: DataOptions = _DEFAULTS) -> list[str]:
     """The regions that the table names, in its order."""
+    return [name for name in areas(source, options) if name]
+
+
+def areas(source: Source, options: DataOptions) -> list[str]:
+    """The same, with "" among them if some rows are of the whole country."""
     names: dict[str, str] = {}
     for row in read_tidy(source, ("source", "year"), options)[0].rows:
         names.setdefault(region_of(row).casefold(), region_of(row))
-    return [name for name in names.values() if name]
+    return list(names.values())

@@ -51,5 +51,6 @@ def _require_alike(element: str, prior: Prior, region: str, by_region: Mapping[s
         else:
             continue
         raise InputError(
-            f"The regions share {name}, but {why}. Make them alike, or write shared = false under [{name}]."
+            f"The regions share {name}, but {why}. Make them alike, or write shared = false under [{name}] "
+            "in the priors of every region."
         )

@@ -30,6 +30,7 @@ from hivjax.priors.joining import joined, shapes_of
 from hivjax.priors.prior import Priors, ranges, shapes
 from hivjax.studies import art_years, country_file
 from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
+from hivjax.studies.regions import require_one_denominator_fits
 from hivjax.studies.study import Study
 from hivjax.surveillance import ANTENATAL, ArtHistory, Observation, groups_within, measure_of
 from hivjax.user_code import trust
@@ -110,7 +111,10 @@ def load_regions(study: str | Path | None = None, **changes: Any) -> dict[str, S
 
 
 def require_own_populations(studies: dict[str, Study]) -> dict[str, Study]:
-    """Refuse the regions of one study if each has taken its [population]."""
+    """Refuse the regions of one study if each has taken its [population], or divided its own ART by all its adults."""
+    for name, study in studies.items():
+        if len(studies) > 1 and not study.recipe.region_name:
+            require_one_denominator_fits(name, study.sources, DataOptions(**study.recipe.data_options))
     if len(studies) > 1 and any(study.recipe.adults and not study.recipe.region_name for study in studies.values()):
         raise InputError(_ONE_POPULATION.format(len(studies)))
     return studies

@@ -12,7 +12,7 @@ from hivjax.errors import InputError, suggest
 from hivjax.files import safe_name
 from hivjax.inputs.art import load_art
 from hivjax.inputs.options import DataOptions
-from hivjax.inputs.prevalence import comparison_options, load_prevalence, regions
+from hivjax.inputs.prevalence import areas, comparison_options, load_prevalence
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.frames import frame_source
 from hivjax.inputs.reading.rules import Rules
@@ -23,7 +23,7 @@ from hivjax.models import MODELS, USUAL
 from hivjax.models.base import Model
 from hivjax.models.user import loading as own_model
 from hivjax.priors.file import priors_file, read_priors, with_inherited
-from hivjax.studies import arguments, borrowing, country_file, study_file
+from hivjax.studies import arguments, borrowing, country_file, regions, study_file
 from hivjax.studies.study_file import DATA_FILES
 
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
@@ -94,11 +94,9 @@ def read_study(
         given_priors, study, chosen_model, bool(files["prevalence"])
     )
     source, data_options["region"] = _study_source(study, chosen_model, files, data_options)
-    (content, region_name), place, folder = (
-        study_file.read_content(source, data_options["region"], files),
-        str(source.path),
-        source.path.parent,
-    )
+    place, folder = str(source.path), source.path.parent
+    written, region_name = regions.keys_of(source, data_options["region"], files)
+    content = study_file.read_content(written, place)
     if region_name:
         data_options["region"] = None  # the region's own table says which rows are its
     given = arguments.given_keys(keys or {})
@@ -123,6 +121,8 @@ def read_study(
     )
     sources, converted = _loaded(paths, options, [*kind.about.asks_for, *_named_sources(content["term"])])
     notes = [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]]
+    if region_name:
+        regions.require_its_own(region_name, source, sources, options)
     # The study's eligibility describes its own ART file, and its title its own prevalence data.
     programme = study_file.read_programme(
         content["programme"], "programme" if "programme" in given else f"{place}, [programme]"
@@ -195,8 +195,8 @@ def read_study(
 
 def _require_one_region(data: Source, options: DataOptions) -> None:
     """Priors that share a parameter are for all the regions that the data name, if they name several."""
-    if len(names := regions(data, options)) > 1:
-        study_file.refuse_several(f"{data.path}: the priors share parameters among its regions", names)
+    if len(names := [name for name in areas(data, options) if name]) > 1:
+        regions.refuse_several(f"{data.path}: the priors share parameters among its regions", names)
 
 
 def with_frames(recipe: Recipe, fitted: pd.DataFrame, held_out: pd.DataFrame) -> Recipe:

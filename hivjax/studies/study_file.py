@@ -1,22 +1,18 @@
 """The schema of a study file, and the readers of its tables."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NoReturn
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from hivjax.errors import InputError, SeveralRegions
-from hivjax.inputs.names import named
-from hivjax.inputs.options import DataOptions, option
-from hivjax.inputs.reading import text
-from hivjax.inputs.reading.notes import listed
+from hivjax.errors import InputError
+from hivjax.inputs.options import DataOptions
 from hivjax.inputs.reading.schemas import (
     Number,
     Schema,
     Text,
-    any_keys,
     bounded,
     list_of_tables,
     schema,
@@ -46,11 +42,6 @@ _STUDY = schema(
         "term": list_of_tables("begin each term with a line `[[term]]`, and write its keys below.", or_one=True),
     },
 )
-_IN_TABLES = "give each region a table, as in [region.North]. To fit one region of the data, write it under [data]."
-_HAS_REGIONS = schema({"region": worded(Annotated[dict, Field(min_length=1)], _IN_TABLES)}, {}, ignore_others=True)
-_REGIONS = any_keys(worded(dict, _IN_TABLES))
-_REGION = schema({}, {"priors": Text, "place": Text, **dict.fromkeys((*_TABLES, "data"), dict)})
-_REGION_TABLES = schema({}, dict.fromkeys((*_TABLES, "data"), dict), ignore_others=True)
 # The values under [data] are checked only once those that a replaced file takes away are gone.
 _DATA_KEYS = schema({"prevalence": Any}, dict.fromkeys((*DATA_FILES[1:], *DataOptions._fields), Any))
 _DATA_PATHS = schema({}, dict.fromkeys(DATA_FILES, Text), ignore_others=True)
@@ -75,47 +66,10 @@ _PROGRAMME = schema(
 )
 
 
-def read_content(source: Source, region: str | None, files: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
-    """Return a study's keys, each of the right type. Its tables and lists are all there, even if they are empty.
-
-    If it has a table for each region, the keys are those of the `region` chosen, whose name is returned too.
-    """
-    content, place, name = dict(text.toml(source)), str(source.path), ""
-    if "region" in content:
-        tables = _REGIONS.read(_HAS_REGIONS.read(content, place)["region"], f"{place}, [region]")
-        if not region:
-            refuse_several(f"{place}: this study is of several regions", list(tables))
-        name = named(region, list(tables), source.path, "region")
-        if replaced := [key for key in DATA_FILES if files[key] is not None]:
-            raise InputError(f"{place}: each region names its own data, so {option(replaced[0])} cannot replace them.")
-        del content["region"]
-        content = _of_region(content, _REGION.read(tables[name], f"{place}, [region.{name}]"), name, place)
+def read_content(keys: Mapping[str, Any], place: str) -> dict[str, Any]:
+    """Return a study's keys, each of the right type. Its tables and lists are all there, even if they are empty."""
     empty = {"caveats": [], "term": [], **{key: {} for key in _TABLES}}
-    return empty | _STUDY.read(content, place), name
-
-
-def refuse_several(why: str, names: Sequence[str]) -> NoReturn:
-    cure = f"Choose one with {option('region', 'NAME')}; `hivjax fit` does them all, and so does hivjax.fit_country."
-    raise SeveralRegions(f"{why} ({listed(names, 20)}). {cure}", names)
-
-
-def _of_region(whole: Mapping[str, Any], own: Mapping[str, Any], name: str, place: str) -> dict[str, Any]:
-    """The study's keys with a region's own in their place. It takes its rows of any data file that all of them read."""
-    tables = _REGION_TABLES.read(whole, place)
-    if "population" in whole:
-        raise InputError(f"{place}: each region would be counted as all of [population]. Give each its own.")
-    found = {**whole, **own, **{key: tables.get(key, {}) | own.get(key, {}) for key in (*_TABLES, "data")}}
-    own_files = own.get("data", {}).keys() & DATA_FILES
-    if "prevalence" not in own_files:
-        found["data"] = {"region": name} | found["data"]
-    elif "region" not in found["data"]:
-        for key in sorted((found["data"].keys() & DATA_FILES) - own_files):
-            if str(found["data"][key]).strip().lower() != NO_ART:
-                raise InputError(
-                    f"{place}, [region.{name}]: it has its own prevalence file, but would take the whole study's {key} "
-                    f'file. Give it data.{key} too; or data.region = "{name}", if both files name it.'
-                )
-    return found
+    return empty | _STUDY.read(keys, place)
 
 
 @functools.cache

@@ -42,7 +42,7 @@ def test_each_region_has_its_own_rows_or_file_and_its_own_keys(written):
     }
     assert [bool(x.recipe.adults) for x in studies.values()] == [False, True, False]
     assert hivjax.load_study(path, region="kenya").title.endswith(": Kenya")
-    with pytest.raises(SeveralRegions, match="North, South and Kenya"):
+    with pytest.raises(SeveralRegions, match="North, South, Kenya"):
         hivjax.load_study(path)
 
 
@@ -105,3 +105,56 @@ def test_a_new_prior_leaves_a_parameter_shared_unless_it_says_otherwise(written,
         assert shared_names(hivjax.load_study(written(TWO), region="North", priors=priors).priors) == shared
     factors = shared_names(hivjax.load_study("arcadia", priors={"art_count_factor": dist.LogNormal(0, 0.2)}).priors)
     assert "art_count_factor" in factors and len(factors) == 5
+
+
+NATIONS_ART = "year,on_art\n2003,0\n2004,13000\n"
+REGIONS_ART = "year,on_art,region\n2003,0,North\n2004,4000,North\n2003,0,South\n2004,18000,South\n"
+WITH_ART = '[data]\nprevalence = "rows.csv"\nart = "art.csv"\n'
+ALL_ADULTS = WITH_ART + "adults = 1_300_000\n"
+OWN_ADULTS = WITH_ART + "[region.North]\ndata.adults = 400_000\n[region.South]\ndata.adults = 900_000\n"
+TABLES = "[region.North]\n[region.South]\n"
+
+
+@pytest.mark.parametrize(
+    ("art", "text", "expected"),
+    [
+        (NATIONS_ART, ALL_ADULTS + TABLES, [0.01, 0.01]),
+        (NATIONS_ART, ALL_ADULTS, [0.01, 0.01]),
+        (REGIONS_ART, OWN_ADULTS, [0.01, 0.02]),
+        (NATIONS_ART, OWN_ADULTS, "numbers on ART are the whole country's"),
+        (REGIONS_ART, ALL_ADULTS + TABLES, "adults is the whole study's"),
+        (REGIONS_ART + "2003,0,\n2004,22000,\n", ALL_ADULTS, "one for all the regions"),
+        (NATIONS_ART, ALL_ADULTS + '[region.Kenya]\ndata = {prevalence = "kenya.csv", art = "art.csv"}', "adults"),
+    ],
+)
+def test_numbers_on_art_are_divided_only_by_the_adults_of_their_own_area(written, tmp_path, art, text, expected):
+    (tmp_path / "art.csv").write_text(art)
+    if isinstance(expected, str):
+        with pytest.raises(hivjax.InputError, match=expected):
+            hivjax.load_regions(written(text))
+        return
+    studies = hivjax.load_regions(written(text)).values()
+    assert [x.art.fractions[-1] for x in studies] == pytest.approx(expected)
+    assert all(("whole country's fraction" in str(x.data_notes)) == (art == NATIONS_ART) for x in studies)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('[region.Coast]\ndata.prevalence = "north.csv"', "the rows of north.csv are of North"),
+        ('[region.North]\ndata.prevalence = "rows.csv"', 'data.region = "North"'),
+        (TWO + "[region.Mars]", r"\[region.Mars\]: rows.csv has no rows for 'Mars'"),
+        (TWO.replace("[data]", '[data]\nregion = "North"'), "remove the line `region`"),
+    ],
+)
+def test_a_region_is_never_fitted_to_anothers_rows(written, tmp_path, text, words):
+    (tmp_path / "north.csv").write_text("".join(ROWS.splitlines(keepends=True)[:3]))
+    with pytest.raises(hivjax.InputError, match=words):
+        hivjax.load_regions(written(text))
+
+
+def test_regions_that_each_take_all_the_people_of_one_file_are_refused():
+    study = hivjax.load_study("arcadia")
+    twin = study.with_rows(study.rows.head(20))
+    with pytest.raises(hivjax.InputError, match="would count those twice"):
+        hivjax.fit_country({"East": study, "West": twin})

@@ -216,6 +216,12 @@ def _disagrees(row: ArtRow) -> bool:
     return not math.isclose(row.fraction_on_art, row.on_art / row.adults, rel_tol=0.05, abs_tol=5e-4)
 
 
+def art_area(source: Source, options: DataOptions) -> str:
+    """The region whose rows of an ART table are taken, or "" if they name none."""
+    rows = _of_region(read_tidy(source, ("year",), options)[0].rows, options, source)[0]
+    return region_of(rows[0]) if rows else ""
+
+
 def _of_region(rows: list[Row], options: DataOptions, source: Source) -> tuple[list[Row], list[str]]:
     """The rows of the region that is fitted, or the nation's if it has none; and notes."""
     names = {plain(region_of(row)) for row in rows}

@@ -14,6 +14,7 @@ from hivjax.models.epp_asm.table import BOUNDED, ENDS, Figures
 from hivjax.surveillance import SEXES, Stratum
 
 _DURING_THE_YEAR = ("incidence", "infections", "hiv_deaths")
+_ON_ART = {"87": 0.5, "91": 1.0}  # when in the year each of these figures counts people
 _ROUNDING = 1  # of the number of deaths by which the bounds name their projection
 
 
@@ -49,9 +50,12 @@ def _are_sound(ratios: np.ndarray) -> np.ndarray:
 def published_bounds(setting: Setting, year_end: float) -> dict[Stratum, tuple[float, float]]:
     """The low and the high ratio of each yearly figure that has them. People are counted at `year_end` in each year."""
     ratios, figures, found = setting.figures["spectrum_bounds"], list(BOUNDED.values()), {}
+    numbers = list(BOUNDED)
     for year, figure, sex in np.argwhere(_are_sound(ratios)).tolist():
         measure, youngest, oldest = figures[figure]
-        date = setting.years[year] + (0.5 if measure in _DURING_THE_YEAR else year_end)
+        date = setting.years[year] + (
+            _ON_ART.get(numbers[figure]) or (0.5 if measure in _DURING_THE_YEAR else year_end)
+        )
         found[Stratum(SEXES[sex], youngest, oldest, date, measure)] = tuple(ratios[year, figure, sex].tolist())
     return found
 
@@ -69,5 +73,5 @@ def published_note(setting: Setting) -> str:
     if figures["spectrum_bounds_are_stale"]:
         note += " They are out of date: the projection's AIDS deaths have changed since that analysis was run."
     if setting.is_mid_year:
-        note += " Its bounds on ART are for 31 December, and are applied here to the figures at mid-year."
+        note += " Its bounds on ART coverage are for 31 December, and are applied here to the figures at mid-year."
     return note

@@ -29,6 +29,7 @@ BOUNDED = {
     "67": ("prevalence", 15, 49),
     "69": ("incidence", 15, 49),
     "91": ("on_art", 15, None),
+    "87": ("on_art", 15, None),  # at mid-year, where 91 is for 31 December
     "188": ("art_coverage", 15, None),
     **{
         str(number): (measure, *ages)

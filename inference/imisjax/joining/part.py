@@ -53,20 +53,40 @@ def target_of(model: Callable[[], Any], coordinates: Coordinates | None = None) 
 class CompiledPart:
     def __init__(self, shared: Callable[[], Any], part: Part) -> None:
         self.shared = target_of(shared)
-        self.whole = Evaluator(target_of(lambda: part.model(shared()), part.coordinates))
+        self._whole = target_of(lambda: part.model(shared()), part.coordinates)
         draws = self.whole.prior_values(np.random.default_rng(0), _PRIOR_DRAWS)
-        self.stand_ins = pooling.stand_ins(self.whole.target, self.shared.shapes, draws)
-        replaced = self.whole.target.coordinates.sites if self.whole.target.coordinates else ()
+        self.stand_ins = pooling.stand_ins(self._whole, self.shared.shapes, draws)
+        replaced = self._whole.coordinates.sites if self._whole.coordinates else ()
         if clash := [name for name in replaced if name in self.shared.shapes or name in self.stand_ins]:
             raise ModelError(f"Coordinates cannot replace '{clash[0]}', since it is shared or pooled.")
         self.model = pooling.with_stand_ins(lambda: part.model(shared()), self.stand_ins)
-        self.evaluate = Evaluator(target_of(self.model, part.coordinates)) if self.stand_ins else self.whole
-        target, self.coordinates, self.given = self.evaluate.target, part.coordinates, self.shared.dimension
+        self._target = target = target_of(self.model, part.coordinates) if self.stand_ins else self._whole
+        self.coordinates, self.given = part.coordinates, self.shared.dimension
         first = target.places(self.shared.shapes)
         self.order = np.concatenate([first, np.setdiff1d(np.arange(target.dimension), first)])  # of a point's columns
         self._pooled = np.argsort(self.order)[target.places(map(pooling.free_name, self.stand_ins))] - self.given
-        self._moved = Blocked(jax.vmap(self._position, (0, None)), large=True)
-        self._pull = Batched(lambda values: pooling.pull(values, self.whole.target, self.stand_ins), large=True)
+
+    @cached_property
+    def whole(self) -> Evaluator:
+        """The model with its true priors."""
+        return Evaluator(self._whole)
+
+    @cached_property
+    def evaluate(self) -> Evaluator:
+        """The model with stand-ins for its pooled priors."""
+        return Evaluator(self._target) if self.stand_ins else self.whole
+
+    @cached_property
+    def _moved(self) -> Blocked:
+        return Blocked(jax.vmap(self._position, (0, None)), large=True)
+
+    @cached_property
+    def _pull(self) -> Batched:
+        return Batched(lambda values: pooling.pull(values, self._whole, self.stand_ins), large=True)
+
+    def release(self) -> bool:
+        """Free all its programs but the gradient, which each step of NUTS needs. Returns whether it had any."""
+        return any([self.__dict__.pop(name, None) for name in ("whole", "evaluate", "_moved", "_pull")])
 
     def positions(self, points: Points, shape: Shape) -> tuple[Points, np.ndarray]:
         """The target's positions of these points, and the log Jacobian of each."""
@@ -79,7 +99,7 @@ class CompiledPart:
         if self.stand_ins:
             shared, own = point[: self.given], point[self.given :]
             values = {**shape.typical, **self.shared.prior_terms(shared).values}
-            normals = pooling.priors_as_normals(values, self.whole.target, self.stand_ins)  # pyright: ignore[reportArgumentType]
+            normals = pooling.priors_as_normals(values, self._whole, self.stand_ins)  # pyright: ignore[reportArgumentType]
             own, log_jacobian = pooling.moved(own, shared, shape, self._pooled, *normals)
             point = jnp.concatenate([shared, own])
         return point[np.argsort(self.order)], log_jacobian
@@ -88,7 +108,7 @@ class CompiledPart:
         """A draw of all the sites from their priors, for each draw of the `shared` ones."""
 
         def one(given: tuple[Array, Values]) -> Values:
-            return self.whole.target.sample_prior(jax.random.wrap_key_data(given[0], impl="threefry2x32"), given[1])
+            return self._whole.sample_prior(jax.random.wrap_key_data(given[0], impl="threefry2x32"), given[1])
 
         keys = rng.integers(2**32, size=(len(next(iter(shared.values()))), 2), dtype=np.uint32)
         return Batched(one, quickly=True)((keys, shared))
@@ -97,7 +117,7 @@ class CompiledPart:
         """The sites' values at these positions, and whether each lies within the priors' bounds."""
         terms = self.evaluate.prior_terms(position)
         values = pooling.true_values(terms.values, self.stand_ins)
-        return {name: np.asarray(values[name]) for name in self.whole.target.shapes}, terms.overshoot == 0
+        return {name: np.asarray(values[name]) for name in self._whole.shapes}, terms.overshoot == 0
 
     def weighed(self, points: Points, shape: Shape, softness: float | None = None) -> Weighed:
         """The posterior's density of each point, which is zero where the model fails."""
@@ -113,12 +133,12 @@ class CompiledPart:
     @cached_property
     def slopes(self) -> Blocked:
         """A function of `(base, geometry, shape)`: the log density in the chains' space, and its gradient."""
-        target = self.evaluate.target
+        target = self._target
 
         def log_density(point: Array, shape: Shape) -> Array:
             position, log_jacobian = self._position(point, shape)
             values, log_prior, overshoot, _ = target.prior_terms(position)
-            pull = pooling.pull(values, self.whole.target, self.stand_ins) if self.stand_ins else 0.0
+            pull = pooling.pull(values, self._whole, self.stand_ins) if self.stand_ins else 0.0
             return softened(log_prior, overshoot, SOFTEST) + target.likelihood(values)[0] + pull + log_jacobian
 
         def of_block(base: Array, geometry: Geometry, shape: Shape) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 import functools
 import threading
-import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ Workers = Callable[[Mapping[str, Callable[[], Any]]], Iterable[tuple[str, Any]]]
 
 _kept: dict[tuple[str, str], CompiledPart] = {}  # in this process, by the join and the part
 _MOST_KEPT = 256  # lest joins that were killed fill a cluster's workers
-_LONG_ENOUGH_TO_TRACE = 3.0  # seconds
+_LATEST = 2
 _KEEPING = threading.Lock()
 _libraries = functools.cache(ThreadpoolController)  # finding them takes longer than a step of NUTS
 
@@ -87,7 +86,7 @@ def _do(
                 if len(_kept) >= _MOST_KEPT:
                     del _kept[next(iter(_kept))]
                 _kept[key] = CompiledPart(shared, make())
-            part = _kept[key]
+            part = _kept[key] = _kept.pop(key)  # which is now the latest
         try:
             return _Done(step(part, *arguments), guard.notes(), False)
         except guard.Miscompiled:
@@ -102,11 +101,14 @@ def _tidily(work: Mapping[str, Callable[[], _Done]]) -> dict[str, Callable[[], _
 
 
 def _and_tidied(work: Callable[[], _Done]) -> _Done:
-    """Do a step on a worker, whose memory would otherwise grow with each part that it has traced."""
-    began = time.monotonic()
+    """Do a step on a worker, which then frees the programs of all but its latest parts, lest its memory grow with them.
+
+    They are soon made again, from JAX's cache on disk.
+    """
     done = work()
-    if time.monotonic() - began > _LONG_ENOUGH_TO_TRACE:
-        forget_traces()
+    with _KEEPING:
+        if any([part.release() for part in list(_kept.values())[:-_LATEST]]):
+            forget_traces()
     return done
 
 

@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 import imisjax
 from imisjax.joining import steps
+from imisjax.xla.compiler import asking_for_tuning
 
 slow = pytest.mark.slow
 
@@ -51,6 +52,24 @@ def test_parts_that_conflict_are_fitted_again_where_the_others_put_them():
         np.testing.assert_array_equal(part["posterior"]["level"], joined.data["posterior"][f"{name}.level"])
         np.testing.assert_array_equal(part["prior"]["slope"], joined.data["prior"]["slope"])
     assert abs(np.corrcoef(*(x["prior"]["level"][0] for x in joined.parts.values()))[0, 1]) < 0.06
+
+
+@slow
+def test_a_part_that_is_miscompiled_late_has_the_whole_join_done_again(plant):
+    known, calls = joint_problems.strongly_shared(2), []
+
+    def tilted(args, outputs):
+        calls.append(1)
+        return outputs[0] + 5 * args[1]["slope"] * (len(calls) > 60), *outputs[1:]
+
+    def tuned(part):
+        return imisjax.Part(lambda slope: part.model(asking_for_tuning(lambda x: 1.0 * x)(slope)))
+
+    plant(tilted)
+    with pytest.warns(imisjax.CompilerWarning, match="other numbers"):
+        data = imisjax.join(known.shared, {name: tuned(part) for name, part in known.parts.items()}).data
+    assert_right(known, data)
+    assert len(calls) > 60 and "other numbers" in imisjax.summary(data)["warnings"][-1]
 
 
 class Stopped(Exception):
