@@ -1,4 +1,4 @@
-"""What can be shown about an accelerator without one."""
+"""What can be shown about an accelerator without one. benchmarks/gpu.py shows the rest."""
 
 import re
 
