@@ -11,7 +11,7 @@ from inputs.helpers import HEADER, saved
 
 import hivjax
 from hivjax.inputs.formats.province import Area
-from hivjax.results.nation import estimates, table
+from hivjax.results.nation import regions, table
 from hivjax.results.nation.accounts import accounts
 from hivjax.results.nation.page import opening_table
 
@@ -72,7 +72,7 @@ def test_a_doubt_about_one_region_marks_its_rows_and_the_nations(keys, caution, 
 )
 def test_a_province_is_not_called_the_nation(areas, name):
     results = {region: changed(result, area.notes) for (region, result), area in zip(FITS.items(), areas, strict=True)}
-    assert estimates._name_of_sum(results, missing=[]) == name
+    assert regions.name_of_sum(results, missing=[]) == name
 
 
 ROW = st.tuples(st.sampled_from(["", "North", "South", "Lake"]), st.integers(1990, 2003), st.booleans())
@@ -99,4 +99,4 @@ def test_every_row_is_accounted_for_across_the_regions(tmp_path_factory, rows):
 
 def test_a_fit_that_names_no_region_is_not_added_to_regions_unasked(stored):
     with pytest.raises(hivjax.InputError, match="'whole' names no region"):
-        estimates._require_no_whole_beside_its_parts([*FITS, "whole"], [*FITS.values(), stored])
+        regions.require_no_whole_beside_its_parts([*FITS, "whole"], [*FITS.values(), stored])
