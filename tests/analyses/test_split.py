@@ -81,6 +81,7 @@ def test_a_split_changes_nothing_else_and_a_flow_and_a_compartment_have_prices()
 
 
 @pytest.mark.parametrize("horizon", [5, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_command_writes_the_parts_of_ages_15_to_49_by_sex(command, monkeypatch, tmp_path, horizon):
     monkeypatch.setattr(opening, "load_result", lambda folder: fitted())
     (tmp_path / "two.toml").write_text(

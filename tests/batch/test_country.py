@@ -21,6 +21,7 @@ from hivjax.models.epp_asm import example
 FIXED = {"log_r_end": -2.4, "log_decline_rate": -1.25, "midpoint_year": 1995.5, "seed_logit": 2.5, "walk": 0}
 FIXED |= {"log_site_variance": -5.5, "log_progression_factor": 0, "log_mortality_factor": 0, "log_sex_ratio_factor": 0}
 QUICK = ["--classic", "--until", 2005, "--workers", 1, *(f"--fix={name}={x}" for name, x in FIXED.items())]
+QUICK += ["--fix=log_art_mortality_factor=0"]  # so that the regions share nothing
 
 
 def figure(table, region, measure, column="mean", source="hivjax"):

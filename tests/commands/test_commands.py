@@ -270,6 +270,7 @@ def quadrature(fitted):
     return under
 
 
+@pytest.mark.slow
 def test_sensitivity_reweights_where_it_can_and_refits_where_it_must(fitted, command, tmp_path):
     before = fingerprints(fitted[0])
     for name, priors in OTHER_PRIORS.items():

@@ -30,7 +30,9 @@ def cases(*quick):
 @functools.cache
 def model_of(case):
     path = EXAMPLES / case[0] / "study.toml"
-    return hivjax.load_study(path if path.exists() else case[0], variant=case[1]).model
+    return hivjax.load_study(
+        path if path.exists() else case[0], variant=case[1], region="Hills" if case[0] == "regions" else None
+    ).model
 
 
 def draws_of(model, count):

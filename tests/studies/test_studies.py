@@ -186,7 +186,7 @@ def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
     [
         (["checkpoint/study.npz"], r"has not finished\. The command that began it will resume it\.$"),
         (["Rural/checkpoint/study.npz", "Urban/posterior.nc"], r"has not finished.*There is a fit in .*Urban\.$"),
-        (["estimates.csv", "report.html", "Urban/posterior.nc"], r"one region's fit\. There is a fit in .*Urban\.$"),
+        (["estimates.csv", "report.html", "Urban/posterior.nc"], r"summary\.json: it is missing or damaged"),
         (["malawi/posterior.nc"], r"no such file.*There is a fit in .*malawi\.$"),
     ],
 )
