@@ -38,7 +38,7 @@ def completed(source: Source, options: DataOptions) -> tuple[Source, list[str]]:
     if filled == rows:
         return source, [f"the ART file has no use for {option('adults' if options.plhiv is None else 'plhiv')}"]
     area = art_area(source, options)
-    return Source(source.path, tidy_text("art", [row.entry() | {"region": area} for row in filled])), notes + added
+    return Source(source.path, tidy_text("art", [{**row.entry(), "region": area} for row in filled])), notes + added
 
 
 def with_denominators(rows: Sequence[ArtRow], options: DataOptions) -> tuple[list[ArtRow], list[str]]:
