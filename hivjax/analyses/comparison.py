@@ -112,7 +112,7 @@ class _Scores(NamedTuple):
 def compare(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> Comparison:
     """Rank fits to the same data by their evidence and by leave-one-out cross-validation (LOO).
 
-    Fits of several regions are ranked as opened, whatever each shares or pools. Raises `InputError` if they cannot be
+    Fits of several regions are ranked as wholes, whatever each shares or pools. Raises `InputError` if they cannot be
     ranked.
 
     Args:

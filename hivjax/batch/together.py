@@ -20,7 +20,7 @@ from hivjax.calibration.fitting import (
     other_version,
     was_stopped,
 )
-from hivjax.calibration.joint import Team, Workers, fit_together
+from hivjax.calibration.joint import Team, fit_together
 from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.folders import CHECKPOINT, ESTIMATES, JOINT_INPUTS, POSTERIOR, REPORT, SUMMARY, Kind, require_room_for
@@ -29,7 +29,7 @@ from hivjax.results.replacing import set_aside_analyses, set_aside_fit
 from hivjax.results.result import Result
 from hivjax.studies.study import Study
 from imisjax import Progress
-from imisjax.toolkit import Checkpoints, Listener, claimed, readable
+from imisjax.toolkit import Checkpoints, Listener, Workers, claimed, readable
 
 
 @contextlib.contextmanager

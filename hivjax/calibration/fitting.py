@@ -114,10 +114,7 @@ def _fitted(
 
     def kept(sampled: xr.DataTree, finished: bool = False) -> Result:
         result = result_of(study, settings, sampled, analyse, finished)
-        is_rough = (
-            study.model.about.untested and "posterior" in sampled and is_too_large(result.summary["solver_error"])
-        )
-        if is_rough and (finer := steps.for_the_posterior(study, result.draws())):
+        if finer := with_more_steps(study, result):
             raise _NeedsMoreSteps(finer)
         if folder:
             write_files(folder, files_of(result))
@@ -142,6 +139,14 @@ def _fitted(
         write_files(folder, {REPORT: result.page().html()})
         forget_checkpoint(folder)
     return result
+
+
+def with_more_steps(study: Study, result: Result) -> Study | None:
+    """The study with shorter steps, if its result shows that a user's model needs them."""
+    is_rough = (
+        study.model.about.untested and "posterior" in result.data and is_too_large(result.summary["solver_error"])
+    )
+    return steps.for_the_posterior(study, result.draws()) if is_rough else None
 
 
 def was_stopped(folder: Path) -> bool:

@@ -4,7 +4,7 @@ import functools
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,22 +14,20 @@ import xarray as xr
 
 import imisjax
 from hivjax.calibration import steps
-from hivjax.calibration.fitting import checked_settings, coordinates_of, result_of
+from hivjax.calibration.fitting import checked_settings, coordinates_of, result_of, with_more_steps
 from hivjax.calibration.model_faults import fit_to_sample
 from hivjax.calibration.predictions import Analysis
 from hivjax.errors import InputError
 from hivjax.priors.prior import Priors, shapes
 from hivjax.priors.sharing import shared_names, shared_priors
 from hivjax.priors.sites import sample_parameters
-from hivjax.results.findings import is_too_large
 from hivjax.results.result import Result
 from hivjax.studies.assembly import study_sent
 from hivjax.studies.recipe import Recipe
 from hivjax.studies.study import Study
 from imisjax import Progress
-from imisjax.toolkit import Checkpoints, Listener, forget_traces, readable, verdict_in_words
+from imisjax.toolkit import Checkpoints, Listener, Workers, forget_traces, readable, verdict_in_words
 
-Workers = Callable[[Mapping[str, Callable[[], Any]]], Iterable[tuple[str, Any]]]  # as for `imisjax.join`
 _JOIN = "join"  # the sampler's folder, within the checkpoint's
 
 
@@ -147,9 +145,7 @@ def _analysed(study: Study, sampled: xr.DataTree, settings: dict[str, Any]) -> t
     unused = [name for name in imisjax.summary(sampled)["shared"] if name not in shapes(study.priors)]
     sampled = sampled.map_over_datasets(lambda group: group.drop_vars(unused, errors="ignore"))
     result = result_of(study, settings, sampled, Analysis(study, settings["seed"]), finished=True)
-    is_rough = study.model.about.untested and "posterior" in sampled and is_too_large(result.summary["solver_error"])
-    finer = steps.for_the_posterior(study, result.draws()) if is_rough else None
-    return result.data, (finer or study).recipe.refinement
+    return result.data, (with_more_steps(study, result) or study).recipe.refinement
 
 
 def _as_parts(by_region: Mapping[str, xr.DataTree], joint: xr.DataTree) -> dict[str, Result]:

@@ -7,6 +7,7 @@ from imisjax.hardware import devices, machine
 from imisjax.hardware.devices import workers
 from imisjax.importance import weights
 from imisjax.importance.verdict import HIGHEST_PARETO_K
+from imisjax.joining.team import Workers
 from imisjax.model.draws import log_likelihoods, prior_draws
 from imisjax.model.target import scalars
 from imisjax.old_arviz import readable
@@ -29,6 +30,7 @@ __all__ = [
     "Listener",
     "Options",
     "Reweighting",
+    "Workers",
     "asking_for_tuning",
     "claimed",
     "devices",

@@ -66,7 +66,8 @@ def step(
     )
     if has_flow:
         steps = 500 if power == 1 or learned is None else 250
-        learned = _trained(learned, tails.spread, pool.position, weights, log_target, steps, sharpening, size, rng)
+        start = learned or _first_flow(tails.spread, pool.position, weights, rng)
+        learned = trained(start, pool.position, weights, log_target, steps, sharpening, size, rng)
     proposal = Proposal(components, learned)
     batch = draw(proposal, evaluate, rng, size, search.softness)
     return with_batch(search._replace(fitted=fitted), proposal, batch, "flow" if has_flow else "mixture", emphasis)
@@ -92,7 +93,8 @@ def warm_step(search: Search, evaluate: Evaluator, rng: np.random.Generator, sta
     learned = None
     if has_flow:
         draws = pool.position, weights, _flattened(pool, search)
-        learned = _trained(None, Tails.of(prior).spread, *draws, _MOST_TRAINING, False, evaluate.batch_size, rng)
+        untrained = _first_flow(Tails.of(prior).spread, pool.position, weights, rng)
+        learned = trained(untrained, *draws, _MOST_TRAINING, False, evaluate.batch_size, rng)
     proposal = Proposal(components, learned)
     batch = draw(proposal, evaluate, rng, evaluate.batch_size, search.softness)
     return with_batch(search._replace(fitted=fitted), proposal, batch, "flow" if has_flow else "mixture")
@@ -103,7 +105,8 @@ def flow_for(
 ) -> flow.Flow:
     """A flow for a finished sample."""
     spread = np.sqrt(weights @ (points - weights @ points) ** 2)
-    return _trained(None, spread, points, weights, log_target, _MOST_TRAINING, True, batch_size, rng)
+    start = _first_flow(spread, points, weights, rng)
+    return trained(start, points, weights, log_target, _MOST_TRAINING, True, batch_size, rng)
 
 
 def _flattened(pool: Batch, search: Search, sharpening: bool = False) -> Float[np.ndarray, " draw"]:
@@ -199,22 +202,12 @@ def _refit_mixture(
     return fitted, mixture.combined(*parts)
 
 
-def _trained(
-    start: flow.Flow | None,
-    prior_spread: np.ndarray,
-    points: np.ndarray,
-    weights: np.ndarray,
-    log_target: np.ndarray,
-    steps: int,
-    sharpening: bool,
-    batch_size: int,
-    rng: np.random.Generator,
+def _first_flow(
+    prior_spread: np.ndarray, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator
 ) -> flow.Flow:
-    if start is None:
-        # Whitened in order of looseness, so that a tight coordinate becomes a residual on the loose ones.
-        order = np.argsort(-np.sqrt(weights @ (points - weights @ points) ** 2) / prior_spread)
-        start = flow.initial(rng, weights @ points, mixture.whitening(points[:, order], weights)[1][np.argsort(order)])
-    return trained(start, points, weights, log_target, steps, sharpening, batch_size, rng)
+    """An untrained flow, whitened in order of looseness, so that a tight coordinate is a residual on loose ones."""
+    order = np.argsort(-np.sqrt(weights @ (points - weights @ points) ** 2) / prior_spread)
+    return flow.initial(rng, weights @ points, mixture.whitening(points[:, order], weights)[1][np.argsort(order)])
 
 
 def trained(
