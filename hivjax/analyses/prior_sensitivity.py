@@ -25,7 +25,7 @@ from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.policy.scenario import Quantity
 from hivjax.policy.scenario_files import Scenarios
-from hivjax.priors.file import priors_file, with_inherited
+from hivjax.priors.file import completed, priors_file, with_inherited
 from hivjax.priors.given import GivenPriors, given_source
 from hivjax.priors.parameter import Shape
 from hivjax.priors.prior import Priors, ranges, shapes
@@ -286,6 +286,8 @@ def _other_studies(studies: Studies, priors: Sequence[str | Path | GivenPriors])
             source = priors_file(given)
             name = str(given) if source.path.stem in (ORIGINAL, *others) else source.path.stem
             sources = dict.fromkeys(studies, source)
+        for region, study in studies.items():
+            sources[region] = completed(sources[region], study.sources["priors"], study.model.about.always_fitted)[0]
         apart = {
             region: assemble(study.recipe._replace(sources={**study.sources, "priors": sources[region]}, shared=()))
             for region, study in studies.items()

@@ -48,6 +48,9 @@ class About(NamedTuple):
     asks_for: Sequence[str] = ()  # sources that a PJNZ gives only on request, as it does to a [[term]] that names them
     open_ended: Mapping[str, int] = {}  # vectors that go on past the data, and the most elements that a draw may have
     optional: Sequence[str] = ()  # parameters that a set of values may lack, since `run` can do without them
+    # Those of them without which intervals are too narrow, and the bundled priors that supply any that a study's lack.
+    always_fitted: Sequence[str] = ()
+    usual_priors: str = ""
     year_end: float = 0.5  # when in each year its yearly figures count people
     published: Mapping[Stratum, float] = {}  # the nation's counts, as the program that made its inputs has them
     # That program's own 95% bounds on the nation's measures, as ratios to its estimates; and their date, in sentences.

@@ -1,7 +1,7 @@
 """Priors files: one TOML table for each parameter."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -108,6 +108,15 @@ def with_inherited(source: Source, base: Source) -> Source:
             # What named it may have been replaced.
             lines += _written(title, table | {"optional": True} if title in named else table)
     return source._replace(text="\n".join(lines) + "\n")
+
+
+def completed(source: Source, base: Source, names: Collection[str]) -> tuple[Source, list[str]]:
+    """Return `source` with the tables of `base` for those `names` that it lacks; and the names that were added."""
+    own, tables = read_priors(source), _tables(base)
+    if not (added := [name for name in names if name not in own and name in tables]):
+        return source, []
+    lines = (line for name in added for line in _written(name, tables[name]))
+    return source._replace(text="\n".join([source.text, f"# From {base.path.name!a}", *lines, ""])), added
 
 
 def _written(title: str, table: Mapping[str, Any]) -> list[str]:

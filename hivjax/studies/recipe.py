@@ -15,6 +15,7 @@ from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import areas, comparison_options, load_prevalence
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.frames import frame_source
+from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.rules import Rules
 from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.tidy import ledger
@@ -22,7 +23,7 @@ from hivjax.likelihood.tables import CODE, read_code
 from hivjax.models import MODELS, USUAL
 from hivjax.models.base import Model
 from hivjax.models.user import loading as own_model
-from hivjax.priors.file import priors_file, read_priors, with_inherited
+from hivjax.priors.file import completed, priors_file, read_priors, with_inherited
 from hivjax.studies import arguments, borrowing, country_file, regions, study_file
 from hivjax.studies.study_file import DATA_FILES
 
@@ -147,6 +148,13 @@ def read_study(
     borrowing.require_provinces_own(more, data)
     priors_source = priors_file(files["priors"]) if files["priors"] else priors_file(priors, folder)
     priors_source = with_inherited(overrides, priors_source) if overrides else priors_source
+    if kind.about.always_fitted:
+        usual = priors_file(bundled("priors") / f"{kind.about.usual_priors}.toml")
+        priors_source, added = completed(priors_source, usual, kind.about.always_fitted)
+        if added:
+            notes.append(
+                f"{priors_source.path.name}: it has no table for {listed(added)}, so the usual priors are used"
+            )
     sources = {"study": source, "priors": priors_source, **sources, **code}
     sources |= read_code(content["term"], Path() if "term" in given else folder)
     sources |= {INPUT_TABLE + name: table for name, table in tables.items()}

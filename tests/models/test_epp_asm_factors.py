@@ -9,6 +9,7 @@ import pytest
 from inputs.helpers import saved
 
 import hivjax
+from hivjax.analyses.prior_sensitivity import _other_studies
 from hivjax.bundled import bundled
 from hivjax.inputs.reading.text import Source
 from hivjax.models import calls
@@ -70,13 +71,18 @@ def test_factors_that_are_fixed_give_the_model_that_has_none():
     np.testing.assert_allclose(solve(CURVE | UNMOVED), solve(CURVE), rtol=1e-13)
 
 
-def test_a_file_of_parameters_or_of_priors_may_lack_them(tmp_path):
+def test_priors_that_lack_them_get_the_usual_ones_but_a_stored_fit_or_a_file_of_parameters_does_not(tmp_path):
     text = (bundled("priors") / "epp-asm.toml").read_text()
     tables = [each for each in text.split("\n\n") if not any(f"[{name}]" in each for name in MOVED)]
     without = hivjax.load_study("arcadia", priors=saved(tmp_path, "\n\n".join(tables), "priors.toml"))
-    assert STUDY.priors.keys() - without.priors.keys() == MOVED.keys()
+    assert without.priors == STUDY.priors and without.caveats == STUDY.caveats
+    assert any("priors.toml: it has no table for art_count_factor" in note for note in without.data_notes)
     stored = hivjax.load_result(Path(__file__).parents[1] / "stored" / "format-2-nation" / "Urban").study
-    for study in (without, stored, hivjax.load_study("arcadia", fix=UNMOVED)):
+    assert not MOVED.keys() & stored.priors.keys()
+    for study, are_fitted in ((STUDY, True), (stored, False)):  # other priors leave the factors as the fit has them
+        other = _other_studies({"": study}, [tmp_path / "priors.toml"])["priors"][""]
+        assert (MOVED.keys() <= other.priors.keys()) == are_fitted
+    for study in (stored, hivjax.load_study("arcadia", fix=UNMOVED)):
         assert "natural history, ART and the pattern of incidence by sex and age are Spectrum's" in study.caveats[0]
     assert "inputs: demography, infectiousness on ART, dropout" in STUDY.caveats[0]
     one_fixed = hivjax.load_study("arcadia", fix={"art_count_factor": 1})

@@ -56,6 +56,8 @@ class EppAsm(Model):
         asks_for=ASKS_FOR,
         variants=tuple(pattern.FORMS),
         optional=(*factors.FACTORS, *pattern.PARAMETERS, *recency.PARAMETERS),
+        always_fitted=tuple(factors.FACTORS),
+        usual_priors="epp-asm",
         default_study="arcadia",
         highlights=("log_r_start", "seed_logit", "log_decline_rate", "midpoint_year"),
         citation="Eaton et al. (2019), AIDS 33 Suppl 3:S235",
