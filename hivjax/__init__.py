@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax import declare, plot
     from hivjax.analyses.budget.optimising import Plan, optimise
+    from hivjax.analyses.chances import chances
     from hivjax.analyses.comparison import Comparison, compare
     from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
     from hivjax.analyses.projection import Projection, outcome_function, project
+    from hivjax.analyses.rounds import compare_rounds
+    from hivjax.analyses.rounds_result import Rounds
     from hivjax.batch.country import fit_country
     from hivjax.batch.running import fit_many
     from hivjax.calibration.checking import Check, check
@@ -41,6 +44,9 @@ _HOMES = {
     "analyses.comparison": ("Comparison", "compare"),
     "analyses.prior_sensitivity": ("Sensitivity", "sensitivity"),
     "analyses.projection": ("Projection", "outcome_function", "project"),
+    "analyses.chances": ("chances",),
+    "analyses.rounds": ("compare_rounds",),
+    "analyses.rounds_result": ("Rounds",),
     "batch.country": ("fit_country",),
     "calibration.cross_checking": ("cross_check",),
     "batch.running": ("fit_many",),

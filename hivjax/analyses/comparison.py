@@ -254,7 +254,8 @@ def _comparable(results: Mapping[str, Result], region: str) -> list[str]:
             date = min(observation[1].date for observation in ours ^ theirs)
             raise InputError(
                 f"{first_name} and {name} were fitted to different data{where} ({len(theirs)} and {len(ours)} "
-                f"observations, which first differ at {date:g}), so they cannot be ranked. Fit both to the same data."
+                f"observations, which first differ at {date:g}), so they cannot be ranked. Fit both to the same data; "
+                "or, to see how the estimates moved, use `hivjax rounds`."
             )
         if result.study.likelihood.is_normalised != first.study.likelihood.is_normalised:
             raise InputError(

@@ -14,7 +14,7 @@ from hivjax.priors.prior import fixed_values
 from hivjax.priors.sites import Draws
 from hivjax.results.layout import PER_DRAW, Groups, of_draws
 from hivjax.results.yearly import summarised, yearly_strata
-from hivjax.studies.outputs import has_usual_ages, main_groups
+from hivjax.studies.outputs import for_indicators, has_usual_ages, main_groups, with_indicators
 from hivjax.studies.study import Study
 from hivjax.surveillance import Observation, Stratum
 from imisjax.toolkit import Batched
@@ -49,6 +49,7 @@ class Trends:
         strata = [point.stratum for point in points]
         strata += [curve._replace(date=float(date)) for curve in curves for date in self.dates]
         figures = yearly_strata(study) if with_estimates else []
+        figures += for_indicators(model, figures)
         self._yearly = [stratum._replace(measure=name) for name, stratum in figures]  # as the estimates name them
         self._fixed, refined, fitted = fixed_values(study.priors), calls.refined(model), len(study.observations)
 
@@ -77,7 +78,7 @@ class Trends:
             "series": kinds.assign(series).assign_coords(date=self.dates),
         }
         if self._yearly:
-            groups["estimates"] = summarised(self._yearly, yearly)
+            groups["estimates"] = summarised(*with_indicators(self._yearly, yearly))
         if study.comparison:
             fitted, predicted = study.held_out(rng, expected, compared, draws)
             variables = of_draws("point", expected=compared, fitted=fitted, predicted=predicted)

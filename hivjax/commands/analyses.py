@@ -5,11 +5,12 @@ import warnings
 from pathlib import Path
 
 from hivjax import wording
-from hivjax.analyses import comparison, cost_effectiveness, projection_result, sensitivity_result
+from hivjax.analyses import comparison, cost_effectiveness, projection_result, rounds_result, sensitivity_result
 from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.optimising import optimise
 from hivjax.analyses.prior_sensitivity import sensitivity
 from hivjax.analyses.projection import project
+from hivjax.analyses.rounds import compare_rounds
 from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_ending, print_notes, print_paragraph, print_table
 from hivjax.errors import InputError
@@ -138,4 +139,21 @@ def run_compare(arguments: argparse.Namespace) -> int:
     if arguments.out:
         comparison.write_comparison(found, arguments.out)
         print(f"\nReport: {arguments.out / comparison.REPORT}")
+    return CONVERGED if found.converged else NOT_CONVERGED
+
+
+def run_rounds(arguments: argparse.Namespace) -> int:
+    out = options.writable(arguments.out or options.fit_folder(arguments) / "rounds")
+    found = compare_rounds(arguments.earlier, arguments.folder, allow_unconverged=_allowed(arguments))
+    rounds_result.write_rounds(found, out)
+    print(found.title)
+    _print_caution(found.caution)
+    print_table(rounds_result.moves_table(found, found.table["region"].iloc[0]))
+    print_paragraph(rounds_result.HOW_TO_READ)
+    print_paragraph(rounds_result.of_the_data(found))
+    if len(found.data_changes):
+        print_table(rounds_result.data_table(found))
+    for kind, region, difference in found.differences.to_numpy():
+        print_paragraph(f"{kind}{f' in {region}' if region else ''}, {difference.removesuffix('.')}.")
+    print_ending(found.notes, out / rounds_result.REPORT)
     return CONVERGED if found.converged else NOT_CONVERGED

@@ -76,12 +76,35 @@ def _add_study_changes(parser: argparse.ArgumentParser, *, priors: bool = True) 
     data.add_data_options(parser)
 
 
+def _add_targets(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--target",
+        metavar="TEXT",
+        action="append",
+        default=[],
+        help='give the chance of meeting it, as in "infections fall 90%% by 2030"; may be repeated',
+    )
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    _add_fit_folder(parser)
+    _add_targets(parser)
+
+
+def _rounds(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("earlier", metavar="EARLIER", type=Path, help="the folder of the last round's fit")
+    parser.add_argument("folder", metavar="LATER", type=Path, help="the folder of this round's")
+    parser.add_argument("--out", metavar="DIR", type=Path, help="(LATER/rounds)")
+    _add_allow_unconverged(parser)
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
     _add_study(parser)
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="folder for the results (results/STUDY); a stopped run there resumes"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace a finished run in that folder")
+    _add_targets(parser)
     _add_workers(parser.add_argument_group("for several regions, whose work is shared out"))
     _add_sampling(parser).add_argument(
         "--classic",
@@ -246,8 +269,9 @@ COMMANDS = {  # for each: the module that has its `run_` function, what adds its
     "optimise": ("analyses", _optimise, "share a budget among programmes, over the posterior of a fit"),
     "sensitivity": ("analyses", _sensitivity, "show how much a fit depends on its priors"),
     "compare": ("analyses", _compare, "rank fits to the same data by their evidence and by LOO"),
+    "rounds": ("analyses", _rounds, "show how the estimates moved between two fits of one country, and what differs"),
     "batch": ("fits", _batch, "fit many studies, regions, priors and seeds, here or on a Dask cluster"),
     "simulate": ("studies", _simulate, "run the model at given parameters and print CSV"),
     "reproduce": ("fits", _reproduce, "make a paper's figures and tables again"),
-    "report": ("fits", _add_fit_folder, "draw the report of a fit again"),
+    "report": ("fits", _report, "draw the report of a fit again"),
 }

@@ -8,6 +8,7 @@ from typing import Any
 
 import imisjax
 from hivjax import wording
+from hivjax.analyses.chances import chances
 from hivjax.batch import overview, running
 from hivjax.batch.country import fit_regions
 from hivjax.batch.jobs import list_jobs
@@ -27,16 +28,20 @@ from hivjax.results.nation.estimates import Estimates
 from hivjax.results.nation.page import opening_table, regions_table
 from hivjax.results.nation.sharing import shared_table
 from hivjax.results.opening import load_result
+from hivjax.results.progress import HOW_TO_READ, chance_table, indicator_table
 from hivjax.results.report import answer
+from hivjax.results.result import Result
 from hivjax.studies import country_file
 from hivjax.studies.assembly import require_own_populations
 from hivjax.studies.recipe import study_name
 from hivjax.studies.study import Study
+from hivjax.targets import read_targets
 from imisjax.toolkit import claimed
 
 
 def run_fit(arguments: argparse.Namespace) -> int:
     require_a_worker(arguments.workers, "--workers")
+    read_targets(arguments.target)  # so that a mistake in one is found before the fit
     studies, chosen = _studies(arguments), options.sampling(arguments)
     if arguments.classic is not None:
         chosen = {"sampler": "imis", **chosen, "classic": imisjax.Classic(optimisations=arguments.classic)}
@@ -50,6 +55,7 @@ def run_fit(arguments: argparse.Namespace) -> int:
     warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # the summary says it
     result = fit(studies, out, overwrite=arguments.overwrite, progress=True, **chosen)
     _print_summary(result.summary, out)
+    _report_targets(result, arguments.target, out)
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
@@ -85,6 +91,7 @@ def _run_country(studies: dict[str, Study], arguments: argparse.Namespace, chose
             studies, out, chosen, arguments.scheduler, arguments.workers, arguments.overwrite, progress
         )
     _print_estimates(estimates, out)
+    _report_targets(estimates, arguments.target, out)
     return CONVERGED if estimates.converged else NOT_CONVERGED
 
 
@@ -113,6 +120,8 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
         print_paragraph(wording.sentence(summary["caution"]))
     if not summary["no_sum"]:
         print_table(opening_table(estimates.table, summary))
+        if indicators := indicator_table(estimates.table, summary["whole"]):
+            print_table(indicators)
     elif len(estimates.table):
         print_table(regions_table(estimates.table, summary, estimates.regions))
     if summary["parameters"]:
@@ -161,7 +170,23 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
 
 
 def run_report(arguments: argparse.Namespace) -> int:
-    path = options.fit_folder(arguments) / REPORT
-    write_report(load_result(arguments.folder), path)
-    print(f"Wrote {path}")
-    return CONVERGED
+    folder, result = options.fit_folder(arguments), load_result(arguments.folder)
+    if arguments.target:
+        _report_targets(result, arguments.target, folder)
+    else:
+        write_report(result, folder / REPORT)
+    print(f"Wrote {folder / REPORT}")
+    return CONVERGED if result.converged or not arguments.target else NOT_CONVERGED
+
+
+def _report_targets(result: Result | Estimates, targets: list[str], folder: Path) -> None:
+    """Put the chance of meeting each target in the report, and print it."""
+    if not targets:
+        return
+    warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # it is printed
+    found = chances(result, targets, allow_unconverged=True)
+    write_report(result, folder / REPORT, chances=found)
+    if caution := found["caution"].iloc[0]:
+        print_paragraph(f"CAUTION: {caution}.")
+    print_table(chance_table(found))
+    print_paragraph(HOW_TO_READ)

@@ -11,10 +11,12 @@ import numpy as np
 
 from hivjax.bundled import bundled
 from hivjax.inputs.formats.epp import Workset
+from hivjax.inputs.reading.text import Source
 from hivjax.models.base import Model
 from hivjax.models.cremin import Cremin
 from hivjax.models.eaton_hallett import EatonHallett, starter
 from hivjax.models.epp_asm import EppAsm
+from hivjax.models.epp_asm.differences import differences
 from hivjax.models.epp_asm.pjnz import usable_workset
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.optima import Optima
@@ -56,6 +58,7 @@ class CountryFiles(NamedTuple):
     model: str
     workset: Callable[[Path, str | None], Workset]  # refuses a file in which that region, or any, cannot be fitted
     example: Callable[[], ExampleCountry]
+    differences: Callable[[Source, Source], list[str]]  # between two of its stored tables of inputs
 
 
 class ExampleBudget(NamedTuple):
@@ -87,6 +90,6 @@ TUNED_PRIORS = {  # the bundled priors that were made for one place
     "medlock-galvani": "South Africa",
     "optima": "Swaziland",
 }
-COUNTRY_FILES = CountryFiles("epp-asm", usable_workset, _arcadia)
+COUNTRY_FILES = CountryFiles("epp-asm", usable_workset, _arcadia, differences)
 EXAMPLE_BUDGET = ExampleBudget("optima", "Swaziland", bundled_mode)
 DATABOOK_IMPORTER = import_databook  # for `hivjax import`

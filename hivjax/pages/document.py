@@ -62,6 +62,18 @@ class Document:
         self._title, self._subtitle = title, subtitle
         self._blocks: list[dict[str, Any]] = []
 
+    def place(self, name: str) -> None:
+        """Keep this place, for whatever is later added `at` it."""
+        self._blocks.append({"kind": "place", "name": name})
+
+    @contextlib.contextmanager
+    def at(self, name: str) -> Iterator[None]:
+        """Add to the page at a place that was kept; or, if there is none, at its end."""
+        index = next((i for i, x in enumerate(self._blocks) if x.get("name") == name), len(self._blocks))
+        self._blocks, rest = self._blocks[:index], self._blocks[index:]
+        yield
+        self._blocks += rest
+
     def box(self, state: Literal["good", "partial", "bad"], heading: str, clauses: Iterable[str]) -> None:
         self._blocks.append({"kind": "box", "state": state, "heading": heading, "clauses": list(clauses)})
 
@@ -131,13 +143,15 @@ class Reported(Displayed):
         raise NotImplementedError
 
 
-def write_report(result: Reported, path: str | Path) -> None:
+def write_report(result: Reported, path: str | Path, *, chances: Any = None) -> None:
     """Write the HTML report of any result. It needs no network, and no file beside it.
 
     Args:
         result: A fit, a check, a projection, or any other result that has a report.
         path: The file to write.
+        chances: For a fit's report, the table that `hivjax.chances` gave for it.
     """
     if not isinstance(result, Reported):
         raise TypeError(f"There is no report of a {type(result).__name__}. For a folder, call load_result first.")
-    write_files(Path(path).parent, {Path(path).name: result.page().html()})
+    page = result.page() if chances is None else result.page(chances)  # pyright: ignore[reportCallIssue]
+    write_files(Path(path).parent, {Path(path).name: page.html()})

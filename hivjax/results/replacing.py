@@ -7,7 +7,7 @@ from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY
 from imisjax.toolkit import require_claim
 
-ANALYSES = ("projections", "sensitivity", "budgets")  # the folders in which they are written by default
+ANALYSES = ("projections", "sensitivity", "budgets", "rounds")  # the folders in which they are written by default
 
 
 def set_aside_analyses(folder: Path) -> None:

@@ -22,7 +22,7 @@ from hivjax.inputs.reading.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
 from hivjax.pages.document import Document, Reported
 from hivjax.priors.sites import with_fixed_values
-from hivjax.results import by_source, layout, migrations, yearly
+from hivjax.results import by_source, layout, migrations, progress, yearly
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
 from hivjax.spreadsheet import frame_text
@@ -136,11 +136,7 @@ class Result(Reported):
         every = with_fixed_values(study.priors, continued_draws(self))
         names, by = (x if x is None else [x] if isinstance(x, str) else list(dict.fromkeys(x)) for x in (names, by))
         found = trajectories(study, {name: x[:draws] for name, x in every.items()}, years, names, by, where or {})
-        found.attrs |= {"title": summary["title"], "caution": (caution := wording.doubt(summary))}
-        if not caution:
-            return found
-        warnings.warn(f"{summary['title']}: {caution}.", ConvergenceWarning, stacklevel=2)
-        return found.assign_coords(caution=caution)  # which stays with any variable, selection or table
+        return marked(found, summary["title"], wording.doubt(summary))
 
     def with_data(self, data: xr.DataTree) -> "Result":
         """A result of the same study, which is then not made again, with other draws. This is internal."""
@@ -154,8 +150,11 @@ class Result(Reported):
     def brief(self) -> Document:
         return page.brief(self.summary, yearly.headline(self.estimates))
 
-    def page(self) -> Document:
-        return page.whole(self.data, self.summary, yearly.headline(self.estimates))
+    def page(self, chances: pd.DataFrame | None = None) -> Document:
+        found = page.whole(self.data, self.summary, yearly.headline(self.estimates))
+        with found.at(progress.PLACE):
+            progress.section(found, self.estimates, None, chances)
+        return found
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write posterior.nc, summary.json and estimates.csv. None replaces an earlier file until all are whole.
@@ -175,6 +174,15 @@ class Result(Reported):
 
 
 Fit = Result | str | Path  # a result, or the folder that holds one
+
+
+def marked(draws: xr.Dataset, title: str, caution: str) -> xr.Dataset:
+    """A fit's trajectories, with its title and any caution about it."""
+    draws.attrs |= {"title": title, "caution": caution}
+    if not caution:
+        return draws
+    warnings.warn(f"{title}: {caution}.", ConvergenceWarning, stacklevel=3)
+    return draws.assign_coords(caution=caution)  # which stays with any variable, selection or table
 
 
 def chains_in(data: xr.DataTree) -> xr.DataTree:

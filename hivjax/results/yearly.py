@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from hivjax.indicators import INDICATORS
 from hivjax.results.layout import Groups
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART, lacks_its_art
 from hivjax.studies.outputs import TITLES, groups_with_intervals, year_of, yearly_figures, years_given
@@ -91,7 +92,7 @@ def headline(rows: Table) -> list[dict[str, Any]]:
     They are each measure in the last year with data, for both sexes at its usual ages. A model that lacks ages 15-49
     has them for all its people: in one group, or in the fewest that it can add them up to.
     """
-    known = rows[~rows["after_data"]]
+    known = rows[~rows["after_data"] & ~rows["measure"].isin(INDICATORS)]
     latest, found = known[known["year"] == known["year"].max()], []
     for name, of_measure in latest.groupby("measure", sort=False):
         by_group = {_group_of(row): row for row in of_measure.to_dict("records")}

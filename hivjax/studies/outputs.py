@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from hivjax import measures, wording
+from hivjax import indicators, measures, wording
+from hivjax.indicators import ALL_DEATHS, INDICATORS
 from hivjax.models import calls
 from hivjax.models.accuracy import accurately
 from hivjax.models.base import About, Model
@@ -30,18 +31,26 @@ TITLES = {  # in the order in which they are shown
     "fraction_on_art": "Share of everyone on ART",
     "population": "Population",
 }
-_DURING_THE_YEAR = ("incidence", "infections", "hiv_deaths")  # the others count people at one date in it
+DURING_THE_YEAR = ("incidence", "infections", "hiv_deaths", ALL_DEATHS)  # the others count people at one date in it
 _AGES = [(15, 49), (15, None), *((age, age + 4) for age in range(15, 50, 5)), (50, None)]
 _PARTS_OF_MEASURES = {name for formula in measures.MEASURES.values() for name in (*formula.above, *formula.below)}
+_PARTS_OF_MEASURES.add(ALL_DEATHS)
 
 
 def part_of_year(measure: str, model: Model) -> float:
-    return 0.5 if measure in _DURING_THE_YEAR else model.about.year_end
+    return 0.5 if measure in DURING_THE_YEAR else model.about.year_end
 
 
 def title_of(name: str) -> str:
-    """The title of a measure, or of a model's own count or ratio."""
+    """The title of a measure, of an indicator, or of a model's own count or ratio."""
+    if name in INDICATORS:
+        return INDICATORS[name].title
     return TITLES.get(name) or wording.capitalised(measures.formula(name).meaning)
+
+
+def unit_of(name: str) -> str:
+    """The unit in which a measure or an indicator is worded."""
+    return INDICATORS[name].unit if name in INDICATORS else measures.unit(name)
 
 
 def usual_groups(model: Model, year: int) -> list[Group]:
@@ -123,6 +132,29 @@ def yearly_figures(model: Model, groups: Sequence[Group], years: Sequence[int]) 
         for year in years
     ]
     return [(name, x) for name, x in found if not (model.about.untested and model.cannot_give(x))]
+
+
+def for_indicators(model: Model, figures: Sequence[tuple[str, Stratum]]) -> list[tuple[str, Stratum]]:
+    """The further figures that the indicators of these yearly ones need."""
+    if model.about.lacks(ALL_DEATHS):
+        return []
+    wanted = (x for name, x in figures if name == "infections" and indicators.are_given_for(x.age_min, x.age_max))
+    return [(ALL_DEATHS, x._replace(measure=ALL_DEATHS)) for x in wanted]
+
+
+def with_indicators(strata: Sequence[Stratum], draws: np.ndarray) -> tuple[list[Stratum], np.ndarray]:
+    """Yearly figures, by draw and stratum, with their indicators in place of what `for_indicators` added.
+
+    Each stratum's measure is the figure's name.
+    """
+    columns = {(x[:3], x.measure, year_of(x)): column for x, column in zip(strata, draws.T, strict=True)}
+    found = {x: column for x, column in zip(strata, draws.T, strict=True) if x.measure != ALL_DEATHS}
+    for name in (name for name in INDICATORS if not any(x.measure == name for x in strata)):
+        for x in (x for x in strata if x.measure == INDICATORS[name].above and indicators.are_given_for(*x[1:3])):
+            column = indicators.worked_out(name, year_of(x), lambda *key, who=x[:3]: columns.get((who, *key)))
+            if column is not None:
+                found[x._replace(measure=name)] = column
+    return list(found), np.stack(list(found.values()), axis=1)
 
 
 def year_of(stratum: Stratum) -> int:

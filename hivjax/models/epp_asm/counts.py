@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax.indicators import ALL_DEATHS
 from hivjax.models.epp_asm.ages import AGES, GROUP_STARTS
 from hivjax.models.epp_asm.epidemic import Records
 from hivjax.models.epp_asm.people import ratio, weighted_sums
@@ -18,9 +19,9 @@ from hivjax.surveillance import SEXES, Stratum
 
 COUNTS = (
     *("susceptible", "infected", "on_art", "infections", "deaths", "at_risk"),
-    *("pregnant", "pregnant_infected", "acquired_past_year", "years_at_risk", "testing_recent"),
+    *("pregnant", "pregnant_infected", "acquired_past_year", "years_at_risk", "testing_recent", ALL_DEATHS),
 )
-_EVENTS = ("infections", "deaths", "at_risk", "art_years")  # of a year, and dated at its middle
+_EVENTS = ("infections", "deaths", "at_risk", "art_years", ALL_DEATHS)  # of a year, and dated at its middle
 _PAST_YEAR = {
     "acquired_past_year": "infections",
     "years_at_risk": "at_risk",

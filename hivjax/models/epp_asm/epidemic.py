@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hivjax.indicators import ALL_DEATHS
 from hivjax.models.epp_asm.ages import AGES, GROUP_OF_AGE, GROUPS
 from hivjax.models.epp_asm.curve import log_seed, transmission_rates
 from hivjax.models.epp_asm.factors import Factors, factors_of
@@ -117,13 +118,15 @@ def _year(
         entrants = jnp.stack([entrants.sum(axis=0) - with_hiv, with_hiv])
     people = _aged(before, entrants, year)
 
-    factor = year.survival
+    factor, other_deaths = year.survival, by_group((1 - year.survival) * people.infected)
     if setting.is_mid_year and not setting.has_targets:
         factor *= 1 + ratio(year.migrants * (1 + factor) / 2, factor * (people.susceptible + people.infected))
     people = _scaled(people, factor)
 
     births = by_group(year.fertility * total((*before[:2], *people[:2])) / 2)
+    survivors = people.infected
     people, events = through_the_year(people, births, year, drivers, setting)
+    all_deaths = other_deaths + events.infections - by_group(people.infected - survivors)
 
     if setting.has_targets:
         people = _scaled(people, ratio(year.target, people.susceptible + people.infected))
@@ -139,7 +142,7 @@ def _year(
         children = Children(*(jnp.concatenate([x[1:], new[None]]) for x, new in zip(children, newest, strict=True)))
     records = _counts(before, people, fertile, year)
     during = {"infections": events.infections, "deaths": events.aids_deaths, "art_years": events.art_years}
-    return (people, children), {**records, **during}
+    return (people, children), {**records, **during, ALL_DEATHS: all_deaths}
 
 
 def _aged(people: People, entrants: Float[Array, "2 sex draw"], year: Year) -> People:

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax import wording
-from hivjax.errors import InputError
+from hivjax.errors import InputError, known
 from hivjax.files import json_text, netcdf, read_netcdf, safe_name, unused_name, write_files
 from hivjax.folders import (
     CHECKPOINT,
@@ -30,6 +30,7 @@ from hivjax.folders import (
 )
 from hivjax.inputs.reading.notes import listed
 from hivjax.pages.document import Document, Reported
+from hivjax.results import progress
 from hivjax.results.nation import draws, page
 from hivjax.results.nation.accounts import accounts, shared_notes
 from hivjax.results.nation.regions import (
@@ -44,8 +45,9 @@ from hivjax.results.nation.regions import (
     why_no_sum,
 )
 from hivjax.results.nation.table import caution, estimates, last_data_year, without_a_sum
+from hivjax.results.nation.trajectories import summed
 from hivjax.results.replacing import ANALYSES, set_aside_analyses
-from hivjax.results.result import Fit, Result, as_result, chains_in, read_result
+from hivjax.results.result import Fit, Result, as_result, chains_in, marked, read_result
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Stratum
 from hivjax.wording import sentence
@@ -107,14 +109,47 @@ class Estimates(Reported):
         names = dict.fromkeys(name for result in self.regions.values() for name in result.draws(1))
         return {name: self.data["posterior"][name].to_numpy()[0, :count] for name in names}
 
+    def trajectories(
+        self,
+        draws: int = 1000,
+        years: Sequence[int] | None = None,
+        *,
+        names: str | Sequence[str] | None = None,
+        region: str | None = None,
+    ) -> xr.Dataset:
+        """The draws behind `table`: each measure and indicator of the whole, by `draw`, `sex`, `ages` and `year`.
+
+        If the fit is in doubt, the attribute and the coordinate `caution` say why.
+
+        Args:
+            draws: How many of the fit's draws to use, from the first.
+            years: The years wanted. The default is those of `table`. EPP-ASM can go on to 2100, with its last inputs.
+            names: The measures and indicators wanted. The default is all.
+            region: One region, in place of the whole. Its nth draw is a part of the whole's nth.
+        """
+        found = summed(self.parts_of(region), draws, years, [names] if isinstance(names, str) else names)
+        return marked(found, self.summary["title"], self.summary["caution"])
+
+    def parts_of(self, region: str | None) -> dict[str, Result]:
+        """The paired fits that make up the whole, or that one region. This is internal."""
+        if self.summary["no_sum"]:
+            raise InputError(f"There is no total, because {self.summary['no_sum']}.")
+        if region is None or region == self.summary["whole"]:
+            return self.paired
+        return {region: self.paired[known(region, self.regions, "region")]}
+
     def __repr__(self) -> str:
         return f"<Estimates of '{self.summary['title']}': {self.summary['verdict']}>"
 
     def brief(self) -> Document:
         return page.brief(self.table, self.summary, self.regions)
 
-    def page(self) -> Document:
-        return page.whole(self.table, self.summary, self.regions)
+    def page(self, chances: pd.DataFrame | None = None) -> Document:
+        found = page.whole(self.table, self.summary, self.regions)
+        if not self.summary["no_sum"]:
+            with found.at(progress.PLACE):
+                progress.section(found, self.table, self.summary["whole"], chances)
+        return found
 
     def save(self, folder: str | Path) -> None:
         """Write estimates.csv, summary.json, posterior.nc and report.html, in place of any that `save` wrote before.

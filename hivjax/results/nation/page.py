@@ -16,7 +16,8 @@ from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow, prevalence_rows
 from hivjax.pages.document import Document, Flag, Link, drawing
 from hivjax.pages.figures import BLUE, COLOURS, SEX_STYLE, literal, over_time, panels, tick_labels
 from hivjax.results.nation import sharing
-from hivjax.results.nation.table import DRAWS, PUBLISHED
+from hivjax.results.nation.figures import DRAWS
+from hivjax.results.nation.table import PUBLISHED
 from hivjax.results.report import answer, fit
 from hivjax.results.result import Result, working_groups
 from hivjax.results.yearly import OURS, Table

@@ -1,29 +1,22 @@
 """Yearly figures by sex and age, for each region and their sum. Counts are added draw by draw, before any ratio."""
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from hivjax import measures, wording
-from hivjax.errors import InputError
+from hivjax import wording
 from hivjax.inputs.reading.notes import listed
-from hivjax.models import calls
-from hivjax.priors.prior import fixed_values
-from hivjax.priors.sites import some_of
 from hivjax.results import yearly
-from hivjax.results.result import Result, continued_draws
+from hivjax.results.nation.figures import Yearly, draws_in, years_of
+from hivjax.results.result import Result
 from hivjax.results.yearly import OURS, Table
-from hivjax.studies.outputs import part_of_year, usual_groups, year_of
+from hivjax.studies.outputs import usual_groups, year_of
 from hivjax.surveillance import Group, Stratum, add_up_to, groups_within
-from imisjax.toolkit import Batched
 
-DRAWS = 1000
 PUBLISHED = "Spectrum"
-MEASURES = ("prevalence", "incidence", "infections", "hiv_deaths", "plhiv", "art_coverage", "on_art", "population")
 COLUMNS = ("region", "source", "measure", "sex", "age_min", "age_max", "year", *yearly.FIGURES)
 
 
@@ -40,65 +33,54 @@ def caution(results: Mapping[str, Result]) -> str:
     return "; ".join(f"in {listed(names, 20)}, {doubt}" for doubt, names in regions_by_doubt.items())
 
 
-def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stratum, float]) -> Table:
+def last_year_of(results: Sequence[Result]) -> int:
+    """The last year of the estimates: that of the data, or of the model's own inputs."""
+    return max([last_data_year(results), *map(year_of, results[0].study.model.about.published)])
+
+
+def common_groups(results: Sequence[Result]) -> list[Group]:
+    """The usual sexes and age groups that every region's model gives."""
+    groups = [usual_groups(result.study.model, last_data_year(results)) for result in results]
+    return [who for who in groups[0] if all(who in each for each in groups)]
+
+
+def estimates(
+    results: Mapping[str, Result], whole: str, published: Mapping[Stratum, float], year_end: float | None = None
+) -> Table:
     """The table of yearly estimates for the regions, whose draws are paired, and for their sum.
 
     The sum, which is named `whole`, comes first. A single region is that sum.
     """
-    models, last = [result.study.model for result in results.values()], last_data_year(list(results.values()))
-    about = models[0].about
-    until = max([last, *map(year_of, about.published)])
-    first_data = min(row.stratum.date for result in results.values() for row in result.study.observations)
-    since = max(model.about.first_date for model in models)
-    years = [
-        year
-        for year in range(math.floor(since if math.isfinite(since) else first_data), until + 1)
-        if not any(model.cannot_give(Stratum("both", 15, 49, year + 0.5)) for model in models)
-    ]
-    groups = [usual_groups(model, last) for model in models]
-    whose = [who for who in groups[0] if all(who in each for each in groups)]
-    given = (name for name in MEASURES if not any(model.about.lacks(name) for model in models))
-    when = {name: part_of_year(name, models[0]) for name in given}
-    needs = {name: [(count, part) for count in measures.needs(name, about.counts)] for name, part in when.items()}
-    kinds = list(dict.fromkeys(itertools.chain(*needs.values())))
-    strata = [
-        Stratum(sex, low, high, year + part, count)
-        for count, part in kinds
-        for sex, low, high in whose
-        for year in years
-    ]
-
+    fits = list(results.values())
+    models, last, whose = [result.study.model for result in fits], last_data_year(fits), common_groups(fits)
+    about, figures = models[0].about, Yearly(models, whose, years_of(fits, last_year_of(fits)), year_end)
     has_interval = {
         name: [x.about.gives_interval(who) for who in whose] for name, x in zip(results, models, strict=True)
     }
     has_interval[whole] = np.all(list(has_interval.values()), axis=0).tolist()
 
     def rows(region: str, source: str, counts: np.ndarray) -> Iterator[tuple]:
-        by_kind = dict(zip(kinds, counts.reshape(len(counts), len(kinds), -1).swapaxes(0, 1), strict=True))
-        for name, needed in needs.items():
+        for name, draws in figures.figures(counts).items():
+            draws = draws.reshape(len(draws), -1)
             with np.errstate(all="ignore"):
-                draws = measures.measured(name, **{kind[0]: by_kind[kind] for kind in needed})
+                means = draws.mean(axis=0)
                 spread = np.quantile(draws, [0.5, 0.025, 0.975], axis=0) * (1 if source == OURS else np.nan)
-            spread[1:, ~np.repeat(has_interval[region], len(years))] = np.nan
-            for (who, year), *figures in zip(itertools.product(whose, years), draws.mean(axis=0), *spread, strict=True):
+            spread[1:, ~np.repeat(has_interval[region], len(figures.years))] = np.nan
+            for (who, year), *row in zip(itertools.product(whose, figures.years), means, *spread, strict=True):
                 if source == PUBLISHED and (
-                    ratios := bounds.get(Stratum(who[0], who[1], who[2], year + when[name], name))
+                    ratios := bounds.get(Stratum(*who, year + figures.when.get(name, 0), name))
                 ):
-                    figures[2:] = figures[0] * np.array(ratios)
-                if np.isfinite(figures[0]):
-                    yield region, source, name, *who, year, *figures
+                    row[2:] = row[0] * np.array(ratios)
+                if np.isfinite(row[0]):
+                    yield region, source, name, *who, year, *row
 
     is_one_file = all(model.about.published == about.published for model in models)
     bounds = about.published_bounds if is_one_file else {}
-    count = min(DRAWS, *(result.data["posterior"].sizes["draw"] for result in results.values()))
-    total, by_region = np.zeros((count, len(strata))), []
+    total, by_region = np.zeros((draws_in(fits), len(figures.strata))), []
     for region, result in results.items():
-        counts = _counts(result, strata, count)
-        if not np.isfinite(counts).all():
-            raise InputError(f"The model of '{region}' cannot be solved to {until} for some draws. Check its inputs.")
-        total += counts
+        total += (counts := figures.counts(region, result, len(total)))
         by_region += rows(region, OURS, counts) if len(results) > 1 else []
-    found = [*rows(whole, OURS, total), *rows(whole, PUBLISHED, _summed(published, strata)[None]), *by_region]
+    found = [*rows(whole, OURS, total), *rows(whole, PUBLISHED, _summed(published, figures.strata)[None]), *by_region]
     table = pd.DataFrame(found, columns=pd.Index(COLUMNS))
     cautions = {name: caution({name: result}) for name, result in results.items()} | {whole: caution(results)}
     marks = [cautions[region] if source == OURS else "" for region, source, *_ in found]
@@ -109,13 +91,6 @@ def estimates(results: Mapping[str, Result], whole: str, published: Mapping[Stra
 def without_a_sum(results: Mapping[str, Result]) -> Table:
     """The same table for regions that cannot be added up, which has only their own estimates."""
     return pd.concat([result.estimates.assign(region=name) for name, result in results.items()], ignore_index=True)
-
-
-def _counts(result: Result, strata: Sequence[Stratum], count: int) -> np.ndarray:
-    """One region's counts, by draw and stratum."""
-    study, draws = result.study, some_of(continued_draws(result), slice(count))
-    fixed = fixed_values(study.priors)
-    return Batched(lambda values: calls.simulate(study.model, fixed | values, strata).values, costly=True)(draws)
 
 
 def _summed(published: Mapping[Stratum, float], strata: Sequence[Stratum]) -> np.ndarray:

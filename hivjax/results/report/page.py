@@ -9,6 +9,7 @@ from hivjax import measures, wording
 from hivjax.inputs.tidy import ledger
 from hivjax.pages import diagram
 from hivjax.pages.document import Document, Flag, drawing
+from hivjax.results import progress
 from hivjax.results.layout import Groups, working
 from hivjax.results.report import answer, diagnostics, figures, fit, lobes
 
@@ -45,6 +46,7 @@ def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> D
     else:
         answer.section(page, headline, summary)
         _verdict(page, summary)
+    page.place(progress.PLACE)
     with drawing():
         if "posterior" in data:
             _fit_to_the_data(page, data, summary)
