@@ -34,7 +34,7 @@ class Rounds(Reported):
 
     titles: tuple[str, str]
     table: pd.DataFrame
-    """A row for each estimate that both fits have: its `earlier_` and `later_` figures, and the `change` in its mean."""
+    """A row for each estimate that both have: its `earlier_` and `later_` figures, and the `change` in its mean."""
     data_changes: pd.DataFrame
     """Each row of the fitted data that was added, removed or changed."""
     differences: pd.DataFrame

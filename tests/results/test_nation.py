@@ -11,8 +11,9 @@ from inputs.helpers import HEADER, saved
 
 import hivjax
 from hivjax.inputs.formats.province import Area
-from hivjax.results.nation import regions, table
+from hivjax.results.nation import regions
 from hivjax.results.nation.accounts import accounts
+from hivjax.results.nation.figures import Yearly
 from hivjax.results.nation.page import opening_table
 
 STORED = Path(__file__).parents[1] / "stored" / "format-2-nation"
@@ -29,14 +30,13 @@ def changed(result, notes=(), **keys):
 
 @pytest.fixture(scope="module", autouse=True)
 def each_model_is_solved_once():
-    solve, kept = table._counts, {}
+    solve, kept = Yearly.counts, {}
 
-    def counts(result, *arguments):
-        region = result.study.recipe.data_options["region"]
-        return kept[region] if region in kept else kept.setdefault(region, solve(result, *arguments))
+    def counts(self, region, *arguments):
+        return kept[region] if region in kept else kept.setdefault(region, solve(self, region, *arguments))
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "_counts", counts)
+        patch.setattr(Yearly, "counts", counts)
         yield
 
 
