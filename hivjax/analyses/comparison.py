@@ -176,6 +176,28 @@ def compare(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> Comparison:
     return Comparison(doubt.marked_table(table, caution), notes, tuple(caveats), by_region)
 
 
+def log_bayes_factor(fit: Result | Estimates, over: Result | Estimates) -> tuple[float, float]:
+    """That of `fit` over another, as `compare` has it, and its error. Raises `InputError` if they cannot be ranked."""
+    fits = {name: wholes.whole_fit(x, "it has no evidence of its own") for name, x in (("one", fit), ("another", over))}
+    regions = _by_region(fits)
+    for region, results in regions.items():
+        _comparable(results, region)
+    differ, found = any([_scales_differ(results) for results in regions.values()]), []
+    for name, each in fits.items():
+        value, error, _ = wholes.evidence(each)
+        for jacobian, constant in (_corrections(results[name], differ) for results in regions.values()):
+            value += float(jacobian.sum()) - constant
+        found.append((value, error))
+    return found[0][0] - found[1][0], float(np.hypot(found[0][1], found[1][1]))
+
+
+def _corrections(result: Result, with_jacobian: bool) -> tuple[np.ndarray, float]:
+    """What each row's link adds to a fit's log density, and the constant that its likelihood left out."""
+    likelihood = result.study.likelihood
+    jacobian = with_jacobian * likelihood.by_row(lambda term: term.log_jacobian)
+    return jacobian, sum(term.log_constant for term in likelihood.terms)
+
+
 def _by_region(fits: Mapping[str, Result | Estimates]) -> dict[str, dict[str, Result]]:
     """Each region's results, by the name of their fit. Fits that are not of the same regions are refused."""
     regions = {name: wholes.regions_of(fit) for name, fit in fits.items()}
@@ -191,15 +213,14 @@ def _by_region(fits: Mapping[str, Result | Estimates]) -> dict[str, dict[str, Re
 
 
 def _scores(result: Result, region: str, with_jacobian: bool) -> _Scores:
-    loo, likelihood, order = leave_one_out(result), result.study.likelihood, _order(result)
-    jacobian = with_jacobian * likelihood.by_row(lambda term: term.log_jacobian)
+    loo, order, (jacobian, constant) = leave_one_out(result), _order(result), _corrections(result, with_jacobian)
     pareto_k = loo.pareto_k.to_numpy()
     doubtful = [
         f"{region} {o.source} {o.stratum.population or o.stratum.sex} {o.stratum.date:g}".lstrip()
         for o, k in zip(result.study.observations, pareto_k, strict=True)
         if not k <= HIGHEST_PARETO_K
     ]
-    elpd, constant = loo.elpd_i.to_numpy() + jacobian, sum(term.log_constant for term in likelihood.terms)
+    elpd = loo.elpd_i.to_numpy() + jacobian
     return _Scores(elpd[order], pareto_k[order], float(jacobian.sum()), constant, doubtful)
 
 

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from hivjax.analyses import doubt, wholes
-from hivjax.analyses.comparison import compare
+from hivjax.analyses.comparison import log_bayes_factor
 from hivjax.analyses.rounds_result import KEYS, Rounds
 from hivjax.errors import InputError
 from hivjax.inputs.formats.province import area_in
@@ -170,8 +169,6 @@ def _of_the_run(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[tuple[st
 def _bayes_factor(fits: Mapping[str, Result | Estimates]) -> tuple[float, float] | None:
     """The log Bayes factor of the later fit over the earlier, with its error; or None if they cannot be ranked."""
     try:
-        table = compare(fits).table
+        return log_bayes_factor(fits["later"], over=fits["earlier"])
     except InputError:
         return None
-    evidence, errors = table["log_evidence"], table["log_evidence_se"].to_numpy(float)
-    return float(evidence["later"] - evidence["earlier"]), float(np.hypot(*errors))

@@ -83,7 +83,6 @@ def test_the_inputs_that_differ_are_named_with_their_years():
     ]
 
 
-@pytest.mark.slow
 def test_a_fit_against_itself_has_not_moved(command, tmp_path):
     fit = STORED / "format-2"
     found = hivjax.compare_rounds(fit, fit)
