@@ -29,6 +29,7 @@ from hivjax.priors.given import GivenPriors
 from hivjax.priors.joining import joined, shapes_of
 from hivjax.priors.prior import Priors, ranges, shapes
 from hivjax.studies import art_years, country_file
+from hivjax.studies.edits.applying import added_in_vain
 from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.studies.regions import require_one_denominator_fits
 from hivjax.studies.study import Study
@@ -63,6 +64,7 @@ def load_study(
     programme: Mapping[str, Any] | None = None,
     dropout: float | None = None,
     title: str | None = None,
+    edit: Mapping[str, Any] | None = None,
     **data_options: Any,
 ) -> Study:
     """Make a study from a study file, from a bundled one, or from Python's own objects. Nothing is compiled.
@@ -85,13 +87,15 @@ def load_study(
         programme: The keys of a study's [programme], such as `eligibility`.
         dropout: What multiplies the model's rates of leaving ART.
         title: What reports call the study.
+        edit: The keys of a study's [edit], which changes what is read from a Spectrum file: `add`, `add_table` (a file
+            or a data frame), `replace`, `sites_off`, `surveys_off` and `on_art`. An empty dict is no edits.
         **data_options: The other keys of a study's [data] table, such as `region` and `until`.
 
     Raises:
         InputError: It names the file or argument, the place in it, and the cure.
     """
     files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
-    keys = {"term": terms, "population": population, "programme": programme, "title": title}
+    keys = {"term": terms, "population": population, "programme": programme, "title": title, "edit": edit}
     return _within_its_years(read_study(study, variant, fix, dropout, model, keys, **files, **data_options))
 
 
@@ -105,9 +109,10 @@ def load_regions(study: str | Path | None = None, **changes: Any) -> dict[str, S
     if changes.get("region"):
         raise InputError(f"region is '{changes['region']}', but every region is wanted here. For one, use load_study.")
     changes.pop("region", None)
-    if changes.get("population") and len(names := region_names(study, changes)) > 1:
+    names, is_whole = _regions_or_whole(study, changes, may_be_whole=True)
+    if changes.get("population") and len(names) > 1:
         raise InputError(_ONE_POPULATION.format(len(names)))
-    return require_own_populations({x: load_study(study, **changes, region=x) for x in region_names(study, changes)})
+    return require_own_populations({x: load_study(study, **changes, region=None if is_whole else x) for x in names})
 
 
 def require_own_populations(studies: dict[str, Study]) -> dict[str, Study]:
@@ -122,21 +127,32 @@ def require_own_populations(studies: dict[str, Study]) -> dict[str, Study]:
 
 def region_names(study: str | Path | None, changes: Mapping[str, Any]) -> list[str]:
     """The regions of a Spectrum file, or those that the study's data name. `changes` are `load_study`'s arguments."""
+    return _regions_or_whole(study, changes, may_be_whole=False)[0]
+
+
+def _regions_or_whole(
+    study: str | Path | None, changes: Mapping[str, Any], may_be_whole: bool
+) -> tuple[list[str], bool]:
+    """The names of the regions; and whether the only one is the whole area of a PJNZ, which no row of data names."""
     path = Path(study or "").expanduser()
     if changes.get("prevalence") is None and path.is_file() and country_file.is_one(path):
-        return country_file.regions_of(path, None)[1]
-    given = {key: x for key, x in changes.items() if key not in ("terms", "population", "programme", "title")}
+        return country_file.regions_of(path, None, needs_data=not changes.get("edit"))[1], False
+    given = {key: x for key, x in changes.items() if key not in ("terms", "population", "programme", "title", "edit")}
     try:
-        recipe = read_study(study, **given)  # not yet a study: the nation alone may have nothing to fit
+        # It is not yet a study, since the nation alone may have nothing to fit.
+        recipe = read_study(study, keys={"edit": changes.get("edit")}, **given)
     except SeveralRegions as several:
-        return several.regions
+        return several.regions, False
     if not (names := regions(recipe.sources["prevalence"], DataOptions(**recipe.data_options))):
+        inputs = recipe.sources.get(f"{INPUT_TABLE}pjnz")
+        if may_be_whole and recipe.model == country_file.MODEL and inputs and country_file.is_one(inputs.path):
+            return country_file.regions_of(inputs.path, None, needs_data=False)[1], True
         raise InputError(
             f"{recipe.sources['prevalence'].path}: no row names a region. Fill that column in, or fit the study whole."
         )
     if len(names) > 1 and (recipe.adults or changes.get("population")):
         raise InputError(_ONE_POPULATION.format(len(names)))
-    return names
+    return names, False
 
 
 def study_sent(recipe: Recipe, release: str) -> Study:
@@ -206,6 +222,7 @@ def assemble(recipe: Recipe) -> Study:
         ledgers["art"].change(FITTED, to="the model's equations do not read the ART file")
     for ledger in ledgers.values():
         ledger.close()
+    in_vain = added_in_vain(sources["prevalence"], options, ledgers["prevalence"].fates) if recipe.edits else []
     priors, likelihood = _priors(recipe, model, terms, observations)
     notes += [f"{Path(term.place).name}: {note}" for term in likelihood.terms if term.place for note in term.notes]
     model = calls.prepared(model, ranges=ranges(priors))
@@ -217,6 +234,7 @@ def assemble(recipe: Recipe) -> Study:
         compared=likelihood.for_others(comparison, shapes(priors)),
         data_notes=list(dict.fromkeys([*notes, *model.about.notes])),
         ledgers=ledgers,
+        added_in_vain=in_vain,
         assemble=_within_its_years,
     )
 

@@ -23,18 +23,21 @@ def is_one(path: Path) -> bool:
         return False
 
 
-def regions_of(path: Path, region: str | None) -> tuple[str, list[str], str | None]:
-    """The file's title and its regions; and the one asked for, as it spells it. A lone region need not be named."""
-    workset = COUNTRY_FILES.workset(path, region)
+def regions_of(path: Path, region: str | None, needs_data: bool = True) -> tuple[str, list[str], str | None]:
+    """The file's title and its regions; and the one asked for, as it spells it. A lone region need not be named.
+
+    A file without data of its own is refused if the fit `needs_data` from it.
+    """
+    workset = COUNTRY_FILES.workset(path, region, needs_data)
     names = [each.name for each in workset.regions]
     chosen = named(region, names, path, "region") if region else None
     is_named = plain(workset.country) in plain(path.stem) or not workset.country
     return path.stem if is_named else f"{workset.country}, {path.stem}", names, chosen if len(names) > 1 else None
 
 
-def study_of(path: Path, region: str | None) -> tuple[Source, str | None]:
+def study_of(path: Path, region: str | None, needs_data: bool) -> tuple[Source, str | None]:
     """The text of a study file that fits this Spectrum file, and the region to fit."""
-    title, _, region = regions_of(path, region)
+    title, _, region = regions_of(path, region, needs_data)
     title, file = toml_value(title), toml_value(path.name)
     lines = [f"title = {title}", f'model = "{MODEL}"', f'priors = "{MODEL}"']
     return Source(path, "\n".join([*lines, f"data.prevalence = {file}", f"inputs.pjnz = {file}", ""])), region

@@ -20,15 +20,18 @@ from hivjax.inputs.reading.rules import Rules
 from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.tables import CODE, read_code
-from hivjax.models import MODELS, USUAL
+from hivjax.models import COUNTRY_FILES, MODELS, USUAL
 from hivjax.models.base import Model
 from hivjax.models.user import loading as own_model
 from hivjax.priors.file import completed, priors_file, read_priors, with_inherited
 from hivjax.studies import arguments, borrowing, country_file, regions, study_file
+from hivjax.studies.edits.applying import edited_rows, require_editable
+from hivjax.studies.edits.keys import given_edits, read_edits
 from hivjax.studies.study_file import DATA_FILES
 
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
 _OF_THE_PREVALENCE_FILE = ("until", "sheet")  # among the data options
+_ROWS_REPLACED = "after these edits, all the rows to fit were replaced by those of a data frame"
 
 
 class Recipe(NamedTuple):
@@ -59,6 +62,7 @@ class Recipe(NamedTuple):
     terms_are_given: bool = False  # in Python, and not by the study file
     region_name: str = ""  # what the study file or a joint fit calls this region, whatever its data do
     shared: Sequence[str] = ()  # the parameters that it shares with others in a joint fit
+    edits: Sequence[str] = ()  # a clause for each edit of its PJNZ. The sources are those of the edited file
 
     @property
     def region(self) -> str:
@@ -94,13 +98,17 @@ def read_study(
     files["priors"], overrides = arguments.base_and_overrides(
         given_priors, study, chosen_model, bool(files["prevalence"])
     )
-    source, data_options["region"] = _study_source(study, chosen_model, files, data_options)
+    keys = dict(keys or {})
+    edits = None if (edit := keys.pop("edit", None)) is None else given_edits(edit)
+    needs_data = not (edits and edits.adds_rows)
+    source, data_options["region"] = _study_source(study, chosen_model, files, data_options, needs_data)
     place, folder = str(source.path), source.path.parent
     written, region_name = regions.keys_of(source, data_options["region"], files)
     content = study_file.read_content(written, place)
     if region_name:
         data_options["region"] = None  # the region's own table says which rows are its
-    given = arguments.given_keys(keys or {})
+    given = arguments.given_keys(keys)
+    edits = edits or read_edits(content["edit"], f"{place}, [edit]", folder)
     content |= given
     model, code = chosen_model or _model(content["model"], folder, place)
     kind, named_variant = model_class(model, code), content.get("variant") if model == content["model"] else None
@@ -120,7 +128,16 @@ def read_study(
     paths, options, art_is_absent = study_file.read_data(
         content["data"], f"{place}, [data]", folder, files, data_options
     )
-    sources, converted = _loaded(paths, options, [*kind.about.asks_for, *_named_sources(content["term"])])
+    inputs, unnamed = study_file.read_inputs(content["inputs"], model, kind.about, f"{place}, [inputs]", folder)
+    asked, edited = [*kind.about.asks_for, *_named_sources(content["term"])], None
+    if edits.changes_rows or edits.on_art:
+        require_editable(edits, model, inputs, paths["prevalence"])
+    if edits.changes_rows:
+        edited = edited_rows(inputs["pjnz"], edits, options, asked)
+        del paths["prevalence"]
+    sources, converted = _loaded(paths, options, asked)
+    if edited:
+        sources, converted = {"prevalence": edited.source, **sources}, {"prevalence": edited.notes, **converted}
     notes = [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]]
     if region_name:
         regions.require_its_own(region_name, source, sources, options)
@@ -135,7 +152,6 @@ def read_study(
         notes.append(f"{source.path.name}: its choice of {', '.join(unused)} went with the file that was replaced")
     programme |= {} if dropout is None else study_file.read_programme({"dropout": dropout}, "--dropout")
 
-    inputs, unnamed = study_file.read_inputs(content["inputs"], model, kind.about, f"{place}, [inputs]", folder)
     data = borrowing.Data(sources, converted, options, data_options.get("country"), kind.about.ratios)
     borrowing.require_own_tables(kind.about, unnamed, data, f"{place}, [inputs]")
     borrowing.require_example_replaced(data)
@@ -144,7 +160,15 @@ def read_study(
         priors, warnings = borrowing.with_other_data(
             source.path, content | {key: {} for key in given.keys() & {"population"}}, model, files, inputs, data
         )
-    tables, more = kind.read_inputs(inputs, options)
+    clauses = []
+    if edited or edits.on_art:
+        rows, of_art = edited.rows if edited else None, f"{edits.place}, on_art"
+        found = COUNTRY_FILES.edited(inputs["pjnz"], options, rows, edits.on_art, of_art)
+        tables, more = {"pjnz": found.table}, [f"{found.table.path.name}: {note}" for note in found.notes]
+        for part in filter(None, (edited, found)):
+            clauses, warnings = clauses + part.clauses, warnings + part.warnings
+    else:
+        tables, more = kind.read_inputs(inputs, options)
     borrowing.require_provinces_own(more, data)
     priors_source = priors_file(files["priors"]) if files["priors"] else priors_file(priors, folder)
     priors_source = with_inherited(overrides, priors_source) if overrides else priors_source
@@ -197,6 +221,7 @@ def read_study(
             content["population"], "population" if "population" in given else f"{place}, [population]"
         ),
         art_is_absent=art_is_absent,
+        edits=[f"{region_name}: {clause}" for clause in clauses] if region_name and not options.region else clauses,
         unconverted={key: found for key in converted if (found := ledger.unconverted(converted[key]))},
     )
 
@@ -225,6 +250,7 @@ def with_frames(recipe: Recipe, fitted: pd.DataFrame, held_out: pd.DataFrame) ->
         data_notes=notes + [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]],
         unconverted={key: x for key, x in recipe.unconverted.items() if key not in frames} | left_out,
         reading_rules=Rules(),
+        edits=list(dict.fromkeys([*recipe.edits, _ROWS_REPLACED])) if recipe.edits else (),
     )
 
 
@@ -233,6 +259,7 @@ def _study_source(
     model: tuple[str, dict[str, Source]] | None,
     files: Mapping[str, Any],
     changes: Mapping[str, Any],
+    needs_data: bool,
 ) -> tuple[Source, str | None]:
     """The study's text, which is written here if there is no such file; and the region to fit."""
     region = changes.get("region")
@@ -256,7 +283,7 @@ def _study_source(
     if files["prevalence"]:  # so it needs no data of its own
         keys = {"model": country_file.MODEL, "priors": country_file.MODEL, "inputs.pjnz": path.name}
         return _written(path, keys), region
-    return country_file.study_of(path, region)
+    return country_file.study_of(path, region, needs_data)
 
 
 def _written(path: Path, keys: Mapping[str, str]) -> Source:

@@ -14,7 +14,7 @@ from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.tidy.art_rows import art_area
 from hivjax.studies.study_file import DATA_FILES, NO_ART
 
-_TABLES = ("data", "fix", "programme", "inputs", "population")
+_TABLES = ("data", "fix", "programme", "inputs", "population", "edit")
 _DENOMINATORS = ("adults", "plhiv")
 # The choices under [data] that are about one file, and so are not for a region that has its own.
 _OF_A_FILE = {"prevalence": ("sheet", "country"), "art": ("art_sheet", "art_start", *_DENOMINATORS)}
@@ -48,8 +48,19 @@ def keys_of(source: Source, region: str | None, files: Mapping[str, Any]) -> tup
         raise InputError(f"{place}: each region names its own data, so --{replaced[0]} cannot replace them.")
     name = named(region, list(tables), source.path, "region")
     own = _REGION.read(tables[name], f"{place}, [region.{name}]")
+    _require_edits_of_one_file(shared, own, f"{place}, [region.{name}]", name)
     found = {**whole, **own, **{key: shared.get(key, {}) | own.get(key, {}) for key in _TABLES}}
     return found | {"data": _data_of(name, shared.get("data", {}), own.get("data", {}), place)}, name
+
+
+def _require_edits_of_one_file(whole: Mapping[str, Any], own: Mapping[str, Any], place: str, name: str) -> None:
+    """Edits stand beside the [inputs] that name their PJNZ. Regions that share a file must see the same edits of it."""
+    if whole.get("edit") and own.get("inputs"):
+        raise InputError(f"{place}: it has a PJNZ of its own, so move that file's edits to [region.{name}.edit].")
+    if own.get("edit") and not own.get("inputs"):
+        raise InputError(
+            f"{place}: it shares its PJNZ with the other regions, so move its edits to the study's [edit]."
+        )
 
 
 def _data_of(name: str, whole: Mapping[str, Any], own: Mapping[str, Any], place: str) -> dict[str, Any]:

@@ -8,6 +8,8 @@ from typing import Any
 from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.inputs.art import load_art, read_art
+from hivjax.inputs.formats import pjnz_at
+from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.names import named
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import load_prevalence, read_prevalence, regions
@@ -20,6 +22,7 @@ from hivjax.priors.file import priors_file
 from hivjax.studies import country_file
 from hivjax.studies.art_years import LAST_YEAR_WITHOUT_ART
 from hivjax.studies.borrowing import example_art
+from hivjax.studies.edits.examples import as_comments, example_edits
 from hivjax.studies.recipe import read_study
 
 STUDY, PRIORS = "study.toml", "priors.toml"
@@ -56,9 +59,11 @@ priors = "priors.toml" # EPP's; edit them there
 pjnz = {file} # demography, natural history and ART
 
 [data]
-# Surveys, sentinel sites and routine testing. To edit them, save what `hivjax data FILE` prints, and name that here.
+# The file's surveys, sentinel sites and routine testing. A table of your own here would replace them all.
 prevalence = {file}
 {options}
+
+{edits}
 
 # Another source to fit, or another likelihood for one: see "Choosing the likelihood" in the manual.
 # [[term]]
@@ -122,10 +127,12 @@ def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, A
     if file is None:
         title, name, regions, content = COUNTRY_FILES.example()
         region = named(given["region"], regions, Path(name), "region") if "region" in given else None
+        examples = example_edits(Archive(Path(name), content))
         contents[name], notes = content, [f"{name} is of a made-up country. Use --from for a file of your own"]
     else:
         file, name, notes = file.expanduser(), file.name, []
-        title, regions, region = country_file.regions_of(file, given.get("region"))
+        title, regions, region = country_file.regions_of(file, given.get("region"), needs_data=False)
+        examples = example_edits(pjnz_at(file))
     if len(regions) > 1 and not region:
         notes.append(
             f"the file has {len(regions)} regions ({listed(regions, 20)}), and the study is of {regions[0]}. Without "
@@ -134,7 +141,7 @@ def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, A
     given.pop("region", None)
     given |= {"region": region or regions[0]} if len(regions) > 1 else {}
     if file:
-        read_study(file, **given)  # so that a file that the model cannot read is refused now
+        notes += _lack_of_data(file, given, examples)
     options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
     options += [f"# {key} = {_OPTIONS[key][0]} # {_OPTIONS[key][1]}" for key in ("until",) if key not in given]
     study = (_HEAD + _COUNTRY_TEMPLATE).format(
@@ -142,9 +149,23 @@ def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, A
         model=country_file.MODEL,
         file=toml_value(name),
         options="\n".join(options),
+        edits=as_comments(examples),
     )
     contents = {STUDY: study, PRIORS: priors_file(country_file.MODEL).text, **contents}
     return _written(folder, contents, [file] if file else []), notes
+
+
+def _lack_of_data(file: Path, given: Mapping[str, Any], examples: Mapping[str, Any]) -> list[str]:
+    """A note if the file has no data of its own. One that the model cannot read, even with some added, is refused."""
+    try:
+        read_study(file, **given)
+    except InputError as error:
+        try:
+            read_study(file, keys={"edit": {"add": examples.get("add", [])}}, **given)
+        except InputError:
+            raise error from None
+        return [f"{file.name} has too few data to be fitted. Add your own under [edit] in {STUDY}"]
+    return []
 
 
 def _written(folder: Path, contents: dict[str, str | bytes], copied: Iterable[Path]) -> list[str]:

@@ -50,6 +50,7 @@ class Study(Displayed):
     data_notes: list[str]  # what was assumed or left out in reading the data
     ledgers: Mapping[str, ledger.Ledger]  # by data file: what became of each of its rows
     assemble: Callable[[Recipe], "Study"]  # the function that made this study, and makes altered ones
+    added_in_vain: Sequence[str] = ()  # a clause for each reason for which rows that it adds to a PJNZ are not fitted
 
     def __repr__(self) -> str:
         return f"<Study '{self.title}': {self.recipe.model} ({self.variant}), {len(self.observations)} observations>"
@@ -94,6 +95,11 @@ class Study(Displayed):
     @property
     def caveats(self) -> tuple[str, ...]:
         return *self.model.about.caveats, *self.recipe.caveats
+
+    @property
+    def edits(self) -> list[str]:
+        """A sentence for each change that the study makes to its PJNZ, in any of that file's regions."""
+        return [wording.sentence(clause) for clause in (*self.recipe.edits, *self.added_in_vain)]
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -260,6 +266,7 @@ class Study(Displayed):
     def brief(self) -> Document:
         page = Document()
         page.heading(f"{self.title}: {self.recipe.model}, {self.variant}")
+        page.section("Edits of the Spectrum file", self.edits)
         page.table(self.contents())
         page.table(ledger.table_of(self.accounts))
         page.section("Why rows are left out", ledger.reasons_of(self.accounts), folded=True)

@@ -26,7 +26,7 @@ from hivjax.models.base import About
 DATA_FILES = ("prevalence", "art", "comparison")
 NO_ART = "none"  # in place of an ART file
 _FASTEST_CATCH_UP, _MOST_DROPOUT = 4.0, 5.0  # beyond these, the solver's steps would be unstable
-_TABLES = ("fix", "programme", "inputs", "population")
+_TABLES = ("fix", "programme", "inputs", "population", "edit")
 
 _STUDY = schema(
     required={"model": Text, "priors": Text, "data": dict},

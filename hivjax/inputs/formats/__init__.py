@@ -66,7 +66,7 @@ def load(
     file = path if isinstance(path, Source) else opened(Path(path))
     if isinstance(file, Archive):
         kind, notes = _kind(kind, tuple(_WORDS))
-        source, more = _converted(file.path, pjnz.NAME, kind, pjnz.convert(file, kind, options, asked))
+        source, more = converted_source(file.path, pjnz.NAME, kind, pjnz.convert(file, kind, options, asked))
         return kind, source, more + notes
 
     if isinstance(file, Workbook):
@@ -83,7 +83,7 @@ def load(
     if found.layout is None or found.reading is None:
         return kind, found.source, notes
     notes += found.checked_notes(kind)
-    source, more = _converted(found.source.path, found.layout.name, kind, found.reading.convert(kind, options))
+    source, more = converted_source(found.source.path, found.layout.name, kind, found.reading.convert(kind, options))
     return kind, source, more + notes
 
 
@@ -106,6 +106,13 @@ def opened(path: Path) -> Source | Workbook | Archive:
             "or save it as XLSX or CSV."
         )
     return archive
+
+
+def pjnz_at(path: Path) -> Archive:
+    """The contents of a file that must be a PJNZ."""
+    if not isinstance(file := opened(path), Archive):
+        raise InputError(f"{path}: this is not a PJNZ, which is a zip archive. Give the file that Spectrum saved.")
+    return file
 
 
 def _check_held(found: Found, kind: str | None) -> None:
@@ -190,7 +197,8 @@ def top_of(book: Workbook, name: str) -> Found:
         return Found(top, known[0] if known else None)
 
 
-def _converted(path: Path, name: str, kind: str, converted: Converted) -> tuple[Source, list[str]]:
+def converted_source(path: Path, name: str, kind: str, converted: Converted) -> tuple[Source, list[str]]:
+    """The tidy text of the rows that were converted from the layout `name`, and notes."""
     entries, notes = converted
     if not entries:
         raise InputError(f"{path}: it gives no data on {_WORDS[kind]}: {'; '.join(notes)}. Use another file.")

@@ -46,6 +46,7 @@ class Region(NamedTuple):
     adults: Sequence[float]  # aged 15-49, from the workset's first year
     seed_year: float
     has_turnover: bool  # people leave it for another, as they do a key population
+    unused_sites: Sequence[str] = ()  # those that are switched off
 
 
 class Workset(NamedTuple):
@@ -73,6 +74,11 @@ class Workset(NamedTuple):
                 note = f"{what} ({years}) is left out: to fit it, add {term}"
                 notes += tallied(len(rows), f"{what} is fitted only with {term}", note)
         return entries, notes
+
+
+def is_pseudo(row: Entry) -> bool:
+    """Whether the row is of a pseudo-site, which an analyst has made up to steer the curve."""
+    return re.search("pseudo", str(row.get("site")), re.IGNORECASE) is not None
 
 
 def read_workset(xml: bytes, place: str) -> Workset:
@@ -114,17 +120,17 @@ def _workset(root: Element, place: str) -> Workset:
         sites, unused = _antenatal_entries(fields, name, label)
         found = {kind: [] for kind in ("survey", "anc", PSEUDO_SITES, *SOURCES_ON_REQUEST)}
         for row in surveys + sites:
-            is_pseudo = re.search("pseudo", str(row.get("site")), re.IGNORECASE)
             if row["source"] in ("anc_routine", CENSUS) and choice(fields.get("dataInputMode")) != "anc":
                 switched_off.append(row["year"])
             else:
-                found[PSEUDO_SITES if is_pseudo else str(row["source"])].append(row)
+                found[PSEUDO_SITES if is_pseudo(row) else str(row["source"])].append(row)
         notes, unselected = notes + moved, unselected + unused
         default_se |= {row["year"] for row in found["survey"] if row["se"] == from_percent(_DEFAULT_SE)}
         seed_year = _number(fields["priorT0vr"]) if "priorT0vr" in fields else USUAL_SEED_YEAR
         about = (choice(fields.get("residesIn")), _series(fields.get("pop15to49")), seed_year)
         entries = found.pop("survey") + found.pop("anc")
-        regions.append(Region(name, entries, found, *about, _text(fields.get("turnover")) == "true"))
+        unused_sites = list(dict.fromkeys(str(row["site"]) for row in unused))
+        regions.append(Region(name, entries, found, *about, _text(fields.get("turnover")) == "true", unused_sites))
 
     notes.append("antenatal sites and surveys of ages 15-49 are from the .xml member")
     note = f"these sites are left out, because EPP does not use them: {listed(row['site'] for row in unselected)}"
@@ -171,11 +177,12 @@ class _Survey(NamedTuple):
     incidence: tuple[float, float]
     art_coverage: tuple[float, float] = (-1, -1)
     switched_off: Collection[str] = ()  # those of the three estimates that EPP does not use
+    name: str = ""
 
 
 def _survey_entries(fields: dict[str, Element], name: str, region: str) -> tuple[list[Entry], list[str]]:
     """A row for each estimate that is in use; and notes, which name each estimate that is not."""
-    surveys = sorted(_surveys(fields), key=lambda each: each[:4])
+    surveys = sorted(_named_apart(list(_surveys(fields))), key=lambda each: each[:4])
     entries, notes = list[Entry](), list[str]()
     for source, words in _ESTIMATES.items():
         # A prevalence can be zero, but zero is also what EPP holds for an incidence or a coverage that was not entered.
@@ -183,11 +190,13 @@ def _survey_entries(fields: dict[str, Element], name: str, region: str) -> tuple
         in_use = [each for each in given if source not in each.switched_off]
         years, moved = dated_apart({f"{name} {index + 1}": each.year for index, each in enumerate(in_use)})
         notes += [note for note in moved if note not in notes]
-        for year, (percent, se) in zip(years.values(), (getattr(each, source) for each in in_use), strict=True):
+        for year, survey in zip(years.values(), in_use, strict=True):
+            percent, se = getattr(survey, source)
             entries.append(
                 {
                     **{"source": source, "year": year, "sex": "both", "age_min": 15, "age_max": 49, "region": region},
                     **{"prevalence": from_percent(percent), "se": from_percent(se) if se > 0 else None},
+                    **{"survey": survey.name, "member": ".xml"},
                     "read_from": f"{name}'s survey of {year:g} in the .xml member",
                 }
             )
@@ -197,6 +206,16 @@ def _survey_entries(fields: dict[str, Element], name: str, region: str) -> tuple
     return entries, notes
 
 
+def _named_apart(surveys: Sequence[_Survey]) -> Iterator[_Survey]:
+    """The surveys, with its year as the name of each that has none. Any that share a name are numbered."""
+    names = [each.name or f"{each.year:g}" for each in surveys]
+    in_use = [
+        name if len(each.switched_off) < len(_ESTIMATES) else "" for name, each in zip(names, surveys, strict=True)
+    ]
+    for at, (name, each) in enumerate(zip(names, surveys, strict=True)):
+        yield each._replace(name=f"{name} ({in_use[: at + 1].count(name)})" if in_use.count(name) > 1 else name)
+
+
 def _surveys(fields: dict[str, Element]) -> Iterator[_Survey]:
     if "surveyData" in fields:  # since 2019, a list of objects
         yield from map(_survey_object, fields["surveyData"].iterfind("object/void/object"))
@@ -204,7 +223,7 @@ def _surveys(fields: dict[str, Element]) -> Iterator[_Survey]:
     keys = ("surveyHIV", "surveyStandardError", "inputInc", "inputIncSE")
     years, columns = _numbers(fields.get("surveyYears")), [_numbers(fields.get(key)) for key in keys]
     used = _array(fields.get("surveyIsUsed"))
-    for slot in used.keys() | columns[0].keys():
+    for slot in sorted(used.keys() | columns[0].keys()):
         percent, se, incidence, its_se = (column.get(slot, 0.0) for column in columns)
         switched_off = () if _text(used.get(slot)) == "true" else tuple(_ESTIMATES)
         year = years.get(slot, float(_DEFAULT_SURVEY_YEAR))
@@ -233,6 +252,7 @@ def _survey_object(survey: Element) -> _Survey:
         (number("incidence"), number("standardError")),
         (number("pct15to49ART"), number("pct15to49ARTSE")),
         switched_off,
+        _text(values.get("name")),
     )
 
 

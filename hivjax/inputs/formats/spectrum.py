@@ -4,6 +4,10 @@ import datetime
 import math
 import operator
 import re
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
 
 from hivjax.errors import InputError
 from hivjax.inputs.formats.layout import Converted, dated_apart, interval
@@ -16,6 +20,41 @@ from hivjax.inputs.tidy.units import from_percent
 
 _WOMEN_FROM_ROW = {"BigPop MV3": 84, "BigPop MV2": 246, "BigPop MV": 84}  # men are from row 3; ages 0 to 80+
 _SURVEY_ROWS, _AGE_ROWS = 52, 17
+
+
+class OnArt(NamedTuple):
+    """A figure of adults on ART at a year's end, as it would be typed into Spectrum."""
+
+    year: int
+    who: str  # "men", "women" or "both"
+    figure: float
+    is_percent: bool
+
+
+class EnteredArt(NamedTuple):
+    """Adults on ART at each year's end as they were entered, and Spectrum's adjustments of those that are numbers."""
+
+    figures: Float[np.ndarray, "year sex"]
+    is_percent: Bool[np.ndarray, "year sex"]
+    from_elsewhere: Float[np.ndarray, "year sex"] | float = 0.0  # patients reallocated from other regions
+    factor: Float[np.ndarray, "year sex"] | float = 1.0
+
+    @property
+    def adjusted(self) -> Float[np.ndarray, "year sex"]:
+        return np.where(self.is_percent, self.figures, (self.figures + self.from_elsewhere) * self.factor)
+
+
+def entered_art(projection: Projection) -> EnteredArt:
+    def by_sex(section: Section, first_row: int) -> np.ndarray:
+        columns = range(FIRST_VALUE, FIRST_VALUE + len(projection.years()))
+        return np.array([[section.number(row, column) for row in (first_row, first_row + 1)] for column in columns])
+
+    figures, units = (by_sex(projection.section(tag), 4) for tag in ("HAARTBySex MV", "HAARTBySexPerNum MV"))
+    tags = ("AdultARTAdjFactor", "AdultARTAdjFactorFlag", "AdultPatsAllocToFromOtherRegion")
+    factor, flag, moved = (projection.find(tag + r"(?: MV\d*)?") for tag in tags)
+    if factor is None or (flag and not flag.number(2)):
+        return EnteredArt(figures, units != 0)
+    return EnteredArt(figures, units != 0, by_sex(moved, 3) if moved else 0.0, by_sex(factor, 3))
 
 
 def adults(projection: Projection) -> dict[int, float]:
@@ -140,6 +179,7 @@ def surveys_by_age(projection: Projection, epp_years: set[float]) -> Converted:
                 {
                     **{"source": "survey", "year": years[name], "sex": sex, "age_min": ages[0], "age_max": ages[1]},
                     **{"prevalence": value, **interval(value, lower, upper)},
+                    **{"survey": name or f"{years[name]:g}", "member": ".DP"},
                     "read_from": f"survey '{name}' ({sex} {data.text(row, 2)}) in the .DP member",
                 }
             )

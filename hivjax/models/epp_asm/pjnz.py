@@ -4,19 +4,24 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from hivjax.errors import InputError, SeveralRegions
-from hivjax.inputs.formats import epp, opened, pjnz
+from hivjax.inputs.formats import epp, opened, pjnz, pjnz_at
 from hivjax.inputs.formats.archive import Archive
+from hivjax.inputs.formats.province import area_in
+from hivjax.inputs.formats.spectrum import OnArt, entered_art
 from hivjax.inputs.formats.subpopulations import urban_and_rural
 from hivjax.inputs.names import named
 from hivjax.inputs.options import DataOptions, option
 from hivjax.inputs.reading.notes import listed
 from hivjax.inputs.reading.text import Source, plain
+from hivjax.inputs.tidy.columns import Entry
 from hivjax.inputs.words.vocabulary import KEY_POPULATIONS
 from hivjax.models.epp_asm import table
+from hivjax.models.epp_asm.art_edits import with_art
 from hivjax.models.epp_asm.bounds import read_bounds
 from hivjax.models.epp_asm.regional_ages import urban_shares
 from hivjax.models.epp_asm.spectrum import deaths_in_last_year, national_inputs, version_of
@@ -26,29 +31,51 @@ ASKS_FOR = ("anc_routine", CENSUS, "incidence", epp.PSEUDO_SITES)
 _ART_SHARED_IN = 2010
 
 
-def usable_workset(path: Path, region: str | None = None) -> epp.Workset:
+class Edited(NamedTuple):
+    """One region's inputs, from a PJNZ that a study edits."""
+
+    table: Source
+    notes: list[str]
+    clauses: list[str]  # what each edit of ART did
+    warnings: list[str]
+
+
+def usable_workset(path: Path, region: str | None = None, needs_data: bool = True) -> epp.Workset:
     """The EPP workset of a PJNZ, which is refused unless it has all that a fit needs.
 
-    The check is for that region, or else for every one.
+    The check of its data is for that region, or else for every one; and is not made unless the fit `needs_data` of the
+    file's own. A file with no EPP member is one region, whose data are Spectrum's surveys by age.
     """
-    file = _archive(opened(path), path)
+    file = pjnz_at(path)
     version_of(pjnz.projection(file))
     workset = pjnz.workset(file)
     if workset is None or not workset.regions:
-        raise InputError(
-            f"{path}: it has no EPP member (.xml) with a region, so it has no sites or surveys to fit. Use the "
-            "whole PJNZ, saved after EPP has been run. To fit its demography and ART to a table of your own, give that "
-            "table with --prevalence."
-        )
+        if needs_data:
+            _require_surveys_by_age(file, "it has no EPP member (.xml) with a region")
+        area = area_in(f": {note}" for note in pjnz.whose(file, DataOptions()))
+        whole = epp.Region(area.part or area.country or path.stem, [], {}, "", (), epp.USUAL_SEED_YEAR, False)
+        return epp.Workset(area.country, [whole], [], None, ())
     _require_general(workset.regions, path)
-    for each in workset.regions:
+    for each in workset.regions if needs_data else ():
         has_data = each.entries or any(each.on_request[kind] for kind in ASKS_FOR)
-        if not has_data and (not region or plain(region) == plain(each.name)):
+        if not has_data and len(workset.regions) == 1:
+            _require_surveys_by_age(file, f"'{each.name}' has no data in use in EPP")
+        elif not has_data and (not region or plain(region) == plain(each.name)):
             raise InputError(
                 f"{path}, .xml member: '{each.name}' has no data in use: no survey, selected antenatal site or routine "
-                "testing. Enter or switch on its data in EPP."
+                "testing. Enter or switch on its data in EPP, or add some under [edit] in a study."
             )
     return workset
+
+
+def _require_surveys_by_age(file: Archive, why_needed: str) -> None:
+    rows, notes = pjnz.convert(file, "prevalence", DataOptions(), ASKS_FOR)
+    if not rows:
+        why = next((note for note in notes if "surveys by" in note), "surveys by age are absent")
+        raise InputError(
+            f"{file.path}: it has no data to fit, since {why_needed}, and {why}. Give a table of your own with "
+            "--prevalence FILE, or use the whole PJNZ, saved after EPP has been run."
+        )
 
 
 def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
@@ -59,9 +86,27 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
     file = opened(path)
     if isinstance(file, Source) and file.text.startswith(table.HEADER):
         return file, ["these inputs are of one region, whichever is chosen for the data"] if options.region else []
-    file = _archive(file, path)
+    return edited_table(path, options, None, (), "")[:2]
+
+
+def edited_table(
+    path: Path, options: DataOptions, rows: Sequence[Entry] | None, on_art: Sequence[OnArt], place: str
+) -> Edited:
+    """The table of one region's inputs, as it would be if a study's edits had been made in the PJNZ itself.
+
+    Args:
+        path: The PJNZ.
+        options: The study's, which choose the region.
+        rows: Every region's rows of prevalence after the edits, by which ART is shared; or None for the file's own.
+        on_art: The figures that replace the file's.
+        place: Where the study gives those, for messages.
+    """
+    file = pjnz_at(path)
     projection = pjnz.projection(file)
     years, figures = national_inputs(projection)
+    clauses, warnings = [], []
+    if on_art:
+        figures, clauses, warnings = with_art(years, figures, entered_art(projection), on_art, place)
     workset = pjnz.workset(file)
     regions = workset.regions if workset else []
     _require_general(regions, path)
@@ -82,6 +127,8 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
         if by_age is not None:
             figures = {**figures, "population_share_by_age": by_age[chosen]}
         with_hiv = people[:, :, 15:50].sum(axis=(2, 3))[:, np.clip(_ART_SHARED_IN - years[0], 0, len(years) - 1)]
+        if rows is not None:
+            regions = [each._replace(entries=[x for x in rows if _shares_art(x, each.name)]) for each in regions]
         with_hiv *= _prevalences(regions, options.until, path)
         share, art_share = shares[chosen], with_hiv[chosen] / with_hiv.sum()
         notes.append(
@@ -96,13 +143,13 @@ def read_table(path: Path, options: DataOptions) -> tuple[Source, list[str]]:
     own = {"regions": len(regions) or 1, "seed_year": seed_year, "population_share": share, "art_share": art_share}
     bounds, more = read_bounds(file, years, deaths_in_last_year(projection))
     figures = {**figures, **bounds, **{name: np.array(x) for name, x in own.items()}}
-    return Source(path, table.as_text(years, figures)), notes + more
+    return Edited(Source(path, table.as_text(years, figures)), notes + more, clauses, warnings)
 
 
-def _archive(file: object, path: Path) -> Archive:
-    if not isinstance(file, Archive):
-        raise InputError(f"{path}: this is not a PJNZ, which is a zip archive. Give the file that Spectrum saved.")
-    return file
+def _shares_art(row: Entry, region: str) -> bool:
+    """Whether this region's share of ART rests on the row: a survey's total, or a real site's."""
+    is_total = (row["source"], row["sex"], row.get("age_min"), row.get("age_max")) == ("survey", "both", 15, 49)
+    return row["region"] == region and (is_total or (row["source"] == "anc" and not epp.is_pseudo(row)))
 
 
 def _require_general(regions: Sequence[epp.Region], path: Path) -> None:

@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hivjax.inputs.reading.notes import spans
 from hivjax.inputs.reading.text import Source
 from hivjax.models.epp_asm import table
+from hivjax.models.epp_asm.art_edits import unedited
 from hivjax.models.epp_asm.epidemic import solve_with_infections
 from hivjax.models.epp_asm.setting import STEPS, setting_from
 from imisjax.toolkit import quick_jit
@@ -63,13 +64,16 @@ class Gap(NamedTuple):
 
 
 def replayed(years: range, figures: table.Figures) -> Mapping[str, Float[np.ndarray, "year group sex timing"]]:
-    """The model's records for the file's whole area, with Spectrum's new infections at ages 15-49."""
+    """The model's records for the file's whole area, with Spectrum's new infections at ages 15-49.
+
+    The numbers on ART are the file's own, whatever a study has put in their place.
+    """
     whole = {
         "population_share": np.ones(len(years)),
         "population_share_by_age": np.zeros(len(years)),
         "art_share": np.array(1.0),
     }
-    setting = setting_from(years, {**figures, **whole})
+    setting = setting_from(years, {**unedited(figures), **whole})
     infections = figures["spectrum_infections"][1:, :-1].sum(axis=(1, 2))[:, None, None] * TIMINGS
     with jax.enable_x64(True):
         return jax.device_get(quick_jit(lambda given: solve_with_infections(given, setting))(infections))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hivjax.errors import InputError
+from hivjax.inputs.formats.spectrum import entered_art
 from hivjax.inputs.formats.spectrum_switches import require_modelled
 from hivjax.inputs.formats.tagged import Projection, Section
 from hivjax.models.epp_asm.table import Figures
@@ -143,17 +144,12 @@ def _natural_history(read: _Reader) -> Figures:
 
 
 def _treatment(read: _Reader) -> Figures:
-    on_art, is_percent = read.yearly("HAARTBySex MV", [4, 5]), read.yearly("HAARTBySexPerNum MV", [4, 5]) != 0
-    any_layout = r"(?: MV\d*)?"
-    if read.has("AdultARTAdjFactor" + any_layout) and read.one("AdultARTAdjFactorFlag" + any_layout, default=1):
-        from_elsewhere = read.yearly("AdultPatsAllocToFromOtherRegion" + any_layout, [3, 4], default=0)
-        adjusted = (on_art + from_elsewhere) * read.yearly("AdultARTAdjFactor" + any_layout, [3, 4])
-        on_art = np.where(is_percent, on_art, adjusted)
+    on_art = entered_art(read.projection)
     is_on, percent, first_year = read.cells("PopsEligTreat MV", range(3, 10), range(3))
     eligible = (is_on != 0) & (read.years[:, None] >= first_year)  # pregnant women, and then six other groups
     return {
-        "on_art": on_art,
-        "on_art_is_percent": is_percent.astype(float),
+        "on_art": on_art.adjusted,
+        "on_art_is_percent": on_art.is_percent.astype(float),
         "cd4_threshold": read.series("CD4ThreshHoldAdults MV"),
         "pregnant_eligible": eligible[:, 0].astype(float),
         "others_eligible": eligible[:, 1:] @ percent[1:] / 100,

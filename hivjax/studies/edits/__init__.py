@@ -1,0 +1,1 @@
+"""A study's edits of its PJNZ: rows that it adds, sites and surveys that it switches off, and other numbers on ART."""
