@@ -62,6 +62,7 @@ class Check(Reported):
         study = self.study
         page = Document(f"{study.title}: before fitting", f"Model {study.recipe.model}, variant {study.variant}")
         self._with_verdict(page).table(study.contents())
+        page.section("Edits of the Spectrum file", study.edits)
         page.table(ledger.table_of(study.accounts))
         page.section("Why rows are left out", ledger.reasons_of(study.accounts))
         if self._figure:

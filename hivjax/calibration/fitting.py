@@ -369,6 +369,7 @@ def result_of(
         "verdict": " ".join([verdict, *findings["in_verdict"]]),
         "problems": [*faults, *problems],
         "warnings": [*study.recipe.warnings, *figures["warnings"], *findings["warnings"]],
+        "edits": study.edits,
         "data_notes": [*study.data_notes, *blank.values()],
         "accounts": study.accounts,
         **{key: findings[key] for key in ("faults", "misfits", "solver_error", "predictive_checks", "trend_checks")},

@@ -16,7 +16,7 @@ from hivjax.batch.running import require_a_worker
 from hivjax.calibration.cross_checking import cross_check
 from hivjax.calibration.fitting import checked_settings, fit
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
-from hivjax.commands.terminal import print_data_notes, print_ending, print_paragraph, print_table
+from hivjax.commands.terminal import print_data_notes, print_edits, print_ending, print_paragraph, print_table
 from hivjax.errors import InputError, SeveralRegions
 from hivjax.folders import ESTIMATES, REPORT, Kind, require_room_for
 from hivjax.inputs.tidy import ledger
@@ -99,6 +99,7 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     print(f"{summary['title']}: {summary['model']}, {summary['variant']}")
     if doubt := wording.doubt(summary):
         print_paragraph(wording.sentence(doubt))
+    print_edits(summary.get("edits", ()))
     if summary["estimates"]:
         print_table(answer.table(summary["estimates"], summary))
     if parameters := summary["parameters"]:
@@ -118,6 +119,7 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
     print(f"{summary['title']}: {summary['model']}")
     if summary["caution"]:
         print_paragraph(wording.sentence(summary["caution"]))
+    print_edits(summary["edits"])
     if not summary["no_sum"]:
         print_table(opening_table(estimates.table, summary))
         if indicators := indicator_table(estimates.table, summary["whole"]):

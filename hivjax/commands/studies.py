@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hivjax.calibration.checking import REPORT, check, write_check
 from hivjax.commands import CONVERGED, NOT_CONVERGED, data, options
-from hivjax.commands.terminal import print_notes, print_paragraph, print_table
+from hivjax.commands.terminal import print_edits, print_notes, print_paragraph, print_table
 from hivjax.errors import InputError
 from hivjax.files import safe_name, write_files
 from hivjax.inputs.formats import opened
@@ -59,6 +59,7 @@ def run_check(arguments: argparse.Namespace) -> int:
     free = sum(prior.family != "fixed" for prior in study.priors.values())
     to_fit = counted(free, "parameter")
     print(f"{study.title}: {study.recipe.model}, {study.variant}. Its files are valid, with {to_fit} to fit.")
+    print_edits(study.edits)
     print_table(study.contents())
     print_table(ledger.table_of(study.accounts))
     sys.stdout.flush()  # the rest takes some seconds

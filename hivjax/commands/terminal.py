@@ -2,7 +2,7 @@
 
 import sys
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from hivjax.wording import Table
@@ -15,6 +15,13 @@ def print_paragraph(text: str) -> None:
 def print_notes(notes: Iterable[str]) -> None:
     for note in notes:
         print_paragraph(f"Note: {note}.")
+
+
+def print_edits(edits: Sequence[str]) -> None:
+    if edits:
+        print("\nEdits of the Spectrum file:")
+    for edit in edits:
+        print(textwrap.fill(edit, 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False))
 
 
 def print_ending(notes: Iterable[str], report: Path) -> None:

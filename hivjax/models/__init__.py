@@ -17,7 +17,7 @@ from hivjax.models.cremin import Cremin
 from hivjax.models.eaton_hallett import EatonHallett, starter
 from hivjax.models.epp_asm import EppAsm
 from hivjax.models.epp_asm.differences import differences
-from hivjax.models.epp_asm.pjnz import usable_workset
+from hivjax.models.epp_asm.pjnz import Edited, edited_table, usable_workset
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.optima import Optima
 from hivjax.models.optima.databook_study import import_databook
@@ -56,9 +56,10 @@ class CountryFiles(NamedTuple):
     """The model that takes all its inputs from a PJNZ, with its reader of such a file and its example country."""
 
     model: str
-    workset: Callable[[Path, str | None], Workset]  # refuses a file in which that region, or any, cannot be fitted
+    workset: Callable[[Path, str | None, bool], Workset]  # refuses a file in which that region, or any, cannot be fit
     example: Callable[[], ExampleCountry]
     differences: Callable[[Source, Source], list[str]]  # between two of its stored tables of inputs
+    edited: Callable[..., Edited]  # one region's inputs, with a study's edits
 
 
 class ExampleBudget(NamedTuple):
@@ -90,6 +91,6 @@ TUNED_PRIORS = {  # the bundled priors that were made for one place
     "medlock-galvani": "South Africa",
     "optima": "Swaziland",
 }
-COUNTRY_FILES = CountryFiles("epp-asm", usable_workset, _arcadia, differences)
+COUNTRY_FILES = CountryFiles("epp-asm", usable_workset, _arcadia, differences, edited_table)
 EXAMPLE_BUDGET = ExampleBudget("optima", "Swaziland", bundled_mode)
 DATABOOK_IMPORTER = import_databook  # for `hivjax import`

@@ -84,6 +84,9 @@ INPUTS = {
     "excess_mortality_on_art": Input(_BY_STAGE, yearly=False, highest=10),
     "on_art": Input((SEX,)),  # on 31 December: people, or percent
     "on_art_is_percent": Input((SEX,), highest=1),
+    "on_art_is_edited": Input((SEX,), highest=1, optional=True),  # by a study. The next two are then the file's own
+    "unedited_on_art": Input((SEX,), optional=True),
+    "unedited_on_art_is_percent": Input((SEX,), highest=1, optional=True),
     "cd4_threshold": Input(),
     "pregnant_eligible": Input(highest=1),
     "others_eligible": Input(),  # the share of those above the threshold

@@ -288,7 +288,7 @@ def _summary(by_name: Mapping[str, Result], seed: int, folders: Mapping[str, str
         },
         "folders": dict(folders),
         "accounts": accounts([result.study for result in results]),
-        **{key: shared_notes(each.get(key, ()) for each in summaries) for key in ("caveats", "data_notes")},
+        **{key: shared_notes(each.get(key, ()) for each in summaries) for key in ("caveats", "data_notes", "edits")},
     }
 
 

@@ -57,6 +57,7 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
     page.cautions(summary["warnings"], fatal=False)
     if summary["shared"]:
         page.facts(wording.headline_figures(summary))
+    page.section("Edits of the Spectrum file", summary["edits"])
     if all("posterior" in result.data for result in results.values()):
         page.heading(f"Estimates for {year}, the last year with data" if not summary["no_sum"] else "Estimates")
         page.table(regions_table(table, summary, results))

@@ -46,6 +46,7 @@ def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> D
     else:
         answer.section(page, headline, summary)
         _verdict(page, summary)
+    page.section("Edits of the Spectrum file", summary.get("edits", ()))
     page.place(progress.PLACE)
     with drawing():
         if "posterior" in data:
