@@ -148,6 +148,14 @@ def test_the_samplers_gradient_matches_differences_under_each_rule(variant):
     assert found[0] == pytest.approx(float(alone), rel=1e-10)
 
 
+def test_a_number_on_art_that_follows_a_percentage_is_reached_in_even_steps():
+    goals = art_goals(np.array([[0.5], [0.5], [3000.0]]), np.array([[True], [True], [False]]), False)[2, ..., 0]
+    on_art, course = 2000.0, []
+    for count, share, kept in goals:
+        course.append(on_art := count + share * 1e6 + kept * on_art)
+    np.testing.assert_allclose(course, np.arange(2100, 3001, 100))
+
+
 def test_art_goals_between_counts_and_percentages():
     on_art, is_share = np.array([[100, 200, 0.8, 0.9, 500]]).T, np.array([[False, False, True, True, False]]).T
     at_years_end, at_mid_year = (art_goals(on_art, is_share, is_mid_year)[..., 0] for is_mid_year in (False, True))

@@ -230,7 +230,6 @@ def test_rows_can_replace_the_files_and_those_not_fitted_are_named(arcadia):
         ({"on_art": [{"year": 2019, "men": "0.85%"}]}, 'write "85%"'),
         ({"on_art": [{"year": 2019, "men": "40000%"}]}, "a percentage up to 100"),
         ({"on_art": [{"year": 2017, "men": 4_000_000}]}, "Spectrum has only"),
-        ({"on_art": [{"year": 2019, "men": 40_000}]}, "a percentage in 2018 and a number in 2019"),
         ({"on_art": [{"year": 2021, "men": 40_000}]}, "runs from 1971 to 2020"),
         ({"on_art": [{"year": 2017, "men": 4000, "both": 9000}]}, "men in 2017 are given twice"),
     ],

@@ -43,11 +43,6 @@ def with_art(
             clause += f". The file's own adjustments of reported numbers make that {used}"
         clauses.append(clause)
 
-    for at, sex in np.argwhere(_count_follows_share(new) & ~_count_follows_share(own)):
-        raise InputError(
-            f"{place}: {_SEXES[sex]} on ART would be a percentage in {years[at]} and a number in {years[at + 1]}, and "
-            "the model goes only from numbers to percentages. Give those years in the same way."
-        )
     after, before = _people(new, with_hiv), _people(own, with_hiv)
     warnings = [
         f"with the study's edits, ART falls from {_worded(new.figures, new, at, sex)} in {years[at]} to "
@@ -102,10 +97,6 @@ def _require_plausible(edit: OnArt, new: np.ndarray, own: np.ndarray, with_hiv: 
         raise InputError(f'{what}, where the file has about {own.sum():,.0f}. For a percentage, write "{percent:g}%".')
     if new.sum() > _MOST_OF_THOSE_WITH_HIV * with_hiv.sum() > 0:
         raise InputError(f"{what}, but Spectrum has only {with_hiv.sum():,.0f} such adults with HIV. Correct it.")
-
-
-def _count_follows_share(art: EnteredArt) -> np.ndarray:
-    return art.is_percent[:-1] & ~art.is_percent[1:]
 
 
 def _worded(figures: np.ndarray, art: EnteredArt, at: int, sex: int) -> str:

@@ -145,8 +145,9 @@ def art_goals(on_art: np.ndarray, is_share: np.ndarray, is_mid_year: bool) -> Fl
     )
     w = (along + is_early)[:, None]
     between = (1 - w) * before + w * after
-    closing = STEP / (1 - w + STEP) * (is_share & ~was_share)  # the part of the gap from a count to a share
-    counted, shared = between * (~was_share & ~is_share), between * (was_share & is_share) + closing * after
+    closing = STEP / (1 - w + STEP) * (is_share != was_share)  # the part of the gap between a count and a share
+    goal = np.where(is_share == was_share, between, closing * after)
+    counted, shared = goal * ~is_share, goal * is_share
     return np.stack([counted, shared, (1 - closing) * (closing > 0)], axis=2)
 
 
