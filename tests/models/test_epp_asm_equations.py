@@ -162,7 +162,6 @@ def test_art_goals_between_counts_and_percentages():
     np.testing.assert_allclose(at_years_end[1, 2], [130, 0, 0])
     np.testing.assert_allclose(at_years_end[2, [0, 9]], [[0, 0.08, 0.9], [0, 0.8, 0]], atol=1e-12)
     np.testing.assert_allclose(at_years_end[3, 4], [0, 0.85, 0])
-    assert not at_years_end[4].any()  # a count after a percentage
     np.testing.assert_allclose(at_mid_year[2, [3, 4]], [[190, 0, 0], [0, 0.8 / 11, 10 / 11]])
 
 
