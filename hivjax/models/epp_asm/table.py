@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -127,13 +128,16 @@ def from_text(source: Source) -> tuple[range, Figures]:
     years = range(int(named[0]), int(named[0]) + len(named)) if named and named[0].isdecimal() else range(0)
     if len(years) < 3 or named != list(map(str, years)):
         raise InputError(f"{source.path}: its header must be {HEADER}, and then each year in turn. Correct it.")
-    rows, figures = {tuple(row[:2]): [cell for cell in row[2:] if cell] for row in lines}, {}
+    rows, figures = defaultdict(list), {}
+    for row in lines:
+        rows[tuple(row[:2])].append([cell for cell in row[2:] if cell])
     for name, kind in INPUTS.items():
         count, sizes = len(years) if kind.yearly else 1, tuple(map(len, kind.axes))
         absent = ["0"] if kind.optional and not any(key[0] == name for key in rows) else None
-        columns = [
-            _numbers(rows.get((name, label), absent), count, kind, f"{name} {label}", source) for label in _labels(kind)
-        ]
+        # Two figures may share a label, as the bounds on ART for two dates do. Their rows are then in the same order.
+        labels = _labels(kind)
+        cells = [rows[name, label].pop() if rows[name, label] else absent for label in reversed(labels)][::-1]
+        columns = [_numbers(x, count, kind, f"{name} {label}", source) for label, x in zip(labels, cells, strict=True)]
         figures[name] = np.stack(columns, axis=1).reshape((count, *sizes) if kind.yearly else sizes)
     return years, figures
 
