@@ -19,6 +19,7 @@ from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.normal import usual_terms
 from hivjax.likelihood.term import Term
 from hivjax.models.counting import Simulation, indexed, measured_by
+from hivjax.models.published import Beside
 from hivjax.policy.futures import Futures
 from hivjax.policy.outcomes import Outcomes
 from hivjax.policy.policies import Census, Policies
@@ -56,6 +57,7 @@ class About(NamedTuple):
     # That program's own 95% bounds on the nation's measures, as ratios to its estimates; and their date, in sentences.
     published_bounds: Mapping[Stratum, tuple[float, float]] = {}
     published_note: str = ""
+    beside: Beside | None = None  # EPP's own fit in those inputs, and how this study departs from it
 
     # Ages for which the draws leave out the uncertainty of the pattern by age, so that no interval may be given.
     ages_without_interval: Sequence[tuple[int, int | None]] = ()
@@ -173,6 +175,11 @@ class Model(ABC):
     def read_inputs(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, Source], list[str]]:
         """Read the file for each of `about.inputs`, and return the tables that a result stores as text, with notes."""
         return {name: text.read(path) for name, path in files.items()}, []
+
+    @classmethod
+    def read_published(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[Source | None, list[str]]:
+        """Read any fit that those files hold already, with notes. It is stored as the table `published.TABLE`."""
+        return None, []
 
     def default_terms(self) -> Sequence[Term]:
         """The likelihood of the sources that no [[term]] names. Rows of any other source are left out."""

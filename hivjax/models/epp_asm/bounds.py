@@ -62,6 +62,13 @@ def published_bounds(setting: Setting, year_end: float) -> dict[Stratum, tuple[f
 
 def published_note(setting: Setting) -> str:
     """Sentences on when the bounds were made and what to bear in mind, or "" if there are none."""
+    if (note := date_note(setting)) and setting.is_mid_year:
+        note += " Its bounds on ART coverage are for 31 December, and are applied here to the figures at mid-year."
+    return note
+
+
+def date_note(setting: Setting) -> str:
+    """Sentences on when the bounds were made, and whether they are out of date; or "" if there are none."""
     figures = setting.figures
     if not _are_sound(figures["spectrum_bounds"]).any():
         return ""
@@ -72,6 +79,4 @@ def published_note(setting: Setting) -> str:
         note = "Spectrum's bounds are from an uncertainty analysis whose date the file does not give."
     if figures["spectrum_bounds_are_stale"]:
         note += " They are out of date: the projection's AIDS deaths have changed since that analysis was run."
-    if setting.is_mid_year:
-        note += " Its bounds on ART coverage are for 31 December, and are applied here to the figures at mid-year."
     return note

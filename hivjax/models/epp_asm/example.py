@@ -1,6 +1,7 @@
 """Arcadia, a made-up country, as a PJNZ. It has just the parts that EPP-ASM reads, and Spectrum cannot open it.
 
-Where a real file has Spectrum's results, this one has what our own equations make of its infections.
+Where a real file has Spectrum's results, this one has what our own equations make of its infections. EPP's fit
+is made up too.
 """
 
 import functools
@@ -15,6 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from hivjax.inputs.formats.tagged import Projection
 from hivjax.models.epp_asm.ages import GROUP_OF_AGE
+from hivjax.models.epp_asm.example_fit import epp_fit
 from hivjax.models.epp_asm.replay import replayed
 from hivjax.models.epp_asm.spectrum import national_inputs
 
@@ -40,8 +42,11 @@ _URBAN_SHARE = 0.25 + 0.004 * (YEARS - 1970)
 
 
 def pjnz(sections: Sections | None = None, regions: Mapping[str, Mapping[str, Any]] | None = None, **top: Any) -> bytes:
-    """The bytes of Arcadia's PJNZ, or of one with these `sections`, `regions` or other fields of the workset."""
-    members = {"Arcadia.DP": _own_member() if sections is None else _tagged(sections)}
+    """The bytes of Arcadia's PJNZ, or of one with these `sections`, `regions` or other fields of the workset.
+
+    A file with other `sections` holds no fit by EPP.
+    """
+    members = dict(_own_members()) if sections is None else {"Arcadia.DP": _tagged(sections)}
     if regions := epp_regions() if regions is None else regions:
         kind = "epp2011.core.sets.ProjectionSet"
         sets = "".join(f'<object class="{kind}">{_fields({"name": name, **x})}</object>' for name, x in regions.items())
@@ -79,8 +84,18 @@ def spectrum_sections(changes: Sections | None = None) -> Sections:
 
 
 @functools.cache
-def _own_member() -> str:
-    return _tagged(spectrum_sections())
+def _own_members() -> dict[str, str]:
+    sections = spectrum_sections()
+    figures = national_inputs(Projection(NAME, _tagged(sections)))[1]
+    adults = figures["population"][:, 15:50].sum(axis=(1, 2))
+    with_hiv, infections = (figures[x][:, :-1].sum(axis=(1, 2)) for x in ("spectrum_with_hiv", "spectrum_infections"))
+    more, members = epp_fit(
+        YEARS,
+        prevalence={name: _curve(percent) for name, percent in _PREVALENCE.items()},
+        people={"Urban": adults * _URBAN_SHARE, "Rural": adults * (1 - _URBAN_SHARE)},
+        incidence=np.append(0, infections[1:] / (adults - with_hiv)[:-1]),
+    )
+    return {"Arcadia.DP": _tagged(sections | more), **{f"Arcadia{ending}": text for ending, text in members.items()}}
 
 
 def _inputs() -> Sections:

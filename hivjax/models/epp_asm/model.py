@@ -12,9 +12,10 @@ from hivjax.errors import InputError
 from hivjax.inputs.options import DataOptions
 from hivjax.inputs.reading.text import Source
 from hivjax.likelihood.term import Term
+from hivjax.models import published
 from hivjax.models.base import About, Given, Model
 from hivjax.models.counting import Simulation
-from hivjax.models.epp_asm import bounds, curve, factors, pattern, recency, replay, shortfall
+from hivjax.models.epp_asm import bounds, curve, epp_fit, factors, pattern, recency, replay, shortfall
 from hivjax.models.epp_asm.counts import COUNTS, counted, years_of
 from hivjax.models.epp_asm.epidemic import solve
 from hivjax.models.epp_asm.pjnz import ASKS_FOR, read_table
@@ -103,6 +104,7 @@ class EppAsm(Model):
             published=_spectrums_counts(setting, year_end),
             published_bounds=bounds.published_bounds(setting, year_end),
             published_note=bounds.published_note(setting),
+            beside=epp_fit.beside(self.given.tables.get(published.TABLE), setting),
             simulated={
                 f"{name}_{year}": Stratum(sex, 15, 49, year + part, measure)
                 for name, (sex, part, measure) in columns.items()
@@ -129,6 +131,11 @@ class EppAsm(Model):
     def read_inputs(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[dict[str, Source], list[str]]:
         table, notes = read_table(files["pjnz"], options)
         return {"pjnz": table}, [f"{table.path.name}: {note}" for note in notes]
+
+    @classmethod
+    def read_published(cls, files: Mapping[str, Path], options: DataOptions) -> tuple[Source | None, list[str]]:
+        fit, notes = epp_fit.read_epp_fit(files["pjnz"], options.region)
+        return fit, [f"{files['pjnz'].name}: {note}" for note in notes]
 
     def run(self, values: Values, dates: Float[np.ndarray, " date"], wanted: Sequence[Stratum]) -> Simulation:
         setting = self.setting
