@@ -15,6 +15,8 @@ from hivjax.inputs.tidy import ledger
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow, prevalence_rows
 from hivjax.pages.document import Document, Flag, Link, drawing
 from hivjax.pages.figures import BLUE, COLOURS, SEX_STYLE, literal, over_time, panels, tick_labels
+from hivjax.results.difference import section as difference
+from hivjax.results.difference.areas import Area, areas_of
 from hivjax.results.nation import sharing
 from hivjax.results.nation.figures import DRAWS
 from hivjax.results.nation.table import PUBLISHED
@@ -41,6 +43,7 @@ _MOST_IN_A_PANEL = 4  # regions; more get a figure each
 def brief(table: Table, summary: Summary, results: Mapping[str, Result]) -> Document:
     page = Document()
     page.box(_state(summary), summary["title"], [summary["verdict"], *summary["warnings"]])
+    difference.box(page, areas_beside_the_file(table, summary, results), summary["converged"])
     page.table(regions_table(table, summary, results))
     page.caveats(summary["caveats"], folded=True)
     return page
@@ -54,6 +57,7 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
         heading = "An approximation" if summary["converged"] else "Not converged"
     failures = [f"in {x}, {problem}" for x, result in results.items() for problem in result.summary["problems"]]
     page.box(_state(summary), heading, [summary["verdict"], *([] if summary["shared"] else failures)])
+    difference.box(page, areas_beside_the_file(table, summary, results), summary["converged"])
     page.cautions(summary["warnings"], fatal=False)
     if summary["shared"]:
         page.facts(wording.headline_figures(summary))
@@ -68,6 +72,11 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
             _figures(page, table, summary, results)
     _closing(page, summary, results)
     return page
+
+
+def areas_beside_the_file(table: Table, summary: Summary, results: Mapping[str, Result]) -> list[Area]:
+    """The whole and its regions, each with the curves that their Spectrum file has for it."""
+    return areas_of({name: result.study for name, result in results.items()}, table, summary["whole"])
 
 
 def _how_added(summary: Summary) -> str:
@@ -111,6 +120,7 @@ def _figures(page: Document, table: Table, summary: Summary, results: Mapping[st
             page.heading(f"Intervals beside {PUBLISHED}'s")
             page.table(widths)
             page.paragraph(f"Each is a 95% interval, as ratios to its own estimate. {note}", quiet=True)
+    difference.section(page, areas_beside_the_file(table, summary, results), summary["converged"], bands)
     if summary["shared"]:
         sharing.section(page, summary, results)
     _regions(page, table, summary, results, bands + after)

@@ -1,0 +1,1 @@
+"""A fit beside the estimate that its Spectrum file holds: where they part, and why."""
