@@ -3,6 +3,7 @@
 python benchmarks/epp_asm.py likelihood FILE   # the urban likelihood and its gradient, beside South Africa's
 python benchmarks/epp_asm.py country FILE      # the whole command from an empty cache; then one region, warm
 python benchmarks/epp_asm.py forecasts FILE    # the urban data after 2008 and 2011, beside Eaton & Hallett's model
+python benchmarks/epp_asm.py epp FILE          # posterior modes beside EPP's own fit, for any file with its r-hybrid
 
 With --against and a checkout of b7d589d, whose South Africa was timed beside eppasm, the likelihood is also scaled
 to that machine.
@@ -171,7 +172,7 @@ def _later_data(result: Any, rows: list[Any]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=("likelihood", "country", "forecasts"))
+    parser.add_argument("what", choices=("likelihood", "country", "forecasts", "epp"))
     parser.add_argument("file", type=Path)
     parser.add_argument(
         "--out", type=Path, default=Path("results/forecasts"), help="where the forecasts' fits are kept"
@@ -182,6 +183,10 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if arguments.what == "forecasts":
         forecasts(arguments.file, arguments.out, arguments.ess, arguments.only)
+    elif arguments.what == "epp":
+        import beside_epp
+
+        beside_epp.compare(arguments.file)
     elif arguments.what == "likelihood":
         likelihood(arguments.file, arguments.against)
     else:
