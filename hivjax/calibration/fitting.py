@@ -26,11 +26,13 @@ from hivjax.priors.prior import fixed_elements, fixed_values, shapes
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
 from hivjax.results import layout, yearly
+from hivjax.results.difference import finding
+from hivjax.results.difference.areas import areas_of_one
 from hivjax.results.findings import is_too_large
 from hivjax.results.replacing import set_aside_analyses, set_aside_fit
 from hivjax.results.result import Result, files_of, format_of, new_result, read_result
 from hivjax.studies.assembly import DEFAULT_STUDY, load_study, require_same_model
-from hivjax.studies.recipe import is_code
+from hivjax.studies.recipe import EPP_FIT, is_code
 from hivjax.studies.study import Study
 from hivjax.surveillance import ArtHistory
 from imisjax import Progress
@@ -215,7 +217,7 @@ def fit_once(
 
 def inputs_of(study: Study, settings: Mapping[str, Any]) -> dict[str, Any]:
     """What a fit depends on, under names that a message can use."""
-    data = [name for name in study.sources if name not in ("study", "priors", "comparison")]
+    data = [name for name in study.sources if name not in ("study", "priors", "comparison", EPP_FIT)]
     return {
         "the model": f"{study.recipe.model} ({study.variant})",
         **{f"the prior of {name}": str(prior) for name, prior in study.priors.items()},
@@ -391,5 +393,6 @@ def result_of(
         "inputs": {name: {"file": source.path.name, "sha256": source.sha256} for name, source in study.sources.items()},
         "versions": {name: version(name) for name in _LIBRARIES},
     }
-    summary["estimates"] = yearly.headline(yearly.table(groups, summary))
+    summary["estimates"] = yearly.headline(estimates := yearly.table(groups, summary))
+    summary |= finding.entry(areas_of_one(study, estimates), summary["converged"])
     return new_result(layout.in_format(format_of(study), groups), summary, study.recipe)

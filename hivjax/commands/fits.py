@@ -23,6 +23,7 @@ from hivjax.inputs.tidy import ledger
 from hivjax.pages.document import write_report
 from hivjax.progress import listening
 from hivjax.results import yearly
+from hivjax.results.difference import finding
 from hivjax.results.nation.accounts import shared_notes
 from hivjax.results.nation.estimates import Estimates
 from hivjax.results.nation.page import opening_table, regions_table
@@ -102,6 +103,7 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     print_edits(summary.get("edits", ()))
     if summary["estimates"]:
         print_table(answer.table(summary["estimates"], summary))
+    _print_difference(summary)
     if parameters := summary["parameters"]:
         shown = ([name, "{} ({} to {})".format(*wording.estimate(x))] for name, x in parameters.items())
         print_table([["Parameter", answer.heading_of_figures(summary)], *shown])
@@ -112,6 +114,11 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     print_paragraph(summary["verdict"])
     print_ending(summary["warnings"], folder / REPORT)
     print(f"Figures: {folder / ESTIMATES}")
+
+
+def _print_difference(summary: dict[str, Any]) -> None:
+    if clauses := finding.clauses(summary.get(finding.KEY)):
+        print_paragraph(" ".join(map(wording.sentence, [finding.HEADING, *clauses])))
 
 
 def _print_estimates(estimates: Estimates, folder: Path) -> None:
@@ -126,6 +133,7 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
             print_table(indicators)
     elif len(estimates.table):
         print_table(regions_table(estimates.table, summary, estimates.regions))
+    _print_difference(summary)
     if summary["parameters"]:
         print_table([row[:3] for row in shared_table(summary, estimates.regions)])
     print_table(ledger.table_of(summary["accounts"]))

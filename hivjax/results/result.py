@@ -20,15 +20,17 @@ from hivjax.folders import CHECKPOINT, ESTIMATES, POSTERIOR, REPORT, SUMMARY, Ki
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
+from hivjax.models import COUNTRY_FILES
 from hivjax.pages.document import Document, Reported
 from hivjax.priors.sites import with_fixed_values
 from hivjax.results import by_source, layout, migrations, progress, yearly
+from hivjax.results.difference.areas import Area, areas_of_one
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
 from hivjax.spreadsheet import frame_text
 from hivjax.studies.art_years import lacks_its_art
 from hivjax.studies.assembly import assemble, require_same_model
-from hivjax.studies.recipe import Recipe
+from hivjax.studies.recipe import Recipe, is_code
 from hivjax.studies.study import Study
 from hivjax.studies.trajectories import trajectories
 from imisjax import ConvergenceWarning
@@ -148,13 +150,18 @@ class Result(Reported):
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
 
     def brief(self) -> Document:
-        return page.brief(self.summary, yearly.headline(self.estimates))
+        return page.brief(self.summary, yearly.headline(self.estimates), self._areas())
 
     def page(self, chances: pd.DataFrame | None = None) -> Document:
-        found = page.whole(self.data, self.summary, yearly.headline(self.estimates))
+        found = page.whole(self.data, self.summary, yearly.headline(self.estimates), self._areas())
         with found.at(progress.PLACE):
             progress.section(found, self.estimates, None, chances)
         return found
+
+    def _areas(self) -> list[Area]:
+        """The area beside its Spectrum file. No other model's study is made, since that could run a user's code."""
+        has_file = self.summary["model"] == COUNTRY_FILES.model and not any(map(is_code, self.summary["inputs"]))
+        return areas_of_one(self.study, self.estimates) if has_file else []
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write posterior.nc, summary.json and estimates.csv. None replaces an earlier file until all are whole.

@@ -10,7 +10,7 @@ import numpy as np
 from hivjax import wording
 from hivjax.inputs.reading.notes import listed
 from hivjax.models import COUNTRY_FILES
-from hivjax.studies.recipe import INPUT_TABLE, is_code
+from hivjax.studies.recipe import EPP_FIT, INPUT_TABLE, is_code
 from hivjax.studies.study import Study
 from hivjax.surveillance import Observation
 
@@ -92,7 +92,7 @@ def other_changes(earlier: Study, later: Study) -> Iterator[tuple[str, str]]:
             continue
         if a and b and key == f"{INPUT_TABLE}pjnz" and old.model == new.model == COUNTRY_FILES.model:
             yield from (("Inputs", clause) for clause in COUNTRY_FILES.differences(a, b))
-        elif old.model == new.model and key != f"{INPUT_TABLE}epp":
+        elif old.model == new.model and key != EPP_FIT:
             yield "Model" if is_code(key) else "Inputs", f"{listed(x.path.name for x in (a, b) if x)}: its text differs"
     yield from (("Inputs", clause) for clause in _of_art(earlier, later))
     if old.model == new.model:

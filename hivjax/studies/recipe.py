@@ -20,7 +20,7 @@ from hivjax.inputs.reading.rules import Rules
 from hivjax.inputs.reading.text import Source, plain
 from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.tables import CODE, read_code
-from hivjax.models import COUNTRY_FILES, MODELS, USUAL
+from hivjax.models import COUNTRY_FILES, MODELS, USUAL, published
 from hivjax.models.base import Model
 from hivjax.models.user import loading as own_model
 from hivjax.priors.file import completed, priors_file, read_priors, with_inherited
@@ -30,6 +30,7 @@ from hivjax.studies.edits.keys import given_edits, read_edits
 from hivjax.studies.study_file import DATA_FILES
 
 INPUT_TABLE = "inputs."  # begins the name of each source that is a model's own table
+EPP_FIT = INPUT_TABLE + published.TABLE  # the source that is only shown beside a fit, and has no effect on it
 _OF_THE_PREVALENCE_FILE = ("until", "sheet")  # among the data options
 _ROWS_REPLACED = "after these edits, all the rows to fit were replaced by those of a data frame"
 
@@ -182,6 +183,8 @@ def read_study(
     sources = {"study": source, "priors": priors_source, **sources, **code}
     sources |= read_code(content["term"], Path() if "term" in given else folder)
     sources |= {INPUT_TABLE + name: table for name, table in tables.items()}
+    epp_fit, of_epp_fit = kind.read_published(inputs, options)
+    sources |= {EPP_FIT: epp_fit} if epp_fit else {}
 
     caveats = content["caveats"]
     if borrowed := [table for table, path in inputs.items() if path is kind.about.inputs[table]]:
@@ -212,7 +215,7 @@ def read_study(
         data_options={key: x for key, x in options._asdict().items() if x != DataOptions._field_defaults[key]},
         sampler=content.get("sampler", "both"),
         warnings=warnings,
-        data_notes=notes + more,
+        data_notes=notes + more + of_epp_fit,
         caveats=caveats,
         fingerprint=kind.about.fingerprint,
         terms=content["term"],

@@ -209,6 +209,11 @@ def _spectrums_results(read: _Reader) -> Figures:
     }
 
 
+def numbers_on_art(projection: Projection) -> np.ndarray:
+    """The file's own numbers or percentages on ART, by year and sex."""
+    return _treatment(_Reader(projection))["on_art"]
+
+
 def deaths_in_last_year(projection: Projection) -> float:
     """Spectrum's AIDS deaths at all ages in the projection's last year."""
     read = _Reader(projection)

@@ -31,6 +31,7 @@ from hivjax.folders import (
 from hivjax.inputs.reading.notes import listed
 from hivjax.pages.document import Document, Reported
 from hivjax.results import progress
+from hivjax.results.difference import finding
 from hivjax.results.nation import draws, page
 from hivjax.results.nation.accounts import accounts, shared_notes
 from hivjax.results.nation.regions import (
@@ -228,6 +229,9 @@ def added(results: Mapping[str, Result], seed: int, folders: Mapping[str, str]) 
     if not found.summary["no_sum"]:
         rows = page.headline(found.table, found.summary["last_data_year"])
         found.summary["headline"] = rows.drop(columns=["age_max", "after_data"]).to_dict("records")
+        found.summary.update(
+            finding.entry(page.areas_beside_the_file(found.table, found.summary, results), found.converged)
+        )
     return found
 
 
@@ -321,6 +325,7 @@ def load_estimates(folder: Path) -> Estimates:
         raise InputError(f"{folder} does not hold its regions' fits. Call hivjax.combine on them again.")
     results = {name: read_result(folder / own) for name, own in folders.items()}
     summary = _summary(results, seed, folders) | {"headline": stored.get("headline", [])}
+    summary |= {key: stored[key] for key in stored.keys() & {finding.KEY}}
     if data is not None and plain_data(summary["regions"]) != stored["regions"]:
         changed = next(name for name, x in summary["regions"].items() if plain_data(x) != stored["regions"][name])
         if stored["shared"]:

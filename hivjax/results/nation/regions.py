@@ -12,7 +12,7 @@ from hivjax.priors.sharing import shared_names
 from hivjax.results.nation.draws import fit_of
 from hivjax.results.result import Result
 from hivjax.studies.outputs import has_usual_ages
-from hivjax.studies.recipe import INPUT_TABLE
+from hivjax.studies.recipe import EPP_FIT, INPUT_TABLE
 from hivjax.studies.study import Study
 
 
@@ -48,7 +48,7 @@ def require_apart(names: Sequence[str], studies: Sequence[Study]) -> None:
         raise InputError(f"'{names[index]}' covers people whom another of these fits does. Give each region once.")
     seen: dict[tuple[str, ...], str] = {}
     for name, study in zip(names, studies, strict=True):
-        tables = tuple(source.sha256 for key, source in study.sources.items() if key.startswith(INPUT_TABLE))
+        tables = tuple(x.sha256 for key, x in study.sources.items() if key.startswith(INPUT_TABLE) and key != EPP_FIT)
         if tables and study.model.about.in_people and not study.recipe.adults and seen.setdefault(tables, name) != name:
             raise InputError(
                 f"'{seen[tables]}' and '{name}' take their people from the same [inputs], so a sum would count those "

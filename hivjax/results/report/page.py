@@ -1,6 +1,6 @@
 """The page of a fit, from top to bottom."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import xarray as xr
@@ -10,6 +10,8 @@ from hivjax.inputs.tidy import ledger
 from hivjax.pages import diagram
 from hivjax.pages.document import Document, Flag, drawing
 from hivjax.results import progress
+from hivjax.results.difference import section as difference
+from hivjax.results.difference.areas import Area
 from hivjax.results.layout import Groups, working
 from hivjax.results.report import answer, diagnostics, figures, fit, lobes
 
@@ -21,9 +23,10 @@ _FAILED_CHECKS = {
 }
 
 
-def brief(summary: Summary, headline: answer.Headline) -> Document:
+def brief(summary: Summary, headline: answer.Headline, areas: Sequence[Area] = ()) -> Document:
     page, headlines = Document(), (f"{label}: {text}" for label, text in wording.headline_figures(summary))
     page.box(_state(summary), summary["title"], [summary["verdict"], *headlines, *summary["warnings"]])
+    difference.box(page, areas, summary["converged"])
     if headline:
         page.table(answer.table(headline, summary))
     rows = [
@@ -36,7 +39,7 @@ def brief(summary: Summary, headline: answer.Headline) -> Document:
     return page
 
 
-def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> Document:
+def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline, areas: Sequence[Area] = ()) -> Document:
     data = working(stored, summary["fixed"])
     subtitle = f"Model {summary['model']}, variant {summary['variant']}, seed {summary['settings']['seed']}"
     page = Document(summary["title"], subtitle)
@@ -46,11 +49,13 @@ def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline) -> D
     else:
         answer.section(page, headline, summary)
         _verdict(page, summary)
+    difference.box(page, areas, summary["converged"])
     page.section("Edits of the Spectrum file", summary.get("edits", ()))
     page.place(progress.PLACE)
     with drawing():
         if "posterior" in data:
             _fit_to_the_data(page, data, summary)
+            difference.section(page, areas, summary["converged"], _bands(summary))
             _parameters(page, data, summary)
         diagnostics.of_imis(page, data, summary)
         if "nuts" in data:
