@@ -12,15 +12,17 @@ import xarray as xr
 
 import imisjax
 from hivjax import wording
-from hivjax.analyses import doubt, headlines, wholes
+from hivjax.analyses import doubt, headlines, sensitivity_years, wholes
 from hivjax.analyses import refits as refitting
 from hivjax.analyses.headlines import MOST_DRAWS
 from hivjax.analyses.joint_prior import joint_draws, joint_priors, label, name_in_whole, shared_by
+from hivjax.analyses.other_walks import other_walks
 from hivjax.analyses.sensitivity_result import PRESSING, Alternative, Sensitivity
 from hivjax.calibration.fitting import checked_settings
 from hivjax.calibration.joint import joined_studies
 from hivjax.errors import InputError
 from hivjax.inputs.reading.notes import listed
+from hivjax.inputs.reading.text import Source
 from hivjax.models import calls
 from hivjax.models.base import Model
 from hivjax.policy.scenario import Quantity
@@ -47,31 +49,17 @@ _LEAST_ESS = 400  # of independent regions' weights together, as of any one's; o
 Studies = Mapping[str, Study]  # by region
 
 
-def sensitivity(
+def analysed(
     fit: AnyFit,
-    priors: Sequence[str | Path | GivenPriors] = (),
-    *,
-    scenario: Scenarios = None,
-    refits: str | Path | None = None,
-    allow_unconverged: bool = False,
-    progress: Shown = None,
-    **options: Any,
+    priors: Sequence[str | Path | GivenPriors] | None,
+    scenario: Scenarios,
+    refits: str | Path | None,
+    fit_regions: refitting.FitRegions,
+    allow_unconverged: bool,
+    progress: Shown,
+    options: Mapping[str, Any],
 ) -> Sensitivity:
-    """Power-scale a fit's priors, and work out its posterior under other priors.
-
-    Each is done by reweighting the fit where that is sound, and else by fitting again. A fit of several regions gives
-    each region's quantities and their total's, named as in "Hills: transmission".
-
-    Args:
-        fit: A result, or the folder that holds one. One region of a joint fit is refused: give the whole.
-        priors: The other priors. Each is a file, a bundled name, or a dict of those that replace the fit's own.
-        scenario: The one policy whose outcomes are compared, as for `project`. A model that has no policies has its
-            estimates for the last year of data compared instead.
-        refits: A folder in which refits are kept, so that none is done twice.
-        allow_unconverged: Whether to use a fit that did not converge. Every output then carries a caution.
-        progress: As for `fit`.
-        **options: For the refits: by default IMIS alone, with the fit's own seed and ESS.
-    """
+    """What `hivjax.sensitivity` returns. That describes the arguments, and says how several regions are refitted."""
     priors = [priors] if isinstance(priors, str | Path | Mapping) else priors
     fit = wholes.whole_fit(fit, "its priors cannot be changed apart from the other regions'")
     regions, summary = wholes.regions_of(fit), fit.summary
@@ -79,7 +67,8 @@ def sensitivity(
         raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
     caution = doubt.admit(fit, allow_unconverged)
     paired, studies = _paired(fit), {region: result.study for region, result in regions.items()}
-    data, own_priors, others = joint_draws(paired, MOST_DRAWS), joint_priors(studies), _other_studies(studies, priors)
+    data, own_priors = joint_draws(paired, MOST_DRAWS), joint_priors(studies)
+    others, lacking = _with_other_walks(studies) if priors is None else (_other_studies(studies, priors), [])
     sampler = "imis" if all(result.summary["imis"] for result in regions.values()) else "nuts-alone"
     options = {"sampler": sampler, **{k: summary["settings"][k] for k in ("seed", "ess", "max_evaluations")}, **options}
     if checked_settings(options)["sampler"] == "map":
@@ -88,10 +77,7 @@ def sensitivity(
         )
     models = {region: _model_for_all([each[region] for each in (studies, *others.values())]) for region in studies}
     whole = summary["whole"] if len(regions) > 1 and not summary["no_sum"] else ""
-    if scenario or all(map(calls.has_policies, models.values())):
-        compared = headlines.of_a_policy(models, scenario, whole)
-    else:
-        compared = headlines.of_the_fit(models, regions, whole)
+    compared = headlines.chosen(models, regions, scenario, whole, has_others=bool(others))
     derived = {
         label(region, name): Quantity(label(region, meaning), "number")
         for region, model in models.items()
@@ -101,8 +87,8 @@ def sensitivity(
 
     with listening(progress) as listener:
         listener(Progress("Sensitivity", "projecting the fit's draws"))
-        outcomes = compared.draws_of(paired)
-        notes = [*wholes.cautions(fit), *_of_the_sum(fit), *headlines.not_totalled(compared, outcomes, whole)]
+        outcomes = compared.draws_of(headlines.values_of(paired))
+        notes = [*wholes.cautions(fit), *_of_the_sum(fit), *headlines.not_totalled(compared, outcomes, whole), *lacking]
         draws = _posterior(data) | outcomes
         alternatives = [
             Alternative(ORIGINAL, "reweight", "the fit itself", fit.converged, [], _estimates(draws), 0.0, 0.0)
@@ -112,25 +98,30 @@ def sensitivity(
             found, changes = _reweighted_whole(paired, data, other), _changes(studies, other)
             if found.problem is None:
                 how = f"ESS {found.ess:,.0f}, Pareto k̂ {found.pareto_k:.2f}"
-                figures = _estimates(draws, found.weights), found.log_bayes_factor, found.log_bayes_factor_se
+                own = draws
+                if _differ_after_the_data(studies, other):  # the weights know nothing of what is drawn there
+                    own = draws | compared.draws_of(headlines.values_of(paired, other))
+                figures = _estimates(own, found.weights), found.log_bayes_factor, found.log_bayes_factor_se
                 alternatives.append(Alternative(name, "reweight", how, fit.converged, changes, *figures))
                 continue
             if not any(each.method == "refit" for each in alternatives):
                 for result in regions.values():
                     refitting.require_same_likelihood(result)
             folder = Path(refits) / refitting.folder_name(name, fit, other, options) if refits else None
-            refit = refitting.refit(fit, other, found.weights, folder, prefixed(name, listener), options)
+            refit = refitting.refit(fit, other, found.weights, folder, prefixed(name, listener), options, fit_regions)
             (how, *factor), estimates = refitting.described(refit, fit), {}
             if has_draws := refitting.has_draws(refit):
                 parameters = _posterior(joint_draws(_paired(refit), MOST_DRAWS))
                 parameters |= _as_each_regions(parameters, studies, shared_by(other))
-                estimates = _estimates(parameters | compared.draws_of(_paired(refit)))
+                estimates = _estimates(parameters | compared.draws_of(headlines.values_of(_paired(refit))))
             how, converged = f"{found.problem}. {how}", has_draws and refit.converged
             alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
             if not refit.converged:
                 notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
                 warnings.warn(wording.sentence(notes[-1]), imisjax.ConvergenceWarning, stacklevel=2)
         listener(Progress("Sensitivity", "power-scaling"))
+        earlier = compared.yearly.keys() - meanings.keys()
+        outcomes = {name: x for name, x in outcomes.items() if name not in earlier}
         scaled, contraction = _power_scaling(data, outcomes, studies), _contraction(data, own_priors)
     if others and not all(study.likelihood.is_normalised for study in studies.values()):
         notes.append("this variant is not a normalised likelihood, so its Bayes factors overstate what the data say")
@@ -144,10 +135,25 @@ def sensitivity(
         outcomes=shown or {str(name): Quantity(str(name), "number") for name in contraction.index},
         power_scaling=scaled,
         contraction=contraction,
-        alternatives=alternatives,
+        alternatives=[_without(earlier, each) for each in alternatives],
         fit_caution=caution,
         regions=tuple(regions) if isinstance(fit, Estimates) else (),
         whole=whole,
+        of_the_fit=tuple(name for name in shown if name in compared.yearly),
+        by_year=sensitivity_years.table({x.name: x.estimates for x in alternatives}, compared.yearly),
+    )
+
+
+def _without(names: Collection[str], each: Alternative) -> Alternative:
+    return each._replace(estimates={name: x for name, x in each.estimates.items() if name not in names})
+
+
+def _differ_after_the_data(studies: Studies, other: Studies) -> bool:
+    """Whether any vector that goes on after the data has another prior."""
+    return any(
+        key.partition("[")[0] in study.model.about.open_ended
+        for region, study in studies.items()
+        for key in _differing(study.priors, other[region].priors)
     )
 
 
@@ -286,14 +292,27 @@ def _other_studies(studies: Studies, priors: Sequence[str | Path | GivenPriors])
             source = priors_file(given)
             name = str(given) if source.path.stem in (ORIGINAL, *others) else source.path.stem
             sources = dict.fromkeys(studies, source)
-        for region, study in studies.items():
-            sources[region] = completed(sources[region], study.sources["priors"], study.model.about.always_fitted)[0]
-        apart = {
-            region: assemble(study.recipe._replace(sources={**study.sources, "priors": sources[region]}, shared=()))
-            for region, study in studies.items()
-        }
-        others[name] = joined_studies(apart) or apart
+        others[name] = _under(studies, sources)
     return others
+
+
+def _with_other_walks(studies: Studies) -> tuple[dict[str, Studies], list[str]]:
+    """The regions' studies with a wider and a narrower walk, if the model has one; or a note on why there are none."""
+    walks, notes = other_walks(studies)
+    others = {}
+    for name, tables in walks.items():
+        sources = {x: with_inherited(given_source(tables[x]), study.sources["priors"]) for x, study in studies.items()}
+        others[name] = _under(studies, sources)
+    return others, notes
+
+
+def _under(studies: Studies, priors: Mapping[str, Source]) -> Studies:
+    """The regions' studies, each with its own of these priors files."""
+    apart = {}
+    for region, study in studies.items():
+        source = completed(priors[region], study.sources["priors"], study.model.about.always_fitted)[0]
+        apart[region] = assemble(study.recipe._replace(sources={**study.sources, "priors": source}, shared=()))
+    return joined_studies(apart) or apart
 
 
 def _model_for_all(studies: Sequence[Study]) -> Model:

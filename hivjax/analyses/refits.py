@@ -1,33 +1,30 @@
 """Fit again under other priors, where reweighting would be wrong. Regions that share parameters are fitted together."""
 
 import hashlib
-import shutil
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from hivjax import wording
 from hivjax.analyses import wholes
-from hivjax.analyses.joint_prior import shared_by
-from hivjax.calibration.fitting import checked_settings, fit_once
-from hivjax.calibration.joint import Team, fit_together, require_joinable
+from hivjax.calibration.fitting import fit_once
 from hivjax.errors import InputError
-from hivjax.files import safe_name, write_files
-from hivjax.folders import CHECKPOINT, JOINT_INPUTS, POSTERIOR, REPORT
+from hivjax.files import safe_name
 from hivjax.priors.prior import shapes
 from hivjax.priors.sites import Draws, at_sites
 from hivjax.results.nation.draws import are_joint
-from hivjax.results.nation.estimates import Estimates, added, folder_names, load_estimates
-from hivjax.results.result import Result, files_of
+from hivjax.results.nation.estimates import Estimates
+from hivjax.results.result import Result
 from hivjax.studies.study import Study
-from imisjax.toolkit import Checkpoints, Listener, claimed, log_likelihoods, prefixed, weights
+from imisjax.toolkit import Listener, log_likelihoods, weights
 
 _COMPARED, _SAME_LIKELIHOOD = 24, 0.01  # draws; and the most by which their log-likelihoods may have moved
+
+# Fits the regions in a folder, or in none, with these options. It is given by the layer that has the workers.
+FitRegions = Callable[[Mapping[str, Study], Path | None, Listener, Mapping[str, Any]], Estimates]
 
 
 def require_same_likelihood(result: Result) -> None:
@@ -64,45 +61,13 @@ def refit(
     folder: Path | None,
     progress: Listener,
     options: Mapping[str, Any],
+    fit_regions: FitRegions,
 ) -> Result | Estimates:
     """The fit of `studies`, which are those of `fit` under other priors. `shares` reweight its draws towards them."""
     if isinstance(fit, Result):
         study = studies[wholes.ONLY]
         return fit_once(study, folder, progress, options, _start(fit, shares, study))
-    if shared_by(studies):
-        require_joinable(options, studies)
-    with claimed(folder) if folder else nullcontext():
-        return _of_regions(studies, folder, progress, options)
-
-
-def _of_regions(
-    studies: Mapping[str, Study], folder: Path | None, progress: Listener, options: Mapping[str, Any]
-) -> Estimates:
-    """Fit the regions. The folder's name stands for the studies and options, so what is in it is of this very refit."""
-    names, seed = folder_names(studies) if folder else {}, checked_settings(options)["seed"]
-    checkpoint = folder and folder / CHECKPOINT
-    if folder and (folder / POSTERIOR).exists() and not (folder / CHECKPOINT / f"{JOINT_INPUTS}.npz").exists():
-        return load_estimates(folder)
-    if shared_by(studies):
-        if checkpoint:  # which marks the folder as that of a joint fit that has not finished
-            checkpoint.mkdir(exist_ok=True)
-            Checkpoints(checkpoint, ()).require_same(JOINT_INPUTS, {"the regions": list(studies)})
-        with jax.enable_x64(True):
-            results = fit_together(studies, checkpoint, Team(), progress, options)
-        for region, result in results.items():
-            if folder:
-                write_files(folder / names[region], files_of(result) | {REPORT: result.page().html()})
-    else:
-        results = {
-            region: fit_once(study, folder and folder / names[region], prefixed(region, progress), options)
-            for region, study in studies.items()
-        }
-    found = added(results, seed, names)
-    if folder:
-        found.save_sum(folder)
-        (folder / CHECKPOINT / f"{JOINT_INPUTS}.npz").unlink(missing_ok=True)  # from here on it counts as finished
-        shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
-    return found
+    return fit_regions(studies, folder, progress, options)
 
 
 def _start(result: Result, shares: np.ndarray, other: Study) -> Draws | None:

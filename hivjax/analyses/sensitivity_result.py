@@ -1,8 +1,8 @@
 """What a study of prior sensitivity found, and its page and files."""
 
 import textwrap
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
-from hivjax.analyses import doubt
+from hivjax.analyses import doubt, sensitivity_years
 from hivjax.analyses.joint_prior import label
 from hivjax.folders import write_analysis
 from hivjax.inputs.reading.notes import listed
@@ -23,6 +23,7 @@ from hivjax.policy.scenario import Quantity
 from hivjax.spreadsheet import frame_text
 
 REPORT = "sensitivity.html"
+_BY_YEAR, _CURVES = "by-year.csv", "by-year.png"
 PRESSING = 1.5  # the posterior's mass in the prior's outer 5%, over 5%, from which it is said to press on the bound
 _SENSITIVE = 0.05  # ArviZ's threshold
 _REFIT_FAILED = "the refit under {} did not converge: do not use its results"
@@ -63,6 +64,10 @@ class Sensitivity(Reported):
     """The regions, if the fit is of several. Their quantities are named as in "Hills: transmission"."""
     whole: str = ""
     """The name of those regions' total, if they have one."""
+    of_the_fit: tuple[str, ...] = ()
+    """Those of the outcomes that are the fit's own estimates, for the last year with data, and not a policy's."""
+    by_year: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Those estimates under each set of priors, with prevalence, incidence and HIV deaths for 20 years before."""
 
     @property
     def caution(self) -> str:
@@ -94,7 +99,9 @@ class Sensitivity(Reported):
     def brief(self) -> Document:
         page = Document()
         page.cautions(self.notes, fatal=not self.converged)
-        page.table(outcome_table(self, by_meaning=True))
+        for heading, table in outcome_tables(self, by_meaning=True):
+            page.paragraph(heading)
+            page.table(table)
         page.points([*methods(self), *findings(self)])
         page.caveats(self.caveats, folded=True)
         return page
@@ -105,9 +112,11 @@ class Sensitivity(Reported):
         page.box("partial", "What the priors do", findings(self))
 
         page.heading("The headline outcomes under each set of priors")
-        if self.scenario:
-            page.paragraph(f"The policy: {wording.sentence(self.scenario)}")
-        page.table(outcome_table(self, by_meaning=True))
+        for heading, table in outcome_tables(self, by_meaning=True):
+            page.paragraph(heading)
+            page.table(table)
+        if self._curves:
+            page.figure(self._curves, "The estimates over the years", sensitivity_years.CAPTION)
         page.figure(
             self._forest,
             "Means and 95% credible intervals",
@@ -165,6 +174,13 @@ class Sensitivity(Reported):
         return list(dict.fromkeys([*map(str, self.contraction.index), *added]))
 
     @cached_property
+    def _curves(self) -> bytes | None:
+        failed = [each.name for each in self.alternatives if not each.converged]
+        with drawing():
+            figure = sensitivity_years.figure(self.by_year, self.whole, failed, self.caution)
+            return figure and png(figure)
+
+    @cached_property
     def _forest(self) -> bytes:
         of_the_total = [name for name in self.outcomes if self.whole and name.startswith(label(self.whole, ""))]
         columns, names = 3, of_the_total or self.outcomes
@@ -184,19 +200,35 @@ def write_sensitivity(found: Sensitivity, folder: Path) -> None:
     }
     contents = {"sensitivity.csv": frame_text(found.table())}
     contents |= {name: frame_text(doubt.marked_table(x, found.fit_caution)) for name, x in of_the_fit.items()}
-    write_analysis(folder, {REPORT: found.page().html(), **contents, "forest.png": found._forest})
+    if len(found.by_year):
+        cautions = {each.name: found._caution_for(each) for each in found.alternatives}
+        contents[_BY_YEAR] = frame_text(found.by_year.assign(caution=found.by_year["priors"].map(cautions.get)))
+    figures = {"forest.png": found._forest} | ({_CURVES: found._curves} if found._curves else {})
+    write_analysis(folder, {REPORT: found.page().html(), **contents, **figures}, at_times=(_BY_YEAR, _CURVES))
 
 
-def outcome_table(found: Sensitivity, names: list[str] | None = None, by_meaning: bool = False) -> wording.Table:
-    """A table of the outcomes, or of the quantities in `names`, with a column for each set of priors."""
+def outcome_tables(found: Sensitivity, by_meaning: bool = False) -> Sequence[tuple[str, wording.Table]]:
+    """The fit's own estimates and then the other outcomes, each after a line that says what they are."""
+    parts, others = [], [name for name in found.outcomes if name not in found.of_the_fit]
+    if found.of_the_fit:
+        parts.append(("The fit's own estimates, as means and 95% intervals:", list(found.of_the_fit), True))
+    if others:
+        heading = f"The policy: {wording.sentence(found.scenario)}" if found.scenario else "Means and 95% intervals:"
+        parts.append((heading, others, by_meaning))
+    tables = [(heading, list(outcome_table(found, names, in_words))) for heading, names, in_words in parts]
+    factors = [f"{each.log_bayes_factor:+.2f} ± {each.log_bayes_factor_se:.2f}" for each in found.alternatives[1:]]
+    if factors:
+        tables[0][1].append(["log Bayes factor", "", *(factor.replace("+nan ± nan", "n/a") for factor in factors)])
+    return tables
+
+
+def outcome_table(found: Sensitivity, names: list[str], by_meaning: bool = False) -> wording.Table:
+    """A table of the quantities in `names`, with a column for each set of priors."""
     rows = [["", *(each.name if each.converged else f"{each.name} (NOT CONVERGED)" for each in found.alternatives)]]
-    for name in names or found.outcomes:
+    for name in names:
         unit = found.outcomes[name].unit if name in found.outcomes else "number"
         cells = [wording.interval(*e.estimates[name], unit) if name in e.estimates else "" for e in found.alternatives]
         rows.append([wording.capitalised(found.outcomes[name].meaning) if by_meaning else name, *cells])
-    factors = [f"{each.log_bayes_factor:+.2f} ± {each.log_bayes_factor_se:.2f}" for each in found.alternatives[1:]]
-    if factors and not names:
-        rows.append(["log Bayes factor", "", *(factor.replace("+nan ± nan", "n/a") for factor in factors)])
     return rows
 
 

@@ -14,10 +14,12 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import hivjax
-from hivjax.analyses import doubt, headlines, refits
+from hivjax.analyses import doubt, headlines
 from hivjax.analyses.comparison import write_comparison
 from hivjax.analyses.joint_prior import joint_priors
 from hivjax.analyses.sensitivity_result import findings, write_sensitivity
+from hivjax.batch import together
+from hivjax.calibration import fitting
 from hivjax.calibration.joint import joined_studies
 from hivjax.priors.sites import sample_elements
 from hivjax.results.nation.estimates import added
@@ -221,7 +223,7 @@ def test_contraction_and_power_scaling_are_of_the_joint_prior(joint, narrower):
 
 def test_without_a_policy_the_total_is_a_ratio_of_sums(joint):
     models = {name: result.study.model for name, result in joint.regions.items()}
-    found = headlines.of_the_fit(models, joint.regions, "All").draws_of(joint.paired)
+    found = headlines.of_the_fit(models, joint.regions, "All").draws_of(headlines.values_of(joint.paired))
     prevalence = expit(joint.draws()["level"])
     np.testing.assert_allclose(found["South: prevalence_both_15-49_2004"], prevalence[:, 2], rtol=1e-6)
     expected = np.average(prevalence, axis=1, weights=list(ADULTS.values()))
@@ -244,8 +246,8 @@ def test_a_wider_prior_or_other_sharing_is_fitted_again_and_only_once(joint, tmp
     assert "level is shared" in found.alternatives[2].changes and "usual is not shared" in found.alternatives[3].changes
     ranked = hivjax.compare(sorted(tmp_path.iterdir())).table.sort_index()
     assert ranked["elpd_loo"].iloc[1] == pytest.approx(SHARED.elpd.sum(), abs=0.15)
-    monkeypatch.delattr(refits, "fit_together")
-    monkeypatch.delattr(refits, "fit_once")
+    monkeypatch.delattr(together, "fit_together")
+    monkeypatch.delattr(fitting, "_fitted_accurately")
     pd.testing.assert_frame_equal(
         hivjax.sensitivity(joint, others, scenario=POLICY, refits=tmp_path).table(), found.table()
     )

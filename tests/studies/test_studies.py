@@ -174,7 +174,7 @@ def test_another_fixed_value_is_never_reweighted(stored, tmp_path, monkeypatch):
         )
     stored.data["posterior"] = stored.data["posterior"].to_dataset().drop_vars("anc_bias")
     vars(stored)["_study"] = hivjax.load_study(priors=tmp_path / "0.4.toml")
-    monkeypatch.setattr(headlines, "of_a_policy", lambda *_: headlines.Headlines("", {}, lambda _: {}))
+    monkeypatch.setattr(headlines, "chosen", lambda *_, **__: headlines.Headlines("", {}, lambda _: {}))
     monkeypatch.setattr(refits, "require_same_likelihood", lambda *_: None)  # its draws had no fixed bias
     monkeypatch.setattr(refits, "fit_once", refit)
     with pytest.raises(Refit):
