@@ -11,12 +11,13 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.analyses.budget.optimising import Plan, optimise
     from hivjax.analyses.chances import chances
     from hivjax.analyses.comparison import Comparison, compare
-    from hivjax.analyses.prior_sensitivity import Sensitivity, sensitivity
     from hivjax.analyses.projection import Projection, outcome_function, project
     from hivjax.analyses.rounds import compare_rounds
     from hivjax.analyses.rounds_result import Rounds
+    from hivjax.analyses.sensitivity_result import Sensitivity
     from hivjax.batch.country import fit_country
     from hivjax.batch.running import fit_many
+    from hivjax.batch.sensitivity import sensitivity
     from hivjax.calibration.checking import Check, check
     from hivjax.calibration.cross_checking import cross_check
     from hivjax.calibration.fitting import fit
@@ -24,6 +25,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.models.base import About, Given, Model
     from hivjax.models.user.compartmental.model import CompartmentalModel
     from hivjax.models.user.declared.model import DeclaredModel
+    from hivjax.models.walk import Walk
     from hivjax.pages.document import write_report
     from hivjax.policy.impact import timing
     from hivjax.policy.policies import Meaning, Policies
@@ -42,7 +44,8 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
 _HOMES = {
     "analyses.budget.optimising": ("Plan", "optimise"),
     "analyses.comparison": ("Comparison", "compare"),
-    "analyses.prior_sensitivity": ("Sensitivity", "sensitivity"),
+    "analyses.sensitivity_result": ("Sensitivity",),
+    "batch.sensitivity": ("sensitivity",),
     "analyses.projection": ("Projection", "outcome_function", "project"),
     "analyses.chances": ("chances",),
     "analyses.rounds": ("compare_rounds",),
@@ -62,6 +65,7 @@ _HOMES = {
     "models.user.compartmental.model": ("CompartmentalModel",),
     "models.user.declared.model": ("DeclaredModel",),
     "models.base": ("About", "Given", "Model"),
+    "models.walk": ("Walk",),
     "policy.impact": ("timing",),
     "policy.policies": ("Meaning", "Policies"),
     "policy.scenario": ("Choice", "Headline", "Lever", "Quantity", "Scenario"),

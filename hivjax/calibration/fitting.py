@@ -25,7 +25,7 @@ from hivjax.models.base import About
 from hivjax.priors.prior import fixed_elements, fixed_values, shapes
 from hivjax.priors.sites import at_sites
 from hivjax.progress import Shown, listening
-from hivjax.results import layout, yearly
+from hivjax.results import layout, prior_years, yearly
 from hivjax.results.difference import finding
 from hivjax.results.difference.areas import areas_of_one
 from hivjax.results.findings import is_too_large
@@ -395,4 +395,5 @@ def result_of(
     }
     summary["estimates"] = yearly.headline(estimates := yearly.table(groups, summary))
     summary |= finding.entry(areas_of_one(study, estimates), summary["converged"])
+    summary[prior_years.KEY] = prior_years.of_one_fit(study, groups, summary["converged"])
     return new_result(layout.in_format(format_of(study), groups), summary, study.recipe)

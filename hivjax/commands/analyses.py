@@ -8,9 +8,11 @@ from hivjax import wording
 from hivjax.analyses import comparison, cost_effectiveness, projection_result, rounds_result, sensitivity_result
 from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.optimising import optimise
-from hivjax.analyses.prior_sensitivity import sensitivity
 from hivjax.analyses.projection import project
 from hivjax.analyses.rounds import compare_rounds
+from hivjax.batch.local import default_workers
+from hivjax.batch.running import require_a_worker
+from hivjax.batch.sensitivity import sensitivity
 from hivjax.commands import CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_ending, print_notes, print_paragraph, print_table
 from hivjax.errors import InputError
@@ -106,12 +108,15 @@ def _weights(text: str) -> dict[str, float]:
 
 def run_sensitivity(arguments: argparse.Namespace) -> int:
     out = options.writable(arguments.out or options.fit_folder(arguments) / "sensitivity")
+    require_a_worker(arguments.workers, "--workers")
     with listening(True) as progress:
         found = sensitivity(
             arguments.folder,
-            arguments.priors,
+            [] if arguments.priors == ["none"] else arguments.priors or None,
             scenario=arguments.scenario,
             refits=out / "refits",
+            workers=arguments.workers or default_workers(),
+            scheduler=arguments.scheduler,
             progress=progress,
             allow_unconverged=_allowed(arguments),
             **options.sampling(arguments),
@@ -119,7 +124,9 @@ def run_sensitivity(arguments: argparse.Namespace) -> int:
         sensitivity_result.write_sensitivity(found, out)
     print(found.title)
     _print_caution(found.caution)
-    print_table(sensitivity_result.outcome_table(found))
+    for heading, table in sensitivity_result.outcome_tables(found):
+        print_paragraph(heading)
+        print_table(table)
     for method, other in zip(sensitivity_result.methods(found), found.alternatives[1:], strict=True):
         print_paragraph(f"{method} It differs from the fit in {'; '.join(other.changes) or 'nothing'}.")
     for finding in sensitivity_result.findings(found):

@@ -212,11 +212,13 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="+",
         default=[],
-        help="other priors, as a file or a bundled name such as eaton-hallett-low-early; may be repeated",
+        help="other priors, as a file or a bundled name such as eaton-hallett-low-early; may be repeated, or be none "
+        "(a wider and a narrower random walk, if the model has one)",
     )
     parser.add_argument("--scenario", metavar="FILE.toml", help="the policy whose outcomes are shown (the default)")
     parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/sensitivity); refits there are not done again")
     _add_allow_unconverged(parser)
+    _add_workers(parser.add_argument_group("for a refit of several regions, whose work is shared out"))
     own = {"metavar": "N", "type": int, "help": "for refits (the fit's own)"}
     _add_sampling(parser, "sampler", sampler=_UNCHECKED_BY_DEFAULT, seed=own, ess=own, max_evaluations=own)
 

@@ -22,7 +22,7 @@ from hivjax.folders import ESTIMATES, REPORT, Kind, require_room_for
 from hivjax.inputs.tidy import ledger
 from hivjax.pages.document import write_report
 from hivjax.progress import listening
-from hivjax.results import yearly
+from hivjax.results import prior_years, yearly
 from hivjax.results.difference import finding
 from hivjax.results.nation.accounts import shared_notes
 from hivjax.results.nation.estimates import Estimates
@@ -104,6 +104,8 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     if summary["estimates"]:
         print_table(answer.table(summary["estimates"], summary))
     _print_difference(summary)
+    if on_prior := prior_years.note(summary):
+        print_paragraph(on_prior)
     if parameters := summary["parameters"]:
         shown = ([name, "{} ({} to {})".format(*wording.estimate(x))] for name, x in parameters.items())
         print_table([["Parameter", answer.heading_of_figures(summary)], *shown])
@@ -134,6 +136,8 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
     elif len(estimates.table):
         print_table(regions_table(estimates.table, summary, estimates.regions))
     _print_difference(summary)
+    if on_prior := prior_years.note(summary):
+        print_paragraph(on_prior)
     if summary["parameters"]:
         print_table([row[:3] for row in shared_table(summary, estimates.regions)])
     print_table(ledger.table_of(summary["accounts"]))

@@ -20,6 +20,7 @@ from hivjax.likelihood.normal import usual_terms
 from hivjax.likelihood.term import Term
 from hivjax.models.counting import Simulation, indexed, measured_by
 from hivjax.models.published import Beside
+from hivjax.models.walk import Walk
 from hivjax.policy.futures import Futures
 from hivjax.policy.outcomes import Outcomes
 from hivjax.policy.policies import Census, Policies
@@ -79,6 +80,7 @@ class About(NamedTuple):
     diagram: Mapping[str, Any] = {}  # a declared model's compartments and flows, for `hivjax.pages.diagram`
 
     seed_parameter: str = ""  # the one that dates the epidemic's seed, if any: a report's curves begin soon after it
+    walk: Walk | None = None  # its random walk in transmission, if any: reports mark the years that rest on its prior
 
     @property
     def sexes(self) -> list[str]:

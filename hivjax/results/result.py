@@ -20,10 +20,10 @@ from hivjax.folders import CHECKPOINT, ESTIMATES, POSTERIOR, REPORT, SUMMARY, Ki
 from hivjax.inputs.reading import text
 from hivjax.inputs.reading.notes import listed
 from hivjax.likelihood.normal import ANC_BIAS, Normal
-from hivjax.models import COUNTRY_FILES
+from hivjax.models import COUNTRY_FILES, MODELS
 from hivjax.pages.document import Document, Reported
 from hivjax.priors.sites import with_fixed_values
-from hivjax.results import by_source, layout, migrations, progress, yearly
+from hivjax.results import by_source, layout, migrations, prior_years, progress, yearly
 from hivjax.results.difference.areas import Area, areas_of_one
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
@@ -150,10 +150,10 @@ class Result(Reported):
         return f"<Result of '{self.summary['title']}': {self.summary['verdict']}>"
 
     def brief(self) -> Document:
-        return page.brief(self.summary, yearly.headline(self.estimates), self._areas())
+        return page.brief(with_prior_years(self), yearly.headline(self.estimates), self._areas())
 
     def page(self, chances: pd.DataFrame | None = None) -> Document:
-        found = page.whole(self.data, self.summary, yearly.headline(self.estimates), self._areas())
+        found = page.whole(self.data, with_prior_years(self), yearly.headline(self.estimates), self._areas())
         with found.at(progress.PLACE):
             progress.section(found, self.estimates, None, chances)
         return found
@@ -190,6 +190,16 @@ def marked(draws: xr.Dataset, title: str, caution: str) -> xr.Dataset:
         return draws
     warnings.warn(f"{title}: {caution}.", ConvergenceWarning, stacklevel=3)
     return draws.assign_coords(caution=caution)  # which stays with any variable, selection or table
+
+
+def with_prior_years(result: Result) -> dict[str, Any]:
+    """A result's summary, with the years that rest on the prior even if it was stored without them."""
+    summary, key = result.summary, prior_years.KEY
+    if not summary["converged"]:
+        return summary | {key: None}
+    if key in summary or summary["model"] not in MODELS or MODELS[summary["model"]].about.walk is None:
+        return {key: None} | summary
+    return summary | {key: prior_years.of_one_fit(result.study, layout.groups_of(result.data), converged=True)}
 
 
 def chains_in(data: xr.DataTree) -> xr.DataTree:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from hivjax.models.epp_asm.people import weighted_sums
 from hivjax.models.epp_asm.setting import STEP, STEPS
+from hivjax.models.walk import Walk
 from hivjax.priors.parameter import Values
 from imisjax import Coordinates
 
@@ -39,19 +40,28 @@ def _logistic(dates: Any, p: Values) -> Array:
     return p["log_r_start"] + (p["log_r_end"] - p["log_r_start"]) * _fallen(dates, p)
 
 
-def transmission_rates(dates: Float[np.ndarray, " step"], p: Values) -> Float[Array, "step draw"]:
-    """The transmission rate r in the steps of these dates. Slopes that `walk` does not reach are zero."""
+def _walk_steps(dates: Float[np.ndarray, " step"], slopes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The steps that the walk has taken by each date; v in each of its steps; and each slope's effect by each date."""
     steps = np.round((dates - WALK_START) * STEPS).astype(int)
     taken = (steps - 1).clip(0)  # as in eppasm, the walk runs one step late
     since = np.arange(1, max(taken.max(), KNOT_YEARS * STEPS) + 1)  # the walk's own steps
     blend = np.minimum(1, since * STEP / _BLEND_YEARS)  # v
+    uses = since[:, None] // (KNOT_YEARS * STEPS) == np.arange(slopes)
+    return taken, blend, ((since <= taken[:, None]) * blend * STEP / math.sqrt(KNOT_YEARS)) @ uses
+
+
+WALK = Walk("walk", WALK_START + 1, lambda years, slopes: _walk_steps(np.add(years, 0.5), slopes)[2])
+
+
+def transmission_rates(dates: Float[np.ndarray, " step"], p: Values) -> Float[Array, "step draw"]:
+    """The transmission rate r in the steps of these dates. Slopes that `walk` does not reach are zero."""
+    taken, blend, effects = _walk_steps(dates, len(p["walk"]))
     blending = int((blend < 1).sum())
 
     # Each step adds 1 − v of the logistic curve's change, and v of its slope's.
     changes = jnp.diff(_logistic(WALK_START + STEP * np.arange(blending + 1)[:, None], p), axis=0)
     blended = weighted_sums(np.tri(blending + 1, blending, -1) * (1 - blend[:blending]), changes)
-    uses = since[:, None] // (KNOT_YEARS * STEPS) == np.arange(len(p["walk"]))
-    walked = weighted_sums(((since <= taken[:, None]) * blend * STEP / math.sqrt(KNOT_YEARS)) @ uses, p["walk"])
+    walked = weighted_sums(effects, p["walk"])
     return jnp.exp(_logistic(np.minimum(dates, WALK_START)[:, None], p) + blended[taken.clip(max=blending)] + walked)
 
 

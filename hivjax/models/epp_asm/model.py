@@ -51,6 +51,7 @@ class EppAsm(Model):
     parameters = PARAMETERS
     about = About(
         tune=True,
+        walk=curve.WALK,
         counts=COUNTS,
         groups=[(sex, *ages) for sex in SEXES[:2] for ages in _AGES],
         inputs={"pjnz": None},

@@ -30,7 +30,7 @@ from hivjax.folders import (
 )
 from hivjax.inputs.reading.notes import listed
 from hivjax.pages.document import Document, Reported
-from hivjax.results import progress
+from hivjax.results import prior_years, progress
 from hivjax.results.difference import finding
 from hivjax.results.nation import draws, page
 from hivjax.results.nation.accounts import accounts, shared_notes
@@ -48,7 +48,7 @@ from hivjax.results.nation.regions import (
 from hivjax.results.nation.table import caution, estimates, last_data_year, without_a_sum
 from hivjax.results.nation.trajectories import summed
 from hivjax.results.replacing import ANALYSES, set_aside_analyses
-from hivjax.results.result import Fit, Result, as_result, chains_in, marked, read_result
+from hivjax.results.result import Fit, Result, as_result, chains_in, marked, read_result, with_prior_years
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Stratum
 from hivjax.wording import sentence
@@ -280,6 +280,10 @@ def _summary(by_name: Mapping[str, Result], seed: int, folders: Mapping[str, str
         "no_sum": no_sum,
         "last_data_year": last_data_year(results),
         "headline": [],
+        prior_years.KEY: prior_years.of_regions(
+            {name: with_prior_years(x)[prior_years.KEY] for name, x in by_name.items()},
+            {name: x.study for name, x in by_name.items()},
+        ),
         "log_evidence": joint["log_evidence"] if joint else None if None in evidences else np.sum(evidences),
         "shared": shared,
         "parameters": {

@@ -15,6 +15,7 @@ from hivjax.inputs.tidy import ledger
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow, prevalence_rows
 from hivjax.pages.document import Document, Flag, Link, drawing
 from hivjax.pages.figures import BLUE, COLOURS, SEX_STYLE, literal, over_time, panels, tick_labels
+from hivjax.results import prior_years
 from hivjax.results.difference import section as difference
 from hivjax.results.difference.areas import Area, areas_of
 from hivjax.results.nation import sharing
@@ -45,6 +46,7 @@ def brief(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
     page.box(_state(summary), summary["title"], [summary["verdict"], *summary["warnings"]])
     difference.box(page, areas_beside_the_file(table, summary, results), summary["converged"])
     page.table(regions_table(table, summary, results))
+    prior_years.say(page, summary)
     page.caveats(summary["caveats"], folded=True)
     return page
 
@@ -68,6 +70,7 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
         page.paragraph(
             f"Means and {_intervals(summary)}, from {DRAWS:,} draws at most. {_how_added(summary)}", quiet=True
         )
+        prior_years.say(page, summary)
         with drawing():
             _figures(page, table, summary, results)
     _closing(page, summary, results)
@@ -109,12 +112,14 @@ def _figures(page: Document, table: Table, summary: Summary, results: Mapping[st
     dots = f" Dots are its own 95% bounds. {note}" * bool(total[total["source"] != OURS]["lower"].notna().any())
     after = " Shaded years are after the data, and rest on the priors and on the ART that is planned."
     after *= bool(total["after_data"].any())
+    marked = prior_years.marked(summary)
+    after += prior_years.caption(marked)
     if not summary["no_sum"]:
         page.heading("The national epidemic" if name == "National" else "The whole epidemic")
-        page.figure(_by_year([(_of_sex(total, "both"), None, BLUE)]), "Both sexes", caption + dots + after)
+        page.figure(_by_year([(_of_sex(total, "both"), None, BLUE)], marked), "Both sexes", caption + dots + after)
         if (total["sex"] == "male").any():
             sexes = [(_of_sex(total, sex), *SEX_STYLE[sex]) for sex in ("female", "male")]
-            page.figure(_by_year(sexes), "By sex", caption + after)
+            page.figure(_by_year(sexes, marked), "By sex", caption + after)
             _ages(page, total, year, results, caption)
         if len(widths := bounds_table(total, year)) > 1:
             page.heading(f"Intervals beside {PUBLISHED}'s")
@@ -222,7 +227,7 @@ def _legend(figure: Figure, axes: Axes) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=6)
 
 
-def _by_year(curves: Sequence[tuple[Table, str | None, str]]) -> Figure:
+def _by_year(curves: Sequence[tuple[Table, str | None, str]], marked: Sequence[int]) -> Figure:
     names = [name for name in _SHOWN if len(_usual(curves[0][0], name))]
     figure, all_axes = panels(len(names), 3, _PANEL)
     for axes, name in zip(all_axes, names, strict=True):
@@ -231,6 +236,8 @@ def _by_year(curves: Sequence[tuple[Table, str | None, str]]) -> Figure:
         rows = _usual(curves[0][0], name)
         if len(later := rows[rows["after_data"]]["year"]):
             axes.axvspan(later.min() - 0.5, later.max(), color="black", alpha=0.06, linewidth=0)
+        if name in prior_years.MEASURES:
+            prior_years.mark(axes, marked)
         ages = "15+" if rows["age_max"].isna().all() else "15-49"
         over_time(axes, f"{TITLES[name]}, ages {ages}", percent=not measures.is_count(name))
     _legend(figure, all_axes[0])
@@ -314,10 +321,10 @@ def _regions(page: Document, table: Table, summary: Summary, results: Mapping[st
         rows.append([label, verdict if result.converged else Flag(verdict), *figures])
     page.table([row[:2] for row in rows] if summary["shared"] else rows)  # the others are the whole's
     if 1 < len(results) <= _MOST_IN_A_PANEL and not summary["no_sum"]:
-        page.figure(_by_year(curves), "By region", caption)
+        page.figure(_by_year(curves, prior_years.marked(summary)), "By region", caption)
     for curve, (name, result) in zip(curves, results.items(), strict=True):
         if len(results) > _MOST_IN_A_PANEL and not summary["no_sum"]:
-            page.figure(_by_year([curve]), name, caption)
+            page.figure(_by_year([curve], prior_years.marked(summary, name)), name, caption)
         against = (
             "Points are the data. The antenatal curves include the clinics' bias, and single sites scatter around them."
         )

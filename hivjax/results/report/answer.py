@@ -6,6 +6,7 @@ from typing import Any
 from hivjax import measures, wording
 from hivjax.folders import ESTIMATES
 from hivjax.pages.document import Document
+from hivjax.results import prior_years
 from hivjax.studies.outputs import title_of
 
 Headline = Sequence[Mapping[str, Any]]  # from `yearly.headline`
@@ -36,3 +37,4 @@ def section(page: Document, headline: Headline, summary: Mapping[str, Any]) -> N
     page.table(table(headline, summary))
     if "estimates" in summary:
         page.paragraph(f"Every year, sex and age group is in {ESTIMATES}.", quiet=True)
+    prior_years.say(page, summary)

@@ -9,7 +9,7 @@ from hivjax import measures, wording
 from hivjax.inputs.tidy import ledger
 from hivjax.pages import diagram
 from hivjax.pages.document import Document, Flag, drawing
-from hivjax.results import progress
+from hivjax.results import prior_years, progress
 from hivjax.results.difference import section as difference
 from hivjax.results.difference.areas import Area
 from hivjax.results.layout import Groups, working
@@ -29,6 +29,7 @@ def brief(summary: Summary, headline: answer.Headline, areas: Sequence[Area] = (
     difference.box(page, areas, summary["converged"])
     if headline:
         page.table(answer.table(headline, summary))
+    prior_years.say(page, summary)
     rows = [
         [name, "n/a" if None in x.values() else wording.interval(x["mean"], x["lower"], x["upper"])]
         for name, x in summary["parameters"].items()
@@ -155,8 +156,10 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
         return
     page.heading("Incidence")
     inferred = "" if "incidence" in set(fitted["source"]) else " Incidence is inferred: it is not observed."
-    caption = f"{_bands(summary)}{inferred}"
-    page.figure(figures.incidence(data), "New infections among susceptible people", caption)
+    figure, marked = figures.incidence(data), prior_years.marked(summary)
+    prior_years.mark(figure.axes[0], marked, offset=0.5)
+    caption = f"{_bands(summary)}{inferred}{prior_years.caption(marked)}"
+    page.figure(figure, "New infections among susceptible people", caption)
 
 
 def _bands(summary: Summary) -> str:
