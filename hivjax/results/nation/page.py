@@ -15,7 +15,7 @@ from hivjax.inputs.tidy import ledger
 from hivjax.inputs.tidy.prevalence_rows import PrevalenceRow, prevalence_rows
 from hivjax.pages.document import Document, Flag, Link, drawing
 from hivjax.pages.figures import BLUE, COLOURS, SEX_STYLE, literal, over_time, panels, tick_labels
-from hivjax.results import prior_years
+from hivjax.results import prior_years, progress
 from hivjax.results.difference import section as difference
 from hivjax.results.difference.areas import Area, areas_of
 from hivjax.results.nation import sharing
@@ -125,6 +125,7 @@ def _figures(page: Document, table: Table, summary: Summary, results: Mapping[st
             page.heading(f"Intervals beside {PUBLISHED}'s")
             page.table(widths)
             page.paragraph(f"Each is a 95% interval, as ratios to its own estimate. {note}", quiet=True)
+    page.place(progress.PLACE)
     difference.section(page, areas_beside_the_file(table, summary, results), summary["converged"], bands)
     if summary["shared"]:
         sharing.section(page, summary, results)
