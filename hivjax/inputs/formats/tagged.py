@@ -1,9 +1,11 @@
 """Spectrum's layout of CSV, in tagged sections, as in the `.DP` and `.PJN` members of a PJNZ."""
 
+import contextlib
 import csv
 import io
 import math
 import re
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,6 +14,10 @@ from hivjax.errors import InputError
 FIRST_VALUE = 3  # the column at which every row's numbers begin
 _MOST_SECTION_ROWS = 2000
 _MISSING = -9999
+# The first gives back the very bytes of UTF-8 and of any code page, in all of which tags and figures are ASCII.
+_CODECS = ("latin-1", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
+_CELL = r'(?:"[^"]*")*(?:[^,\r\n"][^,\r\n]*)?'
+_ROW = re.compile(rf"({_CELL}(?:,{_CELL})*)(?:\r\n|\r|\n)")
 
 
 class Section(NamedTuple):
@@ -76,6 +82,46 @@ class Projection:
         if not 1900 <= first <= final <= 2200:
             raise InputError(f"{self.place}: its years run from {first} to {final}. Save the file again from Spectrum.")
         return range(first, final + 1)
+
+
+def rewritten(place: str, content: bytes, row: int, figures: Mapping[str, Sequence[str]]) -> bytes:
+    """The bytes of a file of tagged sections, with other figures in that row of some sections, and no other change.
+
+    `figures` are by tag, as for `Projection.find`. They have decimal points, and are given the file's own mark.
+    """
+    for codec in _CODECS:
+        with contextlib.suppress(UnicodeError):
+            if "<End>" in (text := content.decode(codec)):
+                break
+    else:
+        raise InputError(f"{place}: its text is damaged. Save the file again from Spectrum.")
+    commas, points = (len(re.findall(x, text)) for x in (r',"-?\d+,\d+"', r',"?-?\d+\.\d+'))
+    for tag, cells in figures.items():
+        start, end = _span_of_row(place, text, tag, row)
+        cells = [cell.replace(".", ",") for cell in cells] if commas > points else cells
+        text = text[:start] + _with_cells(text[start:end], cells) + text[end:]
+    return text.encode(codec)
+
+
+def _span_of_row(place: str, text: str, tag: str, row: int) -> tuple[int, int]:
+    """Where a row of the first section with this tag begins and ends, without its line end."""
+    start = re.search(f'(?:^(?:\ufeff|\xef\xbb\xbf)?|[\r\n])("?<{tag}>)', text)
+    line = start and _ROW.match(text, start.start(1))
+    for _ in range(row):
+        line = line and "<End>" not in line[0] and _ROW.match(text, line.end())
+    if not line or "<End>" in line[0]:
+        raise InputError(f"{place}: the section <{tag}> has no row {row}. Save the file again from Spectrum.")
+    return line.span(1)
+
+
+def _with_cells(line: str, figures: Sequence[str]) -> str:
+    """A row with these figures from its first value on. One that is too short is lengthened; the rest is kept."""
+    cells = re.findall(f"({_CELL}),", line + ",")
+    cells += [""] * (FIRST_VALUE + len(figures) - len(cells))
+    quotes_all = all(cell.startswith('"') for cell in cells[:FIRST_VALUE])
+    for column, figure in enumerate(figures, start=FIRST_VALUE):
+        cells[column] = f'"{figure}"' if quotes_all or "," in figure else figure
+    return ",".join(cells)
 
 
 def _sign_of_a_spreadsheet(text: str) -> str | None:
