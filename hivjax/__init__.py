@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.analyses.budget.optimising import Plan, optimise
     from hivjax.analyses.chances import chances
     from hivjax.analyses.comparison import Comparison, compare
+    from hivjax.analyses.exporting import Export, export
     from hivjax.analyses.projection import Projection, outcome_function, project
     from hivjax.analyses.rounds import compare_rounds
     from hivjax.analyses.rounds_result import Rounds
@@ -46,6 +47,7 @@ _HOMES = {
     "analyses.comparison": ("Comparison", "compare"),
     "analyses.sensitivity_result": ("Sensitivity",),
     "batch.sensitivity": ("sensitivity",),
+    "analyses.exporting": ("Export", "export"),
     "analyses.projection": ("Projection", "outcome_function", "project"),
     "analyses.chances": ("chances",),
     "analyses.rounds": ("compare_rounds",),

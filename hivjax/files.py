@@ -6,11 +6,13 @@ import itertools
 import json
 import re
 import sys
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import xarray as xr
 
+from hivjax.xlsx import WORKBOOK, is_ours
 from imisjax.toolkit import write_together
 
 # A netCDF file of ours ends with this label and the SHA-256 of all that comes before it. HDF5 records where its own
@@ -20,7 +22,14 @@ _SEAL_LENGTH = len(_SEAL) + 64
 
 
 def write_files(folder: Path, contents: Mapping[str, str | bytes | memoryview]) -> None:
-    """Write these files in `folder`, so that all are replaced or none is."""
+    """Write these files in `folder`, so that all are replaced or none is. A user's own workbook is left as it is."""
+    if WORKBOOK in contents and (folder / WORKBOOK).exists() and not is_ours(folder / WORKBOOK):
+        contents = {name: x for name, x in contents.items() if name != WORKBOOK}
+        warnings.warn(
+            f"{folder / WORKBOOK} is yours, or has been saved again, so it is left as it is and may not have this "
+            "fit's figures. For those, move it and run `hivjax report`.",
+            stacklevel=2,
+        )
     write_together({folder / name: x.encode() if isinstance(x, str) else x for name, x in contents.items()})
 
 

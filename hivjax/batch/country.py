@@ -23,6 +23,7 @@ from hivjax.results.replacing import set_aside_analyses, set_aside_fit
 from hivjax.results.result import read_result
 from hivjax.studies.assembly import load_regions
 from hivjax.studies.study import Study
+from hivjax.xlsx import ours_in
 from imisjax import ConvergenceWarning, Progress
 from imisjax.toolkit import Listener, claimed, prefixed
 
@@ -132,7 +133,13 @@ def fit_regions(
             set_aside_fit(folder, made_by)
         if overwrite and not all(finished_fit(studies[x], folder / job.name, job.options) for x, job in jobs.items()):
             set_aside_analyses(folder)
-            for name in (REPORT, ESTIMATES, POSTERIOR, SUMMARY):  # they would describe the fits that are being replaced
+            for name in (
+                REPORT,
+                ESTIMATES,
+                *ours_in(folder),
+                POSTERIOR,
+                SUMMARY,
+            ):  # they are of the fits being replaced
                 (folder / name).unlink(missing_ok=True)
         if in_this_process:
             for region, job in jobs.items():

@@ -28,6 +28,7 @@ from hivjax.results.nation.estimates import Estimates, added, load_estimates
 from hivjax.results.replacing import set_aside_analyses, set_aside_fit
 from hivjax.results.result import Result
 from hivjax.studies.study import Study
+from hivjax.xlsx import ours_in
 from imisjax import Progress
 from imisjax.toolkit import Checkpoints, Listener, Workers, claimed, readable
 
@@ -144,6 +145,6 @@ def _prepare(
     shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
     (folder / CHECKPOINT).mkdir()
     checkpoints.require_same(JOINT_INPUTS, inputs)
-    for name in (REPORT, ESTIMATES, POSTERIOR, SUMMARY):  # they would describe the fits that are being replaced
+    for name in (REPORT, ESTIMATES, *ours_in(folder), POSTERIOR, SUMMARY):  # they are of the fits being replaced
         (folder / name).unlink(missing_ok=True)
     return None

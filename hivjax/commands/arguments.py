@@ -228,6 +228,18 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", type=Path, help="also write compare.csv and compare.html there")
 
 
+def _export(parser: argparse.ArgumentParser) -> None:
+    _add_fit_folder(parser)
+    parser.add_argument(
+        "--from", dest="original", metavar="FILE.PJNZ", type=Path, required=True, help="the file that was fitted"
+    )
+    parser.add_argument(
+        "--out", metavar="NEW.PJNZ", type=Path, required=True, help="the copy; NEW-incidence.csv is put beside it"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace files of those names, but never the original")
+    _add_allow_unconverged(parser)
+
+
 def _batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("studies", metavar="STUDY", nargs="+", help="TOML files or bundled names")
     parser.add_argument("--by", choices=("region",), help="a fit for each region in a study's prevalence data")
@@ -272,8 +284,9 @@ COMMANDS = {  # for each: the module that has its `run_` function, what adds its
     "sensitivity": ("analyses", _sensitivity, "show how much a fit depends on its priors"),
     "compare": ("analyses", _compare, "rank fits to the same data by their evidence and by LOO"),
     "rounds": ("analyses", _rounds, "show how the estimates moved between two fits of one country, and what differs"),
+    "export": ("export", _export, "write a copy of a Spectrum file that has a fit's incidence as direct input"),
     "batch": ("fits", _batch, "fit many studies, regions, priors and seeds, here or on a Dask cluster"),
     "simulate": ("studies", _simulate, "run the model at given parameters and print CSV"),
     "reproduce": ("fits", _reproduce, "make a paper's figures and tables again"),
-    "report": ("fits", _report, "draw the report of a fit again"),
+    "report": ("fits", _report, "make the report and the workbook of a fit again"),
 }

@@ -18,9 +18,9 @@ from hivjax.calibration.fitting import checked_settings, fit
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
 from hivjax.commands.terminal import print_data_notes, print_edits, print_ending, print_paragraph, print_table
 from hivjax.errors import InputError, SeveralRegions
+from hivjax.files import write_files
 from hivjax.folders import ESTIMATES, REPORT, Kind, require_room_for
 from hivjax.inputs.tidy import ledger
-from hivjax.pages.document import write_report
 from hivjax.progress import listening
 from hivjax.results import prior_years, yearly
 from hivjax.results.difference import finding
@@ -37,6 +37,7 @@ from hivjax.studies.assembly import require_own_populations
 from hivjax.studies.recipe import study_name
 from hivjax.studies.study import Study
 from hivjax.targets import read_targets
+from hivjax.xlsx import WORKBOOK, ours_in
 from imisjax.toolkit import claimed
 
 
@@ -115,7 +116,7 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
         print(f"{label + ':':<13}{text}")
     print_paragraph(summary["verdict"])
     print_ending(summary["warnings"], folder / REPORT)
-    print(f"Figures: {folder / ESTIMATES}")
+    print("Figures:", " and ".join([str(folder / ESTIMATES), *ours_in(folder)]))
 
 
 def _print_difference(summary: dict[str, Any]) -> None:
@@ -153,7 +154,7 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
     if summary["shared"] or not summary["caution"]:  # which is otherwise the verdict, and has been printed
         print_paragraph(summary["verdict"])
     print_ending([*summary["warnings"], *summary["caveats"]], folder / REPORT)
-    print(f"Figures: {folder / ESTIMATES}")
+    print("Figures:", " and ".join([str(folder / ESTIMATES), *ours_in(folder)]))
 
 
 def run_batch(arguments: argparse.Namespace) -> int:
@@ -185,11 +186,10 @@ def run_reproduce(arguments: argparse.Namespace) -> int:
 
 def run_report(arguments: argparse.Namespace) -> int:
     folder, result = options.fit_folder(arguments), load_result(arguments.folder)
-    if arguments.target:
-        _report_targets(result, arguments.target, folder)
-    else:
-        write_report(result, folder / REPORT)
-    print(f"Wrote {folder / REPORT}")
+    _report_targets(result, arguments.target, folder)
+    write_files(folder, {**({} if arguments.target else {REPORT: result.page().html()}), WORKBOOK: result.workbook()})
+    for name in (REPORT, *ours_in(folder)):
+        print(f"Wrote {folder / name}")
     return CONVERGED if result.converged or not arguments.target else NOT_CONVERGED
 
 
@@ -199,7 +199,7 @@ def _report_targets(result: Result | Estimates, targets: list[str], folder: Path
         return
     warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # it is printed
     found = chances(result, targets, allow_unconverged=True)
-    write_report(result, folder / REPORT, chances=found)
+    write_files(folder, {REPORT: result.page(found).html()})
     if caution := found["caution"].iloc[0]:
         print_paragraph(f"CAUTION: {caution}.")
     print_table(chance_table(found))

@@ -17,6 +17,8 @@ from hivjax.models.cremin import Cremin
 from hivjax.models.eaton_hallett import EatonHallett, starter
 from hivjax.models.epp_asm import EppAsm
 from hivjax.models.epp_asm.differences import differences
+from hivjax.models.epp_asm.fitted_file import FittedFile as FittedFile  # for `hivjax export`
+from hivjax.models.epp_asm.fitted_file import Read as Read
 from hivjax.models.epp_asm.pjnz import Edited, edited_table, usable_workset
 from hivjax.models.medlock_galvani import MedlockGalvani
 from hivjax.models.optima import Optima

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hivjax.files import safe_name
 from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY
+from hivjax.xlsx import ours_in
 from imisjax.toolkit import require_claim
 
 ANALYSES = ("projections", "sensitivity", "budgets", "rounds")  # the folders in which they are written by default
@@ -25,7 +26,7 @@ def set_aside_fit(folder: Path, made_by: str) -> Path:
     names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
     kept = next(folder / name for name in names if not (folder / name).exists())
     kept.mkdir()
-    for name in (*ANALYSES, REPORT, ESTIMATES, SUMMARY, POSTERIOR):
+    for name in (*ANALYSES, REPORT, ESTIMATES, *ours_in(folder), SUMMARY, POSTERIOR):
         if (folder / name).exists():
             (folder / name).rename(kept / name)
     return kept

@@ -27,12 +27,14 @@ from hivjax.results import by_source, layout, migrations, prior_years, progress,
 from hivjax.results.difference.areas import Area, areas_of_one
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
+from hivjax.results.workbook import workbook
 from hivjax.spreadsheet import frame_text
 from hivjax.studies.art_years import lacks_its_art
 from hivjax.studies.assembly import assemble, require_same_model
 from hivjax.studies.recipe import Recipe, is_code
 from hivjax.studies.study import Study
 from hivjax.studies.trajectories import trajectories
+from hivjax.xlsx import WORKBOOK
 from imisjax import ConvergenceWarning
 from imisjax.toolkit import plain, readable
 
@@ -163,8 +165,13 @@ class Result(Reported):
         has_file = self.summary["model"] == COUNTRY_FILES.model and not any(map(is_code, self.summary["inputs"]))
         return areas_of_one(self.study, self.estimates) if has_file else []
 
+    def workbook(self) -> bytes:
+        """The contents of estimates.xlsx. This is internal."""
+        summary = self.summary
+        return workbook(self.estimates, summary, wording.doubt(summary), [summary])
+
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write posterior.nc, summary.json and estimates.csv. None replaces an earlier file until all are whole.
+        """Write posterior.nc, summary.json, estimates.csv and .xlsx. None replaces an earlier one until all are whole.
 
         Args:
             folder: The folder to write them in.
@@ -212,7 +219,8 @@ def files_of(result: Result) -> dict[str, str | bytes]:
 
     The posterior comes first, so that it is put in place last and marks the others as whole.
     """
-    return {POSTERIOR: netcdf(result.data), SUMMARY: result._summary_text, ESTIMATES: frame_text(result.estimates)}
+    tables = {ESTIMATES: frame_text(result.estimates), WORKBOOK: result.workbook()}
+    return {POSTERIOR: netcdf(result.data), SUMMARY: result._summary_text, **tables}
 
 
 def format_of(study: Study) -> int:

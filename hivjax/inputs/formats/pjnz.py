@@ -60,6 +60,11 @@ def projection(archive: Archive) -> Projection:
     return found
 
 
+def projection_members(archive: Archive) -> list[str]:
+    """The name of the .DP member, and of any copy of it."""
+    return _members(archive, ".dp")
+
+
 def workset(archive: Archive) -> epp.Workset | None:
     name = _member(archive, ".xml")
     return None if name is None else epp.read_workset(archive.read(name), f"{archive.path}, .xml member")

@@ -55,13 +55,15 @@ def solve(p: Values, setting: Setting, last_year: int, art_goal: Array | None = 
     return _years(rates, is_seeded, seed, fertility_factor, None, factors_of(p, setting), setting)
 
 
-def solve_with_infections(infections: Float[Array, "year step draw"], setting: Setting) -> Records:
+def solve_with_infections(
+    infections: Float[Array, "year step draw"], setting: Setting, p: Values | None = None
+) -> Records:
     """Counts for each year, as from `solve`, with the infections at ages 15-49 given in place of the curve.
 
-    The infections begin in the file's second year.
+    The infections begin in the file's second year. `p` may have factors on the file's inputs.
     """
-    none = jnp.zeros(infections.shape)
-    return _years(none, np.zeros(infections.shape[:2]), none[0, 0], 1 + none[0, 0], infections, Factors(), setting)
+    none, factors = jnp.zeros(infections.shape), factors_of(p, setting) if p else Factors()
+    return _years(none, np.zeros(infections.shape[:2]), none[0, 0], 1 + none[0, 0], infections, factors, setting)
 
 
 def _years(

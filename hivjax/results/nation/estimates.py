@@ -49,9 +49,11 @@ from hivjax.results.nation.table import caution, estimates, last_data_year, with
 from hivjax.results.nation.trajectories import summed
 from hivjax.results.replacing import ANALYSES, set_aside_analyses
 from hivjax.results.result import Fit, Result, as_result, chains_in, marked, read_result, with_prior_years
+from hivjax.results.workbook import workbook
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Stratum
 from hivjax.wording import sentence
+from hivjax.xlsx import WORKBOOK
 from imisjax.toolkit import plain as plain_data
 
 FORMAT_VERSION = 2  # the newest of summary.json. In format 1 there is no posterior.nc beside it
@@ -152,8 +154,12 @@ class Estimates(Reported):
                 progress.section(found, self.table, self.summary["whole"], chances)
         return found
 
+    def workbook(self) -> bytes:
+        """The contents of estimates.xlsx. This is internal."""
+        return workbook(self.table, self.summary, self.summary["caution"], [x.summary for x in self.regions.values()])
+
     def save(self, folder: str | Path) -> None:
-        """Write estimates.csv, summary.json, posterior.nc and report.html, in place of any that `save` wrote before.
+        """Write estimates.csv and .xlsx, summary.json, posterior.nc and report.html, in place of any written before.
 
         Each region's fit goes in a folder within, so that the whole can be opened again.
 
@@ -179,7 +185,7 @@ class Estimates(Reported):
         if (folder / SUMMARY).exists() and (folder / SUMMARY).read_text(encoding="utf-8", errors="replace") != summary:
             set_aside_analyses(folder)
         contents = {SUMMARY: summary, ESTIMATES: frame_text(self.table), REPORT: self.page().html()}
-        write_result(Kind.NATION, folder, {POSTERIOR: netcdf(data), **contents})
+        write_result(Kind.NATION, folder, {POSTERIOR: netcdf(data), WORKBOOK: self.workbook(), **contents})
 
 
 def _storable(column: pd.Series) -> np.ndarray:
