@@ -16,15 +16,14 @@ from hivjax.batch.running import require_a_worker
 from hivjax.calibration.cross_checking import cross_check
 from hivjax.calibration.fitting import checked_settings, fit
 from hivjax.commands import BAD_INPUT, CONVERGED, NOT_CONVERGED, options
-from hivjax.commands.terminal import print_data_notes, print_edits, print_ending, print_paragraph, print_table
-from hivjax.errors import InputError, SeveralRegions
+from hivjax.commands.terminal import print_edits, print_ending, print_paragraph, print_table
+from hivjax.errors import InputError
 from hivjax.files import write_files
 from hivjax.folders import ESTIMATES, REPORT, Kind, require_room_for
 from hivjax.inputs.tidy import ledger
 from hivjax.progress import listening
 from hivjax.results import prior_years, yearly
 from hivjax.results.difference import finding
-from hivjax.results.nation.accounts import shared_notes
 from hivjax.results.nation.estimates import Estimates
 from hivjax.results.nation.page import opening_table, regions_table
 from hivjax.results.nation.sharing import shared_table
@@ -32,8 +31,6 @@ from hivjax.results.opening import load_result
 from hivjax.results.progress import HOW_TO_READ, chance_table, indicator_table
 from hivjax.results.report import answer
 from hivjax.results.result import Result
-from hivjax.studies import country_file
-from hivjax.studies.assembly import require_own_populations
 from hivjax.studies.recipe import study_name
 from hivjax.studies.study import Study
 from hivjax.targets import read_targets
@@ -44,7 +41,7 @@ from imisjax.toolkit import claimed
 def run_fit(arguments: argparse.Namespace) -> int:
     require_a_worker(arguments.workers, "--workers")
     read_targets(arguments.target)  # so that a mistake in one is found before the fit
-    studies, chosen = _studies(arguments), options.sampling(arguments)
+    studies, chosen = options.chosen_studies(arguments), options.sampling(arguments)
     if arguments.classic is not None:
         chosen = {"sampler": "imis", **chosen, "classic": imisjax.Classic(optimisations=arguments.classic)}
     if isinstance(studies, dict):
@@ -67,23 +64,6 @@ def run_cross_check(arguments: argparse.Namespace) -> int:
     not_always_stored = {"accounts": result.study.accounts, "estimates": yearly.headline(result.estimates)}
     _print_summary(result.summary | not_always_stored, options.fit_folder(arguments))
     return CONVERGED if result.converged else NOT_CONVERGED
-
-
-def _studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
-    """The study that the arguments name; or, for a whole country, a study for each region."""
-    options.study_changes(arguments)  # so that a mistake in them is found before a file is read
-    path = Path(arguments.study or "").expanduser()
-    if not arguments.region and not arguments.prevalence and path.is_file() and country_file.is_one(path):
-        regions = country_file.regions_of(path, None)[1]
-    else:
-        try:
-            return options.chosen_study(arguments)
-        except SeveralRegions as several:
-            regions = several.regions
-    studies = {name: options.named_study(argparse.Namespace(**vars(arguments) | {"region": name})) for name in regions}
-    require_own_populations(studies)
-    print_data_notes(shared_notes(study.data_notes for study in studies.values()))
-    return studies
 
 
 def _run_country(studies: dict[str, Study], arguments: argparse.Namespace, chosen: dict[str, Any]) -> int:

@@ -9,9 +9,11 @@ from typing import Any
 from hivjax.commands import data
 from hivjax.commands.arguments import SAMPLING
 from hivjax.commands.terminal import print_data_notes
-from hivjax.errors import InputError
+from hivjax.errors import InputError, SeveralRegions
 from hivjax.models.user.loading import is_own
-from hivjax.studies.assembly import load_study
+from hivjax.results.nation.accounts import shared_notes
+from hivjax.studies import country_file
+from hivjax.studies.assembly import load_study, require_own_populations
 from hivjax.studies.recipe import bundled_model
 from hivjax.studies.study import Study
 
@@ -38,6 +40,23 @@ def chosen_study(arguments: argparse.Namespace) -> Study:
     study = named_study(arguments)
     print_data_notes(study.data_notes)
     return study
+
+
+def chosen_studies(arguments: argparse.Namespace) -> Study | dict[str, Study]:
+    """The study that the arguments name; or, for a whole country, a study for each region."""
+    study_changes(arguments)  # so that a mistake in them is found before a file is read
+    path = Path(arguments.study or "").expanduser()
+    if not arguments.region and not arguments.prevalence and path.is_file() and country_file.is_one(path):
+        regions = country_file.regions_of(path, None)[1]
+    else:
+        try:
+            return chosen_study(arguments)
+        except SeveralRegions as several:
+            regions = several.regions
+    studies = {name: named_study(argparse.Namespace(**vars(arguments) | {"region": name})) for name in regions}
+    require_own_populations(studies)
+    print_data_notes(shared_notes(study.data_notes for study in studies.values()))
+    return studies
 
 
 def named_study(arguments: argparse.Namespace) -> Study:

@@ -17,10 +17,13 @@ from hivjax.inputs.formats.archive import Archive
 from hivjax.inputs.reading.notes import counted
 from hivjax.inputs.tidy import ledger
 from hivjax.models import DATABOOK_IMPORTER
+from hivjax.results.nation.estimates import folder_names
 from hivjax.spreadsheet import csv_text
 from hivjax.studies import country_file
+from hivjax.studies.recipe import study_name
 from hivjax.studies.simulation import simulation_table
 from hivjax.studies.starter import STUDY, write_country_starter, write_starter
+from hivjax.studies.study import Study
 from hivjax.wording import sentence
 
 
@@ -55,7 +58,17 @@ def run_import(arguments: argparse.Namespace) -> int:
 
 
 def run_check(arguments: argparse.Namespace) -> int:
-    study = options.chosen_study(arguments)
+    studies = options.chosen_studies(arguments)
+    if isinstance(studies, Study):
+        return _checked(studies, arguments.out or Path("results") / studies.name)
+    out, statuses = arguments.out or Path("results") / study_name(Path(arguments.study or arguments.prevalence)), []
+    for region, name in folder_names(studies).items():
+        statuses.append(_checked(studies[region], out / name if len(studies) > 1 else out))
+        print()
+    return max(statuses)
+
+
+def _checked(study: Study, out: Path) -> int:
     free = sum(prior.family != "fixed" for prior in study.priors.values())
     to_fit = counted(free, "parameter")
     print(f"{study.title}: {study.recipe.model}, {study.variant}. Its files are valid, with {to_fit} to fit.")
@@ -63,7 +76,7 @@ def run_check(arguments: argparse.Namespace) -> int:
     print_table(study.contents())
     print_table(ledger.table_of(study.accounts))
     sys.stdout.flush()  # the rest takes some seconds
-    out, found = options.writable(arguments.out or Path("results") / study.name), check(study)
+    out, found = options.writable(out), check(study)
     write_check(found, out)
     for clause in found.problems or ["the priors reach the data, so the study can be fitted"]:
         print_paragraph(sentence(clause))

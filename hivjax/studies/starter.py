@@ -133,17 +133,15 @@ def write_country_starter(folder: Path, file: Path | None, given: Mapping[str, A
         file, name, notes = file.expanduser(), file.name, []
         title, regions, region = country_file.regions_of(file, given.get("region"), needs_data=False)
         examples = example_edits(pjnz_at(file))
-    if len(regions) > 1 and not region:
-        notes.append(
-            f"the file has {len(regions)} regions ({listed(regions, 20)}), and the study is of {regions[0]}. Without "
-            "its lines `region` and `title`, `hivjax fit` does them all and adds them up"
-        )
     given.pop("region", None)
-    given |= {"region": region or regions[0]} if len(regions) > 1 else {}
+    given |= {"region": region} if region and len(regions) > 1 else {}
     if file:
-        notes += _lack_of_data(file, given, examples)
+        notes += _lack_of_data(file, {"region": regions[0]} | given if len(regions) > 1 else given, examples)
     options = [f"{key} = {toml_value(value)}" for key, value in given.items()]
     options += [f"# {key} = {_OPTIONS[key][0]} # {_OPTIONS[key][1]}" for key in ("until",) if key not in given]
+    if len(regions) > 1 and not region:
+        notes.append(f"the study is of all {len(regions)} regions ({listed(regions, 20)}), and of their sum")
+        options.append(f"# region = {toml_value(regions[0])} # to fit only one")
     study = (_HEAD + _COUNTRY_TEMPLATE).format(
         title=toml_value(": ".join(filter(None, (title, given.get("region"))))),
         model=country_file.MODEL,
