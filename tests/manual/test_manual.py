@@ -76,7 +76,7 @@ def test_the_data_files_are_read(clone, command):
 
 
 def test_the_study_and_priors_files_are_read(clone):
-    study, priors = blocks("files", "toml")
+    study, _, priors = blocks("files", "toml")
     (clone / "study.toml").write_text(study)
     (clone / "my-priors.toml").write_text(priors)
     for name, copy in (("prevalence", "prevalence"), ("prevalence", "later"), ("art", "art")):

@@ -287,7 +287,9 @@ def test_the_examples_that_init_writes_work(tmp_path, command, file, kinds):
         pytest.skip("the real files are absent")
     printed = command("init", tmp_path / "mine", *(("--from", path) if file else ("--model", "epp-asm")))
     assert ("too few data" in printed) == (file == "no data")
-    assert len(hivjax.load_study(uncommented(tmp_path / "mine")).edits) >= kinds
+    assert (
+        len({x for study in hivjax.load_regions(uncommented(tmp_path / "mine")).values() for x in study.edits}) >= kinds
+    )
 
 
 @pytest.mark.slow
