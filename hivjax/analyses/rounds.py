@@ -20,6 +20,7 @@ from hivjax.results.result import Result
 from hivjax.results.yearly import FIGURES, OURS, Table
 from hivjax.studies.differences import RowChange, other_changes, row_changes
 
+_KINDS = ("Model", "Inputs", "Priors", "Edits", "Fitting")
 _NATION = "National"
 
 
@@ -151,6 +152,7 @@ def _differences(old: _Round, new: _Round) -> tuple[pd.DataFrame, pd.DataFrame]:
             if region or "the region's" not in change[1]:
                 where.setdefault(change, []).append(region)
     others = [(kind, "" if len(at) == len(pairs) else listed(at, 20), what) for (kind, what), at in where.items()]
+    others.sort(key=lambda row: _KINDS.index(row[0]))
     return (
         pd.DataFrame(rows, columns=pd.Index(["region", *RowChange._fields])),
         pd.DataFrame(others, columns=pd.Index(["kind", "region", "difference"])),

@@ -25,6 +25,7 @@ HOW_TO_READ = (
     "has no interval of its own, since the two fits share most of their data. One that is under a twentieth of the "
     "interval's width may be only the chance of the draws."
 )
+_ONLY_IN_THE_CSV = ("population", "on_art", "fraction_on_art")
 _DRAWN = ("prevalence", "incidence", "infections", "hiv_deaths", "plhiv", "art_coverage")
 
 
@@ -128,6 +129,7 @@ def _people(sex: str, first: int, last: int | None) -> str:
 def moves_table(found: Rounds, region: str) -> wording.Table:
     """The headline figures in each round's last year with data, so far as both rounds have that year."""
     usual, rows = _usual(found, region), [[region, "Year", "Earlier", "Later", "Change"]]
+    usual = {name: x for name, x in usual.items() if name not in _ONLY_IN_THE_CSV} or usual
     every = pd.concat(usual.values())
     years = {every[~every[f"{side}_after_data"]]["year"].max() for side in ("earlier", "later")}
     for year in sorted(year for year in years if pd.notna(year)):

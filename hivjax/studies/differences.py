@@ -97,7 +97,10 @@ def other_changes(earlier: Study, later: Study) -> Iterator[tuple[str, str]]:
     yield from (("Inputs", clause) for clause in _of_art(earlier, later))
     if old.model == new.model:
         for name in earlier.priors | later.priors:
-            if str(a := earlier.priors.get(name)) != str(b := later.priors.get(name)):
+            a, b = earlier.priors.get(name), later.priors.get(name)
+            if not (a and b) and name.partition("[")[0] in later.model.about.open_ended:
+                continue  # it has an element for as long as there are data
+            if str(a) != str(b):
                 yield "Priors", f"{name}: {_then_and_now(a, b)}"
             elif a and b and bool(a.shared) != bool(b.shared):
                 yield "Priors", f"{name}: it is {'now' if b.shared else 'no longer'} shared by the regions"

@@ -81,7 +81,9 @@ def _of_art(years: np.ndarray, old: table.Figures, new: table.Figures) -> list[s
 
     def figure(x: table.Figures, at: int) -> str:
         each = zip(x["on_art"][at], x["on_art_is_percent"][at], ("men", "women"), strict=True)
-        return " and ".join(f"{n:.3g}% of {who}" if is_percent else f"{n:,.0f} {who}" for n, is_percent, who in each)
+        return " and ".join(
+            f"{n:.3g}% of eligible {who}" if is_percent else f"{n:,.0f} {who}" for n, is_percent, who in each
+        )
 
     kind_differs = (old["on_art_is_percent"] != new["on_art_is_percent"]) & (new["on_art"] > 0)
     if not len(places := np.flatnonzero((_differs(old["on_art"], new["on_art"]) | kind_differs).any(axis=1))):
