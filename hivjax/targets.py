@@ -41,6 +41,8 @@ def _read(given: str) -> Target:
     if len(text) > _LONGEST or not (match := _TARGET.fullmatch(text.lower())):
         raise InputError(f"{place} is not understood. Write it as in {EXAMPLES}, with a decimal point.")
     name, known = re.sub("[ :]+", "_", match["name"]), (*_SHARES, *_COUNTS, *_RATIOS)
+    if name in INDICATORS and name not in known:
+        raise InputError(f"{place}: write a change as a fall, such as '{INDICATORS[name].above} fall 90% by 2030'.")
     if (name := _ALIASES.get(name, name)) not in known:
         raise InputError(f"{place}: there is no measure '{name}'. {suggest(name, known)}")
     number, year = float(match["number"].replace(",", "")) / (100 if match["percent"] else 1), int(match["year"])
@@ -57,4 +59,8 @@ def _read(given: str) -> Target:
         raise InputError(f"{place}: give {name} as a percentage, with its sign, and at most 100%.")
     if name in _COUNTS and match["percent"]:
         raise InputError(f"{place}: {name} is a number of people. Give one, or write '{name} fall {number:.0%}'.")
+    if name in _COUNTS and "." in match["number"]:
+        raise InputError(f"{place}: {name} is a number of people. Write a whole one, such as 20000 or 20,000.")
+    if name == "incidence_prevalence_ratio" and number >= 1:
+        raise InputError(f"{place}: that ratio is far below 1. Write it as in 0.03 or 3%.")
     return Target(text, name, year, number, match["how"] == "below")

@@ -140,7 +140,7 @@ def moves_table(found: Rounds, region: str) -> wording.Table:
                 change = f"{round(100 * x.change, places) + 0:+.{places}f} points"
             else:
                 is_relative = x.earlier_mean > 0 and name not in INDICATORS
-                change = f"{x.change / x.earlier_mean:+.1%}" if is_relative else f"{x.change:+.3f}"
+                change = f"{x.change / x.earlier_mean:+.1%}" if is_relative else f"{round(x.change, 3) + 0:+.3f}"
             is_outside = (
                 abs(x.change) > 1e-9 * abs(x.later_mean) and not x.earlier_lower <= x.later_mean <= x.earlier_upper
             )

@@ -36,6 +36,7 @@ from imisjax.runtime.storage import claimed
 from imisjax.xla import guard
 
 _STATES = ("inputs", "search-*", "final", "nuts", "classic-*")  # the states that we save in a checkpoint's folder
+_PLAINLY = "plainly"  # the state that marks a run whose tuned programs were given up
 _MORE_TIME, _RESCALE = "Raise that budget.", "Narrow any prior that is many thousand times wider than its posterior."
 _CONFIRMED = 24  # the number of reported draws that a plainly compiled model evaluates again
 _COMPARED, _SAME_LIKELIHOOD = 72, 1e-5  # draws of a stored result; and how nearly their likelihoods must recur
@@ -88,10 +89,23 @@ def sample(
             listener(Progress(name, "compiling the model"))
             return _Job(Target(bound, coordinates), chosen, folder, listener, started).run(start, before_nuts)
 
-        data = guard.guarded(work, discard=lambda: [Checkpoints(folder, ()).clear(names) for names in _STATES])
+        data = _guarded(work, Checkpoints(folder, ()))
     if not outputs.summary(data)["converged"]:
         warnings.warn(data.attrs["verdict"], ConvergenceWarning, stacklevel=2)
     return data
+
+
+def _guarded(work: Callable[[], xr.DataTree], checkpoints: Checkpoints) -> xr.DataTree:
+    """The outcome of `work()`. A run that gave up its tuned programs resumes without them, as they round otherwise."""
+
+    def discard() -> None:
+        for names in _STATES:
+            checkpoints.clear(names)
+        checkpoints.save(_PLAINLY, {})
+
+    if checkpoints.load(_PLAINLY) is None:
+        return guard.guarded(work, discard)
+    return guard.guarded(lambda: (guard.say(guard.MISMATCH), work())[1], plainly=True)
 
 
 def cross_check(

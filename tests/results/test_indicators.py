@@ -118,6 +118,8 @@ def test_a_target_is_read_as_it_is_meant(text, expected):
     [
         ("incidence below 0.1 by 2030", "as a percentage"),
         ("incidence below 0,100% by 2030", "not understood"),
+        ("infections below 20.000 by 2030", "a whole one"),
+        ("incidence_prevalence_ratio below 3 by 2025", "0.03 or 3%"),
         ("infections fall 0.9 by 2030", "as a percentage"),
         ("infections below 90% by 2030", "a number of people"),
         ("infections fall 90% by 2005", "the fall is from 2010"),

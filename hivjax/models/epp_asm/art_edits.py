@@ -95,6 +95,8 @@ def _require_plausible(edit: OnArt, new: np.ndarray, own: np.ndarray, with_hiv: 
     if 0 < edit.figure <= (1 if edit.is_percent else 100) and new.sum() < _LEAST_OF_THE_FILES * own.sum():
         percent = edit.figure * (100 if edit.figure <= 1 else 1)
         raise InputError(f'{what}, where the file has about {own.sum():,.0f}. For a percentage, write "{percent:g}%".')
+    if not edit.is_percent and 0 < new.sum() < _LEAST_OF_THE_FILES * own.sum():
+        raise InputError(f"{what}, where the file has about {own.sum():,.0f}. Give people, not thousands, with no dot.")
     if new.sum() > _MOST_OF_THOSE_WITH_HIV * with_hiv.sum() > 0:
         raise InputError(f"{what}, but Spectrum has only {with_hiv.sum():,.0f} such adults with HIV. Correct it.")
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, known
+from hivjax.inputs.reading.notes import listed
 from hivjax.results.nation.figures import Yearly, draws_in, years_of
 from hivjax.results.nation.table import common_groups, last_year_of
 from hivjax.results.result import Result
@@ -38,7 +39,7 @@ def _years(results: Sequence[Result], years: Any) -> list[int]:
     if all(x.study.model.about.open_ended and not x.study.model.about.untested for x in results):
         given = list(range(given[0], _LAST_YEAR + 1))  # such a model holds its last inputs, as in its projections
     if not wanted or not all(year in given for year in wanted):
-        raise InputError(f"The years must be whole ones from {given[0]} to {given[-1]}, which the model covers.")
+        raise InputError(f"The years asked for are {listed(wanted)}. Give whole ones from {given[0]} to {given[-1]}.")
     if max(wanted) > LAST_YEAR_WITHOUT_ART and any(lacks_its_art(result.study) for result in results):
         raise InputError(
             f"This fit has no ART, so its years after {LAST_YEAR_WITHOUT_ART} would be those of a world without it. "

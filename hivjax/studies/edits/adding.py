@@ -21,6 +21,7 @@ from hivjax.studies.edits.own_rows import KINDS, OwnRows, Row
 from hivjax.surveillance import ANTENATAL, CENSUS, source_named, sources
 
 ADDED = "added by the study"  # ends what an added row says of where it was read from
+_AT_THE_TURN = 0.01  # years. A span of two years is dated just after the turn between them
 
 
 class _Written(Source):
@@ -89,8 +90,8 @@ def _placed(row: PrevalenceRow, own: OwnRows, origin: str, options: DataOptions)
         raise InputError(f"{row.place}: there is no region '{row.region}'. {suggest(row.region, own.labels)}")
     if region is None:
         raise InputError(
-            f"{row.place}: it names no region, and {own.path.name} is fitted by region ({listed(own.labels, 20)}), so "
-            "no fit would use it. Give each region's own figure, with its `region`."
+            f"{row.place}: it names no region, or the nation, but {own.path.name} is fitted by region "
+            f"({listed(own.labels, 20)}), so no fit would use it. Give each region's own figure, with its `region`."
         )
     seed_year = own.regions[own.labels.index(region)].seed_year if own.regions else USUAL_SEED_YEAR
     if not seed_year < math.floor(row.year) <= own.years[-1]:
@@ -153,14 +154,20 @@ def close_surveys(added: Sequence[Row], kept: Sequence[Row], edits: Edits) -> li
     for row in (row for row in added if row["source"] not in ANTENATAL):
         alike = [old for old in kept if (old["source"], old["region"]) == (row["source"], row["region"])]
         near = [old for old in alike if abs(math.floor(old["year"]) - math.floor(row["year"])) <= 1]
+        that_year = {x["survey"]: date_of_row(x) for x in near if math.floor(x["year"]) == math.floor(row["year"])}
+        if len(set(that_year.values())) > 1 and float(row["year"]).is_integer():
+            raise InputError(
+                f"{edits.place}, {row['place']}: the file has several surveys in {row['year']:g}. Give the decimal "
+                f"date of the one that is meant: {listed(f'{date:g} for {name}' for name, date in that_year.items())}."
+            )
         if not near or date_of_row(row) in map(date_of_row, near):
             continue
         what, old = KINDS.get(row["source"], row["source"]), near[-1]
-        if float(row["year"]).is_integer() and not row["is_exact"]:
+        if date_of_row(row) % 0.5 < _AT_THE_TURN:  # a whole year, or a span of them such as 2020-21
             raise InputError(
                 f"{edits.place}, {row['place']}: the file has {what} within a year of it, in the survey "
                 f"'{old['survey']}'. If this is that survey, give it the file's year, {old['year']:g}, or switch the "
-                f"file's off. If it is another, give its decimal date, such as {row['year']:g}.4."
+                f"file's off. If it is another, give its decimal date, such as {math.floor(row['year'])}.4."
             )
         warnings.append(
             f"the added {what} of {row['year']:g} is fitted beside the file's survey '{old['survey']}': if they are "

@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 _NUDGE, _NUDGES = 1e-11, 3  # of an input's size. What this moves in a result, rounding may move too
 _STEP, _SLOPE_ERROR = 1e-5, 1e-3
 _RARE = 0.1  # of the numbers or points compared
-_MISMATCH = (
+MISMATCH = (
     "the model's fast compiled form gave other numbers than its plain form, so all that it had made was discarded, "
     "and the work was done by the plain form. The results are right, but came more slowly"
 )
@@ -132,7 +132,7 @@ class Guard:
 
     def refute(self) -> None:
         self._is_refuted = True
-        say(_MISMATCH)
+        say(MISMATCH)
         if self._calls and (job := _job.get()):
             job.is_spoiled = True
             raise Miscompiled

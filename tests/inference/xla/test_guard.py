@@ -1,5 +1,7 @@
 """A program that is compiled wrongly, in a known way or an unknown one, changes no answer."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +89,17 @@ def test_a_fault_that_begins_late_and_lies_only_in_the_posterior_is_found(plant,
         data = imisjax.sample(model_of(asking_for_tuning(plainly_right)), ess=4000, checkpoint=tmp_path)
     assert len(calls) > 30
     assert_right(data, DISCARDED)
+
+
+def test_a_run_that_gave_up_its_tuned_programs_resumes_without_them(plant, tmp_path):
+    calls = itertools.count()
+    plant(lambda args, outputs: (outputs[0] + (next(calls) > 2), *outputs[1:]))
+    model = model_of(asking_for_tuning(plainly_right))
+    with pytest.warns(imisjax.CompilerWarning, match=DISCARDED):
+        first = imisjax.sample(model, ess=4000, checkpoint=tmp_path)
+    plant(lambda *_: pytest.fail("it was tuned"))
+    with pytest.warns(imisjax.CompilerWarning, match=DISCARDED):
+        assert imisjax.sample(model, ess=4000, checkpoint=tmp_path)["posterior"].equals(first["posterior"])
 
 
 @pytest.mark.parametrize("field", ["potential", "gradient"])
