@@ -36,7 +36,6 @@ nav:
       - declaring.md
       - own-model.md
       - python.md
-      - vectors.md
       - likelihood.md
       - convergence.md
       - projections.md

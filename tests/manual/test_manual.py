@@ -174,9 +174,10 @@ def test_the_tutorial_can_be_followed(clone, command, south_africa):
 @pytest.mark.manual
 def test_the_page_on_own_models_can_be_followed(clone, command):
     for name, text in blocks("own-model", "(?:python|toml)", titled=True):
-        (clone / name).write_text(text)
-    for words in commands("own-model"):
-        command(*words)
+        with (clone / name).open("a") as file:  # a later block adds to its file
+            file.write(text)
+    printed = [command(*words) for words in commands("own-model")]
+    assert "can be fitted" in printed[-1]  # the model with a vector
     assert hivjax.load_result("results/mine").summary["cross_check"]["agree"]
 
 
@@ -203,13 +204,6 @@ def test_the_page_on_declaring_can_be_followed(clone, capsys):
     exec(dict(titled)["after the fit"], names)
     projection = hivjax.project(result, "examples/cascade/policies.toml", draws=24, by="sex")
     assert Path("young.png").exists() and {"late_share", "untreated"} <= set(projection.table()["quantity"])
-
-
-@pytest.mark.manual
-def test_the_page_on_vectors_can_be_followed(clone, command):
-    for name, text in blocks("vectors", "(?:python|toml)", titled=True):
-        (clone / name).write_text(text)
-    assert "can be fitted" in command(*commands("vectors")[0])
 
 
 def test_the_terms_in_the_page_on_the_likelihood_are_read(clone):
