@@ -29,7 +29,6 @@ nav:
       - installing.md
       - tutorial.md
       - models.md
-      - notebooks.md
   - Tasks:
       - countries.md
       - regions.md
@@ -64,3 +63,4 @@ nav:
   - Developers:
       - contributing.md
       - adding-a-model.md
+      - methods.md

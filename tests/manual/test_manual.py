@@ -149,7 +149,12 @@ def test_the_tutorial_can_be_followed(clone, command, south_africa):
         elif language == "csv":
             assert set(text.splitlines()) <= set(Path("mine/prevalence.csv").read_text().splitlines())
         elif language == "text":
-            assert text.strip() == hivjax.load_result("mine/results").summary["verdict"]
+            if "Posterior mean" in text:
+                assert text.splitlines()[-1] == hivjax.load_result("mine/results").summary["verdict"]
+            else:  # the policy's outcomes, whose last digits depend on the draws
+                for label, mean in re.findall(r"(\S.*?)  +([\d,]+) \(", text):
+                    found = re.search(rf"{re.escape(label)} +([\d,]+) ", printed)[1]
+                    assert int(found.replace(",", "")) == pytest.approx(int(mean.replace(",", "")), rel=0.05)
         elif (words := shlex.split(text)[1:])[0] == "fit":
             assert "ran out" in command(*words, "--sampler", "imis", "--max-evaluations", 20_000, status=3)
             shutil.copytree(south_africa, words[-1], dirs_exist_ok=True)
