@@ -264,6 +264,8 @@ def _spending(summary: Mapping[str, Any]) -> Figure:
 
 
 def draw_spending(axes: Axes, summary: Mapping[str, Any]) -> None:
+    if (added_art := _added_art(summary)) is not None:  # so that the bars add up to the budget
+        summary = {**summary, "programmes": {**summary["programmes"], ADDED_ART: {"current": 0, "optimal": added_art}}}
     for offset, key, colour in ((-0.2, "current", GREY), (0.2, "optimal", BLUE)):
         money = [each[key] for each in summary["programmes"].values()]
         bars = axes.barh(np.arange(len(money)) + offset, money, 0.4, color=colour, label=key.title())
