@@ -28,6 +28,8 @@ from hivjax.results.difference.areas import Area, areas_of_one
 from hivjax.results.replacing import set_aside_analyses
 from hivjax.results.report import page
 from hivjax.results.workbook import workbook
+from hivjax.results.write_up.methods import Methods
+from hivjax.results.write_up.parts import Part
 from hivjax.spreadsheet import frame_text
 from hivjax.studies.art_years import lacks_its_art
 from hivjax.studies.assembly import assemble, require_same_model
@@ -142,6 +144,20 @@ class Result(Reported):
         found = trajectories(study, {name: x[:draws] for name, x in every.items()}, years, names, by, where or {})
         return marked(found, summary["title"], wording.doubt(summary))
 
+    def combinations(self) -> pd.DataFrame:
+        """The sums and products of parameters that the data fix or leave free, and then each parameter by itself.
+
+        `spread_left` is the width of the 95% interval in the posterior over that in the prior, on the row's `scale`.
+        A row without it is a finding that no formula gives, such as a curved ridge, and its `note` says what.
+        """
+        self.draws(1)  # a fit without any is refused
+        return self.methods().combinations()
+
+    def methods(self) -> Methods:
+        """A paragraph of methods, written from what was run, and a table of priors and posteriors, for a paper."""
+        summary = self.summary
+        return Methods(summary["title"], wording.doubt(summary), summary["warnings"], [Part.of("", summary, self.data)])
+
     def with_data(self, data: xr.DataTree) -> "Result":
         """A result of the same study, which is then not made again, with other draws. This is internal."""
         found = Result(data)
@@ -158,6 +174,7 @@ class Result(Reported):
         found = page.whole(self.data, with_prior_years(self), yearly.headline(self.estimates), self._areas())
         with found.at(progress.PLACE):
             progress.section(found, self.estimates, None, chances)
+        self.methods().add_to_report(found)
         return found
 
     def _areas(self) -> list[Area]:

@@ -50,6 +50,8 @@ from hivjax.results.nation.trajectories import summed
 from hivjax.results.replacing import ANALYSES, set_aside_analyses
 from hivjax.results.result import Fit, Result, as_result, chains_in, marked, read_result, with_prior_years
 from hivjax.results.workbook import workbook
+from hivjax.results.write_up.methods import Methods
+from hivjax.results.write_up.parts import Part
 from hivjax.spreadsheet import frame_text
 from hivjax.surveillance import Stratum
 from hivjax.wording import sentence
@@ -133,6 +135,21 @@ class Estimates(Reported):
         found = summed(self.parts_of(region), draws, years, [names] if isinstance(names, str) else names)
         return marked(found, self.summary["title"], self.summary["caution"])
 
+    def combinations(self) -> pd.DataFrame:
+        """The sums and products of parameters that the data fix or leave free, and then each parameter by itself.
+
+        `spread_left` is the width of the 95% interval in the posterior over that in the prior, on the row's `scale`.
+        A row without it is a finding that no formula gives, such as a curved ridge, and its `note` says what.
+        Regions that were fitted together are searched together, and their own parameters read as in `rate (Urban)`.
+        """
+        self.draws(1)  # a fit without any is refused
+        return self.methods().combinations()
+
+    def methods(self) -> Methods:
+        """A paragraph of methods, written from what was run, and a table of priors and posteriors, for a paper."""
+        parts = [Part.of(name, result.summary, result.data) for name, result in self.regions.items()]
+        return Methods(self.summary["title"], self.summary["caution"], self.summary["warnings"], parts)
+
     def parts_of(self, region: str | None) -> dict[str, Result]:
         """The paired fits that make up the whole, or that one region. This is internal."""
         if self.summary["no_sum"]:
@@ -152,6 +169,7 @@ class Estimates(Reported):
         if not self.summary["no_sum"]:
             with found.at(progress.PLACE):
                 progress.section(found, self.table, self.summary["whole"], chances)
+        self.methods().add_to_report(found)
         return found
 
     def workbook(self) -> bytes:

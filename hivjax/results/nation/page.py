@@ -23,6 +23,7 @@ from hivjax.results.nation.figures import DRAWS
 from hivjax.results.nation.table import PUBLISHED
 from hivjax.results.report import answer, fit
 from hivjax.results.result import Result, working_groups
+from hivjax.results.write_up import methods, ridges
 from hivjax.results.yearly import OURS, Table
 from hivjax.studies.outputs import TITLES
 
@@ -73,7 +74,9 @@ def whole(table: Table, summary: Summary, results: Mapping[str, Result]) -> Docu
         prior_years.say(page, summary)
         with drawing():
             _figures(page, table, summary, results)
+    page.place(ridges.PLACE)
     _closing(page, summary, results)
+    page.place(methods.PLACE)
     return page
 
 

@@ -14,6 +14,7 @@ from hivjax.results.difference import section as difference
 from hivjax.results.difference.areas import Area
 from hivjax.results.layout import Groups, working
 from hivjax.results.report import answer, diagnostics, figures, fit, lobes
+from hivjax.results.write_up import methods, ridges
 
 Summary = Mapping[str, Any]
 
@@ -58,12 +59,14 @@ def whole(stored: xr.DataTree, summary: Summary, headline: answer.Headline, area
             _fit_to_the_data(page, data, summary)
             difference.section(page, areas, summary["converged"], _bands(summary))
             _parameters(page, data, summary)
+            page.place(ridges.PLACE)
         diagnostics.of_imis(page, data, summary)
         if "nuts" in data:
             diagnostics.of_nuts(page, data, summary)
     _how_the_data_were_read(page, summary)
     diagram.section(page, summary.get("diagram", {}))
     page.caveats(summary.get("caveats", ()))
+    page.place(methods.PLACE)
 
     page.heading("How to reproduce this")
     files = [(name, f"{x['file']} (SHA-256 {x['sha256'][:12]})") for name, x in summary["inputs"].items()]
