@@ -36,6 +36,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.results.nation.estimates import Estimates, combine
     from hivjax.results.opening import load_result
     from hivjax.results.result import Result
+    from hivjax.results.write_up.methods import Methods
     from hivjax.studies.assembly import load_regions, load_study
     from hivjax.studies.study import Study
     from hivjax.surveillance import Stratum
@@ -61,6 +62,7 @@ _HOMES = {
     "results.nation.estimates": ("Estimates", "combine"),
     "results.opening": ("load_result",),
     "results.result": ("Result",),
+    "results.write_up.methods": ("Methods",),
     "priors.given": ("Shared",),
     "studies.study": ("Study",),
     "errors": ("InputError",),

@@ -91,6 +91,11 @@ def _report(parser: argparse.ArgumentParser) -> None:
     _add_targets(parser)
 
 
+def _methods(parser: argparse.ArgumentParser) -> None:
+    _add_fit_folder(parser)
+    parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/methods)")
+
+
 def _rounds(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("earlier", metavar="EARLIER", type=Path, help="the folder of the last round's fit")
     parser.add_argument("folder", metavar="LATER", type=Path, help="the folder of this round's")
@@ -288,5 +293,6 @@ COMMANDS = {  # for each: the module that has its `run_` function, what adds its
     "batch": ("fits", _batch, "fit many studies, regions, priors and seeds, here or on a Dask cluster"),
     "simulate": ("studies", _simulate, "run the model at given parameters and print CSV"),
     "reproduce": ("fits", _reproduce, "make a paper's figures and tables again"),
+    "methods": ("methods", _methods, "write a fit's methods, and its priors and posteriors, for a paper"),
     "report": ("fits", _report, "make the report and the workbook of a fit again"),
 }

@@ -17,6 +17,7 @@ from imisjax.runtime.checkpoint import Checkpoints
 from imisjax.runtime.parallel import Batched, Blocked, Compiled, differentiating_blocks, in_threads
 from imisjax.runtime.progress import Listener, prefixed, silent
 from imisjax.runtime.storage import claimed, require_claim, write_together
+from imisjax.sensitivity import combinations
 from imisjax.sensitivity.analyses import Reweighting
 from imisjax.xla import guard, kernels
 from imisjax.xla.compiler import asking_for_tuning, forget_traces, quick_jit, tuned
@@ -33,6 +34,7 @@ __all__ = [
     "Workers",
     "asking_for_tuning",
     "claimed",
+    "combinations",
     "devices",
     "differentiating_blocks",
     "forget_traces",
