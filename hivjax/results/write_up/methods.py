@@ -61,7 +61,7 @@ class Methods(Reported):
     def add_to(self, page: Document, *, folded: bool) -> None:
         """Add the paragraph and the table to a page. This is internal."""
         page.paragraph(self.paragraph)
-        page.table(self.table(), folded="Priors and posteriors, as a table to copy" if folded else "")
+        page.table(self.table(), folded="The parameters, as a table to copy" if folded else "")
 
     def add_to_report(self, page: Document) -> None:
         """Add the sections that a fit's report has of this, at the places that it keeps. This is internal."""
@@ -76,7 +76,7 @@ class Methods(Reported):
         return self._opening(Document(), folded=True)
 
     def page(self) -> Document:
-        page = self._opening(Document(self.title, "Methods, priors and posteriors"), folded=False)
+        page = self._opening(Document(self.title, "Methods and parameters, for a paper"), folded=False)
         ridges.section(page, self._parts)
         return page
 

@@ -78,9 +78,9 @@ def _of_runs(run: _Run, fits: Sequence[Part]) -> Iterator[str]:
         yield f"sampling gave no draws, so there are no estimates{_because(run)}"
         return
     if run.laplace:
-        yield "the posterior was not sampled, but approximated around its mode (a Laplace approximation)"
+        yield "we made a Laplace approximation around the mode, which is not the posterior"
         if run.weighted:
-            yield f"draws from that approximation were weighted towards the posterior ({_weights(figure, 'map')})"
+            yield f"draws from that approximation were weighted to correct it ({_weights(figure, 'map')})"
         yield "the approximation was not checked by a sampler"
     elif run.imis:
         yield from _imis(run, figure)
