@@ -64,6 +64,7 @@ def cross_check(
         if folder:
             if not result.converged:  # they were made from a fit that was trusted, and do not say otherwise
                 set_aside_analyses(folder)
+            set_aside_analyses(folder, ["methods"])  # which says that the fit was not checked
             write_files(folder, files_of(result) | {REPORT: result.page().html()})
     if not result.converged:
         warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)

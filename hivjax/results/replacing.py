@@ -1,6 +1,7 @@
 """Make way in a folder for a new fit, and lose nothing that the user did not ask to replace."""
 
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 
 from hivjax.files import safe_name
@@ -11,10 +12,10 @@ from imisjax.toolkit import require_claim
 ANALYSES = ("projections", "sensitivity", "budgets", "rounds", "methods")  # their folders, by default
 
 
-def set_aside_analyses(folder: Path) -> None:
+def set_aside_analyses(folder: Path, kinds: Sequence[str] = ANALYSES) -> None:
     """Rename the folders of analyses of a fit that is being replaced, so that they do not pass for the new one's."""
     require_claim(folder / POSTERIOR)
-    for path in (folder / name for name in ANALYSES if (folder / name).is_dir()):
+    for path in (folder / name for name in kinds if (folder / name).is_dir()):
         names = (f"{path.name}-of-replaced-fit-{number}" for number in itertools.count(1))
         path.rename(next(folder / name for name in names if not (folder / name).exists()))
 
