@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from hivjax import wording
-from hivjax.analyses import doubt, wholes
+from hivjax.analyses import doubt, model_weights, weight_doubts, wholes
+from hivjax.analyses.model_weights import STACKING
+from hivjax.analyses.serial_correlation import notable_correlation
 from hivjax.errors import InputError
 from hivjax.folders import write_analysis
 from hivjax.inputs.reading.notes import listed
@@ -32,7 +34,8 @@ REPORT, BY_REGION = "compare.html", "compare-regions.csv"
 HOW_TO_READ = (
     "Higher is better, and each difference is from the best fit. The evidence judges priors and model together; "
     "its error is Monte Carlo error. LOO's elpd judges how well each point is predicted from the rest; its error is "
-    "that of having so few points. A difference of under two errors says little."
+    "that of having so few points. A difference of under two errors says little. The weights are those of the mixture "
+    "of the fits that predicts the points best (stacking)."
 )
 HOW_TO_READ_REGIONS = (
     "Each region's part of LOO's elpd. A point is predicted from all the others, in every region. Each difference is "
@@ -49,6 +52,8 @@ class Comparison(Reported):
     """What the models assume."""
     by_region: pd.DataFrame | None = None
     """For fits of several regions, a row for each fit and region, with that region's part of LOO."""
+    doubts: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For "stacking" and for "evidence", the reasons why those weights cannot be trusted. Each is empty if they can."""
 
     @property
     def converged(self) -> bool:
@@ -72,13 +77,12 @@ class Comparison(Reported):
 
 
 def ranking(comparison: Comparison) -> wording.Table:
-    rows = [["Fit", "Log evidence", "Difference", "LOO elpd", "Difference", "Largest LOO k̂"]]
+    weight = "Weight (IN DOUBT)" if comparison.doubts.get(STACKING) else "Weight"
+    rows = [["Fit", "Log evidence", "Difference", "LOO elpd", "Difference", "Largest LOO k̂", weight]]
     for name, row in comparison.table.to_dict("index").items():
-        keys = ("log_evidence", "log_bayes_factor", "elpd_loo", "elpd_difference")
-        figures = (f"{row[key]:.2f} ± {row[f'{key}_se']:.2f}" if row[key] else "" for key in keys)
-        rows.append(
-            [f"{name}{'' if row['converged'] else ' (NOT CONVERGED)'}", *figures, f"{row['largest_loo_pareto_k']:.2f}"]
-        )
+        figures = [_with_error(row, key) for key in ("log_evidence", "log_bayes_factor", "elpd_loo", "elpd_difference")]
+        figures += [_figure(row[key]) for key in ("largest_loo_pareto_k", "weight")]
+        rows.append([f"{name}{'' if row['converged'] else ' (NOT CONVERGED)'}", *figures])
     return rows
 
 
@@ -86,10 +90,20 @@ def regions_table(by_region: pd.DataFrame) -> wording.Table:
     rows = [["Region", "Fit", "Points", "LOO elpd", "Difference", "Largest LOO k̂"]]
     for _, of_region in by_region.reset_index().groupby("region", sort=False):
         for row in of_region.to_dict("records"):
-            keys = ("elpd_loo", "elpd_difference")
-            figures = (f"{row[key]:.2f} ± {row[f'{key}_se']:.2f}" if row[key] else "" for key in keys)
-            rows.append([row["region"], row["fit"], str(row["points"]), *figures, f"{row['largest_loo_pareto_k']:.2f}"])
+            figures = (_with_error(row, key) for key in ("elpd_loo", "elpd_difference"))
+            rows.append([row["region"], row["fit"], str(row["points"]), *figures, _figure(row["largest_loo_pareto_k"])])
     return rows
+
+
+def _figure(value: float) -> str:
+    return "n/a" if np.isnan(value) else f"{value:.2f}"
+
+
+def _with_error(row: Mapping[Any, Any], key: str) -> str:
+    """A figure and its error. The best fit's difference from itself is left blank."""
+    if np.isnan(row[key]):
+        return "n/a"
+    return f"{row[key]:.2f} ± {row[f'{key}_se']:.2f}" if row[key] else ""
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
@@ -107,23 +121,20 @@ class _Scores(NamedTuple):
     jacobian: float  # what its links add to the log evidence
     constant: float  # what its likelihood left out
     doubtful: list[str]  # the points at which LOO is unreliable, in words
+    highest_k: float  # the Pareto k̂ above which it is
 
 
 def compare(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> Comparison:
     """Rank fits to the same data by their evidence and by leave-one-out cross-validation (LOO).
 
-    Fits of several regions are ranked as wholes, whatever each shares or pools. Raises `InputError` if they cannot be
-    ranked.
+    The table's `weight` is each fit's share by stacking, and `weight_caution` says why that cannot be trusted, if it
+    cannot. Fits of several regions are ranked as wholes, whatever each shares or pools. Raises `InputError` if they
+    cannot be ranked.
 
     Args:
         fits: Two or more results or their folders, as a list or as a dict by name.
     """
-    fits = [fits] if isinstance(fits, str | Path | Result | Estimates) else fits
-    if not isinstance(fits, Mapping):
-        fits = {str(fit) if isinstance(fit, str | Path) else f"fit {i}": fit for i, fit in enumerate(fits, start=1)}
-    if len(fits) < 2:
-        raise InputError("Give two or more different fits to compare.")
-    opened = {name: wholes.whole_fit(fit, "it has no evidence of its own") for name, fit in fits.items()}
+    opened = by_name(fits)
     regions = _by_region(opened)
     notes = list(dict.fromkeys(note for region, results in regions.items() for note in _comparable(results, region)))
     if differ := any([_scales_differ(results) for results in regions.values()]):  # a list, so that each is checked
@@ -134,7 +145,7 @@ def compare(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> Comparison:
 
     scores = {name: {region: _scores(x[name], region, differ) for region, x in regions.items()} for name in opened}
     pointwise = {name: np.concatenate([x.elpd for x in each.values()]) for name, each in scores.items()}
-    rows = {}
+    rows, checks = {}, {name: _checks(fit, list(scores[name].values())) for name, fit in opened.items()}
     for name, fit in opened.items():
         (log_evidence, error, pareto_k), parts = wholes.evidence(fit), scores[name].values()
         if constant := sum(x.constant for x in parts):
@@ -142,7 +153,6 @@ def compare(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> Comparison:
                 f"{name}: hivjax 0.1.0 left a constant out of its likelihood, as EPP does. That is put back here, so "
                 f"its log evidence is {constant:.2f} lower than in its own report"
             )
-        doubtful = [point for x in parts for point in x.doubtful]
         rows[name] = {
             "converged": fit.converged,
             "log_evidence": log_evidence + sum(x.jacobian for x in parts) - constant,
@@ -151,29 +161,40 @@ def compare(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> Comparison:
             "elpd_loo": float(pointwise[name].sum()),
             "elpd_loo_se": _error_of_sum(pointwise[name]),
             "largest_loo_pareto_k": float(np.max([x.pareto_k.max() for x in parts])),
-            "doubtful_points": len(doubtful),
+            "doubtful_points": len(checks[name].doubtful),
         }
-        notes += [f"{name}: {caution}" for caution in wholes.cautions(fit)]
-        if doubtful:
-            notes.append(
-                f"{name}: LOO is unreliable, and probably too high, at {len(doubtful)} of {len(pointwise[name])} "
-                f"points, where Pareto k̂ is above {HIGHEST_PARETO_K} "
-                f"({', '.join(doubtful[:5])}{', ...' if len(doubtful) > 5 else ''})"
-            )
+        notes += [f"{name}: {x}" for x in (*wholes.cautions(fit), *weight_doubts.notes_on(checks[name]))]
 
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit").sort_values("log_evidence", ascending=False)
-    best, errors = str(table["elpd_loo"].idxmax()), table["log_evidence_se"].to_numpy(float)
+    best, errors = str(table["elpd_loo"].fillna(-np.inf).idxmax()), table["log_evidence_se"].to_numpy(float)
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
     table["log_bayes_factor_se"] = np.append(0.0, np.hypot(errors[1:], errors[0]))
     table["elpd_difference"] = table["elpd_loo"] - table["elpd_loo"].max()
     table["elpd_difference_se"] = [_error_of_sum(pointwise[name] - pointwise[best]) for name in table.index]
+    table["weight"] = model_weights.by_stacking(np.array([pointwise[name] for name in table.index]))
+    table["evidence_weight"] = model_weights.by_evidence(table["log_evidence"].to_numpy(float))
+    is_normalised = all(x.study.likelihood.is_normalised for results in regions.values() for x in results.values())
+    doubts = weight_doubts.doubts(table, checks, is_normalised)
+    table["weight_caution"] = weight_doubts.caution(STACKING, doubts[STACKING])
+    notes += [weight_doubts.caution(method, reasons) for method, reasons in doubts.items() if reasons]
+    notes += weight_doubts.close_calls(table)
     # Each difference is from the best fit, so a doubt about one fit is a doubt about every row.
     caution = doubt.joined(f"{name}: {x}" for name, fit in opened.items() if (x := doubt.caution_of(fit)))
     caveats = dict.fromkeys(clause for fit in opened.values() for clause in wholes.caveats(fit))
     by_region = None
     if wholes.ONLY not in regions:
         by_region = doubt.marked_table(_parts_of_loo({name: scores[name] for name in table.index}, best), caution)
-    return Comparison(doubt.marked_table(table, caution), notes, tuple(caveats), by_region)
+    return Comparison(doubt.marked_table(table, caution), notes, tuple(caveats), by_region, doubts)
+
+
+def by_name(fits: Sequence[AnyFit] | Mapping[str, AnyFit]) -> dict[str, Result | Estimates]:
+    """Open two or more whole fits. One that is given no name is named for its folder, or else for its place."""
+    fits = [fits] if isinstance(fits, str | Path | Result | Estimates) else fits
+    if not isinstance(fits, Mapping):
+        fits = {str(fit) if isinstance(fit, str | Path) else f"fit {i}": fit for i, fit in enumerate(fits, start=1)}
+    if len(fits) < 2:
+        raise InputError("Give two or more different fits.")
+    return {name: wholes.whole_fit(fit, "it has no evidence of its own") for name, fit in fits.items()}
 
 
 def log_bayes_factor(fit: Result | Estimates, over: Result | Estimates) -> tuple[float, float]:
@@ -213,15 +234,36 @@ def _by_region(fits: Mapping[str, Result | Estimates]) -> dict[str, dict[str, Re
 
 
 def _scores(result: Result, region: str, with_jacobian: bool) -> _Scores:
-    loo, order, (jacobian, constant) = leave_one_out(result), _order(result), _corrections(result, with_jacobian)
-    pareto_k = loo.pareto_k.to_numpy()
+    order, (jacobian, constant) = _order(result), _corrections(result, with_jacobian)
+    if result.data["posterior"].sizes["draw"] < weight_doubts.LEAST_DRAWS:
+        blank = np.full(len(order), np.nan)
+        return _Scores(blank, blank, float(jacobian.sum()), constant, [], HIGHEST_PARETO_K)
+    loo = leave_one_out(result)
+    pareto_k, highest_k = loo.pareto_k.to_numpy(), float(loo.good_k)  # 0.7, or less with under 2,200 draws
     doubtful = [
         f"{region} {o.source} {o.stratum.population or o.stratum.sex} {o.stratum.date:g}".lstrip()
         for o, k in zip(result.study.observations, pareto_k, strict=True)
-        if not k <= HIGHEST_PARETO_K
+        if not k <= highest_k
     ]
     elpd = loo.elpd_i.to_numpy() + jacobian
-    return _Scores(elpd[order], pareto_k[order], float(jacobian.sum()), constant, doubtful)
+    return _Scores(elpd[order], pareto_k[order], float(jacobian.sum()), constant, doubtful, highest_k)
+
+
+def _checks(fit: Result | Estimates, parts: Sequence[_Scores]) -> weight_doubts.Checks:
+    results = wholes.regions_of(fit).values()
+    return weight_doubts.Checks(
+        points=sum(len(x.elpd) for x in parts),
+        distinct_draws=min(map(_distinct_draws, results)),
+        has_loo=all(x.data["posterior"].sizes["draw"] >= weight_doubts.LEAST_DRAWS for x in results),
+        doubtful=[point for x in parts for point in x.doubtful],
+        highest_k=min(x.highest_k for x in parts),
+        correlation=notable_correlation(results),
+    )
+
+
+def _distinct_draws(result: Result) -> int:
+    """How many of a fit's draws differ, since resampling repeats them."""
+    return len(np.unique(np.column_stack([x.reshape(len(x), -1) for x in result.draws().values()]), axis=0))
 
 
 def _parts_of_loo(scores: Mapping[str, Mapping[str, _Scores]], best: str) -> pd.DataFrame:
