@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax import measures, wording
+from hivjax.analyses import ranking
 from hivjax.analyses.joint_prior import label
 from hivjax.analyses.projection import headline_draws
 from hivjax.analyses.projection_result import headline_label
@@ -46,6 +47,14 @@ class YearlyFigure(NamedTuple):
     year: int
 
 
+class Rival(NamedTuple):
+    """One of several scenarios that are ranked."""
+
+    description: str
+    outcomes: list[str]  # the names of its outcomes, in every area
+    ranked_by: dict[str, str]  # in each area, the name of its outcome that is the criterion
+
+
 class Headlines(NamedTuple):
     """The outcomes that are compared between the priors."""
 
@@ -53,72 +62,110 @@ class Headlines(NamedTuple):
     meanings: dict[str, Quantity]
     draws_of: Callable[[RegionalValues], Draws]  # of those, and of the `yearly` figures
     yearly: Mapping[str, YearlyFigure] = {}  # the fit's own estimates, in the last year with data and before it
+    rivals: Mapping[str, Rival] = {}  # if there are several scenarios, each by its name. `scenario` is then blank
+    criterion: ranking.Criterion | None = None  # by which those are ranked
 
 
-def values_of(paired: Mapping[str, Result], studies: Mapping[str, Study] | None = None) -> RegionalValues:
+def values_of(
+    paired: Mapping[str, Result], studies: Mapping[str, Study] | None = None, draws: int = MOST_DRAWS
+) -> RegionalValues:
     """The regions' draws. What goes on after the data is drawn from the priors of `studies`, or else the fit's own."""
     found = {}
     for region, result in paired.items():
         study, summary = studies[region] if studies else result.study, result.summary
-        draws = study.continued(result.draws(), summary.get("seed_of_future", summary["settings"]["seed"]))
-        found[region] = fixed_values(study.priors) | some_of(draws, slice(MOST_DRAWS))
+        every = study.continued(result.draws(), summary.get("seed_of_future", summary["settings"]["seed"]))
+        found[region] = fixed_values(study.priors) | some_of(every, slice(draws))
     return found
 
 
 def chosen(
-    models: Mapping[str, Model], fits: Mapping[str, Result], scenario: Scenarios, whole: str, has_others: bool
+    models: Mapping[str, Model],
+    fits: Mapping[str, Result],
+    scenario: Scenarios,
+    whole: str,
+    has_others: bool,
+    rank_by: str | None = None,
 ) -> Headlines:
     """A policy's outcomes, if the model has any; and the fit's own estimates, if it has not or priors are compared."""
-    if not (scenario or all(map(calls.has_policies, models.values()))):
+    if not (scenario or rank_by or all(map(calls.has_policies, models.values()))):
         return of_the_fit(models, fits, whole)
-    policy = of_a_policy(models, scenario, whole)
+    policy = of_policies(models, scenario, whole, rank_by)
     if not has_others:
         return policy
     own = of_the_fit(models, fits, whole, _BESIDE_A_POLICY)
-    return Headlines(
-        policy.scenario, own.meanings | policy.meanings, lambda x: own.draws_of(x) | policy.draws_of(x), own.yearly
+    return policy._replace(
+        meanings=own.meanings | policy.meanings,
+        draws_of=lambda x: own.draws_of(x) | policy.draws_of(x),
+        yearly=own.yearly,
     )
 
 
-def of_a_policy(models: Mapping[str, Model], scenario: Scenarios, whole: str) -> Headlines:
-    """A policy's headline outcomes in each region; and in their total, if that has a name, `whole`."""
+def of_policies(models: Mapping[str, Model], scenario: Scenarios, whole: str, rank_by: str | None) -> Headlines:
+    """Each scenario's headline outcomes in each region; and in their total, if that has a name, `whole`.
+
+    With several scenarios, an outcome is named for its scenario too, as in "Hills: PrEP: deaths_averted_2040".
+    """
     projectors = {region: Projector(model) for region, model in models.items()}
-    by_name = _scenarios(scenario, {region: model.futures for region, model in models.items()}, bool(whole))
-    futures, common = next(iter(models.values())).futures, next(iter(by_name.values()))
-    meanings = _meanings(whole, futures, common) if whole else {}
-    for region, model in models.items():
-        meanings |= _meanings(region, model.futures, by_name[region])
+    futures = {region: model.futures for region, model in models.items()}
+    by_region = _scenarios(scenario, futures, bool(whole))
+    first, common = next(iter(futures.values())), next(iter(by_region.values()))
+    if rank_by and len(common) == 1:
+        raise InputError("There is only one scenario, so nothing to rank. Give several, or leave out --rank-by.")
+    areas = ({whole: (first, common)} if whole else {}) | {x: (futures[x], by_region[x]) for x in models}
 
-    def draws_of(by_region: RegionalValues) -> Draws:
-        found, each_region = Draws(), []
-        for region, values in by_region.items():
-            projector, own = projectors[region], by_name[region]
-            (arms,) = projector(values, [own])
-            found |= {label(region, k.name): x for k, x in headline_draws(projector.futures, own, arms).items()}
-            each_region += [{arm: arms[arm] for arm in ARMS[:2]}] if whole else []
-        if not whole:
-            return found
-        return {label(whole, name): x for name, x in _of_the_total(futures, common, each_region).items()} | found
+    def named(area: str, scenario: Scenario, name: str) -> str:
+        return label(area, label(scenario.name if len(common) > 1 else "", name))
 
-    return Headlines(described_together(by_name) if len(models) > 1 else common.description, meanings, draws_of)
+    def meanings_of(index: int) -> dict[str, Quantity]:
+        return {
+            named(area, each[index], name): x
+            for area, (its, each) in areas.items()
+            for name, x in _meanings(area, its, each[index]).items()
+        }
+
+    def described(index: int) -> str:
+        each = {region: scenarios[index] for region, scenarios in by_region.items()}
+        return described_together(each) if len(models) > 1 else common[index].description
+
+    def draws_of(values: RegionalValues) -> Draws:
+        found, of_total, parts = Draws(), Draws(), []
+        for region, own in values.items():
+            solved = list(projectors[region](own, by_region[region]))
+            ranking.require_one_counterfactual(by_region[region], solved)
+            for each, arms in zip(by_region[region], solved, strict=True):
+                found |= {
+                    named(region, each, k.name): x for k, x in headline_draws(futures[region], each, arms).items()
+                }
+            parts += [[{arm: arms[arm] for arm in ARMS[:2]} for arms in solved]] if whole else []
+        for each, regions in zip(common, zip(*parts, strict=True), strict=False):
+            of_total |= {named(whole, each, name): x for name, x in _of_the_total(first, each, regions).items()}
+        return of_total | found
+
+    if len(common) == 1:
+        return Headlines(described(0), meanings_of(0), draws_of)
+    criterion, *others = (ranking.criterion(its, each, rank_by) for its, each in areas.values())
+    if any(each.headline != criterion.headline for each in others):
+        raise InputError("By their own defaults, the regions' scenarios end at different dates. Give start_year.")
+    meanings, rivals = {}, {}
+    for index, each in enumerate(common):
+        meanings |= (own := meanings_of(index))
+        ranked_by = {area: named(area, each, criterion.headline.name) for area in areas}
+        rivals[each.name] = Rival(described(index), list(own), ranked_by)
+    return Headlines("", meanings, draws_of, rivals=rivals, criterion=criterion)
 
 
-def _scenarios(scenario: Scenarios, futures: Mapping[str, Futures], are_added: bool) -> dict[str, Scenario]:
-    """Each region's one scenario."""
+def _scenarios(scenario: Scenarios, futures: Mapping[str, Futures], are_added: bool) -> dict[str, list[Scenario]]:
+    """Each region's scenarios."""
     if are_added:
-        found = read_regional_scenarios(scenario, futures)
-    else:
-        found = {region: read_scenarios(scenario, each) for region, each in futures.items()}
-    if (count := max(map(len, found.values()))) > 1:
-        raise InputError(f"{scenario}: there are {count} scenarios, and sensitivity takes one. Remove the rest.")
-    return {region: only for region, (only,) in found.items()}
+        return read_regional_scenarios(scenario, futures)
+    return {region: read_scenarios(scenario, each) for region, each in futures.items()}
 
 
 def _meanings(region: str, futures: Futures, scenario: Scenario) -> dict[str, Quantity]:
     found = {}
     for headline in futures.headlines(scenario):
         quantity = futures.quantities_of(scenario)[headline.quantity]
-        found[label(region, headline.name)] = Quantity(label(region, headline_label(headline, quantity)), quantity.unit)
+        found[headline.name] = Quantity(label(region, headline_label(headline, quantity)), quantity.unit)
     return found
 
 
@@ -155,19 +202,16 @@ def of_the_fit(
     counted_as = {whole: next(iter(models.values()))} | dict(models)
 
     def draws_of(by_region: RegionalValues) -> Draws:
-        counts = {region: _counts(refined[region], values, strata[region]) for region, values in by_region.items()}
+        counts = {region: counts_for(refined[region], values, strata[region]) for region, values in by_region.items()}
         if whole:
             counts = {
                 whole: {x: sum(each[x] for each in counts.values()) for x in next(iter(counts.values()))}
             } | counts
-        with np.errstate(all="ignore"):  # a ratio has no value before its people exist
-            return {
-                label(region, column_name(name, x)): measures.measured(
-                    x.measure, **{at.measure: each[at] for at in _needed(x, counted_as[region])}
-                )
-                for region, each in counts.items()
-                for name, x in strata[region]
-            }
+        return {
+            label(region, column_name(name, x)): figure_from(each, x, counted_as[region])
+            for region, each in counts.items()
+            for name, x in strata[region]
+        }
 
     figures = {
         label(region, column_name(name, x)): YearlyFigure(region, name, x.sex, x.ages, year_of(x))
@@ -195,7 +239,13 @@ def _needed(figure: Stratum, model: Model) -> list[Stratum]:
     return [figure._replace(measure=count) for count in measures.needs(figure.measure, model.about.counts)]
 
 
-def _counts(model: Model, values: Values, figures: Figures) -> dict[Stratum, np.ndarray]:
+@np.errstate(all="ignore")  # a ratio has no value before its people exist
+def figure_from(counts: Mapping[Stratum, np.ndarray], figure: Stratum, model: Model) -> np.ndarray:
+    """The draws of a figure, from those of the counts that this model makes it of."""
+    return measures.measured(figure.measure, **{x.measure: counts[x] for x in _needed(figure, model)})
+
+
+def counts_for(model: Model, values: Values, figures: Figures) -> dict[Stratum, np.ndarray]:
     """The draws of each count that these figures are made of."""
     if not (strata := list(dict.fromkeys(count for _, x in figures for count in _needed(x, model)))):
         return {}

@@ -12,7 +12,7 @@ import xarray as xr
 
 import imisjax
 from hivjax import wording
-from hivjax.analyses import doubt, headlines, sensitivity_years, wholes
+from hivjax.analyses import doubt, headlines, ranking, sensitivity_years, wholes
 from hivjax.analyses import refits as refitting
 from hivjax.analyses.headlines import MOST_DRAWS
 from hivjax.analyses.joint_prior import joint_draws, joint_priors, label, name_in_whole, shared_by
@@ -53,6 +53,7 @@ def analysed(
     fit: AnyFit,
     priors: Sequence[str | Path | GivenPriors] | None,
     scenario: Scenarios,
+    rank_by: str | None,
     refits: str | Path | None,
     fit_regions: refitting.FitRegions,
     allow_unconverged: bool,
@@ -66,7 +67,7 @@ def analysed(
     if any(result.summary["map"] for result in regions.values()):
         raise InputError("This fit is a Laplace approximation, which cannot be reweighted. Fit it with --sampler imis.")
     caution = doubt.admit(fit, allow_unconverged)
-    paired, studies = _paired(fit), {region: result.study for region, result in regions.items()}
+    paired, studies = wholes.paired(fit), {region: result.study for region, result in regions.items()}
     data, own_priors = joint_draws(paired, MOST_DRAWS), joint_priors(studies)
     others, lacking = _with_other_walks(studies) if priors is None else (_other_studies(studies, priors), [])
     sampler = "imis" if all(result.summary["imis"] for result in regions.values()) else "nuts-alone"
@@ -77,7 +78,7 @@ def analysed(
         )
     models = {region: _model_for_all([each[region] for each in (studies, *others.values())]) for region in studies}
     whole = summary["whole"] if len(regions) > 1 and not summary["no_sum"] else ""
-    compared = headlines.chosen(models, regions, scenario, whole, has_others=bool(others))
+    compared = headlines.chosen(models, regions, scenario, whole, has_others=bool(others), rank_by=rank_by)
     derived = {
         label(region, name): Quantity(label(region, meaning), "number")
         for region, model in models.items()
@@ -90,9 +91,13 @@ def analysed(
         outcomes = compared.draws_of(headlines.values_of(paired))
         notes = [*wholes.cautions(fit), *_of_the_sum(fit), *headlines.not_totalled(compared, outcomes, whole), *lacking]
         draws = _posterior(data) | outcomes
-        alternatives = [
-            Alternative(ORIGINAL, "reweight", "the fit itself", fit.converged, [], _estimates(draws), 0.0, 0.0)
-        ]
+        figures = _estimates(draws), 0.0, 0.0, _standings(compared, draws, fit)
+        if compared.criterion and not figures[-1]:
+            raise InputError(
+                f"{compared.criterion.headline.name} has no value in some draws, so the scenarios cannot be ranked by "
+                "it. Choose another outcome with --rank-by (in Python, rank_by)."
+            )
+        alternatives = [Alternative(ORIGINAL, "reweight", "the fit itself", fit.converged, [], *figures)]
         for name, other in others.items():
             listener(Progress("Sensitivity", f"reweighting for {name}"))
             found, changes = _reweighted_whole(paired, data, other), _changes(studies, other)
@@ -102,26 +107,31 @@ def analysed(
                 if _differ_after_the_data(studies, other):  # the weights know nothing of what is drawn there
                     own = draws | compared.draws_of(headlines.values_of(paired, other))
                 figures = _estimates(own, found.weights), found.log_bayes_factor, found.log_bayes_factor_se
-                alternatives.append(Alternative(name, "reweight", how, fit.converged, changes, *figures))
+                standings = _standings(compared, own, fit, found.weights)
+                alternatives.append(Alternative(name, "reweight", how, fit.converged, changes, *figures, standings))
                 continue
             if not any(each.method == "refit" for each in alternatives):
                 for result in regions.values():
                     refitting.require_same_likelihood(result)
             folder = Path(refits) / refitting.folder_name(name, fit, other, options) if refits else None
             refit = refitting.refit(fit, other, found.weights, folder, prefixed(name, listener), options, fit_regions)
-            (how, *factor), estimates = refitting.described(refit, fit), {}
+            (how, factor, error), estimates, standings = refitting.described(refit, fit), {}, {}
             if has_draws := refitting.has_draws(refit):
-                parameters = _posterior(joint_draws(_paired(refit), MOST_DRAWS))
+                parameters = _posterior(joint_draws(wholes.paired(refit), MOST_DRAWS))
                 parameters |= _as_each_regions(parameters, studies, shared_by(other))
-                estimates = _estimates(parameters | compared.draws_of(headlines.values_of(_paired(refit))))
+                own = parameters | compared.draws_of(headlines.values_of(wholes.paired(refit)))
+                estimates, standings = _estimates(own), _standings(compared, own, refit)
             how, converged = f"{found.problem}. {how}", has_draws and refit.converged
-            alternatives.append(Alternative(name, "refit", how, converged, changes, estimates, *factor))
+            alternatives.append(
+                Alternative(name, "refit", how, converged, changes, estimates, factor, error, standings)
+            )
             if not refit.converged:
                 notes.append(f"the refit under {name} failed. {refit.summary['verdict'].removesuffix('.')}")
                 warnings.warn(wording.sentence(notes[-1]), imisjax.ConvergenceWarning, stacklevel=2)
         listener(Progress("Sensitivity", "power-scaling"))
         earlier = compared.yearly.keys() - meanings.keys()
-        outcomes = {name: x for name, x in outcomes.items() if name not in earlier}
+        unranked = {x for each in compared.rivals.values() for x in each.outcomes if x not in each.ranked_by.values()}
+        outcomes = {name: x for name, x in outcomes.items() if name not in earlier and name not in unranked}
         scaled, contraction = _power_scaling(data, outcomes, studies), _contraction(data, own_priors)
     if others and not all(study.likelihood.is_normalised for study in studies.values()):
         notes.append("this variant is not a normalised likelihood, so its Bayes factors overstate what the data say")
@@ -141,7 +151,23 @@ def analysed(
         whole=whole,
         of_the_fit=tuple(name for name in shown if name in compared.yearly),
         by_year=sensitivity_years.table({x.name: x.estimates for x in alternatives}, compared.yearly),
+        rivals=compared.rivals,
+        criterion=compared.criterion,
     )
+
+
+def _standings(
+    compared: headlines.Headlines, draws: Draws, fit: Result | Estimates, shares: np.ndarray | None = None
+) -> dict[str, list[ranking.Standing]]:
+    """How the scenarios stand in each area that has their criterion, if there are several."""
+    if compared.criterion is None:
+        return {}
+    found, ess = {}, wholes.effective_size(fit)
+    for area in next(iter(compared.rivals.values())).ranked_by:
+        if all(each.ranked_by[area] in draws for each in compared.rivals.values()):
+            by_scenario = {name: draws[each.ranked_by[area]] for name, each in compared.rivals.items()}
+            found[area] = ranking.standings(by_scenario, compared.criterion, shares, ess)
+    return found
 
 
 def _without(names: Collection[str], each: Alternative) -> Alternative:
@@ -155,10 +181,6 @@ def _differ_after_the_data(studies: Studies, other: Studies) -> bool:
         for region, study in studies.items()
         for key in _differing(study.priors, other[region].priors)
     )
-
-
-def _paired(fit: Result | Estimates) -> Mapping[str, Result]:
-    return fit.paired if isinstance(fit, Estimates) else wholes.regions_of(fit)
 
 
 def _of_the_sum(fit: Result | Estimates) -> list[str]:

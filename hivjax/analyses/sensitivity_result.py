@@ -1,7 +1,7 @@
 """What a study of prior sensitivity found, and its page and files."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,8 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hivjax import wording
-from hivjax.analyses import doubt, sensitivity_years
+from hivjax.analyses import doubt, ranking_result, sensitivity_years
+from hivjax.analyses.headlines import Rival
 from hivjax.analyses.joint_prior import label
+from hivjax.analyses.ranking import Criterion, Standing
+from hivjax.analyses.ranking_result import Ranking
 from hivjax.folders import write_analysis
 from hivjax.inputs.reading.notes import listed
 from hivjax.pages.document import Document, Reported, drawing, png
@@ -40,6 +43,7 @@ class Alternative(NamedTuple):
     estimates: dict[str, tuple[float, float, float]]  # mean, and the central 95%
     log_bayes_factor: float  # over the original priors
     log_bayes_factor_se: float
+    standings: Mapping[str, Sequence[Standing]] = {}  # of several scenarios, in each area
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,6 +72,24 @@ class Sensitivity(Reported):
     """Those of the outcomes that are the fit's own estimates, for the last year with data, and not a policy's."""
     by_year: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Those estimates under each set of priors, with prevalence, incidence and HIV deaths for 20 years before."""
+    rivals: Mapping[str, Rival] = field(default_factory=dict)
+    """The scenarios, if there are several. Their outcomes are named as in "PrEP: deaths_averted_2040"."""
+    criterion: Criterion | None = None
+    """What those are ranked by."""
+
+    @cached_property
+    def ranking(self) -> Ranking | None:
+        """Which of several scenarios is best under each set of priors: its `verdict`, `changes` and `table`."""
+        if self.criterion is None:
+            return None
+        areas = list(self.alternatives[0].standings)
+        return Ranking(
+            criterion=self.criterion,
+            standings={at: {x.name: x.standings[at] for x in self.alternatives if at in x.standings} for at in areas},
+            cautions={each.name: self._caution_for(each) for each in self.alternatives},
+            failed=tuple(each.name for each in self.alternatives if each.method == "refit" and not each.converged),
+            whole=self.whole,
+        )
 
     @property
     def caution(self) -> str:
@@ -99,6 +121,8 @@ class Sensitivity(Reported):
     def brief(self) -> Document:
         page = Document()
         page.cautions(self.notes, fatal=not self.converged)
+        if self.ranking:
+            ranking_result.add_to(page, self.ranking, in_full=False)
         for heading, table in outcome_tables(self, by_meaning=True):
             page.paragraph(heading)
             page.table(table)
@@ -109,6 +133,8 @@ class Sensitivity(Reported):
     def page(self) -> Document:
         page = Document(f"{self.title}: prior sensitivity")
         page.cautions(self.notes, fatal=not self.converged)
+        if self.ranking:
+            ranking_result.add_to(page, self.ranking, in_full=True)
         page.box("partial", "What the priors do", findings(self))
 
         page.heading("The headline outcomes under each set of priors")
@@ -182,8 +208,9 @@ class Sensitivity(Reported):
 
     @cached_property
     def _forest(self) -> bytes:
-        of_the_total = [name for name in self.outcomes if self.whole and name.startswith(label(self.whole, ""))]
-        columns, names = 3, of_the_total or self.outcomes
+        shown = [name for name in self.outcomes if name in self.power_scaling.index or not self.rivals]
+        of_the_total = [name for name in shown if self.whole and name.startswith(label(self.whole, ""))]
+        columns, names = 3, of_the_total or shown
         with drawing():
             figure, all_axes = panels(len(names), columns, (3.4, 1.05 + 0.28 * len(self.alternatives)))
             for index, (axes, name) in enumerate(zip(all_axes, names, strict=True)):
@@ -204,17 +231,25 @@ def write_sensitivity(found: Sensitivity, folder: Path) -> None:
         cautions = {each.name: found._caution_for(each) for each in found.alternatives}
         contents[_BY_YEAR] = frame_text(found.by_year.assign(caution=found.by_year["priors"].map(cautions.get)))
     figures = {"forest.png": found._forest} | ({_CURVES: found._curves} if found._curves else {})
-    write_analysis(folder, {REPORT: found.page().html(), **contents, **figures}, at_times=(_BY_YEAR, _CURVES))
+    if found.ranking:
+        contents[ranking_result.CSV] = frame_text(found.ranking.table)
+        figures[ranking_result.FIGURE] = found.ranking.figure
+    at_times = (_BY_YEAR, _CURVES, ranking_result.CSV, ranking_result.FIGURE)
+    write_analysis(folder, {REPORT: found.page().html(), **contents, **figures}, at_times)
 
 
 def outcome_tables(found: Sensitivity, by_meaning: bool = False) -> Sequence[tuple[str, wording.Table]]:
     """The fit's own estimates and then the other outcomes, each after a line that says what they are."""
-    parts, others = [], [name for name in found.outcomes if name not in found.of_the_fit]
+    of_rivals = {name for each in found.rivals.values() for name in each.outcomes}
+    parts, others = [], [name for name in found.outcomes if name not in found.of_the_fit and name not in of_rivals]
     if found.of_the_fit:
         parts.append(("The fit's own estimates, as means and 95% intervals:", list(found.of_the_fit), True))
     if others:
         heading = f"The policy: {wording.sentence(found.scenario)}" if found.scenario else "Means and 95% intervals:"
         parts.append((heading, others, by_meaning))
+    for name, each in found.rivals.items():
+        given = [x for x in each.outcomes if x in found.outcomes]
+        parts.append((f"{name}: {wording.sentence(each.description)}", given, True))
     tables = [(heading, list(outcome_table(found, names, in_words))) for heading, names, in_words in parts]
     factors = [f"{each.log_bayes_factor:+.2f} ± {each.log_bayes_factor_se:.2f}" for each in found.alternatives[1:]]
     if factors:
@@ -286,6 +321,7 @@ def draw_forest(axes: Axes, found: Sensitivity, name: str) -> None:
     axes.set_yticks(range(count), labels)
     axes.set_ylim(count - 0.4, -0.6)
     title = wording.capitalised(quantity.meaning) if name in found.outcomes else name
+    title = next((f"{scenario}: {title}" for scenario, x in found.rivals.items() if name in x.outcomes), title)
     axes.set_title(literal(textwrap.fill(title, 36)), fontsize=9)
     axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.xaxis.set_major_formatter(tick_labels(quantity.unit == "proportion"))

@@ -21,6 +21,11 @@ def regions_of(fit: Result | Estimates) -> Mapping[str, Result]:
     return {ONLY: fit} if isinstance(fit, Result) else fit.regions
 
 
+def paired(fit: Result | Estimates) -> Mapping[str, Result]:
+    """The regions' fits, such that their nth draws together are one draw of the whole."""
+    return fit.paired if isinstance(fit, Estimates) else regions_of(fit)
+
+
 def whole_fit(given: AnyFit, lacking: str) -> Result | Estimates:
     """Open a fit, but refuse one that has only a part of a joint fit. `lacking` says what such a part has not."""
     if not isinstance(given, Result | Estimates | str | PathLike):
@@ -55,6 +60,12 @@ def evidence(fit: Result | Estimates) -> tuple[float, float, float]:
         for key in ("log_evidence", "log_evidence_se", "pareto_k")
     )
     return sum(value), math.hypot(*error), math.nan if any(map(math.isnan, pareto_k)) else max(pareto_k)
+
+
+def effective_size(fit: Result | Estimates) -> float:
+    """The effective size of the sample behind a fit's draws, in the region where it is least."""
+    summaries = [result.summary for result in regions_of(fit).values()]
+    return min(max((x["imis"]["ess"] if x["imis"] else x["nuts"]["min_ess"]) or 1.0, 1.0) for x in summaries)
 
 
 def cautions(fit: Result | Estimates) -> list[str]:

@@ -26,6 +26,7 @@ def sensitivity(
     priors: Sequence[str | Path | GivenPriors] | None = None,
     *,
     scenario: Scenarios = None,
+    rank_by: str | None = None,
     refits: str | Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -43,7 +44,10 @@ def sensitivity(
         priors: The other priors. Each is a file, a bundled name, or a dict of those that replace the fit's own. By
             default, a model with a random walk in transmission is given one of twice its spread, and one of half.
             With `[]` there are none.
-        scenario: The one policy whose outcomes are compared, as for `project`.
+        scenario: The policy whose outcomes are compared, as for `project`. If there are several, the result's
+            `ranking` says whether the best of them changes with the priors.
+        rank_by: The headline outcome by whose mean several scenarios are ranked, as in "deaths_averted" or "lowest
+            prevalence". The default is net benefit if they have a willingness to pay, and else infections averted.
         refits: A folder in which refits are kept, so that none is done twice.
         workers: How many processes share the regions of a refit, as for `fit_country`. They need `refits`. A model
             that is a class in Python cannot be sent to them, and is fitted in this process.
@@ -66,4 +70,4 @@ def sensitivity(
             # The folder's name stands for the studies and options, so no other fit can be overwritten.
             return fit_country(studies, folder, overwrite=True, progress=listener, **team, **chosen)
 
-    return analysed(fit, priors, scenario, refits, fit_regions, allow_unconverged, progress, options)
+    return analysed(fit, priors, scenario, rank_by, refits, fit_regions, allow_unconverged, progress, options)
