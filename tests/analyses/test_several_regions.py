@@ -335,3 +335,17 @@ def test_the_joint_prior_has_a_shared_vector_once_and_each_regions_own_given_it(
         values |= {f"{region}: own[{part}]": x for part, x in zip("ab", each, strict=True)}
     found, _ = log_density(sample_elements, (joint_priors(joined_studies(studies)),), {}, values)
     assert found == pytest.approx(stats.norm.logpdf(middle, 0, 2).sum() + stats.norm.logpdf(own, middle, 0.5).sum())
+
+
+@pytest.mark.slow
+def test_scenarios_are_ranked_in_the_total_and_in_each_region(joint, tmp_path):
+    rivals = [{"name": name, "prevention": 0.5, "regions": [name]} for name in ("North", "South")]
+    found = hivjax.sensitivity(joint, [], scenario={"start_year": 2005, "horizon": 2, "scenario": rivals})
+    table = found.ranking.table.set_index(["region", "scenario"])
+    levels = np.random.default_rng(0).multivariate_normal(POOLED.mean, POOLED.covariance, 200_000)
+    north, _, south = 2 * 0.1 * 0.5 * expit(levels).T ** 2 * np.array(list(ADULTS.values()))[:, None]
+    assert table.loc[found.whole, "mean"].tolist() == pytest.approx([north.mean(), south.mean()], rel=0.02)
+    assert table.loc[found.whole, "verdict"].tolist() == ["", "best"]
+    assert table.loc["North", "verdict"].tolist() == ["best", ""]
+    assert table.loc["East/West", "verdict"].tolist() == ["tied", "tied"]
+    write_sensitivity(found, tmp_path)
