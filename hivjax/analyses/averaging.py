@@ -59,7 +59,8 @@ def average(
         if scenarios is not None:
             averaged_projections.require_one_meaning(opened, scenarios)
         of_the_weights = _admit_weights(comparison, weights, allow_doubtful_weights)
-        shares = {name: float(comparison.table[_COLUMNS[weights]][name]) for name in opened}
+        found = comparison.table[_COLUMNS[weights]].to_dict()
+        shares = {name: float(found[name]) for name in opened}
         estimates, projected = averaged_estimates.averaged(opened, shares, draws, listener), None
         if scenarios is not None:
             with warnings.catch_warnings():
@@ -103,7 +104,7 @@ def _admit_weights(comparison: Comparison, method: str, allow_doubtful: bool) ->
         return ""
     (other,) = set(METHODS) - {method}
     cure = "" if comparison.doubts[other] else f" Those by {other} pass their checks: use --weights {other}."
-    if comparison.table[_COLUMNS[method]].isna().any():
+    if comparison.table[_COLUMNS[method]].isna().to_numpy().any():
         raise InputError(f"There are no weights by {method}, because {'; and '.join(comparison.doubts[method])}.{cure}")
     already_allowed = 0 if comparison.converged else 1  # reason, since an unconverged fit has been admitted
     if not allow_doubtful and len(comparison.doubts[method]) > already_allowed:
@@ -121,4 +122,5 @@ def _notes_of(comparison: Comparison, method: str) -> list[str]:
     unused = [weight_doubts.caution(other, comparison.doubts[other])]
     if method == EVIDENCE:
         unused += weight_doubts.close_calls(comparison.table)
+        unused += [note for note in comparison.notes if ": LOO " in note]
     return [note for note in comparison.notes if note not in unused]

@@ -1,7 +1,7 @@
 """The outcomes that a study of prior sensitivity compares: for each region and, draw by draw, for their total."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -240,7 +240,7 @@ def _needed(figure: Stratum, model: Model) -> list[Stratum]:
 
 
 @np.errstate(all="ignore")  # a ratio has no value before its people exist
-def figure_from(counts: Mapping[Stratum, np.ndarray], figure: Stratum, model: Model) -> np.ndarray:
+def figure_from(counts: Mapping[Stratum, Any], figure: Stratum, model: Model) -> np.ndarray:
     """The draws of a figure, from those of the counts that this model makes it of."""
     return measures.measured(figure.measure, **{x.measure: counts[x] for x in _needed(figure, model)})
 

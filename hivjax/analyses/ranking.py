@@ -139,5 +139,5 @@ def standings(
     for (name, x), chance, gap, error, is_leading in zip(options.items(), chances, gaps, errors, leads, strict=True):
         lower, upper = np.quantile(x, [0.025, 0.975], weights=shares, method="inverted_cdf")
         verdict = "" if not is_leading else "best" if leads.sum() == 1 else "tied"
-        found.append(Standing(name, *map(float, (shares @ x, lower, upper, chance, gap, error)), verdict))
+        found.append(Standing._make((name, *map(float, (shares @ x, lower, upper, chance, gap, error)), verdict)))
     return found
