@@ -41,6 +41,7 @@ nav:
       - Costs: costs.md
       - budgets.md
       - Prior sensitivity: sensitivity.md
+      - Comparing and averaging fits: averaging.md
       - batches.md
   - Models:
       - EPP-ASM: epp-asm.md

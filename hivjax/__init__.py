@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax import declare, plot
+    from hivjax.analyses.average_result import Average
+    from hivjax.analyses.averaging import average
     from hivjax.analyses.budget.optimising import Plan, optimise
     from hivjax.analyses.chances import chances
     from hivjax.analyses.comparison import Comparison, compare
@@ -44,6 +46,8 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
 
 # Imported on first use, so that `hivjax --help` does not wait for JAX.
 _HOMES = {
+    "analyses.average_result": ("Average",),
+    "analyses.averaging": ("average",),
     "analyses.budget.optimising": ("Plan", "optimise"),
     "analyses.comparison": ("Comparison", "compare"),
     "analyses.sensitivity_result": ("Sensitivity",),

@@ -5,7 +5,14 @@ import warnings
 from pathlib import Path
 
 from hivjax import wording
-from hivjax.analyses import comparison, cost_effectiveness, projection_result, rounds_result, sensitivity_result
+from hivjax.analyses import (
+    comparison,
+    cost_effectiveness,
+    projection_result,
+    ranking_result,
+    rounds_result,
+    sensitivity_result,
+)
 from hivjax.analyses.budget import result as budget
 from hivjax.analyses.budget.optimising import optimise
 from hivjax.analyses.projection import project
@@ -114,6 +121,7 @@ def run_sensitivity(arguments: argparse.Namespace) -> int:
             arguments.folder,
             [] if arguments.priors == ["none"] else arguments.priors or None,
             scenario=arguments.scenario,
+            rank_by=arguments.rank_by,
             refits=out / "refits",
             workers=arguments.workers or default_workers(),
             scheduler=arguments.scheduler,
@@ -131,6 +139,12 @@ def run_sensitivity(arguments: argparse.Namespace) -> int:
         print_paragraph(f"{method} It differs from the fit in {'; '.join(other.changes) or 'nothing'}.")
     for finding in sensitivity_result.findings(found):
         print_paragraph(wording.sentence(finding))
+    if found.ranking:
+        print_paragraph(f"{found.ranking.criterion.in_words} {ranking_result.HOW_TO_READ}")
+        for area in found.ranking.main_areas:
+            print_paragraph(f"{area or 'The scenarios'}, under each set of priors:")
+            print_table(ranking_result.standings_table(found.ranking, area))
+        print_paragraph(found.ranking.verdict)
     print_ending(found.notes, out / sensitivity_result.REPORT)
     return CONVERGED if found.converged else NOT_CONVERGED
 

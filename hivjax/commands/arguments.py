@@ -220,7 +220,13 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
         help="other priors, as a file or a bundled name such as eaton-hallett-low-early; may be repeated, or be none "
         "(a wider and a narrower random walk, if the model has one)",
     )
-    parser.add_argument("--scenario", metavar="FILE.toml", help="the policy whose outcomes are shown (the default)")
+    parser.add_argument("--scenario", metavar="FILE.toml", help="a policy, or several to rank (the model's default)")
+    parser.add_argument(
+        "--rank-by",
+        metavar="OUTCOME",
+        help='a headline outcome, such as deaths_averted or "lowest prevalence" (net benefit if there is a '
+        "willingness to pay, and otherwise infections averted)",
+    )
     parser.add_argument("--out", metavar="DIR", type=Path, help="(DIR/sensitivity); refits there are not done again")
     _add_allow_unconverged(parser)
     _add_workers(parser.add_argument_group("for a refit of several regions, whose work is shared out"))
@@ -231,6 +237,20 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
 def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", metavar="DIR", nargs="+", help="two or more folders that `hivjax fit` wrote")
     parser.add_argument("--out", metavar="DIR", type=Path, help="also write compare.csv and compare.html there")
+
+
+def _average(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folders", metavar="DIR", nargs="+", help="two or more fits to the same data")
+    parser.add_argument("--weights", choices=("stacking", "evidence"), default="stacking", help="(stacking)")
+    parser.add_argument("--scenario", metavar="FILE.toml", type=Path, help="policies to project and average (none)")
+    parser.add_argument("--draws", metavar="N", type=int, default=1000, help="of each fit's draws to use (1000)")
+    parser.add_argument("--out", metavar="DIR", type=Path, default=Path("results/average"), help="(results/average)")
+    parser.add_argument(
+        "--allow-doubtful-weights",
+        action="store_true",
+        help="use weights that cannot be trusted; every output then says so",
+    )
+    _add_allow_unconverged(parser)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
@@ -288,6 +308,7 @@ COMMANDS = {  # for each: the module that has its `run_` function, what adds its
     "optimise": ("analyses", _optimise, "share a budget among programmes, over the posterior of a fit"),
     "sensitivity": ("analyses", _sensitivity, "show how much a fit depends on its priors"),
     "compare": ("analyses", _compare, "rank fits to the same data by their evidence and by LOO"),
+    "average": ("average", _average, "mix the estimates and projections of fits to the same data, by their weights"),
     "rounds": ("analyses", _rounds, "show how the estimates moved between two fits of one country, and what differs"),
     "export": ("export", _export, "write a copy of a Spectrum file that has a fit's incidence as direct input"),
     "batch": ("fits", _batch, "fit many studies, regions, priors and seeds, here or on a Dask cluster"),
