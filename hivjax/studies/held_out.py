@@ -1,6 +1,7 @@
 """What a fit predicts of the rows that it did not see."""
 
 from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -9,6 +10,13 @@ from hivjax.likelihood.normal import Normal
 from hivjax.likelihood.term import ByDraw, Term
 from hivjax.likelihood.whole import Likelihood
 from hivjax.priors.sites import Draws
+
+
+@runtime_checkable
+class IntegratesSiteVariance(Protocol):
+    """A term whose sites' variance τ² is integrated out, so that a fit has no draws of it."""
+
+    def with_site_variance(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> Draws: ...
 
 
 def predicted(
@@ -28,14 +36,14 @@ def predicted(
         none, links = np.zeros(len(unseen)), list(compared.by_row(lambda term: term.links))
         shifts = np.column_stack([effects.get((row.source, row.site), none) for row in compared.rows])
         unseen = unlinked(linked(unseen, links) + shifts, links)
-    return replace(compared, terms=list(map(_without_site_effects, compared.terms))).replicate(rng, unseen, draws)[0]
+    return replace(compared, terms=list(map(without_sites, compared.terms))).replicate(rng, unseen, draws)[0]
 
 
 def _site_effects(
     rng: np.random.Generator, term: Normal, fitted: ByDraw, draws: Draws, sites: list[str]
 ) -> dict[str, np.ndarray]:
     """Each site's effect, with one value for each draw. A site that has no fitted row may be any site."""
-    errors = term.covariance(draws)
+    errors = term.covariance(with_site_variance(rng, term, fitted, draws))
     if errors.sites is None:
         return {}
     mean, variance = errors.site_effects(term.data - linked(fitted, term.links))
@@ -48,5 +56,11 @@ def _site_effects(
     }
 
 
-def _without_site_effects(term: Term) -> Term:
-    return replace(term, site_sd=None, site_variance=None) if isinstance(term, Normal) else term
+def with_site_variance(rng: np.random.Generator, term: Term, fitted: ByDraw, draws: Draws) -> Draws:
+    """The draws, with all that the term's `covariance` needs. A τ² that was integrated out is drawn, given its rows."""
+    return term.with_site_variance(rng, fitted, draws) if isinstance(term, IntegratesSiteVariance) else draws
+
+
+def without_sites(term: Term) -> Term:
+    """The term as if none of its rows were of a site, so that none has an effect or says anything of one."""
+    return replace(term, rows=[replace(row, site="") for row in term.rows]) if isinstance(term, Normal) else term
