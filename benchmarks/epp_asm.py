@@ -1,8 +1,7 @@
-"""How fast is EPP-ASM, and how well does it forecast? Give it Botswana's PJNZ of 2018, on an idle machine:
+"""How fast is EPP-ASM? Give it Botswana's PJNZ of 2018, on an idle machine:
 
 python benchmarks/epp_asm.py likelihood FILE   # the urban likelihood and its gradient, beside South Africa's
 python benchmarks/epp_asm.py country FILE      # the whole command from an empty cache; then one region, warm
-python benchmarks/epp_asm.py forecasts FILE    # the urban data after 2008 and 2011, beside Eaton & Hallett's model
 python benchmarks/epp_asm.py epp FILE          # posterior modes beside EPP's own fit, for any file with its r-hybrid
 
 With --against and a checkout of b7d589d, whose South Africa was timed beside eppasm, the likelihood is also scaled
@@ -22,8 +21,6 @@ from typing import Any
 import jobs
 import numpy as np
 import psutil
-
-from hivjax.models import calls
 
 REGION = "Urban"
 # On the machine where eppasm was timed, in ms: b7d589d's South Africa likelihood, eppasm's, and an effective draw.
@@ -111,79 +108,13 @@ def country(file: Path) -> None:
         )
 
 
-def forecasts(file: Path, out: Path, ess: float, only: str) -> None:
-    import hivjax
-
-    for name, given in (("epp-asm", file), ("eaton-hallett", "botswana-urban")):
-        for until in (2008, 2011):
-            if only in f"{name}-{until}":
-                study = hivjax.load_study(given, region=REGION, until=until)
-                result = hivjax.fit(study, out / f"{name}-{until}", reuse=True, sampler="imis", ess=ess)
-                print(f"\n{name}, fitted to {until}: {result.summary['verdict']}", flush=True)
-                _later_data(
-                    result,
-                    [x for x in hivjax.load_study(file, region=REGION).observations if x.stratum.date > until + 1],
-                )
-
-
-def _later_data(result: Any, rows: list[Any]) -> None:
-    """A later year at a site has that site's effect, given its earlier years. A census counts as a typical site."""
-    import jax
-
-    from hivjax.likelihood.links import estimate, linked, unlinked
-    from hivjax.models.epp_asm.terms import ProbitSites
-    from hivjax.priors.sites import with_fixed_values
-    from imisjax.runtime.parallel import Batched
-
-    study, rng, strata = result.study, np.random.default_rng(0), [row.stratum for row in rows]
-    draws = with_fixed_values(study.priors, study.continued(result.draws(1000)))
-    term = next(term for term in study.likelihood.terms if "anc" in term.source)
-    with jax.enable_x64(True):
-        simulate = Batched(
-            lambda x: calls.simulate(study.model, x, [*strata, *(row.stratum for row in term.rows)]).values, costly=True
-        )
-        later, earlier = np.split(simulate(draws), [len(rows)], axis=1)
-    fitted, link = term.fitted(earlier, draws), term.links[0]
-    errors = term.covariance(term.with_site_variance(rng, fitted, draws) if isinstance(term, ProbitSites) else draws)
-    mean, variance = errors.site_effects(term.data - linked(fitted, term.links))
-    effects = dict(
-        zip((row.site for row in term.rows), errors.at_observations(rng.normal(mean, variance**0.5)).T, strict=True)
-    )
-    extra = errors.variance[:, 0] - term.link_se[0] ** 2
-
-    predicted = []
-    for row, expected in zip(rows, later.T, strict=True):
-        centre, spread = linked(expected, [link]), estimate(row, link)[1] ** 2
-        if row.source != "survey":
-            new_site = rng.normal(0, errors.site_variance[:, 0] ** 0.5) * bool(row.site)
-            centre, spread = centre + draws["anc_bias"] + effects.get(row.site, new_site), spread + extra
-        predicted.append(unlinked(rng.normal(centre, spread**0.5), [link]))
-    for source, date in sorted({(row.source, row.stratum.date) for row in rows}, key=lambda x: x[1]):
-        mine = [i for i, row in enumerate(rows) if (row.source, row.stratum.date) == (source, date)]
-        observed, each = np.array([rows[i].value for i in mine]), np.array(predicted)[mine]
-        low, high = np.quantile(each, [0.025, 0.975], axis=1)
-        lower, median, upper = np.quantile(each.mean(axis=0), [0.025, 0.5, 0.975])
-        print(
-            f"  {source} {int(date)}: mean observed {observed.mean():.1%}, predicted {median:.1%} ({lower:.1%} to "
-            f"{upper:.1%}); {((low <= observed) & (observed <= high)).sum()} of {len(mine)} inside their intervals",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=("likelihood", "country", "forecasts", "epp"))
+    parser.add_argument("what", choices=("likelihood", "country", "epp"))
     parser.add_argument("file", type=Path)
-    parser.add_argument(
-        "--out", type=Path, default=Path("results/forecasts"), help="where the forecasts' fits are kept"
-    )
-    parser.add_argument("--ess", type=float, default=2000, help="of each of those")
-    parser.add_argument("--only", default="", help="those whose names, such as epp-asm-2008, have this in them")
     parser.add_argument("--against", type=Path, metavar="FOLDER", help="a checkout of b7d589d")
     arguments = parser.parse_args()
-    if arguments.what == "forecasts":
-        forecasts(arguments.file, arguments.out, arguments.ess, arguments.only)
-    elif arguments.what == "epp":
+    if arguments.what == "epp":
         import beside_epp
 
         beside_epp.compare(arguments.file)
