@@ -100,7 +100,7 @@ def test_sites_have_what_their_earlier_years_show_and_a_new_source_has_its_prior
         assert row.crps == pytest.approx(crps_by_its_definition(lambda x: cdf(ndtri(x)), grid, row.observed), rel=0.06)  # noqa: B023
     assert list(found["inside"]) == [1, 1, 1, 0] and list(found["years_ahead"]) == [2, 2, 4, 2]
     np.testing.assert_equal(found["last_value"].to_numpy(), [0.26, np.nan, np.nan, 0.12])
-    assert notes == ["cut at 2003: only later rows tell of routine, so the forecasts use the prior for that"]
+    assert notes == ["cut at 2003: these are drawn from their priors, since no earlier row tells of them: routine"]
 
 
 def test_poisson_counts_with_a_gamma_posterior_are_negative_binomial():
@@ -206,6 +206,16 @@ def test_each_later_row_is_scored_once_or_has_its_reason():
     )
 
 
+def test_a_cut_without_draws_is_shown_with_no_scores():
+    found = score(cut_at(register(), 2010), {"": "Its worker died."}, seed=0)
+    result = hivjax.Backtest("<Register>", found.rows, {}, {2010: []}, found.notes, [], found.converged)
+    page = result.page().html()
+    assert result.table.empty and "&lt;Register&gt;" in page and "Do not use these results" in page
+    assert "2 rows of diagnoses (2014), because the fit has no draws" in page and "Its worker died." in page
+    with pytest.raises(hivjax.InputError, match="Did you mean 'years_ahead'"):
+        result.scores("year_ahead")
+
+
 def test_the_nations_rows_do_not_score_a_region():
     frame = pd.DataFrame({"source": "survey", "year": [2004, 2008], "prevalence": 0.2, "se": 0.01, **YOUNG})
     given = {"prevalence": frame.assign(region="Hills"), "comparison": frame.assign(year=[2005, 2009])}
@@ -263,7 +273,7 @@ def test_the_command_fits_scores_resumes_and_marks(tmp_path, command):
     assert table["caution"].isna().all() and "By years ahead" in (out / "backtest.html").read_text()
 
     assert "Add --overwrite" in command(*words, "--seed", 1, status=2)
-    said = command(*words, 2006, "--ess", 1e6, "--max-evaluations", 30_000, status=3)
+    said = command(*words, 2006, "--ess", 29_000, "--max-evaluations", 30_000, status=3)
     assert "cut at 2005: the fit failed" in said and "NOT CONVERGED" in said
     assert list(pd.read_csv(out / "backtest-rows.csv")["caution"]) == ["the fit failed", wording.NOT_CONVERGED]
     assert list(pd.read_csv(out / "backtest.csv")["caution"]) == [wording.NOT_CONVERGED]

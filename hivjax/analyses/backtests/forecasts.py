@@ -74,7 +74,7 @@ def forecasts(cut: Cut, posterior: Draws, seed: int) -> Forecasts:
                 kept = {"predicted": each.predicted[~is_lost], "log_densities": each.log_densities[~is_lost]}
                 found.made.append(each._replace(**kept))
     if unfitted := sorted(from_prior - fitted.keys() - fixed_values(cut.priors).keys()):
-        found.notes.append(f"only later rows tell of {listed(unfitted)}, so the forecasts use the prior for that")
+        found.notes.append(f"these are drawn from their priors, since no earlier row tells of them: {listed(unfitted)}")
     if lost:
         found.notes.append(f"the model gives no later figure in up to {lost} of the draws, which are left out")
     return found
@@ -88,7 +88,8 @@ def _with_the_rest(priors: Priors, draws: Draws, rng: np.random.Generator) -> Dr
     sampled = {name: prior._replace(integrated=False) for name, prior in priors.items()}
 
     def one_draw(key: jax.Array, given: Mapping[str, Any]) -> dict[str, Any]:
-        values = numpyro.handlers.seed(sample_parameters, key)(sampled, given)
+        with numpyro.handlers.seed(rng_seed=key):
+            values = sample_parameters(sampled, given)
         return {name: values[name] for name in lacking}
 
     with jax.enable_x64(True):

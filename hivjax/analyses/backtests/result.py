@@ -111,7 +111,7 @@ class Backtest(Reported):
         page.heading("By years ahead")
         page.table(scores_table(self, by_years=True))
         page.paragraph(_OF_THE_LAST_VALUE, quiet=True)
-        if self.rows["region"].nunique() > 1:
+        if len(set(self.rows["region"])) > 1:
             page.heading("By region")
             page.table(scores_table(self, by_years=False, by_region=True))
         page.section("Later rows that are not scored", unscored_clauses(self))
@@ -131,7 +131,7 @@ def _means(rows: Any) -> dict[str, Any]:
 
 
 def how_to_read(found: Backtest) -> str:
-    is_rough = (found.rows["log_score_ess"] < _FEWEST_DRAWS).any()
+    is_rough = any(found.rows["log_score_ess"] < _FEWEST_DRAWS)
     return f"{HOW_TO_READ} {_ROUGH.format(_FEWEST_DRAWS)}" if is_rough else HOW_TO_READ
 
 
@@ -192,7 +192,7 @@ def figure(found: Backtest, until: int) -> Figure:
         at = slot + 0.8 * ((by_year.cumcount() + 0.5) / by_year.transform("size") - 0.5).to_numpy()
         width = float(np.clip(120 / (len(ahead) * by_year.size().max()), 0.8, 5))
         axes.vlines(at, x["lower"], x["upper"], color=BLUE, alpha=0.4, linewidth=width)
-        axes.plot(at, x["last_value"], "_", color=GREY, markersize=2 * width + 2)
+        axes.plot(at, x["last_value"], "_", color=GREY, markersize=width + 2)
         colours = np.where(x["inside"] == 1, "black", ORANGE)
         axes.scatter(at, x["observed"], s=3 * width + 2, c=colours, linewidths=0, zorder=3)
         labelled = range(0, len(ahead), -(-len(ahead) // _MOST_LABELS))

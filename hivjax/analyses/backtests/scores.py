@@ -34,7 +34,8 @@ def crps(observed: float, predicted: Sample) -> float:
     """
     floor, weights = min(predicted.min(), observed) - np.ptp(predicted), np.zeros((1, len(predicted)))
     with np.errstate(divide="ignore"):
-        return -float(array_stats.loo_score(predicted[None] - floor, np.array(observed - floor), weights, kind="crps"))
+        negated = array_stats.loo_score(predicted[None] - floor, np.array(observed - floor), weights, kind="crps")
+    return -float(np.asarray(negated))
 
 
 def log_mean(log_densities: Sample) -> tuple[float, float]:
