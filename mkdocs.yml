@@ -42,6 +42,7 @@ nav:
       - budgets.md
       - Prior sensitivity: sensitivity.md
       - Comparing and averaging fits: averaging.md
+      - backtests.md
       - batches.md
   - Models:
       - EPP-ASM: epp-asm.md

@@ -10,6 +10,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax import declare, plot
     from hivjax.analyses.average_result import Average
     from hivjax.analyses.averaging import average
+    from hivjax.analyses.backtests.result import Backtest
     from hivjax.analyses.budget.optimising import Plan, optimise
     from hivjax.analyses.chances import chances
     from hivjax.analyses.comparison import Comparison, compare
@@ -18,6 +19,7 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.analyses.rounds import compare_rounds
     from hivjax.analyses.rounds_result import Rounds
     from hivjax.analyses.sensitivity_result import Sensitivity
+    from hivjax.batch.backtests import backtest
     from hivjax.batch.country import fit_country
     from hivjax.batch.running import fit_many
     from hivjax.batch.sensitivity import sensitivity
@@ -57,6 +59,8 @@ _HOMES = {
     "analyses.chances": ("chances",),
     "analyses.rounds": ("compare_rounds",),
     "analyses.rounds_result": ("Rounds",),
+    "analyses.backtests.result": ("Backtest",),
+    "batch.backtests": ("backtest",),
     "batch.country": ("fit_country",),
     "calibration.cross_checking": ("cross_check",),
     "batch.running": ("fit_many",),

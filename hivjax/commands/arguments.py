@@ -277,6 +277,17 @@ def _batch(parser: argparse.ArgumentParser) -> None:
     _add_sampling(parser, "sampler", "ess", "max_evaluations", "max_seconds", "nuts_ess", "nuts_start")
 
 
+def _backtest(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the back-test", conflict_handler="resolve")  # its --until replaces the study's
+    _add_study(parser)
+    cuts: dict[str, Any] = {"dest": "cuts", "metavar": "YEAR", "type": int, "nargs": "+", "action": "extend"}
+    group.add_argument("--until", **cuts, required=True, help="the last year of data to fit; each year gives a fit")
+    group.add_argument("--out", metavar="DIR", type=Path, help="(results/backtest-STUDY); a stopped run resumes")
+    group.add_argument("--overwrite", action="store_true", help="replace fits there that had other data or settings")
+    _add_workers(group)
+    _add_sampling(parser)
+
+
 def _simulate(parser: argparse.ArgumentParser) -> None:
     which = parser.add_mutually_exclusive_group()
     which.add_argument("study", metavar="STUDY", nargs="?", help="a TOML file or a bundled name, in place of --model")
@@ -309,6 +320,7 @@ COMMANDS = {  # for each: the module that has its `run_` function, what adds its
     "sensitivity": ("analyses", _sensitivity, "show how much a fit depends on its priors"),
     "compare": ("analyses", _compare, "rank fits to the same data by their evidence and by LOO"),
     "average": ("average", _average, "mix the estimates and projections of fits to the same data, by their weights"),
+    "backtest": ("backtest", _backtest, "fit up to earlier years, and score the forecasts of the later data"),
     "rounds": ("analyses", _rounds, "show how the estimates moved between two fits of one country, and what differs"),
     "export": ("export", _export, "write a copy of a Spectrum file that has a fit's incidence as direct input"),
     "batch": ("fits", _batch, "fit many studies, regions, priors and seeds, here or on a Dask cluster"),
