@@ -22,7 +22,7 @@ from hivjax.errors import InputError
 from hivjax.likelihood.covariance import Covariance, Sites
 from hivjax.likelihood.links import LINKS, estimate, linked, unlinked
 from hivjax.likelihood.shared_bias import BIAS_FAMILIES, SharedBias, draw_bias
-from hivjax.likelihood.term import ByDraw, ByRow, Setting, Term, value_of
+from hivjax.likelihood.term import ByDraw, ByRow, Setting, Term, for_each_draw, value_of
 from hivjax.priors.parameter import Parameter, Shape, Values
 from hivjax.priors.prior import Prior, Priors, ranges
 from hivjax.priors.sites import Draws
@@ -164,7 +164,7 @@ class Normal(Term):
             return numpyro.handlers.trace(observe).get_trace("new", expected, values, predict=True)["new"]["value"]
 
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(expected))
-        return unlinked(np.asarray(jax.jit(jax.vmap(one_draw))(keys, expected, draws)), self.links)
+        return unlinked(for_each_draw(one_draw, keys, expected, draws), self.links)
 
     def with_values(self, values: ByRow) -> list[Observation]:
         """The rows with these figures in place of their own.

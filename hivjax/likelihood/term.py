@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -18,6 +18,7 @@ from hivjax.priors.parameter import Parameter, Shape, Values
 from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws
 from hivjax.surveillance import Observation
+from imisjax.toolkit import Compiled
 
 Setting = float | str | None  # a number, or a parameter's name
 ByRow = Float[np.ndarray, " row"]
@@ -210,7 +211,7 @@ class Independent(Term):
 
     def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(fitted))
-        return np.asarray(jax.jit(jax.vmap(lambda key, *given: self.law(*given).sample(key)))(keys, fitted, draws))
+        return for_each_draw(lambda key, *given: self.law(*given).sample(key), keys, fitted, draws)
 
     def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
         return self._drawn(rng, self.fitted(expected, draws), draws)
@@ -223,7 +224,12 @@ class Independent(Term):
         return np.where(is_solved, self.draw(rng, np.where(is_solved, fitted, 0.5), draws) / self.exposure, np.nan)
 
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
-        return np.asarray(jax.jit(jax.vmap(lambda *given: self.law(*given).log_prob(self.data)))(fitted, draws))
+        return for_each_draw(lambda *given: self.law(*given).log_prob(self.data), fitted, draws)
+
+
+def for_each_draw(function: Callable[..., Array], *draws: Any) -> np.ndarray:
+    """A function of one draw, applied to all. Other data of the same layout then need nothing more to be compiled."""
+    return Compiled(jax.vmap(function))(0, *draws)
 
 
 def value_of(setting: Setting, values: Values) -> Any:

@@ -29,6 +29,10 @@ class Drawable(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
         """Draw from `whole` until a draw lies within the bounds. That is quick, unless they hold little of it."""
+        # As an argument of `jit` its settings reach the loops as values, so other settings need no other program.
+        return _drawn(self, key, tuple(sample_shape))
+
+    def _drawn(self, key: Any, sample_shape: tuple[int, ...]) -> Any:
         shape, whole = (*sample_shape, *self.batch_shape), self.whole.expand(self.batch_shape)
 
         def is_outside(x: Any) -> Any:
@@ -57,6 +61,9 @@ class Drawable(dist.Distribution):
             return jnp.where(is_below, middle, ends[0]), jnp.where(is_below, ends[1], middle)
 
         return jnp.sinh(sum(jax.lax.fori_loop(0, halvings, halved, (low, high))) / 2)
+
+
+_drawn = jax.jit(Drawable._drawn, static_argnums=2)
 
 
 def truncated(whole: Any, low: Any = None, high: Any = None) -> Any:

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-from imisjax.toolkit import asking_for_tuning, differentiating_blocks, quick_jit, tuned
+from imisjax.toolkit import asking_for_tuning, differentiating_blocks, lowers_as, quick_jit, tuned
 
 Block = Callable[[PyTree], PyTree]  # every array, in and out, has the draws on its last axis
 Parameters = Mapping[str, Float[Array, " draw"]]  # of a block
@@ -154,5 +154,6 @@ def _differentiate(leaves: list[Array], tangents: list[Any], **settings: Any) ->
 _block.def_impl(_evaluate_now)
 _block.def_abstract_eval(_shapes)
 mlir.register_lowering(_block, mlir.lower_fun(_evaluate, multiple_results=True))
+lowers_as(_block, _evaluate)
 batching.primitive_batchers[_block] = _vectorise
 ad.primitive_jvps[_block] = _differentiate

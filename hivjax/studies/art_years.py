@@ -10,16 +10,22 @@ from hivjax.inputs.options import option
 from hivjax.inputs.reading.notes import counted
 from hivjax.models import calls
 from hivjax.models.base import Model
+from hivjax.models.user.compartmental.adapter import Adapter
 from hivjax.studies.study import Study
 from hivjax.surveillance import ArtHistory
+from imisjax.toolkit import Recent
 
 LAST_YEAR_WITHOUT_ART = 2005  # public programmes in Africa began in about 2004, and soon changed prevalence
 _HELD_LEVEL = 3  # the most years for which the last share on ART may stand for later ones in a fit
 _DECLARE = 'say so with --art none (`art = "none"` under [data])'
 
+_follow_art: Recent[bool] = Recent(16)  # by each loaded class of equations
+
 
 def follows_art_file(model: Model, is_own: bool) -> bool:
     """Whether an ART file decides who is treated in this model."""
+    if isinstance(model, Adapter):
+        return _follow_art.get(type(model), lambda: _reads_art(model))
     return _reads_art(model) if is_own else model.about.has_eligibility
 
 

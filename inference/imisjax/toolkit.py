@@ -21,6 +21,8 @@ from imisjax.sensitivity import combinations
 from imisjax.sensitivity.analyses import Reweighting
 from imisjax.xla import guard, kernels
 from imisjax.xla.compiler import asking_for_tuning, forget_traces, quick_jit, tuned
+from imisjax.xla.lifting import lowers_as
+from imisjax.xla.recent import Recent
 
 __all__ = [
     "HIGHEST_PARETO_K",
@@ -30,6 +32,7 @@ __all__ = [
     "Compiled",
     "Listener",
     "Options",
+    "Recent",
     "Reweighting",
     "Workers",
     "asking_for_tuning",
@@ -42,6 +45,7 @@ __all__ = [
     "in_threads",
     "kernels",
     "log_likelihoods",
+    "lowers_as",
     "machine",
     "plain",
     "prefixed",

@@ -55,7 +55,8 @@ def fit_banana(folder, signal_number=0, words="", device_count=1):
     def spy(self, *args, **named):
         executable = prepare(self, *args, **named)
         shardings = jax.tree.leaves(executable.result().compiled.output_shardings)
-        used.setdefault(self._function.__name__, set()).update(*(each.device_set for each in shardings))
+        kind = "looped" if isinstance(self, compiler.LoopedProgram) else self._function.__name__
+        used.setdefault(kind, set()).update(*(each.device_set for each in shardings))
         return executable
 
     def listener(progress):
@@ -65,7 +66,7 @@ def fit_banana(folder, signal_number=0, words="", device_count=1):
     compiler.Program.prepare = spy
     data = imisjax.sample(problems.banana().model, sampler="both", nuts_ess=100, checkpoint=folder, progress=listener)
     data.to_netcdf(f"{folder}.nc", engine="h5netcdf")
-    return len(used["first_blocks"]), len(used["block"])
+    return len(used["looped"]), len(used["block"])
 
 
 def mean_of_many_roots():

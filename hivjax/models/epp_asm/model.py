@@ -26,7 +26,7 @@ from hivjax.models.epp_asm.terms import epp_terms
 from hivjax.priors.parameter import Parameter, Values
 from hivjax.surveillance import CENSUS, RECENCY, SEXES, Observation, Stratum
 from imisjax import Coordinates
-from imisjax.toolkit import quick_jit
+from imisjax.toolkit import Compiled
 
 _AGES = [*((age, age + 4) for age in range(15, 50, 5)), (50, None)]
 _ANY = -math.inf
@@ -191,7 +191,7 @@ class EppAsm(Model):
         factor = float(np.mean(self.own(draws).get(factors.ART_COUNT, 1.0)))
         block[factors.ART_COUNT] = np.full(block["seed_logit"].shape, factor)
         with jax.enable_x64(True):
-            reached = np.asarray(quick_jit(on_art)(block)).mean(axis=1)
+            reached = Compiled(on_art, quickly=True)(0, block).mean(axis=1)
         return shortfall.missed(counts, reached, factor)
 
     def coordinates(self, free: Sequence[str], fixed: Values) -> Coordinates | None:

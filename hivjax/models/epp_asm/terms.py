@@ -21,6 +21,7 @@ from hivjax.priors.parameter import Parameter, Shape, Values
 from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws
 from hivjax.surveillance import CENSUS, RECENCY, Observation
+from imisjax.toolkit import Compiled
 
 # Gauss-Legendre nodes in log τ², from 1e-4 to 0.3, under EPP's inverse-gamma prior, (τ²)^−1.58·exp(−1/(93τ²)).
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -136,7 +137,7 @@ class ProbitSites(Probit):
     def _for_draws(self, function: Any, fitted: ByDraw, draws: Draws) -> np.ndarray:
         given = (self.data - linked(fitted, self.links), {name: draws[name] for _, name, _ in self.named})
         with jax.enable_x64(True):
-            return np.asarray(jax.jit(lambda x: jax.lax.map(lambda each: function(*each), x))(given))
+            return Compiled(lambda x: jax.lax.map(lambda each: function(*each), x))(0, given)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

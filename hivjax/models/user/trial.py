@@ -13,6 +13,7 @@ from hivjax.models.base import About, Model
 from hivjax.priors.parameter import Parameter, require_few_enough
 from hivjax.surveillance import Stratum
 from hivjax.user_code import code
+from imisjax.toolkit import Compiled
 
 
 def completed(kind: type[Model], place: str, *, is_in_a_file: bool) -> type[Model]:
@@ -58,5 +59,5 @@ def fingerprint(kind: type[Model]) -> str:
         for years in range(1, 42, 4)
     ]
     with jax.enable_x64(True):
-        found = jax.jit(lambda values: calls.simulate(model, values, strata).values)(values)
+        found = Compiled(lambda values: calls.simulate(model, values, strata).values)(0, values)
     return hashlib.sha256(" ".join(f"{x:.7g}" for x in np.asarray(found)).encode()).hexdigest()[:16]

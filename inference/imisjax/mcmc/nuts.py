@@ -22,6 +22,7 @@ from imisjax.model.evaluate import Evaluator
 from imisjax.model.target import Target
 from imisjax.runtime.parallel import Compiled, in_threads, with_gradients
 from imisjax.xla import guard
+from imisjax.xla.lifting import Lifted
 
 SUPERCHAINS = 8
 DEEPEST = 10
@@ -194,17 +195,14 @@ class Kernel:
 def transitions(target: Target) -> Callable[..., tuple[Walkers, Array, dict[str, Array]]]:
     """A function that makes one transition of NUTS for a block of chains."""
 
-    @jax.jit
     def of_block(points: Array, geometry: Geometry, softness: Array) -> tuple[Array, Array]:
         (positions, log_jacobian), backward = jax.vjp(geometry.positions, points)
         heights, slopes = with_gradients(lambda position: target.log_density(position, softness), positions)
         return -heights - log_jacobian, -backward((slopes, jnp.ones_like(log_jacobian)))[0]
 
-    # NumPyro's tree is for one chain, and is vectorised over them. The gradient is then taken of the whole block.
-    potential_and_gradient = custom_vmap(lambda point, *_: (point.sum(), point))  # only its shapes are ever used
-    potential_and_gradient.def_vmap(lambda size, batched, *arguments: (of_block(*arguments), (True, True)))
-
-    def transition(walker: Walkers, key: Array, step_size: Array, depth: Array, *space: Any) -> tuple[Walkers, dict]:
+    def transition(
+        potential_and_gradient: Callable, walker: Walkers, key: Array, step_size: Array, depth: Array, *space: Any
+    ) -> tuple[Walkers, dict]:
         def leapfrog(step: Array, _: Any, state: tuple[Array, ...]) -> IntegratorState:
             point, momentum, _, gradient = state
             momentum -= step / 2 * gradient
@@ -229,8 +227,19 @@ def transitions(target: Target) -> Callable[..., tuple[Walkers, Array, dict[str,
     def block(
         walkers: Walkers, keys: Array, step_sizes: Array, depth: Array, geometry: Geometry, softness: Array
     ) -> tuple:
-        each = jax.vmap(lambda *own: transition(*own, depth, geometry, softness))
-        walkers, stats = each(walkers, keys, step_sizes)
+        # The model's numbers are handed into the tree's loops, where they would otherwise be compiled as constants.
+        lifted = Lifted(of_block, walkers.point, geometry, softness)
+        gradients = jax.jit(lambda points, numbers, *space: tuple(lifted(numbers, points, *space)))
+
+        # NumPyro's tree is for one chain, and is vectorised over them. The gradient is then taken of the whole block.
+        potential_and_gradient = custom_vmap(lambda point, *_: (point.sum(), point))  # only its shapes are ever used
+        potential_and_gradient.def_vmap(lambda size, batched, *arguments: (gradients(*arguments), (True, True)))
+
+        @jax.jit
+        def each(chains: tuple, *shared: Any) -> tuple[Walkers, dict]:
+            return jax.vmap(lambda *own: transition(potential_and_gradient, *own, *shared))(*chains)
+
+        walkers, stats = each((walkers, keys, step_sizes), depth, lifted.numbers, geometry, softness)
         return walkers, geometry.positions(walkers.point)[0], stats
 
     return block

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from imisjax.hardware import devices
 from imisjax.hardware.devices import Place
 from imisjax.xla import guard
-from imisjax.xla.compiler import Effort, Program
+from imisjax.xla.compiler import Effort, LoopedProgram, Program
 from imisjax.xla.guard import Guard
 
 Item = TypeVar("Item")
@@ -84,9 +84,11 @@ Vouch = Callable[[tuple[PyTree, ...], PyTree], bool]  # given a call's arguments
 class _Guarded:
     """A function's tuned and plain programs, and the choice between them."""
 
+    _kind = Program
+
     def __init__(self, function: Callable[..., PyTree], effort: Effort, tunable: bool, vouch: Vouch | None) -> None:
-        self._plain, self._vouch, self._guard = Program(function, effort), vouch, Guard()
-        self._fast = Program(function, effort, may_tune=True) if tunable else self._plain
+        self._plain, self._vouch, self._guard = self._kind(function, effort), vouch, Guard()
+        self._fast = self._kind(function, effort, may_tune=True) if tunable else self._plain
 
     @property
     def _program(self) -> Program:
@@ -156,6 +158,8 @@ class Blocked(_Guarded):
     device rounds differently, and the same seed would then give other draws.
     """
 
+    _kind = LoopedProgram
+
     def __init__(
         self,
         function: Callable[..., PyTree],
@@ -176,20 +180,7 @@ class Blocked(_Guarded):
         """
         self._on_host = Blocks(*blocks or (_HOST_BLOCKS._replace(most=_WORTH_A_THREAD) if costly else _HOST_BLOCKS))
         self._on_accelerator = Blocks(1024, 1) if costly else _ACCELERATOR_BLOCKS
-
-        def first_blocks(count: Array, blocks: PyTree, *shared: PyTree) -> PyTree:
-            def one(index: Any) -> PyTree:
-                return once(jax.tree.map(lambda x: x[index], blocks), *shared)
-
-            def fill(index: Array, outputs: PyTree) -> PyTree:
-                return jax.tree.map(lambda x, new: x.at[index].set(new), outputs, one(index))
-
-            once = jax.jit(lambda *args: function(*args))  # traced once, for its shapes and for the loop
-            most = len(jax.tree.leaves(blocks)[0])
-            empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), jax.eval_shape(one, 0))
-            return jax.lax.fori_loop(0, count, fill, empty)
-
-        super().__init__(first_blocks, Effort(**{"long": costly, **effort}), tunable, vouch)
+        super().__init__(function, Effort(**{"long": costly, **effort}), tunable, vouch)
         self._reference, self._stays = Program(function, Effort(quickly=True)), effort.get("quickly", False)
         self._was_tuned, self._rng = False, np.random.default_rng(0)
         self._is_busy, self._fewest_accelerated = busy, _FEWEST_IF_BUSY if busy else _FEWEST_OTHERWISE

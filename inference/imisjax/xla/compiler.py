@@ -5,6 +5,8 @@ simulation several times as fast on a CPU. It also lets XLA write over an array 
 program can be wrong. Only `imisjax.runtime.parallel` runs one, and always behind `imisjax.xla.guard`.
 
 A plain program holds no barrier at all, since JAX 0.11 has that fault whatever the compiler's options.
+
+A program is compiled for a function's form, and takes its numbers as arguments: see `imisjax.xla.lifting`.
 """
 
 import contextlib
@@ -16,12 +18,14 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import jaxlib.version
 from jaxtyping import PyTree
 
 from imisjax.hardware.devices import Place
 from imisjax.hardware.machine import return_freed_memory
-from imisjax.xla import guard, kernels, work_count
+from imisjax.xla import guard, kernels, recent, work_count
+from imisjax.xla.lifting import Lifted, forget_forms
 
 TRIED_RELEASES = ("0.10.2", "0.11.2", "0.12.2")  # of JAX and of jaxlib, which holds XLA. `.ci/run` runs each
 
@@ -50,6 +54,10 @@ tuned = jax.make_user_context(default_value=False)
 # a call, they wait for each other for ever. So programs that make one take turns.
 _ONE_AT_A_TIME = threading.Lock()
 _TRACING = threading.RLock()  # NumPyro's handlers are one stack for all threads
+
+_MOST_KEPT = 48  # programs. A checked fit of a researcher's own model, with its audits, has about half as many
+_programs: "recent.Recent[_Shared]" = recent.Recent(_MOST_KEPT)
+_work: recent.Recent[work_count.Work] = recent.Recent(_MOST_KEPT)
 
 
 def asking_for_tuning(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -103,8 +111,10 @@ def tracing(for_tuning: bool = False) -> Iterator[None]:
 
 
 def forget_traces() -> None:
-    """Free what JAX has traced, which takes far more memory than a compiled `Program`. This is for our own workers."""
+    """Free what JAX has traced, and the programs that nothing is using. This is for our own workers."""
     with _TRACING:
+        recent.forget_all()
+        forget_forms()
         jax.clear_caches()
     gc.collect()
     return_freed_memory()
@@ -112,9 +122,18 @@ def forget_traces() -> None:
 
 def work_of(function: Callable[..., PyTree], *args: PyTree) -> work_count.Work:
     """Roughly how many numbers the function works out. Unlike a time, that is the same in every run."""
+
+    def counted() -> work_count.Work:
+        return work_count.of(jax.jit(lifted).lower(lifted.numbers, *args).compiler_ir())
+
     with tracing():
-        lowered = jax.jit(function).lower(*args)
-    return work_count.of(lowered.compiler_ir())
+        lifted = Lifted(function, *args)
+        return _work.get((lifted.form, _settings()), counted)
+
+
+def _settings() -> str:
+    """All of JAX's settings in this thread, since some change how a form is compiled."""
+    return repr(jax.config.values)
 
 
 class Effort(NamedTuple):
@@ -126,17 +145,62 @@ class Effort(NamedTuple):
 
 
 class Executable(NamedTuple):
+    """A compiled form, with the numbers of one function and the structure of its outputs."""
+
     compiled: Any
     is_tuned: bool
     running: Any  # a context to run it in
+    numbers: list[Any]
+    outputs: Any
 
     def __call__(self, *args: PyTree, keep: Callable[[PyTree], PyTree]) -> PyTree:
         with self.running:
-            return jax.device_get(keep(self.compiled(*args)))
+            return jax.device_get(keep(self.outputs.unflatten(self.compiled(self.numbers, *jax.tree.leaves(args)))))
+
+
+class _Shared:
+    """A lowered form, which is compiled once for all the functions that have it."""
+
+    def __init__(self, lowered: Any, effort: Effort, on_host: bool, may_tune: bool) -> None:
+        text = lowered.as_text()
+        self.asks_for_tuning = may_tune and f"@{_ASKS}" in text
+        self.is_tuned = self.asks_for_tuning and is_a_tried_release()
+        self.running = _ONE_AT_A_TIME if "@lapack_" in text else contextlib.nullcontext()
+        is_joined = self.is_tuned and kernels.join_steps(lowered.compiler_ir()) > 0
+        if not self.is_tuned and "optimization_barrier" in text:
+            kernels.remove_barriers(lowered.compiler_ir())
+        self._options = _options(effort, self.is_tuned, is_joined) if on_host else ()
+        self._lowered, self._compiled, self._lock = lowered, None, threading.Lock()
+
+    def compiled(self) -> Any:
+        """The compiled program; or None, if it is a tuned one that XLA cannot compile."""
+        with self._lock:
+            if self._lowered is not None:
+                options = {name: x for each in self._options for name, x in _known(each).items()}
+                try:
+                    self._compiled = self._lowered.compile(options)
+                except jax.errors.JaxRuntimeError:
+                    if not self.is_tuned:  # XLA cannot keep a barrier in a very small loop
+                        raise
+                self._lowered = None
+            return self._compiled
+
+
+def _options(effort: Effort, is_tuned: bool = False, is_joined: bool = False) -> tuple[Options, ...]:
+    """The compiler's options for a CPU. A later one overrides an earlier."""
+    quickly, large, long = effort
+    choices = (
+        (True, _USUAL),
+        (is_tuned, _KEEP_BARRIERS),
+        (large or long or quickly or is_joined, _OLDER_GENERATOR),
+        (long or (large and is_joined), _LESS_CARE),
+        (quickly, _UNOPTIMISED),
+    )
+    return tuple(options for is_wanted, options in choices if is_wanted)
 
 
 class Program:
-    """A function, compiled once for each device and each set of shapes."""
+    """A function, traced once for each device and each set of shapes. It is compiled unless its form lately was."""
 
     def __init__(self, function: Callable[..., PyTree], effort: Effort, may_tune: bool = False) -> None:
         self._function, self._effort, self._may_tune = function, effort, may_tune
@@ -151,30 +215,15 @@ class Program:
         with _TRACING:
             if key in self._executables:
                 return self._executables[key]
-            may_tune = self._may_tune and place.is_host
-            lowered = self._lowered(device, args, may_tune and is_a_tried_release())
-            is_tuned = may_tune and f"@{_ASKS}" in lowered.as_text()
-            if is_tuned and not is_a_tried_release():
-                is_tuned = False
-                guard.say(
-                    f"the model's speed-ups have not been tried with JAX {jax.__version__} and jaxlib "
-                    f"{jaxlib.version.__version__}, so it was compiled without them. Its results are right, but come "
-                    f"more slowly than with JAX {' or '.join(TRIED_RELEASES)}"
-                )
-            is_joined = is_tuned and kernels.join_steps(lowered.compiler_ir()) > 0
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+            finish = self._begun(place, device, shapes, self._may_tune and place.is_host)
             in_float64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
             executable = self._executables[key] = Future()
-
-        def compiled() -> Executable:
-            if is_tuned:
-                with contextlib.suppress(jax.errors.JaxRuntimeError):  # it cannot keep a barrier in a very small loop
-                    return self._compiled(lowered, place, is_tuned, is_joined)
-            return self._compiled(self._lowered(device, args, False) if is_tuned else lowered, place)
 
         def compile_it() -> None:
             try:
                 with jax.enable_x64(in_float64):
-                    executable.set_result(compiled())
+                    executable.set_result(finish())
             except BaseException as error:  # raised again in whichever thread asks for the result
                 executable.set_exception(error)
             if background:
@@ -186,30 +235,61 @@ class Program:
             compile_it()
         return executable
 
-    def _lowered(self, device: Any, args: PyTree, for_tuning: bool) -> Any:
-        """The function, lowered for a device.
-
-        It is lowered through a new function, because JAX keeps what it has lowered, and joining kernels changes that in
-        place.
-        """
+    def _begun(self, place: Place, device: Any, shapes: tuple, may_tune: bool) -> Callable[[], Executable]:
+        """Trace the function. What is returned compiles it if need be, which lets other threads trace meanwhile."""
         sharding = jax.sharding.make_single_device_sharding(device)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
-        with tracing(for_tuning):
-            return jax.jit(lambda *args: self._function(*args)).lower(*shapes)
 
-    def _compiled(self, lowered: Any, place: Place, is_tuned: bool = False, is_joined: bool = False) -> Executable:
-        quickly, large, long = self._effort
-        if not is_tuned and "optimization_barrier" in lowered.as_text():
-            with _TRACING:
-                kernels.remove_barriers(lowered.compiler_ir())
-        options: dict[str, Any] = {}
-        for is_wanted, more in (
-            (True, _USUAL),
-            (is_tuned, _KEEP_BARRIERS),
-            (large or long or quickly or is_joined, _OLDER_GENERATOR),
-            (long or (large and is_joined), _LESS_CARE),
-            (quickly, _UNOPTIMISED),
-        ):
-            options |= _known(more) if is_wanted and place.is_host else {}
-        running = _ONE_AT_A_TIME if "@lapack_" in lowered.as_text() else contextlib.nullcontext()
-        return Executable(lowered.compile(options), is_tuned, running)
+        def lowered() -> _Shared:
+            def whole(numbers: list[Any], *leaves: Any) -> list[Any]:
+                return self._called(lifted, numbers, *jax.tree.structure(shapes).unflatten(leaves))
+
+            given = lifted.numbers, *jax.tree.leaves(shapes)
+            placed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), given)
+            return _Shared(jax.jit(whole).lower(*placed), self._effort, place.is_host, may_tune)
+
+        with tracing(may_tune and is_a_tried_release()):
+            lifted = self._lifted(*shapes)
+            arguments = tuple((x.shape, x.dtype) for x in jax.tree.leaves(shapes))
+            how = type(self), device, place.is_host, self._effort, _options(self._effort), may_tune, tuned.value
+            shared = _programs.get((lifted.form, arguments, how, _settings()), lowered)
+        if shared.asks_for_tuning and not shared.is_tuned:
+            guard.say(
+                f"the model's speed-ups have not been tried with JAX {jax.__version__} and jaxlib "
+                f"{jaxlib.version.__version__}, so it was compiled without them. Its results are right, but come "
+                f"more slowly than with JAX {' or '.join(TRIED_RELEASES)}"
+            )
+        with jax.ensure_compile_time_eval():
+            numbers, outputs = jax.device_put(lifted.numbers, device), lifted.outputs
+
+        def finish() -> Executable:
+            if (compiled := shared.compiled()) is None:
+                return self._begun(place, device, shapes, may_tune=False)()
+            return Executable(compiled, shared.is_tuned, shared.running, numbers, outputs)
+
+        return finish
+
+    def _lifted(self, *shapes: PyTree) -> Lifted:
+        return Lifted(self._function, *shapes)
+
+    def _called(self, lifted: Lifted, numbers: list[Any], *args: PyTree) -> list[Any]:
+        return lifted(numbers, *args)
+
+
+class LoopedProgram(Program):
+    """The program `(count, blocks, *shared)`, which applies a `function(block, *shared)` to the first `count` blocks."""
+
+    def _lifted(self, *shapes: PyTree) -> Lifted:
+        _, blocks, *shared = shapes
+        return Lifted(
+            self._function, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), blocks), *shared
+        )
+
+    def _called(self, lifted: Lifted, numbers: list[Any], *args: PyTree) -> list[Any]:
+        count, blocks, *shared = args
+
+        def fill(index: Any, outputs: list[Any]) -> list[Any]:
+            found = lifted(numbers, jax.tree.map(lambda x: x[index], blocks), *shared)
+            return [x.at[index].set(new) for x, new in zip(outputs, found, strict=True)]
+
+        most = len(jax.tree.leaves(blocks)[0])
+        return jax.lax.fori_loop(0, count, fill, [jnp.zeros((most, *x.shape), x.dtype) for x in lifted.shapes])

@@ -1,7 +1,7 @@
 """A researcher's class as a `Model`. It is wrapped, so that no name of theirs can clash with one of ours."""
 
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -14,8 +14,13 @@ from hivjax.models.user.compartmental.equations import ON_ART, Equations, Tally,
 from hivjax.models.user.compartmental.model import CompartmentalModel
 from hivjax.models.user.compartmental.policies import Interventions
 from hivjax.priors.parameter import Values
+from hivjax.solving.blocks import Block, per_draw
 from hivjax.solving.by_diffrax import is_adaptive
 from hivjax.surveillance import Stratum
+from imisjax.toolkit import Recent
+
+# The simulations that were last traced, which the studies of one loaded class share whatever their figures and priors.
+_simulations: Recent[Callable] = Recent(16)
 
 
 class Adapter(Model):
@@ -76,6 +81,13 @@ class Adapter(Model):
             return found if is_given.all() else jnp.where(is_given[:, None], found, jnp.nan)
 
         return Simulation(self.in_blocks(tuple(wanted), block, unroll_gradient=True)(values))
+
+    def in_blocks(self, key: Hashable, block: Block, **options: bool) -> Callable:
+        """As for any model; but the equations are told only of ART and their steps, so other studies may share it."""
+        art = self.given.art
+        history = None if art is None else (type(art), *(np.asarray(x, float).tobytes() for x in art))
+        equations = type(self), history, self.given.refinement
+        return _simulations.get((equations, key), lambda: per_draw(block, tune=self.about.tune, **options))
 
     def derived(self, values: Values) -> Mapping[str, Float[Array, ""]]:
         found = self.equations.own.derived(as_arrays(self.own(values)) | self._off)

@@ -14,6 +14,7 @@ from hivjax.models.user.compartmental.outputs import described, outputs_of
 from hivjax.priors.parameter import Parameter, Shape
 from hivjax.solving.by_diffrax import solver_of
 from hivjax.surveillance import ArtHistory
+from imisjax.toolkit import Compiled
 
 _YEARS = np.arange(0.37, 80, 0.61)  # since the model's first date
 _NEAR = 0.0137  # a share of a parameter's default, or of 1 if that is less, or of the room in its range
@@ -75,8 +76,8 @@ def _probed(kind: type[CompartmentalModel]) -> Found:
         }
 
     with jax.enable_x64(True):
-        everywhere = jax.jit(jax.vmap(jax.vmap(at, (0, None)), (None, 0)))
-        return jax.device_get(everywhere(jnp.asarray(kind.first_date + _YEARS), values))
+        everywhere = Compiled(jax.vmap(jax.vmap(at, (0, None)), (None, 0)))
+        return everywhere(0, kind.first_date + _YEARS, values)
 
 
 def never_read(function: Callable[[dict[str, Any]], Any], values: Mapping[str, Any]) -> tuple[str, ...]:
