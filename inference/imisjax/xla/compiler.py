@@ -122,13 +122,9 @@ def forget_traces() -> None:
 
 def work_of(function: Callable[..., PyTree], *args: PyTree) -> work_count.Work:
     """Roughly how many numbers the function works out. Unlike a time, that is the same in every run."""
-
-    def counted() -> work_count.Work:
-        return work_count.of(jax.jit(lifted).lower(lifted.numbers, *args).compiler_ir())
-
     with tracing():
         lifted = Lifted(function, *args)
-        return _work.get((lifted.form, _settings()), counted)
+        return _work.get((lifted.form, _settings()), lambda: work_count.of(lifted.lowered().compiler_ir()))
 
 
 def _settings() -> str:
@@ -276,7 +272,7 @@ class Program:
 
 
 class LoopedProgram(Program):
-    """The program `(count, blocks, *shared)`, which applies a `function(block, *shared)` to the first `count` blocks."""
+    """The program `(count, blocks, *shared)`, which applies `function(block, *shared)` to the first `count`."""
 
     def _lifted(self, *shapes: PyTree) -> Lifted:
         _, blocks, *shared = shapes

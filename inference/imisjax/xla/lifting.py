@@ -9,6 +9,7 @@ So functions of equal form compute the same from the same numbers, wherever they
 """
 
 import hashlib
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -51,13 +52,13 @@ class Lifted:
         # It is traced through a new function, because JAX would otherwise keep the numbers that it first saw.
         traced, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
         body, self.outputs = traced.jaxpr, jax.tree.structure(outputs)
-        self.numbers = [_copied(x, name.aval) for name, x in zip(body.constvars, traced.consts, strict=True)]
+        numbers = [_copied(x, name.aval) for name, x in zip(body.constvars, traced.consts, strict=True)]
         names = list(body.constvars)
 
         def lifted(operand: Any) -> Any:
             if not _is_a_number(operand):
                 return operand
-            self.numbers.append(_copied(operand.val, operand.aval))
+            numbers.append(_copied(operand.val, operand.aval))
             names.append(Var(operand.aval))
             return names[-1]
 
@@ -66,9 +67,16 @@ class Lifted:
         body = body.replace(constvars=[], invars=[*names, *body.invars], eqns=steps, outvars=results)
         self._traced = ClosedJaxpr(body, [])
 
+        # Each argument adds to the time of a call, and a prior has hundreds of lone floats. So they go in one array.
+        self._is_lone = [isinstance(x, np.ndarray) and x.shape == () and x.dtype == np.float64 for x in numbers]
+        lone = list(itertools.compress(numbers, self._is_lone))
+        self.numbers = [x for x, is_lone in zip(numbers, self._is_lone, strict=True) if not is_lone]
+        self.numbers += [np.array(lone)] if lone else []
+
     @property
     def form(self) -> Form:
-        return _form_of(self._traced)
+        digest, objects = _form_of(self._traced)
+        return Form(digest + bytes(self._is_lone), objects)
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
@@ -77,7 +85,17 @@ class Lifted:
 
     def __call__(self, numbers: Sequence[Any], *args: PyTree) -> list[Any]:
         """The leaves of the function's outputs, with these `numbers` in place of its own."""
-        return jaxpr_as_fun(self._traced)(*numbers, *jax.tree.leaves(args))
+        arrays, places = iter(numbers), itertools.count()
+        apart = [
+            jax.lax.index_in_dim(numbers[-1], next(places), keepdims=False) if is_lone else next(arrays)
+            for is_lone in self._is_lone
+        ]
+        return jaxpr_as_fun(self._traced)(*apart, *jax.tree.leaves(args))
+
+    def lowered(self) -> Any:
+        """The form alone, lowered with each of its numbers as an argument."""
+        inputs: Any = self._traced.in_avals
+        return jax.jit(jaxpr_as_fun(self._traced)).lower(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in inputs))
 
 
 def _copied(value: Any, like: Any) -> Any:

@@ -133,7 +133,8 @@ def poisson(deaths, shape, rate):
     numpyro.sample("deaths", dist.Poisson(numpyro.sample("rate", dist.Gamma(shape, rate))), obs=deaths)
 
 
-@pytest.mark.parametrize("sampler", ["imis", pytest.param("both", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["imis", "both"])
 def test_a_refit_compiles_nothing_and_has_its_own_posterior(sampler):
     imisjax.sample(poisson, (np.array([3, 5, 4]), 2.0, 1.0), sampler=sampler, ess=1000)
     with compiles.counted() as compiled:
