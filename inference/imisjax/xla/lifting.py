@@ -154,8 +154,7 @@ class _Reader:
             settings = jax.make_jaxpr(partial(function, **settings))(*shapes)
         elif (called := _ONLY_CALLED.get(primitive.name)) in settings:
             settings = settings[called]
-        context = step.ctx.compute_type, step.ctx.threefry_partitionable, step.ctx.xla_metadata
-        return self._object(primitive), self._setting(settings), self._setting(context)
+        return self._object(primitive), self._setting(settings), self._object(step.ctx)
 
     def _setting(self, value: Any) -> Any:
         if type(value) in _PLAIN:
