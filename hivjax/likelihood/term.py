@@ -227,7 +227,7 @@ class Independent(Term):
         return for_each_draw(lambda *given: self.law(*given).log_prob(self.data), fitted, draws)
 
 
-def for_each_draw(function: Callable[..., Array], *draws: Any) -> np.ndarray:
+def for_each_draw(function: Callable[..., Any], *draws: Any) -> np.ndarray:
     """A function of one draw, applied to all. Other data of the same layout then need nothing more to be compiled."""
     return Compiled(jax.vmap(function))(0, *draws)
 

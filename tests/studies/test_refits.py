@@ -4,7 +4,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import compiles
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,7 +18,7 @@ import imisjax
 from hivjax.calibration.fitting import coordinates_of
 from imisjax.model.evaluate import Evaluator
 from imisjax.model.target import Target
-from imisjax.toolkit import forget_traces, log_likelihoods
+from imisjax.toolkit import forget_traces, log_likelihoods, quick_jit
 
 SITES = np.array(["a", "a", "b", "b"])
 DRAW = {"walk": np.array([0.1, -0.2, 0.3]), "share": 0.12, "k": 9.0}
@@ -157,4 +156,4 @@ def test_a_bundled_study_with_made_up_data_compiles_nothing_and_has_numpyros_den
     assert not compiled
     forget_traces()
     fresh = made_up.assemble(made_up.recipe)
-    assert found == pytest.approx(jax.jit(lambda x: log_density(fresh.numpyro_model, (), {}, x)[0])(values), abs=1e-6)
+    assert found == pytest.approx(quick_jit(lambda x: log_density(fresh.numpyro_model, (), {}, x)[0])(values), abs=1e-6)

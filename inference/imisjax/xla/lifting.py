@@ -10,7 +10,6 @@ So functions of equal form compute the same from the same numbers, wherever they
 
 import hashlib
 import itertools
-import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -116,7 +115,7 @@ def _is_a_simple_power(step: Any) -> bool:
     if step.primitive.name != "pow" or isinstance(step.invars[0], Literal) or not isinstance(step.invars[1], Literal):
         return False
     exponent = np.asarray(step.invars[1].val)
-    return not exponent.shape and abs(exponent) <= 3 and math.isclose(2 * exponent % 1, 0)
+    return not exponent.shape and bool(abs(exponent) <= 3 and 2 * exponent % 1 == 0)
 
 
 def _form_of(traced: Any) -> Form:
