@@ -156,4 +156,5 @@ def test_a_bundled_study_with_made_up_data_compiles_nothing_and_has_numpyros_den
     assert not compiled
     forget_traces()
     fresh = made_up.assemble(made_up.recipe)
-    assert found == pytest.approx(quick_jit(lambda x: log_density(fresh.numpyro_model, (), {}, x)[0])(values), abs=1e-6)
+    expected = quick_jit(lambda x: log_density(fresh.numpyro_model, (), {}, x)[0])(values)
+    assert found == pytest.approx(float(expected), abs=1e-6)
