@@ -252,7 +252,7 @@ def test_planned_counts_have_the_conjugate_posterior():
     found = hivjax.recover(exact_fit(counts(), {"first": first}, log_likelihood), planned=planned, runs=200)
     runs, rate = found.runs[found.runs["quantity"] == "first"], 0.2 + EXPOSURE + 2.95 + 3.05 + 3.15
     assert found.passed and (runs["mean"] / runs["sd"] ** 2).mean() == pytest.approx(rate, rel=0.03)
-    assert found.table["contraction"][0] == pytest.approx(1 - (0.2 + EXPOSURE) / rate, abs=0.02)
+    assert found.table.set_index("quantity")["contraction"]["first"] == pytest.approx(1 - (0.2 + EXPOSURE) / rate, abs=0.02)
 
 
 @pytest.mark.slow

@@ -129,7 +129,7 @@ def of_planned_rows(fit: Result, planned: Source, seed: int) -> Experiment:
         study=plan.study,
         solver=plan.solver,
         figures=plan.figures,
-        quantities=quantities,
+        quantities=sorted(quantities, key=lambda x: x.kind != "output"),  # a survey is planned for the outputs' sake
         before=plan.known,
         cases=plan.cases(),
         notes=plan.notes,

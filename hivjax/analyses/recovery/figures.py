@@ -63,8 +63,10 @@ def estimates(table: Table, runs: Table, caution: str) -> Figure:
         axes.plot(ends, ends, color=GREY, linewidth=0.8)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(3))
-            is_large = row.unit == "people" and ends[1] > 10_000
-            axis.set_major_formatter(EngFormatter(sep="") if is_large else tick_labels(row.unit == "proportion"))
+            if row.unit == "proportion":
+                axis.set_major_formatter(tick_labels(percent=True))
+            elif ends[1] > 10_000:
+                axis.set_major_formatter(EngFormatter(sep=""))
     figure.supxlabel("Truth", fontsize=9)
     figure.supylabel("Estimate", fontsize=9)
     doubt.mark_figure(all_axes[0], caution)

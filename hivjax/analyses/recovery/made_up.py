@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from hivjax.analyses.recovery.quantities import LOG_LIKELIHOOD, Solver, by_element
@@ -22,6 +23,7 @@ from hivjax.models.counting import Simulation
 from hivjax.priors.sites import Draws, some_of, with_fixed_values
 from hivjax.studies.study import Study
 from hivjax.surveillance import Observation
+from imisjax.toolkit import Compiled
 
 BLOCK = 72  # truths that are drawn together. It is fixed, so that a run is the same however many others there are
 _LEAST_SHARE = 1e-6  # no survey reports a share this near to 0 or 1 with a Normal error
@@ -53,6 +55,13 @@ def with_figures(study: Study, figures: ByRow) -> Study:
             rows[index] = replace(row, lower=rows[index].lower, upper=rows[index].upper) if type(term) is Own else row
     terms = [replace(term, rows=[rows[i] for i in at]) for term, at in zip(old.terms, old.positions, strict=True)]
     return replace(study, likelihood=Likelihood(rows, terms, old.positions))
+
+
+def log_likelihoods(study: Study, expected: ByDraw, draws: Draws) -> np.ndarray:
+    """The log-likelihood of the study's rows in each draw, given what the model expects of them."""
+    named = {name: draws[name] for term in study.likelihood.terms for _, name, _ in term.named}
+    function = jax.vmap(lambda x, values: study.log_likelihood(Simulation(x), values))
+    return Compiled(function, quickly=True)(0, expected, named)
 
 
 def why_unusable(study: Study, figures: ByRow) -> str:
@@ -107,8 +116,8 @@ def simulated(
             elif why := why_unusable(truth_study, figures[index]) or why_unusable(study, figures[index, at]):
                 yield why
             else:
-                own = with_figures(truth_study, figures[index])
-                height = float(own.log_likelihood(Simulation(expected[index]), some_of(draws, index)))  # pyright: ignore[reportArgumentType]
+                own, only = with_figures(truth_study, figures[index]), slice(index, index + 1)
+                height = log_likelihoods(own, expected[only], some_of(draws, only)).item()
                 truth = {name: float(x[index]) for name, x in known.items()} | {LOG_LIKELIHOOD.name: height}
                 yield Case(figures[index, at], truth) if np.isfinite(height) else _IMPOSSIBLE
 

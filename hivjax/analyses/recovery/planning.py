@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import numpyro
 
-from hivjax.analyses.recovery.made_up import BLOCK, Case, why_unusable, with_figures
+from hivjax.analyses.recovery.made_up import BLOCK, Case, log_likelihoods, why_unusable, with_figures
 from hivjax.analyses.recovery.planned_rows import PlannedRows
 from hivjax.analyses.recovery.quantities import Solver, by_element, headline_figures
 from hivjax.analyses.recovery.refitting import REWEIGHTED, Run, truth_of
@@ -21,7 +21,6 @@ from hivjax.likelihood.links import linked, unlinked
 from hivjax.likelihood.normal import Normal
 from hivjax.likelihood.term import ByDraw, Term
 from hivjax.likelihood.whole import Likelihood
-from hivjax.models.counting import Simulation
 from hivjax.priors.prior import Priors, shapes
 from hivjax.priors.sites import Draws, sample_parameters, some_of, with_fixed_values
 from hivjax.results.result import Result
@@ -62,7 +61,7 @@ class Planning:
     def _require_the_fits_posterior(self, fit: Result, study: Study, source: Source) -> None:
         """Refuse to go on unless the real rows have the same likelihood beside the planned ones as they had."""
         some = slice(BLOCK)
-        now = _log_likelihood(study, ~self.is_planned, self._expected[some], some_of(self._draws, some), once=True)
+        now = _log_likelihood(study, ~self.is_planned, self._expected[some], some_of(self._draws, some))
         if np.std(now - fit.data["sample_stats"]["total_log_likelihood"].to_numpy()[0, some]) < _SAME_LIKELIHOOD:
             return
         if new := [name for name in shapes(study.priors) if name not in shapes(fit.study.priors)]:
@@ -131,20 +130,14 @@ def _completed(priors: Priors, fitted: Draws, seed: int) -> Draws:
     return found
 
 
-def _of_rows(likelihood: Likelihood, is_kept: np.ndarray) -> Likelihood:
-    """The likelihood of only some of its rows, with every term's settings as they are."""
-    kept = [(term, at) for term, at in zip(likelihood.terms, likelihood.positions, strict=True) if is_kept[at].any()]
-    terms = [replace(term, rows=list(itertools.compress(term.rows, is_kept[at]))) for term, at in kept]
-    positions = [(np.cumsum(is_kept) - 1)[at[is_kept[at]]] for _, at in kept]
-    return Likelihood(list(itertools.compress(likelihood.rows, is_kept)), terms, positions)
-
-
-def _log_likelihood(study: Study, rows: np.ndarray, expected: ByDraw, draws: Draws, once: bool = False) -> np.ndarray:
-    """The log-likelihood of these rows in each draw. It is compiled only if it is needed `once`, for one data set."""
-    part = replace(study, likelihood=_of_rows(study.likelihood, rows))
-    named = {name: draws[name] for term in part.likelihood.terms for _, name, _ in term.named}
-    function = jax.vmap(lambda x, values: part.log_likelihood(Simulation(x), values))
-    return np.asarray((quick_jit(function) if once else function)(expected[:, rows], named))
+def _log_likelihood(study: Study, rows: np.ndarray, expected: ByDraw, draws: Draws) -> np.ndarray:
+    """The log-likelihood of only these rows in each draw, with every term's settings as they are."""
+    whole = study.likelihood
+    kept = [(term, at) for term, at in zip(whole.terms, whole.positions, strict=True) if rows[at].any()]
+    terms = [replace(term, rows=list(itertools.compress(term.rows, rows[at]))) for term, at in kept]
+    positions = [(np.cumsum(rows) - 1)[at[rows[at]]] for _, at in kept]
+    part = Likelihood(list(itertools.compress(whole.rows, rows)), terms, positions)
+    return log_likelihoods(replace(study, likelihood=part), expected[:, rows], draws)
 
 
 def _new_data(rng: np.random.Generator, draws: Draws, term: Term, expected: ByDraw, is_planned: np.ndarray) -> ByDraw:
