@@ -20,7 +20,7 @@ from hivjax.analyses.recovery.experiment import Experiment
 from hivjax.analyses.recovery.made_up import Case
 from hivjax.analyses.recovery.planned_rows import planned_source
 from hivjax.analyses.recovery.quantities import Figures
-from hivjax.analyses.recovery.refitting import UNFINISHED, Refitter, Run, without_draws
+from hivjax.analyses.recovery.refitting import REFITTED, UNFINISHED, Refitter, Run, without_draws
 from hivjax.analyses.recovery.result import Recovery, judged, write_recovery
 from hivjax.batch import local
 from hivjax.batch.running import require_a_worker
@@ -127,6 +127,8 @@ def recover(
         notes = [
             f"{counted(count, 'truth')} had to be drawn again, because {why}" for why, count in passed_over.items()
         ]
+        if any(run.method == REFITTED for run in done.values()):
+            notes.append(f"each fit had the sampler {inputs['sampler']}, and aimed at an ESS of {inputs['ess']:,}")
         ordered = [done[number] for number in sorted(done)]
         found = judged(own.title, plan.design, plan.quantities, ordered, plan.before, plan.notes + notes, caution)
         if folder:

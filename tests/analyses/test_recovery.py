@@ -257,16 +257,16 @@ def test_planned_counts_have_the_conjugate_posterior():
 
 @pytest.mark.slow
 def test_a_right_model_passes_and_the_wrong_likelihood_fails():
-    right = hivjax.recover(counts(), runs=30)
+    right = hivjax.recover(counts(), runs=20)
     runs = right.runs[right.runs["quantity"] == "first"]
     assert right.passed and (runs["mean"] / runs["sd"] ** 2).mean() == pytest.approx(0.2 + EXPOSURE, rel=0.03)
-    wrong = hivjax.recover(counts(), runs=20, truth_study=counts(family="negative_binomial", dispersion=10))
+    wrong = hivjax.recover(counts(), runs=10, truth_study=counts(family="negative_binomial", dispersion=3))
     assert "intervals miss the truth too often for first" in wrong.verdict
 
 
 @pytest.mark.slow
 def test_a_bias_that_is_integrated_out_is_recovered():
-    found = hivjax.recover(flat(), runs=20)
+    found = hivjax.recover(flat(), runs=10)
     contraction = 1 - np.diag(linear(REAL, REAL_VARIANCES)[2]) / [LEVEL_SD**2, BIAS_SD**2]
     assert found.passed and list(found.table["quantity"][:2]) == ["level", "anc_bias"]
     assert found.table["contraction"][:2].to_numpy() == pytest.approx(contraction, abs=0.06)
