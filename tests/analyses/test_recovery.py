@@ -188,6 +188,7 @@ def test_a_planned_row_of_a_known_site_keeps_that_sites_effect():
     assert logits.var(axis=0) == pytest.approx(np.diag(joint[4:, 4:] - joint[4:, :4] @ slopes), rel=0.15)
 
 
+@pytest.mark.slow
 def test_only_impossible_truths_are_passed_over_and_no_error_follows_the_truth():
     study = flat(capped=1)
     cases, passed_over = made_up.first(60, experiment.of_simulated_data(study, study, 0).cases)
@@ -252,7 +253,9 @@ def test_planned_counts_have_the_conjugate_posterior():
     found = hivjax.recover(exact_fit(counts(), {"first": first}, log_likelihood), planned=planned, runs=200)
     runs, rate = found.runs[found.runs["quantity"] == "first"], 0.2 + EXPOSURE + 2.95 + 3.05 + 3.15
     assert found.passed and (runs["mean"] / runs["sd"] ** 2).mean() == pytest.approx(rate, rel=0.03)
-    assert found.table.set_index("quantity")["contraction"]["first"] == pytest.approx(1 - (0.2 + EXPOSURE) / rate, abs=0.02)
+    assert found.table.set_index("quantity")["contraction"]["first"] == pytest.approx(
+        1 - (0.2 + EXPOSURE) / rate, abs=0.02
+    )
 
 
 @pytest.mark.slow
@@ -270,3 +273,18 @@ def test_a_bias_that_is_integrated_out_is_recovered():
     contraction = 1 - np.diag(linear(REAL, REAL_VARIANCES)[2]) / [LEVEL_SD**2, BIAS_SD**2]
     assert found.passed and list(found.table["quantity"][:2]) == ["level", "anc_bias"]
     assert found.table["contraction"][:2].to_numpy() == pytest.approx(contraction, abs=0.06)
+
+
+@pytest.mark.slow
+def test_incidence_is_judged_in_a_model_that_cannot_be_fitted_to_it(stored):
+    planned = pd.DataFrame({"source": ["survey"], "year": 2012, "sex": "female", "n": 9000, **AGES})
+    plan = experiment.of_planned_rows(stored, planned_source(planned), 0)
+    assert {"incidence_both_15-49_2008", "incidence_both_15-49_2012"} < {x.name for x in plan.quantities}
+
+
+@pytest.mark.slow
+def test_truths_from_a_fit_are_its_draws_and_the_page_says_what_to_expect():
+    found = hivjax.recover(flat(), truth_study=flat_fit(), runs=10)
+    truths = found.runs["truth"][found.runs["quantity"] == "level"]
+    assert found.passed and np.isin(truths, flat_fit().draws()["level"]).all()
+    assert "ranks need not be uniform" in found.page().html()

@@ -64,7 +64,7 @@ def is_a_fit(given: Any) -> bool:
 def opened(given: Study | AnyFit, region: str | None) -> Study | Result:
     """The study or the fit of one region."""
     if isinstance(given, str | Path) and not is_a_fit(given):
-        return load_study(given, **({"region": region} if region else {}))
+        return load_study(given, region=region)
     found = given if isinstance(given, Study) else as_fit(given)
     if isinstance(found, Estimates):
         if region:
@@ -102,7 +102,7 @@ def of_simulated_data(fitted: Study | Result, origin: Study | Result, seed: int)
     solver = Solver(study, figures)
     prior = draw_parameters(study.priors, np.random.default_rng([seed, 0]), _PRIOR_DRAWS)
     expected, outputs = solver(prior)
-    before = some_of(outputs | by_element(study, prior), np.isfinite(expected).all(axis=1))
+    before = some_of(outputs | by_element(study, prior), np.flatnonzero(np.isfinite(expected).all(axis=1)))
 
     notes, quantities = _notes_on(study), _varying(quantities_of(study, figures), before)
     if isinstance(origin, Result):
@@ -110,12 +110,14 @@ def of_simulated_data(fitted: Study | Result, origin: Study | Result, seed: int)
     else:
         truths = partial(draw_parameters, truth_study.priors)
         quantities += [LOG_LIKELIHOOD] if origin is fitted else []
+    truth_solver = solver
     if origin is not fitted:
+        truth_solver = Solver(truth_study, headline_figures(truth_study, [last_data_year(study)]))
         notes.append(
             f"the data are simulated from another study, '{truth_study.title}', so a fault shows what fitting this one "
             "would get wrong if that one were true"
         )
-    cases = simulated(study, truth_study, solver if origin is fitted else Solver(truth_study, figures), truths, seed)
+    cases = simulated(study, truth_study, truth_solver, truths, seed)
     return Experiment(
         "fit" if isinstance(origin, Result) else "prior", study, solver, figures, quantities, before, cases, notes
     )

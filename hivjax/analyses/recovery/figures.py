@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from hivjax.analyses import doubt
 from hivjax.analyses.recovery import scores
 from hivjax.pages.figures import BLUE, GREY, ORANGE, literal, panels, tick_labels
 from hivjax.results.yearly import Table
@@ -35,6 +34,12 @@ def _each(table: Table, runs: Table, all_axes: list[Axes]) -> Iterator[tuple[Axe
         yield axes, row, runs[(runs["quantity"] == row.quantity) & runs["rank"].notna()]
 
 
+def _mark(figure: Figure, caution: str) -> None:
+    """Write the caution, if there is one, above the panels, since a figure gets copied out of its report."""
+    if caution:
+        figure.suptitle(literal(textwrap.fill(caution, int(12 * figure.get_figwidth()))), fontsize=9, color=ORANGE)
+
+
 def ranks(table: Table, runs: Table, caution: str) -> Figure:
     figure, all_axes = panels(len(table), _COLUMNS, _PANEL)
     chance = scores.chance_of_each(runs["quantity"].nunique())
@@ -48,7 +53,7 @@ def ranks(table: Table, runs: Table, caution: str) -> Figure:
         axes.set_xticks([0, 0.5, 1])
     figure.supxlabel("Rank of the truth", fontsize=9)
     figure.supylabel("Share of runs below that rank, less the uniform's", fontsize=9)
-    doubt.mark_figure(all_axes[0], caution)
+    _mark(figure, caution)
     return figure
 
 
@@ -69,7 +74,7 @@ def estimates(table: Table, runs: Table, caution: str) -> Figure:
                 axis.set_major_formatter(EngFormatter(sep=""))
     figure.supxlabel("Truth", fontsize=9)
     figure.supylabel("Estimate", fontsize=9)
-    doubt.mark_figure(all_axes[0], caution)
+    _mark(figure, caution)
     return figure
 
 
@@ -82,5 +87,5 @@ def narrowing(table: Table, caution: str) -> Figure:
     axes.set_yticks(places, list(map(literal, table["label"])))
     axes.xaxis.set_major_formatter(tick_labels(percent=True))
     axes.set_xlabel("Narrower by")
-    doubt.mark_figure(axes, caution)
+    _mark(figure, caution)
     return figure

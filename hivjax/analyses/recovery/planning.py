@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -119,7 +120,7 @@ def _completed(priors: Priors, fitted: Draws, seed: int) -> Draws:
     if all(name in known and known[name].shape[1:] == shape.sizes for name, shape in shape_of.items()):
         return known
 
-    def one_draw(key: jax.Array, given: Draws) -> dict:
+    def one_draw(key: jax.Array, given: Draws) -> Any:
         apart = {name: prior._replace(integrated=False) for name, prior in priors.items()}
         return numpyro.handlers.seed(sample_parameters, key)(apart, given)
 

@@ -71,9 +71,8 @@ class Solver:
 
     def __init__(self, study: Study, figures: Figures) -> None:
         model, fixed = study.model, fixed_values(study.priors)
-        given = [(name, x) for name, x in figures if not calls.cannot_predict(model, x)]
-        strata = [*study.strata, *(x for _, x in given)]
-        self._rows, self._outputs = len(study.strata), [column_name(*figure) for figure in given]
+        strata = [*study.strata, *(x for _, x in figures)]
+        self._rows, self._outputs = len(study.strata), [column_name(*figure) for figure in figures]
         self.sampled = [
             name
             for name, shape in shapes(study.priors).items()

@@ -68,7 +68,7 @@ class Recovery(Reported):
     def verdict(self) -> str:
         """The outcome in words, with the number of runs that converged."""
         each: Table = self.runs.drop_duplicates("run")
-        count, quantities = len(each), self.runs["quantity"].nunique()
+        count, quantities = len(each), len(set(self.runs["quantity"]))
         converged = f"{each['converged'].sum()} of {count} runs converged"
         if self.problems:
             return f"Failed, because {'; and '.join(self.problems)}. {converged}."
@@ -210,7 +210,7 @@ def main_table(found: Recovery) -> wording.Table:
 
 
 def how_to_read(found: Recovery) -> str:
-    count = found.runs["run"].max()
+    count = len(set(found.runs["run"]))
     fewest, most = scores.coverage_band(count, 0.05)
     band = (
         f"'In 95%' is the share of the {count} truths that lie in their 95% interval. By chance it is from "

@@ -36,13 +36,13 @@ def score(truth: float, draws: np.ndarray, weights: np.ndarray | None, rng: np.r
     has_value, place = np.isfinite(draws) & (weights > 0), rng.uniform()
     if not has_value.any():
         return Score(truth)
-    draws, weights = draws[has_value], weights[has_value] / weights[has_value].sum()
-    mean, size = weights @ draws, weighting.effective_size(weights)
-    lower, upper = np.quantile(draws, [0.025, 0.975], weights=weights, method="inverted_cdf")
+    draws, shares = draws[has_value], np.asarray(weights[has_value] / weights[has_value].sum())
+    mean, size = float(shares @ draws), weighting.effective_size(shares)
+    lower, upper = np.quantile(draws, [0.025, 0.975], weights=shares, method="inverted_cdf")
     is_tied = np.isclose(draws, truth, rtol=_TIED, atol=0)
-    below, tied = size * weights[(draws < truth) & ~is_tied].sum(), size * weights[is_tied].sum()
+    below, tied = size * shares[(draws < truth) & ~is_tied].sum(), size * shares[is_tied].sum()
     rank = (below + place * (tied + 1)) / (size + 1) if np.isfinite(truth) else np.nan
-    sd = np.sqrt(weights @ (draws - mean) ** 2)
+    sd = float(np.sqrt(shares @ (draws - mean) ** 2))
     return Score(truth, mean, sd if sd > _TIED * abs(mean) else 0.0, lower, upper, rank)
 
 
