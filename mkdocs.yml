@@ -43,6 +43,7 @@ nav:
       - Prior sensitivity: sensitivity.md
       - Comparing and averaging fits: averaging.md
       - backtests.md
+      - Recovery: recovery.md
       - batches.md
   - Models:
       - EPP-ASM: epp-asm.md

@@ -16,11 +16,13 @@ if TYPE_CHECKING:  # for editors and the manual, which do not run `__getattr__`
     from hivjax.analyses.comparison import Comparison, compare
     from hivjax.analyses.exporting import Export, export
     from hivjax.analyses.projection import Projection, outcome_function, project
+    from hivjax.analyses.recovery.result import Recovery
     from hivjax.analyses.rounds import compare_rounds
     from hivjax.analyses.rounds_result import Rounds
     from hivjax.analyses.sensitivity_result import Sensitivity
     from hivjax.batch.backtests import backtest
     from hivjax.batch.country import fit_country
+    from hivjax.batch.recovery import recover
     from hivjax.batch.running import fit_many
     from hivjax.batch.sensitivity import sensitivity
     from hivjax.calibration.checking import Check, check
@@ -61,6 +63,8 @@ _HOMES = {
     "analyses.rounds_result": ("Rounds",),
     "analyses.backtests.result": ("Backtest",),
     "batch.backtests": ("backtest",),
+    "analyses.recovery.result": ("Recovery",),
+    "batch.recovery": ("recover",),
     "batch.country": ("fit_country",),
     "calibration.cross_checking": ("cross_check",),
     "batch.running": ("fit_many",),

@@ -234,6 +234,31 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
     _add_sampling(parser, "sampler", sampler=_UNCHECKED_BY_DEFAULT, seed=own, ess=own, max_evaluations=own)
 
 
+def _recover(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "study", metavar="STUDY", help="a study, for truths from its prior; or a fit's folder, for truths from that fit"
+    )
+    parser.add_argument("--runs", metavar="N", type=int, default=100, help="data sets to simulate and fit (100)")
+    parser.add_argument("--truth-study", metavar="OTHER", help="simulate from this study or fit, and fit STUDY")
+    parser.add_argument(
+        "--planned",
+        metavar="FILE.csv",
+        type=Path,
+        help="rows with no figure yet: show how much they would add to a fit",
+    )
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="(results/recover-STUDY, or recovery in a fit); runs there are kept"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace runs there that had other inputs or settings")
+    _add_allow_unconverged(parser)
+    _add_workers(parser)
+    parser.add_argument("--model", metavar="M", help="your own, as FILE.py:Class, in place of the study's")
+    _add_study_changes(parser)
+    ess = SAMPLING["ess"] | {"help": "effective sample size wanted from each run (1000)"}
+    sampler = SAMPLING["sampler"] | {"help": "for each run (imis, unless the study asks for nuts-alone or map)"}
+    _add_sampling(parser, "sampler", "seed", "ess", "max_evaluations", sampler=sampler, ess=ess)
+
+
 def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", metavar="DIR", nargs="+", help="two or more folders that `hivjax fit` wrote")
     parser.add_argument("--out", metavar="DIR", type=Path, help="also write compare.csv and compare.html there")
@@ -318,6 +343,7 @@ COMMANDS = {  # for each: the module that has its `run_` function, what adds its
     "project": ("analyses", _project, "run policies over a fit's draws"),
     "optimise": ("analyses", _optimise, "share a budget among programmes, over the posterior of a fit"),
     "sensitivity": ("analyses", _sensitivity, "show how much a fit depends on its priors"),
+    "recover": ("recover", _recover, "fit data simulated from known truths; or show what planned rows would add"),
     "compare": ("analyses", _compare, "rank fits to the same data by their evidence and by LOO"),
     "average": ("average", _average, "mix the estimates and projections of fits to the same data, by their weights"),
     "backtest": ("backtest", _backtest, "fit up to earlier years, and score the forecasts of the later data"),

@@ -14,7 +14,7 @@ from hivjax.commands import BAD_INPUT, INTERRUPTED
 from hivjax.commands.arguments import COMMANDS
 from hivjax.errors import InputError
 
-_RESUMABLE = ("backtest", "batch", "fit", "reproduce", "sensitivity")
+_RESUMABLE = ("backtest", "batch", "fit", "recover", "reproduce", "sensitivity")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -9,7 +9,7 @@ from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY
 from hivjax.xlsx import ours_in
 from imisjax.toolkit import require_claim
 
-ANALYSES = ("projections", "sensitivity", "budgets", "rounds", "methods")  # their folders, by default
+ANALYSES = ("projections", "sensitivity", "budgets", "rounds", "methods", "recovery")  # their folders, by default
 
 
 def set_aside_analyses(folder: Path, kinds: Sequence[str] = ANALYSES) -> None:
