@@ -14,7 +14,7 @@ from real_files import DATASETS
 import hivjax
 from hivjax.models import calls
 from imisjax import CompilerWarning
-from imisjax.toolkit import Batched
+from imisjax.toolkit import Batched, Recent
 
 pytestmark = pytest.mark.xdist_group("cascade")
 
@@ -71,6 +71,7 @@ def test_the_laid_out_solve_matches_scipy(study, draws):
 
 def test_a_fault_in_the_layout_is_caught_by_the_guard(study, draws, monkeypatch):
     monkeypatch.setattr("hivjax.solving.layout._padded", lambda x, filling, widths, shape: jax.numpy.zeros(shape))
+    monkeypatch.setattr("hivjax.models.user.compartmental.adapter._simulations", Recent(1))  # so that it is traced anew
     fresh = study.assemble(study.recipe)
     with pytest.warns(CompilerWarning, match="gave other numbers"):
         found = laid_out(fresh)(draws)
