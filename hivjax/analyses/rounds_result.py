@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -114,9 +115,9 @@ def _usual(found: Rounds, region: str) -> dict[str, Table]:
     chosen = {}
     for name, x in rows.groupby("measure", sort=False):
         ages = [None if pd.isna(age) else int(age) for age in x["age_max"]]
-        groups = list(zip(x["sex"], x["age_min"], ages, strict=True))
-        usual = [("both", 15, 49), ("both", 15, None)][:: 1 if name in ("prevalence", "incidence") else -1]
-        who = next(who for who in (*usual, *widest(groups)) if who in groups)
+        groups: list[Any] = list(zip(x["sex"], x["age_min"], ages, strict=True))
+        usual: list[Any] = [("both", 15, 49), ("both", 15, None)][:: 1 if name in ("prevalence", "incidence") else -1]
+        who: Any = next(who for who in (*usual, *widest(groups)) if who in groups)
         chosen[name] = x[[each == who for each in groups]].assign(people=_people(*who))
     return chosen
 
@@ -130,7 +131,7 @@ def moves_table(found: Rounds, region: str) -> wording.Table:
     """The headline figures in each round's last year with data, so far as both rounds have that year."""
     usual, rows = _usual(found, region), [[region, "Year", "Earlier", "Later", "Change"]]
     usual = {name: x for name, x in usual.items() if name not in _ONLY_IN_THE_CSV} or usual
-    every = pd.concat(usual.values())
+    every: Table = pd.concat(usual.values())
     years = {every[~every[f"{side}_after_data"]]["year"].max() for side in ("earlier", "later")}
     for year in sorted(year for year in years if pd.notna(year)):
         for name, x in ((name, x) for name, each in usual.items() for x in each[each["year"] == year].itertuples()):

@@ -48,14 +48,16 @@ def row_changes(earlier: Sequence[Observation], later: Sequence[Observation]) ->
             row, change = b or old[at], "changed" if a and b else "added" if b else "removed"
             who = row.stratum.population or wording.people(row.stratum.sex, row.stratum.ages)
             dated = bool(a and b and abs(a.stratum.date - b.stratum.date) > _FILLED_IN)
-            figures = _in_words(a, dated), _in_words(b, dated)
-            found.append(RowChange(change, row.source, row.site, who, row.stratum.date, *figures))
+            was, now = _in_words(a, dated), _in_words(b, dated)
+            found.append(RowChange(change, row.source, row.site, who, row.stratum.date, was, now))
     return sorted(found, key=lambda x: (x.source, x.change, x.date, x.site))
 
 
 def _are_the_same(a: Observation, b: Observation) -> bool:
     figures = np.array([[getattr(row, name) for name in _FIGURES] for row in (a, b)], float)
-    return abs(a.stratum.date - b.stratum.date) <= _FILLED_IN and np.allclose(*figures, 1e-6, 0, equal_nan=True)
+    return abs(a.stratum.date - b.stratum.date) <= _FILLED_IN and np.allclose(
+        figures[0], figures[1], rtol=1e-6, atol=0, equal_nan=True
+    )
 
 
 def _in_words(row: Observation | None, dated: bool) -> str:

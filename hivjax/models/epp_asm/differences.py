@@ -79,7 +79,7 @@ def _differs(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _of_art(years: np.ndarray, old: table.Figures, new: table.Figures) -> list[str]:
     """The nation's ART is told apart, since a year's figure may be a number in one file and a percentage in another."""
 
-    def figure(x: table.Figures, at: int) -> str:
+    def figure(x: table.Figures, at: np.intp) -> str:
         each = zip(x["on_art"][at], x["on_art_is_percent"][at], ("men", "women"), strict=True)
         return " and ".join(
             f"{n:.3g}% of eligible {who}" if is_percent else f"{n:,.0f} {who}" for n, is_percent, who in each

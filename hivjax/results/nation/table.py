@@ -68,7 +68,7 @@ def estimates(
             spread[1:, ~np.repeat(has_interval[region], len(figures.years))] = np.nan
             for (who, year), *row in zip(itertools.product(whose, figures.years), means, *spread, strict=True):
                 if source == PUBLISHED and (
-                    ratios := bounds.get(Stratum(*who, year + figures.when.get(name, 0), name))
+                    ratios := bounds.get(Stratum(who[0], who[1], who[2], year + figures.when.get(name, 0), name))
                 ):
                     row[2:] = row[0] * np.array(ratios)
                 if np.isfinite(row[0]):
