@@ -14,6 +14,7 @@ import pytest
 from distributed import LocalCluster
 
 import hivjax
+import hivjax.commands.fits  # now, lest its modules take the stand-in for `Classic` that a test sets
 import imisjax
 from hivjax.models.epp_asm import example
 
