@@ -14,16 +14,15 @@ from hivjax.batch.running import require_a_worker, run_jobs
 from hivjax.calibration.fitting import checked_settings, finished_fit, fit_once, other_version
 from hivjax.calibration.joint import Team, fit_together, joined_studies, require_joinable
 from hivjax.errors import InputError
-from hivjax.folders import ESTIMATES, POSTERIOR, REPORT, SUMMARY, Kind, require_room_for
+from hivjax.folders import SUMMARY, Kind, require_room_for
 from hivjax.models.user.loading import is_class
 from hivjax.progress import Shown, listening
 from hivjax.results.nation.estimates import Estimates, added, folder_names
 from hivjax.results.nation.regions import require_apart
-from hivjax.results.replacing import set_aside_analyses, set_aside_fit
+from hivjax.results.replacing import remove_sum, set_aside_analyses, set_aside_fit
 from hivjax.results.result import read_result
 from hivjax.studies.assembly import load_regions
 from hivjax.studies.study import Study
-from hivjax.xlsx import ours_in
 from imisjax import ConvergenceWarning, Progress
 from imisjax.toolkit import Listener, claimed, prefixed
 
@@ -133,14 +132,7 @@ def fit_regions(
             set_aside_fit(folder, made_by)
         if overwrite and not all(finished_fit(studies[x], folder / job.name, job.options) for x, job in jobs.items()):
             set_aside_analyses(folder)
-            for name in (
-                REPORT,
-                ESTIMATES,
-                *ours_in(folder),
-                POSTERIOR,
-                SUMMARY,
-            ):  # they are of the fits being replaced
-                (folder / name).unlink(missing_ok=True)
+            remove_sum(folder)
         if in_this_process:
             for region, job in jobs.items():
                 shown = prefixed(region, progress)

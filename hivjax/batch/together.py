@@ -23,12 +23,11 @@ from hivjax.calibration.fitting import (
 from hivjax.calibration.joint import Team, fit_together
 from hivjax.errors import InputError
 from hivjax.files import write_files
-from hivjax.folders import CHECKPOINT, ESTIMATES, JOINT_INPUTS, POSTERIOR, REPORT, SUMMARY, Kind, require_room_for
+from hivjax.folders import CHECKPOINT, JOINT_INPUTS, POSTERIOR, SUMMARY, Kind, require_room_for
 from hivjax.results.nation.estimates import Estimates, added, load_estimates
-from hivjax.results.replacing import set_aside_analyses, set_aside_fit
+from hivjax.results.replacing import remove_sum, set_aside_analyses, set_aside_fit
 from hivjax.results.result import Result
 from hivjax.studies.study import Study
-from hivjax.xlsx import ours_in
 from imisjax import Progress
 from imisjax.toolkit import Checkpoints, Listener, Workers, claimed, readable
 
@@ -145,6 +144,5 @@ def _prepare(
     shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
     (folder / CHECKPOINT).mkdir()
     checkpoints.require_same(JOINT_INPUTS, inputs)
-    for name in (REPORT, ESTIMATES, *ours_in(folder), POSTERIOR, SUMMARY):  # they are of the fits being replaced
-        (folder / name).unlink(missing_ok=True)
+    remove_sum(folder)
     return None

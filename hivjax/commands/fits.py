@@ -84,9 +84,7 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     print_edits(summary.get("edits", ()))
     if summary["estimates"]:
         print_table(answer.table(summary["estimates"], summary))
-    _print_difference(summary)
-    if on_prior := prior_years.note(summary):
-        print_paragraph(on_prior)
+    _print_remarks(summary)
     if parameters := summary["parameters"]:
         shown = ([name, "{} ({} to {})".format(*wording.estimate(x))] for name, x in parameters.items())
         print_table([["Parameter", answer.heading_of_figures(summary)], *shown])
@@ -99,9 +97,12 @@ def _print_summary(summary: dict[str, Any], folder: Path) -> None:
     print("Figures:", " and ".join([str(folder / ESTIMATES), *ours_in(folder)]))
 
 
-def _print_difference(summary: dict[str, Any]) -> None:
+def _print_remarks(summary: dict[str, Any]) -> None:
+    """Print where the estimates differ from their file's own, and which years rest on the prior."""
     if clauses := finding.clauses(summary.get(finding.KEY)):
         print_paragraph(" ".join(map(wording.sentence, [finding.HEADING, *clauses])))
+    if on_prior := prior_years.note(summary):
+        print_paragraph(on_prior)
 
 
 def _print_estimates(estimates: Estimates, folder: Path) -> None:
@@ -116,9 +117,7 @@ def _print_estimates(estimates: Estimates, folder: Path) -> None:
             print_table(indicators)
     elif len(estimates.table):
         print_table(regions_table(estimates.table, summary, estimates.regions))
-    _print_difference(summary)
-    if on_prior := prior_years.note(summary):
-        print_paragraph(on_prior)
+    _print_remarks(summary)
     if summary["parameters"]:
         print_table([row[:3] for row in shared_table(summary, estimates.regions)])
     print_table(ledger.table_of(summary["accounts"]))

@@ -20,6 +20,12 @@ def set_aside_analyses(folder: Path, kinds: Sequence[str] = ANALYSES) -> None:
         path.rename(next(folder / name for name in names if not (folder / name).exists()))
 
 
+def remove_sum(folder: Path) -> None:
+    """Remove the files of a sum of regions, which would describe the fits that are being replaced."""
+    for name in (REPORT, ESTIMATES, *ours_in(folder), POSTERIOR, SUMMARY):
+        (folder / name).unlink(missing_ok=True)
+
+
 def set_aside_fit(folder: Path, made_by: str) -> Path:
     """Move a result that another version made, with its analyses, into a folder within. Returns that folder."""
     require_claim(folder / POSTERIOR)
