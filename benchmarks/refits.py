@@ -73,7 +73,8 @@ def refits(name: str, count: int, sampler: str) -> None:
     law = dist.LogNormal(one, 2 * other) if prior.family == "lognormal" else dist.Uniform(one, 1.05 * other)
     measured("another prior, imisjax.sample", partial(sample, hivjax.load_study(name, priors={key: law})))
     early = study.rows["year"] <= np.quantile(study.rows["year"], 0.8)
-    measured("a fifth of the rows held back", partial(sample, study.with_rows(study.rows[early], study.rows[~early])))
+    part = study.with_rows(study.rows[early], study.rows[~early])
+    measured("a fifth of the rows held back, hivjax.fit", partial(fit, part))
 
 
 def serve() -> None:

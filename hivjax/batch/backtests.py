@@ -26,7 +26,7 @@ from hivjax.progress import Shown, listening
 from hivjax.results.nation.estimates import Estimates
 from hivjax.results.result import Result, read_result
 from hivjax.studies import country_file
-from hivjax.studies.assembly import load_regions, load_study
+from hivjax.studies.assembly import cut_at, load_regions, load_study
 from hivjax.studies.study import Study
 from imisjax import ConvergenceWarning, Progress
 from imisjax.toolkit import Listener, claimed, prefixed
@@ -105,7 +105,7 @@ def _read(study: str | Path, changes: Mapping[str, Any]) -> Studies:
 
 
 def _until(study: Study, year: int) -> Study:
-    return study.assemble(study.recipe._replace(data_options={**study.recipe.data_options, "until": year}))
+    return cut_at(study.recipe, year)
 
 
 def cuts_of(load: Callable[[int], Studies], until: int | Iterable[int]) -> dict[int, dict[str, Cut]]:

@@ -126,7 +126,7 @@ def _fitted(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", imisjax.ConvergenceWarning)  # `fit` gives it, with our own checks
         sampled = imisjax.sample(
-            study.numpyro_model,
+            study.model_to_sample,
             coordinates=coordinates_of(study),
             start=start and at_sites(study.priors, start),
             checkpoint=folder and folder / CHECKPOINT,

@@ -114,7 +114,7 @@ def _part(study: Study) -> imisjax.Part:
     own = shapes(study.priors)
 
     def model(shared: Mapping[str, Any]) -> None:
-        study.observe(sample_parameters(study.priors, {name: x for name, x in shared.items() if name in own}))
+        study.model_to_sample({name: x for name, x in shared.items() if name in own})
 
     return imisjax.Part(model, coordinates_of(study))
 

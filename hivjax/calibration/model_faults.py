@@ -102,7 +102,7 @@ def _before_sampling(study: Study, draws: Draws) -> tuple[list[str], BelowZero |
 
 def _in_the_past(study: Study, draws: Draws) -> tuple[BelowZero | None, list[str]]:
     """Audit the model over the years that a report shows, for people below zero and for other faults."""
-    dates = [row.stratum.date for row in (*study.observations, *study.comparison)]
+    dates = [row.stratum.date for row in (*study.observations, *study.comparison, *study.held_back)]
     last = max(dates) if study.art is None else max(*dates, min(study.art.dates[-1], max(dates) + 2))
     return Audit(study.model).in_the_past(_every_value(study, draws), min(dates) - 1, float(last))
 
@@ -113,7 +113,7 @@ def _every_value(study: Study, draws: Draws) -> Draws:
 
 def _log_likelihood(study: Study, free: Values) -> jax.Array:
     return study.log_likelihood(
-        calls.simulate(study.model, fixed_values(study.priors) | dict(free), study.strata), free
+        calls.simulate(study.model, fixed_values(study.priors) | dict(free), study.solved_strata), free
     )
 
 

@@ -84,7 +84,8 @@ class Analysis:
     def _predicted(self, posterior: xr.Dataset) -> _Predicted:
         likelihood, rng = self.study.likelihood, np.random.default_rng([self.seed, 4000])
         free = {str(name): x.to_numpy()[0] for name, x in posterior.items()}
-        expected, draws = free.pop(EXPECTED), with_fixed_values(self.study.priors, free)
+        expected = free.pop(EXPECTED)[:, : len(likelihood.rows)]  # any further rows are those held back
+        draws = with_fixed_values(self.study.priors, free)
         drawn = likelihood.draw_integrated(rng, expected, draws)
         integrated = {name: x for name, x in drawn.items() if name not in draws}
         draws |= integrated

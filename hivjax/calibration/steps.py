@@ -73,10 +73,11 @@ def _solved(study: Study, refinement: int, draws: Draws) -> tuple[np.ndarray, np
     model = calls.prepared(study.model, refinement=refinement)
 
     def one_draw(free: dict) -> tuple:
-        found = calls.simulate(model, fixed_values(study.priors) | free, study.strata)
+        found = calls.simulate(model, fixed_values(study.priors) | free, study.solved_strata)
         return study.log_likelihood(found, free), found.values
 
-    return Batched(one_draw, (24, 5), quickly=refinement <= 4, long=True)(draws)
+    log_likelihood, expected = Batched(one_draw, (24, 5), quickly=refinement <= 4, long=True)(draws)
+    return log_likelihood, expected[:, : len(study.observations)]
 
 
 def _is_for_want_of_steps(study: Study, draws: Draws) -> bool:

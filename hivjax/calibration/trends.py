@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -51,13 +50,17 @@ class Trends:
         figures = yearly_strata(study) if with_estimates else []
         figures += for_indicators(model, figures)
         self._yearly = [stratum._replace(measure=name) for name, stratum in figures]  # as the estimates name them
-        self._fixed, refined, fitted = fixed_values(study.priors), calls.refined(model), len(study.observations)
+        self._fixed, refined = fixed_values(study.priors), calls.refined(model)
 
-        def one_draw(values: dict) -> tuple[Any, ...]:
-            found = calls.simulate(refined, self._fixed | values, strata + [x for _, x in figures]).values
-            expected, compared, courses, yearly = jnp.split(found, [fitted, len(points), len(strata)])
-            log_likelihood = study.log_likelihood(Simulation(expected), values)
-            return log_likelihood, expected, compared, courses.reshape(len(curves), -1), yearly
+        # Each stratum is solved once, so the program is the same whichever of the points are fitted.
+        wanted = strata + [x for _, x in figures]
+        place = {stratum: at for at, stratum in enumerate(dict.fromkeys([*wanted, *study.solved_strata]))}
+        self._parts = np.split([place[x] for x in wanted], [len(study.observations), len(points), len(strata)])
+        of_rows = np.array([place[x] for x in study.solved_strata])
+
+        def one_draw(values: dict) -> tuple[Any, Any]:
+            found = calls.simulate(refined, self._fixed | values, list(place)).values
+            return study.log_likelihood(Simulation(found[of_rows]), values), found
 
         self._batched = Batched(one_draw, costly=True)
 
@@ -67,7 +70,9 @@ class Trends:
         study, count = self.study, len(self._series.rows)
         free = {name: x for name, x in draws.items() if name not in self._fixed}
         later_seed = int(rng.integers(2**31)) if study.model.about.open_ended else 0
-        log_likelihood, expected, compared, curves, yearly = self._batched(study.continued(free, later_seed))
+        log_likelihood, found = self._batched(study.continued(free, later_seed))
+        expected, compared, curves, yearly = (found[:, at] for at in self._parts)
+        curves = curves.reshape(len(found), -1, len(self.dates))
         by_trend = np.split(curves[None, :, count:], len(self._trends), axis=2) if self._trends else []
         trends = {name: ((*PER_DRAW, "sex", "date"), x) for name, x in zip(self._trends, by_trend, strict=True)}
         shifted = self._series.fitted(curves[:, :count].transpose(2, 0, 1), draws).transpose(1, 2, 0)
@@ -111,7 +116,7 @@ def _points(likelihood: Likelihood, dimension: str) -> xr.Dataset:
         "observed": likelihood.by_row(lambda term: term.observed),
         "link": likelihood.by_row(lambda term: term.links),
         "link_se": likelihood.by_row(lambda term: term.link_se),
-        "has_error": likelihood.by_row(lambda term: np.isfinite(term.link_se) | (not term.needs_errors)),
+        "has_error": likelihood.by_row(lambda term: term.has_error),
         **dict(zip(("lower", "upper"), likelihood.by_row(lambda term: term.interval()), strict=True)),
     }
     return _described(likelihood.rows, dimension).assign({name: (dimension, x) for name, x in columns.items()})

@@ -42,27 +42,32 @@ class Covariance(NamedTuple):
     variance: Float[Any, "... observation"]  # sampling and extra variance
     sites: Sites | None = None
     site_variance: Float[Any, "... 1"] = 0.0  # τ²
+    is_fitted: Any = 1.0  # for each observation, or for all. One that has 0 is left out of V
+
+    @property
+    def precision(self) -> Float[Any, "... observation"]:
+        return self.is_fitted / self.variance
 
     def solve(self, x: Any) -> Any:
         """The product V⁻¹x."""
-        return (x - self.at_observations(self.site_effects(x)[0])) / self.variance
+        return (x - self.at_observations(self.site_effects(x)[0])) * self.is_fitted / self.variance
 
     def inverse_diagonal(self) -> Any:
         return (1 - self.at_observations(self.site_effects(0.0)[1]) / self.variance) / self.variance
 
     def log_determinant(self) -> Any:
-        independent = jnp.log(self.variance).sum(axis=-1)
+        independent = (jnp.log(self.variance) * self.is_fitted).sum(axis=-1)
         if self.sites is None:
             return independent
-        return independent + jnp.log1p(self.site_variance * self.sites.sums(1 / self.variance)).sum(axis=-1)
+        return independent + jnp.log1p(self.site_variance * self.sites.sums(self.precision)).sum(axis=-1)
 
     def site_effects(self, errors: Any) -> tuple[Any, Any]:
         """The mean and variance of each site's effect, given these errors."""
         if self.sites is None:
             return 0.0, 0.0
         prior_variance = self.site_variance * self.sites.filled.any(axis=-1)
-        variance = prior_variance / (1 + prior_variance * self.sites.sums(1 / self.variance))
-        return variance * self.sites.sums(errors / self.variance), variance
+        variance = prior_variance / (1 + prior_variance * self.sites.sums(self.precision))
+        return variance * self.sites.sums(errors * self.is_fitted / self.variance), variance
 
     def at_observations(self, by_site: Any) -> Any:
         return 0.0 if self.sites is None else by_site[..., self.sites.of]

@@ -58,7 +58,7 @@ class EffectiveBinomial(Independent):
 
     @cached_property
     def exposure(self) -> ByRow:
-        in_survey = Counter(row.stratum.date for row in self.rows)
+        in_survey = Counter(row.stratum.date for row in self.rows[: self.is_fitted.sum()])
         k, effect = np.array([in_survey[row.stratum.date] for row in self.rows]), self.cluster_effect
         return self.sizes * (k + effect - 1) / (effect * k)
 

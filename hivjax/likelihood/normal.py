@@ -146,14 +146,13 @@ class Normal(Term):
         has_effects = self.site_sd is not None or self.site_variance is not None
         sites = Sites.named([row.site for row in self.rows]) if has_effects else None
         site_variance = value_of(self.site_sd, values) ** 2 + value_of(self.site_variance, values)
-        return Covariance(
-            np.nan_to_num(self.link_se) ** 2 + value_of(self.extra_variance, values), sites, site_variance
-        )
+        variance = np.nan_to_num(self.link_se) ** 2 + value_of(self.extra_variance, values)
+        return Covariance(variance, sites, site_variance, self.is_fitted.astype(float))
 
     def distribution(self, expected: Float[Array, " row"], values: Values) -> dist.Distribution:
         centre, errors = self._centre(expected, values), self.covariance(values)
         if self.bias_prior is None and errors.sites is None and self.is_normalised:
-            return dist.Normal(centre, errors.variance**0.5, validate_args=False).to_event(1)
+            return dist.Normal(centre, errors.variance**0.5, validate_args=False).mask(self.is_fitted).to_event(1)
         return SharedBias(centre, errors, self.bias_prior or _NO_BIAS, self.misfit_weight)
 
     def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:

@@ -31,6 +31,8 @@ class Own(Independent):
     file: str
     uses: tuple[str, ...] = ()  # the parameters that it reads
 
+    takes_stand_ins = False  # since the function may read all the rows for the law of each
+
     def of(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> Any:
         """The term with these rows.
 

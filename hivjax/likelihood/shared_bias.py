@@ -46,7 +46,8 @@ class SharedBias(dist.Distribution):
         return self.loc + shift + jnp.sqrt(errors.variance) * jax.random.normal(error_key, self.shape(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return self._integral(*self._summaries(value)[0], self.event_shape[0])
+        count = (self.errors.is_fitted * np.ones(self.event_shape)).sum()
+        return self._integral(*self._summaries(value)[0], count)
 
     def leave_one_out(self, value: Any) -> Float[Array, "... observation"]:
         """The log density of each observation given the others: `log_prob`, less what it would be without that one."""
@@ -75,7 +76,7 @@ class SharedBias(dist.Distribution):
         pull = self.errors.solve(residual)
         return (mean, pooled_variance, (residual * pull).sum(axis=-1), self.errors.log_determinant()), pull
 
-    def _integral(self, mean: Any, pooled_variance: Any, misfit: Any, log_determinant: Any, count: int) -> Array:
+    def _integral(self, mean: Any, pooled_variance: Any, misfit: Any, log_determinant: Any, count: Any) -> Array:
         """The log density with the bias integrated out (Eq. S31)."""
         constant = 0.5 * (jnp.log(pooled_variance) - log_determinant - (count - 1) * math.log(2 * math.pi))
         return constant - self.misfit_weight * misfit + _log_marginal(mean, pooled_variance, self.bias)

@@ -4,13 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hivjax.errors import InputError
 from hivjax.likelihood.links import LINKS, linked, unlinked, usual_link
@@ -45,6 +46,8 @@ class Term(ABC):
     offset: Mapping[str, Setting] = field(default_factory=dict)  # likewise, to the rows of each source
     place: str = ""  # where the study file declares it; blank for a model's default term
     rows: Sequence[Observation] = ()
+    held_back: Sequence[str] = ()  # the site, or a blank, of each row of the whole study that this term goes without
+    stand_ins: int = 0  # how many of the last rows count for nothing: see `padded`
 
     # A family may replace these with properties. They have no annotations, which would make them fields.
     needs_errors = False  # whether a row that states no uncertainty is left out
@@ -54,6 +57,7 @@ class Term(ABC):
     default_priors = Priors()
     integrated = Priors()  # of the parameters that `distribution` integrates out
     notes = list[str]()  # on what it assumes of its rows
+    takes_stand_ins = True  # whether further rows can be made to count for nothing
 
     def takes(self, row: Observation) -> bool:
         """Whether the row is of a kind that the term is for. If two terms take a row, it goes to the later."""
@@ -74,7 +78,26 @@ class Term(ABC):
                 where = f" The row belongs to {self.place}." if self.place else ""
                 raise InputError(f"{row.place}: {fault}.{where}")
         offset = {source: x for source, x in self.offset.items() if any(row.source == source for row in rows)}
-        return replace(self, rows=rows, offset=offset)
+        return replace(self, rows=rows, offset=offset, held_back=())
+
+    @cached_property
+    def padded(self) -> Self:
+        """The term with a stand-in for each row that is held back, so that it needs no programs of its own.
+
+        A stand-in is a copy of the first row, at the site of the row that it replaces. It knows nothing else of that
+        row, and adds nothing to the likelihood.
+        """
+        copies = [replace(self.rows[0], site=site) for site in self.held_back]
+        return replace(self, rows=[*self.rows, *copies], held_back=(), stand_ins=len(copies)) if copies else self
+
+    def pad(self, x: np.ndarray) -> np.ndarray:
+        """The figures `x` of the term's rows, which are on the last axis, for the rows of `padded`."""
+        return np.concatenate([x, x[..., :1].repeat(len(self.held_back), axis=-1)], axis=-1) if self.held_back else x
+
+    @property
+    def is_fitted(self) -> Bool[np.ndarray, " row"]:
+        """Whether each row counts, as a stand-in does not."""
+        return np.arange(len(self.rows)) < len(self.rows) - self.stand_ins
 
     def given(self, priors: Priors, integrate: bool, file: str) -> Self:
         """The term, checked and completed once the priors of that `file` are known.
@@ -142,6 +165,11 @@ class Term(ABC):
         """The standard error of each row on the link's scale, or NaN if the term makes no use of it."""
         return np.full(len(self.rows), np.nan)
 
+    @property
+    def has_error(self) -> Bool[np.ndarray, " row"]:
+        """Whether the new data for each row have its error, and not only the model's uncertainty."""
+        return np.isfinite(self.link_se) | (not self.needs_errors)
+
     @np.errstate(divide="ignore")  # a count of zero
     def interval(self, z: float = 1.96) -> tuple[ByRow, ByRow]:
         """The interval of `z` standard errors either side of each observation; NaN for a row without an error."""
@@ -191,6 +219,10 @@ class Term(ABC):
     def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> tuple[ByDraw, ByDraw]:
         """New data for each draw; and the log density of each of the old, which are independent given the draw."""
 
+    def predicted(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+        """The new data of `replicate` alone."""
+        return self.replicate(rng, fitted, draws)[0]
+
     @abstractmethod
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
         """The log density of each observation, given the others and the draw.
@@ -207,24 +239,26 @@ class Independent(Term):
         """The distribution of each row's `data`."""
 
     def distribution(self, expected: Float[Array, " row"], values: Values) -> dist.Distribution:
-        return self.law(self.fitted(expected, values), values).to_event(1)
+        return self.law(self.fitted(expected, values), values).mask(self.is_fitted).to_event(1)
 
     def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(fitted))
         return for_each_draw(lambda key, *given: self.law(*given).sample(key), keys, fitted, draws)
 
     def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
-        return self._drawn(rng, self.fitted(expected, draws), draws)
+        return self.predicted(rng, self.fitted(expected, draws), draws)
 
     def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> tuple[ByDraw, ByDraw]:
-        return self._drawn(rng, fitted, draws), self.pointwise(fitted, draws)
+        return self.predicted(rng, fitted, draws), self.pointwise(fitted, draws)
 
-    def _drawn(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+    def predicted(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
         is_solved = (fitted >= 0) & (fitted < 1e12)
         return np.where(is_solved, self.draw(rng, np.where(is_solved, fitted, 0.5), draws) / self.exposure, np.nan)
 
     def pointwise(self, fitted: ByDraw, draws: Draws) -> ByDraw:
-        return for_each_draw(lambda *given: self.law(*given).log_prob(self.data), fitted, draws)
+        term = self.padded
+        found = for_each_draw(lambda *given: term.law(*given).log_prob(term.data), self.pad(fitted), draws)
+        return found[:, : len(self.rows)]
 
 
 def for_each_draw(function: Callable[..., Any], *draws: Any) -> np.ndarray:

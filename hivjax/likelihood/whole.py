@@ -1,7 +1,7 @@
 """The likelihood: a list of terms, to one of which each observation belongs."""
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -41,26 +41,47 @@ class Likelihood:
         owners = [next((term for term in reversed(terms) if term.takes(row)), None) for row in rows]
         return _shared_out(rows, {term: [each is term for each in owners] for term in terms}, shapes)
 
-    def for_others(self, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> "Likelihood":
-        """The likelihood of rows that were not fitted, for predicting them.
+    def for_others(
+        self, rows: Sequence[Observation], shapes: Mapping[str, Shape], declared: Sequence[Term] = ()
+    ) -> "Likelihood":
+        """The likelihood of rows that were not fitted, for predicting them. `shapes` are of the fit's parameters.
 
-        A row that its term cannot take has only its stated error.
+        A row that its term cannot take has only its stated error. A source with no fitted row has its `declared` term,
+        if the fit tells all that this needs; and otherwise only the model's own figure is predicted.
         """
         sources = {term: {row.source for row in term.rows} for term in self.terms}
         stated = {
             term: _Stated(source=term.source, link=term.link, bias=term.bias, offset=term.offset) for term in self.terms
         }
-        unshifted = _Stated(source=())
+        unshifted, unestimated = _Stated(source=()), _Unestimated(source=())
 
         def owner(row: Observation) -> Term:
-            if not (fitted := [term for term in reversed(self.terms) if row.fitted_as in sources[term]]):
-                return unshifted
-            term = next((term for term in fitted if term.takes(row)), fitted[0])
-            is_usable = term.takes(row) and np.isfinite(row.value) and not term.fault(row)
-            return term if is_usable and (row.has_error or not term.needs_errors) else stated[term]
+            if fitted := [term for term in reversed(self.terms) if row.fitted_as in sources[term]]:
+                term = next((term for term in fitted if term.takes(row)), fitted[0])
+                return term if _can_have(term, row) else stated[term]
+            term = next((term for term in reversed(declared) if term.takes(row)), None)
+            return term if term and _can_have(term, row) else unshifted
 
         owners = list(map(owner, rows))
+        for term in declared:
+            mine = [row for row, each in zip(rows, owners, strict=True) if each is term]
+            if mine and not _is_settled(term, mine, shapes):
+                owners = [unestimated if each is term else each for each in owners]
         return _shared_out(rows, {term: [each is term for each in owners] for term in dict.fromkeys(owners)}, shapes)
+
+    def without(self, held_back: Sequence[Observation]) -> "Likelihood":
+        """The same likelihood, whose terms know which rows of the whole study they go without."""
+        sites: dict[Term | None, list[str]] = defaultdict(list)
+        for row in held_back:
+            sites[next((term for term in reversed(self.terms) if term.takes(row)), None)].append(row.site)
+        terms = [replace(term, held_back=sites[term]) if term.takes_stand_ins else term for term in self.terms]
+        return replace(self, terms=terms)
+
+    @cached_property
+    def padded(self) -> "Likelihood":
+        """The same likelihood with the shapes of the whole study's, only to `observe`. See `Term.padded`."""
+        positions = [term.pad(at) for term, at in zip(self.terms, self.positions, strict=True)]
+        return Likelihood(self.rows, [term.padded for term in self.terms], positions)
 
     def parameters(self, shapes: Mapping[str, Shape], defaults: Collection[str], file: str) -> dict[str, Parameter]:
         """The parameters that the terms name. `shapes` are of all that the model or the priors `file` has."""
@@ -124,6 +145,9 @@ class Likelihood:
     def replicate(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> Float[np.ndarray, "2 draw row"]:
         return self.by_row(lambda term, x: term.replicate(rng, x, draws), fitted)
 
+    def predicted(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+        return self.by_row(lambda term, x: term.predicted(rng, x, draws), fitted)
+
     def new_data(self, rng: np.random.Generator, expected: ByDraw, draws: Draws) -> ByDraw:
         with jax.enable_x64(True), np.errstate(all="ignore"):
             return self.by_row(lambda term, x: term.new_data(rng, x, draws), expected)
@@ -143,8 +167,34 @@ def _shared_out(
     return Likelihood(rows, terms, [np.flatnonzero(mask) for mask in owns.values()])
 
 
+def _can_have(term: Term, row: Observation) -> bool:
+    is_usable = term.takes(row) and np.isfinite(row.value) and not term.fault(row)
+    return bool(is_usable) and (row.has_error or not term.needs_errors)
+
+
+def _is_settled(term: Term, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> bool:
+    """Whether a fit with parameters of these `shapes` can predict the rows of a term that it did not have."""
+    try:
+        named = term.of(rows, shapes).named
+    except InputError:
+        return False
+    has_sites = isinstance(term, Normal) and any(row.site for row in rows)
+    return not has_sites and all(name in shapes for _, name, _ in named)
+
+
 class _Stated(Normal):
     """A Normal term that takes any row, with whatever error the row states."""
 
     def fault(self, row: Observation) -> None:
         return None
+
+
+class _Unestimated(_Stated):
+    """A term for rows whose bias or scatter the fit knows nothing of. It predicts only the model's own figure."""
+
+    @property
+    def has_error(self) -> np.ndarray:
+        return np.zeros(len(self.rows), bool)
+
+    def predicted(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
+        return fitted

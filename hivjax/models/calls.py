@@ -10,7 +10,7 @@ from hivjax.errors import InputError
 from hivjax.models.base import Model
 from hivjax.models.counting import Simulation, measured_by
 from hivjax.priors.parameter import Shape, Values, with_alternatives
-from hivjax.surveillance import Stratum
+from hivjax.surveillance import OLDEST, Stratum
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -51,9 +51,14 @@ def cannot_predict(model: Model, stratum: Stratum) -> str | None:
 
 
 def simulate(model: Model, values: Values, strata: Sequence[Stratum]) -> Simulation:
-    """Each stratum's measure, from one `run` of one draw."""
+    """Each stratum's measure, from one `run` of one draw.
+
+    The model is asked for them in a fixed order, so the same strata in another order need no other program.
+    """
     run, about = partial(model.run, model.own(values)), model.about
-    return measured_by(run, about.counts, strata, model.given.adults, about.may_be_negative)
+    order = sorted(range(len(strata)), key=lambda at: strata[at]._replace(age_max=strata[at].age_max or OLDEST + 1))
+    found = measured_by(run, about.counts, [strata[at] for at in order], model.given.adults, about.may_be_negative)
+    return found._replace(values=found.values[np.argsort(order)])
 
 
 def by_draw(model: Model, values: Values) -> dict[str, np.ndarray]:

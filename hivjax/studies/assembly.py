@@ -28,7 +28,7 @@ from hivjax.priors.fixing import with_fixed
 from hivjax.priors.given import GivenPriors
 from hivjax.priors.joining import joined, shapes_of
 from hivjax.priors.prior import Priors, ranges, shapes
-from hivjax.studies import art_years, country_file
+from hivjax.studies import art_years, country_file, holding_back
 from hivjax.studies.edits.applying import added_in_vain
 from hivjax.studies.recipe import INPUT_TABLE, Recipe, model_class, read_study
 from hivjax.studies.regions import require_one_denominator_fits
@@ -96,7 +96,22 @@ def load_study(
     """
     files = {"priors": priors, "prevalence": prevalence, "art": art, "comparison": comparison}
     keys = {"term": terms, "population": population, "programme": programme, "title": title, "edit": edit}
-    return _within_its_years(read_study(study, variant, fix, dropout, model, keys, **files, **data_options))
+    recipe = read_study(study, variant, fix, dropout, model, keys, **files, **data_options)
+    return cut_at(recipe, recipe.data_options["until"]) if data_options.get("until") else _within_its_years(recipe)
+
+
+def cut_at(recipe: Recipe, until: int) -> Study:
+    """The recipe's study up to that year. If all its years could be fitted, it runs the programs of that study."""
+    found = _within_its_years(recipe._replace(data_options={**recipe.data_options, "until": until}, held_back=()))
+    try:
+        return found.as_part_of(_within_its_years(with_every_year(recipe)))
+    except InputError:  # as when the later rows would need an ART file
+        return found
+
+
+def with_every_year(recipe: Recipe) -> Recipe:
+    options = {key: x for key, x in recipe.data_options.items() if key != "until"}
+    return recipe._replace(data_options=options, held_back=())
 
 
 def load_regions(study: str | Path | None = None, **changes: Any) -> dict[str, Study]:
@@ -230,8 +245,8 @@ def assemble(recipe: Recipe) -> Study:
         recipe=recipe._replace(warnings=list(dict.fromkeys(warnings))),
         model=model,
         priors=priors,
-        likelihood=likelihood,
-        compared=likelihood.for_others(comparison, shapes(priors)),
+        likelihood=likelihood.without(holding_back.rows_of(recipe.held_back)),
+        compared=likelihood.for_others(comparison, shapes(priors), terms),
         data_notes=list(dict.fromkeys([*notes, *model.about.notes])),
         ledgers=ledgers,
         added_in_vain=in_vain,

@@ -36,7 +36,7 @@ def predicted(
         none, links = np.zeros(len(unseen)), list(compared.by_row(lambda term: term.links))
         shifts = np.column_stack([effects.get((row.source, row.site), none) for row in compared.rows])
         unseen = unlinked(linked(unseen, links) + shifts, links)
-    return replace(compared, terms=list(map(without_sites, compared.terms))).replicate(rng, unseen, draws)[0]
+    return replace(compared, terms=list(map(without_sites, compared.terms))).predicted(rng, unseen, draws)
 
 
 def _site_effects(

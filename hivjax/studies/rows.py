@@ -1,6 +1,6 @@
 """A study's observations as a data frame in our own layout, which reads back as the same observations."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -48,11 +48,12 @@ def require_consistent(rows: Sequence[Observation], known: Sequence[Observation]
             )
 
 
+def identity(row: Observation) -> Hashable:
+    """A row's source, people, date and site, which are the same when it has been written and read again."""
+    return row.source, row.stratum._replace(date=round(row.stratum.date, 6)), row.site
+
+
 def are_among(rows: Sequence[Observation], others: Sequence[Observation]) -> np.ndarray:
     """For each of `rows`, whether one of `others` has its source, people, date and site."""
-
-    def key(row: Observation) -> tuple:
-        return row.source, row.stratum._replace(date=round(row.stratum.date, 6)), row.site
-
-    taken = set(map(key, others))
-    return np.array([key(row) in taken for row in rows], bool)
+    taken = set(map(identity, others))
+    return np.array([identity(row) in taken for row in rows], bool)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -25,9 +25,9 @@ from hivjax.models.counting import Simulation
 from hivjax.pages import diagram
 from hivjax.pages.document import Displayed, Document
 from hivjax.priors.parameter import Values
-from hivjax.priors.prior import Priors, fixed_values
+from hivjax.priors.prior import Priors, fixed_values, shapes
 from hivjax.priors.sites import Draws, continued, given_draws, sample_parameters
-from hivjax.studies import held_out, outputs, reproduction
+from hivjax.studies import held_out, holding_back, outputs, reproduction
 from hivjax.studies.recipe import Recipe, with_frames
 from hivjax.studies.rows import are_among, frame_of, require_consistent
 from hivjax.surveillance import ArtHistory, Observation, Stratum
@@ -89,6 +89,16 @@ class Study(Displayed):
         return [observation.stratum for observation in self.observations]
 
     @property
+    def held_back(self) -> list[Observation]:
+        """The rows, without their figures, that were taken from a whole study to make this one."""
+        return holding_back.rows_of(self.recipe.held_back)
+
+    @property
+    def solved_strata(self) -> list[Stratum]:
+        """The strata at which the likelihood's model is solved: the observations', and then those held back."""
+        return [row.stratum for row in (*self.observations, *self.held_back)]
+
+    @property
     def art(self) -> ArtHistory | None:
         return self.model.given.art
 
@@ -124,7 +134,17 @@ class Study(Displayed):
         require_consistent(found.observations, [*self.observations, *self.comparison])
         if held_out is None and (are_fitted := are_among(self.comparison, found.observations)).any():
             return self.with_rows(fitted, self.held_out_rows.loc[~are_fitted])
-        return found
+        return found.as_part_of(self)
+
+    def as_part_of(self, whole: "Study") -> "Study":
+        """The same study, which runs the programs of `whole` if it only lacks some of that study's rows."""
+        lacking = holding_back.lacking(self.observations, [*whole.observations, *whole.held_back])
+        terms = self.likelihood.terms
+        is_alike = shapes(self.priors) == shapes(whole.priors) and len(terms) == len(whole.likelihood.terms)
+        if not (is_alike and all(term.takes_stand_ins for term in terms)):
+            lacking = []
+        recipe = self.recipe._replace(held_back=holding_back.as_stored(lacking))
+        return replace(self, recipe=recipe, likelihood=self.likelihood.without(lacking))
 
     def simulate(self, values: Mapping[str, Any], years: Sequence[int] | None = None) -> xr.Dataset:
         """Run the model at given parameters, with no fitting.
@@ -167,7 +187,8 @@ class Study(Displayed):
         fitted = frame_of(self.likelihood.with_values(figures), self.recipe.data_options.get("region", ""))
         recipe = with_frames(self.recipe, fitted, fitted.head(0))
         caveat = f"the data are made up: they were simulated from the model, with seed {seed}"
-        return self.assemble(recipe._replace(title=f"{self.title}, simulated", caveats=[*recipe.caveats, caveat]))
+        recipe = recipe._replace(title=f"{self.title}, simulated", caveats=[*recipe.caveats, caveat])
+        return self.assemble(recipe).as_part_of(self)
 
     def r0(self, values: Mapping[str, Any], year: float | None = None) -> xr.DataArray:
         """The basic reproduction number of a declared model, by the next-generation matrix.
@@ -214,15 +235,25 @@ class Study(Displayed):
             values: One value of every parameter that has a prior, fixed ones too.
             predict: Whether the data's sites are drawn, and not observed.
         """
-        self._observe(calls.simulate(self.model, values, self.strata), values, predict)
+        found = calls.simulate(self.model, values, self.solved_strata)
+        _observe(self.likelihood, found._replace(values=found.values[: len(self.observations)]), values, predict)
+
+    def model_to_sample(self, shared: Values | None = None) -> None:
+        """The density of `numpyro_model`, given any `shared` parameters, with the shapes of the whole study's sites.
+
+        So a fit with rows held back compiles nothing new. Its site `EXPECTED` is of `solved_strata`.
+        """
+        require_float64()
+        values = sample_parameters(self.priors, shared or {})
+        _observe(self.likelihood.padded, calls.simulate(self.model, values, self.solved_strata), values)
 
     def log_likelihood(self, simulation: Simulation, values: Values | None = None) -> Float[Array, ""]:
-        """The log-likelihood of the data, given the model's measures of `strata`.
+        """The log-likelihood of the data, given the model's measures of `strata` or of `solved_strata`.
 
         `values` are those of the terms' own parameters.
         """
         values = {**fixed_values(self.priors), **(values or {})}
-        sites = numpyro.handlers.trace(self._observe).get_trace(simulation, values).values()
+        sites = numpyro.handlers.trace(_observe).get_trace(self.likelihood.padded, simulation, values).values()
         return sum(site["fn"].log_prob(site["value"]) for site in sites if site["type"] == "sample")  # pyright: ignore[reportReturnType]
 
     def continued(self, draws: Mapping[str, np.ndarray], seed: int = 0) -> Draws:
@@ -239,11 +270,6 @@ class Study(Displayed):
         """
         fitted, unseen = self.likelihood.fitted(expected, draws), self.compared.fitted(compared, draws)
         return unseen, held_out.predicted(rng, self.likelihood, self.compared, fitted, unseen, draws)
-
-    def _observe(self, simulation: Simulation, values: Values, predict: bool = False) -> None:
-        expected = jnp.asarray(numpyro.deterministic(EXPECTED, simulation.values))
-        numpyro.factor("possible", jnp.where(simulation.possible, 0.0, -jnp.inf))
-        self.likelihood.observe(expected, values, predict)
 
     def contents(self) -> wording.Table:
         def row(name: str, dates: Sequence[float], likelihood: str = "") -> list[str]:
@@ -275,6 +301,12 @@ class Study(Displayed):
         page.section("How the data were read", self.data_notes, folded=True)
         page.caveats(self.caveats, folded=True)
         return page
+
+
+def _observe(likelihood: Likelihood, simulation: Simulation, values: Values, predict: bool = False) -> None:
+    expected = jnp.asarray(numpyro.deterministic(EXPECTED, simulation.values))
+    numpyro.factor("possible", jnp.where(simulation.possible, 0.0, -jnp.inf))
+    likelihood.observe(expected, values, predict)
 
 
 def require_float64() -> None:

@@ -113,11 +113,24 @@ def test_poisson_counts_with_a_gamma_posterior_are_negative_binomial():
     assert found.crps == pytest.approx(crps_by_its_definition(law.cdf, np.arange(200), 12), rel=0.04)
     assert (found.lower, found.upper) == pytest.approx(law.interval(0.95), abs=1)
     assert found.caution == wording.NOT_CONVERGED
-    # The last value's forecast is of whole people too: log(count + ½) is Normal, and is rounded.
-    carried = stats.lognorm((1 / 6.5 + 1 / 12.5) ** 0.5, scale=6.5)
-    assert found.last_value_log_score == pytest.approx(np.log(carried.cdf(13) - carried.cdf(12)))
+    # One earlier row tells nothing of how fast the series moves, so its last value has no interval.
+    assert (found.last_value, found.last_value_error) == (6, 6)
+    assert np.isnan([found.last_value_inside, found.last_value_log_score, found.last_value_crps]).all()
+
+
+def test_the_last_value_of_a_count_is_of_whole_people():
+    """log(count + ½) is Normal, and is rounded."""
+    *known, later = (observation("diagnoses", *x, measure="diagnoses") for x in ((2003, 6), (2004, 6), (2014, 12)))
+    found, carried = LastValue(known)(later, 1).scores, stats.lognorm((1 / 6.5 + 1 / 12.5) ** 0.5, scale=6.5)
+    assert found.log_score == pytest.approx(np.log(carried.cdf(13) - carried.cdf(12)))
     exact = crps_by_its_definition(lambda k: carried.cdf(k + 1), np.arange(500), 12)
-    assert found.last_value_crps == pytest.approx(exact, rel=1e-3)
+    assert found.crps == pytest.approx(exact, rel=1e-3)
+
+
+def test_the_last_value_of_a_share_scores_alike_as_a_count_and_as_a_density():
+    *known, later = (observation("survey", *x, n=1000) for x in ((2002, 0.19), (2004, 0.2), (2008, 0.215)))
+    counted, smooth = (LastValue(known)(later, step).scores.log_score for step in (0.001, 0))
+    assert counted == pytest.approx(smooth, abs=1e-3)
 
 
 def test_a_survey_scores_alike_as_a_binomial_and_as_a_normal():
@@ -139,7 +152,6 @@ def test_a_survey_scores_alike_as_a_binomial_and_as_a_normal():
         lambda p: stats.norm.pdf(logit(x), logit(p), (1000 * x * (1 - x)) ** -0.5)
     )
     assert found["normal"].log_score == pytest.approx(np.log(on_the_logit / (x * (1 - x)) * 1000 / 1001), abs=2e-4)
-    assert found["normal"].last_value_log_score == pytest.approx(found["binomial"].last_value_log_score, abs=1e-3)
 
 
 def test_a_cell_by_age_is_beta_binomial():

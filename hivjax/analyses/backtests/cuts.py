@@ -12,7 +12,7 @@ from hivjax.likelihood.tables import read_terms
 from hivjax.likelihood.term import Term
 from hivjax.likelihood.whole import with_defaults
 from hivjax.priors.prior import Priors
-from hivjax.studies.assembly import assemble
+from hivjax.studies.assembly import assemble, with_every_year
 from hivjax.studies.study import Study
 from hivjax.surveillance import Observation, people_in
 
@@ -40,7 +40,7 @@ def cut_of(study: Study, until: int) -> Cut:
     """
     recipe, about = study.recipe, study.model.about
     try:
-        whole = assemble(recipe._replace(data_options={k: x for k, x in recipe.data_options.items() if k != "until"}))
+        whole = assemble(with_every_year(recipe))
     except InputError as error:
         raise InputError(f"The later rows are scored by the study's likelihood, which refuses them. {error}") from error
     declared = read_terms(recipe.terms, recipe.sources, about.counts, about.ratios, recipe.terms_are_given)

@@ -2,7 +2,8 @@
 
 A bare number has no interval and no log score, so it is given the spread of a random walk. On the logit scale for a
 share, and otherwise the log, the later figure is Normal about the last one. Its variance is the two rows' sampling
-variances, plus σ² for each year between them. Nothing of it depends on the model or its likelihood.
+variances, plus σ² for each year between them. Nothing of it depends on the model or its likelihood. If no series of
+a source has two earlier rows, nothing tells of σ², and so the forecast is the bare number, which has only its error.
 """
 
 import itertools
@@ -24,7 +25,7 @@ _QUANTILES = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)  # which stand for d
 class Carried(NamedTuple):
     date: float  # of the last value
     value: float
-    yearly_sd: float  # σ
+    yearly_sd: float  # σ, or NaN if it is unknown
     scores: Scores
 
 
@@ -65,7 +66,10 @@ class LastValue:
         """
         if _series(row) not in self._series or (new := _figure(row)) is None:
             return None
-        (last, old), yearly = self._series[_series(row)][-1], self._yearly_variance.get(row.source, 0.0)
+        last, old = self._series[_series(row)][-1]
+        if (yearly := self._yearly_variance.get(row.source)) is None:
+            bare = Scores(last.value, np.nan, np.nan, np.nan, np.nan, np.nan, row.value - last.value)
+            return Carried(last.stratum.date, last.value, np.nan, bare)
         sd = float(np.sqrt(old.variance + new.variance + yearly * (row.stratum.date - last.stratum.date)))
         predicted = (unlinked(old.value + sd * _QUANTILES, [new.link]) - new.shift) / new.stretch
         predicted = np.clip(np.rint(predicted / step) * step if step else predicted, 0, 1 if row.is_share else None)

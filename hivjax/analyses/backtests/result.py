@@ -39,7 +39,8 @@ _ROUGH = (
 _OF_THE_LAST_VALUE = (
     "The last value is the latest up to the cut of the same source, people and site. It is given the spread of a "
     "random walk, on the logit scale for a share and otherwise the log: both rows' sampling variances, and for each "
-    "year between them what that source's latest changes showed beyond sampling. A log score is of the density of the "
+    "year between them what that source's latest changes showed beyond sampling. A source with no earlier change gives "
+    "no such spread, so its last value has only a miss and an error. A log score is of the density of the "
     "figure as it was read (a proportion, a count or a ratio), whatever the link or the family."
 )
 _FEWEST_DRAWS = 10  # effective ones, with which a log score's Monte Carlo error is about 0.3

@@ -59,7 +59,8 @@ class Probit(Normal):
 
     def covariance(self, values: Values) -> Covariance:
         log_extra = value_of(self.log_extra_variance, values)
-        return Covariance(self.link_se**2 + (jnp if isinstance(log_extra, jax.Array) else np).exp(log_extra))
+        variance = self.link_se**2 + (jnp if isinstance(log_extra, jax.Array) else np).exp(log_extra)
+        return Covariance(variance, is_fitted=self.is_fitted.astype(float))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,8 +87,8 @@ class ProbitSites(Probit):
         return Term.of(self, rows, shapes)  # pyright: ignore[reportReturnType]
 
     def covariance(self, values: Values) -> Covariance:
-        sites = Sites.named([row.site for row in self.rows])
-        return Covariance(super().covariance(values).variance, sites, value_of(_AT_NODE, {_AT_NODE: 0.0, **values}))
+        sites, tau2 = Sites.named([row.site for row in self.rows]), value_of(_AT_NODE, {_AT_NODE: 0.0, **values})
+        return super().covariance(values)._replace(sites=sites, site_variance=tau2)
 
     def observe(self, site: str, expected: Float[Array, " row"], values: Values, predict: bool) -> None:
         if predict:
@@ -104,7 +105,7 @@ class ProbitSites(Probit):
 
     def with_site_variance(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> Draws:
         """The draws, each with a site variance τ² drawn from its posterior, for `covariance`."""
-        at_nodes = self._for_draws(self._at_nodes, fitted, draws)
+        at_nodes = self.padded._for_draws(self.padded._at_nodes, self.pad(fitted), draws)
         node = np.nan_to_num(at_nodes + rng.gumbel(size=at_nodes.shape), nan=-np.inf).argmax(axis=1)
         return {**draws, _AT_NODE: SITE_VARIANCES[node]}
 
@@ -125,13 +126,13 @@ class ProbitSites(Probit):
 
     def _at_nodes(self, residuals: Float[Array, " row"], values: Values) -> Float[Array, " node"]:
         """The log of each node's part of the integral."""
-        variance, sites, _ = self.covariance(values)
-        independent = -(jnp.log(2 * math.pi * variance) + residuals**2 / variance).sum() / 2
+        variance, sites, _, is_fitted = self.covariance(values)
+        independent = -((jnp.log(2 * math.pi * variance) + residuals**2 / variance) * is_fitted).sum() / 2
         if sites is None:  # a pooled series
             return _LOG_WEIGHTS + independent
         tau2 = SITE_VARIANCES[:, None]
-        spread = 1 + tau2 * sites.sums(1 / variance)  # by Sherman and Morrison's formula
-        shared = (tau2 * sites.sums(residuals / variance) ** 2 / spread - jnp.log(spread)).sum(axis=1) / 2
+        spread = 1 + tau2 * sites.sums(is_fitted / variance)  # by Sherman and Morrison's formula
+        shared = (tau2 * sites.sums(residuals * is_fitted / variance) ** 2 / spread - jnp.log(spread)).sum(axis=1) / 2
         return _LOG_WEIGHTS + independent + shared
 
     def _for_draws(self, function: Any, fitted: ByDraw, draws: Draws) -> np.ndarray:

@@ -151,7 +151,10 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
         page.heading("Against data that were not fitted")
         line = f"{compared['inside'].sum()} of {len(compared)} points lie within the model's 95% interval."
         if not compared["has_error"].all():
-            line += " Those marked * state no error, so their interval is the model's alone, and too narrow as a test."
+            line += (
+                " Those marked * state no error, or are of a source whose bias or scatter was not fitted. Their "
+                "interval is the model's alone, and is too narrow as a test."
+            )
         page.paragraph(line)
         page.table(_table_of(compared), folded="Each point" if len(compared) > 12 else "")
 
