@@ -337,6 +337,10 @@ def outcome_function(
     The function suits `jax.grad`, `jit` and `vmap`. Its `draw` is one draw of the estimated parameters, and its
     `settings` replace the scenario's, such as `coverage`.
 
+    It has reverse-mode first derivatives in the parameters, `coverage`, `rate`, `adults` and `start_year`. The start
+    may be up to a year before the scenario's, or any later date, but effects are still counted from the scenario's. In
+    Eaton & Hallett's model with constant initiation, a `rate` adds to the one that `coverage` implies.
+
     For a model of your own, each call measures its error, and shortens the steps if it must. Under `jit` or `vmap` it
     cannot, and gives NaN for values that need shorter steps than the scenario's own.
 

@@ -106,7 +106,10 @@ def _rounds(parser: argparse.ArgumentParser) -> None:
 def _fit(parser: argparse.ArgumentParser) -> None:
     _add_study(parser)
     parser.add_argument(
-        "--out", metavar="DIR", type=Path, help="folder for the results (results/STUDY); a stopped run there resumes"
+        "--out",
+        metavar="DIR",
+        type=Path,
+        help="folder for the results (results/STUDY, or named after --prevalence); a stopped run there resumes",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace a finished run in that folder")
     _add_targets(parser)
@@ -294,7 +297,15 @@ def _batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("studies", metavar="STUDY", nargs="+", help="TOML files or bundled names")
     parser.add_argument("--by", choices=("region",), help="a fit for each region in a study's prevalence data")
     parser.add_argument("--priors", metavar="FILE", action="append", default=[], help="a fit for each; may be repeated")
-    parser.add_argument("--seed", metavar="N", dest="seeds", type=int, action="append", default=[], help="likewise (0)")
+    parser.add_argument(
+        "--seed",
+        metavar="N",
+        dest="seeds",
+        type=int,
+        action="append",
+        default=[],
+        help="a fit for each; may be repeated (0)",
+    )
     parser.add_argument("--out", metavar="DIR", type=Path, default=Path("results/batch"), help="(results/batch)")
     parser.add_argument("--overwrite", action="store_true", help="replace fits there that had other data or settings")
     _add_workers(parser)

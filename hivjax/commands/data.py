@@ -53,7 +53,7 @@ def chosen_data_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, XLSX or PJNZ")
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, XLSX or PJNZ; --units and --sheet apply to ART too")
     parser.add_argument("--kind", choices=("prevalence", "art"), help="(whichever the file holds; prevalence if both)")
     add_data_options(parser)
 

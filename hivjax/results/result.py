@@ -127,6 +127,17 @@ class Result(Reported):
         say which. A bundled model, or a subclass of `Model`, gives what `Study.simulate` does, and takes neither `by`
         nor `where`. If the fit is in doubt, the attribute and the coordinate `caution` say why.
 
+        - Counts are scaled to the study's `[population]`, as its estimates are. `diagnosed` is a number of people.
+        - A flow is by the strata that its people leave, and an entry by those that they join. Their totals, and those
+          of `OverTheYear`, are NaN in a year within which the model starts.
+        - `incidence`, and a `CompartmentalModel`'s counts of events, are rates per year at mid-year.
+        - A `Total` lacks the dimensions along which it selects. A `Share` or a `Ratio` has those that its two sides
+          share, and is NaN where the denominator is zero.
+        - A `CompartmentalModel`'s compartment is by its `axes`, or else by position, along `NAME_axis_0` and so on.
+          If a count has its name, it is called `NAME_compartment`.
+
+        The solver's steps are halved until the figures settle. A request for more than 1 GB is refused.
+
         Args:
             draws: How many of the fit's draws to use, from the first.
             years: The years wanted. By default they run from the model's start to the last of the data.

@@ -47,7 +47,7 @@ def optimise(
     """Find the best allocation of a budget among programmes, and among regions if the fit has several.
 
     Args:
-        fit: A fit, or its folder. Without one, the plan is for the bundled mode of Swaziland.
+        fit: A fit, or its folder. Without one, the plan is for Swaziland at its most probable parameters.
         programmes: A programmes file, or a dict with the keys of one. Only the optima model has a default, which is
             an illustration.
         progress: Progress shows in a terminal or a notebook, unless this is False; or a function, told of each step.

@@ -1,4 +1,7 @@
-"""The epidemic with no new policy, for a block of draws: what calibration needs, and no more."""
+"""The epidemic with no new policy, for a block of draws: what calibration needs, and no more.
+
+That is 1,800 of the paper's 8,640 states before ART, and 2,520 after.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
