@@ -74,7 +74,11 @@ def headline_figures(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         worth = f"ESS {imis['ess']:,.0f} smoothed and {number(imis['raw_ess'], ',.0f')} raw"
         lines.append(("IMIS", f"{worth}, Pareto k̂ {number(imis['pareto_k'], '.2f')}, log evidence {evidence}"))
         cost = f"{imis['evaluations']:,} simulations in {imis['seconds']:.0f} s"
-        lines.append(("IMIS's work", f"{cost}; {imis['failed_evaluations']:,} failed and got zero weight"))
+        if failed := imis["failed_evaluations"]:
+            cost += f"; {failed:,} failed and got zero weight"
+            if not any("could not be computed" in warning for warning in summary["warnings"]):
+                cost += ", which is usual for extreme draws"
+        lines.append(("IMIS's work", cost))
     if nuts := summary["nuts"]:
         mixing = f"smallest bulk ESS {number(nuts['min_ess'], ',.0f')}"
         mixing += f", largest nested R-hat {number(nuts['max_rhat'], '.3f')}"

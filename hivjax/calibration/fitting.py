@@ -36,7 +36,7 @@ from hivjax.studies.recipe import EPP_FIT, is_code
 from hivjax.studies.study import Study
 from hivjax.surveillance import ArtHistory
 from imisjax import Progress
-from imisjax.toolkit import Checkpoints, Listener, Options, claimed, plain, require_claim, verdict_in_words
+from imisjax.toolkit import Checkpoints, Listener, Options, RunChanged, claimed, plain, require_claim, verdict_in_words
 
 _LIBRARIES = ("hivjax", "jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz-stats", "numpy")
 _VERSION = "the version of hivjax"  # among what a checkpoint records
@@ -80,7 +80,13 @@ def fit(
             with _blaming_the_version(folder):
                 if folder:
                     _prepare(folder, study, settings, overwrite)
-                result = _fitted_accurately(study, folder, start, listener, options)
+                try:
+                    result = _fitted_accurately(study, folder, start, listener, options)
+                except RunChanged:  # in a way that only the sampler can see
+                    if not (folder and overwrite):
+                        raise
+                    Checkpoints(folder / CHECKPOINT, ()).clear(but="study")
+                    result = _fitted_accurately(study, folder, start, listener, options)
     if not result.converged:
         warnings.warn(result.summary["verdict"], imisjax.ConvergenceWarning, stacklevel=2)
     return result
@@ -275,7 +281,10 @@ def _make_way(folder: Path, overwrite: bool) -> None:
         message = f"The fit in {folder} was made by hivjax {made_by}, so it is made again. The old one is in {kept}."
         warnings.warn(message, stacklevel=3)
     elif not overwrite and _is_finished(folder):
-        raise InputError(f"{folder} holds a fit with other data or settings. Delete it, or choose another folder.")
+        raise InputError(
+            f"{folder} holds a fit with other data or settings, or of another model. Choose another folder, or add "
+            "--overwrite (in Python, overwrite=True)."
+        )
 
 
 def _begun_by(folder: Path) -> str:

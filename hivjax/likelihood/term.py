@@ -239,7 +239,7 @@ class Independent(Term):
         """The distribution of each row's `data`."""
 
     def distribution(self, expected: Float[Array, " row"], values: Values) -> dist.Distribution:
-        return self.law(self.fitted(expected, values), values).mask(self.is_fitted).to_event(1)
+        return self.law(self.fitted(expected, values), values).mask(self.is_fitted).to_event(1)  # pyright: ignore[reportArgumentType]
 
     def draw(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(fitted))

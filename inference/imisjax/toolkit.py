@@ -13,7 +13,7 @@ from imisjax.model.target import scalars
 from imisjax.old_arviz import readable
 from imisjax.options import Options
 from imisjax.outputs import plain, verdict_in_words
-from imisjax.runtime.checkpoint import Checkpoints
+from imisjax.runtime.checkpoint import Checkpoints, RunChanged
 from imisjax.runtime.parallel import Batched, Blocked, Compiled, differentiating_blocks, in_threads
 from imisjax.runtime.progress import Listener, prefixed, silent
 from imisjax.runtime.storage import claimed, require_claim, write_together
@@ -34,6 +34,7 @@ __all__ = [
     "Options",
     "Recent",
     "Reweighting",
+    "RunChanged",
     "Workers",
     "asking_for_tuning",
     "claimed",

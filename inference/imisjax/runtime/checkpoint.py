@@ -13,6 +13,10 @@ from imisjax.runtime.storage import StorageError, atomic, require_claim
 FORMAT_VERSION = 2
 
 
+class RunChanged(StorageError):
+    """An error raised when a stopped run cannot be resumed, since what it depends on has changed."""
+
+
 class Checkpoints:
     """Named states of one run, as trees of NamedTuples, arrays and plain values. No folder, no saving."""
 
@@ -38,8 +42,8 @@ class Checkpoints:
         ]:
             raise self.changed(changes)
 
-    def changed(self, changes: list[str]) -> StorageError:
-        return StorageError(
+    def changed(self, changes: list[str]) -> RunChanged:
+        return RunChanged(
             f"{self.folder} holds a run that cannot be resumed, because this has changed: {'; '.join(changes)}. "
             "Undo the change to resume, or choose another folder, or delete this one to start afresh."
         )
