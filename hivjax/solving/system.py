@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from hivjax.solving.packing import Packed, packed
 from hivjax.solving.stepping import Moment, RungeKutta4, integrate
 
 Grid = Float[np.ndarray, " node"]
@@ -28,9 +29,16 @@ def in_fixed_steps(system: System, inputs: PyTree, grid: Grid, nodes: Nodes) -> 
     The inputs and the records have the draws on their last axis.
     """
 
-    def of_block(function: Callable) -> Callable[[Moment, PyTree], PyTree]:
-        return lambda now, state: jax.vmap(function, (None, -1, -1), -1)(now._replace(date=now.date[0]), state, inputs)
-
     start, solver = jax.vmap(system.start, -1, -1)(inputs), RungeKutta4(unrolled=False)
-    _, records = integrate(of_block(system.change), solver, start, grid, of_block(system.record), jnp.asarray(grid[:1]))
-    return jax.tree.map(lambda x: x[nodes], records)
+
+    def of_block(function: Callable, now: Moment, state: Packed) -> PyTree:
+        return jax.vmap(function, (None, -1, -1), -1)(now._replace(date=now.date[0]), state.unpacked(), inputs)
+
+    def change(now: Moment, state: Packed) -> Packed:
+        return packed(of_block(system.change, now, state), like=start)
+
+    def record(now: Moment, state: Packed) -> Packed:
+        return packed(of_block(system.record, now, state))
+
+    _, records = integrate(change, solver, packed(start), grid, record, jnp.asarray(grid[:1]))
+    return jax.tree.map(lambda x: x[nodes], records).unpacked()
