@@ -222,7 +222,8 @@ class Blocked(_Guarded):
     def _run(self, program: Program, place: Place, draws: PyTree, shared: tuple, keep: Keep) -> tuple[PyTree, float]:
         (block, most), count = self._blocks(place), len(jax.tree.leaves(draws)[0])
         needed = -(-count // block)
-        turns = max(-(-needed // most), min(place.workers, needed // _WORTH_A_THREAD))
+        workers = place.workers if needed > 1 else 1  # counting the cores would slow each of a climb's small calls
+        turns = max(-(-needed // most), min(workers, needed // _WORTH_A_THREAD))
         edges = [block * (needed * turn // turns) for turn in range(turns + 1)]
 
         def evaluate(turn: int) -> tuple[PyTree, float]:
@@ -239,7 +240,7 @@ class Blocked(_Guarded):
             return jax.tree.map(lambda x: x.reshape(most * block, *x.shape[2:])[:size], outputs), seconds
 
         began = time.perf_counter()
-        parts, seconds = zip(*in_threads(evaluate, range(turns), min(place.workers, turns)), strict=True)
+        parts, seconds = zip(*in_threads(evaluate, range(turns), min(workers, turns)), strict=True)
         if self._is_busy and place != devices.for_small_work():
             seconds = (time.perf_counter() - began,)
         self._was_tuned |= any(seconds)

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jaxlib.version
+import numpy as np
 from jaxtyping import PyTree
 
 from imisjax.hardware.devices import Place
@@ -148,10 +149,13 @@ class Executable(NamedTuple):
     running: Any  # a context to run it in
     numbers: list[Any]
     outputs: Any
+    on_host: bool
 
     def __call__(self, *args: PyTree, keep: Callable[[PyTree], PyTree]) -> PyTree:
         with self.running:
-            return jax.device_get(keep(self.outputs.unflatten(self.compiled(self.numbers, *jax.tree.leaves(args)))))
+            kept = keep(self.outputs.unflatten(self.compiled(self.numbers, *jax.tree.leaves(args))))
+            # `device_get` first starts a copy of each array, which on the host only adds to the cost of a small call.
+            return jax.tree.map(np.asarray, kept) if self.on_host else jax.device_get(kept)
 
 
 class _Shared:
@@ -260,7 +264,7 @@ class Program:
         def finish() -> Executable:
             if (compiled := shared.compiled()) is None:
                 return self._begun(place, device, shapes, may_tune=False)()
-            return Executable(compiled, shared.is_tuned, shared.running, numbers, outputs)
+            return Executable(compiled, shared.is_tuned, shared.running, numbers, outputs, place.is_host)
 
         return finish
 
