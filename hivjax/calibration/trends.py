@@ -1,6 +1,7 @@
 """The curves that a report draws through the data, for any draws of the parameters: the prior's or the posterior's."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ class Trends:
 
         # The whole course of each kind of observation, and of each trend in each sex.
         kinds = dict.fromkeys((point.fitted_as, point.stratum.series) for point in points)
-        self._series = study.likelihood.for_others([Observation(*kind, np.nan) for kind in kinds], {})
+        every_term = replace(study.likelihood, terms=[*study.compared.terms, *study.likelihood.terms])
+        self._series = every_term.for_others([Observation(*kind, np.nan) for kind in kinds], {})
         self._trends = [name for name in _TRENDS if not model.about.lacks(name)]
         curves = [row.stratum for row in self._series.rows]
         groups, is_usual = main_groups(model.about), has_usual_ages(model.about)

@@ -241,7 +241,7 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "study", metavar="STUDY", help="a study, for truths from its prior; or a fit's folder, for truths from that fit"
     )
-    parser.add_argument("--runs", metavar="N", type=int, default=100, help="data sets to simulate and fit (100)")
+    parser.add_argument("--runs", metavar="N", type=int, default=100, help="data sets to fit, at least 10 (100)")
     parser.add_argument("--truth-study", metavar="OTHER", help="simulate from this study or fit, and fit STUDY")
     parser.add_argument(
         "--planned",

@@ -37,7 +37,7 @@ def read_prevalence(
     present = [row.fitted_as for row in rows]
     in_use = {claim.place for name, claim in reader.claims.items() if name in present}
     for name, claim in reader.claims.items():
-        if claim.place and claim.place not in in_use:
+        if claim.place and claim.place not in in_use and not reader.may_lack_terms:
             raise InputError(
                 f"{claim.place}: source is '{name}', but {source.path.name} has only rows of {listed(present)}. Add "
                 "such rows to that file, or remove the term."

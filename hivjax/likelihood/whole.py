@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hivjax.errors import InputError, suggest
-from hivjax.likelihood.normal import Normal
+from hivjax.likelihood import unfitted
 from hivjax.likelihood.term import ByDraw, Term
 from hivjax.priors.parameter import Parameter, Shape, Values
 from hivjax.priors.prior import Priors
@@ -42,31 +42,14 @@ class Likelihood:
         return _shared_out(rows, {term: [each is term for each in owners] for term in terms}, shapes)
 
     def for_others(
-        self, rows: Sequence[Observation], shapes: Mapping[str, Shape], declared: Sequence[Term] = ()
+        self,
+        rows: Sequence[Observation],
+        shapes: Mapping[str, Shape],
+        declared: Sequence[Term] = (),
+        needs_more: unfitted.NeedsMore = lambda rows: False,
     ) -> "Likelihood":
-        """The likelihood of rows that were not fitted, for predicting them. `shapes` are of the fit's parameters.
-
-        A row that its term cannot take has only its stated error. A source with no fitted row has its `declared` term,
-        if the fit tells all that this needs; and otherwise only the model's own figure is predicted.
-        """
-        sources = {term: {row.source for row in term.rows} for term in self.terms}
-        stated = {
-            term: _Stated(source=term.source, link=term.link, bias=term.bias, offset=term.offset) for term in self.terms
-        }
-        unshifted, unestimated = _Stated(source=()), _Unestimated(source=())
-
-        def owner(row: Observation) -> Term:
-            if fitted := [term for term in reversed(self.terms) if row.fitted_as in sources[term]]:
-                term = next((term for term in fitted if term.takes(row)), fitted[0])
-                return term if _can_have(term, row) else stated[term]
-            term = next((term for term in reversed(declared) if term.takes(row)), None)
-            return term if term and _can_have(term, row) else unshifted
-
-        owners = list(map(owner, rows))
-        for term in declared:
-            mine = [row for row, each in zip(rows, owners, strict=True) if each is term]
-            if mine and not _is_settled(term, mine, shapes):
-                owners = [unestimated if each is term else each for each in owners]
+        """The likelihood of rows that were not fitted, for predicting them. See `unfitted.owners_of`."""
+        owners = unfitted.owners_of(rows, self.terms, declared, shapes, needs_more)
         return _shared_out(rows, {term: [each is term for each in owners] for term in dict.fromkeys(owners)}, shapes)
 
     def without(self, held_back: Sequence[Observation]) -> "Likelihood":
@@ -165,36 +148,3 @@ def _shared_out(
     owns = {term: mask for term, mask in owns.items() if any(mask)}
     terms = [term.of(list(itertools.compress(rows, mask)), shapes) for term, mask in owns.items()]
     return Likelihood(rows, terms, [np.flatnonzero(mask) for mask in owns.values()])
-
-
-def _can_have(term: Term, row: Observation) -> bool:
-    is_usable = term.takes(row) and np.isfinite(row.value) and not term.fault(row)
-    return bool(is_usable) and (row.has_error or not term.needs_errors)
-
-
-def _is_settled(term: Term, rows: Sequence[Observation], shapes: Mapping[str, Shape]) -> bool:
-    """Whether a fit with parameters of these `shapes` can predict the rows of a term that it did not have."""
-    try:
-        named = term.of(rows, shapes).named
-    except InputError:
-        return False
-    has_sites = isinstance(term, Normal) and any(row.site for row in rows)
-    return not has_sites and all(name in shapes for _, name, _ in named)
-
-
-class _Stated(Normal):
-    """A Normal term that takes any row, with whatever error the row states."""
-
-    def fault(self, row: Observation) -> None:
-        return None
-
-
-class _Unestimated(_Stated):
-    """A term for rows whose bias or scatter the fit knows nothing of. It predicts only the model's own figure."""
-
-    @property
-    def has_error(self) -> np.ndarray:
-        return np.zeros(len(self.rows), bool)
-
-    def predicted(self, rng: np.random.Generator, fitted: ByDraw, draws: Draws) -> ByDraw:
-        return fitted

@@ -211,12 +211,16 @@ def assemble(recipe: Recipe) -> Study:
         rows = read_comparison(sources[key], shown, options_of[key], observations, ledgers[key], options.region, after)
         return noted(key, rows)
 
+    def needs_more(rows: Sequence[Observation]) -> bool:
+        return not calls.prepared(model, observed=[*observations, *rows]).parameters.keys() <= model.parameters.keys()
+
     model = _model(recipe)
     terms = _terms(recipe, model)
     claims = {source: Claim(term.needs_errors, term.place) for term in terms for source in term.source}
     about = model.about
     pooled_into = about.groups if about.untested else ()
     reader = Reader(partial(calls.cannot_predict, model), claims, about.counts, about.ratios, pooled_into)
+    reader = reader._replace(may_lack_terms=recipe.has_other_rows)
     observations = noted("prevalence", read_prevalence(sources["prevalence"], reader, options, ledgers["prevalence"]))
     comparison = [] if options.until is None else compared("prevalence", after=options.until)
     comparison += compared("comparison") if "comparison" in sources else []
@@ -246,7 +250,7 @@ def assemble(recipe: Recipe) -> Study:
         model=model,
         priors=priors,
         likelihood=likelihood.without(holding_back.rows_of(recipe.held_back)),
-        compared=likelihood.for_others(comparison, shapes(priors), terms),
+        compared=likelihood.for_others(comparison, shapes(priors), terms, needs_more),
         data_notes=list(dict.fromkeys([*notes, *model.about.notes])),
         ledgers=ledgers,
         added_in_vain=in_vain,

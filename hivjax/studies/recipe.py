@@ -64,6 +64,7 @@ class Recipe(NamedTuple):
     region_name: str = ""  # what the study file or a joint fit calls this region, whatever its data do
     shared: Sequence[str] = ()  # the parameters that it shares with others in a joint fit
     edits: Sequence[str] = ()  # a clause for each edit of its PJNZ. The sources are those of the edited file
+    has_other_rows: bool = False  # than its terms were written for, so that some terms may have none
     held_back: Sequence[Sequence[Any]] = ()  # the rows of a whole study that this goes without: see `holding_back`
 
     @property
@@ -254,6 +255,7 @@ def with_frames(recipe: Recipe, fitted: pd.DataFrame, held_out: pd.DataFrame) ->
         data_notes=notes + [f"{sources[key].path.name}: {note}" for key in converted for note in converted[key]],
         unconverted={key: x for key, x in recipe.unconverted.items() if key not in frames} | left_out,
         reading_rules=Rules(),
+        has_other_rows=True,
         held_back=(),
         edits=list(dict.fromkeys([*recipe.edits, _ROWS_REPLACED])) if recipe.edits else (),
     )

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from hivjax import wording
 from hivjax.errors import InputError
+from hivjax.inputs.reading.notes import counted
 from hivjax.inputs.reading.text import Source
 from hivjax.inputs.tidy import ledger
 from hivjax.likelihood.whole import Likelihood
@@ -25,7 +26,7 @@ from hivjax.models.counting import Simulation
 from hivjax.pages import diagram
 from hivjax.pages.document import Displayed, Document
 from hivjax.priors.parameter import Values
-from hivjax.priors.prior import Priors, fixed_values, shapes
+from hivjax.priors.prior import Priors, fixed_values
 from hivjax.priors.sites import Draws, continued, given_draws, sample_parameters
 from hivjax.studies import held_out, holding_back, outputs, reproduction
 from hivjax.studies.recipe import Recipe, with_frames
@@ -139,9 +140,8 @@ class Study(Displayed):
     def as_part_of(self, whole: "Study") -> "Study":
         """The same study, which runs the programs of `whole` if it only lacks some of that study's rows."""
         lacking = holding_back.lacking(self.observations, [*whole.observations, *whole.held_back])
-        terms = self.likelihood.terms
-        is_alike = shapes(self.priors) == shapes(whole.priors) and len(terms) == len(whole.likelihood.terms)
-        if not (is_alike and all(term.takes_stand_ins for term in terms)):
+        is_alike = calls.shapes(self.model) == calls.shapes(whole.model)  # a shorter walk cannot reach the later dates
+        if not (is_alike and all(term.takes_stand_ins for term in self.likelihood.terms)):
             lacking = []
         recipe = self.recipe._replace(held_back=holding_back.as_stored(lacking))
         return replace(self, recipe=recipe, likelihood=self.likelihood.without(lacking))
@@ -279,7 +279,7 @@ class Study(Displayed):
         for source in dict.fromkeys(each.source for each in self.observations):
             chosen = [each for each in self.observations if each.source == source]
             dates, sites = [each.stratum.date for each in chosen], {each.site for each in chosen} - {""}
-            label = f"{source}, at {len(sites)} sites" if sites else source
+            label = f"{source}, at {counted(len(sites), 'site')}" if sites else source
             rows.append(row(label, dates, self.likelihood.described[source]))
         if self.comparison:
             rows.append(row("not fitted, for comparison", [each.stratum.date for each in self.comparison]))

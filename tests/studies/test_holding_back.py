@@ -117,7 +117,7 @@ def test_a_source_that_begins_after_the_cut_has_its_own_term_or_is_marked(study_
     rows = [row("survey", 2001, positive=44, n=400), row("diagnoses", 2004, count=1400)]
     rows += [row("hiv_deaths", 2004, count=100), row("anc", 2004, prevalence=0.3, se=0.001)]
     terms = term("diagnoses", family="negative_binomial", dispersion=9)
-    terms += term("hiv_deaths", family="negative_binomial", dispersion="k")
+    terms += term("hiv_deaths", family="negative_binomial", dispersion="k", offset=-1)
     priors = PRIORS + prior("k", "exponential", mean=5) + prior("anc_bias", "normal", mean=0, sd=1)
     study = study_of(rows, terms, base=priors)
     study, count = hivjax.load_study(study.sources["study"].path, until=2002), 20_000
@@ -127,8 +127,46 @@ def test_a_source_that_begins_after_the_cut_has_its_own_term_or_is_marked(study_
     spread = dict(zip(sources, predicted.std(axis=0), strict=True))
     has_error = dict(zip(sources, study.compared.by_row(lambda x: x.has_error), strict=True))
     assert has_error["diagnoses"] and spread["diagnoses"] == pytest.approx((1000 + 1000**2 / 9) ** 0.5, rel=0.03)
-    assert not has_error["anc"] and spread["anc"] == pytest.approx(0)
-    assert not has_error["hiv_deaths"] and spread["hiv_deaths"] == pytest.approx(0)
+    assert np.isnan(predicted[:, sources.index("anc")]).all()  # whose bias is unknown
+    assert not has_error["hiv_deaths"]
+    np.testing.assert_allclose(predicted[:, sources.index("hiv_deaths")], 120 * np.exp(-1))
+
+
+def test_a_whole_term_can_be_held_back(study_of):
+    study = whole(study_of)
+    is_kept = study.rows["source"] != "diagnoses"
+    diagnoses = [
+        stats.nbinom.logpmf(x, 9, 9 / (9 + 1000 * np.exp(w)))
+        for w, x in zip(DRAW["walk"], DIAGNOSES.values(), strict=True)
+    ]
+    for held_out in (None, study.rows[~is_kept]):
+        part = study.with_rows(study.rows[is_kept], held_out)
+        assert log_likelihood(part.model_to_sample) == pytest.approx(by_scipy(range(2000, 2005)) - sum(diagnoses))
+
+
+def test_epp_asm_predicts_no_routine_testing_without_its_fertility_factor():
+    study = hivjax.load_study("arcadia", until=2013)
+    found = study.compared.fitted(np.full((1, len(study.comparison)), 0.2), {})[0]
+    assert np.isnan(found).tolist() == [row.source == "anc_routine_census" for row in study.comparison]
+    assert np.isnan(found).any()
+
+
+@pytest.mark.slow
+def test_a_report_predicts_nothing_for_a_source_whose_offset_was_not_fitted(study_of):
+    rows = [
+        row("survey", 2001, positive=44, n=400),
+        row("diagnoses", 2004, count=20),
+        row("hiv_deaths", 2004, count=40),
+    ]
+    terms = term("diagnoses", family="poisson", offset="reported") + term("hiv_deaths", family="poisson", offset=-1)
+    study = study_of(rows, terms, base=PRIORS + prior("reported", "normal", mean=-4, sd=0.2))
+    study = hivjax.load_study(study.sources["study"].path, until=2002)
+    result = hivjax.fit(study, sampler="imis", ess=500, progress=False)
+    page, series = result.page().html(), result.data["series"].to_dataset().set_index(series="source")
+    assert "no prediction for 1 point of diagnoses" in page and "1 of 1 points lie within" in page
+    assert series["fitted"].sel(series="diagnoses").isnull().all()
+    deaths = series.sel(series="hiv_deaths")
+    np.testing.assert_allclose(deaths["fitted"], deaths["expected"] / np.e)
 
 
 @pytest.mark.slow

@@ -21,8 +21,8 @@ from hivjax.likelihood.term import ByDraw, ByRow
 from hivjax.likelihood.whole import Likelihood
 from hivjax.models.counting import Simulation
 from hivjax.priors.sites import Draws, some_of, with_fixed_values
+from hivjax.studies.rows import identity
 from hivjax.studies.study import Study
-from hivjax.surveillance import Observation
 from imisjax.toolkit import Compiled
 
 BLOCK = 72  # truths that are drawn together. It is fixed, so that a run is the same however many others there are
@@ -79,17 +79,13 @@ def why_unusable(study: Study, figures: ByRow) -> str:
 
 def positions_in(truth_study: Study, study: Study) -> np.ndarray:
     """Where each of the study's rows is among those of the study that makes its data."""
-
-    def key(row: Observation) -> tuple:
-        return row.source, row.stratum._replace(date=round(row.stratum.date, 6)), row.site
-
-    known = {key(row): index for index, row in enumerate(truth_study.observations)}
-    if lacking := [row for row in study.observations if key(row) not in known]:
+    known = {identity(row): index for index, row in enumerate(truth_study.observations)}
+    if lacking := [row for row in study.observations if identity(row) not in known]:
         raise InputError(
             f"{lacking[0].place}: '{truth_study.title}' does not fit a row of this source, date and people, so it "
             "cannot simulate one. Give both studies the same rows."
         )
-    return np.array([known[key(row)] for row in study.observations])
+    return np.array([known[identity(row)] for row in study.observations])
 
 
 def simulated(

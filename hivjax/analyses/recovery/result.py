@@ -26,9 +26,9 @@ REPORT = "recovery.html"
 _MOST_UNCONVERGED = 0.1  # of the runs. Beyond it, the sampler cannot be relied on for data like these
 EXPECTED = {
     "prior": (
-        "The truths are drawn from the prior, so if the likelihood and the sampler are right, 95% intervals hold 95% "
-        "of them, their ranks are uniform, and there is no bias. That holds even where the data say nothing: "
-        "contraction shows how much they say."
+        "The truths are drawn from a prior. If the fits have that prior and the right likelihood, and the sampler is "
+        "right, 95% intervals hold 95% of the truths, their ranks are uniform, and there is no bias. That holds even "
+        "where the data say nothing: contraction shows how much they say."
     ),
     "fit": (
         "The truths are drawn from a fit, and not from the prior, so their ranks need not be uniform. Where the data "

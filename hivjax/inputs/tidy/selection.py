@@ -33,6 +33,7 @@ class Reader(NamedTuple):
     counts: Sequence[str] = ()  # the model's own, which may be sources too
     ratios: Mapping[str, str] = {}  # likewise: the formula of each share or ratio of its own, by name
     groups: Sequence[Group] = ()  # those of the model into which finer rows are pooled, if any are
+    may_lack_terms: bool = False  # whether a declared term may have no rows at all, which is otherwise a mistake
 
     @property
     def needing_errors(self) -> list[str]:

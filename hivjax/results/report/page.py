@@ -6,6 +6,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from hivjax import measures, wording
+from hivjax.inputs.reading.notes import counted, listed
 from hivjax.inputs.tidy import ledger
 from hivjax.pages import diagram
 from hivjax.pages.document import Document, Flag, drawing
@@ -129,6 +130,8 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
     points = fit.points(data)
     points["inside"] = points["observed"].between(points["low"], points["high"])
     fitted, compared = points[points["is_fitted"]], points[~points["is_fitted"]]
+    is_unpredicted = compared["low"].isna() & ~compared["source"].isin(fitted["source"])
+    unpredicted, compared = compared[is_unpredicted], compared[~is_unpredicted]
     page.heading("Fit to the data")
     caption = (
         f"{_bands(summary)} Points are the data, with any 95% confidence intervals. The model's curve is shifted by "
@@ -147,12 +150,18 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
     )
     page.figure(fit.predictive_check(data), "Predictive checks", caption)
 
-    if len(compared):
+    if len(compared) or len(unpredicted):
         page.heading("Against data that were not fitted")
+    if len(unpredicted):
+        page.paragraph(
+            f"The fit makes no prediction for {counted(len(unpredicted), 'point')} of {listed(unpredicted['source'])}. "
+            "A source needs fitted rows, from which its bias is estimated. `hivjax backtest` draws that from its prior."
+        )
+    if len(compared):
         line = f"{compared['inside'].sum()} of {len(compared)} points lie within the model's 95% interval."
         if not compared["has_error"].all():
             line += (
-                " Those marked * state no error, or are of a source whose bias or scatter was not fitted. Their "
+                " Those marked * state no error, or are of a source whose scatter was not fitted. Their "
                 "interval is the model's alone, and is too narrow as a test."
             )
         page.paragraph(line)
