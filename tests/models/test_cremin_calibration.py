@@ -133,7 +133,8 @@ def test_parameters_are_recovered_from_simulated_data(study, tmp_path):
 def test_the_study_converges_and_is_projected(tmp_path, command):
     result = hivjax.fit("kwazulu-natal", tmp_path, ess=1000)
     assert result.converged
-    scenarios = bundled("data") / "scenarios" / "cremin-budget.toml"
+    scenarios = tmp_path / "cremin-budget.toml"  # the bundled file gives no price for ART, and so no costs
+    scenarios.write_text("art_cost = 600\n" + (bundled("data") / "scenarios" / scenarios.name).read_text())
     command("project", tmp_path, "--scenario", scenarios, "--draws", 72)
     assert (tmp_path / "projections" / "cremin-budget" / "frontier.csv").exists()
 

@@ -133,7 +133,8 @@ def test_parameters_are_recovered_from_simulated_data(tmp_path):
     path = tmp_path / "simulated.csv"
     path.write_text(csv_text(["source", "year", "sex", "age_min", "age_max", "prevalence", "se"], rows))
 
-    result = hivjax.fit(hivjax.load_study("south-africa-by-age", prevalence=path), sampler="imis", ess=1000)
+    made_up = hivjax.load_study("south-africa-by-age", prevalence=path, units="proportion")
+    result = hivjax.fit(made_up, sampler="imis", ess=1000)
     assert result.converged, result.summary["verdict"]
     posterior, prior = result.data["posterior"], result.data["prior"]
     ranks = {name: float((posterior[name] < value).mean()) for name, value in TRUTH.items()}
