@@ -3,20 +3,22 @@
 python benchmarks/commands.py results/timed                    # all, in about 45 minutes on 2 cores
 python benchmarks/commands.py results/timed malawi reproduce   # only these
 
-Each runs as a process of its own, with an empty compilation cache, and leaves its results in the folder given.
+Each runs as a process of its own, and leaves its results in the folder given. Its compilation cache is empty, but
+for `warm`, which has that of `south-africa`.
 """
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 STUDIES = ("south-africa", "malawi", "botswana-urban", "botswana-rural", "south-africa-by-age", "swaziland")
 COMMANDS = {  # a later one may need the fit of an earlier one
     **{study: f"fit {study} --out {study}" for study in STUDIES},
+    "warm": "fit south-africa --out warm",
     "kwazulu-natal": "fit kwazulu-natal --sampler both --out kwazulu-natal",
     "r-logistic": "fit {examples}/r-logistic/study.toml --out r-logistic",
     "check": "check malawi --out check",
@@ -29,9 +31,12 @@ COMMANDS = {  # a later one may need the fit of an earlier one
 
 def timed(name: str, folder: Path) -> str:
     words = [word.format(examples=Path(__file__).resolve().parents[1] / "examples") for word in COMMANDS[name].split()]
-    with tempfile.TemporaryDirectory() as cache, (folder / f"{name}.log").open("w") as log:
+    cache = folder.resolve() / "caches" / ("south-africa" if name == "warm" else name)
+    if name != "warm":
+        shutil.rmtree(cache, ignore_errors=True)
+    with (folder / f"{name}.log").open("w") as log:
         command, began = [sys.executable, "-m", "hivjax", *words], time.monotonic()
-        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}
+        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(cache)}
         process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
     wall, core = time.monotonic() - began, usage.ru_utime + usage.ru_stime
