@@ -261,6 +261,11 @@ class Independent(Term):
         return found[:, : len(self.rows)]
 
 
+def term_for(row: Observation, terms: Sequence[Term]) -> Term | None:
+    """The last of the terms that takes the row, if any does."""
+    return next((term for term in reversed(terms) if term.takes(row)), None)
+
+
 def for_each_draw(function: Callable[..., Any], *draws: Any) -> np.ndarray:
     """A function of one draw, applied to all. Other data of the same layout then need nothing more to be compiled."""
     return Compiled(jax.vmap(function))(0, *draws)

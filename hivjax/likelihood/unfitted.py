@@ -8,7 +8,7 @@ import numpy as np
 
 from hivjax.errors import InputError
 from hivjax.likelihood.normal import Normal
-from hivjax.likelihood.term import ByDraw, Term
+from hivjax.likelihood.term import ByDraw, Term, term_for
 from hivjax.priors.parameter import Shape, Values
 from hivjax.priors.sites import Draws
 from hivjax.surveillance import Observation
@@ -37,7 +37,7 @@ def owners_of(
         if found := [term for term in reversed(fitted) if row.fitted_as in sources[term]]:
             term = next((term for term in found if term.takes(row)), found[0])
             owners[at] = term if _can_have(term, row) else stated[term]
-        elif term := next((term for term in reversed(declared) if term.takes(row)), None):
+        elif term := term_for(row, declared):
             of_new_sources[term, row.source].append(at)
     for (term, _), places in of_new_sources.items():
         own = [rows[at] for at in places]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from hivjax.errors import InputError, suggest
 from hivjax.likelihood import unfitted
-from hivjax.likelihood.term import ByDraw, Term
+from hivjax.likelihood.term import ByDraw, Term, term_for
 from hivjax.priors.parameter import Parameter, Shape, Values
 from hivjax.priors.prior import Priors
 from hivjax.priors.sites import Draws
@@ -38,7 +38,7 @@ class Likelihood:
     @classmethod
     def of(cls, rows: Sequence[Observation], terms: Sequence[Term], shapes: Mapping[str, Shape]) -> "Likelihood":
         """The likelihood in which each row goes to the last term that takes it. A term that gets none is dropped."""
-        owners = [next((term for term in reversed(terms) if term.takes(row)), None) for row in rows]
+        owners = [term_for(row, terms) for row in rows]
         return _shared_out(rows, {term: [each is term for each in owners] for term in terms}, shapes)
 
     def for_others(
@@ -56,7 +56,7 @@ class Likelihood:
         """The same likelihood, whose terms know which rows of the whole study they go without."""
         sites: dict[Term | None, list[str]] = defaultdict(list)
         for row in held_back:
-            sites[next((term for term in reversed(self.terms) if term.takes(row)), None)].append(row.site)
+            sites[term_for(row, self.terms)].append(row.site)
         terms = [replace(term, held_back=sites[term]) if term.takes_stand_ins else term for term in self.terms]
         return replace(self, terms=terms)
 

@@ -9,7 +9,7 @@ from hivjax.inputs.options import DataOptions
 from hivjax.inputs.prevalence import areas, comparison_options
 from hivjax.inputs.reading.text import plain
 from hivjax.likelihood.tables import read_terms
-from hivjax.likelihood.term import Term
+from hivjax.likelihood.term import Term, term_for
 from hivjax.likelihood.whole import with_defaults
 from hivjax.priors.prior import Priors
 from hivjax.studies.assembly import assemble, with_every_year
@@ -29,7 +29,7 @@ class Cut(NamedTuple):
     unscored: Sequence[tuple[Observation, str]]  # each other later row, and the reason
 
     def term_of(self, row: Observation) -> Term | None:
-        return next((term for term in reversed(self.terms) if term.takes(row)), None)
+        return term_for(row, self.terms)
 
 
 def cut_of(study: Study, until: int) -> Cut:
