@@ -159,7 +159,10 @@ def test_a_report_predicts_nothing_for_a_source_whose_offset_was_not_fitted(stud
         row("hiv_deaths", 2004, count=40),
     ]
     terms = term("diagnoses", family="poisson", offset="reported") + term("hiv_deaths", family="poisson", offset=-1)
-    study = study_of(rows, terms, base=PRIORS + prior("reported", "normal", mean=-4, sd=0.2))
+    rows += [row("plhiv", 2004, count=900_000)]  # far from the model, but its scatter is unknown, so it is not counted
+    terms += term("plhiv", family="negative_binomial", dispersion="k")
+    priors = PRIORS + prior("reported", "normal", mean=-4, sd=0.2) + prior("k", "exponential", mean=5)
+    study = study_of(rows, terms, base=priors)
     study = hivjax.load_study(study.sources["study"].path, until=2002)
     result = hivjax.fit(study, sampler="imis", ess=500, progress=False)
     page, series = result.page().html(), result.data["series"].to_dataset().set_index(series="source")

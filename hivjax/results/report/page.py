@@ -129,6 +129,8 @@ def _verdict(page: Document, summary: Summary) -> None:
 def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
     points = fit.points(data)
     points["inside"] = points["observed"].between(points["low"], points["high"])
+    is_estimated = points["source"].isin(points["source"][points["is_fitted"]])
+    points["is_tested"] = points["has_error"].astype(bool) | is_estimated
     fitted, compared = points[points["is_fitted"]], points[~points["is_fitted"]]
     is_unpredicted = compared["low"].isna() & ~compared["source"].isin(fitted["source"])
     unpredicted, compared = compared[is_unpredicted], compared[~is_unpredicted]
@@ -158,13 +160,19 @@ def _fit_to_the_data(page: Document, data: Groups, summary: Summary) -> None:
             "A source needs fitted rows, from which its bias is estimated. `hivjax backtest` draws that from its prior."
         )
     if len(compared):
-        line = f"{compared['inside'].sum()} of {len(compared)} points lie within the model's 95% interval."
+        tested = compared[compared["is_tested"]]
+        line = (
+            f"{tested['inside'].sum()} of {len(tested)} points lie within the model's 95% interval."
+            if len(tested)
+            else ""
+        )
         if not compared["has_error"].all():
             line += (
                 " Those marked * state no error, or are of a source whose scatter was not fitted. Their "
-                "interval is the model's alone, and is too narrow as a test."
+                "interval is the model's alone, and is too narrow as a test. They are counted only if their source "
+                "was fitted."
             )
-        page.paragraph(line)
+        page.paragraph(line.strip())
         page.table(_table_of(compared), folded="Each point" if len(compared) > 12 else "")
 
     if "incidence" not in data["trends"]:
@@ -192,7 +200,7 @@ def _table_of(points: fit.Table) -> wording.Table:
         who = [f"{x.source} {x.site} {x.population}", x.sex, fit.ages(x.age_min, x.age_max), f"{x.date:g}"]
         if not x.has_error:
             observed += "*"
-        rows.append([*who, observed, f"{low} to {high}", Flag("" if x.inside else "outside")])
+        rows.append([*who, observed, f"{low} to {high}", Flag("outside" if x.is_tested and not x.inside else "")])
     return rows
 
 
